@@ -1,0 +1,24 @@
+"""What jaxmort raises and warns with."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A file, option or model that cannot be used. The message gives the cause and the remedy."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit was returned, but its draws cannot be trusted."""
+
+
+class DataWarning(UserWarning):
+    """The data were used, but not quite as they stood."""
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
+    """The error for a name that is not among `choices`."""
+    known = list(choices)
+    close = get_close_matches(str(name), known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")

@@ -1,0 +1,147 @@
+"""Poisson and negative binomial deaths.
+
+Both are written as the log density of a perfect fit, which depends on the data and phi alone, less half the deviance.
+The cells then cost one exponential and at most one logarithm each, and their sum stays small enough for float32.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import special
+
+from jaxmort.data.population import Population
+from jaxmort.errors import InputError
+from jaxmort.models.chebyshev import Chebyshev, tabulate
+from jaxmort.models.likelihood import Likelihood, Surface
+from jaxmort.models.variates import unit_gamma
+from jaxmort.priors.distributions import LOG_TWO_PI
+from jaxmort.priors.hyperpriors import Hyper, Hyperprior, Power
+
+# Past the upper end the negative binomial is Poisson to machine precision; at the lower, cells vary 400-fold.
+LOG_PHI_RANGE = (-12.0, 40.0)
+
+
+class Counts(eqx.Module):
+    """Deaths, and the point from which their expectation is measured: `reference * exp(predictor - origin)`.
+
+    The reference is the deaths, or the exposure where there are none. Both are 0 in a cell that is not observed.
+    """
+
+    deaths: Float[Array | np.ndarray, "age year"]
+    reference: Float[Array | np.ndarray, "age year"]
+    origin: Float[Array | np.ndarray, "age year"]
+    saturated: Float[Array | np.ndarray, "age year"]
+    dispersion_table: Chebyshev | None = None
+
+    @property
+    def observed(self) -> Array | np.ndarray:
+        return self.reference > 0
+
+    def expected(self, predictor: Surface) -> Surface:
+        """The expected deaths."""
+        return self.reference * jnp.exp(predictor - self.origin)
+
+
+class CountLikelihood(Likelihood):
+    """Deaths, whole or fractional, with mean `exposure * exp(predictor)`."""
+
+    def prepare(self, data: Population) -> Counts:
+        deaths = np.where(data.observed, data.deaths, 0.0)
+        exposures = np.where(data.observed, data.exposures, 0.0)
+        origin = np.log(np.where(deaths > 0, data.rates, 1.0))
+        saturated = special.xlogy(deaths, deaths) - deaths - special.gammaln(deaths + 1)
+        return Counts(deaths, np.where(deaths > 0, deaths, exposures), origin, saturated)
+
+    def crude(self, data: Population) -> tuple[Float[np.ndarray, "age year"], Float[np.ndarray, "age year"]]:
+        deaths = np.where(data.observed, data.deaths, 0.0) + 0.5
+        return np.log(deaths / np.where(data.observed, data.exposures, 1.0)), data.observed * deaths
+
+
+class Poisson(CountLikelihood):
+    """Poisson deaths."""
+
+    def pointwise(self, predictor: Surface, hyper: Hyper, cells: Counts) -> Surface:
+        return cells.saturated + cells.deaths * (predictor - cells.origin) - (cells.expected(predictor) - cells.deaths)
+
+    def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
+        return jnp.exp(predictor)
+
+
+class NegativeBinomial(CountLikelihood):
+    """Deaths with variance `mean * (1 + mean / phi)`. Give a prior for `phi`, or for `dispersion`, 1 / sqrt(phi)."""
+
+    dispersion: Hyperprior | float | None = None
+    phi: Hyperprior | float | None = None
+
+    def __check_init__(self) -> None:
+        if (self.dispersion is None) == (self.phi is None):
+            raise InputError("NegativeBinomial takes either dispersion or phi. Give one, and leave the other None.")
+        self.require_positive("dispersion" if self.phi is None else "phi")
+
+    def hyperparameters(self) -> dict[str, Hyperprior | float]:
+        if self.dispersion is None:
+            return super().hyperparameters()
+        return {"phi": Power(self.dispersion, -0.5) if isinstance(self.dispersion, Hyperprior) else self.dispersion**-2}
+
+    def prepare(self, data: Population) -> Counts:
+        cells = super().prepare(data)
+        deaths, repeats = np.unique(cells.deaths[cells.deaths > 0], return_counts=True)
+
+        def saturated(log_phi: Float[np.ndarray, " node"]) -> Float[np.ndarray, " node"]:
+            return cells.saturated.sum() + _dispersion_penalty(deaths, np.exp(log_phi)[:, None], np) @ repeats
+
+        return Counts(cells.deaths, cells.reference, cells.origin, cells.saturated, tabulate(saturated, *LOG_PHI_RANGE))
+
+    def pointwise(self, predictor: Surface, hyper: Hyper, cells: Counts) -> Surface:
+        saturated = cells.saturated + _dispersion_penalty(cells.deaths, hyper["phi"], jnp)
+        return saturated + _shortfall(predictor - cells.origin, hyper["phi"], cells.deaths, cells.reference)
+
+    def log_density(self, predictor: Surface, hyper: Hyper, cells: Counts) -> Float[Array, ""]:
+        assert cells.dispersion_table is not None
+        phi = jnp.asarray(hyper["phi"], predictor.dtype)
+        log_phi = jnp.log(phi)
+        # Below the table, each cell with deaths contributes log(phi) and nothing else that changes.
+        saturated = cells.dispersion_table(log_phi, slope_below=jnp.sum(cells.deaths > 0, dtype=phi.dtype))
+        return saturated + _total_shortfall(predictor - cells.origin, phi, cells.deaths, cells.reference)
+
+    def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
+        return jnp.exp(predictor) * unit_gamma(key, jnp.asarray(hyper["phi"]), predictor.shape)
+
+
+def _shortfall(gap: Surface, phi: Array, deaths: Surface, reference: Surface) -> Surface:
+    """Each cell's log density less that of a perfect fit, where the expected deaths are `reference * exp(gap)`."""
+    return deaths * gap - (deaths + phi) * jnp.log1p((reference * jnp.exp(gap) - deaths) / (deaths + phi))
+
+
+@jax.custom_jvp
+def _total_shortfall(gap: Surface, phi: Array, deaths: Surface, reference: Surface) -> Float[Array, ""]:
+    return _shortfall(gap, phi, deaths, reference).sum()
+
+
+@_total_shortfall.defjvp
+def _total_shortfall_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The derivatives in the predictor and in phi, which share one ratio. The data are constants."""
+    gap, phi, deaths, reference = primals
+    expected = reference * jnp.exp(gap)
+    ratio = (expected - deaths) / (expected + phi)
+    by_phi = jnp.sum(ratio + jnp.log1p(-ratio))
+    return _total_shortfall(*primals), by_phi * tangents[1] - phi * jnp.sum(ratio * tangents[0])
+
+
+def _dispersion_penalty(deaths: Array | np.ndarray, phi: Array | np.ndarray, xp: object) -> Array:
+    """What a finite phi takes from the log density of a perfect fit. `xp` is NumPy or jax.numpy.
+
+    Stirling's series is taken out of both log gamma functions by hand: they would cancel to nothing at large phi.
+    """
+    log, log1p, where = xp.log, xp.log1p, xp.where  # type: ignore[attr-defined]
+    log_gamma = special.gammaln if xp is np else gammaln
+
+    def remainder(z: Array | np.ndarray) -> Array:
+        small, inverse = where(z < 20, z, 1.0), 1 / z
+        series = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680)))
+        return where(z < 20, log_gamma(small) - (small - 0.5) * log(small) + small - LOG_TWO_PI / 2, series)
+
+    return remainder(deaths + phi) - remainder(phi) - 0.5 * log1p(deaths / phi)

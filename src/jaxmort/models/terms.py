@@ -1,0 +1,72 @@
+"""Terms: products of an age profile with a period or a cohort index."""
+
+import abc
+import functools
+import operator
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmort.errors import InputError
+from jaxmort.priors.part import Part
+from jaxmort.priors.prior import Prior, Values
+from jaxmort.priors.space import Axis
+
+Factors = dict[str, Values]
+"""The values of one term's factors, by the name of their axis: age, year or cohort."""
+
+
+class Known(Part):
+    """A factor that is given, not estimated."""
+
+    name: str = eqx.field(kw_only=True)
+
+    @abc.abstractmethod
+    def values(self, axis: Axis, steps: int = 0) -> Float[np.ndarray, "point *column"]:
+        """The factor on `axis` and on `steps` points past its end."""
+
+
+class Term(Part):
+    """One summand of the predictor. A factor that is left out is 1.
+
+    Factors with several columns are multiplied column by column, and the products added.
+    """
+
+    age: Prior | Known | None = None
+    period: Prior | Known | None = None
+    cohort: Prior | Known | None = None
+
+    def __check_init__(self) -> None:
+        factors = self.factors.values()
+        if not all(isinstance(f, Prior | Known) for f in factors) or not any(isinstance(f, Prior) for f in factors):
+            raise InputError(f"{self} needs a prior on one of its axes, such as age=Independent('alpha', Normal(-5, 3)).")
+        if self.period is not None and self.cohort is not None:
+            raise InputError("A term has a period index or a cohort index, not both. Make them two terms.")
+
+    @property
+    def factors(self) -> dict[str, Prior | Known]:
+        """The factors that are present, by the name of their axis."""
+        given = {"age": self.age, "year": self.period, "cohort": self.cohort}
+        return {axis: factor for axis, factor in given.items() if factor is not None}
+
+
+def spread(axis: str, values: Values, shape: tuple[int, int]) -> Float[Array, "#age #year column"]:
+    """A factor laid over the grid of ages and years. Cohorts run from the oldest age of the first year."""
+    columns = jnp.reshape(values, (len(values), -1))
+    if axis != "cohort":
+        return columns[:, None] if axis == "age" else columns[None]
+    # Rows one longer than the series shift it by one each time. A gather would do, but its gradient is slow.
+    n_ages, n_years = shape
+    repeated = jnp.tile(columns, (n_ages + 1, 1))[: n_ages * (len(columns) + 1)]
+    return repeated.reshape(n_ages, len(columns) + 1, -1)[::-1, :n_years]
+
+
+def add_terms(terms: list[Factors], shape: tuple[int, int]) -> Float[Array, "age year"]:
+    """The predictor."""
+    summands = []
+    for factors in terms:
+        product = functools.reduce(operator.mul, (spread(axis, values, shape) for axis, values in factors.items()))
+        summands += [product[..., column] for column in range(product.shape[-1])]
+    return jnp.broadcast_to(functools.reduce(operator.add, summands), shape)

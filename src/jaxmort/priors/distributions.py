@@ -1,0 +1,128 @@
+"""The common distributions. They hold plain numbers, so building a model starts neither JAX nor NumPyro."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import special
+
+from jaxmort.errors import InputError
+from jaxmort.priors.hyperpriors import Hyperprior
+
+Constant = float | Float[np.ndarray, "*shape"]
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+def check_constants(prior: Hyperprior, *, positive: tuple[str, ...], real: tuple[str, ...] = ()) -> None:
+    """Refuse constants that are not finite numbers, or not positive where they must be."""
+    for name in positive + real:
+        value = np.asarray(getattr(prior, name))
+        if value.dtype.kind not in "iuf" or not np.isfinite(value).all() or (name in positive and (value <= 0).any()):
+            kind = "positive" if name in positive else "finite"
+            raise InputError(f"In {prior}, {name} must be a {kind} number.")
+
+
+def log_gamma(value: Constant) -> float | Array:
+    """The log gamma function, kept out of the compiled program where its argument is a plain number."""
+    return math.lgamma(value) if isinstance(value, int | float) else gammaln(value)
+
+
+class Normal(Hyperprior):
+    """Normal, by mean and standard deviation."""
+
+    mean: Constant
+    sd: Constant
+
+    def __check_init__(self) -> None:
+        check_constants(self, positive=("sd",), real=("mean",))
+
+    def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return -0.5 * (((value - self.mean) / self.sd) ** 2 + LOG_TWO_PI) - jnp.log(self.sd)
+
+    def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return special.ndtr((value - self.mean) / self.sd)
+
+    def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return self.mean + self.sd * special.ndtri(probability)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+        return self.mean + self.sd * jax.random.normal(key, np.broadcast_shapes(shape, self.shape))
+
+
+class HalfNormal(Hyperprior):
+    """The absolute value of a normal with mean 0 and standard deviation `sd`."""
+
+    sd: Constant
+
+    def __check_init__(self) -> None:
+        check_constants(self, positive=("sd",))
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return -0.5 * ((value / self.sd) ** 2 + math.log(math.pi / 2)) - jnp.log(self.sd)
+
+    def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return special.erf(value / (self.sd * math.sqrt(2)))
+
+    def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return self.sd * math.sqrt(2) * special.erfinv(probability)
+
+
+class Gamma(Hyperprior):
+    """Gamma, by shape (`concentration`) and rate."""
+
+    concentration: Constant
+    rate: Constant
+
+    def __check_init__(self) -> None:
+        check_constants(self, positive=("concentration", "rate"))
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        constant = self.concentration * jnp.log(self.rate) - log_gamma(self.concentration)
+        return constant + (self.concentration - 1) * jnp.log(value) - self.rate * value
+
+    def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return special.gammainc(self.concentration, self.rate * value)
+
+    def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return special.gammaincinv(self.concentration, probability) / self.rate
+
+
+class Beta(Hyperprior):
+    """Beta(a, b), stretched over the range from `low` to `high`."""
+
+    a: Constant
+    b: Constant
+    low: float = 0.0
+    high: float = 1.0
+
+    def __check_init__(self) -> None:
+        check_constants(self, positive=("a", "b"), real=("low", "high"))
+        if self.low >= self.high:
+            raise InputError(f"In {self}, low must be less than high.")
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        width = self.high - self.low
+        share = (value - self.low) / width
+        constant = log_gamma(self.a + self.b) - log_gamma(self.a) - log_gamma(self.b) - math.log(width)
+        return constant + (self.a - 1) * jnp.log(share) + (self.b - 1) * jnp.log1p(-share)
+
+    def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return special.betainc(self.a, self.b, (value - self.low) / (self.high - self.low))
+
+    def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return self.low + (self.high - self.low) * special.betaincinv(self.a, self.b, probability)

@@ -1,0 +1,186 @@
+"""What a distribution must offer to serve as a hyperprior, and the ways to derive one from another."""
+
+import abc
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxmort.errors import InputError
+from jaxmort.priors.part import Part
+
+Hyper = dict[str, Array]
+"""The hyperparameters of one part of a model, by name."""
+
+
+class Hyperprior(Part):
+    """A distribution, with a map from the real line onto its support. Samplers work on that free scale."""
+
+    @abc.abstractmethod
+    def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The normalised log density of each element."""
+
+    @abc.abstractmethod
+    def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        """The distribution function, on the host."""
+
+    @abc.abstractmethod
+    def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        """The inverse of `cdf`."""
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The lowest and the highest value."""
+        return -math.inf, math.inf
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one draw: that of the constants."""
+        return np.broadcast_shapes(*(np.shape(leaf) for leaf in jax.tree.leaves(self)))
+
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        """The shape of one draw on the free scale."""
+        return self.shape
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+        """Independent draws. This default inverts the distribution function on the host."""
+        uniform = jax.random.uniform(key, np.broadcast_shapes(shape, self.shape))
+        result = jax.ShapeDtypeStruct(uniform.shape, uniform.dtype)
+
+        def invert(prior: Hyperprior, probability: Array) -> np.ndarray:
+            return jax.tree.map(np.asarray, prior).quantile(np.asarray(probability, float)).astype(result.dtype)
+
+        return jax.pure_callback(invert, result, self, uniform, vmap_method="expand_dims")
+
+    def constrain(self, free: Float[Array, "*free"]) -> Float[Array, "*shape"]:
+        """The value for a point on the free scale."""
+        low, high = self.support
+        if math.isfinite(low) and math.isfinite(high):
+            return low + (high - low) * jax.nn.sigmoid(free)
+        if math.isfinite(low):
+            return low + jnp.exp(free)
+        return high - jnp.exp(free) if math.isfinite(high) else free
+
+    def unconstrain(self, value: Float[Array, "*shape"]) -> Float[Array, "*free"]:
+        """The inverse of `constrain`."""
+        low, high = self.support
+        if math.isfinite(low) and math.isfinite(high):
+            return jnp.log(value - low) - jnp.log(high - value)
+        if math.isfinite(low):
+            return jnp.log(value - low)
+        return jnp.log(high - value) if math.isfinite(high) else value
+
+    def free_log_density(self, free: Float[Array, "*free"]) -> Float[Array, ""]:
+        """The log density on the free scale: `log_prob` and the Jacobian of `constrain`."""
+        low, high = self.support
+        total = self.log_prob(self.constrain(free))
+        if math.isfinite(low) and math.isfinite(high):
+            total += math.log(high - low) + jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
+        elif math.isfinite(low) or math.isfinite(high):
+            total += free
+        return jnp.sum(total)
+
+
+class Truncated(Hyperprior):
+    """`base` cut to the range from `low` to `high`, and renormalised."""
+
+    base: Hyperprior
+    low: float | None = None
+    high: float | None = None
+
+    def __check_init__(self) -> None:
+        if not (self.support[0] < self.support[1] and self._mass() > 0):
+            raise InputError(f"{self} leaves no probability. Widen the range.")
+
+    @property
+    def support(self) -> tuple[float, float]:
+        low, high = self.base.support
+        return low if self.low is None else max(low, self.low), high if self.high is None else min(high, self.high)
+
+    def _ends(self) -> Float[np.ndarray, "2"]:
+        with np.errstate(divide="ignore"):
+            return self.base.cdf(np.array(self.support, dtype=float))
+
+    def _mass(self) -> float:
+        return float(np.diff(self._ends())[0])
+
+    def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        low, high = self.support
+        return jnp.where((value >= low) & (value <= high), self.base.log_prob(value) - math.log(self._mass()), -jnp.inf)
+
+    def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return np.clip((self.base.cdf(value) - self._ends()[0]) / self._mass(), 0, 1)
+
+    def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return self.base.quantile(self._ends()[0] + probability * self._mass())
+
+
+class Power(Hyperprior):
+    """The prior of a positive x for which `x ** exponent` follows `base`.
+
+    A gamma prior on a precision is `Power(Gamma(a, b), -2)` on the scale; a prior on a variance has exponent 2.
+    """
+
+    base: Hyperprior
+    exponent: float
+
+    def __check_init__(self) -> None:
+        if self.base.support[0] < 0 or self.exponent == 0:
+            raise InputError(f"{self} needs a distribution on positive values and an exponent other than 0.")
+
+    @property
+    def support(self) -> tuple[float, float]:
+        with np.errstate(divide="ignore"):
+            low, high = np.sort(np.array(self.base.support, dtype=float) ** (1 / self.exponent))
+        return float(low), float(high)
+
+    def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        jacobian = math.log(abs(self.exponent)) + (self.exponent - 1) * jnp.log(value)
+        return self.base.log_prob(value**self.exponent) + jacobian
+
+    def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        below = self.base.cdf(value**self.exponent)
+        return below if self.exponent > 0 else 1 - below
+
+    def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        with np.errstate(divide="ignore"):
+            return self.base.quantile(probability if self.exponent > 0 else 1 - probability) ** (1 / self.exponent)
+
+    def constrain(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return self.base.constrain(free) ** (1 / self.exponent)
+
+    def unconstrain(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return self.base.unconstrain(value**self.exponent)
+
+    def free_log_density(self, free: Float[Array, "*shape"]) -> Float[Array, ""]:
+        return self.base.free_log_density(free)
+
+
+class Hierarchical(Part):
+    """A part with hyperparameters. A field that holds a distribution is sampled; one that holds a number is fixed."""
+
+    def hyperparameters(self) -> dict[str, Hyperprior | float]:
+        """The prior or the fixed value of each hyperparameter."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Hyperprior | int | float)}
+
+    def label(self, name: str) -> str:
+        """What a hyperparameter is called in the results."""
+        return name
+
+    def require_positive(self, name: str) -> None:
+        """Refuse a field whose value, or whose prior, reaches below zero."""
+        value = getattr(self, name)
+        if isinstance(value, Hyperprior):
+            valid = value.support[0] >= 0
+        else:
+            valid = isinstance(value, int | float) and value > 0
+        if not valid:
+            raise InputError(
+                f"{self.label(name)} cannot be {value!r}. Give a positive number, or a prior on positive values "
+                "such as HalfNormal(1)."
+            )

@@ -1,0 +1,107 @@
+"""The driver: any kernel, vmapped over the chains of a device and spread over devices."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+
+from jaxmort.compilation import Program, as_key, seeds
+
+Progress = Callable[[str, int, int], None]
+"""Hears the name of the current stage, the work done in it, and the work that it needs."""
+
+BLOCK = 100
+"""Iterations in one call. Runs of every length repeat the same compiled block."""
+
+
+class Info(NamedTuple):
+    """What happened in an iteration, under ArviZ's names."""
+
+    acceptance_rate: Float[Array, "*batch"]
+    diverging: Bool[Array, "*batch"]
+    n_steps: Int[Array, "*batch"]
+
+
+class Trace(NamedTuple):
+    """The record of a run. `Chains` returns it as NumPy arrays whose first axes are chain and draw."""
+
+    parameters: dict[str, Any]
+    info: Info
+    positions: Any = None
+
+    def select(self, draws: slice) -> "Trace":
+        return jax.tree.map(lambda values: values[:, draws], self)
+
+
+def join(traces: list[Trace]) -> Trace:
+    """Runs of the same chains, one after another."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *traces)
+
+
+class Kernel(eqx.Module):
+    """A Markov kernel, with its target and its tuning."""
+
+    @abc.abstractmethod
+    def run(self, key: PRNGKeyArray, position: Any, length: int) -> tuple[Any, Trace]:
+        """Advance one chain. Returns its last position and its record."""
+
+
+def advance(kernel: Kernel, mesh: Mesh, keys: UInt32[Array, "chain 2"], positions: Any) -> tuple[Any, Trace]:
+    """One block of every chain."""
+    arrays, constants = eqx.partition(kernel, eqx.is_array)
+
+    def on_device(arrays: Kernel, keys: UInt32[Array, "chain 2"], positions: Any) -> tuple[Any, Trace]:
+        kernel = eqx.combine(arrays, constants)
+        return jax.vmap(lambda key, position: kernel.run(as_key(key), position, BLOCK))(keys, positions)
+
+    if mesh.size > 1:
+        by_chain = PartitionSpec("chain")
+        specs = (PartitionSpec(), by_chain, by_chain)
+        on_device = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=by_chain, check_vma=False)
+    return on_device(arrays, keys, positions)
+
+
+_advance_program = Program(advance)
+
+
+class Chains:
+    """Chains in progress. Each has its own random stream, so the number of devices does not change its path."""
+
+    def __init__(self, count: int, seed: np.random.SeedSequence, progress: Progress) -> None:
+        self.generators = [np.random.default_rng(child) for child in seed.spawn(count)]
+        self.positions: Any = None
+        self.progress = progress
+        devices = jax.local_devices()
+        used = max(n for n in range(1, len(devices) + 1) if count % n == 0)
+        self.mesh = Mesh(np.array(devices[:used]), ("chain",))
+
+    def normal(self, *shape: int) -> Float[np.ndarray, "chain *shape"]:
+        """Standard normal draws from each chain's stream."""
+        return np.stack([generator.standard_normal(shape) for generator in self.generators])
+
+    def run(self, kernel: Kernel, iterations: int, stage: str, *, thin: int = 1) -> Trace:
+        """Advance every chain by at least `iterations`, and keep every `thin`-th of that many."""
+        kernel, positions = self._place(kernel), self.positions
+        traces: list[Trace] = []
+        running = None
+        for done in range(0, iterations + BLOCK, BLOCK):
+            # The next block is started before the last is fetched, so that the devices never wait for the host.
+            finished = running
+            if done < iterations:
+                keys = np.stack([seeds(generator) for generator in self.generators])
+                positions, running = _advance_program(kernel, self.mesh, *self._place((keys, positions), "chain"))
+            if finished is not None:
+                traces.append(jax.device_get(finished).select(slice((BLOCK - done - 1) % thin, None, thin)))
+            self.progress(stage, min(done, iterations), iterations)
+        self.positions = jax.device_get(positions)
+        return join(traces).select(slice(iterations // thin))
+
+    def _place(self, tree: Any, *axis: str) -> Any:
+        arrays, rest = eqx.partition(tree, eqx.is_array)
+        with jax.enable_x64(True):
+            return eqx.combine(jax.device_put(arrays, NamedSharding(self.mesh, PartitionSpec(*axis))), rest)

@@ -1,0 +1,106 @@
+"""Rank-normalised R-hat and bulk and tail effective sample sizes (Vehtari et al. 2021).
+
+They run in NumPy on all parameters at once: a compiled version would be compiled anew for every length of run.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import fft, special
+
+MAX_RHAT = 1.01
+MIN_ESS = 400
+MIN_DRAWS = 4
+
+Split = Float[np.ndarray, "parameter half draw"]
+
+
+class Diagnostics(NamedTuple):
+    """A value for each scalar parameter; NaN for those that a constraint fixes."""
+
+    ess_bulk: Float[np.ndarray, "*shape"]
+    ess_tail: Float[np.ndarray, "*shape"]
+    rhat: Float[np.ndarray, "*shape"]
+
+
+class Verdict(NamedTuple):
+    """The worst of the diagnostics."""
+
+    min_ess_bulk: float
+    min_ess_tail: float
+    max_rhat: float
+
+    @property
+    def converged(self) -> bool:
+        return self.max_rhat < MAX_RHAT and min(self.min_ess_bulk, self.min_ess_tail) >= MIN_ESS
+
+
+def judge(diagnostics: dict[str, Diagnostics]) -> Verdict:
+    """The verdict on all parameters."""
+    bulk, tail, rhat = (np.concatenate([np.ravel(v) for v in kind]) for kind in zip(*diagnostics.values(), strict=True))
+    return Verdict(float(np.nanmin(bulk)), float(np.nanmin(tail)), float(np.nanmax(rhat)))
+
+
+def diagnose(draws: Float[np.ndarray, "chain draw *shape"], fixed: np.ndarray | bool = False) -> Diagnostics:
+    """The diagnostics of one array of draws. A value that never moved or is not finite fails, unless it is `fixed`."""
+    shape = draws.shape[2:]
+    values = np.ascontiguousarray(np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0))
+    results = np.tile([[0.0], [0.0], [np.inf]], len(values))
+    moving = np.flatnonzero(np.isfinite(values).all(axis=(1, 2)) & (np.ptp(values, axis=(1, 2)) > 0))
+    # A few parameters at a time stay in the processor's cache.
+    for start in range(0, len(moving), 16):
+        results[:, moving[start : start + 16]] = _diagnose(values[moving[start : start + 16]])
+    return Diagnostics(*(np.where(fixed, np.nan, result.reshape(shape)) for result in results))
+
+
+def _diagnose(values: Float[np.ndarray, "parameter chain draw"]) -> Diagnostics:
+    half = values.shape[2] // 2
+    split = np.concatenate([values[..., :half], values[..., -half:]], axis=1)
+    low, median, high = np.quantile(np.sort(values.reshape(len(values), -1)), [0.05, 0.5, 0.95], axis=1)[..., None, None]
+    scores = _normal_scores(split)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rhat = np.fmax(_rhat(scores), _rhat(_normal_scores(np.abs(split - median))))
+        tail = np.minimum(*(_ess((split <= cut).astype(np.float32)) for cut in (low, high)))
+        return Diagnostics(_ess(scores), tail, np.where(np.isnan(rhat), np.inf, rhat))
+
+
+def _normal_scores(split: Split) -> Split:
+    """Normal quantiles of the ranks. Rejected moves make ties, which share their mean rank."""
+    flat = split.reshape(len(split), -1)
+    size = flat.shape[1]
+    order = np.argsort(flat, axis=1) + size * np.arange(len(flat))[:, None]
+    first = np.ones(flat.shape, bool)
+    first[:, 1:] = np.diff(flat.ravel()[order], axis=1) != 0
+    starts = np.flatnonzero(first)
+    lengths = np.diff(starts, append=flat.size)
+    table = special.ndtri((np.arange(2 * size) / 2 + 1 - 3 / 8) / (size + 1 / 4)).astype(np.float32)
+    scores = np.empty(flat.size, np.float32)
+    scores[order.ravel()] = np.repeat(table[2 * (starts % size) + lengths - 1], lengths)
+    return scores.reshape(split.shape)
+
+
+def _rhat(split: Split) -> Float[np.ndarray, " parameter"]:
+    length = split.shape[2]
+    ratio = split.mean(axis=2).var(axis=1, ddof=1) / split.var(axis=2, ddof=1).mean(axis=1)
+    return np.sqrt((length - 1) / length + ratio.astype(float))
+
+
+def _ess(split: Split) -> Float[np.ndarray, " parameter"]:
+    """From the autocorrelations, summed in pairs while the pairs stay positive and fall (Geyer 1992)."""
+    count, chains, length = split.shape
+    means = split.mean(axis=2, keepdims=True)
+    padded = fft.next_fast_len(2 * length, real=True)
+    spectrum = fft.rfft(split - means, padded)
+    covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :length].astype(float) / length
+    within = covariance[:, :1] * length / (length - 1)
+    correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(axis=1, ddof=1))
+    correlation[:, 0] = 1
+
+    pairs = correlation[:, : max((length - 1) // 2, 1) * 2].reshape(count, -1, 2).sum(axis=2)
+    pairs[:, -1] = 0
+    kept = np.logical_and.accumulate(pairs > 0, axis=1)
+    last_even = np.maximum(correlation[np.arange(count), 2 * kept.sum(axis=1)], 0)
+    time = 2 * np.sum(np.minimum.accumulate(pairs, axis=1), axis=1, where=kept) - 1 + last_even
+    total = chains * length
+    return np.nan_to_num(total / np.maximum(time, 1 / np.log10(total)))

@@ -1,0 +1,57 @@
+"""Newton's method with Levenberg-Marquardt damping."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+
+Vector = Float[np.ndarray, " n"]
+Matrix = Float[np.ndarray, "n n"]
+Objective = Callable[[Vector], tuple[float, Callable[[], tuple[Vector, Matrix]]]]
+"""The value at a point, and a function that gives the gradient and minus the Hessian there."""
+
+
+class Maximum(NamedTuple):
+    """Where a search ended."""
+
+    point: Vector
+    value: float
+    curvature: Matrix
+    converged: bool
+
+
+def maximise(objective: Objective, start: Vector, *, tolerance: float, iterations: int = 100) -> Maximum:
+    """Climb until a full Newton step promises less than `tolerance`."""
+    point, damping = start, 0.0
+    value, derivatives = objective(point)
+    gradient, curvature = derivatives()
+    for _ in range(iterations):
+        if not (np.isfinite(gradient).all() and np.isfinite(curvature).all()):
+            break
+        newton = _step(gradient, curvature, 1e-12)
+        if newton is not None and gradient @ newton / 2 < tolerance:
+            return Maximum(point, value, curvature, True)
+        while damping < 1e12:
+            step = _step(gradient, curvature, damping) if damping else newton
+            if step is not None:
+                trial, derivatives = objective(point + step)
+                if trial >= value:
+                    break
+            damping = max(8 * damping, 1e-5)
+        else:
+            break
+        point, value, damping = point + step, trial, damping / 8 if damping > 1e-8 else 0.0
+        gradient, curvature = derivatives()
+    return Maximum(point, value, curvature, False)
+
+
+def _step(gradient: Vector, curvature: Matrix, damping: float) -> Vector | None:
+    """The damped step, or None where the damped curvature is not positive."""
+    ridge = damping * np.maximum(np.abs(np.diag(curvature)), 1e-6)
+    try:
+        factor = linalg.cho_factor(curvature + np.diag(ridge), check_finite=False)
+    except linalg.LinAlgError:
+        return None
+    return linalg.cho_solve(factor, gradient, check_finite=False)

@@ -1,0 +1,88 @@
+"""Coordinates in which each effect is centred where its data are strong, and non-centred where they are weak.
+
+An effect is written in the basis that makes both the likelihood's information, h, and the prior's precision, q,
+diagonal. Given the hyperparameters, each coefficient is then close to normal with variance v = 1 / (h + q), and the
+sampler moves its standardised value. This is only a change of variables: a poor h or q costs speed, never accuracy.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import linalg
+
+from jaxmort.models.density import Density, Free
+from jaxmort.samplers.expansion import Flat, expand_likelihood, expand_prior, joint_space
+from jaxmort.samplers.newton import Matrix, Vector
+
+Coefficients = Float[Array | np.ndarray, " free"]
+DIFFERENCE = 0.1
+NEGLIGIBLE = 1e-12
+
+
+class Rescaling(eqx.Module):
+    """The map from standardised coefficients to effects, built around the point (`centre`, `free`).
+
+    log q is taken as linear in the free hyperparameters, which is exact for a scale. `data_pull` and `prior_pull`
+    are the gradients of the likelihood and the prior at the centre.
+    """
+
+    centre: Float[Array | np.ndarray, " value"]
+    free: Float[Array | np.ndarray, " hyper"]
+    bases: tuple[Float[Array | np.ndarray, "value free"], ...]
+    information: Coefficients
+    precision: Coefficients
+    slopes: Float[Array | np.ndarray, "hyper free"]
+    data_pull: Coefficients
+    prior_pull: Coefficients
+
+    def __call__(self, standard: Float[Array, " free"], free: Free) -> tuple[Flat, Float[Array, " free"]]:
+        """The effects, and the standard deviation by which each coefficient was multiplied."""
+        tightening = jnp.exp(sum((free[i] - self.free[i]) * slope for i, slope in enumerate(self.slopes)))
+        sd = 1 / jnp.sqrt(self.information + self.precision * tightening)
+        coefficients = sd * (standard + sd * (self.data_pull + self.prior_pull * tightening))
+        pieces = jnp.split(coefficients, np.cumsum([basis.shape[1] for basis in self.bases])[:-1])
+        return self.centre + jnp.concatenate([b @ piece for b, piece in zip(self.bases, pieces, strict=True)]), sd
+
+
+def fixed_effects(density: Density, flat: Vector, free: Vector) -> Rescaling:
+    """The map that ignores the hyperparameters, for a search over them alone."""
+    bases = tuple(density.spaces[prior.name].basis for prior in density.priors)
+    zeros = np.zeros(density.size - len(free))
+    return Rescaling(flat, free, bases, zeros + 1, zeros, np.zeros((len(free), len(zeros))), zeros, zeros)
+
+
+def rescale(density: Density, flat: Vector, free: Vector) -> Rescaling:
+    """The rescaling around a point near the mode."""
+    likelihood, information = expand_likelihood(density, flat, free)
+    prior = expand_prior(density, flat, free)
+    bases, start = [], 0
+    for effect in density.priors:
+        basis = np.asarray(density.spaces[effect.name].basis)
+        rows = slice(start, start := start + len(basis))
+        h, q = (basis.T @ matrix[rows, rows] @ basis for matrix in (information, prior.curvature))
+        bases.append(basis @ _diagonalise(h, q))
+    joint = linalg.block_diag(*bases)
+
+    def diagonal(matrix: Matrix) -> Vector:
+        return np.maximum(np.sum(joint * (matrix @ joint), axis=0), NEGLIGIBLE)
+
+    precision, slopes = diagonal(prior.curvature), np.zeros((len(free), joint.shape[1]))
+    for slot in density.slots:
+        if slot.owner is not density.model.likelihood and not slot.alone:
+            for index in range(slot.place.start, slot.place.stop):
+                moved = expand_prior(density, flat, free + DIFFERENCE * np.eye(len(free))[index])
+                slopes[index] = np.log(diagonal(moved.curvature) / precision) / DIFFERENCE
+    pulls = joint.T @ likelihood.gradient, joint.T @ prior.gradient
+    return Rescaling(flat, free, tuple(bases), diagonal(information), precision, slopes, *pulls)
+
+
+def _diagonalise(information: Matrix, precision: Matrix) -> Matrix:
+    """A basis in which both matrices are diagonal and their sum is the identity."""
+    if not len(information):
+        return information
+    values, vectors = np.linalg.eigh(precision)
+    # A prior that is not Gaussian can curve the wrong way.
+    precision = (vectors * np.abs(values)) @ vectors.T
+    total = information + precision
+    return linalg.eigh(precision, total + NEGLIGIBLE * np.diag(total).max() * np.eye(len(total)))[1]

@@ -1,0 +1,128 @@
+"""A posterior in coordinates where it is close to a standard normal."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import linalg
+
+from jaxmort.models.density import Density, Effects, Free
+from jaxmort.samplers.expansion import split_effects
+from jaxmort.samplers.mode import Mode
+from jaxmort.samplers.newton import Matrix
+from jaxmort.samplers.rescaling import Rescaling
+
+White = Float[Array | np.ndarray, "*batch white"]
+Alone = Float[Array | np.ndarray, "*batch alone"]
+
+
+class Position(NamedTuple):
+    """Where a chain is. The hyperparameters that are updated alone are standardised like the rest, but kept apart."""
+
+    white: White
+    alone: Alone
+
+
+class Point(NamedTuple):
+    """A position in the model's own terms: the effects, and the hyperparameters that move with them."""
+
+    effects: Effects
+    joint: Float[Array, " joint"]
+
+
+class Target(eqx.Module):
+    """`centre + root @ white` gives the joint hyperparameters, then the standardised coefficients.
+
+    `root` is lower triangular, so the hyperparameters can be widened without disturbing the rest given them.
+    """
+
+    density: Density
+    rescaling: Rescaling
+    centre: Float[Array | np.ndarray, " white"]
+    root: Float[Array | np.ndarray, "white white"]
+    alone_centre: Float[Array | np.ndarray, " alone"]
+    alone_sd: Float[Array | np.ndarray, " alone"]
+
+    @property
+    def n_joint(self) -> int:
+        return self.density.n_free - len(self.alone_centre)
+
+    def evaluate(self, position: Position) -> tuple[Float[Array, ""], Point]:
+        """The log density, less the constant Jacobian of the linear maps, and the point."""
+        joint, standard = jnp.split(self.centre + self.root @ position.white, [self.n_joint])
+        free = self._free(joint, position.alone)
+        flat, sd = self.rescaling(standard, free)
+        effects = split_effects(self.density, flat)
+        total = self.density.log_likelihood(effects, free) + self.density.log_prior(effects, free) + jnp.log(sd).sum()
+        return total, Point(effects, joint)
+
+    def conditional(self, point: Point, alone: Alone) -> Float[Array, ""]:
+        """The part of the log density that depends on `alone`. It does not touch the cells."""
+        return self.density.log_prior(point.effects, self._free(point.joint, alone))
+
+    def parameters(self, key: PRNGKeyArray, point: Point, alone: Alone) -> dict[str, Array]:
+        """The named parameters."""
+        return self.density.name_parameters(key, point.effects, self._free(point.joint, alone))
+
+    def _free(self, joint: Float[Array, " joint"], alone: Alone) -> Free:
+        if not len(self.alone_centre):
+            return joint
+        both = jnp.concatenate([joint, self.alone_centre + self.alone_sd * alone])
+        return jnp.stack([both[index] for index in np.argsort(_joint_first(self.density))])
+
+    def adapted(self, pilot: Position, current: Position) -> tuple["Target", Position]:
+        """Re-centre on a pilot's draws and give the hyperparameters their spread. Also returns `current`, converted."""
+        white, n = np.reshape(pilot.white, (-1, len(self.centre))), self.n_joint
+        shift, stretch = white.mean(axis=0), _shrunk_root(white[:, :n])
+        root = np.array(self.root)
+        root[:, :n] = root[:, :n] @ stretch
+        moved = np.asarray(current.white) - shift
+        moved[:, :n] = np.linalg.solve(stretch, moved[:, :n].T).T
+
+        alone = np.reshape(pilot.alone, (len(white), -1))
+        alone_shift, alone_stretch = alone.mean(axis=0), np.maximum(alone.std(axis=0), 0.1)
+        target = Target(
+            self.density,
+            self.rescaling,
+            self.centre + self.root @ shift,
+            root,
+            self.alone_centre + self.alone_sd * alone_shift,
+            self.alone_sd * alone_stretch,
+        )
+        return target, Position(moved, (np.asarray(current.alone) - alone_shift) / alone_stretch)
+
+
+def whiten(density: Density, mode: Mode) -> Target:
+    """The target whose standard normal is the Laplace approximation at the mode."""
+    order = np.append(_joint_first(density), np.arange(density.n_free, density.size)).astype(int)
+    n_alone = sum(slot.alone for slot in density.slots)
+    alone = order[density.n_free - n_alone : density.n_free]
+    joint = order[~np.isin(order, alone)]
+    root = linalg.cholesky(_covariance(mode.curvature[np.ix_(joint, joint)]), lower=True)
+    alone_sd = 1 / np.sqrt(np.maximum(np.diag(mode.curvature)[alone], MIN_CURVATURE))
+    return Target(density, mode.rescaling, mode.point[joint], root, mode.point[alone], alone_sd)
+
+
+# On the free and standardised scales nothing is wider than this allows; a flatter direction is a shelf or a saddle.
+MIN_CURVATURE = 1e-6
+
+
+def _joint_first(density: Density) -> list[int]:
+    """The places of the free hyperparameters, those updated alone last."""
+    slots = sorted(density.slots, key=lambda slot: slot.alone)
+    return [index for slot in slots for index in range(slot.place.start, slot.place.stop)]
+
+
+def _covariance(curvature: Matrix) -> Matrix:
+    """The inverse, made positive where the search did not end at a true maximum."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(curvature))
+    return (vectors / np.maximum(np.abs(values), MIN_CURVATURE)) @ vectors.T
+
+
+def _shrunk_root(draws: Float[np.ndarray, "draw n"]) -> Matrix:
+    """A root of the draws' covariance, shrunk towards the identity as if by some imaginary draws."""
+    count, size = draws.shape
+    deviations, imaginary = draws - draws.mean(axis=0), 5 * size
+    return np.linalg.cholesky((deviations.T @ deviations + imaginary * np.eye(size)) / (count + imaginary))
