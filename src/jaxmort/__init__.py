@@ -1,0 +1,42 @@
+"""Bayesian mortality modelling and forecasting in JAX.
+
+Names are imported when first used, so that reading data never starts JAX.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "errors": ("ConvergenceWarning", "DataWarning", "InputError"),
+    "data.population": ("Population",),
+    "data.reading": ("read",),
+    "data.synthetic": ("synthetic",),
+    "models.model": ("Model",),
+    "models.terms": ("Term",),
+    "models.presets": ("preset",),
+    "fitting.fit": ("fit",),
+    "fitting.result": ("Fit",),
+    "fitting.storage": ("load",),
+    "fitting.estimates": ("maximum_likelihood",),
+    "forecasting.forecast": ("Forecast", "forecast"),
+    "forecasting.life_table": ("life_table",),
+    "forecasting.annuity": ("annuity",),
+}
+_ROOMS = ("models", "priors")
+_MODULES = {name: module for module, names in _HOMES.items() for name in names}
+
+__all__ = sorted([*_MODULES, *_ROOMS])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _ROOMS:
+        return import_module(f"{__name__}.{name}")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
