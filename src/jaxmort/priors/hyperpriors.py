@@ -3,11 +3,12 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmort.errors import InputError
 from jaxmort.priors.part import Part
@@ -171,6 +172,18 @@ class Hierarchical(Part):
     def label(self, name: str) -> str:
         """What a hyperparameter is called in the results."""
         return name
+
+    def dimensions(self) -> dict[str, tuple[str, ...]]:
+        """Names for the axes of hyperparameters that are arrays. "age" and "year" take the data's labels."""
+        return {}
+
+    def coordinates(self) -> dict[str, Sequence[object]]:
+        """The labels along any other axis that this part names."""
+        return {}
+
+    def fixed_entries(self) -> dict[str, Bool[np.ndarray, "*shape"]]:
+        """The entries of sampled hyperparameters that never vary, such as the diagonal of a correlation matrix."""
+        return {}
 
     def require_positive(self, name: str) -> None:
         """Refuse a field whose value, or whose prior, reaches below zero."""

@@ -50,6 +50,11 @@ class Prior(Hierarchical):
         """The keys that `draw_coefficients` returns."""
         return ()
 
+    @property
+    def column_dimensions(self) -> tuple[str, ...]:
+        """The name of the second axis of an effect with several columns."""
+        return (f"{self.name}_column",)
+
     def hyperparameters(self) -> dict:
         return {name: value for name, value in super().hyperparameters().items() if name not in CONSTRAINTS}
 

@@ -1,0 +1,1 @@
+"""Fitting a model to a population, the result, and its file."""

@@ -1,0 +1,43 @@
+"""Draws as labelled arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool
+
+from jaxmort.data.population import Population
+from jaxmort.models.density import model_axes, model_spaces
+from jaxmort.models.model import Model
+
+SAMPLE = ("chain", "draw")
+
+
+def label(
+    model: Model, data: Population, parameters: Mapping[str, np.ndarray], leading: tuple[str, ...] = SAMPLE
+) -> xr.Dataset:
+    """Parameters whose first axes are `leading`: the effects in the model's order, then the rest by name."""
+    coordinates: dict[str, Any] = {name: axis.labels for name, axis in model_axes(model, data).items()}
+    dimensions: dict[str, tuple[str, ...]] = {prior.name: (axis, *prior.column_dimensions) for axis, prior in model.effects}
+    for owner in (*(prior for _, prior in model.effects), model.likelihood):
+        coordinates |= owner.coordinates()
+        dimensions |= {owner.label(name): named for name, named in owner.dimensions().items()}
+    order = [prior.name for _, prior in model.effects]
+    variables = {}
+    for name in order + sorted(set(parameters) - set(order)):
+        values = np.asarray(parameters[name])
+        named = (*leading, *dimensions.get(name, ()))[: values.ndim]
+        unnamed = tuple(f"{name}_dim_{index - len(leading)}" for index in range(len(named), values.ndim))
+        variables[name] = (named + unnamed, values)
+    dataset = xr.Dataset(variables)
+    return dataset.assign_coords({dim: coordinates.get(str(dim), np.arange(n)) for dim, n in dataset.sizes.items()})
+
+
+def fixed_values(model: Model, data: Population) -> dict[str, Bool[np.ndarray, "*shape"]]:
+    """The entries that a constraint fixes, by parameter. They have no diagnostics."""
+    spaces = model_spaces(model, data)
+    fixed = {name: ~np.any(space.basis, axis=1).reshape(space.shape) for name, space in spaces.items()}
+    for owner in (*(prior for _, prior in model.effects), model.likelihood):
+        fixed |= {owner.label(name): mask for name, mask in owner.fixed_entries().items()}
+    return fixed

@@ -1,0 +1,108 @@
+"""The result of a fit."""
+
+import html
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxmort.data.population import Population
+from jaxmort.fitting.labels import SAMPLE, fixed_values
+from jaxmort.models.model import Model
+from jaxmort.samplers.diagnostics import Diagnostics, Verdict, diagnose, judge
+
+SUMMARY_QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Draws from a posterior, with the model and the data that define it.
+
+    `run` says how they were made, as `run.json` does. `groups` holds the other groups of the file, such as
+    `sample_stats`.
+    """
+
+    model: Model
+    data: Population
+    posterior: xr.Dataset
+    run: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    groups: dict[str, xr.Dataset] = field(default_factory=dict, kw_only=True)
+
+    @cached_property
+    def diagnostics(self) -> xr.Dataset:
+        """Bulk and tail ESS and R-hat of every parameter along `statistic`; NaN where a constraint fixes it."""
+        if "diagnostics" in self.groups:
+            return self.groups["diagnostics"]
+        fixed = fixed_values(self.model, self.data)
+        found = {str(n): diagnose(draws.values, fixed.get(str(n), False)) for n, draws in self.posterior.items()}
+        return label_diagnostics(self.posterior, found)
+
+    @property
+    def verdict(self) -> Verdict:
+        """The smallest bulk and tail ESS and the largest R-hat."""
+        return judge({str(name): Diagnostics(*values.values) for name, values in self.diagnostics.items()})
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat is below 1.01 and every bulk and tail ESS at least 400, with nothing else amiss."""
+        return self.verdict.converged and not self.run.get("problems")
+
+    @property
+    def members(self) -> tuple[tuple[float, "Fit"], ...]:
+        """The weighted fits that a forecast mixes: here just this one."""
+        return ((1.0, self),)
+
+    def draws(self, count: int | None = None) -> dict[str, np.ndarray]:
+        """The parameters with all chains along one first axis, thinned evenly to at most `count` draws."""
+        total = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+        kept = slice(None) if count is None or count >= total else np.arange(count) * total // count
+        return {str(name): v.values.reshape(total, *v.shape[2:])[kept] for name, v in self.posterior.items()}
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each scalar parameter. `index` is its age, year or cohort."""
+        tables = []
+        for name, draws in self.draws().items():
+            rows = np.sort(draws.reshape(len(draws), -1).T, axis=1)
+            columns = {"mean": rows.mean(axis=1), "sd": rows.std(axis=1, ddof=1)}
+            columns |= zip(SUMMARY_QUANTILES, np.quantile(rows, list(SUMMARY_QUANTILES.values()), axis=1), strict=True)
+            columns |= zip(Diagnostics._fields, self.diagnostics[name].values.reshape(3, -1), strict=True)
+            tables.append(pd.DataFrame({"parameter": name, "index": _indexes(self.posterior[name]), **columns}))
+        return pd.concat(tables, ignore_index=True)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a netCDF file that `jaxmort.load` and ArviZ open. An existing file is replaced only on request."""
+        from jaxmort.fitting.storage import save
+
+        save(self, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        size, verdict = self.posterior.sizes, self.verdict
+        return (
+            f"Fit({self.model.name} to {self.data!r}, {size['chain']} chains x {size['draw']} draws, "
+            f"{'converged' if self.converged else 'NOT CONVERGED'}: smallest ESS "
+            f"{min(verdict.min_ess_bulk, verdict.min_ess_tail):.0f}, largest R-hat {verdict.max_rhat:.3f})"
+        )
+
+    def _repr_html_(self) -> str:
+        scalars = self.summary().query("index == ''").drop(columns="index")
+        return f"<p>{html.escape(repr(self))}</p>{scalars.to_html(index=False, float_format='{:.4g}'.format)}"
+
+
+def label_diagnostics(posterior: xr.Dataset, found: dict[str, Diagnostics]) -> xr.Dataset:
+    """The diagnostics with the posterior's labels."""
+    variables = {name: (("statistic", *draws.dims[2:]), np.stack(found[str(name)])) for name, draws in posterior.items()}
+    coordinates = {name: labels.values for name, labels in posterior.coords.items() if name not in SAMPLE}
+    return xr.Dataset(variables, coordinates | {"statistic": list(Diagnostics._fields)})
+
+
+def _indexes(draws: xr.DataArray) -> np.ndarray:
+    """The label of each entry: empty for a scalar, joined by colons for a matrix."""
+    labels = [draws[dim].values.tolist() for dim in draws.dims[2:]]
+    if len(labels) == 1:
+        return np.array(labels[0], dtype=object)
+    entries = np.ndindex(*map(len, labels))
+    return np.array([":".join(str(axis[i]) for axis, i in zip(labels, at, strict=True)) for at in entries], dtype=object)
