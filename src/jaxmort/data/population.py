@@ -1,14 +1,24 @@
 """Deaths and exposures of one population on a regular grid."""
 
 import hashlib
-from dataclasses import dataclass, field
+import html
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxmort.data.limits import MAX_CELLS, within
+from jaxmort.data.ranges import Range, as_range, label, listing, locate, runs, span, whole_numbers
 from jaxmort.errors import InputError, unknown
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 SEXES = ("female", "male", "total")
+_GRIDS = ("deaths", "exposures", "given_rates", "sources")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,6 +28,9 @@ class Population:
     `ages` and `years` hold the first age of each group and the first year of each period. Years are evenly spaced:
     a year without data is a column of NaN. `last_age_width` is the width of the last age group, infinite if it is
     open; by default it is that of the group before.
+
+    `given_rates` holds the rates of a population that has no counts: see `from_rates`. `sources` names where each cell
+    came from ("" for none), `covariates` holds series by year, and `notes` says what reading and checking found.
     """
 
     deaths: Float[np.ndarray, "age year"]
@@ -27,26 +40,62 @@ class Population:
     sex: str | None = field(default=None, kw_only=True)
     name: str = field(default="", kw_only=True)
     last_age_width: float | None = field(default=None, kw_only=True)
+    given_rates: Float[np.ndarray, "age year"] | None = field(default=None, kw_only=True)
+    sources: Shaped[np.ndarray, "age year"] | None = field(default=None, kw_only=True)
+    covariates: Mapping[str, Float[np.ndarray, " year"]] = field(default_factory=dict, kw_only=True)
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("ages", "years"):
             self._freeze(name, _labels(name, getattr(self, name)))
         if len(set(np.diff(self.years))) > 1:
             raise InputError("The years are unevenly spaced. Give each year without data a column of NaN.")
-        for name in ("deaths", "exposures"):
-            self._freeze(name, np.array(getattr(self, name), dtype=float, order="C"))
+        within(len(self.ages) * len(self.years), MAX_CELLS, "The number of ages x years", "Select fewer of them.")
+        for name in ("deaths", "exposures", "given_rates")[: 2 if self.has_counts else 3]:
+            self._freeze(name, _numbers(name, getattr(self, name)))
             self._check_counts(name)
+        if self.sources is not None:
+            self._freeze("sources", np.array(self.sources, dtype=str))
+            self._check_shape("sources")
         if self.sex is not None and self.sex not in SEXES:
             raise unknown("sex", self.sex, SEXES)
+        if self.last_age_width is not None and not self.last_age_width >= 1:
+            raise InputError(f"The last age group cannot be {self.last_age_width} years wide. Give 1 or more.")
+        covariates = {str(name): self._covariate(name, values) for name, values in self.covariates.items()}
+        object.__setattr__(self, "covariates", covariates)
+        object.__setattr__(self, "notes", tuple(self.notes))
+        object.__setattr__(self, "name", "".join(c if c.isprintable() else " " for c in str(self.name)))
+
+    @classmethod
+    def from_rates(cls, rates: Float[np.ndarray, "age year"], ages: Any, years: Any, **details: Any) -> "Population":
+        """A population known by its central death rates alone. Its deaths and exposures are NaN."""
+        unknown_counts = np.full((np.size(ages), np.size(years)), np.nan)
+        return cls(unknown_counts, unknown_counts, ages, years, given_rates=rates, **details)
 
     def _freeze(self, name: str, values: np.ndarray) -> None:
         values.flags.writeable = False
         object.__setattr__(self, name, values)
 
+    def _covariate(self, name: str, given: np.ndarray) -> np.ndarray:
+        values = _numbers(f"values of the covariate {name!r}", given)
+        if values.shape != self.years.shape:
+            raise InputError(f"The covariate {name!r} has shape {values.shape}. Give it one value for each year.")
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"The covariate {name!r} does not cover the years {span(self.years, self._year_widths)}: it has no "
+                f"value for {runs(self.years[~np.isfinite(values)], self.period)}. Narrow --years, or choose other "
+                "covariates with --covariate."
+            )
+        values.flags.writeable = False
+        return values
+
+    def _check_shape(self, name: str) -> None:
+        if (shape := getattr(self, name).shape) != self.shape:
+            raise InputError(f"The {name.removeprefix('given_')} have shape {shape}, but ages x years is {self.shape}.")
+
     def _check_counts(self, name: str) -> None:
-        values = getattr(self, name)
-        if values.shape != self.shape:
-            raise InputError(f"The {name} have shape {values.shape}, but ages x years is {self.shape}.")
+        self._check_shape(name)
+        values, name = getattr(self, name), name.removeprefix("given_")
         bad = np.argwhere((values < 0) | np.isinf(values))
         if len(bad):
             row, column = bad[0]
@@ -61,13 +110,22 @@ class Population:
         return len(self.ages), len(self.years)
 
     @property
+    def has_counts(self) -> bool:
+        """Whether deaths and exposures are known, and not only their ratio."""
+        return self.given_rates is None
+
+    @property
     def observed(self) -> Bool[np.ndarray, "age year"]:
-        """The cells that hold information: deaths are known and the exposure is positive."""
+        """The cells that hold information: deaths are known and the exposure is positive, or a rate was given."""
+        if self.given_rates is not None:
+            return np.isfinite(self.given_rates)
         return np.isfinite(self.deaths) & (self.exposures > 0)
 
     @property
     def rates(self) -> Float[np.ndarray, "age year"]:
         """Crude death rates, NaN where a cell is not observed."""
+        if self.given_rates is not None:
+            return self.given_rates.copy()
         return np.divide(self.deaths, self.exposures, out=np.full(self.shape, np.nan), where=self.observed)
 
     @property
@@ -81,12 +139,165 @@ class Population:
         """The years from one column to the next."""
         return int(self.years[1] - self.years[0]) if len(self.years) > 1 else 1
 
+    @property
+    def _year_widths(self) -> Float[np.ndarray, " year"]:
+        return np.full(len(self.years), float(self.period))
+
+    def _grids(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _GRIDS if getattr(self, name) is not None}
+
+    def select(self, *, ages: Range | str | None = None, years: Range | str | None = None) -> "Population":
+        """The ages and years in inclusive ranges. A range that leaves the data or splits a group is refused."""
+        rows = columns = slice(None)
+        if ages is not None:
+            rows = locate(self.ages, self.age_widths, as_range(ages, "ages"), "ages")
+        if years is not None:
+            columns = locate(self.years, self._year_widths, as_range(years, "years"), "years")
+        return replace(
+            self,
+            ages=self.ages[rows],
+            years=self.years[columns],
+            last_age_width=float(self.age_widths[rows][-1]),
+            covariates={name: values[columns] for name, values in self.covariates.items()},
+            **{name: values[rows, columns] for name, values in self._grids().items()},
+        )
+
+    def excluding(self, years: str | int | Iterable[int]) -> "Population":
+        """The same calendar with some years marked as missing: a list of years, or text such as `1918,2020-2021`."""
+        dropped = np.unique(whole_numbers(years, "years to exclude"))
+        if not len(dropped):
+            return self
+        outside = dropped[(dropped < self.years[0]) | (dropped >= self.years[-1] + self.period)]
+        if len(outside):
+            raise InputError(
+                f"Cannot exclude {runs(outside)}: the selected years are {span(self.years, self._year_widths)}. "
+                "Change --exclude."
+            )
+        masked = np.isin(np.arange(len(self.years)), (dropped - self.years[0]) // self.period)
+        grids = {
+            name: np.where(masked, "" if name == "sources" else np.nan, values)
+            for name, values in self._grids().items()
+        }
+        note = f"Excluded on request, and kept on the calendar as missing: {runs(self.years[masked], self.period)}."
+        return replace(self, notes=(*self.notes, note), **grids)  # type: ignore[arg-type]
+
+    def group_ages(self, starts: str | Sequence[int]) -> "Population":
+        """Deaths and exposures summed into groups that begin at `starts`; "abridged" is 0, 1-4, 5-9, ...
+
+        The last group runs to the last age. A group is missing in a year in which any of its ages is.
+        """
+        if not self.has_counts:
+            raise InputError("Rates cannot be grouped by age without exposures to weight them. Give --exposures.")
+        if isinstance(starts, str) and starts.strip().lower() == "abridged":
+            starts = [age for age in self.ages if age in (self.ages[0], 1) or age % 5 == 0]
+        first = _labels("first ages of the groups", whole_numbers(starts, "age groups ('abridged', or 0,1,5,10)"))
+        if len(strangers := np.setdiff1d(first, self.ages)):
+            raise InputError(
+                f"No age group of the data begins at {listing(strangers)}: they begin at {runs(self.ages)}. "
+                "Change --age-groups."
+            )
+        if first[0] != self.ages[0]:
+            raise InputError(
+                f"The first age group begins at {first[0]}, but the data at {self.ages[0]}. Add it to --age-groups, "
+                "or leave the younger ages out with --ages."
+            )
+        rows = np.searchsorted(self.ages, first)
+        # Where nobody was alive, deaths worked out from an undefined rate are unknown in name only.
+        deaths = np.where(np.isnan(self.deaths) & (self.exposures == 0), 0.0, self.deaths)
+        return replace(
+            self,
+            deaths=np.add.reduceat(deaths, rows),
+            exposures=np.add.reduceat(self.exposures, rows),
+            ages=first,
+            last_age_width=float(self.age_widths[rows[-1] :].sum()),
+            sources=None if self.sources is None else self._grouped_sources(self.sources, rows),
+        )
+
+    def _grouped_sources(self, sources: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        grouped = []
+        for row, block in zip(rows, np.split(sources, rows[1:]), strict=True):
+            named = np.sort(block, axis=0)[-1]
+            if len(mixed := np.flatnonzero(((block != named) & (block != "")).any(axis=0))):
+                raise InputError(
+                    f"The age group from {self.ages[row]} would mix sources in {self.years[mixed[0]]}. "
+                    "Choose --age-groups that keep them apart."
+                )
+            grouped.append(named)
+        return np.array(grouped)
+
     def fingerprint(self) -> str:
-        """A SHA-256 hash of the grid and its values, whatever file they came from."""
+        """A SHA-256 hash of all that can change a fit or its life tables: everything but the name and the notes."""
         digest = hashlib.sha256()
-        for values in (self.ages, self.age_widths, self.years, self.deaths, self.exposures):
-            digest.update(np.where(np.isnan(values), -1, values).astype("<f8").tobytes())
+        sources = None if self.sources is None else self.sources.tolist()
+        digest.update(json.dumps([self.shape, self.sex, list(self.covariates), sources]).encode())
+        counts = (self.deaths, self.exposures) if self.has_counts else (self.rates,)
+        for values in (self.ages, self.age_widths, self.years, *counts, *self.covariates.values()):
+            # One bit pattern for every NaN, and one for both zeros.
+            digest.update(np.where(np.isnan(values), -1, values + 0.0).astype("<f8").tobytes())
         return digest.hexdigest()
+
+    def to_dataset(self) -> "xr.Dataset":
+        """Every field as a dataset that netCDF can hold. `from_dataset` reverses it."""
+        import xarray as xr
+
+        variables = {
+            name.removeprefix("given_"): (("age", "year"), grid.copy()) for name, grid in self._grids().items()
+        }
+        coords: dict[str, Any] = {"age": self.ages, "year": self.years}
+        if self.covariates:
+            variables["covariates"] = (("covariate", "year"), np.array(list(self.covariates.values())))
+            coords["covariate"] = list(self.covariates)
+        attrs = {"name": self.name, "sex": self.sex, "last_age_width": self.last_age_width}
+        attrs["notes"] = json.dumps(self.notes)
+        return xr.Dataset(variables, coords, {key: value for key, value in attrs.items() if value})
+
+    @classmethod
+    def from_dataset(cls, dataset: "xr.Dataset") -> "Population":
+        """The population that `to_dataset` stored. For any other dataset, use `read`."""
+        if lacking := [name for name in ("deaths", "exposures", "age", "year") if name not in dataset.variables]:
+            raise InputError(f"The stored data lack {listing(lacking)}. Use jaxmort.read for a dataset of your own.")
+        grids = {
+            name: dataset[stored].transpose("age", "year").to_numpy()
+            for name in _GRIDS
+            if (stored := name.removeprefix("given_")) in dataset
+        }
+        names = dataset["covariate"].to_numpy() if "covariates" in dataset else ()
+        width = dataset.attrs.get("last_age_width")
+        return cls(
+            ages=dataset["age"].to_numpy(),
+            years=dataset["year"].to_numpy(),
+            sex=dataset.attrs.get("sex"),
+            name=dataset.attrs.get("name", ""),
+            last_age_width=None if width is None else float(width),
+            covariates={name: dataset["covariates"].sel(covariate=name).to_numpy() for name in names},
+            notes=tuple(json.loads(dataset.attrs.get("notes", "[]"))),
+            **grids,
+        )
+
+    def describe(self) -> dict[str, str]:
+        """What the population holds, as headings and plain text."""
+        observed, widths = self.observed, self.age_widths
+        ages, years = span(self.ages, widths), span(self.years, self._year_widths)
+        if np.any(widths[np.isfinite(widths)] > 1):
+            ages += f" in {len(widths)} groups: {listing(map(label, self.ages, widths), 30)}"
+        facts = {
+            "Population": self.name,
+            "Sex": self.sex or "not stated",
+            "Ages": ages,
+            "Years": years if self.period == 1 else f"{years} in steps of {self.period} years",
+            "Cells": f"{observed.sum():,} observed, {(~observed).sum():,} missing or without exposure, "
+            f"{(self.rates == 0).sum():,} without deaths",
+            "Deaths": f"{np.nansum(self.deaths):,.0f}" if self.has_counts else "not known: rates only",
+            "Exposure": f"{np.nansum(self.exposures):,.0f} person-years" if self.has_counts else "",
+            "Sources": "" if self.sources is None else listing(np.setdiff1d(self.sources, [""])),
+            "Covariates": listing(self.covariates),
+        }
+        return {heading: text for heading, text in facts.items() if text}
+
+    def _repr_html_(self) -> str:
+        rows = [*self.describe().items(), *(("Note", note) for note in self.notes)]
+        cells = (f'<tr><th>{key}</th><td style="text-align:left">{html.escape(text)}</td></tr>' for key, text in rows)
+        return f"<table>{''.join(cells)}</table>"
 
     def __repr__(self) -> str:
         last = f"{self.ages[-1]}{'+' if np.isinf(self.age_widths[-1]) else ''}"
@@ -94,8 +305,16 @@ class Population:
         return f"Population({', '.join(part for part in parts if part)})"
 
 
-def _labels(name: str, given: np.ndarray) -> Int[np.ndarray, " point"]:
-    values = np.asarray(given, dtype=float)
-    if values.ndim != 1 or not len(values) or np.any(values != np.round(values)) or np.any(np.diff(values) <= 0):
+def _numbers(name: str, given: Any) -> np.ndarray:
+    try:
+        return np.array(np.ma.filled(np.ma.asarray(given, dtype=float), np.nan), order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {name} must be an array of numbers, with NaN where one is missing.") from error
+
+
+def _labels(name: str, given: Any) -> Int[np.ndarray, " point"]:
+    values = _numbers(name, given)
+    whole = np.all((values == np.round(values)) & (np.abs(values) < 2**31))
+    if values.ndim != 1 or not len(values) or not whole or np.any(np.diff(values) <= 0):
         raise InputError(f"The {name} must be one or more whole numbers in increasing order.")
     return values.astype(np.int64)
