@@ -3,6 +3,7 @@
 import abc
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -34,3 +35,20 @@ class Likelihood(Hierarchical):
     @abc.abstractmethod
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
         """A draw of the underlying death rates of new cells: with overdispersion, without counting noise."""
+
+    def central_rates(self, predictor: Surface, hyper: Hyper) -> Surface:
+        """The death rates that a predictor stands for, without overdispersion."""
+        return jnp.exp(predictor)
+
+    def link(self, rates: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        """The inverse of `central_rates`, on the host. It is not finite for a rate that no predictor gives."""
+        return np.log(rates)
+
+    def count_deaths(
+        self, rng: np.random.Generator, rates: Float[np.ndarray, "*shape"], exposures: Float[np.ndarray, "*#shape"]
+    ) -> Float[np.ndarray, "*shape"]:
+        """A draw of the deaths at these underlying rates and central exposures.
+
+        It is made on the host, because JAX rounds the mean of a Poisson variate to float32.
+        """
+        return rng.poisson(rates * exposures).astype(float)
