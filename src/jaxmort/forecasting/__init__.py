@@ -1,0 +1,1 @@
+"""Predictive simulation, life tables and annuities."""

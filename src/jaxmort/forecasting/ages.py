@@ -1,0 +1,135 @@
+"""The age groups of a life table, and how a table that stops short of the oldest ages is closed."""
+
+import math
+import re
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool, Float, Int
+
+from jaxmort.data.population import Population
+from jaxmort.data.ranges import listing
+from jaxmort.errors import DataWarning, InputError
+
+OPEN_AGE = 110
+"""Where the HMD's tables have their open group, and so where an extension ends."""
+KANNISTO_FROM = 80
+"""The HMD fits the Kannisto curve from this age on. Data that stop before it plus `KANNISTO_SPAN` lend younger ages."""
+KANNISTO_SPAN = 10
+YOUNGEST_END = 60
+"""Rates that stop before this age say too little about old age to be extended."""
+FILLED_FROM = 85
+"""From this age on, a missing rate is taken from the Kannisto curve."""
+
+_LABEL = re.compile(r"(\d+)\s*(?:(\+)|[-\u2013]\s*(\d+))?")
+
+
+@dataclass(frozen=True)
+class AgeGroups:
+    """Adjoining groups: the first age of each, and the age at which the last ends, infinite if it is open."""
+
+    firsts: tuple[int, ...]
+    end: float
+
+    @property
+    def starts(self) -> Int[np.ndarray, " age"]:
+        return np.array(self.firsts)
+
+    @property
+    def widths(self) -> Float[np.ndarray, " age"]:
+        return np.diff([*self.firsts, self.end]).astype(float)
+
+    @property
+    def open(self) -> bool:
+        return math.isinf(self.end)
+
+    @property
+    def middles(self) -> Float[np.ndarray, " age"]:
+        """The ages that the groups' rates stand for. An open group counts as two years wide."""
+        return self.starts + np.where(np.isinf(self.widths), 2, self.widths) / 2
+
+    @property
+    def curve_ages(self) -> Bool[np.ndarray, " age"]:
+        """The groups that a Kannisto curve is fitted to; none if they are too young or too few."""
+        closed, reach = np.isfinite(self.widths), self.firsts[-1] if self.open else self.end
+        if closed.sum() < 2 or reach < YOUNGEST_END:
+            return np.zeros_like(closed)
+        return closed & (self.starts >= min(KANNISTO_FROM, reach - KANNISTO_SPAN, self.starts[closed][-2]))
+
+    @property
+    def closed(self) -> "AgeGroups":
+        """The groups with single ages added up to an open one, if they need that and can have it."""
+        if self.open or not self.curve_ages.any():
+            return self
+        return AgeGroups((*self.firsts, *range(int(self.end), max(int(self.end), OPEN_AGE) + 1)), math.inf)
+
+    @property
+    def closure(self) -> str:
+        """How the table ends, in a sentence."""
+        if self.open:
+            return f"The last age group, {self.firsts[-1]}+, is open."
+        last = f"{self.end - 1:.0f}"
+        if not self.closed.open:
+            return (
+                f"The rates stop at age {last}, and a Kannisto extension needs two or more age groups that reach age "
+                f"{YOUNGEST_END - 1}. Nothing is known of later ages, so there is no life expectancy."
+            )
+        return (
+            f"The rates stop at age {last}. They are extended to {self.closed.firsts[-1]}+ by a Kannisto curve fitted "
+            f"to ages {self.starts[self.curve_ages][0]}-{last} of each year."
+        )
+
+    def warn_if_short(self) -> None:
+        """Warn if most of old age is unknown."""
+        if self.end < KANNISTO_FROM or not self.closed.open:
+            doubt = " Most deaths then fall in the extension." if self.closed.open else ""
+            warnings.warn(f"{self.closure}{doubt} Include older ages if you can.", DataWarning, stacklevel=3)
+
+    def holding(self, ages: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
+        """The group that each age lies in."""
+        return np.searchsorted(self.starts, ages, side="right") - 1
+
+
+def groups_of(data: Population) -> AgeGroups:
+    """The age groups of a population."""
+    return AgeGroups(tuple(data.ages.tolist()), float(data.ages[-1] + data.age_widths[-1]))
+
+
+def read_groups(rates: xr.DataArray, last_open: bool | None = None) -> AgeGroups:
+    """The age groups of labelled rates.
+
+    The last width comes from `last_open`, an `age_width` coordinate or a label such as "85+". Failing those, a group
+    from age 110 on is open, and any other is as wide as the one before.
+    """
+    if "age" not in rates.dims or "age" not in rates.coords or not rates.sizes["age"]:
+        raise InputError(
+            f"The rates need a dimension 'age', labelled with the first age of each group. They have {rates.dims}"
+            f"{', without age labels' if 'age' in rates.dims else ''}."
+        )
+    starts, widths = np.array([_read_label(label) for label in rates["age"].values.tolist()]).T
+    if "age_width" in rates.coords and rates["age_width"].dims == ("age",):
+        widths = rates["age_width"].values.astype(float)
+    gaps = np.diff(starts)
+    if np.any(gaps <= 0):
+        raise InputError(f"The ages must increase, but are {listing(rates['age'].values)}. Use rates.sortby('age').")
+    if len(broken := np.flatnonzero(np.isfinite(widths[:-1]) & (widths[:-1] != gaps))):
+        raise InputError(
+            f"The ages jump from {starts[broken[0]]:.0f} to {starts[broken[0] + 1]:.0f}, but a life table needs every "
+            "age from its first on. Select ages from the result instead."
+        )
+    usual = gaps[-1] if len(gaps) else 1.0
+    last = widths[-1] if not np.isnan(widths[-1]) else math.inf if starts[-1] >= OPEN_AGE else usual
+    if last_open is not None:
+        last = math.inf if last_open else usual if math.isinf(last) else last
+    return AgeGroups(tuple(starts.astype(int).tolist()), float(starts[-1] + last))
+
+
+def _read_label(label: object) -> tuple[float, float]:
+    """The first age, and the width if the label gives it."""
+    match = _LABEL.fullmatch(f"{label:g}" if isinstance(label, float) else str(label).strip())
+    if not match or int(match[1]) > 200:
+        raise InputError(f"Cannot read {label!r} as an age. Label each group with its first age, or as 1-4 or 85+.")
+    first, plus, last = match.groups()
+    return int(first), math.inf if plus else int(last) - int(first) + 1 if last else math.nan

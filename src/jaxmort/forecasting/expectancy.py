@@ -1,0 +1,60 @@
+"""Period and cohort life expectancy of every draw of a forecast."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Int
+
+from jaxmort.data.ranges import listing
+from jaxmort.errors import InputError
+from jaxmort.forecasting.ages import AgeGroups
+from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.summaries import QUANTILES, summarise
+
+KINDS = ("period", "cohort")
+
+
+@dataclass(frozen=True, eq=False)
+class LifeExpectancy:
+    """Remaining years of life. `draws` has the dimensions (draw, kind, age, year), and NaN where a value is left out.
+
+    A cohort value belongs to those who reach the age in that year. `closure` says how the oldest ages were treated.
+    """
+
+    draws: xr.DataArray
+    closure: str
+
+    def summary(self, quantiles: float | Iterable[float] = QUANTILES) -> pd.DataFrame:
+        """The table of `life_expectancy.csv`: year, age, kind, mean and quantiles, for each value not left out."""
+        table = summarise(self.draws, ("year", "age", "kind"), quantiles)
+        return table.dropna(subset="mean").reset_index(drop=True)
+
+
+def chosen_rows(groups: AgeGroups, ages: int | Iterable[int] | None) -> tuple[int, ...]:
+    """The groups that begin at `ages`. By default the first, and the one that holds age 65."""
+    if ages is None:
+        return tuple(sorted({0, int(groups.holding(np.array(65)))} if groups.firsts[0] <= 65 < groups.end else {0}))
+    wanted = [whole(age, "An age") for age in (ages if isinstance(ages, Iterable) else [ages])]
+    if not wanted or not set(wanted) <= set(groups.firsts):
+        raise InputError(
+            f"Life expectancy is known at the first age of each group in the data, from {groups.firsts[0]} to "
+            f"{groups.firsts[-1]}, but not at {listing(sorted(set(wanted) - set(groups.firsts))) or 'no age'}."
+        )
+    return tuple(groups.firsts.index(age) for age in sorted(set(wanted)))
+
+
+def years_to_reach(groups: AgeGroups) -> Int[np.ndarray, " age"]:
+    """The years from a cohort's birth to the year whose rate it meets in each group.
+
+    That is the middle one of the years that it spends there, or the one in which it enters an open group.
+    """
+    return groups.starts + (np.where(np.isinf(groups.widths), 1, groups.widths).astype(int) - 1) // 2
+
+
+def diagonals(groups: AgeGroups, rows: tuple[int, ...], count: int, period: int) -> Int[np.ndarray, "age row start"]:
+    """The column in which those who enter the groups `rows` in each of `count` periods pass each age."""
+    waits = np.maximum(years_to_reach(groups)[:, None] - groups.starts[list(rows)], 0)
+    return (np.arange(count) + waits[..., None] // period).astype(np.int32)

@@ -1,0 +1,237 @@
+"""Simulating the future from a fit."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxmort.compilation import Program
+from jaxmort.data.limits import MAX_DRAWS, MAX_HORIZON, MAX_SIMULATED_VALUES, within
+from jaxmort.data.population import Population
+from jaxmort.errors import ConvergenceWarning, InputError
+from jaxmort.fitting.labels import label
+from jaxmort.forecasting import export
+from jaxmort.forecasting.ages import groups_of
+from jaxmort.forecasting.arguments import choice, labelled_rates, whole
+from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, chosen_rows, diagonals
+from jaxmort.forecasting.exposures import align_exposures
+from jaxmort.forecasting.paths import CHUNK, Chunk, Paths, Rates, mix
+from jaxmort.forecasting.simulation import indexes_of
+from jaxmort.forecasting.summaries import QUANTILES, summarise
+from jaxmort.forecasting.survival import INFANT_RULES, MALE_SHARE, life_expectancies
+
+DRAWS = 2000
+UNCERTAINTIES = ("both", "parameters", "shocks")
+JUMP_OFFS = ("fitted", "observed")
+_DEATHS_STREAM = 2
+
+_life_expectancies = Program(life_expectancies)
+
+
+def forecast(
+    fit: Any,
+    horizon: int = 30,
+    seed: int = 0,
+    *,
+    draws: int = DRAWS,
+    uncertainty: str = "both",
+    jump_off: str = "fitted",
+) -> "Forecast":
+    """Simulate `draws` paths of death rates for `horizon` years after the data of a fit or an average of fits.
+
+    `uncertainty` is "both", "parameters" (each posterior draw follows its expected path) or "shocks" (all paths share
+    the middle of the posterior). `jump_off="observed"` starts from the crude rates of the last year with data.
+    """
+    _check_fit(fit)
+    horizon, seed, draws = whole(horizon, "The horizon", 1), whole(seed, "The seed", 0), _check_draws(draws)
+    within(horizon, MAX_HORIZON, "The horizon", "Forecast fewer years.")
+    choice(uncertainty, "uncertainty", UNCERTAINTIES)
+    choice(jump_off, "jump-off", JUMP_OFFS)
+    steps = math.ceil(horizon / fit.data.period)
+    _check_size(draws, fit.data, steps)
+    paths = mix(fit, draws, seed, uncertainty, jump_off)
+    rates = labelled_rates(_collect(paths, steps, Chunk.future), fit.data, _years_after(fit.data, steps))
+    if not all(member.converged for weight, member in fit.members if weight > 0):
+        message = "The fit has not converged, so this forecast cannot be trusted. Fit again with more draws."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return Forecast(rates, fit.data, seed, uncertainty, jump_off, paths)
+
+
+def fitted_rates(fit: Any, draws: int = DRAWS) -> xr.DataArray:
+    """The rates (draw, age, year) in the years of the data, without overdispersion. Missing cells are predicted."""
+    _check_fit(fit)
+    return _fitted(mix(fit, _check_draws(draws), 0, "both", "fitted"))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """Simulated futures. `rates` (draw, age, year) are underlying death rates: overdispersed, without counting noise.
+
+    Whatever else it gives belongs to the same paths, draw for draw.
+    """
+
+    rates: xr.DataArray
+    data: Population
+    seed: int
+    uncertainty: str
+    jump_off: str
+    _paths: tuple[Paths, ...] = field()
+
+    @cached_property
+    def fitted(self) -> xr.DataArray:
+        """The rates (draw, age, year) in the years of the data, without overdispersion."""
+        return _fitted(self._paths)
+
+    @cached_property
+    def indexes(self) -> xr.Dataset:
+        """The period and cohort indexes over the fitted and the future years or cohorts.
+
+        In an average, the indexes of the members are numbered, as in `kappa_0`, and are NaN in the others' draws.
+        """
+        parts, steps = [], self.rates.sizes["year"]
+        years = np.append(self.data.years, self.rates["year"].values)
+        blank = np.full((len(self.data.ages), len(years)), np.nan)
+        longer = Population(blank, blank, self.data.ages, years)
+        for paths in self._paths:
+            names = [prior.name for _, prior in indexes_of(paths.model)]
+            chunks = [{n: chunk.draws[n][: len(chunk.positions)] for n in names} for chunk in paths.chunks(steps)]
+            values = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in names}
+            # Age effects are passed only because `label` expects every effect.
+            values = {prior.name: paths.parameters[prior.name] for _, prior in paths.model.effects} | values
+            part = label(paths.model, longer, values, ("draw",)).assign_coords(draw=paths.positions)[names]
+            if len(self._paths) > 1:
+                part = part.rename({name: f"{name}_{paths.stream[-1]}" for name in names})
+            parts.append(part)
+        return xr.merge(parts, join="outer", compat="no_conflicts")
+
+    def summary(self, quantiles: float | Iterable[float] = QUANTILES) -> pd.DataFrame:
+        """The table of `forecast.csv`: year, age, and the mean and quantiles of the death rate."""
+        return summarise(self.rates, ("year", "age"), quantiles)
+
+    def deaths(self, exposures: Any, seed: int | None = None) -> xr.DataArray:
+        """Deaths (draw, age, year) on given central exposures: the rates with counting noise added.
+
+        `exposures` is a number, an array by age or by age and year, or a DataArray or Population, which is matched by
+        its labels and may cover only part of the forecast. A missing exposure gives missing deaths.
+        """
+        rates, sizes = align_exposures(self.rates, exposures)
+        seed = self.seed if seed is None else whole(seed, "The seed", 0)
+        deaths = np.empty(rates.shape)
+        for paths in self._paths:
+            rng = np.random.default_rng([seed, paths.stream[-1], _DEATHS_STREAM])
+            for rows in np.array_split(paths.positions, math.ceil(len(paths.positions) / CHUNK)):
+                known = np.isfinite(rates.values[rows] * sizes[rows])
+                arguments = np.where(known, rates.values[rows], 0), np.where(known, sizes[rows], 0)
+                deaths[rows] = np.where(known, paths.model.likelihood.count_deaths(rng, *arguments), np.nan)
+        return rates.copy(data=deaths).rename("deaths")
+
+    def improvement(self) -> xr.DataArray:
+        """Annual improvement rates (draw, age, year): 1 - m(t) / m(t - 1), without overdispersion.
+
+        The first year is compared with the jump-off. For wider periods the rate is compounded to one a year.
+        """
+
+        def of(chunk: Chunk) -> Rates:
+            rates = chunk.future(overdispersed=False, overlap=1)
+            return 1 - (rates[..., 1:] / rates[..., :-1]) ** (1 / self.data.period)
+
+        return self.rates.copy(data=_collect(self._paths, self.rates.sizes["year"], of)).rename("improvement")
+
+    def life_expectancy(
+        self,
+        ages: int | Iterable[int] | None = None,
+        *,
+        kinds: str | Iterable[str] = KINDS,
+        extend: bool = True,
+        infant_rule: str = "andreev-kingkade",
+    ) -> LifeExpectancy:
+        """Period and cohort life expectancy of each draw, in the fitted and the future years.
+
+        The default ages are the first in the data and 65. Cohorts that outlive the horizon are followed by extending
+        the simulation; with `extend=False` they are left out.
+        """
+        asked = {choice(kind, "kind", KINDS) for kind in ([kinds] if isinstance(kinds, str) else kinds)}
+        choice(infant_rule, "infant rule", INFANT_RULES)
+        groups, years = groups_of(self.data), np.append(self.data.years, self.rates["year"].values)
+        rows = chosen_rows(groups, ages)
+        groups.warn_if_short()
+        columns = diagonals(groups.closed, rows, len(years), self.data.period) if "cohort" in asked else None
+        reach = int(columns.max()) + 1 if columns is not None and extend and groups.closed.open else len(years)
+        share = np.float32(MALE_SHARE[self.data.sex or "total"])
+        values = np.empty((self.rates.sizes["draw"], 1 + (columns is not None), len(rows), len(years)))
+        for positions, rates in self.histories(reach - len(self.data.years)):
+            # Single precision is good to a few minutes of life.
+            full = np.ones((CHUNK, *rates.shape[1:]), np.float32)
+            full[: len(rates)] = rates
+            found = _life_expectancies(full, groups, share, infant_rule, rows, columns, len(years))
+            values[positions] = np.moveaxis(np.asarray(found), -1, 0)[: len(positions)]
+        labels = self.rates["draw"].values, list(KINDS[: values.shape[1]]), groups.starts[list(rows)], years
+        result = xr.DataArray(values, list(zip(("draw", "kind", "age", "year"), labels, strict=True)), name="ex")
+        return LifeExpectancy(result.sel(kind=[kind for kind in KINDS if kind in asked]), groups.closure)
+
+    def histories(self, steps: int) -> Iterator[tuple[np.ndarray, Rates]]:
+        """Some draws at a time: their numbers, and their rates over the data and at least `steps` periods more."""
+        simulated = self.rates.sizes["year"]
+        for paths in self._paths:
+            for chunk in paths.chunks(steps if steps > simulated else 0):
+                future = chunk.future() if chunk.steps else self.rates.values[chunk.positions]
+                yield chunk.positions, np.concatenate([chunk.fitted(), future], axis=2)
+
+    def q_table(self, quantile: float | None = None) -> pd.DataFrame:
+        """One-year death probabilities by single age (rows) and year (columns): their mean, or a quantile."""
+        return export.q_table(self.rates, self.data.period, quantile)
+
+    def save_paths(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write every simulated rate to a `.csv`, `.csv.gz` or `.nc` file."""
+        export.save_paths(self.rates, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        years = self.rates["year"].values
+        return (
+            f"Forecast({self.data!r} for {years[0]}-{years[-1]}, {self.rates.sizes['draw']} draws, "
+            f"uncertainty={self.uncertainty!r}, jump_off={self.jump_off!r})"
+        )
+
+
+def _collect(members: tuple[Paths, ...], steps: int, make: Callable[[Chunk], Rates]) -> Rates:
+    result = np.empty(0)
+    for paths in members:
+        for chunk in paths.chunks(steps):
+            values = make(chunk)
+            if not result.size:
+                result = np.empty((sum(len(each.positions) for each in members), *values.shape[1:]), values.dtype)
+            result[chunk.positions] = values
+    return result
+
+
+def _fitted(members: tuple[Paths, ...]) -> xr.DataArray:
+    data = members[0].data
+    _check_size(sum(len(paths.positions) for paths in members), data, len(data.years))
+    return labelled_rates(_collect(members, 0, Chunk.fitted), data, data.years)
+
+
+def _years_after(data: Population, steps: int) -> np.ndarray:
+    return data.years[-1] + data.period * np.arange(1, steps + 1)
+
+
+def _check_fit(fit: Any) -> None:
+    if not hasattr(fit, "members"):
+        raise InputError(f"A forecast needs a fit, not a {type(fit).__name__}. Make one with jaxmort.fit or load.")
+
+
+def _check_draws(draws: int) -> int:
+    count = whole(draws, "The number of draws", 1)
+    within(count, MAX_DRAWS, "The number of draws", "Ask for fewer.")
+    return count
+
+
+def _check_size(draws: int, data: Population, years: int) -> None:
+    remedy = "Ask for fewer draws or years."
+    within(draws * len(data.ages) * years, MAX_SIMULATED_VALUES, "The number of rates (draws x ages x years)", remedy)

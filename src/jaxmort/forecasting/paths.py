@@ -1,0 +1,177 @@
+"""The draws of one fit on their way into the future, a piece at a time."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmort.compilation import Program, seeds
+from jaxmort.data.population import Population
+from jaxmort.data.ranges import runs
+from jaxmort.errors import DataWarning, InputError
+from jaxmort.fitting.result import Fit
+from jaxmort.forecasting.simulation import continue_indexes, indexes_of, surface
+from jaxmort.models.density import known_factors, model_spaces
+from jaxmort.models.model import Model
+from jaxmort.priors.hyperpriors import Hyperprior
+
+Draws = dict[str, np.ndarray]
+Rates = Float[np.ndarray, "draw age year"]
+
+# Rates are made in tiles of one size, each with its own random numbers. One program then serves every horizon and
+# every number of draws, and a longer forecast begins with the shorter one.
+CHUNK, BLOCK = 250, 10
+_INDEX_STREAM, _CELL_STREAM = 0, 1
+
+_continue_indexes, _surface = Program(continue_indexes), Program(surface)
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Parameter draws and the random stream that continues them. Nothing simulated is kept: it can be made again.
+
+    `positions` are the draws' places in the whole forecast. `anchor` holds a column of the data and the predictor
+    observed in it, NaN where there is none, if the future is to start from there.
+    """
+
+    model: Model
+    data: Population
+    parameters: Draws
+    positions: Int[np.ndarray, " draw"]
+    stream: tuple[int, ...]
+    shocks: bool
+    anchor: tuple[int, Float[np.ndarray, " age"]] | None = None
+
+    def chunks(self, steps: int) -> Iterator["Chunk"]:
+        """The draws in chunks, with their indexes continued for `steps` periods."""
+        spaces, known = model_spaces(self.model, self.data), known_factors(self.model, self.data, steps)
+        n_indexes = len(indexes_of(self.model))
+        for number, start in enumerate(range(0, len(self.positions), CHUNK)):
+            rows = np.minimum(np.arange(start, start + CHUNK), len(self.positions) - 1)
+            draws = {name: values[rows] for name, values in self.parameters.items()}
+            if steps and n_indexes:
+                material = seeds(np.random.default_rng([*self.stream, _INDEX_STREAM, number]), CHUNK, n_indexes)
+                future = _continue_indexes(self.model, spaces, draws, material, steps, self.shocks)
+                draws |= {n: np.concatenate([draws[n], v], axis=1, dtype=draws[n].dtype) for n, v in future.items()}
+            yield Chunk(self, number, self.positions[start : start + CHUNK], draws, known, steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """`CHUNK` draws whose indexes run `steps` past the data. Those beyond `positions` only fill the chunk."""
+
+    paths: Paths
+    number: int
+    positions: Int[np.ndarray, " draw"]
+    draws: Draws
+    known: tuple[dict[str, Any], ...]
+    steps: int
+
+    def fitted(self) -> Rates:
+        """The rates in the years of the data, without overdispersion."""
+        return self._rates(0, len(self.paths.data.years), noisy=False, shift=None)
+
+    def future(self, *, overdispersed: bool = True, overlap: int = 0) -> Rates:
+        """The rates in the years after the data, and in `overlap` years before, if that is 1 or more."""
+        start, noisy = len(self.paths.data.years) - overlap, overdispersed and self.paths.shocks
+        return self._rates(start, self.steps + overlap, noisy=noisy, shift=self._shift())
+
+    def _shift(self) -> Float[np.ndarray, "draw age"] | None:
+        """What moves each draw's predictor onto the observed one."""
+        if self.paths.anchor is None:
+            return None
+        column, observed = self.paths.anchor
+        fitted = self.paths.model.likelihood.link(np.asarray(self._tile(column, None, None))[..., 0])
+        return np.where(np.isfinite(observed), observed - fitted, 0.0)
+
+    def _rates(self, start: int, count: int, *, noisy: bool, shift: np.ndarray | None) -> Rates:
+        tiles = []
+        for block in range(0, count, BLOCK):
+            rng = np.random.default_rng([*self.paths.stream, _CELL_STREAM, self.number, block])
+            tiles.append(self._tile(start + block, seeds(rng, CHUNK) if noisy else None, shift))
+        return np.concatenate(tiles, axis=2)[: len(self.positions), :, :count]
+
+    def _tile(self, start: int, material: np.ndarray | None, shift: np.ndarray | None) -> jax.Array:
+        model, n_ages = self.paths.model, len(self.paths.data.ages)
+        dtype = self.draws[model.effects[0][1].name].dtype
+        lengths = {"year": BLOCK, "cohort": BLOCK + n_ages - 1}
+        terms = []
+        for term, known in zip(model.terms, self.known, strict=True):
+            factors = {}
+            for axis, factor in term.factors.items():
+                if axis in known:
+                    values = np.broadcast_to(np.asarray(known[axis], dtype), (CHUNK, *np.shape(known[axis])))
+                else:
+                    values = self.draws[factor.name]
+                if axis != "age":
+                    values = values.take(np.arange(start, start + lengths[axis]), axis=1, mode="clip")
+                factors[axis] = values
+            terms.append(factors)
+        if shift is not None:
+            terms.append({"age": shift.astype(dtype)})
+        labels = [model.likelihood.label(name) for name in model.likelihood.hyperparameters()]
+        own = {label: self.draws[label] for label in labels if label in self.draws}
+        return _surface(model.likelihood, terms, own, material, (n_ages, BLOCK))
+
+
+def mix(fit: Any, count: int, seed: int, uncertainty: str, jump_off: str) -> tuple[Paths, ...]:
+    """The paths of each member of a fit or an average, `count` in all.
+
+    Members get draws in proportion to their weights, interleaved so that any run of draws is a fair mixture.
+    """
+    weights = np.array([weight for weight, _ in fit.members], dtype=float)
+    counts = np.diff(np.round(np.cumsum(weights) / weights.sum() * count), prepend=0).astype(int)
+    places = np.argsort(np.argsort(np.concatenate([(np.arange(n) + 0.5) / n for n in counts]), kind="stable"))
+    paths = []
+    for number, ((_, member), positions) in enumerate(
+        zip(fit.members, np.split(places, counts.cumsum()), strict=False)
+    ):
+        if len(positions):
+            draws = _central(member) if uncertainty == "shocks" else member.draws(len(positions))
+            draws = {name: values[np.arange(len(positions)) % len(values)] for name, values in draws.items()}
+            anchor = _anchor(member) if jump_off == "observed" else None
+            shocks = uncertainty != "parameters"
+            paths.append(Paths(member.model, member.data, draws, positions, (seed, number), shocks, anchor))
+    return tuple(paths)
+
+
+def _central(fit: Fit) -> Draws:
+    """One draw in the middle of the posterior: the means of the effects, and the medians of the hyperparameters.
+
+    Means keep the linear constraints. Medians are taken on the free scale, so that a correlation matrix stays one.
+    """
+    draws = fit.draws()
+    centre = {name: values.mean(axis=0) for name, values in draws.items()}
+    with jax.enable_x64(True):
+        for owner in (*(prior for _, prior in fit.model.effects), fit.model.likelihood):
+            for name, prior in owner.hyperparameters().items():
+                if isinstance(prior, Hyperprior):
+                    values = draws[owner.label(name)]
+                    if prior.free_shape == prior.shape:
+                        centre[owner.label(name)] = np.median(values, axis=0)
+                    else:
+                        middle = prior.constrain(jax.numpy.median(jax.vmap(prior.unconstrain)(values), axis=0))
+                        centre[owner.label(name)] = np.asarray(middle, values.dtype)
+    return {name: np.asarray(value)[None] for name, value in centre.items()}
+
+
+def _anchor(fit: Fit) -> tuple[int, Float[np.ndarray, " age"]]:
+    """The last column with data, and the predictor that its crude rates stand for."""
+    data = fit.data
+    columns = np.flatnonzero(data.observed.any(axis=0))
+    if not len(columns):
+        raise InputError("The data hold no observed year to start from. Use jump_off='fitted'.")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        observed = fit.model.likelihood.link(data.rates[:, columns[-1]])
+    if len(lacking := data.ages[~np.isfinite(observed)]):
+        warnings.warn(
+            f"The observed rate in {data.years[columns[-1]]} is zero or missing at {len(lacking)} of the ages "
+            f"({runs(lacking)}). There the forecast starts from the fitted rate.",
+            DataWarning,
+            stacklevel=4,
+        )
+    return int(columns[-1]), observed

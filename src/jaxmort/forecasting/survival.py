@@ -1,0 +1,167 @@
+"""Life table kernels. Age is the first axis of the rates; any others are carried along, in the rates' precision."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmort.forecasting.ages import FILLED_FROM, AgeGroups
+
+ByAge = Float[Array, "age *batch"]
+Batch = Float[Array, "*#batch"]
+
+RADIX = 100_000
+MALE_SHARE = {"female": 0.0, "male": 1.0, "total": 0.5}
+# Years lived by infants who die, for females and males: pieces (from this m0 on, intercept, slope in m0).
+INFANT_RULES = {
+    # Andreev and Kingkade (2015), as in version 6 of the HMD's methods protocol.
+    "andreev-kingkade": (
+        ((0.0, 0.14903, -2.05527), (0.01724, 0.04667, 3.88089), (0.06891, 0.31411, 0.0)),
+        ((0.0, 0.14929, -1.99545), (0.02300, 0.02832, 3.26021), (0.08307, 0.29915, 0.0)),
+    ),
+    # Coale and Demeny's West model, as in Preston, Heuveline and Guillot (2001), table 3.3.
+    "coale-demeny": (((0.0, 0.053, 2.800), (0.107, 0.350, 0.0)), ((0.0, 0.045, 2.684), (0.107, 0.330, 0.0))),
+}
+# The same table's rule for ages 1-4.
+_CHILD_RULE = (((0.0, 1.522, -1.518), (0.107, 1.361, 0.0)), ((0.0, 1.651, -2.816), (0.107, 1.352, 0.0)))
+_STEEPEST = 0.2
+
+
+def close(rates: ByAge, groups: AgeGroups) -> Float[Array, "closed_age *batch"]:
+    """The rates on `groups.closed`. The Kannisto curve also stands in where `unusable` says so."""
+    if not groups.curve_ages.any():
+        return rates
+    old, added = int(np.sum(groups.starts < FILLED_FROM)), len(groups.closed.firsts) - len(rates)
+    curve = _kannisto(rates, groups, groups.closed.middles[old:])
+    given, kept = rates[old:], len(curve) - added
+    return jnp.concatenate([rates[:old], jnp.where(unusable(rates, groups)[old:], curve[:kept], given), curve[kept:]])
+
+
+def unusable(rates: ByAge | np.ndarray, groups: AgeGroups) -> Array | np.ndarray:
+    """Missing rates, and zeros in an open group, where they would mean a life without end."""
+    return (rates != rates) | ((rates == 0) & _along(np.isinf(groups.widths), rates, bool))
+
+
+def _kannisto(rates: ByAge, groups: AgeGroups, ages: Float[np.ndarray, " wanted"]) -> Float[Array, "wanted *batch"]:
+    """The line in logit m through the oldest rates, at `ages`. It never falls with age.
+
+    Each rate is weighted by the precision that its logit has in a stationary population, d (1 - m)^2. So zeros and
+    rates of 1 or more, which have no logit, drop out smoothly.
+    """
+    rows = np.flatnonzero(groups.curve_ages)
+    old, centre = rates[rows[0] : rows[-1] + 1], groups.middles[rows].mean()
+    x, usable = _along(groups.middles[rows] - centre, rates), (old > 0) & (old < 1)
+    m = jnp.where(usable, old, 0.5)
+    force = jnp.where(usable, old, 0) * _along(groups.widths[rows], rates)
+    to_middle = (np.tri(len(rows)) - np.eye(len(rows)) / 2).astype(rates.dtype)
+    weights = force * jnp.exp(-jnp.tensordot(to_middle, force, 1)) * (1 - m) ** 2
+    weights /= weights.sum(axis=0)
+    logits, mean_x = jnp.log(m / (1 - m)), (weights * x).sum(axis=0)
+    mean_logit = (weights * logits).sum(axis=0)
+    slope = (weights * (x - mean_x) * (logits - mean_logit)).sum(axis=0) / (weights * (x - mean_x) ** 2).sum(axis=0)
+    curve = jax.nn.sigmoid(mean_logit + jnp.maximum(slope, 0) * (_along(ages - centre, rates) - mean_x))
+    # Without two points there is no curve: the last rate is held, unless it is zero.
+    return jnp.where(usable.sum(axis=0) >= 2, curve, jnp.where(old[-1] > 0, old[-1], jnp.nan))
+
+
+def years_lived_by_the_dying(rates: ByAge, groups: AgeGroups, male_share: Batch, infant_rule: str) -> ByAge:
+    """The column a. It is at most 1/m, where everybody dies, so that q never exceeds 1."""
+    row = _along(np.arange(len(rates)), rates)
+    lived = jnp.full_like(rates, 0.5)
+    if np.any(np.isfinite(groups.widths) & (groups.widths > 1)):
+        lived = jnp.where(_along(groups.widths > 1, rates, bool), _within_groups(rates, groups), lived)
+    if groups.firsts[0] == 0:
+        first = groups.widths[0]
+        # A group that mixes infants with children has most of its deaths in its first year.
+        infant = _by_rule(INFANT_RULES[infant_rule], rates[0], male_share) if first == 1 else 0.15 * float(first)
+        lived = jnp.where(row == 0, infant, lived)
+        if tuple(groups.widths[:2]) == (1, 4):
+            lived = jnp.where(row == 1, _by_rule(_CHILD_RULE, rates[0], male_share), lived)
+    return jnp.minimum(jnp.where(_along(np.isinf(groups.widths), rates, bool), jnp.inf, lived), 1 / rates)
+
+
+def _by_rule(rule: tuple, m0: Batch, male_share: Batch) -> Batch:
+    by_sex = []
+    for pieces in rule:
+        lived = jnp.zeros_like(m0)
+        for start, intercept, slope in pieces:
+            lived = jnp.where(m0 >= start, intercept + slope * m0, lived)
+        by_sex.append(lived)
+    return by_sex[0] + male_share * (by_sex[1] - by_sex[0])
+
+
+def _within_groups(rates: ByAge, groups: AgeGroups) -> ByAge:
+    """a under a force that grows exponentially within each group, at the pace between its neighbours.
+
+    It is exact for a constant force, and of first order in the pace. At low rates it is Greville's
+    n/2 - n^2 (m - pace)/12.
+    """
+    closed = int(np.isfinite(groups.widths).sum())
+    rows = np.arange(len(rates))
+    below, above = np.clip(rows - 1, 0, closed - 1), np.minimum(rows + 1, closed - 1)
+    distance = _along(np.maximum(groups.middles[above] - groups.middles[below], 1), rates)
+    pace = jnp.log(rates[above] / rates[below]) / distance
+    pace = jnp.where(jnp.isfinite(pace), jnp.clip(pace, -_STEEPEST, _STEEPEST), 0)
+    width = _along(np.where(np.isinf(groups.widths), 1, groups.widths), rates)
+    z = jnp.clip(width * rates, 1e-10, None)
+    early = jnp.where(z < 0.2, z / 12 - z**3 / 720 + z**5 / 30240, 0.5 - 1 / z + 1 / jnp.expm1(z))
+    return width * (0.5 - early + width * pace * early * z * jnp.exp(-z) / jnp.expm1(-z) ** 2)
+
+
+def _one_group(rates: ByAge, lived: ByAge, groups: AgeGroups) -> tuple[ByAge, ByAge]:
+    """q, and the years lived in each group by one who enters it."""
+    is_open = _along(np.isinf(groups.widths), rates, bool)
+    width = _along(np.where(np.isinf(groups.widths), 1, groups.widths), rates)
+    years = jnp.where(is_open, lived, width / (1 + (width - lived) * rates))
+    return jnp.where(is_open, 1, jnp.minimum(years * rates, 1)), years
+
+
+def _remaining(dying: ByAge, years: ByAge, groups: AgeGroups) -> ByAge:
+    """e, from the oldest age down. Unlike T/l this needs no younger age, and holds where nobody survives."""
+
+    def step(later: Batch, group: tuple[Batch, Batch]) -> tuple[Batch, Batch]:
+        return (group[1] + (1 - group[0]) * later,) * 2
+
+    beyond = jnp.full_like(years[0], 0 if groups.open else jnp.nan)
+    return jax.lax.scan(step, beyond, (dying, years), reverse=True)[1]
+
+
+def columns(rates: ByAge, groups: AgeGroups, male_share: Batch, infant_rule: str) -> dict[str, ByAge]:
+    """The life table of rates that need no more closing, under the HMD's column names."""
+    lived = years_lived_by_the_dying(rates, groups, male_share, infant_rule)
+    dying, years = _one_group(rates, lived, groups)
+    alive = jax.lax.scan(lambda left, q: (left * (1 - q), left), jnp.full_like(rates[0], RADIX), dying)[1]
+    remaining = _remaining(dying, years, groups)
+    table = {"mx": rates, "qx": dying, "ax": lived, "lx": alive, "dx": alive * dying, "Lx": alive * years}
+    return table | {"Tx": alive * remaining, "ex": remaining}
+
+
+def life_expectancies(
+    rates: Float[Array, "draw age year"],
+    groups: AgeGroups,
+    male_share: Batch,
+    infant_rule: str,
+    rows: tuple[int, ...],
+    diagonals: Int[Array, "closed_age row start"] | None,
+    count: int,
+) -> Float[Array, "kind row start draw"]:
+    """Period life expectancy in the groups `rows` and the first `count` years; with `diagonals`, cohort too.
+
+    `diagonals` holds the column in which each cohort passes each age. One past the last gives NaN.
+    """
+    closed, full = close(jnp.moveaxis(rates, 0, -1), groups), groups.closed
+    tables = closed[:, None, :count]
+    if diagonals is not None:
+        along = jax.vmap(lambda row, columns: jnp.take(row, columns, axis=0, mode="fill"))(closed, diagonals)
+        tables = jnp.concatenate([tables, along], axis=1)
+    lived = years_lived_by_the_dying(tables, full, male_share, infant_rule)
+    remaining = _remaining(*_one_group(tables, lived, full), full)
+    kinds = [[remaining[row, 0] for row in rows]]
+    if diagonals is not None:
+        kinds.append([remaining[row, 1 + number] for number, row in enumerate(rows)])
+    return jnp.array(kinds)
+
+
+def _along(values: np.ndarray, rates: ByAge | np.ndarray, dtype: type | None = None) -> np.ndarray:
+    """Values by age, shaped to broadcast against the rates."""
+    return np.asarray(values, dtype or rates.dtype).reshape(-1, *[1] * (rates.ndim - 1))
