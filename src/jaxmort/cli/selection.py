@@ -54,7 +54,11 @@ Encoding = Annotated[str | None, _option("--encoding", "NAME", "The text encodin
 RatesPer = Annotated[float | None, _option("--rates-per", "N", "Rates are per N people, such as 1000.", _UNCLEAR)]
 ExposureType = Annotated[
     str | None,
-    _option("--exposure-type", "TYPE", "central, initial, or january for populations on 1 January.", _UNCLEAR),
+    _option("--exposure-type", "TYPE", "central, initial, or january or december for populations.", _UNCLEAR),
+]
+Trust = Annotated[
+    bool | None,
+    typer.Option("--trust", help="Use data that look swapped, mismatched or wrongly scaled.", rich_help_panel=_UNCLEAR),
 ]
 
 # Each key is a keyword of `jaxmort.read`.
@@ -77,6 +81,7 @@ _OPTIONS = {
     "encoding": Encoding,
     "rates_per": RatesPer,
     "exposure_type": ExposureType,
+    "trust": Trust,
 }
 
 

@@ -1,0 +1,104 @@
+"""Numbers as people write them: decimal marks, thousands separators, flags, and marks for what is missing."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmort.data.vocabulary import text_of
+from jaxmort.errors import InputError
+
+PLAINLY_MISSING = frozenset({"", ".", "na", "nan"})
+_MISSING = re.compile(
+    r"\.*|\u2026|[-\u2013\u2014]+|:( ?[a-z]{1,3})?|\*+|\?|/|[xcz]|[\[(][a-z][\])]|<=? ?\d{1,2}|#?n[./]?a\.?|<na>|n\.?d\.?|"
+    r"nan|null|none|missing|suppressed|supp|confidential|unreliable|unknown|not (applicable|available|stated)|"
+    r"#(div/0!|value!|num!|null!|nv)"
+)
+_FLAG = re.compile(r"(\s*\(unreliable\)|\s+[bdeprsu]{1,3}|\s*\[[a-z]\]|\s*\*+)$")
+_SPACES = "[ '\u2019\u00a0\u2009\u202f]"
+
+
+def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"\d*|[1-9]\d{{0,2}}(?:{_SPACES}\d{{3}})+|[1-9]\d{{0,2}}(?:[{grouping}]\d{{3}})+"
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if grouping == "," else ""
+    return re.compile(rf"[+-]?(?=[{decimal}]?\d)(?:{whole}{lakhs})(?:[{decimal}]\d*)?(?:e[+-]?\d+)?", re.ASCII)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_GROUPING = {".": re.compile(rf"{_SPACES}|,"), ",": re.compile(rf"{_SPACES}|\.")}
+
+
+def _bare(cell: object) -> str:
+    return _FLAG.sub("", text_of(cell)[:100].lower().replace("\u2212", "-").lstrip("'=").strip('"'))
+
+
+def is_number(cell: object) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return isinstance(cell, float) or any(pattern.fullmatch(_bare(cell)) for pattern in _NUMBER.values())
+
+
+def is_missing(cell: object) -> bool:
+    """Whether a cell is empty, or holds a usual mark for a missing or suppressed value."""
+    return bool(_MISSING.fullmatch(text_of(cell).lower()))
+
+
+def decimal_mark(cells: np.ndarray, among: list[int], origin: str, delimiter: str) -> str:
+    """The decimal mark of the columns `among`, from the numbers that can be read in one way only."""
+    for sample in (cells[:12], cells):
+        columns = [{_bare(cell) for cell in set(sample[:, column]) if isinstance(cell, str)} for column in among]
+        marked = [{text for text in column if "." in text or "," in text} for column in columns]
+        readings = {text: [m for m in ".," if _NUMBER[m].fullmatch(text)] for column in marked for text in column}
+        if votes := Counter(marks[0] for marks in readings.values() if len(marks) == 1):
+            return max(".,", key=votes.__getitem__)
+    unclear = sorted(text for text, marks in readings.items() if marks)
+    if not unclear:
+        return "."
+    # A writer of decimals gives 1,230 beside 449,000, or 1,23 beside 449. Only thousands give 1,230 beside 449.
+    grouped = any(
+        sum(text in readings and text.endswith("0") for text in column) >= 3
+        and any(text.isdecimal() and 0 < int(text) < 1000 for text in column)
+        for column in columns
+    )
+    marks = {text[-4] for text in unclear}
+    if grouped and marks == {","}:
+        return "."
+    if marks == {"."} and grouped and delimiter == ";":
+        return ","
+    if marks == {"."} and not grouped and delimiter in (",", " ", ""):
+        return "."
+    example = unclear[0]
+    raise InputError(
+        f"{origin}: {example!r} is ambiguous, because {example[-4]!r} may be a decimal mark or a thousands separator. "
+        "Give the decimal mark with --decimal . or --decimal ,"
+    )
+
+
+def parse_numbers(cells: np.ndarray, decimal: str, place: Callable[[int], str], marks: Counter[str]) -> np.ndarray:
+    """A column of cells as floats, NaN where missing. `place` names a cell; `marks` counts the marks met."""
+    if decimal == ".":
+        try:
+            return cells.astype(float)
+        except (ValueError, TypeError):
+            pass
+    values = np.empty(len(cells))
+    for index, cell in enumerate(cells):
+        if isinstance(cell, float) or (decimal == "." and cell.isascii() and cell.replace(".", "", 1).isdecimal()):
+            values[index] = float(cell)
+        elif cell in PLAINLY_MISSING:
+            values[index] = np.nan
+        elif _NUMBER[decimal].fullmatch(text := _bare(cell)):
+            values[index] = float(_GROUPING[decimal].sub("", text).replace(",", "."))
+        elif is_missing(cell):
+            values[index] = np.nan
+            marks[text_of(cell)] += 1
+        elif is_number(cell):
+            raise InputError(
+                f"{place(index)}: {cell!r} is not a number if the decimal mark is {decimal!r}. Write all numbers in "
+                "one way, or give the mark with --decimal."
+            )
+        else:
+            raise InputError(
+                f"{place(index)}: {cell[:60]!r} is not a number. Correct it, or leave it empty if missing."
+            )
+    return values

@@ -1,0 +1,152 @@
+"""The words by which columns, sheets, titles and file names say what they hold."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+
+
+def _meanings(**synonyms: str) -> dict[str, str]:
+    return {word: meaning for meaning, words in synonyms.items() for word in words.split()}
+
+
+# Headings of the columns that place a value, without case or spacing. An earlier heading wins over a later one.
+KEYS = {
+    role: tuple(names.split())
+    for role, names in {
+        "year": "year years yr calendaryear yearofdeath deathyear registrationyear yearofregistration yearcode jahr "
+        "annee ano anno jaar ar rok vuosi timeperiod period periods refdate time date t",
+        "age": "age ages agegroup agegroups agegrp ageband ageclass agerange agecategory ageyears ageinyears agex "
+        "ageatdeath agelastbirthday singleyearages singleyearofage fiveyearagegroups tenyearagegroups agename "
+        "agegroupname agegroupyears agestart agegrpstart agefrom agegroupcode agecode singleyearagescode "
+        "fiveyearagegroupscode tenyearagegroupscode alter altersgruppe edad idade eta leeftijd alder wiek ika x",
+        "sex": "sex gender sexes sexname sexe sexo sesso geschlecht geslacht kon kjonn plec sexcode gendercode",
+        "population": "population pop populationname popname country countryname cntry location locationname entity "
+        "geo region regionname area areaname state province prefecture land pays pais countrycode iso3 iso name code",
+        "source": "source datasource",
+        "measure": "measure measurename variable indicator quantity statistic series type",
+        "open": "openinterval",
+    }.items()
+}
+
+# `population` is a head count whose date is not stated; `january` and `december` are head counts at a year's ends.
+MEASURES = _meanings(
+    deaths="deaths death dx dxt d dth dths ndeaths deathcount deathcounts died dead deces sterbefalle gestorbene "
+    "todesfalle tote defunciones muertes obitos decessi morti overledenen doda zgony",
+    exposure="exposure exposures ex ext e exp expo expos exposuretorisk exposedtorisk exposed etr personyears "
+    "personyearslived pyears pyrs py centralexposure centralexposures centralexposuretorisk centralexposedtorisk "
+    "exposurecentral exposition exposicion atrisk populationatrisk midyearpopulation populationmidyear "
+    "meanpopulation averagepopulation",
+    initial="initialexposure initialexposures initialexposuretorisk initialexposedtorisk exposureinitial",
+    population="population populations pop pops popn nx populationsize populationestimate populationestimates "
+    "bevolkerung einwohner poblacion populacao popolazione bevolking befolkning ludnosc",
+    january="population1january population1jan populationjanuary1 populationjan1 pop1jan popjan1 januarypopulation",
+    december="population31december population31dec populationdecember31",
+    rate="rate rates mx mxt nmx deathrate deathrates mortalityrate mortalityrates centraldeathrate centralrate "
+    "centralmortalityrate cruderate crudedeathrate asdr asmr taux sterberate tasa",
+    qx="qx qxt nqx probabilitydying probabilitydeath deathprobability",
+)
+EXPOSURES = ("exposure", "initial", "january", "december", "population")
+
+SEX_WORDS = _meanings(
+    female="female females f fem w woman women girls femme femmes weiblich frauen mujer mujeres feminino femmine "
+    "vrouwen kvinnor kvinder kvinner kobiety",
+    male="male males m man men boys homme hommes mannlich manner hombre hombres masculino maschi mannen menn mezczyzni",
+    total="total t both b bothsexes all allsexes persons allpersons people combined btsx ensemble insgesamt totaal "
+    "totale totalt ambossexos",
+)
+FILLERS = frozenset({"number", "num", "no", "of", "on", "at", "count", "counts", "observed", "actual", "sexes", "mid"})
+PLAIN_VALUES = ("", "value", "values", "val", "obsvalue", "n")
+
+_PER = re.compile(r"(?:per|pour|je|/)[\s_]*(100[\s,._]?000|100k|10[\s,._]?000|1[\s,._]?000|100|thousand|mille)(?!\d)")
+_HMD_TITLE = re.compile(
+    r"(.+?)\s*,\s*(deaths|exposures?(?: to risk)?|death rates|life tables?|population size)\s*(\(|,|last mod|$)", re.I
+)
+_DATED = {
+    "january": re.compile(
+        r"\b(0?1 (st )?(of )?jan(uary|uar|vier)?|jan(uary)? 0?1|pjan|(start|beginning) of (the )?year)\b"
+    ),
+    "december": re.compile(r"\b(31 (st )?(of )?de[cz](ember|embre)?|dec(ember)? 31|end of (the )?year|year end)\b"),
+    "initial": re.compile(r"\binitial\b"),
+}
+_LIFE_TABLES = {"fltper": "female", "mltper": "male", "bltper": "total"}
+_COHORT_FILES = re.compile(r"(?:^|[._ -])(cmx|cexposures|[fmb]ltcoh)[._ -]", re.I)
+
+
+def text_of(cell: object) -> str:
+    """A cell as trimmed text. A spreadsheet's 1961.0 is `1961`."""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return "" if cell is None else str(cell).replace("\u200b", "").replace("\ufeff", "").strip()
+
+
+@lru_cache(maxsize=4096)
+def words(text: str) -> tuple[str, ...]:
+    """The words and numbers of a text, in lower case and without accents. `PopMale` is two words."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    return tuple(re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", plain).casefold()))
+
+
+def key(text: str) -> str:
+    """A name without its case, spacing and punctuation."""
+    return "".join(words(text))
+
+
+def split_base(text: str) -> tuple[str, float | None]:
+    """A text without its `per 1,000`, and that number."""
+    if not (match := _PER.search(text.lower())):
+        return text, None
+    digits = re.sub(r"\D", "", match[1].replace("k", "000"))
+    return text[: match.start()], float(digits or 1000)
+
+
+@dataclass(frozen=True)
+class Caption:
+    """What a title, a sheet's name or a file's name says about the numbers under it."""
+
+    measure: str | None = None
+    sex: str | None = None
+    subject: str = ""
+    per: float | None = None
+    in_thousands: bool = False
+    by_cohort: bool = False
+    is_hmd: bool = False
+
+
+def caption(text: str) -> Caption:
+    """Read a title or a name. What it says twice in different ways, it does not say."""
+    text = text[:2000]
+    hmd = _HMD_TITLE.match(text) if re.search(r"\dx\d|last modified|population size", text, re.I) else None
+    said = words(text[hmd.start(2) :] if hmd else text)
+    phrase = " ".join(said)
+    sexes = {SEX_WORDS[word] for word in said if len(word) > 2 and word != "man" and word in SEX_WORDS} - {"total"}
+    sexes |= {_LIFE_TABLES[word] for word in said if word in _LIFE_TABLES}
+    if "both sexes" in phrase or (hmd and hmd[2].lower().startswith("life") and "total" in said):
+        sexes.add("total")
+
+    per = split_base(text)[1]
+    measures = {
+        MEASURES[word] for word in said if word in MEASURES and word not in ("d", "e", "ex", "exp", "py", "ext")
+    }
+    if "qx" in measures or {"probability", "probabilities"} & set(said):
+        measures = {"qx"}
+    elif "rate" in measures or per:
+        measures = {"rate"}
+    elif "pjan" in said or (measures and measures <= set(EXPOSURES)):
+        dated = [kind for kind, pattern in _DATED.items() if pattern.search(phrase)]
+        if "exposure" in measures or re.search(r"\b(mid|average|mean)", phrase):
+            measures = {"initial" if "initial" in dated else "exposure"}
+        else:
+            measures = set(dated[:1] or ["january" if hmd else "population"])
+    rest = (word for word in said if word not in MEASURES and word not in SEX_WORDS)
+    return Caption(
+        measure=measures.pop() if len(measures) == 1 else None,
+        sex=sexes.pop() if len(sexes) == 1 else None,
+        subject=hmd[1].strip(' ,"#') if hmd else " ".join(rest),
+        per=per,
+        in_thousands=bool(re.search(r"in thousands|\((thousands?|'?000s?)\)", text, re.I)),
+        by_cohort=bool(
+            re.search(r"\(cohort\b|\bcohort (life table|death rate)", text, re.I) or _COHORT_FILES.search(text)
+        ),
+        is_hmd=bool(hmd),
+    )
