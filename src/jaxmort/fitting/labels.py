@@ -19,7 +19,9 @@ def label(
 ) -> xr.Dataset:
     """Parameters whose first axes are `leading`: the effects in the model's order, then the rest by name."""
     coordinates: dict[str, Any] = {name: axis.labels for name, axis in model_axes(model, data).items()}
-    dimensions: dict[str, tuple[str, ...]] = {prior.name: (axis, *prior.column_dimensions) for axis, prior in model.effects}
+    dimensions: dict[str, tuple[str, ...]] = {
+        prior.name: (axis, *prior.column_dimensions) for axis, prior in model.effects
+    }
     for owner in (*(prior for _, prior in model.effects), model.likelihood):
         coordinates |= owner.coordinates()
         dimensions |= {owner.label(name): named for name, named in owner.dimensions().items()}

@@ -94,7 +94,9 @@ class Fit:
 
 def label_diagnostics(posterior: xr.Dataset, found: dict[str, Diagnostics]) -> xr.Dataset:
     """The diagnostics with the posterior's labels."""
-    variables = {name: (("statistic", *draws.dims[2:]), np.stack(found[str(name)])) for name, draws in posterior.items()}
+    variables = {
+        name: (("statistic", *draws.dims[2:]), np.stack(found[str(name)])) for name, draws in posterior.items()
+    }
     coordinates = {name: labels.values for name, labels in posterior.coords.items() if name not in SAMPLE}
     return xr.Dataset(variables, coordinates | {"statistic": list(Diagnostics._fields)})
 
@@ -105,4 +107,6 @@ def _indexes(draws: xr.DataArray) -> np.ndarray:
     if len(labels) == 1:
         return np.array(labels[0], dtype=object)
     entries = np.ndindex(*map(len, labels))
-    return np.array([":".join(str(axis[i]) for axis, i in zip(labels, at, strict=True)) for at in entries], dtype=object)
+    return np.array(
+        [":".join(str(axis[i]) for axis, i in zip(labels, at, strict=True)) for at in entries], dtype=object
+    )

@@ -4,6 +4,8 @@ Both are written as the log density of a perfect fit, which depends on the data 
 The cells then cost one exponential and at most one logarithm each, and their sum stays small enough for float32.
 """
 
+from typing import Any, Self
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -49,6 +51,7 @@ class CountLikelihood(Likelihood):
     """Deaths, whole or fractional, with mean `exposure * exp(predictor)`."""
 
     def prepare(self, data: Population) -> Counts:
+        require_counts(data)
         deaths = np.where(data.observed, data.deaths, 0.0)
         exposures = np.where(data.observed, data.exposures, 0.0)
         origin = np.log(np.where(deaths > 0, data.rates, 1.0))
@@ -81,6 +84,10 @@ class NegativeBinomial(CountLikelihood):
             raise InputError("NegativeBinomial takes either dispersion or phi. Give one, and leave the other None.")
         self.require_positive("dispersion" if self.phi is None else "phi")
 
+    def replace(self, **changes: Any) -> Self:
+        other_form = {"dispersion": None, "phi": None} if changes else {}
+        return super().replace(**other_form | changes)
+
     def hyperparameters(self) -> dict[str, Hyperprior | float]:
         if self.dispersion is None:
             return super().hyperparameters()
@@ -109,6 +116,15 @@ class NegativeBinomial(CountLikelihood):
 
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
         return jnp.exp(predictor) * unit_gamma(key, jnp.asarray(hyper["phi"]), predictor.shape)
+
+
+def require_counts(data: Population) -> None:
+    """Refuse rates that came without deaths or exposures."""
+    if not data.has_counts:
+        raise InputError(
+            "This model needs deaths and exposures, but the data hold rates alone. Add --exposures, or choose a "
+            "model of log rates, such as pedroza."
+        )
 
 
 def _shortfall(gap: Surface, phi: Array, deaths: Surface, reference: Surface) -> Surface:

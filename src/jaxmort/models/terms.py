@@ -41,7 +41,9 @@ class Term(Part):
     def __check_init__(self) -> None:
         factors = self.factors.values()
         if not all(isinstance(f, Prior | Known) for f in factors) or not any(isinstance(f, Prior) for f in factors):
-            raise InputError(f"{self} needs a prior on one of its axes, such as age=Independent('alpha', Normal(-5, 3)).")
+            raise InputError(
+                f"{self} needs a prior on one of its axes, such as age=Independent('alpha', Normal(-5, 3))."
+            )
         if self.period is not None and self.cohort is not None:
             raise InputError("A term has a period index or a cohort index, not both. Make them two terms.")
 

@@ -1,7 +1,7 @@
 """The base of everything that a model is composed from."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -9,6 +9,16 @@ import numpy as np
 
 class Part(eqx.Module):
     """A piece of a model. Its fields are its whole state, so it can be printed, edited and stored as plain data."""
+
+    def __post_init__(self) -> None:
+        from jaxmort.priors.foreign import adopt
+
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, adopt(getattr(self, field.name)))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values in some fields."""
+        return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
         shown = []

@@ -1,7 +1,6 @@
 """The driver: any kernel, vmapped over the chains of a device and spread over devices."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,9 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxmort.compilation import Program, as_key, seeds
-
-Progress = Callable[[str, int, int], None]
-"""Hears the name of the current stage, the work done in it, and the work that it needs."""
+from jaxmort.progress import Progress
 
 BLOCK = 100
 """Iterations in one call. Runs of every length repeat the same compiled block."""
@@ -84,9 +81,9 @@ class Chains:
         """Standard normal draws from each chain's stream."""
         return np.stack([generator.standard_normal(shape) for generator in self.generators])
 
-    def run(self, kernel: Kernel, iterations: int, stage: str, *, thin: int = 1) -> Trace:
+    def run(self, kernel: Kernel, iterations: int, stage: str, *, thin: int = 1, positions: bool = True) -> Trace:
         """Advance every chain by at least `iterations`, and keep every `thin`-th of that many."""
-        kernel, positions = self._place(kernel), self.positions
+        kernel, current = self._place(kernel), self.positions
         traces: list[Trace] = []
         running = None
         for done in range(0, iterations + BLOCK, BLOCK):
@@ -94,11 +91,13 @@ class Chains:
             finished = running
             if done < iterations:
                 keys = np.stack([seeds(generator) for generator in self.generators])
-                positions, running = _advance_program(kernel, self.mesh, *self._place((keys, positions), "chain"))
+                current, running = _advance_program(kernel, self.mesh, *self._place((keys, current), "chain"))
+                running = running if positions else running._replace(positions=None)
             if finished is not None:
-                traces.append(jax.device_get(finished).select(slice((BLOCK - done - 1) % thin, None, thin)))
+                kept = jax.device_get(finished).select(slice((BLOCK - done - 1) % thin, None, thin))
+                traces.append(jax.tree.map(np.ascontiguousarray, kept))
             self.progress(stage, min(done, iterations), iterations)
-        self.positions = jax.device_get(positions)
+        self.positions = jax.device_get(current)
         return join(traces).select(slice(iterations // thin))
 
     def _place(self, tree: Any, *axis: str) -> Any:

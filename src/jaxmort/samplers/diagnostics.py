@@ -57,7 +57,9 @@ def diagnose(draws: Float[np.ndarray, "chain draw *shape"], fixed: np.ndarray | 
 def _diagnose(values: Float[np.ndarray, "parameter chain draw"]) -> Diagnostics:
     half = values.shape[2] // 2
     split = np.concatenate([values[..., :half], values[..., -half:]], axis=1)
-    low, median, high = np.quantile(np.sort(values.reshape(len(values), -1)), [0.05, 0.5, 0.95], axis=1)[..., None, None]
+    low, median, high = np.quantile(np.sort(values.reshape(len(values), -1)), [0.05, 0.5, 0.95], axis=1)[
+        ..., None, None
+    ]
     scores = _normal_scores(split)
     with np.errstate(divide="ignore", invalid="ignore"):
         rhat = np.fmax(_rhat(scores), _rhat(_normal_scores(np.abs(split - median))))
@@ -92,7 +94,9 @@ def _ess(split: Split) -> Float[np.ndarray, " parameter"]:
     means = split.mean(axis=2, keepdims=True)
     padded = fft.next_fast_len(2 * length, real=True)
     spectrum = fft.rfft(split - means, padded)
-    covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :length].astype(float) / length
+    covariance = (
+        fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :length].astype(float) / length
+    )
     within = covariance[:, :1] * length / (length - 1)
     correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(axis=1, ddof=1))
     correlation[:, 0] = 1

@@ -95,7 +95,9 @@ def _climb(density: Density, rescaling: Rescaling, start: Vector, *, effects: bo
                 curvature[index], curvature[:, index] = column, column
             if effects:
                 free = point[:n_free]
-                inner = expand_likelihood(density, flat, free)[0].curvature + expand_prior(density, flat, free).curvature
+                inner = (
+                    expand_likelihood(density, flat, free)[0].curvature + expand_prior(density, flat, free).curvature
+                )
                 curvature[n_free:, n_free:] = (basis * sd).T @ inner @ (basis * sd)
             return gradient[:size], curvature
 

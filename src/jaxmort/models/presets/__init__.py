@@ -1,0 +1,62 @@
+"""The named models. A preset is a function from the data, and options of its own, to a `Model`."""
+
+import inspect
+import pkgutil
+from collections.abc import Callable, Mapping
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+from jaxmort.data.population import Population
+from jaxmort.errors import InputError, unknown
+from jaxmort.models.model import Model
+from jaxmort.models.settings import apply_settings, parse_value
+
+Preset = Callable[..., Model]
+DEFAULT = "lee-carter"
+
+
+@cache
+def catalogue() -> dict[str, Preset]:
+    """Every preset by name: the `PRESETS` of each file in this folder."""
+    found: dict[str, Preset] = {}
+    for module in pkgutil.iter_modules(__path__):
+        found |= getattr(import_module(f"{__name__}.{module.name}"), "PRESETS", {})
+    return dict(sorted(found.items(), key=lambda entry: (entry[0] != DEFAULT, entry[0])))
+
+
+def find(name: str) -> Preset:
+    """The preset of this name."""
+    if name not in catalogue():
+        raise unknown("model", name, catalogue())
+    return catalogue()[name]
+
+
+def options(name: str) -> dict[str, Any]:
+    """The options of a preset, with their defaults."""
+    parameters = inspect.signature(find(name)).parameters.values()
+    return {parameter.name: parameter.default for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY}
+
+
+def preset(model: str | Model, data: Population, settings: Mapping[str, Any] | None = None) -> Model:
+    """The named model for these data, or the given one, changed by `settings`.
+
+    A setting is an option of the preset, or the path of a field, as in `{"kappa.scale": "HalfNormal(3)"}`.
+    """
+    values = {key: parse_value(value) for key, value in (settings or {}).items()}
+    if isinstance(model, Model):
+        return apply_settings(model, values) if values else model
+    if not isinstance(model, str):
+        raise InputError(f"The model must be a name such as {DEFAULT!r} or a jaxmort.Model, not {model!r}.")
+    defaults = options(model)
+    chosen = {key: values.pop(key) for key in defaults if key in values}
+    for key, value in chosen.items():
+        _check_kind(key, value, defaults[key])
+    return apply_settings(find(model)(data, **chosen).replace(name=model), values, tuple(defaults))
+
+
+def _check_kind(key: str, value: Any, default: Any) -> None:
+    if isinstance(default, bool) and not isinstance(value, bool):
+        raise InputError(f"{key} cannot be {value!r}. Give true or false.")
+    if type(default) is int and type(value) is not int:
+        raise InputError(f"{key} cannot be {value!r}. Give a whole number.")

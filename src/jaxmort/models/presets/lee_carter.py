@@ -23,3 +23,6 @@ def lee_carter(data: Population) -> Model:
             ),
         ),
     )
+
+
+PRESETS = {"lee-carter": lee_carter}

@@ -37,3 +37,6 @@ def nblc_rw(data: Population) -> Model:
             Term(age=Exchangeable("beta", scale=sqrt(0.005), sums_to=1), period=kappa),
         ),
     )
+
+
+PRESETS = {"wong-nblc": nblc, "wong-nblc-rw": nblc_rw}

@@ -1,0 +1,73 @@
+"""Sampling until the chains have converged: longer first, then with the next attempt, then with the next sampler."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmort.samplers.chains import Trace, join
+from jaxmort.samplers.diagnostics import MIN_ESS, Diagnostics, Verdict, diagnose, judge
+from jaxmort.samplers.sampler import Attempt, Job, Sampler
+
+FIRST_DRAWS = 1000
+MOST_DRAWS = 4000
+"""Draws kept from each chain. Longer runs are thinned."""
+
+
+class Outcome(NamedTuple):
+    """The draws of one attempt, their diagnostics, and what there is to say about them."""
+
+    trace: Trace
+    diagnostics: dict[str, Diagnostics]
+    record: dict[str, Any]
+
+    @property
+    def verdict(self) -> Verdict:
+        return judge(self.diagnostics)
+
+
+def sample(job: Job, samplers: Sequence[Sampler], draws: int | None, fixed: Mapping[str, np.ndarray]) -> Outcome:
+    """The first outcome that has converged, or else the best. With `draws`, there is one run of that length."""
+    best: Outcome | None = None
+    notes = []
+    for sampler in samplers:
+        attempts = sampler.attempts(job)
+        while True:
+            with job.stopwatch.phase("warmup"):
+                attempt = next(attempts, None)
+            if attempt is None:
+                break
+            outcome = _run(job, attempt, draws, fixed)
+            outcome.record.update(sampler=sampler.name, notes=[*notes, *outcome.record.get("notes", ())])
+            if outcome.verdict.converged or draws is not None:
+                return outcome
+            if best is None or outcome.verdict.max_rhat <= best.verdict.max_rhat:
+                best = outcome
+            notes.append(
+                f"A run of {sampler.name} did not converge in {outcome.record['iterations']} iterations a chain."
+            )
+    assert best is not None
+    best.record["notes"] = list(dict.fromkeys(notes + best.record["notes"]))
+    return best
+
+
+def _run(job: Job, attempt: Attempt, draws: int | None, fixed: Mapping[str, np.ndarray]) -> Outcome:
+    """Double the length of the chains until they converge, or clearly cannot within the limit."""
+    traces: list[Trace] = []
+    done, thin, gradients = 0, 1, 0
+    while True:
+        with job.stopwatch.phase("sample"):
+            length = done or draws or min(FIRST_DRAWS, attempt.limit)
+            more = job.chains.run(attempt.kernel, length, "Sampling", thin=thin, positions=False)
+            trace = join([*traces, more])
+        done, gradients = done + length, gradients + thin * int(more.info.n_steps.sum())
+        with job.stopwatch.phase("diagnose"):
+            diagnostics = {name: diagnose(values, fixed.get(name, False)) for name, values in trace.parameters.items()}
+        verdict = judge(diagnostics)
+        hopeless = done >= MOST_DRAWS and 4 * verdict.min_ess_bulk * attempt.limit / done < MIN_ESS
+        if verdict.converged or draws is not None or 2 * done > attempt.limit or hopeless:
+            record = {"iterations": done, "thin": thin, "gradients": gradients}
+            return Outcome(trace, diagnostics, record | (attempt.review(trace) if attempt.review else {}))
+        if 2 * done // thin > MOST_DRAWS:
+            trace, thin = trace.select(slice(1, None, 2)), 2 * thin
+        traces = [trace]

@@ -1,0 +1,58 @@
+"""What a sampler is: a way to warm chains up, and the kernels with which they then run."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from jaxmort.compilation import Stopwatch
+from jaxmort.data.population import Population
+from jaxmort.models.density import Density
+from jaxmort.models.model import Model
+from jaxmort.samplers.chains import Chains, Kernel, Trace
+from jaxmort.samplers.mode import find_mode
+from jaxmort.samplers.target import Target, whiten
+
+
+@dataclass
+class Job:
+    """One posterior, and the chains that explore it."""
+
+    density: Density
+    data: Population
+    chains: Chains
+    stopwatch: Stopwatch
+
+    @cached_property
+    def target(self) -> Target:
+        """The posterior in whitened coordinates, found once for all samplers that want it."""
+        with self.stopwatch.phase("prepare"):
+            self.chains.progress("Finding the mode", 0, 1)
+            return whiten(self.density, find_mode(self.density, self.data))
+
+
+class Attempt(NamedTuple):
+    """A tuned kernel. Its chains run until they converge, for at most `limit` iterations each.
+
+    `review` may look at the draws and return entries for `Fit.run`. Any text under "problems" fails the fit.
+    """
+
+    kernel: Kernel
+    limit: int
+    review: Callable[[Trace], dict[str, Any]] | None = None
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """`attempts` sets `job.chains.positions`, warms up and yields an attempt; if that fails, it may yield another.
+
+    `objection` says why the sampler cannot serve a model, or is None if it can. `auto` tries the samplers that have a
+    `rank` and no objection, lowest first, and stops after one that is `final`.
+    """
+
+    name: str
+    summary: str
+    attempts: Callable[[Job], Iterator[Attempt]]
+    objection: Callable[[Model], str | None] = lambda model: None
+    rank: int | None = None
+    final: bool = False

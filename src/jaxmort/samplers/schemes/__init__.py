@@ -1,0 +1,38 @@
+"""The samplers that can be chosen by name: the `SAMPLERS` of each file in this folder."""
+
+import pkgutil
+from functools import cache
+from importlib import import_module
+
+from jaxmort.errors import InputError, unknown
+from jaxmort.models.model import Model
+from jaxmort.samplers.sampler import Sampler
+
+
+@cache
+def catalogue() -> tuple[Sampler, ...]:
+    """Every sampler. Several may share a name, such as "gibbs", if they serve different models."""
+    modules = (import_module(f"{__name__}.{module.name}") for module in pkgutil.iter_modules(__path__))
+    return tuple(sampler for module in modules for sampler in getattr(module, "SAMPLERS", ()))
+
+
+def suitable(model: Model) -> list[Sampler]:
+    """The samplers that can serve a model."""
+    return [sampler for sampler in catalogue() if sampler.objection(model) is None]
+
+
+def choose(name: str | Sampler, model: Model) -> list[Sampler]:
+    """The samplers to try, in order."""
+    if name == "auto":
+        ranked = sorted((s for s in suitable(model) if s.rank is not None), key=lambda sampler: sampler.rank or 0)
+        return ranked[: next((place + 1 for place, sampler in enumerate(ranked) if sampler.final), None)]
+    named = [name] if isinstance(name, Sampler) else [sampler for sampler in catalogue() if sampler.name == name]
+    if not named:
+        raise unknown("sampler", name, ["auto", *sorted({sampler.name for sampler in catalogue()})])
+    for sampler in named:
+        if sampler.objection(model) is None:
+            return [sampler]
+    raise InputError(
+        f"The sampler {named[0].name!r} cannot fit {model.name}: {str(named[0].objection(model)).rstrip('.')}. "
+        f"Choose from: {', '.join(['auto', *(sampler.name for sampler in suitable(model))])}."
+    )
