@@ -1,6 +1,7 @@
 """`jaxmort inspect`: show what was read."""
 
 import sys
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxmort.cli.selection import reads_data
 from jaxmort.data.population import Population
 
 
-@reads_data
+@partial(reads_data, print_notes=False)
 def command(
     data: Population,
     csv: Annotated[bool, typer.Option("--csv", help="Print every cell as year,age,deaths,exposure.")] = False,

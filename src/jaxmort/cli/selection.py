@@ -2,6 +2,8 @@
 
 import functools
 import inspect
+import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxmort.data.ranges import Range, as_range
+from jaxmort.errors import DataWarning
 
 
 def _option(name: str, metavar: str, text: str, panel: str = "Data") -> Any:
@@ -90,8 +93,11 @@ def parse_range(text: str | None, what: str = "a range") -> Range | None:
     return None if text is None else as_range(text, what)
 
 
-def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Give a Typer command the DATA argument and the data options, and call it with `data`, the population read."""
+def reads_data(command: Callable[..., Any], *, print_notes: bool = True) -> Callable[..., Any]:
+    """Give a Typer command the DATA argument and the data options, and call it with `data`, the population read.
+
+    Its notes go to standard error, unless the command shows them itself.
+    """
     keyword = inspect.Parameter.KEYWORD_ONLY
     own = inspect.signature(command, eval_str=True).parameters
     parameters = [
@@ -105,7 +111,10 @@ def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
         from jaxmort.data.reading import read
 
         given = {name: arguments.pop(name, None) for name in _OPTIONS}
-        data = read(source, **{name: value for name, value in given.items() if value is not None})
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # Each is among the notes.
+            data = read(source, **{name: value for name, value in given.items() if value is not None})
+        for note in data.notes if print_notes else ():
+            print(f"Note: {note}", file=sys.stderr)
         return command(data=data, **arguments)
 
     with_data.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -56,9 +56,8 @@ def plan(parts: list[Records], findings: Findings) -> dict[str, tuple[Records, s
         remedy += f", or name a column with --column {lacking}=NAME (it has {listing(map(repr, table.names))})"
     elif table.sheet:
         remedy += ", or name the sheets with --sheet and --exposures-sheet"
-    raise InputError(
-        f"{table.origin} holds {'deaths' if 'deaths' in taken else 'exposures or populations'} only, and no partner was found by its name. {remedy}."
-    )
+    held = "deaths" if "deaths" in taken else "exposures or populations"
+    raise InputError(f"{table.origin} holds {held} only, and no partner was found by its name. {remedy}.")
 
 
 def assemble(
@@ -136,8 +135,8 @@ def _convert(
         notes.append("Exposures were worked out as deaths / rate, so they carry the rounding of the rates.")
         if lost := int(np.sum((rates == 0) | ((deaths == 0) & (rates > 0)))):
             notes.append(
-                f"Cells with no deaths or a rate of zero ({lost:,} in the whole table) give no exposure and are missing, "
-                "which biases rates upwards where they are many. Give --exposures to keep them."
+                f"Cells with no deaths or a rate of zero ({lost:,} in the whole table) give no exposure and are "
+                "missing, which biases rates upwards where they are many. Give --exposures to keep them."
             )
     return deaths, exposures, rates
 

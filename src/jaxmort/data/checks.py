@@ -106,7 +106,7 @@ def check_selection(data: Population, findings: Findings) -> None:
             "The selection is empty: all its cells are missing or without exposure. Change --ages or --years."
         )
 
-    def ages(rows: np.ndarray) -> str:
+    def ages(rows: np.ndarray | np.bool_) -> str:
         if np.all(data.age_widths[:-1] == 1):
             return runs(data.ages[rows])
         return listing(map(label, data.ages[rows], data.age_widths[rows]))

@@ -110,7 +110,7 @@ def _across(table: Table, keys: dict[str, int], free: list[int]) -> str | None:
             labels = [column for column in free if column < headed[0] and _mostly(table, column, down)]
             if len(labels) > 1:
                 raise InputError(f"{table.origin} has several columns that may be {down}s. Give --column {down}=NAME.")
-            keys.update({down: column for column in labels})
+            keys.update({down: labels[0]} if labels else {})
         if headed and down in keys:
             _check_headings(table, [c for c in free if c > headed[0] and c not in headed], across)
             return across
@@ -159,8 +159,8 @@ def _values(table: Table, column: int, across: str | None) -> Values | None:
     said = [word for word in words(name) if word not in FILLERS]
     sexes = {SEX_WORDS[word] for word in said if word in SEX_WORDS}
     rest = "".join(word for word in said if word not in SEX_WORDS)
-    if (whole := MEASURES.get("".join(said))) is not None:
-        sexes, measure = set(), whole
+    if (measure := MEASURES.get("".join(said))) is not None:
+        sexes = set()
     elif (measure := MEASURES.get(rest)) is None and rest not in PLAIN_VALUES:
         return None
     if len(sexes := sexes - {"total"} or sexes) > 1:

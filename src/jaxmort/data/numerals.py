@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from jaxmort.data.vocabulary import text_of
 from jaxmort.errors import InputError
 
 PLAINLY_MISSING = frozenset({"", ".", "na", "nan"})
+_AS_NAN = dict.fromkeys(("", ".", "NA"), np.nan)
 _MISSING = re.compile(
-    r"\.*|\u2026|[-\u2013\u2014]+|:( ?[a-z]{1,3})?|\*+|\?|/|[xcz]|[\[(][a-z][\])]|<=? ?\d{1,2}|#?n[./]?a\.?|<na>|n\.?d\.?|"
+    r"\.*|\u2026|[-\u2013\u2014]+|:( ?[a-z]{1,3})?|\*+|\?|/|[xcz]|[\[(][a-z][\])]|<=? ?\d{1,2}|"
+    r"#?n[./]?a\.?|<na>|n\.?d\.?|"
     r"nan|null|none|missing|suppressed|supp|confidential|unreliable|unknown|not (applicable|available|stated)|"
     r"#(div/0!|value!|num!|null!|nv)"
 )
@@ -45,7 +48,7 @@ def is_missing(cell: object) -> bool:
 
 def decimal_mark(cells: np.ndarray, among: list[int], origin: str, delimiter: str) -> str:
     """The decimal mark of the columns `among`, from the numbers that can be read in one way only."""
-    for sample in (cells[:12], cells):
+    for sample in (cells[:3], cells[:100], cells):
         columns = [{_bare(cell) for cell in set(sample[:, column]) if isinstance(cell, str)} for column in among]
         marked = [{text for text in column if "." in text or "," in text} for column in columns]
         readings = {text: [m for m in ".," if _NUMBER[m].fullmatch(text)] for column in marked for text in column}
@@ -77,10 +80,11 @@ def decimal_mark(cells: np.ndarray, among: list[int], origin: str, delimiter: st
 def parse_numbers(cells: np.ndarray, decimal: str, place: Callable[[int], str], marks: Counter[str]) -> np.ndarray:
     """A column of cells as floats, NaN where missing. `place` names a cell; `marks` counts the marks met."""
     if decimal == ".":
-        try:
+        with suppress(ValueError):
             return cells.astype(float)
-        except (ValueError, TypeError):
-            pass
+        with suppress(ValueError):
+            listed = cells.tolist()
+            return np.array(list(map(_AS_NAN.get, listed, listed)), dtype=object).astype(float)
     values = np.empty(len(cells))
     for index, cell in enumerate(cells):
         if isinstance(cell, float) or (decimal == "." and cell.isascii() and cell.replace(".", "", 1).isdecimal()):

@@ -84,7 +84,7 @@ def from_matrices(matrices: Mapping[str, Any], ages: Any, years: Any, origin: st
     columns = [np.repeat(ages, len(years)).tolist(), np.tile(years, len(ages)).tolist()]
     for matrix in matrices.values():
         try:
-            values = np.ma.filled(np.ma.asarray(getattr(matrix, "values", matrix), dtype=float), np.nan)
+            values: np.ndarray = np.ma.filled(np.ma.asarray(getattr(matrix, "values", matrix), dtype=float), np.nan)
         except (TypeError, ValueError) as error:
             raise InputError(f"{origin} must be an array of numbers, with NaN where one is missing.") from error
         if values.shape != (len(ages), len(years)):

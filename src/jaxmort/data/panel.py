@@ -116,7 +116,7 @@ def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table,
     last = len(placed) - 1
     while last >= 0 and not (placed[last] and _holds_values(table.cells[last, columns], len(axes))):
         placed[last], last = False, last - 1
-    left_out = Counter(_reason(records, table, row, columns, row > last) for row in np.flatnonzero(~placed))
+    left_out = Counter(_reason(records, table, row, columns, row > last) for row in np.flatnonzero(~placed).tolist())
     notes.extend(
         f"{count:,} row{'s' * (count > 1)} of {table.origin} {reason}" for reason, count in left_out.items() if reason
     )

@@ -266,11 +266,12 @@ def _of_sex(
         sex = min(stated.all_sexes, default=None)
     lacking = [part for part in parts if part.sexes and sex not in part.sexes]
     if lacking and sex == "total" and all(part.sexes >= {"female", "male"} for part in parts):
-        return add_sexes(*(_of_sex(parts, one, selection, options, findings) for one in SEXES[:2]), findings)  # type: ignore[call-arg]
+        female, male = (_of_sex(parts, one, selection, options, findings) for one in SEXES[:2])
+        return add_sexes(female, male, findings)
     if lacking:
         raise InputError(
-            f"{lacking[0].table.origin} holds no data for the sex {sex!r}, only for {listing(sorted(lacking[0].sexes))}. "
-            "Change --sex, or give files of the same sexes."
+            f"{lacking[0].table.origin} holds no data for the sex {sex!r}, only for "
+            f"{listing(sorted(lacking[0].sexes))}. Change --sex, or give files of the same sexes."
         )
     check_pair(parts, sex, findings)
     return assemble(parts, sex, selection, options, findings)

@@ -72,7 +72,7 @@ def check_size(cells: int, origin: str) -> None:
 
 
 def _has(role: str, row: Sequence[str], columns: Mapping[str, str]) -> bool:
-    names = (key(columns[role]), *KEYS[role]) if role in columns else KEYS[role]
+    names = (key(columns[role]), *KEYS[role]) if not columns.get(role, "0").isdecimal() else KEYS[role]
     return any(key(cell) in names for cell in row if len(cell) < 100)
 
 
@@ -84,9 +84,8 @@ def recognised_header(rows: Rows, columns: Mapping[str, str]) -> int | None:
     """The row that names both years and ages, or else the first that has one of them across the top."""
     across = None
     for index, cells in enumerate(rows[:HEAD]):
-        row = [text_of(cell) for cell in cells[:400]]
-        filled = [cell for cell in row if cell]
-        if len(row) < 2 or not filled:
+        row = [text_of(cell) for cell in cells[:400]] if len(cells) > 1 else []
+        if not (filled := [cell for cell in row if cell]):
             continue
         has_year, has_age = _has("year", filled, columns), _has("age", filled, columns)
         periods = sum(parse_period(cell) is not None for cell in filled)

@@ -55,12 +55,14 @@ def _delimiter(head: list[str], options: Options) -> tuple[str, list[list[str]]]
     """The delimiter under which a header appears, or else the first that splits most lines."""
     splits, counts = {}, {}
     for delimiter in _DELIMITERS:
+        if delimiter != " " and sum(delimiter in line for line in head) < min(2, sum(map(bool, head))):
+            continue
         splits[delimiter] = rows = [_split(line, delimiter) for line in head]
         counts[delimiter] = sum(len(row) > 1 for row in rows)
         index = recognised_header(rows, options.columns)
         if index is not None and any(len(row) > 1 for row in rows[index + 1 :]):
             return delimiter, rows
-    delimiter = next(delimiter for delimiter in _DELIMITERS if 2 * counts[delimiter] >= max(counts.values()))
+    delimiter = next(delimiter for delimiter in counts if 2 * counts[delimiter] >= max(counts.values()))
     return delimiter, splits[delimiter]
 
 
