@@ -13,7 +13,7 @@ from jaxmort.data.ranges import span
 from jaxmort.errors import InputError
 from jaxmort.forecasting.ages import OPEN_AGE, AgeGroups, groups_of, read_groups
 from jaxmort.forecasting.arguments import calendar, check_rates, choice, whole
-from jaxmort.forecasting.forecast import Forecast
+from jaxmort.forecasting.forecast import Forecast, histories
 from jaxmort.forecasting.life_table import close_rates
 
 TIMINGS = ("immediate", "due")
@@ -127,8 +127,8 @@ def _cohort_force(
 
 
 def _histories(future: Forecast, columns: int) -> Iterator[xr.DataArray]:
-    for positions, values in future.histories(columns - len(future.data.years)):
-        yield xr.DataArray(values, {"draw": positions}, ("draw", "age", "year"))
+    for positions, values in histories(future, columns, float, overdispersed=True):
+        yield xr.DataArray(values[: len(positions)], {"draw": positions}, ("draw", "age", "year"))
 
 
 def _yield_curve(interest: Any) -> tuple[Curve, int]:

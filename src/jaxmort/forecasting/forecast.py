@@ -22,8 +22,7 @@ from jaxmort.forecasting.ages import groups_of
 from jaxmort.forecasting.arguments import choice, labelled_rates, whole
 from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, chosen_rows, diagonals
 from jaxmort.forecasting.exposures import align_exposures
-from jaxmort.forecasting.paths import CHUNK, Chunk, Paths, Rates, mix
-from jaxmort.forecasting.simulation import indexes_of
+from jaxmort.forecasting.paths import BLOCK, CHUNK, Chunk, Paths, Rates, mix
 from jaxmort.forecasting.summaries import QUANTILES, summarise
 from jaxmort.forecasting.survival import INFANT_RULES, MALE_SHARE, life_expectancies
 
@@ -100,9 +99,9 @@ class Forecast:
         blank = np.full((len(self.data.ages), len(years)), np.nan)
         longer = Population(blank, blank, self.data.ages, years)
         for paths in self._paths:
-            names = [prior.name for _, prior in indexes_of(paths.model)]
-            chunks = [{n: chunk.draws[n][: len(chunk.positions)] for n in names} for chunk in paths.chunks(steps)]
-            values = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in names}
+            chunks = [chunk.indexes for chunk in paths.chunks(steps)]
+            names = list(chunks[0])
+            values = {name: np.concatenate([c[name] for c in chunks])[: len(paths.positions)] for name in names}
             # Age effects are passed only because `label` expects every effect.
             values = {prior.name: paths.parameters[prior.name] for _, prior in paths.model.effects} | values
             part = label(paths.model, longer, values, ("draw",)).assign_coords(draw=paths.positions)[names]
@@ -139,7 +138,8 @@ class Forecast:
         """
 
         def of(chunk: Chunk) -> Rates:
-            rates = chunk.future(overdispersed=False, overlap=1)
+            last = len(self.data.years) - 1
+            rates = chunk.rates(last, last + 1 + chunk.steps, overdispersed=False)
             return 1 - (rates[..., 1:] / rates[..., :-1]) ** (1 / self.data.period)
 
         return self.rates.copy(data=_collect(self._paths, self.rates.sizes["year"], of)).rename("improvement")
@@ -155,7 +155,7 @@ class Forecast:
         """Period and cohort life expectancy of each draw, in the fitted and the future years.
 
         The default ages are the first in the data and 65. Cohorts that outlive the horizon are followed by extending
-        the simulation; with `extend=False` they are left out.
+        the simulation, there without overdispersion; with `extend=False` they are left out.
         """
         asked = {choice(kind, "kind", KINDS) for kind in ([kinds] if isinstance(kinds, str) else kinds)}
         choice(infant_rule, "infant rule", INFANT_RULES)
@@ -166,23 +166,13 @@ class Forecast:
         reach = int(columns.max()) + 1 if columns is not None and extend and groups.closed.open else len(years)
         share = np.float32(MALE_SHARE[self.data.sex or "total"])
         values = np.empty((self.rates.sizes["draw"], 1 + (columns is not None), len(rows), len(years)))
-        for positions, rates in self.histories(reach - len(self.data.years)):
-            # Single precision is good to a few minutes of life.
-            full = np.ones((CHUNK, *rates.shape[1:]), np.float32)
-            full[: len(rates)] = rates
-            found = _life_expectancies(full, groups, share, infant_rule, rows, columns, len(years))
-            values[positions] = np.moveaxis(np.asarray(found), -1, 0)[: len(positions)]
+        # Single precision is good to minutes of life, and overdispersion, the costly part, averages out in a cohort.
+        for positions, rates in histories(self, reach, np.float32, overdispersed=False):
+            found = _life_expectancies(rates, groups, share, infant_rule, rows, columns, len(years))
+            values[positions] = np.asarray(found)[: len(positions)]
         labels = self.rates["draw"].values, list(KINDS[: values.shape[1]]), groups.starts[list(rows)], years
         result = xr.DataArray(values, list(zip(("draw", "kind", "age", "year"), labels, strict=True)), name="ex")
         return LifeExpectancy(result.sel(kind=[kind for kind in KINDS if kind in asked]), groups.closure)
-
-    def histories(self, steps: int) -> Iterator[tuple[np.ndarray, Rates]]:
-        """Some draws at a time: their numbers, and their rates over the data and at least `steps` periods more."""
-        simulated = self.rates.sizes["year"]
-        for paths in self._paths:
-            for chunk in paths.chunks(steps if steps > simulated else 0):
-                future = chunk.future() if chunk.steps else self.rates.values[chunk.positions]
-                yield chunk.positions, np.concatenate([chunk.fitted(), future], axis=2)
 
     def q_table(self, quantile: float | None = None) -> pd.DataFrame:
         """One-year death probabilities by single age (rows) and year (columns): their mean, or a quantile."""
@@ -198,6 +188,31 @@ class Forecast:
             f"Forecast({self.data!r} for {years[0]}-{years[-1]}, {self.rates.sizes['draw']} draws, "
             f"uncertainty={self.uncertainty!r}, jump_off={self.jump_off!r})"
         )
+
+
+def histories(
+    future: Forecast, columns: int, dtype: type, *, overdispersed: bool
+) -> Iterator[tuple[np.ndarray, Rates]]:
+    """`CHUNK` draws at a time: their numbers, and their rates in at least `columns` columns from the first of the data.
+
+    Rows beyond the numbers are filler, and each array is overwritten by the next. `overdispersed` concerns the years
+    past the horizon only.
+    """
+    known, simulated = len(future.data.years), future.rates.sizes["year"]
+    end = max(columns, known + simulated)
+    rates = np.ones((CHUNK, len(future.data.ages), end), dtype)
+    for paths in future._paths:
+        for chunk, shorter in zip(paths.chunks(end - known), paths.chunks(simulated), strict=True):
+            chunk.rates(0, known, overdispersed=False, out=rates[..., :known])
+            if not chunk.continues(shorter):
+                chunk.rates(known, end, overdispersed=True, out=rates[..., known:])
+            else:
+                # Tiles must begin where they would in a longer forecast, to meet the same random numbers.
+                resume = known + simulated // BLOCK * BLOCK
+                if end > known + simulated:
+                    chunk.rates(resume, end, overdispersed=overdispersed, out=rates[..., resume:])
+                rates[: len(chunk.positions), :, known : known + simulated] = future.rates.values[chunk.positions]
+            yield chunk.positions, rates
 
 
 def _collect(members: tuple[Paths, ...], steps: int, make: Callable[[Chunk], Rates]) -> Rates:

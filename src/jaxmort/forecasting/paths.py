@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -15,9 +16,10 @@ from jaxmort.data.ranges import runs
 from jaxmort.errors import DataWarning, InputError
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.simulation import continue_indexes, indexes_of, surface
-from jaxmort.models.density import known_factors, model_spaces
+from jaxmort.models.density import known_factors, model_axes
 from jaxmort.models.model import Model
 from jaxmort.priors.hyperpriors import Hyperprior
+from jaxmort.priors.space import Space
 
 Draws = dict[str, np.ndarray]
 Rates = Float[np.ndarray, "draw age year"]
@@ -25,6 +27,8 @@ Rates = Float[np.ndarray, "draw age year"]
 # Rates are made in tiles of one size, each with its own random numbers. One program then serves every horizon and
 # every number of draws, and a longer forecast begins with the shorter one.
 CHUNK, BLOCK = 250, 10
+# Indexes with few columns are continued far past the horizon, which costs less than compiling again for a cohort.
+_LONG_RUN, _FEW_COLUMNS = 160, 8
 _INDEX_STREAM, _CELL_STREAM = 0, 1
 
 _continue_indexes, _surface = Program(continue_indexes), Program(surface)
@@ -46,17 +50,26 @@ class Paths:
     shocks: bool
     anchor: tuple[int, Float[np.ndarray, " age"]] | None = None
 
+    @cached_property
+    def spaces(self) -> dict[str, Space]:
+        """The space of each index."""
+        on = model_axes(self.model, self.data)
+        return {prior.name: prior.space(on[axis]) for axis, prior in indexes_of(self.model)}
+
     def chunks(self, steps: int) -> Iterator["Chunk"]:
         """The draws in chunks, with their indexes continued for `steps` periods."""
-        spaces, known = model_spaces(self.model, self.data), known_factors(self.model, self.data, steps)
-        n_indexes = len(indexes_of(self.model))
+        known, n_indexes = known_factors(self.model, self.data, steps), len(indexes_of(self.model))
+        columns = sum(self.parameters[prior.name][0, 0].size for _, prior in indexes_of(self.model))
+        length = max(steps, _LONG_RUN // self.data.period) if columns <= _FEW_COLUMNS else steps
         for number, start in enumerate(range(0, len(self.positions), CHUNK)):
             rows = np.minimum(np.arange(start, start + CHUNK), len(self.positions) - 1)
             draws = {name: values[rows] for name, values in self.parameters.items()}
             if steps and n_indexes:
                 material = seeds(np.random.default_rng([*self.stream, _INDEX_STREAM, number]), CHUNK, n_indexes)
-                future = _continue_indexes(self.model, spaces, draws, material, steps, self.shocks)
-                draws |= {n: np.concatenate([draws[n], v], axis=1, dtype=draws[n].dtype) for n, v in future.items()}
+                future = _continue_indexes(self.model, self.spaces, draws, material, length, self.shocks)
+                for name, values in future.items():
+                    both = draws[name], np.asarray(values)[:, :steps]
+                    draws[name] = np.concatenate(both, axis=1, dtype=draws[name].dtype)
             yield Chunk(self, number, self.positions[start : start + CHUNK], draws, known, steps)
 
 
@@ -71,14 +84,44 @@ class Chunk:
     known: tuple[dict[str, Any], ...]
     steps: int
 
+    def rates(self, start: int, stop: int, *, overdispersed: bool, out: Rates | None = None) -> Rates:
+        """The rates in a range of columns, counted from the first year of the data.
+
+        The range lies either within the data, or reaches past them and then follows the jump-off.
+        """
+        data, count = self.paths.data, len(self.positions)
+        out = np.empty((count, len(data.ages), stop - start), self._dtype) if out is None else out
+        shift = self._shift() if stop > len(data.years) else None
+        for first in range(0, stop - start, BLOCK):
+            material = None
+            if overdispersed and self.paths.shocks:
+                stream = [*self.paths.stream, _CELL_STREAM, self.number, start + first]
+                material = seeds(np.random.default_rng(stream), CHUNK)
+            tile = np.asarray(self._tile(start + first, material, shift))
+            out[:count, :, first : first + BLOCK] = tile[:count, :, : stop - start - first]
+        return out
+
     def fitted(self) -> Rates:
         """The rates in the years of the data, without overdispersion."""
-        return self._rates(0, len(self.paths.data.years), noisy=False, shift=None)
+        return self.rates(0, len(self.paths.data.years), overdispersed=False)
 
-    def future(self, *, overdispersed: bool = True, overlap: int = 0) -> Rates:
-        """The rates in the years after the data, and in `overlap` years before, if that is 1 or more."""
-        start, noisy = len(self.paths.data.years) - overlap, overdispersed and self.paths.shocks
-        return self._rates(start, self.steps + overlap, noisy=noisy, shift=self._shift())
+    def future(self) -> Rates:
+        """The rates in the years after the data."""
+        known = len(self.paths.data.years)
+        return self.rates(known, known + self.steps, overdispersed=True)
+
+    def continues(self, shorter: "Chunk") -> bool:
+        """Whether the indexes begin with those of a shorter run. They do if a prior draws its shocks year by year."""
+        return all(np.allclose(self.draws[name][:, : v.shape[1]], v) for name, v in shorter.indexes.items())
+
+    @property
+    def indexes(self) -> Draws:
+        """The period and cohort indexes."""
+        return {prior.name: self.draws[prior.name] for _, prior in indexes_of(self.paths.model)}
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self.draws[self.paths.model.effects[0][1].name].dtype
 
     def _shift(self) -> Float[np.ndarray, "draw age"] | None:
         """What moves each draw's predictor onto the observed one."""
@@ -88,16 +131,8 @@ class Chunk:
         fitted = self.paths.model.likelihood.link(np.asarray(self._tile(column, None, None))[..., 0])
         return np.where(np.isfinite(observed), observed - fitted, 0.0)
 
-    def _rates(self, start: int, count: int, *, noisy: bool, shift: np.ndarray | None) -> Rates:
-        tiles = []
-        for block in range(0, count, BLOCK):
-            rng = np.random.default_rng([*self.paths.stream, _CELL_STREAM, self.number, block])
-            tiles.append(self._tile(start + block, seeds(rng, CHUNK) if noisy else None, shift))
-        return np.concatenate(tiles, axis=2)[: len(self.positions), :, :count]
-
     def _tile(self, start: int, material: np.ndarray | None, shift: np.ndarray | None) -> jax.Array:
-        model, n_ages = self.paths.model, len(self.paths.data.ages)
-        dtype = self.draws[model.effects[0][1].name].dtype
+        model, n_ages, dtype = self.paths.model, len(self.paths.data.ages), self._dtype
         lengths = {"year": BLOCK, "cohort": BLOCK + n_ages - 1}
         terms = []
         for term, known in zip(model.terms, self.known, strict=True):

@@ -70,12 +70,10 @@ def surface(
 ) -> Float[Array, "draw age year"]:
     """The death rates for the factors of each draw; without `seeds`, with no overdispersion."""
 
-    def one(draw: tuple[list[Factors], Parameters, UInt32[Array, "2"] | None]) -> Surface:
-        factors, named, seed = draw
-        predictor, hyper = add_terms(factors, shape), named_hyper(likelihood, named)
+    def one(factors: list[Factors], draw: Parameters, seed: UInt32[Array, "2"] | None) -> Surface:
+        predictor, hyper = add_terms(factors, shape), named_hyper(likelihood, draw)
         if seed is None:
             return likelihood.central_rates(predictor, hyper)
         return likelihood.rates(as_key(seed), predictor, hyper).astype(predictor.dtype)
 
-    # Under vmap, a rejection sampler would repeat for all draws until the last cell of the last one is accepted.
-    return jax.vmap(one)((terms, parameters, None)) if seeds is None else jax.lax.map(one, (terms, parameters, seeds))
+    return jax.vmap(one)(terms, parameters, seeds)

@@ -1,5 +1,7 @@
 """Life table kernels. Age is the first axis of the rates; any others are carried along, in the rates' precision."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,7 @@ INFANT_RULES = {
 # The same table's rule for ages 1-4.
 _CHILD_RULE = (((0.0, 1.522, -1.518), (0.107, 1.361, 0.0)), ((0.0, 1.651, -2.816), (0.107, 1.352, 0.0)))
 _STEEPEST = 0.2
+_DRAWS_AT_ONCE = 25
 
 
 def close(rates: ByAge, groups: AgeGroups) -> Float[Array, "closed_age *batch"]:
@@ -50,18 +53,24 @@ def _kannisto(rates: ByAge, groups: AgeGroups, ages: Float[np.ndarray, " wanted"
     """
     rows = np.flatnonzero(groups.curve_ages)
     old, centre = rates[rows[0] : rows[-1] + 1], groups.middles[rows].mean()
-    x, usable = _along(groups.middles[rows] - centre, rates), (old > 0) & (old < 1)
+
+    x, widths = groups.middles[rows] - centre, _along(groups.widths[rows], rates)
+    usable = (old > 0) & (old < 1)
     m = jnp.where(usable, old, 0.5)
-    force = jnp.where(usable, old, 0) * _along(groups.widths[rows], rates)
-    to_middle = (np.tri(len(rows)) - np.eye(len(rows)) / 2).astype(rates.dtype)
-    weights = force * jnp.exp(-jnp.tensordot(to_middle, force, 1)) * (1 - m) ** 2
-    weights /= weights.sum(axis=0)
-    logits, mean_x = jnp.log(m / (1 - m)), (weights * x).sum(axis=0)
-    mean_logit = (weights * logits).sum(axis=0)
-    slope = (weights * (x - mean_x) * (logits - mean_logit)).sum(axis=0) / (weights * (x - mean_x) ** 2).sum(axis=0)
-    curve = jax.nn.sigmoid(mean_logit + jnp.maximum(slope, 0) * (_along(ages - centre, rates) - mean_x))
+
+    # Sums over age are matrix products: on a CPU, a reduction over the first axis is several times slower.
+    def total(factors: np.ndarray, values: ByAge) -> Array:
+        return jnp.tensordot(factors.astype(rates.dtype), values.astype(rates.dtype), 1, precision="highest")
+
+    force = jnp.where(usable, m * widths, 0)
+    weights = force * jnp.exp(-total(np.tri(len(x)) - np.eye(len(x)) / 2, force)) * (1 - m) ** 2
+    powers = x ** np.arange(3)[:, None]
+    weight, *sums = *total(powers, weights), *total(powers[:2], weights * jnp.log(m / (1 - m)))
+    mean_x, mean_square, mean_logit, mean_product = (value / weight for value in sums)
+    slope = jnp.maximum((mean_product - mean_x * mean_logit) / (mean_square - mean_x**2), 0)
+    curve = jax.nn.sigmoid(mean_logit + slope * (_along(ages - centre, rates) - mean_x))
     # Without two points there is no curve: the last rate is held, unless it is zero.
-    return jnp.where(usable.sum(axis=0) >= 2, curve, jnp.where(old[-1] > 0, old[-1], jnp.nan))
+    return jnp.where(total(powers[0], usable) >= 2, curve, jnp.where(old[-1] > 0, old[-1], jnp.nan))
 
 
 def years_lived_by_the_dying(rates: ByAge, groups: AgeGroups, male_share: Batch, infant_rule: str) -> ByAge:
@@ -144,22 +153,29 @@ def life_expectancies(
     rows: tuple[int, ...],
     diagonals: Int[Array, "closed_age row start"] | None,
     count: int,
-) -> Float[Array, "kind row start draw"]:
+) -> Float[Array, "draw kind row start"]:
     """Period life expectancy in the groups `rows` and the first `count` years; with `diagonals`, cohort too.
 
     `diagonals` holds the column in which each cohort passes each age. One past the last gives NaN.
     """
-    closed, full = close(jnp.moveaxis(rates, 0, -1), groups), groups.closed
-    tables = closed[:, None, :count]
-    if diagonals is not None:
-        along = jax.vmap(lambda row, columns: jnp.take(row, columns, axis=0, mode="fill"))(closed, diagonals)
-        tables = jnp.concatenate([tables, along], axis=1)
-    lived = years_lived_by_the_dying(tables, full, male_share, infant_rule)
-    remaining = _remaining(*_one_group(tables, lived, full), full)
-    kinds = [[remaining[row, 0] for row in rows]]
-    if diagonals is not None:
-        kinds.append([remaining[row, 1 + number] for number, row in enumerate(rows)])
-    return jnp.array(kinds)
+    full = groups.closed
+
+    def of(some: Float[Array, "some age year"]) -> Float[Array, "some kind row start"]:
+        closed = close(jnp.moveaxis(some, 0, -1), groups)
+        tables = closed[:, None, :count]
+        if diagonals is not None:
+            along = jax.vmap(lambda row, columns: jnp.take(row, columns, axis=0, mode="fill"))(closed, diagonals)
+            tables = jnp.concatenate([tables, along], axis=1)
+        lived = years_lived_by_the_dying(tables, full, male_share, infant_rule)
+        remaining = _remaining(*_one_group(tables, lived, full), full)
+        kinds = [[remaining[row, 0] for row in rows]]
+        if diagonals is not None:
+            kinds.append([remaining[row, 1 + number] for number, row in enumerate(rows)])
+        return jnp.moveaxis(jnp.array(kinds), -1, 0)
+
+    # A few draws at a time stay in the cache.
+    found = jax.lax.map(of, rates.reshape(-1, math.gcd(len(rates), _DRAWS_AT_ONCE), *rates.shape[1:]))
+    return found.reshape(len(rates), *found.shape[2:])
 
 
 def _along(values: np.ndarray, rates: ByAge | np.ndarray, dtype: type | None = None) -> np.ndarray:
