@@ -9,10 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from jaxmort.forecasting.expectancy import LifeExpectancy
-from jaxmort.forecasting.forecast import Forecast, fitted_rates
+from jaxmort.forecasting.forecast import Forecast, fitted_rates, forecast
+from jaxmort.forecasting.summaries import QUANTILES, summarise
 
 DRAWN = 250
 """The draws behind fitted rates and survival curves. More would not show in a picture."""
+_OPTIONS = ("horizon", "seed", "draws", "uncertainty", "jump_off")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,11 @@ class Outlook:
         return self.future.summary()
 
     @cached_property
+    def surface(self) -> pd.DataFrame:
+        """The same table with the fitted years before it."""
+        return pd.concat([summarise(self.fitted, ("year", "age"), QUANTILES), self.rates], ignore_index=True)
+
+    @cached_property
     def expectancy(self) -> LifeExpectancy:
         return self.future.life_expectancy()
 
@@ -40,6 +47,24 @@ class Outlook:
     def expectancies(self) -> pd.DataFrame:
         """The table of `life_expectancy.csv`."""
         return self.expectancy.summary()
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The entries of `run.json` from which `outlook_of` makes the same forecast again."""
+        future = self.future
+        options = {name: getattr(future, name) for name in ("seed", "uncertainty", "jump_off")}
+        return {
+            "horizon": future.rates.sizes["year"] * future.data.period,
+            "forecast": options | {"draws": future.rates.sizes["draw"]},
+            "life_table_closure": self.expectancy.closure,
+        }
+
+
+def outlook_of(fit: Any, horizon: int | None = None) -> Outlook:
+    """Forecast a fit with the options of its saved results, if it has any."""
+    saved = fit.run.get("forecast", {}) | {"horizon": fit.run.get("horizon") if horizon is None else horizon}
+    options = {name: saved[name] for name in _OPTIONS if saved.get(name) is not None}
+    return Outlook(forecast(fit, **options), fit)
 
 
 def thinned(draws: xr.DataArray) -> xr.DataArray:

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.errors import InputError
-from jaxmort.files import PathLike, as_text, check_destination, staged
+from jaxmort.files import PathLike, as_text, check_destination, replacing, staged
 from jaxmort.forecasting.forecast import Forecast
 from jaxmort.report.fit_page import fit_page
-from jaxmort.report.outlook import Outlook
+from jaxmort.report.outlook import Outlook, outlook_of
 
 FILES = ("fit.nc", "summary.csv", "forecast.csv", "life_expectancy.csv", "run.json", "report.html")
 FORMAT = 1
@@ -31,16 +31,27 @@ def write_results(
     # The draws of an unconverged fit can overflow. The page says what is wrong with it.
     with np.errstate(all="ignore"):
         outlook = Outlook(future, copy.copy(fit))
-        record = {**fit.run, "converged": fit.converged, **_forecast_record(outlook), **(run or {}), "format": FORMAT}
-        vars(outlook.fit)["run"] = json.loads(json.dumps(record, default=_plain))
-        summary = outlook.fit.summary()
+        _add_to_run(outlook, {**(run or {}), "format": FORMAT})
         with staged(folder, overwrite=overwrite, last="run.json") as staging:
             outlook.fit.save(staging / "fit.nc")
-            write_table(summary, staging / "summary.csv")
+            write_table(fit.summary(), staging / "summary.csv")
             write_table(outlook.rates, staging / "forecast.csv")
             write_table(outlook.expectancies, staging / "life_expectancy.csv")
             write_json(outlook.fit.run, staging / "run.json")
             (staging / "report.html").write_text(fit_page(outlook), encoding="utf-8")
+
+
+def write_report(fit: Any, path: PathLike, *, horizon: int | None = None, overwrite: bool = False) -> None:
+    """Write the page alone. A fit loaded from a folder of results is forecast as it was there, up to `horizon`."""
+    if not hasattr(fit, "members"):
+        raise InputError(f"A report needs a fit, not a {type(fit).__name__}. Make one with jaxmort.fit or load.")
+    check_destination(Path(path).parent, [Path(path).name], overwrite=overwrite)
+    with np.errstate(all="ignore"):
+        outlook = outlook_of(copy.copy(fit), horizon)
+        _add_to_run(outlook, {})
+        page = fit_page(outlook)
+    with replacing(path, overwrite=overwrite) as scratch:
+        scratch.write_text(page, encoding="utf-8")
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
@@ -55,14 +66,10 @@ def write_json(record: Any, path: Path) -> None:
     path.write_text(json.dumps(strict, indent=2, allow_nan=False) + "\n", encoding="utf-8")
 
 
-def _forecast_record(outlook: Outlook) -> dict[str, Any]:
-    future = outlook.future
-    options = {name: getattr(future, name) for name in ("seed", "uncertainty", "jump_off")}
-    return {
-        "horizon": future.rates.sizes["year"] * future.data.period,
-        "forecast": options | {"draws": future.rates.sizes["draw"]},
-        "life_table_closure": outlook.expectancy.closure,
-    }
+def _add_to_run(outlook: Outlook, entries: Mapping[str, Any]) -> None:
+    """Record the forecast in the outlook's fit, which must be a copy, in the form that a saved fit gives back."""
+    record = {**outlook.fit.run, "converged": outlook.fit.converged, **outlook.record, **entries}
+    vars(outlook.fit)["run"] = json.loads(json.dumps(record, default=_plain))
 
 
 def _plain(value: Any) -> Any:
