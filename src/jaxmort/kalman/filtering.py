@@ -1,0 +1,217 @@
+"""The forward pass and the log likelihood."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmort.errors import InputError, unknown
+from jaxmort.kalman.algebra import Square, apply, diagonal, product, rounding, symmetric
+from jaxmort.kalman.diffuse import Flat, posterior
+from jaxmort.kalman.system import (
+    Cells,
+    Information,
+    Moves,
+    Observations,
+    StateSpace,
+    cells_of,
+    exact_cells,
+    extent,
+    moves_of,
+    shaped,
+)
+from jaxmort.kalman.updates import (
+    Mean,
+    Shift,
+    Surprise,
+    collapse,
+    in_data_column,
+    information_update,
+    sequential_update,
+    vector_update,
+)
+
+METHODS = ("auto", "collapsed", "sequential", "vector")
+
+
+class Forward(NamedTuple):
+    """A forward pass. Read `log_likelihood`; the rest is for `filtered`, `smooth` and `sample`.
+
+    With a diffuse start the likelihood is integrated over the flat coefficients with density 1. That is the limit, as
+    v grows, of the log likelihood under `flat ~ N(0, v I)` plus `r / 2 * log(2 pi v)`, where r counts the directions
+    that the data determine. A cell that earlier ones fix exactly adds nothing, or minus infinity if it contradicts
+    them.
+    """
+
+    log_likelihood: Float[Array, ""]
+    columns: Float[Array, "step state column"]
+    covariance_given_flat: Float[Array, "step state state"]
+    squares: Float[Array, "step flat column"]
+    flat: Flat
+    moves: Moves
+
+
+class Moments(NamedTuple):
+    """The mean and covariance of each step's state.
+
+    A diffuse state that the data have not determined has infinite variance, and its other moments mean nothing.
+    """
+
+    mean: Float[Array, "step state"]
+    covariance: Float[Array, "step state state"]
+
+
+def forward(model: StateSpace, observations: Observations | Information, method: str = "auto") -> Forward:
+    """Filter the observations, in the precision of the arrays given. Every method gives the same result."""
+    if method not in METHODS:
+        raise unknown("Kalman method", method, METHODS)
+    dtype = jnp.result_type(float, *jax.tree.leaves((model, observations)))
+    if isinstance(observations, Information):
+        if method not in ("auto", "collapsed"):
+            raise InputError(f"Information is already collapsed, so the {method} filter cannot read it. Use 'auto'.")
+        steps, _ = extent("vector", observations.vector, "step x state")
+        moves = moves_of(model, steps, dtype)
+        size = moves.transition.shape[-1]
+        precision = shaped("precision", observations.precision, dtype, (size, size), (steps, size, size))
+        vector = shaped("vector", observations.vector, dtype, (steps, size))
+        return _run(_start(model, moves), moves, (precision, vector), None, None, "collapsed")
+
+    steps, count = extent("values", observations.values, "step x cell")
+    moves = moves_of(model, steps, dtype)
+    size = moves.transition.shape[-1]
+    cells, exact = cells_of(observations, size, dtype), exact_cells(observations)
+    if observations.covariance is not None:
+        if method not in ("auto", "vector"):
+            raise InputError(f"The {method} filter needs independent noise. Give `variance`, or use 'auto'.")
+        method = "vector"
+    elif method == "auto":
+        method = fastest(size, count - int(exact.sum()))
+    if method != "collapsed" or exact.all():
+        return _run(_start(model, moves), moves, None, None, cells, method)
+    noisy, rest = cells, None
+    if exact.any():
+        noisy, rest = cells.take(np.flatnonzero(~exact)), cells.take(np.flatnonzero(exact))
+    return _run(_start(model, moves), moves, collapse(noisy), noisy, rest, method)
+
+
+def fastest(states: int, noisy_cells: int) -> str:
+    """The method for independent noise that `benchmarks/kalman.py` finds fastest on a CPU."""
+    return "collapsed" if states <= 2 or noisy_cells > 1.5 * states else "vector"
+
+
+def filtered(run: Forward) -> Moments:
+    """The moments of each state given the observations up to its step."""
+    flats = jax.vmap(posterior)(jnp.cumsum(run.squares, axis=0))
+    return Moments(*jax.vmap(marginal)(flats, run.columns, run.covariance_given_flat))
+
+
+def marginal(flat: Flat, columns: Mean, covariance: Square) -> tuple[Float[Array, " state"], Square]:
+    """One state's moments, with the flat coefficients integrated out."""
+    if len(flat.mean):
+        spread = product(columns[:, 1:], flat.root)
+        infinite = flat.undetermined(columns) & jnp.eye(len(columns), dtype=bool)
+        covariance = jnp.where(infinite, jnp.inf, covariance + product(spread, spread.T))
+    return flat.centre(columns), covariance
+
+
+def predict(mean: Mean, covariance: Square, move: Moves) -> tuple[Mean, Square]:
+    """The moments one step later."""
+    return (
+        product(move.transition, mean) + in_data_column(move.intercept[:, 0], mean),
+        symmetric(product(move.transition, covariance, move.transition.T) + move.innovation),
+    )
+
+
+def _start(model: StateSpace, moves: Moves) -> tuple[Mean, Square]:
+    size, dtype = moves.transition.shape[-1], moves.transition.dtype
+    if model.initial_covariance is None and model.diffuse is None:
+        raise InputError("The first state has no distribution. Give `initial_covariance`, `diffuse` or both.")
+    mean = jnp.broadcast_to(shaped("initial_mean", model.initial_mean, dtype, (), (size,)), (size,))[:, None]
+    covariance = jnp.zeros((size, size), dtype)
+    if model.initial_covariance is not None:
+        covariance = shaped("initial_covariance", model.initial_covariance, dtype, (size, size))
+    if model.diffuse is None:
+        return mean, covariance
+    directions = shaped("diffuse", model.diffuse, dtype, (size, *(jnp.shape(model.diffuse)[-1:] or (size,))))
+    # Flat plus Gaussian is still flat, so variance along these directions changes no result. It lets an exact
+    # observation of a diffuse state be treated like any other. The innovations lend it a size that suits the state.
+    typical = jnp.max(diagonal(moves.innovation), initial=0)
+    lengths = (directions**2).sum(axis=0)
+    spread = jax.lax.stop_gradient(jnp.where(typical > 0, typical, 1) / jnp.where(lengths > 0, lengths, 1))
+    return jnp.concatenate([mean, directions], axis=1), covariance + product(directions * spread, directions.T)
+
+
+def _at(step: Array, matrices: Array) -> Array:
+    """One step's entry of a matrix that may vary. The move after the last step is not used, so any will do."""
+    if matrices.ndim == 2:
+        return matrices
+    return _row(step, matrices) if len(matrices) else jnp.zeros(matrices.shape[1:], matrices.dtype)
+
+
+def _row(step: Array, array: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, step, keepdims=False, allow_negative_indices=False)
+
+
+@jax.jit(static_argnames="method")
+def _run(
+    start: tuple[Mean, Square],
+    moves: Moves,
+    information: tuple[Array, Array] | None,
+    collapsed: Cells | None,
+    cells: Cells | None,
+    method: str,
+) -> Forward:
+    """Condition each step on `information`, which sums up the cells in `collapsed` if any, and then on `cells`."""
+    update = vector_update if method == "vector" else sequential_update
+
+    def step(state: tuple[Array, Mean, Square], _: None) -> tuple[tuple[Array, Mean, Square], Any]:
+        (t, mean, covariance), shift, surprise = state, None, None
+        if information is not None:
+            mean, covariance, shift = information_update(
+                mean, covariance, _at(t, information[0]), _row(t, information[1])
+            )
+        if cells is not None:
+            now = Cells(_row(t, cells.values), _row(t, cells.seen), _at(t, cells.loading), _row(t, cells.noise))
+            mean, covariance, surprise = update(mean, covariance, now)
+        following = predict(mean, covariance, Moves(*(_at(t, part) for part in moves)))
+        return (t + 1, *following), (mean, covariance, shift, surprise)
+
+    steps = len(jax.tree.leaves((information, cells))[0 if information is None else 1])
+    _, (columns, covariances, shift, surprise) = jax.lax.scan(step, (jnp.int32(0), *start), length=steps)
+
+    squares = jnp.zeros((steps, columns.shape[-1] - 1, columns.shape[-1]), columns.dtype)
+    if shift is not None:
+        squares -= product(shift.before[..., 1:].mT, shift.pull)
+    if surprise is not None:
+        squares += product(surprise.error[..., 1:].mT, surprise.error * surprise.random[..., None])
+    flat = posterior(squares.sum(axis=0))
+
+    log_likelihood = flat.log_volume
+    if information is not None:
+        log_likelihood += _collapsed_log_likelihood(flat, shift, information, collapsed)
+    if cells is not None:
+        log_likelihood += _cell_log_likelihood(flat, surprise, cells, columns)
+    return Forward(log_likelihood, columns, covariances, squares, flat, moves)
+
+
+def _collapsed_log_likelihood(flat: Flat, shift: Shift, information: tuple[Array, Array], cells: Cells | None) -> Array:
+    """The fit at the updated means, less the cost of moving there. Residuals avoid a difference of large sums."""
+    change = flat.centre(shift.change)
+    mean = flat.centre(shift.before) + change
+    cost = (change * flat.centre(shift.pull)).sum() + shift.log_determinant.sum()
+    if cells is None:
+        precision, vector = information
+        return (mean * (vector - apply(precision, mean) / 2)).sum() - cost / 2
+    fitted = product(mean, cells.loading.T) if cells.loading.ndim == 2 else apply(cells.loading, mean)
+    misfit = (cells.values - fitted) ** 2 / cells.noise + jnp.log(2 * jnp.pi * cells.noise)
+    return -(jnp.where(cells.seen, misfit, 0).sum() + cost) / 2
+
+
+def _cell_log_likelihood(flat: Flat, surprise: Surprise, cells: Cells, columns: Array) -> Array:
+    error = flat.centre(surprise.error)
+    misfit = jnp.where(surprise.random, error**2 + jnp.log(2 * jnp.pi * surprise.variance), 0).sum()
+    size = jnp.abs(cells.values) + apply(jnp.abs(cells.loading), jnp.abs(flat.centre(columns)))
+    contradicted = cells.seen & ~surprise.random & (jnp.abs(error) > rounding(error, 0.25) * size.max(axis=0))
+    return jnp.where(contradicted.any(), -jnp.inf, -misfit / 2)
