@@ -11,6 +11,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
+from jaxmort import executables
+
+CPU_OPTIONS: dict[str, Any] = {
+    # These two halve the time to compile, and the code runs as fast.
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    # On a few thousand cells, a call to a library or a hand-over to another thread costs more than the arithmetic.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
 _stopwatch: ContextVar["Stopwatch | None"] = ContextVar("stopwatch", default=None)
 
 
@@ -48,11 +59,18 @@ class Program:
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf for leaf in leaves if _is_array(leaf)]
         constants = tuple(None if _is_array(leaf) else leaf for leaf in leaves)
-        key = (structure, constants, tuple((array.shape, array.dtype) for array in arrays))
+        shapes = tuple((array.shape, array.dtype, getattr(array, "sharding", None)) for array in arrays)
         with jax.enable_x64(True):
+            key = (structure, constants, shapes, jax.config.jax_default_device)
             if key not in self._executables:
                 with (_stopwatch.get() or Stopwatch()).phase("compile"):
-                    self._executables[key] = self._jit(structure, constants).lower(arrays).compile()
+                    path = executables.locate(self._function, arguments)
+                    compiled = path and executables.fetch(path)
+                    if compiled is None:
+                        compiled = _compile(self._jit(structure, constants).lower(arrays))
+                        if path:
+                            executables.store(path, compiled)
+                    self._executables[key] = compiled
             return self._executables[key](arrays)
 
     def _jit(self, structure: Any, constants: tuple[Any, ...]) -> Any:
@@ -63,6 +81,24 @@ class Program:
 
         program.__name__ = self._function.__name__
         return jax.jit(program)
+
+
+def _compile(lowered: Any) -> Any:
+    """An option that this version of XLA does not know is dropped."""
+    while True:
+        try:
+            return lowered.compile(dict(CPU_OPTIONS) if current_device().platform == "cpu" else None)
+        except jax.errors.JaxRuntimeError as error:
+            refused = [name for name in CPU_OPTIONS if name in str(error)]
+            if not refused:
+                raise
+            del CPU_OPTIONS[refused[0]]
+
+
+def current_device() -> Any:
+    """The device on which a program runs unless its arguments say otherwise."""
+    chosen = jax.config.jax_default_device
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
 def _is_array(leaf: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import stat
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -63,6 +64,17 @@ def replacing(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     check_destination(path.parent, [path.name], overwrite=overwrite)
     with staged(path.parent, overwrite=overwrite) as staging:
         yield staging / path.name
+
+
+def private_folder(folder: Path) -> Path | None:
+    """The folder, created if need be; None if it cannot be, or if anyone else could plant a program in it."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except OSError:
+        return None
+    shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+    return None if shared or not os.access(folder, os.W_OK) else folder
 
 
 def as_text(value: object) -> object:

@@ -8,13 +8,12 @@ from importlib.metadata import version
 from numbers import Integral
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from jaxmort import __version__
-from jaxmort.compilation import Stopwatch
+from jaxmort.compilation import Stopwatch, current_device
 from jaxmort.data.limits import MAX_DRAWS, MAX_SIMULATED_VALUES, within
 from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning, InputError
@@ -83,7 +82,7 @@ def assemble(model: Model, data: Population, outcome: Outcome, record: dict[str,
     """Label the draws, and write down how they were made."""
     posterior, info, verdict = label(model, data, outcome.trace.parameters), outcome.trace.info, outcome.verdict
     statistics = xr.Dataset({name: (SAMPLE, values) for name, values in info._asdict().items()})
-    device = (jax.config.jax_default_device or jax.local_devices()[0]).platform
+    device = current_device().platform
     run = {"model": model.name, **outcome.record, **record, "device": device, "data_hash": data.fingerprint()}
     run |= {"chains": posterior.sizes["chain"], "draws": posterior.sizes["draw"]}
     run |= {"acceptance_rate": float(info.acceptance_rate.mean()), "divergences": int(info.diverging.sum())}

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,26 +15,46 @@ TERMS = 13
 
 
 class Chebyshev(eqx.Module):
-    """One series for each piece of the range from `low`, stored as coefficients of powers, highest first."""
+    """One series for each piece of the range from `low`, stored as coefficients of powers, highest first.
+
+    The first and the last piece reach to infinity.
+    """
 
     powers: Float[Array | np.ndarray, "piece term"]
     low: float
 
-    def __call__(self, x: Float[Array, ""], slope_below: Float[Array, ""]) -> Float[Array, ""]:
-        """The function's value: constant above the range, and a straight line below it."""
-        pieces = len(self.powers)
-        place = jnp.clip((x - self.low) / WIDTH, 0, pieces)
-        piece = jnp.minimum(place.astype(jnp.int32), pieces - 1)
-        value = jnp.zeros_like(x)
-        for coefficient in jnp.asarray(self.powers)[piece]:
-            value = value * (2 * (place - piece) - 1) + coefficient
-        return value + slope_below * jnp.minimum(x - self.low, 0)
+    def __call__(self, x: Float[Array, ""]) -> Float[Array, ""]:
+        place = (x - self.low) / WIDTH + 1
+        piece = jnp.clip(place.astype(jnp.int32), 0, len(self.powers) - 1)
+        coefficients = jax.lax.dynamic_index_in_dim(self.powers, piece, keepdims=False)
+        return _polynomial(coefficients, 2 * (place - piece) - 1)
+
+
+@jax.custom_jvp
+def _polynomial(coefficients: Float[Array, " term"], x: Float[Array, ""]) -> Float[Array, ""]:
+    value = 0.0
+    for coefficient in jnp.unstack(coefficients):
+        value = jax.lax.add(value * x, coefficient)
+    return value
+
+
+# Differentiating the coefficients gives a program half as long as differentiating Horner's rule.
+_polynomial.defjvps(
+    None, lambda tangent, _, c, x: tangent * _polynomial(c[:-1] * np.arange(len(c) - 1, 0, -1, dtype=c.dtype), x)
+)
 
 
 def tabulate(
-    function: Callable[[Float[np.ndarray, " node"]], Float[np.ndarray, " node"]], low: float, high: float
+    function: Callable[[Float[np.ndarray, " node"]], Float[np.ndarray, " node"]],
+    low: float,
+    high: float,
+    slope_below: float,
 ) -> Chebyshev:
-    """Interpolate `function` at the Chebyshev points of each piece."""
+    """Interpolate `function` at the Chebyshev points of each piece: a line below the range, a constant above it."""
     nodes = np.polynomial.chebyshev.chebpts1(TERMS)
     values = [function(start + WIDTH * (nodes + 1) / 2) for start in np.arange(low, high, WIDTH)]
-    return Chebyshev(np.linalg.solve(np.vander(nodes), np.transpose(values)).T.copy(), low)
+    powers = np.pad(np.linalg.solve(np.vander(nodes), np.transpose(values)).T, ((1, 1), (0, 0)))
+    slope = slope_below * WIDTH / 2
+    powers[0, -2:] = slope, np.polyval(powers[1], -1) - slope
+    powers[-1, -1] = np.polyval(powers[-2], 1)
+    return Chebyshev(powers, low)

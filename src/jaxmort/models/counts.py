@@ -16,6 +16,7 @@ from scipy import special
 
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
+from jaxmort.models.arithmetic import log1p, total
 from jaxmort.models.chebyshev import Chebyshev, tabulate
 from jaxmort.models.likelihood import Likelihood, Surface
 from jaxmort.models.variates import unit_gamma
@@ -100,7 +101,9 @@ class NegativeBinomial(CountLikelihood):
         def saturated(log_phi: Float[np.ndarray, " node"]) -> Float[np.ndarray, " node"]:
             return cells.saturated.sum() + _dispersion_penalty(deaths, np.exp(log_phi)[:, None], np) @ repeats
 
-        return Counts(cells.deaths, cells.reference, cells.origin, cells.saturated, tabulate(saturated, *LOG_PHI_RANGE))
+        # Below the table, each cell with deaths contributes log(phi) and nothing else that changes.
+        table = tabulate(saturated, *LOG_PHI_RANGE, slope_below=repeats.sum())
+        return Counts(cells.deaths, cells.reference, cells.origin, cells.saturated, table)
 
     def pointwise(self, predictor: Surface, hyper: Hyper, cells: Counts) -> Surface:
         saturated = cells.saturated + _dispersion_penalty(cells.deaths, hyper["phi"], jnp)
@@ -109,9 +112,7 @@ class NegativeBinomial(CountLikelihood):
     def log_density(self, predictor: Surface, hyper: Hyper, cells: Counts) -> Float[Array, ""]:
         assert cells.dispersion_table is not None
         phi = jnp.asarray(hyper["phi"], predictor.dtype)
-        log_phi = jnp.log(phi)
-        # Below the table, each cell with deaths contributes log(phi) and nothing else that changes.
-        saturated = cells.dispersion_table(log_phi, slope_below=jnp.sum(cells.deaths > 0, dtype=phi.dtype))
+        saturated = cells.dispersion_table(jnp.log(phi))
         return saturated + _total_shortfall(predictor - cells.origin, phi, cells.deaths, cells.reference)
 
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
@@ -129,12 +130,12 @@ def require_counts(data: Population) -> None:
 
 def _shortfall(gap: Surface, phi: Array, deaths: Surface, reference: Surface) -> Surface:
     """Each cell's log density less that of a perfect fit, where the expected deaths are `reference * exp(gap)`."""
-    return deaths * gap - (deaths + phi) * jnp.log1p((reference * jnp.exp(gap) - deaths) / (deaths + phi))
+    return deaths * gap - (deaths + phi) * log1p((reference * jnp.exp(gap) - deaths) / (deaths + phi))
 
 
 @jax.custom_jvp
 def _total_shortfall(gap: Surface, phi: Array, deaths: Surface, reference: Surface) -> Float[Array, ""]:
-    return _shortfall(gap, phi, deaths, reference).sum()
+    return total(_shortfall(gap, phi, deaths, reference))
 
 
 @_total_shortfall.defjvp
@@ -143,16 +144,16 @@ def _total_shortfall_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]
     gap, phi, deaths, reference = primals
     expected = reference * jnp.exp(gap)
     ratio = (expected - deaths) / (expected + phi)
-    by_phi = jnp.sum(ratio + jnp.log1p(-ratio))
+    by_phi = total(ratio + log1p(-ratio))
     return _total_shortfall(*primals), by_phi * tangents[1] - phi * jnp.sum(ratio * tangents[0])
 
 
-def _dispersion_penalty(deaths: Array | np.ndarray, phi: Array | np.ndarray, xp: object) -> Array:
+def _dispersion_penalty(deaths: Array | np.ndarray, phi: Array | np.ndarray, xp: Any) -> Array:
     """What a finite phi takes from the log density of a perfect fit. `xp` is NumPy or jax.numpy.
 
     Stirling's series is taken out of both log gamma functions by hand: they would cancel to nothing at large phi.
     """
-    log, log1p, where = xp.log, xp.log1p, xp.where  # type: ignore[attr-defined]
+    log, where = xp.log, xp.where
     log_gamma = special.gammaln if xp is np else gammaln
 
     def remainder(z: Array | np.ndarray) -> Array:
@@ -160,4 +161,4 @@ def _dispersion_penalty(deaths: Array | np.ndarray, phi: Array | np.ndarray, xp:
         series = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680)))
         return where(z < 20, log_gamma(small) - (small - 0.5) * log(small) + small - LOG_TWO_PI / 2, series)
 
-    return remainder(deaths + phi) - remainder(phi) - 0.5 * log1p(deaths / phi)
+    return remainder(deaths + phi) - remainder(phi) - 0.5 * xp.log1p(deaths / phi)

@@ -128,11 +128,11 @@ class Density(eqx.Module):
 
     def name_parameters(self, key: PRNGKeyArray, effects: Effects, free: Free) -> dict[str, Array]:
         named = effects | {slot.label: slot.prior.constrain(slot.free(free)) for slot in self.slots}
-        for index, prior in enumerate(self.priors):
-            if prior.coefficient_names():
-                arguments = effects[prior.name], self.hyper(prior, free), self.spaces[prior.name]
-                drawn = prior.draw_coefficients(jax.random.fold_in(key, index), *arguments)
-                named |= {prior.label(name): value for name, value in drawn.items()}
+        priors = [prior for prior in self.priors if prior.coefficient_names()]
+        keys = jax.random.split(key, len(priors)) if len(priors) > 1 else [key]
+        for prior, key in zip(priors, keys, strict=False):
+            drawn = prior.draw_coefficients(key, effects[prior.name], self.hyper(prior, free), self.spaces[prior.name])
+            named |= {prior.label(name): value for name, value in drawn.items()}
         return named
 
 

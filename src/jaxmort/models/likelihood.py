@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.data.population import Population
+from jaxmort.models.arithmetic import total
 from jaxmort.priors.hyperpriors import Hierarchical, Hyper
 
 Surface = Float[Array, "age year"]
@@ -26,7 +27,7 @@ class Likelihood(Hierarchical):
 
     def log_density(self, predictor: Surface, hyper: Hyper, cells: Any) -> Float[Array, ""]:
         """The sum of `pointwise`. Samplers spend their time here, so a likelihood may do it faster."""
-        return self.pointwise(predictor, hyper, cells).sum()
+        return total(self.pointwise(predictor, hyper, cells))
 
     @abc.abstractmethod
     def crude(self, data: Population) -> tuple[Float[np.ndarray, "age year"], Float[np.ndarray, "age year"]]:

@@ -10,12 +10,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmort.errors import InputError
+from jaxmort.models.arithmetic import outer
 from jaxmort.priors.part import Part
 from jaxmort.priors.prior import Prior, Values
 from jaxmort.priors.space import Axis
 
 Factors = dict[str, Values]
 """The values of one term's factors, by the name of their axis: age, year or cohort."""
+
+FEW_COLUMNS = 4
+"""Up to this many products fuse with the likelihood into one loop; for more, a matrix product is faster."""
 
 
 class Known(Part):
@@ -67,8 +71,22 @@ def spread(axis: str, values: Values, shape: tuple[int, int]) -> Float[Array, "#
 
 def add_terms(terms: list[Factors], shape: tuple[int, int]) -> Float[Array, "age year"]:
     """The predictor."""
+    dtype = jnp.result_type(*(values for factors in terms for values in factors.values()))
     summands = []
     for factors in terms:
-        product = functools.reduce(operator.mul, (spread(axis, values, shape) for axis, values in factors.items()))
-        summands += [product[..., column] for column in range(product.shape[-1])]
-    return jnp.broadcast_to(functools.reduce(operator.add, summands), shape)
+        by_age = jnp.asarray(factors["age"], dtype) if "age" in factors else jnp.ones(shape[0], dtype)
+        by_year = jnp.asarray(factors["year"], dtype) if "year" in factors else jnp.ones(shape[1], dtype)
+        if "cohort" in factors:
+            laid = spread("cohort", factors["cohort"], shape)
+            summands.append(jnp.sum(laid * spread("age", by_age, shape) if "age" in factors else laid, axis=-1))
+        elif by_age.ndim == by_year.ndim == 1:
+            summands.append(outer(by_age, by_year))
+        else:
+            by_age, by_year = by_age.reshape(shape[0], -1), by_year.reshape(shape[1], -1)
+            width = max(by_age.shape[1], by_year.shape[1])
+            by_age, by_year = (jnp.broadcast_to(values, (len(values), width)) for values in (by_age, by_year))
+            few = width <= FEW_COLUMNS
+            summands += (
+                [outer(*pair) for pair in zip(by_age.T, by_year.T, strict=True)] if few else [by_age @ by_year.T]
+            )
+    return functools.reduce(operator.add, summands)

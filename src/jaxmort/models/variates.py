@@ -1,5 +1,7 @@
 """Random variates for whole surfaces, where JAX's own are slow."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -9,25 +11,27 @@ def unit_gamma(key: PRNGKeyArray, concentration: Float[Array, ""], shape: tuple[
     """Gamma variates with mean 1, by the rejection method of Marsaglia and Tsang (2000).
 
     `jax.random.gamma` loops over elements. This proposes for all at once, and at the concentrations of mortality
-    data the first round nearly always fills the surface.
+    data the first round nearly always fills the surface. Each call for random bits is slow to compile, the more so
+    for a matrix, so one flat call gives a round its normals, its uniforms and the key of the next.
     """
-    boosted = concentration < 1
-    d = jnp.where(boosted, concentration + 1, concentration) - 1 / 3
+    size, precision = math.prod(shape), jnp.result_type(concentration, float)
+    concentration = jnp.asarray(concentration, jnp.float32)
+    d = jnp.where(concentration < 1, concentration + 1, concentration) - 1 / 3
 
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        key, normal_key, uniform_key = jax.random.split(state[0], 3)
-        normal = jax.random.normal(normal_key, shape, jnp.float32).astype(d.dtype)
-        step = normal / jnp.sqrt(9 * d)
-        # d * (1 - v + log v) for v = (1 + step) ** 3, in a form that survives a huge d.
-        log_ratio = normal**2 / 2 + d * (3 * (jnp.log1p(step) - step) - step**2 * (3 + step))
-        accepted = jnp.log(jax.random.uniform(uniform_key, shape, jnp.float32)) < log_ratio
-        return key, jnp.where(jnp.isnan(state[1]) & accepted, (1 + step) ** 3, state[1])
+        words = jax.random.bits(jax.random.wrap_key_data(state[0], impl=kind), (2 * size + len(state[0]),), jnp.uint32)
+        uniforms = ((words >> 9).astype(jnp.float32) + 0.5) / 2**23
+        step = jax.lax.erf_inv(2 * uniforms[:size] - 1) * jnp.sqrt(2 / (9 * d))
+        growth = jnp.log1p(step)
+        # The log of a uniform over the chance of acceptance, in a form that survives a large d.
+        margin = jnp.log(uniforms[size : 2 * size]) - d * (3 * (growth - step) + step**2 * (1.5 - step))
+        # Given acceptance, exp(margin) is a fresh uniform: the one that a concentration below 1 needs.
+        logs = 3 * growth + jnp.where(concentration < 1, margin / concentration, 0)
+        return words[2 * size :], jnp.where(jnp.isnan(state[1]) & (margin < 0), logs, state[1])
 
     def unfinished(state: tuple[Array, Array]) -> Array:
-        return jnp.isnan(state[1]).any() & jnp.isfinite(d)
+        return jnp.isnan(state[1]).any() & jnp.isfinite(d) & (concentration > 0)
 
-    key, cubes = jax.lax.while_loop(unfinished, propose, (key, jnp.full(shape, jnp.nan, d.dtype)))
-    draws = cubes * (d / concentration)
-    return jax.lax.cond(
-        boosted, lambda: draws * jax.random.uniform(key, shape, d.dtype) ** (1 / concentration), lambda: draws
-    )
+    kind = jax.random.key_impl(key)
+    _, logs = jax.lax.while_loop(unfinished, propose, (jax.random.key_data(key), jnp.full(size, jnp.nan, jnp.float32)))
+    return (jnp.exp(logs.astype(precision)) * (d / concentration)).reshape(shape)

@@ -1,7 +1,7 @@
 """The driver: any kernel, vmapped over the chains of a device and spread over devices."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxmort.compilation import Program, as_key, seeds
+from jaxmort.compilation import Program, as_key, current_device, seeds
 from jaxmort.progress import Progress
 
 BLOCK = 100
@@ -43,6 +43,9 @@ def join(traces: list[Trace]) -> Trace:
 class Kernel(eqx.Module):
     """A Markov kernel, with its target and its tuning."""
 
+    vmap_on_cpu: ClassVar[bool] = True
+    """Accelerators always vmap the chains. A CPU runs a kernel with long loops faster one chain after another."""
+
     @abc.abstractmethod
     def run(self, key: PRNGKeyArray, position: Any, length: int) -> tuple[Any, Trace]:
         """Advance one chain. Returns its last position and its record."""
@@ -54,7 +57,13 @@ def advance(kernel: Kernel, mesh: Mesh, keys: UInt32[Array, "chain 2"], position
 
     def on_device(arrays: Kernel, keys: UInt32[Array, "chain 2"], positions: Any) -> tuple[Any, Trace]:
         kernel = eqx.combine(arrays, constants)
-        return jax.vmap(lambda key, position: kernel.run(as_key(key), position, BLOCK))(keys, positions)
+
+        def one(chain: tuple[UInt32[Array, "2"], Any]) -> tuple[Any, Trace]:
+            return kernel.run(as_key(chain[0]), chain[1], BLOCK)
+
+        if kernel.vmap_on_cpu or mesh.devices.flat[0].platform != "cpu":
+            return jax.vmap(one)((keys, positions))
+        return jax.lax.map(one, (keys, positions))
 
     if mesh.size > 1:
         by_chain = PartitionSpec("chain")
@@ -73,7 +82,7 @@ class Chains:
         self.generators = [np.random.default_rng(child) for child in seed.spawn(count)]
         self.positions: Any = None
         self.progress = progress
-        devices = jax.local_devices()
+        devices = jax.local_devices(backend=current_device().platform)
         used = max(n for n in range(1, len(devices) + 1) if count % n == 0)
         self.mesh = Mesh(np.array(devices[:used]), ("chain",))
 

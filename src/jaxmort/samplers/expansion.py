@@ -1,4 +1,4 @@
-"""The likelihood and the prior to second order in the effects, for given hyperparameters."""
+"""The likelihood and the prior to second order. These two programs are all that the search for the mode compiles."""
 
 import functools
 import itertools
@@ -14,18 +14,20 @@ from scipy import linalg
 from jaxmort.compilation import Program
 from jaxmort.models.density import Density, Effects, Free
 from jaxmort.models.terms import spread
-from jaxmort.samplers.newton import Matrix, Vector
+from jaxmort.samplers.newton import Derivatives, Matrix, Vector
 
 Flat = Float[Array, " value"]
 """The values of all effects, end to end."""
+DIFFERENCE = 1e-5
 
 
 class Quadratic(NamedTuple):
-    """A log density at a point, its gradient, and minus its Hessian."""
+    """A log density at a point, its gradient and minus its Hessian in the effects, and its gradient in `free`."""
 
     value: float
     gradient: Vector
     curvature: Matrix
+    by_free: Vector
 
 
 def split_effects(density: Density, flat: Flat) -> Effects:
@@ -43,15 +45,21 @@ def joint_space(density: Density) -> tuple[Vector, Float[np.ndarray, "value free
     return np.concatenate([np.ravel(s.offset) for s in spaces]), linalg.block_diag(*(s.basis for s in spaces))
 
 
-def _expand_likelihood(density: Density, flat: Flat, free: Free) -> tuple[Array, Array, Array, Array]:
-    """Value, gradient, information, and the rest of minus the Hessian, which comes from products of two effects.
+def _expand_likelihood(density: Density, flat: Flat, free: Free) -> tuple[Array, ...]:
+    """Value, gradients, information, and the rest of minus the Hessian, which comes from products of two effects.
 
     The predictor is linear in each effect, so each cell touches only a few entries, with known derivatives.
     """
     likelihood, effects = density.model.likelihood, split_effects(density, flat)
     predictor = density.predictor(effects)
-    in_cells = jax.value_and_grad(lambda p: likelihood.log_density(p, density.hyper(likelihood, free), density.cells))
-    (value, score), (_, slope) = jax.jvp(in_cells, (predictor,), (jnp.ones_like(predictor),))
+
+    def in_cells(predictor: Array, free: Free) -> Array:
+        return likelihood.log_density(predictor, density.hyper(likelihood, free), density.cells)
+
+    derivatives = jax.value_and_grad(in_cells, argnums=(0, 1))
+    (value, (score, by_free)), (_, (slope, _)) = jax.jvp(
+        lambda predictor: derivatives(predictor, free), (predictor,), (jnp.ones_like(predictor),)
+    )
 
     places = split_effects(density, jnp.arange(len(flat)))
     entries, partials, bilinear = [], [], jnp.zeros((len(flat), len(flat)))
@@ -71,16 +79,24 @@ def _expand_likelihood(density: Density, flat: Flat, free: Free) -> tuple[Array,
     gradient = jnp.zeros_like(flat).at[entry].add(score[..., None] * partial)
     products = -slope[..., None, None] * partial[..., :, None] * partial[..., None, :]
     information = jnp.zeros_like(bilinear).at[entry[..., :, None], entry[..., None, :]].add(products)
-    return value, gradient, information, bilinear + bilinear.T
+    return value, gradient, by_free, information, bilinear
 
 
-def _expand_prior(density: Density, flat: Flat, free: Free) -> tuple[Array, Array, Array]:
-    def derivatives(flat: Flat) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(lambda x: density.log_prior(split_effects(density, x), free))(flat)
-        return gradient, (value, gradient)
+def _expand_prior(density: Density, flat: Flat, free: Free) -> tuple[Array, Array, Array, list[Array]]:
+    """Value, gradients, and the Hessian of each effect. Effects are independent, so one pass serves them all."""
+    effects = split_effects(density, flat)
+    widest = max(values.size for values in effects.values())
+    units = {name: np.eye(widest, values.size).reshape(widest, *values.shape) for name, values in effects.items()}
 
-    hessian, (value, gradient) = jax.jacfwd(derivatives, has_aux=True)(flat)
-    return value, gradient, -hessian
+    def gradients(effects: Effects) -> tuple[Effects, tuple[Array, Array]]:
+        value, (by_effect, by_free) = jax.value_and_grad(density.log_prior, argnums=(0, 1))(effects, free)
+        return by_effect, (value, by_free)
+
+    by_effect, rows, (value, by_free) = jax.vmap(
+        lambda unit: jax.jvp(gradients, (effects,), (unit,), has_aux=True), out_axes=(None, 0, None)
+    )(units)
+    gradient = jnp.concatenate([by_effect[name].ravel() for name in effects])
+    return value, gradient, by_free, [rows[name].reshape(widest, -1)[: values.size] for name, values in effects.items()]
 
 
 _likelihood_program, _prior_program = Program(_expand_likelihood), Program(_expand_prior)
@@ -88,11 +104,38 @@ _likelihood_program, _prior_program = Program(_expand_likelihood), Program(_expa
 
 def expand_likelihood(density: Density, flat: Vector, free: Vector) -> tuple[Quadratic, Matrix]:
     """The likelihood's expansion, and the part of its curvature that is never negative: the information."""
-    value, gradient, information, bilinear = map(np.asarray, _likelihood_program(density, flat, free))
-    return Quadratic(float(value), gradient, information + bilinear), information
+    value, gradient, by_free, information, bilinear = map(np.asarray, _likelihood_program(density, flat, free))
+    return Quadratic(float(value), gradient, information + bilinear + bilinear.T, by_free), information
 
 
 def expand_prior(density: Density, flat: Vector, free: Vector) -> Quadratic:
     """The prior's expansion."""
-    value, gradient, curvature = map(np.asarray, _prior_program(density, flat, free))
-    return Quadratic(float(value), gradient, curvature)
+    value, gradient, by_free, blocks = jax.tree.map(np.asarray, _prior_program(density, flat, free))
+    return Quadratic(float(value), gradient, -linalg.block_diag(*blocks), by_free)
+
+
+def expand(density: Density, flat: Vector, free: Vector, *, prior: bool = True) -> tuple[float, Derivatives]:
+    """The log density, or the likelihood alone, as an objective in the hyperparameters followed by the effects.
+
+    The few hyperparameters' curvature comes from differences of the gradient, which need no further compilation.
+    """
+    owned = np.zeros(len(free), bool)
+    for slot in density.slots:
+        owned[slot.place] = slot.owner is density.model.likelihood
+    parts = [(lambda free: expand_likelihood(density, flat, free)[0], owned)]
+    if prior:
+        parts.append((lambda free: expand_prior(density, flat, free), np.ones_like(owned)))
+    here = [part(free) for part, _ in parts]
+
+    def derivatives() -> tuple[Vector, Matrix]:
+        gradients = [np.append(found.by_free, found.gradient) for found in here]
+        curvature = np.pad(sum(found.curvature for found in here), (len(free), 0))
+        for index, unit in enumerate(np.eye(len(free))):
+            for (part, touched), gradient in zip(parts, gradients, strict=True):
+                if touched[index]:
+                    moved = part(free + DIFFERENCE * unit)
+                    curvature[index] += (gradient - np.append(moved.by_free, moved.gradient)) / DIFFERENCE
+        curvature[len(free) :, : len(free)] = curvature[: len(free), len(free) :].T
+        return np.sum(gradients, axis=0), (curvature + curvature.T) / 2
+
+    return sum(found.value for found in here), derivatives

@@ -9,8 +9,9 @@ from scipy import linalg
 
 Vector = Float[np.ndarray, " n"]
 Matrix = Float[np.ndarray, "n n"]
-Objective = Callable[[Vector], tuple[float, Callable[[], tuple[Vector, Matrix]]]]
-"""The value at a point, and a function that gives the gradient and minus the Hessian there."""
+Derivatives = Callable[[], tuple[Vector, Matrix]]
+"""Gives the gradient and minus the Hessian, which are worked out only for a point that is accepted."""
+Objective = Callable[[Vector], tuple[float, Derivatives]]
 
 
 class Maximum(NamedTuple):
@@ -45,6 +46,21 @@ def maximise(objective: Objective, start: Vector, *, tolerance: float, iteration
         point, value, damping = point + step, trial, damping / 8 if damping > 1e-8 else 0.0
         gradient, curvature = derivatives()
     return Maximum(point, value, curvature, False)
+
+
+def along(objective: Objective, origin: Vector, directions: Float[np.ndarray, "n m"]) -> Objective:
+    """The objective of a move from `origin` along some directions."""
+
+    def restricted(move: Vector) -> tuple[float, Derivatives]:
+        value, derivatives = objective(origin + directions @ move)
+
+        def projected() -> tuple[Vector, Matrix]:
+            gradient, curvature = derivatives()
+            return directions.T @ gradient, directions.T @ curvature @ directions
+
+        return value, projected
+
+    return restricted
 
 
 def _step(gradient: Vector, curvature: Matrix, damping: float) -> Vector | None:

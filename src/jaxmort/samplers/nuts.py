@@ -1,5 +1,7 @@
 """BlackJAX's No-U-Turn sampler in the whitened coordinates, with the same step for autocorrelations."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,8 @@ class NUTS(Kernel):
     target: Target
     step_size: Float[Array | np.ndarray, ""]
     variances: Float[Array | np.ndarray, " white"]
+
+    vmap_on_cpu: ClassVar[bool] = False
 
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
         last, (parameters, info, positions) = jax.lax.scan(self.step, position, jax.random.split(key, length))

@@ -6,14 +6,15 @@ sampler moves its standardised value. This is only a change of variables: a poor
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import linalg
 
 from jaxmort.models.density import Density, Free
-from jaxmort.samplers.expansion import Flat, expand_likelihood, expand_prior, joint_space
-from jaxmort.samplers.newton import Matrix, Vector
+from jaxmort.samplers.expansion import Flat, expand, expand_likelihood, expand_prior
+from jaxmort.samplers.newton import Derivatives, Matrix, Vector
 
 Coefficients = Float[Array | np.ndarray, " free"]
 DIFFERENCE = 0.1
@@ -38,18 +39,46 @@ class Rescaling(eqx.Module):
 
     def __call__(self, standard: Float[Array, " free"], free: Free) -> tuple[Flat, Float[Array, " free"]]:
         """The effects, and the standard deviation by which each coefficient was multiplied."""
-        tightening = jnp.exp(sum((free[i] - self.free[i]) * slope for i, slope in enumerate(self.slopes)))
-        sd = 1 / jnp.sqrt(self.information + self.precision * tightening)
+        tightening = jnp.exp((free - self.free) @ self.slopes)
+        sd = jax.lax.rsqrt(self.information + self.precision * tightening)
         coefficients = sd * (standard + sd * (self.data_pull + self.prior_pull * tightening))
         pieces = jnp.split(coefficients, np.cumsum([basis.shape[1] for basis in self.bases])[:-1])
         return self.centre + jnp.concatenate([b @ piece for b, piece in zip(self.bases, pieces, strict=True)]), sd
 
 
-def fixed_effects(density: Density, flat: Vector, free: Vector) -> Rescaling:
-    """The map that ignores the hyperparameters, for a search over them alone."""
-    bases = tuple(density.spaces[prior.name].basis for prior in density.priors)
-    zeros = np.zeros(density.size - len(free))
-    return Rescaling(flat, free, bases, zeros + 1, zeros, np.zeros((len(free), len(zeros))), zeros, zeros)
+def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[float, Derivatives, Vector]:
+    """The log density at (hyperparameters, standardised coefficients), its derivatives, and the effects.
+
+    This is the chain rule through `Rescaling`, on the host. A coefficient depends on the hyperparameters through its
+    log tightening alone; the suffixes 1 and 2 mark derivatives in that.
+    """
+    n_free, slopes = len(rescaling.free), np.asarray(rescaling.slopes)
+    free, standard = point[:n_free], point[n_free:]
+    with np.errstate(all="ignore"):
+        tightening = np.exp((free - rescaling.free) @ slopes)
+        variance = 1 / (rescaling.information + rescaling.precision * tightening)
+        sd, pull1 = np.sqrt(variance), rescaling.prior_pull * tightening
+        pull, basis = rescaling.data_pull + pull1, linalg.block_diag(*rescaling.bases)
+        flat = rescaling.centre + basis @ (sd * standard + variance * pull)
+        value, inner = expand(density, flat, free)
+        value += np.log(sd).sum()
+
+    def derivatives() -> tuple[Vector, Matrix]:
+        gradient, curvature = inner()
+        force = basis.T @ gradient[n_free:]
+        share = rescaling.precision * tightening * variance
+        share1, sd1 = share * (1 - share), -share * sd / 2
+        moved1 = sd1 * standard + variance * (pull1 - share * pull)
+        moved2 = sd * (share**2 / 4 - share1 / 2) * standard
+        moved2 += variance * ((share**2 - share1) * pull + (1 - 2 * share) * pull1)
+        jacobian = np.block([[np.eye(n_free), np.zeros_like(slopes)], [basis @ (slopes * moved1).T, basis * sd]])
+        curvature = jacobian.T @ curvature @ jacobian
+        curvature[:n_free, :n_free] -= (slopes * (force * moved2 - share1 / 2)) @ slopes.T
+        curvature[:n_free, n_free:] -= slopes * (force * sd1)
+        curvature[n_free:, :n_free] = curvature[:n_free, n_free:].T
+        return np.append(gradient[:n_free] + slopes @ (force * moved1 - share / 2), force * sd), curvature
+
+    return float(value), derivatives, flat
 
 
 def rescale(density: Density, flat: Vector, free: Vector) -> Rescaling:

@@ -5,14 +5,17 @@ kicks. The kicks are computed in float32: any force that depends on the position
 its volume, so the Metropolis test in float64 makes the sampler exact.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxmort.compilation import as_key
 from jaxmort.samplers import independence
 from jaxmort.samplers.chains import Info, Kernel, Trace
 from jaxmort.samplers.target import Point, Position, Target
@@ -22,8 +25,8 @@ DIVERGENCE = 1000.0
 
 class State(NamedTuple):
     position: Position
-    log_density: Float[Array, ""]
     point: Point
+    log_density: Float[Array, ""]
 
 
 class Noise(NamedTuple):
@@ -36,52 +39,60 @@ class Noise(NamedTuple):
 
 
 class SplitHMC(Kernel):
-    """`steps` kicks along a total angle drawn evenly from the range `angles`."""
+    """`steps` kicks along a total angle drawn evenly from the range `angles`. `rough` is the target in float32."""
 
     target: Target
+    rough: Target
     steps: Int[Array | np.ndarray, ""]
     angles: Float[Array | np.ndarray, "2"]
 
+    vmap_on_cpu: ClassVar[bool] = False
+
+    def __init__(self, target: Target, steps: int, angles: tuple[float, float]) -> None:
+        self.target, self.rough = target, single_precision(target)
+        self.steps, self.angles = np.array(steps, np.int32), np.array(angles, target.centre.dtype)
+
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
-        noise_key, parameter_key = jax.random.split(key)
-        noise = self._noise(noise_key, position, length + 1)
-        rough = single_precision(self.target)
-
-        def iterate(state: State, noise: Noise) -> tuple[State, tuple[State, Info]]:
-            state, info = self.step(rough, state, noise)
-            return state, (state, info)
-
+        noise, keys = self._noise(key, position, length + 1)
         # A first move through no angle from "impossible" evaluates the start, so the density is compiled only once.
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.target.evaluate, position)[1])
-        start = State(position, jnp.full((), -jnp.inf, position.white.dtype), blank)
-        last, history = jax.lax.scan(iterate, start, noise._replace(angle=noise.angle.at[0].set(0)))
-        states, info = jax.tree.map(lambda values: values[1:], history)
-        keys = jax.random.split(parameter_key, length)
-        parameters = jax.vmap(self.target.parameters)(keys, states.point, states.position.alone)
-        return last.position, Trace(parameters, info, states.position)
+        noise = noise._replace(angle=noise.angle.at[0].set(0))
+        dtype = position.white.dtype
+        blank = Point(jnp.zeros(len(self.target.rescaling.centre), dtype), jnp.zeros(self.target.n_joint, dtype))
+        # The state travels as one vector: each separate array would cost its own small kernels, to compile and to run.
+        start, unpack = ravel_pytree(State(position, blank, jnp.full((), -jnp.inf, dtype)))
 
-    def step(self, rough: Target, state: State, noise: Noise) -> tuple[State, Info]:
-        """One trajectory and its test, then the hyperparameters that are updated alone."""
-        white, momentum = self._trajectory(rough, state.position, noise)
+        def iterate(packed: Array, noise: Noise) -> tuple[Array, Array]:
+            state, gain = self.step(unpack(packed), noise)
+            packed = ravel_pytree(state)[0]
+            return packed, jnp.append(packed, gain)
+
+        last, history = jax.lax.scan(iterate, start, noise)
+        states, gains = jax.vmap(unpack)(history[1:, :-1]), history[1:, -1]
+        parameters = jax.vmap(self.target.parameters)(keys[1:], states.point, states.position.alone)
+        info = Info(jnp.exp(jnp.minimum(gains, 0)), gains < -DIVERGENCE, jnp.full(length, self.steps))
+        return unpack(last).position, Trace(parameters, info, states.position)
+
+    def step(self, state: State, noise: Noise) -> tuple[State, Float[Array, ""]]:
+        """One trajectory and its test, then the hyperparameters that are updated alone. Also the test's log ratio."""
+        white, momentum = self._trajectory(state.position, noise)
         position = state.position._replace(white=white)
         log_density, point = self.target.evaluate(position)
-        gain = log_density - state.log_density + (noise.momentum @ noise.momentum - momentum @ momentum) / 2
+        gain = log_density - state.log_density + (noise.momentum - momentum) @ (noise.momentum + momentum) / 2
         gain = jnp.where(jnp.isfinite(log_density) & ~jnp.isnan(gain), gain, -jnp.inf)
-        accepted = jnp.log(noise.test) < gain
-        state = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), State(position, log_density, point), state)
+        (new, unpack), (old, _) = ravel_pytree(State(position, point, log_density)), ravel_pytree(state)
+        state = unpack(jnp.where(noise.test < gain, new, old))
 
         alone, change = independence.step(
             lambda alone: self.target.conditional(state.point, alone), state.position.alone, noise.alone
         )
-        state = State(state.position._replace(alone=alone), state.log_density + change, state.point)
-        return state, Info(jnp.exp(jnp.minimum(gain, 0)), gain < -DIVERGENCE, jnp.asarray(self.steps))
+        return State(state.position._replace(alone=alone), state.point, state.log_density + change), gain
 
-    def _trajectory(self, rough: Target, position: Position, noise: Noise) -> tuple[Array, Array]:
+    def _trajectory(self, position: Position, noise: Noise) -> tuple[Array, Array]:
         """Rotate, kick, rotate: no gradient is needed at either end."""
         half = noise.angle / (2 * self.steps)
         cos, sin = jnp.cos(half), jnp.sin(half)
         alone = position.alone.astype(jnp.float32)
-        gradient = jax.grad(lambda white: rough.evaluate(Position(white, alone))[0])
+        gradient = jax.grad(lambda white: self.rough.evaluate(Position(white, alone))[0])
 
         def advance(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             white, momentum = cos * pair[0] + sin * pair[1], cos * pair[1] - sin * pair[0]
@@ -91,18 +102,21 @@ class SplitHMC(Kernel):
 
         return jax.lax.fori_loop(0, self.steps, advance, (position.white, noise.momentum))
 
-    def _noise(self, key: PRNGKeyArray, position: Position, length: int) -> Noise:
+    def _noise(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Noise, PRNGKeyArray]:
+        """The noise, and a key for each iteration, from one call: each further one would be compiled separately."""
         size, dtype = len(position.white), position.white.dtype
         shape = (independence.CANDIDATES + 1, len(position.alone))
-        # One call for all of it: each further one would be compiled separately.
-        uniform = jax.random.uniform(key, (length, size + 2 + shape[0] * shape[1]), dtype, jnp.finfo(dtype).eps)
+        bits = jax.random.bits(key, (length * (size + 4 + shape[0] * shape[1]),), jnp.uint32).reshape(length, -1)
+        kept = min(32, jnp.finfo(dtype).nmant)
+        uniform = ((bits[:, 2:] >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
         momentum, angle, test, alone = jnp.split(uniform, [size, size + 1, size + 2], axis=1)
-        return Noise(
-            np.sqrt(2).item() * jax.lax.erf_inv(2 * momentum - 1),
+        noise = Noise(
+            math.sqrt(2) * jax.lax.erf_inv(2 * momentum - 1),
             self.angles[0] + (self.angles[1] - self.angles[0]) * angle[:, 0],
-            test[:, 0],
+            jnp.log(test[:, 0]),
             alone.reshape(length, *shape),
         )
+        return noise, as_key(bits[:, :2])
 
 
 def single_precision(tree: Any) -> Any:

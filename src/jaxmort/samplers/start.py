@@ -1,20 +1,22 @@
 """Starting values: least squares on crude rates, then maximum likelihood."""
 
-from collections.abc import Callable
-
 import numpy as np
 from jaxtyping import Float
+from scipy import linalg
 
 from jaxmort.data.population import Population
+from jaxmort.errors import InputError
 from jaxmort.models.density import Density
 from jaxmort.models.terms import Term
-from jaxmort.samplers.expansion import expand_likelihood, expand_prior, joint_space
-from jaxmort.samplers.newton import Matrix, Maximum, Vector, maximise
+from jaxmort.samplers.expansion import expand, expand_likelihood, expand_prior, joint_space
+from jaxmort.samplers.newton import Derivatives, Matrix, Maximum, Vector, along, maximise
 
 Grid = Float[np.ndarray, "age year"]
 
 # No cell's crude predictor is taken as closer to a model than this, so that the largest cells do not decide all.
 MISFIT_SD = 0.1
+UNIDENTIFIED = 1e-11
+"""Below this, an eigenvalue of the information, scaled to a unit diagonal, is rounding noise."""
 
 
 def crude_effects(density: Density, data: Population) -> Vector:
@@ -62,18 +64,56 @@ def _meet_profile_constraint(offset: Vector, column: int, index: Vector, profile
         index /= ratio
 
 
-def fit_effects(density: Density, flat: Vector, free: Vector, *, penalised: bool, tolerance: float) -> Maximum:
-    """Maximise the likelihood over the effects, from `flat` and for given hyperparameters.
+def starting_point(density: Density, data: Population) -> tuple[Vector, Vector]:
+    """The effects by maximum likelihood, and the most probable hyperparameters for the crude effects.
 
-    With `penalised`, the priors count too. That keeps the maximum finite where an age has no deaths.
+    The priors count as a penalty. That keeps the maximum finite where an age has no deaths.
     """
+    flat = crude_effects(density, data)
+    found = maximise(lambda free: _hyper_objective(density, flat, free), np.zeros(density.n_free), tolerance=0.1)
+    if not np.isfinite(found.value):
+        raise InputError(
+            "The model's log density is not finite at its starting values. Check that the priors allow log rates "
+            "like those of the data."
+        )
+
+    def objective(flat: Vector) -> tuple[float, Derivatives]:
+        parts = expand_likelihood(density, flat, found.point)[0], expand_prior(density, flat, found.point)
+        value, gradient, curvature, _ = map(sum, zip(*parts, strict=True))
+        return value, lambda: (gradient, curvature)
+
     _, basis = joint_space(density)
+    move = maximise(along(objective, flat, basis), np.zeros(basis.shape[1]), tolerance=1.0, iterations=50).point
+    return flat + basis @ move, found.point
 
-    def objective(move: Vector) -> tuple[float, Callable[[], tuple[Vector, Matrix]]]:
-        parts = [expand_likelihood(density, flat + basis @ move, free)[0]]
-        parts += [expand_prior(density, flat + basis @ move, free)] if penalised else []
-        value, gradient, curvature = map(sum, zip(*parts, strict=True))
-        return value, lambda: (basis.T @ gradient, basis.T @ curvature @ basis)
 
-    found = maximise(objective, np.zeros(basis.shape[1]), tolerance=tolerance, iterations=50 if penalised else 500)
-    return found._replace(point=flat + basis @ found.point)
+def _hyper_objective(density: Density, flat: Vector, free: Vector) -> tuple[float, Derivatives]:
+    value, derivatives = expand(density, flat, free)
+
+    def corner() -> tuple[Vector, Matrix]:
+        gradient, curvature = derivatives()
+        return gradient[: len(free)], curvature[: len(free), : len(free)]
+
+    return value, corner
+
+
+def maximise_likelihood(density: Density, data: Population) -> tuple[Vector, Vector, Maximum, int]:
+    """The effects and hyperparameters without any prior, the search's end, and how many values the data identify.
+
+    Directions about which the data say nothing, such as a year without data, stay where the priors put them.
+    """
+    flat, free = starting_point(density, data)
+    _, basis = joint_space(density)
+    information = basis.T @ expand_likelihood(density, flat, free)[1] @ basis
+    scale = 1 / np.sqrt(np.maximum(np.diag(information), UNIDENTIFIED))
+    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+    own = [i for slot in density.slots if slot.owner is density.model.likelihood for i in range(len(free))[slot.place]]
+    directions = linalg.block_diag(np.eye(len(free))[:, own], (basis * scale) @ vectors[:, values > UNIDENTIFIED])
+
+    def objective(point: Vector) -> tuple[float, Derivatives]:
+        return expand(density, point[len(free) :], point[: len(free)], prior=False)
+
+    start, size = np.append(free, flat), directions.shape[1]
+    found = maximise(along(objective, start, directions), np.zeros(size), tolerance=1e-8, iterations=1000)
+    point = start + directions @ found.point
+    return point[len(free) :], point[: len(free)], found, size

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import linalg
 
-from jaxmort.models.density import Density, Effects, Free
-from jaxmort.samplers.expansion import split_effects
+from jaxmort.models.density import Density, Free
+from jaxmort.samplers.expansion import Flat, split_effects
 from jaxmort.samplers.mode import Mode
 from jaxmort.samplers.newton import Matrix
 from jaxmort.samplers.rescaling import Rescaling
@@ -28,7 +28,7 @@ class Position(NamedTuple):
 class Point(NamedTuple):
     """A position in the model's own terms: the effects, and the hyperparameters that move with them."""
 
-    effects: Effects
+    flat: Flat
     joint: Float[Array, " joint"]
 
 
@@ -56,15 +56,17 @@ class Target(eqx.Module):
         flat, sd = self.rescaling(standard, free)
         effects = split_effects(self.density, flat)
         total = self.density.log_likelihood(effects, free) + self.density.log_prior(effects, free) + jnp.log(sd).sum()
-        return total, Point(effects, joint)
+        return total, Point(flat, joint)
 
     def conditional(self, point: Point, alone: Alone) -> Float[Array, ""]:
         """The part of the log density that depends on `alone`. It does not touch the cells."""
-        return self.density.log_prior(point.effects, self._free(point.joint, alone))
+        return self.density.log_prior(split_effects(self.density, point.flat), self._free(point.joint, alone))
 
     def parameters(self, key: PRNGKeyArray, point: Point, alone: Alone) -> dict[str, Array]:
         """The named parameters."""
-        return self.density.name_parameters(key, point.effects, self._free(point.joint, alone))
+        return self.density.name_parameters(
+            key, split_effects(self.density, point.flat), self._free(point.joint, alone)
+        )
 
     def _free(self, joint: Float[Array, " joint"], alone: Alone) -> Free:
         if not len(self.alone_centre):

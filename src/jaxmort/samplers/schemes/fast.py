@@ -2,16 +2,14 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from jaxmort.samplers.chains import BLOCK, Chains
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 from jaxmort.samplers.split_hmc import SplitHMC
 from jaxmort.samplers.target import Position, Target
 
 STEPS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-QUARTER_TURN = (1.35, 1.85)
-"""A quarter turn gives an independent draw from a normal. The jitter prevents resonance."""
+QUARTER_TURN = (1.5, 2.0)
+"""A quarter turn gives an independent draw from a normal. A little more makes up for refusals; jitter stops resonance."""
 ANY_TURN = (0.1, 1.8)
 """Short moves get a chain out of places where every long one is refused."""
 LONG_TURN = (0.3, 3.0)
@@ -30,11 +28,11 @@ def attempts(job: Job) -> Iterator[Attempt]:
     disperse(target, chains)
     target, _ = _pilot(target, chains, 4, ANY_TURN, BLOCK, wanted=0.5)
     target, steps = _pilot(target, chains, STEPS[0], QUARTER_TURN, BLOCK, wanted=0.75)
-    yield Attempt(SplitHMC(target, np.array(steps), np.array(QUARTER_TURN)), limit=4_000)
+    yield Attempt(SplitHMC(target, steps, QUARTER_TURN), limit=4_000)
 
     for length in (5 * BLOCK, 10 * BLOCK):
         target, steps = _pilot(target, chains, max(steps, 8), LONG_TURN, length, wanted=0.85)
-    yield Attempt(SplitHMC(target, np.array(steps), np.array(LONG_TURN)), limit=32_000)
+    yield Attempt(SplitHMC(target, steps, LONG_TURN), limit=32_000)
 
 
 def _pilot(
@@ -42,7 +40,7 @@ def _pilot(
 ) -> tuple[Target, int]:
     """Add steps until the chains accept the `wanted` share of moves, then adapt the target to their draws."""
     for count in (count for count in STEPS if count >= steps):
-        kernel = SplitHMC(target, np.array(count), np.array(angles))
+        kernel = SplitHMC(target, count, angles)
         trace = chains.run(kernel, BLOCK, "Warming up").select(slice(BLOCK // 5, None))
         accepted = trace.info.acceptance_rate.mean(axis=1)
         if accepted.mean() >= wanted and accepted.min() >= wanted / 2:

@@ -1,0 +1,64 @@
+"""The `jaxmort` command. Each file here that defines `command` is a subcommand; none imports JAX until it runs."""
+
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+
+from jaxmort import __version__
+from jaxmort.cli.process import configure_process
+from jaxmort.errors import InputError
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+FIRST = ("demo", "inspect", "fit", "run", "models")
+
+
+def _root(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Bayesian mortality modelling and forecasting.
+
+    Exit status: 0 done; 2 bad input or options; 3 results written but not converged.
+    """
+    if version:
+        print(f"jaxmort {__version__}")
+        raise typer.Exit
+
+
+def application() -> Any:
+    """The group of all commands."""
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+    app.callback(invoke_without_command=True)(_root)
+    names = [*FIRST, *(module.name for module in pkgutil.iter_modules(__path__) if module.name not in FIRST)]
+    for name in names:
+        module = import_module(f"{__name__}.{name}")
+        if hasattr(module, "command"):
+            app.command(name)(module.command)
+    return typer.main.get_command(app)
+
+
+def execute(arguments: Sequence[str]) -> int:
+    """Run one command line and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        try:
+            return application().main(list(arguments) or ["--help"], "jaxmort", standalone_mode=False) or 0
+        except InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+        except (KeyboardInterrupt, typer.Abort):
+            return INTERRUPTED
+        except Exception as error:
+            # Typer does not export the class of its usage errors.
+            if not hasattr(error, "format_message"):
+                raise
+            print(f"Error: {error.format_message().rstrip('.')}. Add --help to see the options.", file=sys.stderr)
+    return BAD_INPUT
+
+
+def main() -> None:
+    """The entry point of the installed command."""
+    configure_process()
+    sys.exit(execute(sys.argv[1:]))
