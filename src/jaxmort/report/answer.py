@@ -44,7 +44,7 @@ def _expectancy(outlook: Outlook) -> tuple[str, list[tuple[str, str, str]]] | No
         for kind, year in (("period", now), ("period", then), ("cohort", now)):
             if (age, kind, year) in table.index:
                 row, when = table.loc[age, kind, year], label(year, data.period)
-                cohort = f"Cohort born in {when}" if age == 0 else f"Cohort aged {age} in {when}"
+                cohort = f"Cohort born in {when}" if age == 0 else f"Cohort, {age} in {when}"
                 name = f"{at_age(age).capitalize()}, {when}" if kind == "period" else cohort
                 cards.append((name, _years(row["q50"]), f"95%: {_between(row)}"))
     return lead, cards

@@ -63,7 +63,7 @@ def surface(outlook: Outlook) -> Chart:
         cuts += interval(data.ages, table[table["year"] == year], name, colour)
     panels = [
         Panel("Median rate", [image, Rule(x=data.years[-1] + data.period, label="End of the data")], YEAR, AGE),
-        Panel("Three years" if len(data.years) > 1 else "Two years", cuts, AGE, RATE),
+        Panel("Age profiles", cuts, AGE, RATE),
     ]
     return Chart("The rate surface", panels, "Fitted and forecast rates. The bands are 95% intervals.", columns=2)
 
@@ -86,7 +86,7 @@ def survival(outlook: Outlook) -> Chart:
     ]
     caption = (
         f"Of those alive {at_age(data.ages[0])}, if one year's rates held for life and were constant within each age "
-        "group. Medians with 95% intervals."
+        "group. Medians with 95% intervals, up to the oldest age in the data."
     )
     return Chart("Survival", panels if len(widths) else [], caption, columns=2)
 

@@ -1,6 +1,7 @@
 """The folder of results: the fit, three tables, the record of the run, and the page."""
 
 import copy
+import csv
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -56,8 +57,18 @@ def write_report(fit: Any, path: PathLike, *, horizon: int | None = None, overwr
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """A CSV file in which no text can pass for a formula."""
-    words = {name: column.map(as_text) for name, column in table.items() if column.dtype.kind not in "biuf"}
-    table.assign(**words).to_csv(path, index=False, float_format="%.9g", lineterminator="\n")
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(as_text, table.columns))
+        writer.writerows(zip(*(_cells(column) for _, column in table.items()), strict=True))
+
+
+def _cells(column: pd.Series) -> list[object]:
+    """pandas takes several times as long to format numbers."""
+    values = zip(column.tolist(), column.isna().tolist(), strict=True)
+    if column.dtype.kind == "f":
+        return ["" if missing else f"{value:.9g}" for value, missing in values]
+    return ["" if missing else as_text(value) for value, missing in values]
 
 
 def write_json(record: Any, path: Path) -> None:

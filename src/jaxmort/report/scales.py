@@ -114,8 +114,8 @@ def _even_ticks(low: float, high: float, whole: bool) -> list[float]:
 def _log_ticks(low: float, high: float) -> list[float]:
     """Nothing, if the range is so short that evenly spaced values serve better."""
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-    for factors in ((1, 2, 5), (1, 3), (1,)):
+    for factors in ((1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 2, 5), (1, 3), (1,)):
         values = [v for power in powers for factor in factors if low <= (v := factor * 10.0**power) <= high]
         if len(values) <= _MOST_TICKS:
-            return values if len(values) >= 3 or factors == (1,) else []
+            return values if len(values) >= 3 or high > 3 * low else []
     return values[:: math.ceil(len(values) / _MOST_TICKS)]

@@ -1,0 +1,156 @@
+import errno
+import json
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import typer
+from typer.testing import CliRunner
+
+import jaxmort as jm
+from jaxmort.cli.report import command
+from jaxmort.report import results
+from jaxmort.report.results import FILES, write_report, write_results, write_table
+
+HEADERS = {
+    "summary.csv": "parameter,index,mean,sd,q2.5,q50,q97.5,ess_bulk,ess_tail,rhat",
+    "forecast.csv": "year,age,mean,q2.5,q10,q50,q90,q97.5",
+    "life_expectancy.csv": "year,age,kind,mean,q2.5,q10,q50,q90,q97.5",
+}
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def strict_json(path):
+    return json.loads(path.read_text(), parse_constant=pytest.fail)
+
+
+def report(*arguments):
+    app = typer.Typer()
+    app.command()(command)
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def test_the_folder_holds_the_six_files_with_their_columns(folder):
+    assert sorted(contents(folder)) == sorted(FILES)
+    for name, header in HEADERS.items():
+        assert (folder / name).read_text().splitlines()[0] == header
+
+
+def test_the_tables_hold_the_quantiles_of_the_draws(fit, future, folder):
+    rates = pd.read_csv(folder / "forecast.csv", index_col=["year", "age"])
+    assert rates.loc[(2015, 70), "q90"] == pytest.approx(np.quantile(future.rates.sel(year=2015, age=70), 0.9), 1e-8)
+    summary = pd.read_csv(folder / "summary.csv").set_index(["parameter", "index"])
+    assert summary.loc[("kappa", 2003), "mean"] == pytest.approx(fit.posterior["kappa"].sel(year=2003).values.mean(), 1e-8)
+    years = pd.read_csv(folder / "life_expectancy.csv").groupby(["age", "kind"])["year"].agg(list)
+    assert years.to_dict() == {(a, kind): list(range(2000, 2020)) for a in (60, 65) for kind in ("period", "cohort")}
+
+
+def test_the_record_is_strict_json_and_is_saved_with_the_fit(fit, folder):
+    run = strict_json(folder / "run.json")
+    assert (run["format"], run["horizon"], run["converged"], run["sampler"]) == (1, 8, True, "none")
+    assert (run["log_evidence"], run["log_evidence_se"]) == (-23729.456, None)
+    assert run["forecast"] == {"seed": 3, "draws": 200, "uncertainty": "both", "jump_off": "fitted"}
+    assert "Kannisto" in run["life_table_closure"]
+    assert jm.load(folder / "fit.nc").run["forecast"] == run["forecast"]
+    assert "horizon" not in fit.run
+
+
+def test_a_wild_fit_is_recorded_as_not_converged(cases, written):
+    run = strict_json(written(cases["wild"]) / "run.json")
+    assert (run["converged"], run["max_rhat"]) == (False, None)
+
+
+def test_without_old_ages_life_expectancy_is_empty_and_explained(cases, written):
+    folder = written(cases["one age"])
+    assert (folder / "life_expectancy.csv").read_text().splitlines() == [HEADERS["life_expectancy.csv"]]
+    assert "no life expectancy" in strict_json(folder / "run.json")["life_table_closure"]
+
+
+def test_text_cannot_become_a_formula(tmp_path):
+    table = pd.DataFrame(
+        {"=name": ["=1+1", "@a", 'x,"y"\n', None], "index": [-1, "-x", "", 2], "mean": [-1.5, np.nan] * 2}
+    )
+    write_table(table, tmp_path / "table.csv")
+    assert (
+        tmp_path / "table.csv"
+    ).read_text() == '\'=name,index,mean\n\'=1+1,-1,-1.5\n\'@a,\'-x,\n"x,""y""\n",,-1.5\n,2,\n'
+
+
+def test_nothing_is_replaced_without_overwrite(fit, future, tmp_path):
+    (tmp_path / "forecast.csv").write_text("mine")
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(jm.InputError, match=r"forecast\.csv exists already.*--overwrite"):
+        write_results(fit, future, tmp_path)
+    assert contents(tmp_path) == {"forecast.csv": b"mine", "notes.txt": b"mine"}
+    write_results(fit, future, tmp_path, overwrite=True)
+    assert sorted(contents(tmp_path)) == sorted([*FILES, "notes.txt"])
+
+
+@pytest.mark.parametrize(
+    ("failure", "seen"),
+    [(KeyboardInterrupt(), KeyboardInterrupt), (OSError(errno.ENOSPC, "No space left on device"), jm.InputError)],
+)
+def test_a_failure_part_way_leaves_earlier_results_whole(fit, future, tmp_path, monkeypatch, failure, seen):
+    for name in FILES:
+        (tmp_path / name).write_text("earlier")
+
+    def fail(*_):
+        raise failure
+
+    monkeypatch.setattr(results, "write_json", fail)
+    with pytest.raises(seen):
+        write_results(fit, future, tmp_path, overwrite=True)
+    assert contents(tmp_path) == dict.fromkeys(FILES, b"earlier")
+
+
+def test_run_json_arrives_last(fit, future, tmp_path, monkeypatch):
+    arrived, move = [], Path.replace
+    monkeypatch.setattr(Path, "replace", lambda path, target: (arrived.append(target), move(path, target)))
+    write_results(fit, future, tmp_path)
+    assert arrived[-1] == tmp_path / "run.json"
+    assert {path.name for path in arrived if path.parent == tmp_path} == set(FILES)
+
+
+def test_arguments_that_do_not_belong_together_are_refused(fit, future, cases, tmp_path):
+    with pytest.raises(jm.InputError, match="other data"):
+        write_results(cases["gaps"], future, tmp_path)
+    with pytest.raises(jm.InputError, match="a fit and its forecast"):
+        write_results(future, fit, tmp_path)
+    with pytest.raises(jm.InputError, match="needs a fit"):
+        write_report(future, tmp_path / "page.html")
+    assert not contents(tmp_path)
+
+
+def test_writing_results_does_not_import_matplotlib():
+    code = "import sys, jaxmort.report.results; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
+
+
+def test_the_command_rebuilds_the_same_page(folder, tmp_path):
+    assert report(folder, "--out", tmp_path).exit_code == 0
+    assert (tmp_path / "report.html").read_bytes() == (folder / "report.html").read_bytes()
+    with pytest.raises(jm.InputError, match="exists already"):
+        report(folder / "fit.nc")
+
+
+def test_the_command_takes_another_horizon_and_tells_of_a_bad_fit(fit, folder, tmp_path):
+    replace(fit, run=jm.load(folder / "fit.nc").run | {"problems": ["Stuck."]}).save(tmp_path / "bad.nc")
+    with pytest.warns(jm.ConvergenceWarning):
+        assert report(tmp_path / "bad.nc", "--horizon", 3, "--out", tmp_path / "new" / "short.html").exit_code == 3
+    assert "years in 2014 (95%" in (tmp_path / "new" / "short.html").read_text()
+
+
+def test_the_command_refuses_what_is_not_a_fit(tmp_path):
+    with pytest.raises(jm.InputError, match="There is no file"):
+        report(tmp_path)
+    (tmp_path / "fit.nc").write_text("year,age")
+    with pytest.raises(jm.InputError, match="damaged"):
+        report(tmp_path)
+    assert list(contents(tmp_path)) == ["fit.nc"]
