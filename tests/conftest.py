@@ -39,3 +39,49 @@ def float64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(scope="session")
+def small():
+    """A small synthetic population with fractional deaths, zero deaths, zero exposure and missing cells."""
+    import numpy as np
+
+    from jaxmort import Population, synthetic
+
+    data = synthetic(ages=(60, 71), years=(2000, 2014), size=400_000)
+    deaths, exposures = data.deaths + 0.25, data.exposures.copy()
+    deaths[0, :2], deaths[3, 4], deaths[:, 7] = 0, np.nan, np.nan
+    deaths[5, 5] = exposures[5, 5] = 0
+    return Population(deaths, exposures, data.ages, data.years, sex="female", name="synthetic")
+
+
+@pytest.fixture(scope="session")
+def small_fit(small):
+    from jaxmort import fit
+
+    return fit(small, progress=False)
+
+
+@pytest.fixture(scope="session")
+def agree():
+    """Asserts that two fits have the same posterior means and spreads, within their Monte Carlo error."""
+    import numpy as np
+    from scipy import stats
+
+    from jaxmort.samplers.diagnostics import diagnose
+
+    def mean_and_error(draws):
+        ess = diagnose(draws).ess_bulk
+        return draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)) / np.sqrt(np.maximum(ess, 1))
+
+    def check(first, second, names=None):
+        scores = []
+        for name in names or first.posterior:
+            a, b = (each.posterior[name].values for each in (first, second))
+            centre = np.median(a, axis=(0, 1))
+            for statistic in (lambda x: x, lambda x, centre=centre: np.abs(x - centre)):
+                (m1, e1), (m2, e2) = mean_and_error(statistic(a)), mean_and_error(statistic(b))
+                scores += [(abs(d) / e, name) for d, e in zip(np.ravel(m1 - m2), np.ravel(np.hypot(e1, e2)), strict=True) if e > 1e-12]
+        assert max(scores)[0] < stats.norm.isf(0.0005 / len(scores)), max(scores)
+
+    return check
