@@ -18,8 +18,10 @@ OPEN_AGE = 110
 KANNISTO_FROM = 80
 """The HMD fits the Kannisto curve from this age on. Data that stop before it plus `KANNISTO_SPAN` lend younger ages."""
 KANNISTO_SPAN = 10
-YOUNGEST_END = 60
+YOUNGEST_END = 70
 """Rates that stop before this age say too little about old age to be extended."""
+TRUSTED_END = 85
+"""An extension of rates that stop before this age comes with a warning."""
 FILLED_FROM = 85
 """From this age on, a missing rate is taken from the Kannisto curve."""
 
@@ -47,8 +49,9 @@ class AgeGroups:
 
     @property
     def middles(self) -> Float[np.ndarray, " age"]:
-        """The ages that the groups' rates stand for. An open group counts as two years wide."""
-        return self.starts + np.where(np.isinf(self.widths), 2, self.widths) / 2
+        """The ages that the groups' rates stand for. For an open group: 110.5 as in the HMD, and 90 for 85+."""
+        beyond = np.maximum(0.5, (OPEN_AGE - self.starts) / 5)
+        return self.starts + np.where(np.isinf(self.widths), beyond, self.widths / 2)
 
     @property
     def curve_ages(self) -> Bool[np.ndarray, " age"]:
@@ -83,8 +86,8 @@ class AgeGroups:
 
     def warn_if_short(self) -> None:
         """Warn if most of old age is unknown."""
-        if self.end < KANNISTO_FROM or not self.closed.open:
-            doubt = " Most deaths then fall in the extension." if self.closed.open else ""
+        if self.end < TRUSTED_END or not self.closed.open:
+            doubt = " From so young an age, life expectancy can be off by years." if self.closed.open else ""
             warnings.warn(f"{self.closure}{doubt} Include older ages if you can.", DataWarning, stacklevel=3)
 
     def holding(self, ages: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:

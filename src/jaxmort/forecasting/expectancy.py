@@ -1,5 +1,6 @@
 """Period and cohort life expectancy of every draw of a forecast."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -9,12 +10,13 @@ import xarray as xr
 from jaxtyping import Int
 
 from jaxmort.data.ranges import listing
-from jaxmort.errors import InputError
+from jaxmort.errors import DataWarning, InputError
 from jaxmort.forecasting.ages import AgeGroups
 from jaxmort.forecasting.arguments import whole
 from jaxmort.forecasting.summaries import QUANTILES, summarise
 
 KINDS = ("period", "cohort")
+LONGEST_LIFE = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,25 @@ class LifeExpectancy:
         """The table of `life_expectancy.csv`: year, age, kind, mean and quantiles, for each value not left out."""
         table = summarise(self.draws, ("year", "age", "kind"), quantiles)
         return table.dropna(subset="mean").reset_index(drop=True)
+
+
+def bounded(draws: xr.DataArray, closure: str) -> LifeExpectancy:
+    """Life expectancies that end by age `LONGEST_LIFE`, with a note of those that did not.
+
+    Where an index can explode, a rare path sends the oldest rates to zero, and would decide the mean on its own.
+    """
+    most = LONGEST_LIFE - draws["age"]
+    beyond = draws > most
+    if beyond.any():
+        count, total = int(beyond.any(("kind", "age", "year")).sum()), draws.sizes["draw"]
+        note = (
+            f"In {count} of {total} draws, old-age rates fall so far that people would expect to live past "
+            f"{LONGEST_LIFE}. Those values are cut to that age."
+        )
+        closure, draws = f"{closure} {note}", draws.where(~beyond, most)
+        if beyond.mean("draw").max() > QUANTILES[0]:
+            warnings.warn(f"{note} The model is not plausible that far ahead.", DataWarning, stacklevel=3)
+    return LifeExpectancy(draws, closure)
 
 
 def chosen_rows(groups: AgeGroups, ages: int | Iterable[int] | None) -> tuple[int, ...]:
@@ -55,6 +76,9 @@ def years_to_reach(groups: AgeGroups) -> Int[np.ndarray, " age"]:
 
 
 def diagonals(groups: AgeGroups, rows: tuple[int, ...], count: int, period: int) -> Int[np.ndarray, "age row start"]:
-    """The column in which those who enter the groups `rows` in each of `count` periods pass each age."""
-    waits = np.maximum(years_to_reach(groups)[:, None] - groups.starts[list(rows)], 0)
+    """The column in which those who enter the groups `rows` in each of `count` periods pass each age.
+
+    It is negative at an age that they passed before the data begin.
+    """
+    waits = years_to_reach(groups)[:, None] - groups.starts[list(rows)]
     return (np.arange(count) + waits[..., None] // period).astype(np.int32)

@@ -20,7 +20,7 @@ from jaxmort.fitting.labels import label
 from jaxmort.forecasting import export
 from jaxmort.forecasting.ages import groups_of
 from jaxmort.forecasting.arguments import choice, labelled_rates, whole
-from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, chosen_rows, diagonals
+from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, bounded, chosen_rows, diagonals
 from jaxmort.forecasting.exposures import align_exposures
 from jaxmort.forecasting.paths import BLOCK, CHUNK, Chunk, Paths, Rates, mix
 from jaxmort.forecasting.summaries import QUANTILES, summarise
@@ -49,18 +49,36 @@ def forecast(
     the middle of the posterior). `jump_off="observed"` starts from the crude rates of the last year with data.
     """
     _check_fit(fit)
-    horizon, seed, draws = whole(horizon, "The horizon", 1), whole(seed, "The seed", 0), _check_draws(draws)
-    within(horizon, MAX_HORIZON, "The horizon", "Forecast fewer years.")
-    choice(uncertainty, "uncertainty", UNCERTAINTIES)
-    choice(jump_off, "jump-off", JUMP_OFFS)
-    steps = math.ceil(horizon / fit.data.period)
-    _check_size(draws, fit.data, steps)
+    steps, seed, draws = check_request(fit.data, horizon, seed, draws, uncertainty, jump_off)
     paths = mix(fit, draws, seed, uncertainty, jump_off)
     rates = labelled_rates(_collect(paths, steps, Chunk.future), fit.data, _years_after(fit.data, steps))
+    if broken := int(np.isnan(rates.values).any(axis=(1, 2)).sum()):
+        raise InputError(
+            f"{broken} of {draws} paths hold rates that are not numbers. Check the posterior for NaN, and the `extend` "
+            "of any prior of your own."
+        )
     if not all(member.converged for weight, member in fit.members if weight > 0):
         message = "The fit has not converged, so this forecast cannot be trusted. Fit again with more draws."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return Forecast(rates, fit.data, seed, uncertainty, jump_off, paths)
+
+
+def check_request(
+    data: Population,
+    horizon: int = 30,
+    seed: int = 0,
+    draws: int = DRAWS,
+    uncertainty: str = "both",
+    jump_off: str = "fitted",
+) -> tuple[int, int, int]:
+    """Refuse what `forecast` would, before a fit is made. Returns the periods, the seed and the draws as integers."""
+    horizon, seed, draws = whole(horizon, "The horizon", 1), whole(seed, "The seed", 0), _check_draws(draws)
+    within(horizon, MAX_HORIZON, "The horizon", "Forecast fewer years.")
+    choice(uncertainty, "uncertainty", UNCERTAINTIES)
+    choice(jump_off, "jump-off", JUMP_OFFS)
+    steps = math.ceil(horizon / data.period)
+    _check_size(draws, data, steps)
+    return steps, seed, draws
 
 
 def fitted_rates(fit: Any, draws: int = DRAWS) -> xr.DataArray:
@@ -172,7 +190,7 @@ class Forecast:
             values[positions] = np.asarray(found)[: len(positions)]
         labels = self.rates["draw"].values, list(KINDS[: values.shape[1]]), groups.starts[list(rows)], years
         result = xr.DataArray(values, list(zip(("draw", "kind", "age", "year"), labels, strict=True)), name="ex")
-        return LifeExpectancy(result.sel(kind=[kind for kind in KINDS if kind in asked]), groups.closure)
+        return bounded(result.sel(kind=[kind for kind in KINDS if kind in asked]), groups.closure)
 
     def q_table(self, quantile: float | None = None) -> pd.DataFrame:
         """One-year death probabilities by single age (rows) and year (columns): their mean, or a quantile."""
@@ -200,7 +218,7 @@ def histories(
     """
     known, simulated = len(future.data.years), future.rates.sizes["year"]
     end = max(columns, known + simulated)
-    rates = np.ones((CHUNK, len(future.data.ages), end), dtype)
+    rates: Rates = np.ones((CHUNK, len(future.data.ages), end), dtype)
     for paths in future._paths:
         for chunk, shorter in zip(paths.chunks(end - known), paths.chunks(simulated), strict=True):
             chunk.rates(0, known, overdispersed=False, out=rates[..., :known])

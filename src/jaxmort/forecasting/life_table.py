@@ -85,7 +85,8 @@ def _in_batches(program: Callable[..., Any], *arrays: Float[np.ndarray, "_ *batc
     """Apply a function of (row, table) arrays to arrays with any dimensions after the first."""
     shape = arrays[0].shape[1:]
     flat = [array.reshape(len(array), -1) for array in arrays]
-    count, results = flat[0].shape[1], []
+    count = flat[0].shape[1]
+    results: list[np.ndarray] = []
     for start in range(0, max(count, 1), _BATCH):
         size = min(_BATCH, count - start)
         batch = [np.pad(array[:, start : start + size], ((0, 0), (0, _BATCH - size))) for array in flat]
@@ -124,11 +125,12 @@ def _warn_of_gaps(rates: xr.DataArray, closed: xr.DataArray, groups: AgeGroups) 
     if not given.any():
         return
     left = np.asarray(survival.unusable(closed.values[: len(given)], groups))
-    for cells, consequence in (
-        (given & ~left, "are missing, or zero in the open group. They are taken from a Kannisto curve"),
-        (left, "are missing, or zero in the open group. Values that depend on them are not finite; fitted rates have "
-         "no gaps"),
-    ):  # fmt: skip
+    consequences = {
+        "They are taken from a Kannisto curve.": given & ~left,
+        "Values that depend on them are not finite. Fitted rates have no such gaps.": left,
+    }
+    for consequence, cells in consequences.items():
         if cells.any():
             ages = runs(groups.starts[cells.reshape(len(cells), -1).any(axis=1)])
-            warnings.warn(f"{cells.sum()} rates at ages {ages} {consequence}.", DataWarning, stacklevel=3)
+            message = f"{cells.sum()} rates at ages {ages} are missing, or zero in the open group. {consequence}"
+            warnings.warn(message, DataWarning, stacklevel=3)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -189,7 +190,7 @@ def _central(fit: Fit) -> Draws:
                     if prior.free_shape == prior.shape:
                         centre[owner.label(name)] = np.median(values, axis=0)
                     else:
-                        middle = prior.constrain(jax.numpy.median(jax.vmap(prior.unconstrain)(values), axis=0))
+                        middle = prior.constrain(jnp.median(jax.vmap(prior.unconstrain)(jnp.asarray(values)), axis=0))
                         centre[owner.label(name)] = np.asarray(middle, values.dtype)
     return {name: np.asarray(value)[None] for name, value in centre.items()}
 

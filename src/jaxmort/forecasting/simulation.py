@@ -20,6 +20,8 @@ from jaxmort.priors.space import Space
 Parameters = dict[str, Array]
 # The mean of this many paths is off by a sixteenth of the spread of one.
 AVERAGED_PATHS = 256
+# An explosive index would otherwise give rates of zero or infinity, and a life table of NaN.
+_EXTREME_RATE = 1e30
 
 
 def indexes_of(model: Model) -> list[tuple[str, Prior]]:
@@ -76,4 +78,4 @@ def surface(
             return likelihood.central_rates(predictor, hyper)
         return likelihood.rates(as_key(seed), predictor, hyper).astype(predictor.dtype)
 
-    return jax.vmap(one)(terms, parameters, seeds)
+    return jnp.clip(jax.vmap(one)(terms, parameters, seeds), 1 / _EXTREME_RATE, _EXTREME_RATE)

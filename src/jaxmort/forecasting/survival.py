@@ -27,6 +27,7 @@ INFANT_RULES = {
 # The same table's rule for ages 1-4.
 _CHILD_RULE = (((0.0, 1.522, -1.518), (0.107, 1.361, 0.0)), ((0.0, 1.651, -2.816), (0.107, 1.352, 0.0)))
 _STEEPEST = 0.2
+_LOWEST_RATE = 1e-30
 _DRAWS_AT_ONCE = 25
 
 
@@ -69,8 +70,10 @@ def _kannisto(rates: ByAge, groups: AgeGroups, ages: Float[np.ndarray, " wanted"
     mean_x, mean_square, mean_logit, mean_product = (value / weight for value in sums)
     slope = jnp.maximum((mean_product - mean_x * mean_logit) / (mean_square - mean_x**2), 0)
     curve = jax.nn.sigmoid(mean_logit + slope * (_along(ages - centre, rates) - mean_x))
-    # Without two points there is no curve: the last rate is held, unless it is zero.
-    return jnp.where(total(powers[0], usable) >= 2, curve, jnp.where(old[-1] > 0, old[-1], jnp.nan))
+    curve = jnp.maximum(curve, _LOWEST_RATE)
+    # Without two points of some weight there is no curve: the last rate is held, unless it is zero.
+    fitted = (total(powers[0], usable) >= 2) & ~jnp.isnan(curve)
+    return jnp.where(fitted, curve, jnp.where(old[-1] > 0, old[-1], jnp.nan))
 
 
 def years_lived_by_the_dying(rates: ByAge, groups: AgeGroups, male_share: Batch, infant_rule: str) -> ByAge:
@@ -107,10 +110,12 @@ def _within_groups(rates: ByAge, groups: AgeGroups) -> ByAge:
     """
     closed = int(np.isfinite(groups.widths).sum())
     rows = np.arange(len(rates))
-    below, above = np.clip(rows - 1, 0, closed - 1), np.minimum(rows + 1, closed - 1)
-    distance = _along(np.maximum(groups.middles[above] - groups.middles[below], 1), rates)
-    pace = jnp.log(rates[above] / rates[below]) / distance
-    pace = jnp.where(jnp.isfinite(pace), jnp.clip(pace, -_STEEPEST, _STEEPEST), 0)
+    above, pace = np.minimum(rows + 1, closed - 1), jnp.zeros_like(rates)
+    # From the group itself, then better from the one below, which a cohort may have passed before the data begin.
+    for below in (np.minimum(rows, closed - 1), np.clip(rows - 1, 0, closed - 1)):
+        distance = _along(np.maximum(groups.middles[above] - groups.middles[below], 1), rates)
+        slope = jnp.log(rates[above] / rates[below]) / distance
+        pace = jnp.where(jnp.isfinite(slope), jnp.clip(slope, -_STEEPEST, _STEEPEST), pace)
     width = _along(np.where(np.isinf(groups.widths), 1, groups.widths), rates)
     z = jnp.clip(width * rates, 1e-10, None)
     early = jnp.where(z < 0.2, z / 12 - z**3 / 720 + z**5 / 30240, 0.5 - 1 / z + 1 / jnp.expm1(z))
@@ -156,7 +161,7 @@ def life_expectancies(
 ) -> Float[Array, "draw kind row start"]:
     """Period life expectancy in the groups `rows` and the first `count` years; with `diagonals`, cohort too.
 
-    `diagonals` holds the column in which each cohort passes each age. One past the last gives NaN.
+    `diagonals` holds the column in which each cohort passes each age. One outside the rates gives NaN.
     """
     full = groups.closed
 
@@ -164,7 +169,8 @@ def life_expectancies(
         closed = close(jnp.moveaxis(some, 0, -1), groups)
         tables = closed[:, None, :count]
         if diagonals is not None:
-            along = jax.vmap(lambda row, columns: jnp.take(row, columns, axis=0, mode="fill"))(closed, diagonals)
+            cells = jnp.where(diagonals < 0, closed.shape[1], diagonals)
+            along = jax.vmap(lambda row, columns: jnp.take(row, columns, axis=0, mode="fill"))(closed, cells)
             tables = jnp.concatenate([tables, along], axis=1)
         lived = years_lived_by_the_dying(tables, full, male_share, infant_rule)
         remaining = _remaining(*_one_group(tables, lived, full), full)
