@@ -3,13 +3,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 
 import jaxmort as jm
 from jaxmort.report import checks, forecast_charts, plots, posterior_charts
 from jaxmort.report.outlook import Outlook
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::jaxmort.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::RuntimeWarning", "ignore::jaxmort.errors.ConvergenceWarning", "ignore::jaxmort.errors.DataWarning"
+)
 
 
 def saved(fit):
@@ -60,7 +63,13 @@ def test_traces_start_with_the_entry_that_mixes_worst(fit):
     assert np.mean(panel.marks[2].y) - np.mean(panel.marks[0].y) == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.filterwarnings("ignore::jaxmort.errors.DataWarning")
+def test_of_many_columns_a_few_are_shown():
+    draws = xr.DataArray(np.arange(66.0).reshape(1, 6, 11), {"group": np.arange(11) * 5}, ("draw", "year", "group"))
+    shown = dict(forecast_charts.columns(draws, draws.values))
+    assert list(shown) == ["[0]", "[10]", "[20]", "[30]", "[40]", "[50]"]
+    np.testing.assert_array_equal(shown["[20]"], draws.sel(group=20))
+
+
 def test_what_cannot_be_plotted_is_explained(fit, future, cases):
     for call, message in (
         (lambda: plots.fan(future, ages=[20]), "Choose among 60-89"),

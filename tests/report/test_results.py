@@ -8,11 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import typer
-from typer.testing import CliRunner
 
 import jaxmort as jm
-from jaxmort.cli.report import command
+from jaxmort.cli import execute
 from jaxmort.report import results
 from jaxmort.report.results import FILES, write_report, write_results, write_table
 
@@ -32,9 +30,7 @@ def strict_json(path):
 
 
 def report(*arguments):
-    app = typer.Typer()
-    app.command()(command)
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    return execute(["report", *map(str, arguments)])
 
 
 def test_the_folder_holds_the_six_files_with_their_columns(folder):
@@ -47,9 +43,19 @@ def test_the_tables_hold_the_quantiles_of_the_draws(fit, future, folder):
     rates = pd.read_csv(folder / "forecast.csv", index_col=["year", "age"])
     assert rates.loc[(2015, 70), "q90"] == pytest.approx(np.quantile(future.rates.sel(year=2015, age=70), 0.9), 1e-8)
     summary = pd.read_csv(folder / "summary.csv").set_index(["parameter", "index"])
-    assert summary.loc[("kappa", 2003), "mean"] == pytest.approx(fit.posterior["kappa"].sel(year=2003).values.mean(), 1e-8)
+    assert summary.loc[("kappa", 2003), "mean"] == pytest.approx(
+        fit.posterior["kappa"].sel(year=2003).values.mean(), 1e-8
+    )
     years = pd.read_csv(folder / "life_expectancy.csv").groupby(["age", "kind"])["year"].agg(list)
     assert years.to_dict() == {(a, kind): list(range(2000, 2020)) for a in (60, 65) for kind in ("period", "cohort")}
+
+
+def test_further_quantiles_follow_the_fixed_columns(fit, future, tmp_path):
+    with pytest.raises(jm.InputError, match="between 0 and 1"):
+        write_results(fit, future, tmp_path, quantiles=[99.5])
+    write_results(fit, future, tmp_path, quantiles=[0.995, 0.5, 0.005])
+    for name in ("forecast.csv", "life_expectancy.csv"):
+        assert (tmp_path / name).read_text().splitlines()[0] == HEADERS[name] + ",q99.5,q0.5"
 
 
 def test_the_record_is_strict_json_and_is_saved_with_the_fit(fit, folder):
@@ -133,24 +139,23 @@ def test_writing_results_does_not_import_matplotlib():
     assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
 
 
-def test_the_command_rebuilds_the_same_page(folder, tmp_path):
-    assert report(folder, "--out", tmp_path).exit_code == 0
+def test_the_command_rebuilds_the_same_page(folder, tmp_path, capsys):
+    assert report(folder, "--out", tmp_path) == 0
     assert (tmp_path / "report.html").read_bytes() == (folder / "report.html").read_bytes()
-    with pytest.raises(jm.InputError, match="exists already"):
-        report(folder / "fit.nc")
+    assert report(folder / "fit.nc") == 2
+    assert "--overwrite" in capsys.readouterr().err
 
 
 def test_the_command_takes_another_horizon_and_tells_of_a_bad_fit(fit, folder, tmp_path):
     replace(fit, run=jm.load(folder / "fit.nc").run | {"problems": ["Stuck."]}).save(tmp_path / "bad.nc")
-    with pytest.warns(jm.ConvergenceWarning):
-        assert report(tmp_path / "bad.nc", "--horizon", 3, "--out", tmp_path / "new" / "short.html").exit_code == 3
+    assert report(tmp_path / "bad.nc", "--horizon", 3, "--out", tmp_path / "new" / "short.html") == 3
     assert "years in 2014 (95%" in (tmp_path / "new" / "short.html").read_text()
 
 
-def test_the_command_refuses_what_is_not_a_fit(tmp_path):
-    with pytest.raises(jm.InputError, match="There is no file"):
-        report(tmp_path)
+def test_the_command_refuses_what_is_not_a_fit(tmp_path, capsys):
+    assert report(tmp_path) == 2
+    assert "There is no file" in capsys.readouterr().err
     (tmp_path / "fit.nc").write_text("year,age")
-    with pytest.raises(jm.InputError, match="damaged"):
-        report(tmp_path)
+    assert report(tmp_path) == 2
+    assert "damaged" in capsys.readouterr().err
     assert list(contents(tmp_path)) == ["fit.nc"]

@@ -5,9 +5,8 @@ from typing import Annotated
 
 import typer
 
+from jaxmort.cli.options import NOT_CONVERGED
 from jaxmort.files import check_destination
-
-NOT_CONVERGED = 3
 
 
 def command(

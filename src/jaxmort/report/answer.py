@@ -6,6 +6,8 @@ import pandas as pd
 
 from jaxmort.data.ranges import label
 from jaxmort.fitting.result import Fit
+from jaxmort.forecasting.ages import KANNISTO_FROM, groups_of
+from jaxmort.forecasting.expectancy import LONGEST_LIFE
 from jaxmort.report.forecast_charts import at_age
 from jaxmort.report.outlook import Outlook
 from jaxmort.report.page import Block, Cards, Lead, Notice, show
@@ -24,7 +26,9 @@ def answer(outlook: Outlook) -> list[Block]:
     blocks: list[Block] = [Lead(lead), verdict(outlook.fit)]
     cautions = list(future.data.notes)
     cautions += [_LEFT_OUT[future.uncertainty]] if future.uncertainty in _LEFT_OUT else []
-    cautions += [outlook.expectancy.closure] if future.data.ages[-1] + future.data.age_widths[-1] < 80 else []
+    table = outlook.expectancies
+    if groups_of(future.data).end < KANNISTO_FROM or (table["age"] + table["q97.5"] >= LONGEST_LIFE).any():
+        cautions.append(outlook.expectancy.closure)
     blocks += [Notice("caution", "Keep in mind", cautions)] if cautions else []
     return [*blocks, Cards(cards)] if cards else blocks
 
@@ -37,7 +41,7 @@ def _expectancy(outlook: Outlook) -> tuple[str, list[tuple[str, str, str]]] | No
     start, end = table.loc[first, "period", now], table.loc[first, "period", then]
     lead = (
         f"Life expectancy {at_age(first)} is forecast to be {_years(end['q50'])} years in {label(then, data.period)} "
-        f"(95% interval {_between(end)}), against {_years(start['q50'])} in {label(now, data.period)}."
+        f"(95% interval {_between(end)}), against a fitted {_years(start['q50'])} in {label(now, data.period)}."
     )
     cards = []
     for age in table.index.unique("age"):
@@ -58,7 +62,7 @@ def _rate(outlook: Outlook) -> tuple[str, list[tuple[str, str, str]]]:
     lead = (
         f"The death rate at age {label(data.ages[-1], data.age_widths[-1])} is forecast to be {show(end['q50'])} per "
         f"1,000 in {label(rows.index[-1], data.period)} (95% interval {show(end['q2.5'])} to {show(end['q97.5'])}), "
-        f"against {show(start['q50'])} in {label(data.years[-1], data.period)}. This fit gives no life expectancy."
+        f"against a fitted {show(start['q50'])} in {label(data.years[-1], data.period)}. There is no life expectancy."
     )
     return lead, []
 

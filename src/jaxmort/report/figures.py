@@ -33,12 +33,12 @@ def figure(chart: Chart) -> Figure:
     width = min(4.0 + 3.4 * columns, 11.5)
     result = _Shown(figsize=(width, 0.8 + height * rows), layout="constrained")
     result.suptitle(_literal(textwrap.fill(chart.title, int(9 * width))), fontweight="bold", color=colours.INK)
-    artists = {}
+    artists: dict[int, Any] = {}
     for number, panel in enumerate(chart.panels, 1):
         artists |= _panel(result.add_subplot(rows, columns, number), panel)
     if keys := chart.legend:
         handles, labels = [artists[id(mark)] for mark in keys.values()], [_literal(label) for label in keys]
-        result.legend(handles, labels, loc="outside lower center", ncols=min(len(keys), 2 + columns), frameon=False)
+        result.legend(handles, labels, loc="outside lower center", ncols=min(len(keys), 3 + columns), frameon=False)
     return result
 
 
@@ -63,7 +63,7 @@ def _ticks(axis: Any, scale: Scale) -> None:
     axis.set_minor_locator(ticker.NullLocator())
     if scale.axis.log or scale.axis.categories:
         ticks = scale.ticks()
-        axis.set_ticks([value for value, _ in ticks], [_literal(text) for _, text in ticks])
+        axis.set_ticks([value for value, _ in ticks], [_literal(textwrap.fill(text, 18)) for _, text in ticks])
     else:
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=scale.axis.whole))
         axis.set_major_formatter(lambda value, _: scale.text(value))

@@ -1,5 +1,6 @@
 """The charts of a forecast: life expectancy, death rates, survival, and the indexes that drive them."""
 
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
@@ -18,6 +19,8 @@ from jaxmort.report.outlook import Outlook, thinned
 YEAR, AGE = Axis("Year", whole=True), Axis("Age", whole=True)
 RATE = Axis("deaths a person-year", log=True)
 USUAL_AGES = (0, 20, 40, 65, 80, 90)
+MOST_PANELS = 6
+"""Of many ages, or many columns of one effect, this many are shown."""
 
 
 def life_expectancy(outlook: Outlook) -> Chart:
@@ -122,14 +125,12 @@ def quantiles(draws: np.ndarray) -> pd.DataFrame:
 
 
 def columns(labelled: xr.DataArray, draws: np.ndarray) -> list[tuple[str, np.ndarray]]:
-    """Each column of (draw, point, *column) draws, with its labels in brackets. `labelled` ends in the same axes."""
+    """Columns of (draw, point, *column) draws, with their labels in brackets. `labelled` ends in the same axes."""
     if draws.ndim == 2:
         return [("", draws)]
-    labels = [labelled[dim].values for dim in labelled.dims[2 - draws.ndim :]]
-    return [
-        (f"[{', '.join(str(axis[i]) for axis, i in zip(labels, at, strict=True))}]", draws[:, :, *at])
-        for at in np.ndindex(draws.shape[2:])
-    ]
+    names = list(itertools.product(*(map(str, labelled[dim].values) for dim in labelled.dims[2 - draws.ndim :])))
+    flat = draws.reshape(*draws.shape[:2], -1)
+    return [(f"[{', '.join(names[number])}]", flat[..., number]) for number in _spaced(len(names))]
 
 
 def interval(x: pd.Series | np.ndarray, table: pd.DataFrame, name: str = "", colour: int = 0) -> list[Mark]:
@@ -159,6 +160,10 @@ def _milestones(outlook: Outlook) -> list[tuple[int, str, int]]:
     return [(colour, f"{label(year, data.period)}, {kind}", year) for year, (colour, kind) in chosen.items()]
 
 
+def _spaced(count: int) -> list[int]:
+    return np.unique(np.linspace(0, count - 1, MOST_PANELS).round().astype(int)).tolist()
+
+
 def _rows(data: Population, ages: int | Iterable[int] | None) -> list[int]:
     """The groups that hold `ages`. By default six, at the usual ages if the data have them."""
     groups = groups_of(data)
@@ -166,7 +171,7 @@ def _rows(data: Population, ages: int | Iterable[int] | None) -> list[int]:
         usual = np.unique(groups.holding(np.array(USUAL_AGES)))
         if usual[0] >= 0 and groups.end > USUAL_AGES[-1] and len(usual) == len(USUAL_AGES):
             return usual.tolist()
-        return np.unique(np.linspace(0, len(data.ages) - 1, len(USUAL_AGES)).round().astype(int)).tolist()
+        return _spaced(len(data.ages))
     wanted = [whole(age, "An age") for age in (ages if isinstance(ages, Iterable) else [ages])]
     if not wanted or not all(data.ages[0] <= age < groups.end for age in wanted):
         raise InputError(f"Cannot plot the ages {wanted}. Choose among {span(data.ages, data.age_widths)}.")

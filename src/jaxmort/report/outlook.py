@@ -19,10 +19,11 @@ _OPTIONS = ("horizon", "seed", "draws", "uncertainty", "jump_off")
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """A forecast, with the fit that it came from if that is at hand."""
+    """A forecast, with the fit that it came from if that is at hand. `levels` are the quantiles of its tables."""
 
     future: Forecast
     fit: Any = None
+    levels: tuple[float, ...] = QUANTILES
 
     @cached_property
     def fitted(self) -> xr.DataArray:
@@ -32,12 +33,12 @@ class Outlook:
     @cached_property
     def rates(self) -> pd.DataFrame:
         """The table of `forecast.csv`."""
-        return self.future.summary()
+        return self.future.summary(self.levels)
 
     @cached_property
     def surface(self) -> pd.DataFrame:
         """The same table with the fitted years before it."""
-        return pd.concat([summarise(self.fitted, ("year", "age"), QUANTILES), self.rates], ignore_index=True)
+        return pd.concat([summarise(self.fitted, ("year", "age"), self.levels), self.rates], ignore_index=True)
 
     @cached_property
     def expectancy(self) -> LifeExpectancy:
@@ -46,7 +47,7 @@ class Outlook:
     @cached_property
     def expectancies(self) -> pd.DataFrame:
         """The table of `life_expectancy.csv`."""
-        return self.expectancy.summary()
+        return self.expectancy.summary(self.levels)
 
     @property
     def record(self) -> dict[str, Any]:

@@ -5,11 +5,11 @@ import xarray as xr
 
 from jaxmort.fitting.result import Fit
 from jaxmort.report.charts import Axis, Chart, HeatMap, Line, Panel, Points
-from jaxmort.report.forecast_charts import columns, interval, quantiles
+from jaxmort.report.forecast_charts import MOST_PANELS, columns, interval, quantiles
 
 AXES = ("age", "year", "cohort")
 _DRAWS, _TRACED_DRAWS = 1000, 250
-_MOST_COLUMNS, _MOST_CATEGORIES, _MOST_TRACES, _MOST_CHAINS = 6, 12, 9, 8
+_MOST_CATEGORIES, _MOST_TRACES, _MOST_CHAINS = 12, 9, 8
 
 
 def parameters(fit: Fit) -> Chart:
@@ -20,7 +20,7 @@ def parameters(fit: Fit) -> Chart:
         if draws.ndim < 2 or not draws.size:
             continue
         first = _axis(labelled, labelled.dims[2])
-        if draws.ndim == 2 or (labelled.dims[2] in AXES and draws[0, 0].size <= _MOST_COLUMNS):
+        if draws.ndim == 2 or (labelled.dims[2] in AXES and draws[0, 0].size <= MOST_PANELS):
             panels += [_profile(name + title, values, labelled, *first) for title, values in columns(labelled, draws)]
         else:
             panels.append(_map(name, draws, labelled))
@@ -70,7 +70,7 @@ def traces(fit: Fit) -> Chart:
     for ess, rhat, name, at in sorted(worst)[:_MOST_TRACES]:
         draws = fit.posterior[name]
         entry = ", ".join(str(draws[dim].values[i]) for dim, i in zip(draws.dims[2:], at, strict=True))
-        chains = enumerate(draws.values[:_MOST_CHAINS, kept][:, :, *at])
+        chains = enumerate(draws.isel(dict(zip(draws.dims[2:], at, strict=True))).values[:_MOST_CHAINS, kept])
         lines = [Line(kept, values, label=f"Chain {n + 1}", colour=n, thin=True) for n, values in chains]
         y = Axis(f"ESS {ess:,.0f}, R-hat {rhat:.3f}")
         panels.append(Panel(f"{name}[{entry}]" if entry else name, lines, Axis("Draw", whole=True), y))

@@ -3,7 +3,7 @@
 import copy
 import csv
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 from jaxmort.errors import InputError
 from jaxmort.files import PathLike, as_text, check_destination, replacing, staged
 from jaxmort.forecasting.forecast import Forecast
+from jaxmort.forecasting.summaries import QUANTILES, as_levels
 from jaxmort.report.fit_page import fit_page
 from jaxmort.report.outlook import Outlook, outlook_of
 
@@ -21,9 +22,18 @@ FORMAT = 1
 
 
 def write_results(
-    fit: Any, future: Forecast, folder: PathLike, *, overwrite: bool = False, run: Mapping[str, Any] | None = None
+    fit: Any,
+    future: Forecast,
+    folder: PathLike,
+    *,
+    overwrite: bool = False,
+    run: Mapping[str, Any] | None = None,
+    quantiles: float | Iterable[float] = (),
 ) -> None:
-    """Write a fit and its forecast into `folder`: all of `FILES`, or none. `run` adds entries to `run.json`."""
+    """Write a fit and its forecast into `folder`: all of `FILES`, or none.
+
+    `run` adds entries to `run.json`, and `quantiles` adds columns to the tables of rates and of life expectancy.
+    """
     if not hasattr(fit, "members") or not isinstance(future, Forecast):
         raise InputError("Results are a fit and its forecast, as in write_results(fit, jaxmort.forecast(fit), folder).")
     if future.data.fingerprint() != fit.data.fingerprint():
@@ -31,7 +41,7 @@ def write_results(
     check_destination(folder, FILES, overwrite=overwrite)
     # The draws of an unconverged fit can overflow. The page says what is wrong with it.
     with np.errstate(all="ignore"):
-        outlook = Outlook(future, copy.copy(fit))
+        outlook = Outlook(future, copy.copy(fit), (*QUANTILES, *as_levels(quantiles)))
         _add_to_run(outlook, {**(run or {}), "format": FORMAT})
         with staged(folder, overwrite=overwrite, last="run.json") as staging:
             outlook.fit.save(staging / "fit.nc")
@@ -79,7 +89,7 @@ def write_json(record: Any, path: Path) -> None:
 
 def _add_to_run(outlook: Outlook, entries: Mapping[str, Any]) -> None:
     """Record the forecast in the outlook's fit, which must be a copy, in the form that a saved fit gives back."""
-    record = {**outlook.fit.run, "converged": outlook.fit.converged, **outlook.record, **entries}
+    record = {**outlook.fit.run, "converged": outlook.fit.converged, **entries, **outlook.record}
     vars(outlook.fit)["run"] = json.loads(json.dumps(record, default=_plain))
 
 

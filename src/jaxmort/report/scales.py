@@ -24,7 +24,7 @@ class Scale:
 
     def clip(self, values: ArrayLike) -> np.ndarray:
         """The values, with those outside the range at its ends."""
-        return np.clip(np.asarray(values, float), *sorted((self.low, self.high)))
+        return np.clip(np.asarray(values, float), min(self.low, self.high), max(self.low, self.high))
 
     def place(self, values: ArrayLike) -> np.ndarray:
         """How far along the axis each value lies, from 0 to 1."""
