@@ -90,3 +90,10 @@ def test_a_stray_cell_far_out_in_a_sheet_is_refused(tmp_path):
     book.save(tmp_path / "book.xlsx")
     with pytest.raises(InputError, match="16,384,000,000, above the limit"):
         read(tmp_path / "book.xlsx")
+
+
+def test_files_that_state_no_sex_are_not_listed_under_every_sex(tmp_path, write):
+    write("Deaths by age\nage,2000\n0,1\n", "north_deaths.csv")
+    write("Deaths by age\nage,2000\n0,99\n", "north_exposures.csv")
+    (north,) = catalogue(tmp_path)
+    assert (north.name, north.sexes, north.read().exposures.item()) == ("north", (), 99)

@@ -69,6 +69,7 @@ def test_excluding_keeps_the_calendar():
         masked = data.excluding("2001,2004-2005")
         assert_array_equal(masked.years, data.years)
         assert list(masked.observed[0]) == [1, 0, 1, 1, 0, 0]
+    assert DATA.excluding([2020]).notes == ("Nothing to exclude in 2020: the years are 2000-2005.",)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +83,7 @@ def test_excluding_keeps_the_calendar():
         (lambda: DATA.group_ages([0, 50]), "begins at 50"),
         (lambda: RATES.group_ages("abridged"), "without exposures"),
         (lambda: replace(DATA, sources=np.arange(72).reshape(12, 6)).group_ages([0]), "mix sources"),
-        (lambda: DATA.excluding([2020]), "Cannot exclude 2020"),
+        (lambda: DATA.excluding("2001-"), "both ends"),
         (lambda: replace(DATA, deaths=-DATA.deaths), "negative"),
         (lambda: replace(DATA, covariates={"a": [1.0]}), "one value for each year"),
         (lambda: synthetic(size=0), "size"),

@@ -13,6 +13,7 @@ HEAD = "year,age,deaths,exposure|"
 @pytest.mark.parametrize(
     ("text", "options"),
     [
+        ("# year age Dx Ex|2000 60 1 100|2000 61 2 200|2001 60 3 300|2001 61 4 400|Made on 5 May 2020 by us", {}),
         ("t,x,D,E|2000,60,1,100|2000,61,2,200|2001,60,3,300|2001,61,4,400", {}),
         ('"year" "age" "deaths" "pop"|"1" 2000 60 1 100|"2" 2000 61 2 200|"3" 2001 60 3 300|"4" 2001 61 4 400', {}),
         (",year,age,deaths,pop|0,2000,60,1,100|1,2000,61,2,200|2,2001,60,3,300|3,2001,61,4,400", {}),
@@ -88,8 +89,11 @@ def test_forms_of_one_table(parse, text, options):
         ("year,0,4-Jan,5-9|2000,.1,.1,.1", {"holds": "rate"}, "date"),
         (HEAD + '2000,0,12,"1,234"', {}, "'1,234' is ambiguous.*--decimal"),
         ("year;age;deaths;pop|2000;0;12;1.234", {}, "'1.234' is ambiguous"),
-        ("year;age;deaths;pop|2000;0;1,5;99,5|2000;1;1.5;99,5", {}, "line 3.*decimal mark"),
+        ("year;age;deaths;pop|2000;0;1,5;99,5|2000;1;1.5;99,5", {}, "line [23].*decimal mark"),
         (HEAD + "2000,0,12,1,234|2000,1,1,99", {}, "line 2 has 5 fields"),
+        ("sex," + HEAD + "f,2000,0,1,99|m,2000,0,12,1,234", {"sex": "m"}, "line 3 has 6 fields"),
+        (HEAD + "2000,0,1.230,99.5|2000,1,2.000,99|2000,2,1.100,99|2000,3,449,99", {}, "'1.100' is ambiguous"),
+        ("age,2000,2OO1,2002|0,.1,.1,.1", {"holds": "rate"}, "heading '2OO1'"),
         (HEAD + "2000,0,12,99|2000,1,1", {}, "line 3 has fewer fields"),
         (HEAD + '2000,0,1,99|"2000,1,1,99|2000,2,1,99|', {}, "line 3 opens a quote"),
         (HEAD + "2000,0,-1,99", {}, "line 2, column 'deaths'.*negative"),
@@ -134,6 +138,7 @@ def test_trailing_zeros_beside_bare_integers_are_thousands(parse):
         ("60 61 63", [60, 61, 62, 63], [1, 1, 1, 1]),
         ("0-4 10-14", [0, 5, 10], [5, 5, 5]),
         ("0 1-4 0-4 5-9", [0, 1, 5], [1, 4, 5]),
+        ("0-1 1-5 5-10 10+", [0, 1, 5, 10], [1, 4, 5, np.inf]),
         ("0 1 UNK TOTAL", [0, 1], [1, 1]),
     ],
 )

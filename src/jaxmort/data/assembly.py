@@ -33,8 +33,9 @@ def plan(parts: list[Records], findings: Findings) -> dict[str, tuple[Records, s
         family = "exposure" if "exposure" in offered else next((f for f in offered if f not in taken), None)
         if family is None or set(taken) == {family}:
             raise InputError(
-                f"{table.origin} and {second.table.origin} both hold {listing(offered)}. Give two of deaths, "
-                "exposures and rates. If the first is mislabelled, say what it holds with --holds."
+                f"{table.origin} and {second.table.origin} both hold {listing(offered)}, so they are "
+                "identical in kind. Give two of deaths, exposures and rates. "
+                "If the first is mislabelled, say what it holds with --holds."
             )
         if family in taken:
             findings.notes.append(f"The exposures of {second.table.origin} replace those of {table.origin}.")

@@ -1,17 +1,20 @@
 """The populations in a folder, a zip archive or a table, listed without reading their numbers."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from jaxmort.data.files import members
-from jaxmort.data.hmd import LIFE_TABLES, Files, group_files
+from jaxmort.data.hmd import LIFE_TABLES, Files, group_files, kinds_to_read
 from jaxmort.data.options import Options
 from jaxmort.data.population import SEXES, Population
 from jaxmort.data.reading import files_to_read, read
 from jaxmort.data.records import Records
-from jaxmort.data.sources import as_file, open_source
+from jaxmort.data.sources import as_file, open_source, partner_file
+from jaxmort.data.vocabulary import EXPOSURES, caption
 from jaxmort.errors import InputError
 
 
@@ -53,11 +56,15 @@ def catalogue(source: Any, **keywords: Any) -> list[Entry]:
     if inside is None:
         return _of_table(source, keywords)
     if groups := group_files(inside):
-        return [Entry(name, _sexes_of_files(files), _Folder(files), keywords) for name, files in groups.items()]
+        return [
+            Entry(name, _sexes_of_files(files, keywords), _Folder(files), keywords) for name, files in groups.items()
+        ]
     entries = []
     for member in (
         member for member in inside if member.name.lower().endswith((".csv", ".tsv", ".xlsx", ".rda", ".rds"))
     ):
+        if caption(member.name).measure in EXPOSURES and partner_file(member):
+            continue
         try:
             entries += _of_table(member, keywords)
         except InputError:
@@ -70,7 +77,11 @@ def catalogue(source: Any, **keywords: Any) -> list[Entry]:
     return sorted(entries, key=lambda entry: entry.name)
 
 
-def _sexes_of_files(files: Files) -> tuple[str, ...]:
+def _sexes_of_files(files: Files, keywords: dict[str, Any]) -> tuple[str, ...]:
+    first = files[kinds_to_read(files, None)[0]][0]
+    if not re.search(r"\dx\d+\.txt", first.name, re.I):  # Only HMD's own files are sure to hold every sex.
+        with suppress(InputError):
+            return _of_table(first, keywords)[0].sexes
     if files.keys() - LIFE_TABLES.values():
         return SEXES
     return tuple(sex for sex in SEXES if LIFE_TABLES[sex] in files)
@@ -98,7 +109,8 @@ def _of_table(source: Any, keywords: dict[str, Any]) -> list[Entry]:
     rows = dict(
         zip(labels, np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]), strict=True)
     )
-    is_whole = len(records.measures) > 1 or "exposures" in keywords or opened.file is None
+    is_whole = len(records.measures) > 1 or "exposures" in keywords
+    is_whole = is_whole or (len(opened.tables) == 1 and not (opened.file and partner_file(opened.file)))
     entries = []
     for name in names:
         own = replace(records, table=records.table.take(rows[name]))

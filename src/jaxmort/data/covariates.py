@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxmort.data.labels import parse_period
+from jaxmort.data.labels import is_total, parse_period
 from jaxmort.data.numerals import decimal_mark, is_number, parse_numbers
 from jaxmort.data.options import Options
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import listing
 from jaxmort.data.sources import open_source
-from jaxmort.data.vocabulary import KEYS, key
+from jaxmort.data.vocabulary import KEYS, key, text_of
 from jaxmort.errors import InputError, unknown
 
 
 def read_covariates(
     source: Any, names: Sequence[str] | str | None, data: Population, options: Options
 ) -> dict[str, np.ndarray]:
-    """The columns `names` (by default all) for the years of `data`: NaN where there is no value.
+    """The columns `names` (by default all that hold numbers) for the years of `data`: NaN where there is no value.
 
     A period of several years takes the mean of its years, or the value given for its first year if that is all.
     """
@@ -33,7 +33,8 @@ def read_covariates(
     if year is None:
         raise InputError(f"{table.origin} has no year column among {listing(map(repr, table.names))}. Head one 'year'.")
     offered = {name: column for column, name in enumerate(table.names) if name and column != year}
-    columns = list(offered.values()) if not names else []
+    is_remark = [any(map(text_of, cells)) and not any(map(is_number, cells)) for cells in table.cells.T]
+    columns = [] if names else [column for column in offered.values() if not is_remark[column]]
     for name in [names] if isinstance(names, str) else names or ():
         if (column := table.find(name)) is None or column == year:
             raise unknown("covariate", name, offered)
@@ -47,13 +48,13 @@ def read_covariates(
     rows: dict[int, int] = {}
     for row, text in enumerate(labels[code] for code in codes):
         if (period := parse_period(text)) is None:
-            if any(map(is_number, table.cells[row, columns])):
+            if not is_total(text) and any(map(is_number, table.cells[row, columns])):
                 raise InputError(f"{table.place(row)}: cannot read {text!r} as a year. Give one row for each year.")
         elif rows.setdefault(period.start, row) != row:
             raise InputError(f"{table.place(row)} is a duplicate for {period.start}. Give one row for each year.")
     table = table.take(np.array(list(rows.values()), dtype=int))
     table.cells[np.equal(table.cells, None)] = ""  # type: ignore[call-overload]
-    decimal = options.decimal or decimal_mark(table.cells, columns, table.origin, table.delimiter)
+    decimal = options.decimal or decimal_mark(table.cells, columns, [], table.origin, table.delimiter)
     is_annual = any((start - data.years[0]) % data.period for start in rows)
     offsets = range(data.period if is_annual else 1)
     found = {}

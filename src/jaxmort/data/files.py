@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -115,7 +116,12 @@ def members(path: Path) -> list[File] | None:
     """The files in a folder and below it, or in a zip archive. None for anything else, a workbook included."""
     with opening(path):
         if path.is_dir():
-            found = [File(file) for file in sorted(path.rglob("*")) if file.is_file()]
+            paths = sorted(islice(path.rglob("*"), limits.MAX_ARCHIVE_MEMBERS + 1))
+            if len(paths) > limits.MAX_ARCHIVE_MEMBERS:
+                raise InputError(
+                    f"{path} holds more than the limit of {len(paths) - 1:,} files. Give a smaller folder."
+                )
+            found = [File(file) for file in paths if file.is_file()]
         elif path.is_file() and _is_zip(path):
             limits.within(path.stat().st_size, limits.MAX_ARCHIVE_BYTES, f"The size of {path} in bytes", _SMALLER)
             with zipfile.ZipFile(path) as archive:

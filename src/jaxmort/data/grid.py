@@ -40,6 +40,9 @@ class Grid:
 
 def to_grid(panel: Panel, ages: Range, years: Range, notes: list[str]) -> Grid:
     """Settle the age groups and periods. The selection matters only where groups overlap outside it."""
+    if len(panel.ages) > 2 and all(a.width > 1 and _end(a) - 1 == b.start for a, b in pairwise(panel.ages)):
+        notes.append("Each age group ends where the next begins, as 5-10 and 10-15 do. They were read without overlap.")
+        panel = replace(panel, ages=[age._replace(width=max(age.width - 1, 0)) for age in panel.ages])
     if _overlap(panel.ages):
         panel = _without_overlap(_narrowed(panel, ages, years), notes)
     if absent := int((~panel.present).sum()):

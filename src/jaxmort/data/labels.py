@@ -96,6 +96,7 @@ def parse_age(text: str) -> Interval | None:
 def parse_period(text: str) -> Interval | None:
     """`1961`, `1950-1954`, `1950-54`, HMD's `1925+`, or a date that stands for its year."""
     plain = _FOOTNOTE.sub("", _DASHES.sub("-", text[:60].lower())).lstrip("'=").strip('"')
+    plain = re.sub(r"^([12]),(\d{3})$", r"\1\2", plain)  # A year formatted as a number.
     if match := _YEAR_DATE.fullmatch(plain):
         return Interval(_numbers(match)[0])
     if not (match := _PERIOD.fullmatch(plain)):

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 
-from jaxmort.data.labels import Interval, is_date, parse_age, parse_period
+from jaxmort.data.labels import Interval, is_date, is_total, parse_age, parse_period
 from jaxmort.data.numerals import is_missing, is_number
 from jaxmort.data.options import Options
 from jaxmort.data.ranges import listing
@@ -36,6 +36,7 @@ class Layout:
     keys: dict[str, int]
     values: tuple[Values, ...]
     is_wonder: bool = False
+    notes: tuple[str, ...] = ()
 
 
 def find_layout(table: Table, options: Options) -> Layout:
@@ -66,6 +67,13 @@ def find_layout(table: Table, options: Options) -> Layout:
             f"{table.origin} has no column of deaths, exposures or rates among {_columns(table)}. Name them, as in "
             "--column deaths=NAME --column exposure=NAME."
         )
+    used = {*keys.values(), *(value.column for value in layout.values)}
+    spare = [c for c in free if across and c > max(keys.values()) and c not in used and not is_total(table.names[c])]
+    if unread := [column + 1 for column in spare if any(map(is_number, _sample(table, column)))]:
+        note = (
+            f"Left out of {table.origin}, because the heading is no {across}: the numbers in column {listing(unread)}."
+        )
+        return replace(layout, notes=(note,))
     return layout
 
 
@@ -112,7 +120,7 @@ def _across(table: Table, keys: dict[str, int], free: list[int]) -> str | None:
                 raise InputError(f"{table.origin} has several columns that may be {down}s. Give --column {down}=NAME.")
             keys.update({down: labels[0]} if labels else {})
         if headed and down in keys:
-            _check_headings(table, [c for c in free if c > headed[0] and c not in headed], across)
+            _check_headings(table, [c for c in free if c > keys[down] and c not in headed], across)
             return across
     role = "age" if "year" in keys else "year"
     hint = " Data by cohort need a column of calendar years." if "cohort" in map(key, table.names) else ""
@@ -126,7 +134,7 @@ def _check_headings(table: Table, others: list[int], across: str) -> None:
     for name in (table.names[column] for column in others):
         if across == "age" and is_date(name):
             raise InputError(f"{table.origin}: the heading {name!r} {DATE_ADVICE}")
-        if name[:1].isdigit():
+        if name[:1].isdigit() or re.search(r"\d{4}", name):
             raise InputError(f"{table.origin}: cannot read the heading {name!r} as {across}s. Correct or remove it.")
 
 
@@ -135,7 +143,7 @@ def _life_table_columns(table: Table) -> set[int]:
     names = {key(name) for name in table.names}
     if not ({"lx", "tx", "ax"} & names or ("qx" in names and "ex" in table.names)):
         return set()
-    observed = ("Dx", "Ex") if "lx" in table.names else ()
+    observed = ("Dx", "Ex") if {"lx", "ex", "ax", "qx"} & set(table.names) else ()
     return {column for column, name in enumerate(table.names) if key(name) in ("dx", "ex") and name not in observed}
 
 

@@ -46,34 +46,41 @@ def is_missing(cell: object) -> bool:
     return bool(_MISSING.fullmatch(text_of(cell).lower()))
 
 
-def decimal_mark(cells: np.ndarray, among: list[int], origin: str, delimiter: str) -> str:
-    """The decimal mark of the columns `among`, from the numbers that can be read in one way only."""
-    for sample in (cells[:3], cells[:100], cells):
-        columns = [{_bare(cell) for cell in set(sample[:, column]) if isinstance(cell, str)} for column in among]
-        marked = [{text for text in column if "." in text or "," in text} for column in columns]
-        readings = {text: [m for m in ".," if _NUMBER[m].fullmatch(text)] for column in marked for text in column}
-        if votes := Counter(marks[0] for marks in readings.values() if len(marks) == 1):
+def _marked(cells: np.ndarray) -> dict[str, str]:
+    """Each distinct number that has a point or a comma, and the decimal marks under which it can be read."""
+    texts = {_bare(cell) for cell in set(cells.ravel()) if isinstance(cell, str) and ("." in cell or "," in cell)}
+    readings = {text: "".join(mark for mark in ".," if _NUMBER[mark].fullmatch(text)) for text in texts}
+    return {text: marks for text, marks in readings.items() if marks}
+
+
+def _evident_mark(cells: np.ndarray, columns: list[int]) -> str | None:
+    """The decimal mark that most of the numbers need which can be read in one way only."""
+    for rows in (slice(3), slice(100), slice(None)):
+        if votes := Counter(marks for marks in _marked(cells[rows, columns]).values() if len(marks) == 1):
             return max(".,", key=votes.__getitem__)
-    unclear = sorted(text for text, marks in readings.items() if marks)
-    if not unclear:
+    return None
+
+
+def decimal_mark(cells: np.ndarray, own: list[int], others: list[int], origin: str, delimiter: str) -> str:
+    """The decimal mark of the columns `own`: from their numbers, or failing that from those of the `others`."""
+    if mark := _evident_mark(cells, own):
+        return mark
+    if not (unclear := sorted(_marked(cells[:, own]))):
         return "."
     # A writer of decimals gives 1,230 beside 449,000, or 1,23 beside 449. Only thousands give 1,230 beside 449.
-    grouped = any(
-        sum(text in readings and text.endswith("0") for text in column) >= 3
-        and any(text.isdecimal() and 0 < int(text) < 1000 for text in column)
-        for column in columns
-    )
-    marks = {text[-4] for text in unclear}
-    if grouped and marks == {","}:
+    bare = (text_of(cell) for cell in cells[:, own].ravel() if isinstance(cell, str))
+    grouped = sum(text.endswith("0") for text in unclear) >= 3 and any(re.fullmatch(r"[1-9]\d?\d?", t) for t in bare)
+    used = "".join({text[-4] for text in unclear})
+    mark = _evident_mark(cells, others)
+    if mark and not (grouped and mark == used):
+        return mark
+    if not mark and grouped and (used == "," or (used, delimiter) == (".", ";")):
+        return "." if used == "," else ","
+    if not mark and not grouped and used == "." and delimiter in (",", " ", ""):
         return "."
-    if marks == {"."} and grouped and delimiter == ";":
-        return ","
-    if marks == {"."} and not grouped and delimiter in (",", " ", ""):
-        return "."
-    example = unclear[0]
     raise InputError(
-        f"{origin}: {example!r} is ambiguous, because {example[-4]!r} may be a decimal mark or a thousands separator. "
-        "Give the decimal mark with --decimal . or --decimal ,"
+        f"{origin}: {unclear[0]!r} is ambiguous, because {unclear[0][-4]!r} may be a decimal mark or a thousands "
+        "separator. Give the decimal mark with --decimal . or --decimal ,"
     )
 
 

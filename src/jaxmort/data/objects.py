@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmort.data.labels import parse_period
 from jaxmort.data.ranges import listing
 from jaxmort.data.table import Table, check_size
 from jaxmort.data.vocabulary import KEYS, SEX_WORDS, key, text_of
@@ -60,7 +61,12 @@ def from_object(source: Any, origin: str) -> Table:
             names.insert(0, text_of(name))
             columns.insert(0, frame.index.get_level_values(level).tolist())
     table = _from_columns(names, columns, origin)
-    if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None and frame.index.start == 0 and not labelled:
+    if (
+        isinstance(frame.index, pd.RangeIndex)
+        and names[:1] == [""]
+        and not labelled
+        and all(map(parse_period, names[1:]))
+    ):
         table = replace(table, notes=(f"The rows of {origin} have no labels, so their positions were taken as ages.",))
     return table
 

@@ -127,7 +127,7 @@ def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table,
     if not placed.all():
         table, axes = table.take(placed), {role: (codes[placed], found) for role, (codes, found) in axes.items()}
     needed = len(table.names) - 1 if table.delimiter == " " else max(*columns, *keys.values())
-    if None in (ends := table.cells[:, needed].tolist()):
+    if not table.decimal and None in (ends := table.cells[:, needed].tolist()):
         raise InputError(
             f"{table.place(ends.index(None))} has fewer fields than the header. If the file is cut short, get it "
             "again; otherwise give every missing value a field, such as NA."
@@ -180,8 +180,10 @@ def _reason(records: Records, table: Table, row: int, columns: list[int], is_bel
 
 
 def _numbers(records: Records, table: Table, columns: list[Values], options: Options, notes: list[str]) -> np.ndarray:
-    everything = [value.column for value in records.layout.values]
-    decimal = options.decimal or decimal_mark(records.table.cells, everything, table.origin, table.delimiter)
+    own = [value.column for value in columns]
+    others = [value.column for value in records.layout.values if value not in columns]
+    decimal = options.decimal or table.decimal
+    decimal = decimal or decimal_mark(records.table.cells, own, others, table.origin, table.delimiter)
     marks: Counter[str] = Counter()
     read = partial(parse_numbers, decimal=decimal, marks=marks)
     values = np.column_stack(
@@ -279,7 +281,8 @@ def _summable(
     if differing:
         column = min(differing, key=lambda column: len(table.distinct(column)[1]))
         name, labels = table.names[column], table.distinct(column)[1]
-        remedy = f"They differ in {name!r}, which holds {listing(labels)}. Choose, as in --where '{name}={labels[0]}'."
+        example = f"--where '{listing([name])}={listing(labels[:1])}'"
+        remedy = f"They differ in {name!r}, which holds {listing(labels)}. Choose, as in {example}."
     raise InputError(
         f"{table.place(first)} and {table.lines[second]} are duplicates: both give age {label(*age[:2])} in "
         f"{label(*year[:2])}. {remedy}"

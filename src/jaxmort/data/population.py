@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxmort.data.limits import MAX_CELLS, within
-from jaxmort.data.ranges import Range, as_range, label, listing, locate, runs, span, whole_numbers
+from jaxmort.data.ranges import Range, as_range, label, listing, locate, printable, runs, span, whole_numbers
 from jaxmort.errors import InputError, unknown
 
 if TYPE_CHECKING:
@@ -63,8 +63,8 @@ class Population:
             raise InputError(f"The last age group cannot be {self.last_age_width} years wide. Give 1 or more.")
         covariates = {str(name): self._covariate(name, values) for name, values in self.covariates.items()}
         object.__setattr__(self, "covariates", covariates)
-        object.__setattr__(self, "notes", tuple(self.notes))
-        object.__setattr__(self, "name", "".join(c if c.isprintable() else " " for c in str(self.name)))
+        object.__setattr__(self, "notes", tuple(map(printable, self.notes)))
+        object.__setattr__(self, "name", printable(str(self.name)))
 
     @classmethod
     def from_rates(cls, rates: Float[np.ndarray, "age year"], ages: Any, years: Any, **details: Any) -> "Population":
@@ -167,19 +167,17 @@ class Population:
         dropped = np.unique(whole_numbers(years, "years to exclude"))
         if not len(dropped):
             return self
-        outside = dropped[(dropped < self.years[0]) | (dropped >= self.years[-1] + self.period)]
-        if len(outside):
-            raise InputError(
-                f"Cannot exclude {runs(outside)}: the selected years are {span(self.years, self._year_widths)}. "
-                "Change --exclude."
-            )
         masked = np.isin(np.arange(len(self.years)), (dropped - self.years[0]) // self.period)
         grids = {
             name: np.where(masked, "" if name == "sources" else np.nan, values)
             for name, values in self._grids().items()
         }
-        note = f"Excluded on request, and kept on the calendar as missing: {runs(self.years[masked], self.period)}."
-        return replace(self, notes=(*self.notes, note), **grids)  # type: ignore[arg-type]
+        notes = list(self.notes)
+        if masked.any():
+            notes.append(f"Excluded, and kept on the calendar as missing: {runs(self.years[masked], self.period)}.")
+        if len(outside := dropped[(dropped < self.years[0]) | (dropped >= self.years[-1] + self.period)]):
+            notes.append(f"Nothing to exclude in {runs(outside)}: the years are {span(self.years, self._year_widths)}.")
+        return replace(self, notes=tuple(notes), **grids)  # type: ignore[arg-type]
 
     def group_ages(self, starts: str | Sequence[int]) -> "Population":
         """Deaths and exposures summed into groups that begin at `starts`; "abridged" is 0, 1-4, 5-9, ...
@@ -300,8 +298,12 @@ class Population:
         return f"<table>{''.join(cells)}</table>"
 
     def __repr__(self) -> str:
-        last = f"{self.ages[-1]}{'+' if np.isinf(self.age_widths[-1]) else ''}"
-        parts = (self.name, self.sex, f"ages {self.ages[0]}-{last}", f"years {self.years[0]}-{self.years[-1]}")
+        parts = (
+            self.name,
+            self.sex,
+            f"ages {span(self.ages, self.age_widths)}",
+            f"years {self.years[0]}-{self.years[-1]}",
+        )
         return f"Population({', '.join(part for part in parts if part)})"
 
 

@@ -55,9 +55,14 @@ def runs(values: np.ndarray, step: int = 1) -> str:
     return listing(label(group[0], group[-1] - group[0] + 1) for group in groups)
 
 
+def printable(text: str) -> str:
+    """A user's text without line breaks and control characters."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
 def listing(names: Iterable[object], most: int = 12) -> str:
     """Names for a message, cut short if they are many."""
-    shown = [str(name)[:60] for name in names]
+    shown = [printable(str(name)[:60]) for name in names]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 

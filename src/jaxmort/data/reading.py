@@ -183,10 +183,12 @@ def _read_whole(
 
     def read_sex(sex: str | None) -> Population:
         first = replace(choose_sheet(sheets, sex, population, opened.origin), holds=options.holds)
+        if options.sheet is None and len(opened.tables) > 1:
+            findings.notes.append(f"Of {listing(map(repr, opened.tables))}, {first.table.sheet!r} was read.")
         parts = _with_partner(first, opened, sheets, exposures, sex, options, findings)
         _check_options_used(parts, population, options)
         parts = [part.of_population(population or parts[0].chosen or None) for part in parts]
-        findings.notes.extend(note for part in parts for note in part.table.notes)
+        findings.notes.extend(note for part in parts for note in (*part.table.notes, *part.layout.notes))
         return _of_sex(parts, sex, selection, options, findings)
 
     if sex == "total" and len(sheets) > 1 and {frozenset(s.all_sexes) for s in sheets} - {frozenset()} == _ONE_SEX_EACH:
@@ -224,13 +226,12 @@ def _with_partner(
         return [first, second]
     if len(families(first)) != 1:
         return [first]
+    second = None
     if len(opened.tables) > 1:
         second = partner_sheet(first, sheets if options.sheet is None else opened.usable(None, options), sex)
-    elif opened.file and (file := partner_file(opened.file)):
-        found = open_source(file, options).usable(None, options)
+    if second is None and opened.file and (file := partner_file(opened.file)):
+        found = [replace(sheet, default="exposure") for sheet in open_source(file, options).usable(None, options)]
         second = found[0] if len(found) == 1 else partner_sheet(first, found, sex)
-    else:
-        second = None
     if second is None:
         return [first]
     if not (second.captions[0].is_hmd and second.measure == "exposure"):

@@ -11,7 +11,7 @@ from jaxmort.data.layout import PARSERS, Layout, find_layout, measure_of
 from jaxmort.data.options import Options
 from jaxmort.data.ranges import listing
 from jaxmort.data.table import Table
-from jaxmort.data.vocabulary import SEX_WORDS, Caption, caption, key
+from jaxmort.data.vocabulary import EXPOSURES, SEX_WORDS, Caption, caption, key
 from jaxmort.errors import InputError
 
 HMD_NAME = re.compile(
@@ -61,6 +61,8 @@ class Records:
     def measure(self) -> str | None:
         """What the columns hold whose headings do not say."""
         title, sheet, file = self.captions
+        if self.default == "exposure" and file.measure in EXPOSURES and title.measure == "deaths" and not title.is_hmd:
+            title = file  # One title, such as "Deaths by age", often heads both tables of a pair.
         said = self.holds or (title.is_hmd and title.measure) or sheet.measure or title.measure or file.measure
         return self.dated(said or self.default)
 
@@ -137,8 +139,8 @@ class Records:
             name = self.table.names[self.layout.keys["sex"]]
             raise InputError(
                 f"{self.table.origin}: cannot tell which sex {listing(map(repr, strange))} stands for in column "
-                f"{name!r}. Write female and male, or choose rows and name them, as in --where {name}={strange[-1]} "
-                "--sex female."
+                f"{name!r}. Write female and male, or choose rows and name them, as in "
+                f"--where {listing([name])}={listing(strange[-1:])} --sex female."
             )
         in_rows = {SEX_WORDS[key(label)] for label in labels if label not in strange}
         return in_rows | {value.sex for value in self.layout.values if value.sex}

@@ -107,7 +107,7 @@ def choose_sheet(sheets: list[Records], sex: str | None, population: str | None,
 
 
 def partner_sheet(first: Records, sheets: list[Records], sex: str | None) -> Records | None:
-    """The sheet whose name differs from that of `first` only in what it holds, as `EW male pops` does."""
+    """The sheet whose name differs only in what it holds, as `EW male pops` does; or else the only other."""
     own = first.captions[1]
     for family in (family for family in ("exposure", "deaths", "rate") if family not in families(first)):
         found = [
@@ -119,7 +119,8 @@ def partner_sheet(first: Records, sheets: list[Records], sex: str | None) -> Rec
         ]
         if len(found) == 1:
             return found[0]
-    return None
+    others = [sheet for sheet in sheets if sheet.table.origin != first.table.origin]
+    return others[0] if len(others) == 1 and families(others[0]).keys() - families(first).keys() else None
 
 
 def partner_file(file: File) -> File | None:

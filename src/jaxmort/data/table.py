@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmort.data import limits
 from jaxmort.data.labels import parse_age, parse_period
-from jaxmort.data.numerals import is_missing, is_number
+from jaxmort.data.numerals import is_number
 from jaxmort.data.vocabulary import KEYS, key, text_of
 from jaxmort.errors import InputError
 
@@ -24,7 +24,8 @@ _HMD_COLUMNS = {5: "Year Age Female Male Total", 10: "Year Age mx qx ax lx dx Lx
 class Table:
     """Cells are text or floats, and None where a line ended early. `lines` numbers the rows for messages.
 
-    `delimiter` is " " for columns aligned with spaces, and "" where cells had their own types.
+    `delimiter` is " " for columns aligned with spaces, and "" where cells had their own types. `decimal` is
+    the decimal mark of a table that came whole, with its numbers parsed.
     """
 
     origin: str
@@ -36,6 +37,7 @@ class Table:
     file_name: str = ""
     subject: str = ""
     delimiter: str = ""
+    decimal: str | None = None
     assumed_header: bool = False
     notes: tuple[str, ...] = ()
 
@@ -105,10 +107,11 @@ def recognised_header(rows: Rows, columns: Mapping[str, str]) -> int | None:
 
 @dataclass(frozen=True)
 class Header:
-    """The names of the columns, the text above them, and the index of the first row below."""
+    """The names of the columns, the text above them, and the indexes of their first row and of the first row below."""
 
     names: tuple[str, ...]
     title: str
+    top: int
     start: int
     assumed: bool = False
 
@@ -133,12 +136,12 @@ def find_header(rows: Rows, columns: Mapping[str, str], origin: str) -> Header:
         else:
             hmd = hmd and not columns
             names = _HMD_COLUMNS[len(row)].split() if hmd else [""] * len(row)
-            return Header(tuple(names), _title(rows[:first]), first, assumed=bool(hmd))
+            return Header(tuple(names), _title(rows[:first]), first, first, assumed=bool(hmd))
     names, top = [text_of(cell) for cell in rows[index]], index
     filled = [name for name in names if name]
     if index and len(set(filled)) < len(filled) and sum(bool(text_of(cell)) for cell in rows[index - 1][1:]) > 1:
         names, top = _under_spans([text_of(cell) for cell in rows[index - 1]], names), index - 1
-    return Header(tuple(names), _title(rows[:top]), index + 1)
+    return Header(tuple(names), _title(rows[:top]), top, index + 1)
 
 
 def _under_spans(upper: list[str], names: list[str]) -> list[str]:
@@ -164,8 +167,12 @@ def from_rows(header: Header, rows: Rows, lines: Sequence[int], origin: str, **d
     width = len(names)
     check_size(len(rows) * width, origin)
     cells = np.full((len(rows), width), None, dtype=object)
+    openings = {row[0] for row in rows if len(row) == width}
     for index, row in enumerate(rows):
-        if len(row) > width and any(map(text_of, row[width:])) and _is_data(row) and not _is_prose(row[:width]):
+        if len(row) > width and any(map(text_of, row[width:])):
+            if _is_prose(row, openings):
+                cells[index, 0] = row[0]
+                continue
             raise InputError(
                 f"{origin}, line {lines[index]} has {len(row)} fields, but the header has {width}. If numbers hold "
                 "the separator, as 1,234 does, put them in quotes."
@@ -174,8 +181,11 @@ def from_rows(header: Header, rows: Rows, lines: Sequence[int], origin: str, **d
     return Table(origin, names, cells, np.array(lines), header.title, assumed_header=header.assumed, **details)
 
 
-def _is_prose(row: Sequence[Any]) -> bool:
-    return sum(not (is_number(cell) or is_missing(cell)) for cell in row) >= len(row) - 1
+def _is_prose(row: Sequence[Any], openings: set[Any]) -> bool:
+    """A sentence that the delimiter happens to split: it has few numbers, or opens as no row of data does."""
+    first = text_of(row[0])
+    is_sentence = first[:1].isalpha() and row[0] not in openings and not parse_age(first)
+    return not _is_data(row) or (is_sentence and not all(map(is_number, row[-2:])))
 
 
 def _are_row_names(names: tuple[str, ...], data: Rows) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmort.data import limits
+from jaxmort.data.aligned import aligned_cells
 from jaxmort.data.files import decode
 from jaxmort.data.options import Options
 from jaxmort.data.table import HEAD, Header, Table, check_size, find_header, from_rows, recognised_header
@@ -16,6 +16,7 @@ from jaxmort.errors import InputError
 
 # A file with decimal commas has commas on every line too, so the rarer delimiters come first.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_HMD_HEADS = (("Year", "Age", "Female"), ("Year", "Age", "mx"))
 
 
 def read_text(content: bytes, origin: str, options: Options) -> Table:
@@ -33,11 +34,24 @@ def read_text(content: bytes, origin: str, options: Options) -> Table:
         delimiter, rows = _delimiter(head, options)
         header = find_header(rows, options.columns, origin)
         if delimiter == " ":
-            header = replace(header, title=" ".join(line.strip() for line in head[: header.start - 1 + header.assumed]))
+            header = replace(header, title=" ".join(line.strip() for line in head[: header.top]))
+            if header.names[0] == "#":  # As numpy.savetxt writes a header.
+                header = replace(header, names=header.names[1:])
         body = text[sum(len(line) + 1 for line in head[: header.start]) :]
-        check_size((body.count("\n") + 1) * len(header.names), origin)
-        table = _aligned(body, header, origin) if delimiter == " " else None
-        if table is None:
+        is_hmd = delimiter == " " and header.names[:3] in _HMD_HEADS and options.decimal != ","
+        if is_hmd and (cells := aligned_cells(body, len(header.names))) is not None:
+            lines = np.arange(len(cells)) + header.start + 1
+            table = Table(
+                origin,
+                header.names,
+                cells,
+                lines,
+                header.title,
+                delimiter=" ",
+                decimal=".",
+                assumed_header=header.assumed,
+            )
+        else:
             table = _delimited(body, header, origin, delimiter)
     except csv.Error as error:
         raise InputError(f"{origin} cannot be split into fields: {error}. Look for a quote left open.") from error
@@ -66,26 +80,14 @@ def _delimiter(head: list[str], options: Options) -> tuple[str, list[list[str]]]
     return delimiter, splits[delimiter]
 
 
-def _aligned(body: str, header: Header, origin: str) -> Table | None:
-    """The quick way for HMD's files: one split of the whole text. None unless every line has all its fields."""
-    if '"' in body:
-        return None
-    body, width = body.rstrip(), len(header.names) + 1
-    n_rows = body.count("\n") + 1
-    fields = body.replace("\n", " \0 ").split(maxsplit=n_rows * width)
-    fields.append("\0")
-    if len(fields) != n_rows * width or fields[width - 1 :: width].count("\0") != n_rows:
-        return None
-    cells = np.fromiter(fields, object, len(fields)).reshape(n_rows, width)[:, :-1]
-    lines = np.arange(n_rows) + header.start + 1
-    return Table(origin, header.names, cells, lines, header.title, delimiter=" ", assumed_header=header.assumed)
-
-
 def _delimited(body: str, header: Header, origin: str, delimiter: str) -> Table:
     width = len(header.names)
+    check_size(body.count("\n") * width, origin)
     rows, lines = [], []
     numbered: Iterable[tuple[int, list[str]]]
     if delimiter == " ":
+        if re.search(r"(?m)^.{1000000}", body):
+            raise InputError(f"{origin} has a line of over a million characters. Check that it is a table.")
         numbered = ((number, _spaced(line, width)) for number, line in enumerate(body.split("\n"), 1))
     else:
         check_size(body.count(delimiter), origin)
@@ -97,7 +99,7 @@ def _delimited(body: str, header: Header, origin: str, delimiter: str) -> Table:
             line = header.start + previous + 1
             raise InputError(f"{origin}, line {line} opens a quote that swallows the lines below. Close or remove it.")
         previous = number
-        if any(row) and not row[0].startswith("#", 0, 1 if row[0] != "#N/A" else 0):
+        if any(row) and row[0][:2] not in ("#", "# ", "##"):
             rows.append(row)
             lines.append(header.start + number)
     return from_rows(header, rows, lines, origin, delimiter=delimiter)
@@ -105,7 +107,7 @@ def _delimited(body: str, header: Header, origin: str, delimiter: str) -> Table:
 
 def _spaced(line: str, width: int) -> list[str]:
     """Wide gaps alone separate the fields of a line whose labels hold spaces, as `90 and over` does."""
-    fields = _split(line[: limits.MAX_CELLS], " ")
+    fields = _split(line, " ")
     if len(fields) > width and len(wide := re.split(r"\s{2,}|\t", line.strip())) == width:
         return wide
     return fields

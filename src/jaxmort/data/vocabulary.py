@@ -69,6 +69,8 @@ _DATED = {
     "december": re.compile(r"\b(31 (st )?(of )?de[cz](ember|embre)?|dec(ember)? 31|end of (the )?year|year end)\b"),
     "initial": re.compile(r"\binitial\b"),
 }
+# Full-width digits and letters become ASCII, and characters without width go.
+_PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | dict.fromkeys((0x200B, 0xFEFF))
 _LIFE_TABLES = {"fltper": "female", "mltper": "male", "bltper": "total"}
 _COHORT_FILES = re.compile(r"(?:^|[._ -])(cmx|cexposures|[fmb]ltcoh)[._ -]", re.I)
 
@@ -77,7 +79,8 @@ def text_of(cell: object) -> str:
     """A cell as trimmed text. A spreadsheet's 1961.0 is `1961`."""
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
-    return "" if cell is None else str(cell).replace("\u200b", "").replace("\ufeff", "").strip()
+    text = "" if cell is None else str(cell)
+    return (text if text.isascii() else text.translate(_PLAIN)).strip()
 
 
 @lru_cache(maxsize=4096)
