@@ -28,7 +28,7 @@ from jaxmort.kalman.updates import Mean
 def smooth(run: Forward) -> Moments:
     """The moments of each state given all the observations."""
 
-    def step(later: tuple[Mean, Square], link: tuple[Square, Mean, Square]) -> tuple[tuple[Mean, Square], ...]:
+    def step(later: tuple[Mean, Square], link: tuple[Square, Mean, Square]) -> tuple[tuple, tuple]:
         gain, level, noise = link
         now = level + product(gain, later[0]), symmetric(noise + product(gain, later[1], gain.T))
         return now, now
