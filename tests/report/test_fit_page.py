@@ -11,7 +11,7 @@ from jaxmort.report.answer import verdict
 SECTIONS = ["Life expectancy", "Forecast", "Parameters", "Residuals", "Sampling", "Model", "Data"]
 HOSTILE = "<script>alert(1)</script>\"'><img src=x>{{7*7}}"
 EXPECTED = {
-    "gaps": ["Excluded on request", "Grey cells", "A year without deaths has no point"],
+    "gaps": ["Excluded on request", "No death was seen at age 60,", "Grey cells", "A year without deaths has no point"],
     "rates": ["rates only", "Life expectancy at age 60"],
     "wild": ["Not converged: do not rely", "Keep in mind"],
     "average": ["An average of age-period, other", "Traces: other (member 1)", "kappa_1", "The fit has converged"],

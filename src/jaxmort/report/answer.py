@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmort.data.ranges import label
+from jaxmort.data.ranges import label, runs
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.ages import KANNISTO_FROM, groups_of
 from jaxmort.forecasting.expectancy import LONGEST_LIFE
@@ -26,6 +26,11 @@ def answer(outlook: Outlook) -> list[Block]:
     blocks: list[Block] = [Lead(lead), verdict(outlook.fit)]
     cautions = list(future.data.notes)
     cautions += [_LEFT_OUT[future.uncertainty]] if future.uncertainty in _LEFT_OUT else []
+    if len(blind := future.data.ages[~(future.data.rates > 0).any(axis=1)]):
+        cautions.append(
+            f"No death was seen at age {runs(blind)}, so the priors shape the rates there, and with them life "
+            "expectancy. Leave those ages out with --ages, or merge them with others by --age-groups."
+        )
     table = outlook.expectancies
     if groups_of(future.data).end < KANNISTO_FROM or (table["age"] + table["q97.5"] >= LONGEST_LIFE).any():
         cautions.append(outlook.expectancy.closure)

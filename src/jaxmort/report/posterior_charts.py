@@ -70,9 +70,9 @@ def traces(fit: Fit) -> Chart:
     for ess, rhat, name, at in sorted(worst)[:_MOST_TRACES]:
         draws = fit.posterior[name]
         entry = ", ".join(str(draws[dim].values[i]) for dim, i in zip(draws.dims[2:], at, strict=True))
-        chains = enumerate(draws.isel(dict(zip(draws.dims[2:], at, strict=True))).values[:_MOST_CHAINS, kept])
-        lines = [Line(kept, values, label=f"Chain {n + 1}", colour=n, thin=True) for n, values in chains]
-        y = Axis(f"ESS {ess:,.0f}, R-hat {rhat:.3f}")
+        chains = draws.isel(dict(zip(draws.dims[2:], at, strict=True))).values[:_MOST_CHAINS, kept]
+        lines = [Line(kept, values, label=f"Chain {n + 1}", colour=n, thin=True) for n, values in enumerate(chains)]
+        y = Axis(f"ESS {ess:,.0f}, R-hat {rhat:.3f}", log=bool(0 < chains.min() < chains.max() / 100))
         panels.append(Panel(f"{name}[{entry}]" if entry else name, lines, Axis("Draw", whole=True), y))
     caption = (
         "The parameters with the fewest effective draws, and of an array its worst entry. Chains that have converged "
