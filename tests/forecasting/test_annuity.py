@@ -123,7 +123,8 @@ def test_saved_paths_read_back(future, tmp_path, name):
 
 
 def test_paths_need_a_format_and_a_place(future, tmp_path):
+    (tmp_path / "a file").touch()
     with pytest.raises(jm.InputError, match="Cannot tell the format"):
         future.save_paths(tmp_path / "paths.xlsx")
     with pytest.raises(jm.InputError, match="Cannot write"):
-        future.save_paths(tmp_path / "absent" / "paths.csv")
+        future.save_paths(tmp_path / "a file" / "paths.csv")

@@ -194,3 +194,8 @@ def test_data_are_not_a_fit(population):
 def test_paths_that_are_not_numbers_are_refused(lee_carter_fit):
     with pytest.raises(jm.InputError, match="1 of 2 paths hold rates that are not numbers"):
         jm.forecast(lee_carter_fit(kappa_drift=np.array([0, np.nan])), 1, draws=2)
+
+
+def test_exposures_are_read_from_an_hmd_file(future, data_dir):
+    deaths, exposures = (data_dir / "hmd" / f"USA.{name}_1x1.txt" for name in ("Deaths", "Exposures"))
+    xr.testing.assert_identical(future.deaths(exposures), future.deaths(jm.read(deaths, sex="female")))

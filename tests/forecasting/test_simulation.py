@@ -157,3 +157,18 @@ def test_float32_draws_give_the_same_forecast(lee_carter_fit):
     rates = jm.forecast(single, 10, draws=8, uncertainty="parameters").rates
     assert rates.dtype == np.float32
     np.testing.assert_allclose(rates, jm.forecast(fit, 10, draws=8, uncertainty="parameters").rates, rtol=1e-5)
+
+
+class ByColumn(Unfinished):
+    """Draws its shocks column by column, so a longer run does not begin with a shorter one."""
+
+    def extend(self, key, values, hyper, space, steps):
+        return values[-1] + 0.01 * jax.random.normal(key, (10 * steps,)).reshape(10, steps).T.cumsum(axis=0)
+
+
+def test_paths_that_change_with_the_horizon_are_not_spliced(known_fit, population):
+    model = jm.Model(Poisson(), (jm.Term(period=ByColumn("kappa")),))
+    fit = known_fit(model, population(), {"kappa": np.full((12, 10), -0.3)})
+    short, long = (jm.forecast(fit, horizon, draws=4) for horizon in (5, 20))
+    assert not np.allclose(short.rates, long.rates[..., :5])
+    np.testing.assert_allclose(jm.annuity(short, term=20), jm.annuity(long.rates, term=20))

@@ -2,7 +2,6 @@
 
 import gzip
 import os
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxmort.errors import InputError
+from jaxmort.files import replacing
 from jaxmort.forecasting.ages import OPEN_AGE, read_groups
 from jaxmort.forecasting.life_table import close_rates
 from jaxmort.forecasting.summaries import as_levels
@@ -39,19 +39,11 @@ def save_paths(rates: xr.DataArray, path: str | os.PathLike[str], *, overwrite: 
     target = Path(path)
     if not target.name.lower().endswith((".csv", ".csv.gz", ".nc")):
         raise InputError(f"Cannot tell the format of {target}. End its name with .csv, .csv.gz or .nc.")
-    if target.exists() and not overwrite:
-        raise InputError(f"{target} exists. Choose another name, or pass overwrite=True.")
-    try:
-        # The file takes its name only when it is whole.
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".jaxmort-") as folder:
-            draft = Path(folder) / target.name
-            if target.suffix.lower() == ".nc":
-                rates.to_dataset().assign_attrs(format_version=FORMAT_VERSION).to_netcdf(draft, engine="h5netcdf")
-            else:
-                _write_csv(rates, draft)
-            draft.replace(target)
-    except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror or error}. Choose another place.") from error
+    with replacing(target, overwrite=overwrite) as draft:
+        if target.suffix.lower() == ".nc":
+            rates.to_dataset().assign_attrs(format_version=FORMAT_VERSION).to_netcdf(draft, engine="h5netcdf")
+        else:
+            _write_csv(rates, draft)
 
 
 def _write_csv(rates: xr.DataArray, path: Path) -> None:

@@ -1,5 +1,8 @@
 """Matching the exposures that a user gives to the cells of a forecast."""
 
+import os
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,15 +11,53 @@ from jaxtyping import Float
 
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import runs
-from jaxmort.errors import InputError
+from jaxmort.errors import DataWarning, InputError
 from jaxmort.forecasting.arguments import labelled_rates
 
 _MOST_EXPOSURE = 1e15
 
 
-def align_exposures(rates: xr.DataArray, exposures: Any) -> tuple[xr.DataArray, Float[np.ndarray, "draw age year"]]:
+def read_exposures(path: str | os.PathLike[str], sex: str | None) -> Population:
+    """The exposures or populations in a file of any layout that `jaxmort.read` knows. It need hold no deaths."""
+    from jaxmort.data import assembly, grid, options, panel, sources
+
+    settings, notes = options.Options(), list[str]()
+    sheets = [
+        replace(sheet, default="exposure") for sheet in sources.open_source(path, settings).usable(None, settings)
+    ]
+    found = [sheet for sheet in sheets if "exposure" in assembly.families(sheet)]
+    found = [
+        sheet
+        for sheet in found
+        if not sheet.all_sexes or sex in sheet.all_sexes or (not sex and len(sheet.all_sexes) == 1)
+    ]
+    if len(found) != 1:
+        raise InputError(
+            f"{path} holds {len(found) or 'no'} tables of exposures for the sex of the fit ({sex or 'not stated'}). "
+            "Give one table with the columns year, age and exposure."
+        )
+    records = found[0].of_population(None)
+    sex = sex or min(records.all_sexes, default=None)
+    values = panel.read_panel(records, assembly.families(records)["exposure"], sex, settings, notes)
+    (table,) = grid.align([grid.to_grid(values, (None, None), (None, None), notes)], notes)
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=2)
+    blank, width = np.full(table.values.shape, np.nan), float(np.diff(table.edges)[-1])
+    return Population(blank, table.values, table.edges[:-1], table.years, last_age_width=width)
+
+
+def align_exposures(
+    rates: xr.DataArray, exposures: Any, period: int
+) -> tuple[xr.DataArray, Float[np.ndarray, "draw age year"]]:
     """The rates that have an exposure, and those exposures."""
+    if isinstance(exposures, str | os.PathLike):
+        exposures = read_exposures(exposures, rates.attrs.get("sex"))
     if isinstance(exposures, Population):
+        if len(exposures.years) > 1 and exposures.period != period:
+            raise InputError(
+                f"The exposures are for periods of {exposures.period} years, but the forecast for periods of {period}. "
+                "Give them for the same periods."
+            )
         exposures = labelled_rates(exposures.exposures, exposures, exposures.years)
     if not isinstance(exposures, xr.DataArray):
         exposures = _by_position(rates, exposures)

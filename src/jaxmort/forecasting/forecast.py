@@ -135,10 +135,10 @@ class Forecast:
     def deaths(self, exposures: Any, seed: int | None = None) -> xr.DataArray:
         """Deaths (draw, age, year) on given central exposures: the rates with counting noise added.
 
-        `exposures` is a number, an array by age or by age and year, or a DataArray or Population, which is matched by
-        its labels and may cover only part of the forecast. A missing exposure gives missing deaths.
+        `exposures` is a number, an array by age or by age and year, or a DataArray, Population or file, which is
+        matched by its labels and may cover only part of the forecast. A missing exposure gives missing deaths.
         """
-        rates, sizes = align_exposures(self.rates, exposures)
+        rates, sizes = align_exposures(self.rates, exposures, self.data.period)
         seed = self.seed if seed is None else whole(seed, "The seed", 0)
         deaths = np.empty(rates.shape)
         for paths in self._paths:

@@ -1,0 +1,119 @@
+"""`jaxmort forecast`: forecast a saved fit again, and write what a valuation needs."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxmort.cli import options
+from jaxmort.data.ranges import whole_numbers
+from jaxmort.errors import InputError, unknown
+from jaxmort.files import check_destination, staged
+
+FORMAT = 1
+PATH_FORMATS = ("nc", "csv", "csv.gz")
+
+
+def _extra(name: str, metavar: str | None, text: str, panel: str = "Further results") -> Any:
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel)
+
+
+def _contract(name: str, metavar: str, text: str) -> Any:
+    return _extra(name, metavar, text, "Annuities and endowments")
+
+
+def command(
+    source: Annotated[Path, typer.Argument(metavar="FIT", help="A fit.nc, or a folder of results that holds one.")],
+    out: options.Out,
+    horizon: options.Horizon = 30,
+    seed: options.Seed = 0,
+    paths: Annotated[int, _extra("--paths", "N", "The number of simulated paths.", "Forecast")] = 2000,
+    uncertainty: options.Uncertainty = "both",
+    jump_off: options.JumpOff = "fitted",
+    quantiles: options.Quantiles = None,
+    q_table: Annotated[bool, _extra("--q-table", None, "Write mean death probabilities by age and year.")] = False,
+    improvement: Annotated[bool, _extra("--improvement", None, "Write annual improvement rates.")] = False,
+    exposures: Annotated[Path | None, _extra("--exposures", "FILE", "Write deaths on these exposures.")] = None,
+    save_paths: Annotated[str | None, _extra("--save-paths", "FORMAT", "Write every path: nc, csv or csv.gz.")] = None,
+    annuity: Annotated[str | None, _contract("--annuity", "AGES", "Value annuities at ages such as 60,65-70.")] = None,
+    endowment: Annotated[str | None, _contract("--endowment", "AGES", "Value pure endowments. Needs --term.")] = None,
+    year: Annotated[int | None, _contract("--year", "YEAR", "By default the first of the forecast.")] = None,
+    interest: Annotated[str, _contract("--interest", "RATE", "A rate, or spot rates as in 1=0.02,10=0.03.")] = "0.03",
+    timing: Annotated[str, _contract("--timing", "KIND", "immediate or due.")] = "immediate",
+    deferred: Annotated[int, _contract("--deferred", "YEARS", "Years before an annuity begins.")] = 0,
+    term: Annotated[int | None, _contract("--term", "YEARS", "By default an annuity is for life.")] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Forecast a saved fit; value annuities; export paths and tables."""
+    from jaxmort.fitting.storage import load
+    from jaxmort.forecasting import annuity as valuation
+    from jaxmort.forecasting.forecast import forecast
+    from jaxmort.forecasting.summaries import QUANTILES, as_levels, summarise
+    from jaxmort.report.results import write_json, write_table
+
+    if save_paths not in (None, *PATH_FORMATS):
+        raise unknown("format of paths", save_paths, PATH_FORMATS)
+    if endowment and term is None:
+        raise InputError("An endowment is paid after some years. Give them with --term.")
+    if not annuity and (timing != "immediate" or deferred):
+        raise InputError("--timing and --deferred apply to annuities. Give their ages with --annuity.")
+    if not (annuity or endowment) and (year is not None or term is not None or interest != "0.03"):
+        raise InputError("--year, --interest and --term need something to value. Add --annuity or --endowment.")
+    levels = [*QUANTILES, *(as_levels(quantiles.split(",")) if quantiles else ())]  # type: ignore[arg-type]
+    contract = {"year": year, "interest": _interest(interest), "term": term}
+    payments = contract | {"timing": timing, "deferred": deferred}
+
+    def by_cell(draws: Any) -> Any:
+        return summarise(draws, ("year", "age"), levels).dropna(subset="mean")
+
+    # What can still be refused comes first.
+    wanted: dict[str, tuple[object, Callable[[], Any]]] = {
+        "deaths.csv": (exposures, lambda: by_cell(future.deaths(exposures))),
+        "annuities.csv": (annuity, lambda: by_cell(_values(valuation.annuity, future, annuity, payments))),
+        "endowments.csv": (endowment, lambda: by_cell(_values(valuation.endowment, future, endowment, contract))),
+        "q.csv": (q_table, lambda: future.q_table().reset_index()),
+        "improvement.csv": (improvement, lambda: by_cell(future.improvement())),
+        "forecast.csv": (True, lambda: future.summary(levels)),
+    }
+    tables = {name: make for name, (asked, make) in wanted.items() if asked}
+    names = [*tables, "life_expectancy.csv", *([f"paths.{save_paths}"] if save_paths else []), "forecast.json"]
+    check_destination(out, names, overwrite=overwrite)
+    fit = load(source / "fit.nc" if source.is_dir() else source)
+    settings: dict[str, Any] = {"horizon": horizon, "seed": seed, "draws": paths}
+    settings |= {"uncertainty": uncertainty, "jump_off": jump_off}
+    future = forecast(fit, **settings)
+    results, expectancy = {name: make() for name, make in tables.items()}, future.life_expectancy()
+    record = {"format": FORMAT, "data_hash": fit.data.fingerprint(), "converged": fit.converged, **settings}
+    record |= {"life_table_closure": expectancy.closure, "valuation": payments if annuity or endowment else None}
+    with staged(out, overwrite=overwrite, last="forecast.json") as staging:
+        for name, table in (results | {"life_expectancy.csv": expectancy.summary(levels)}).items():
+            write_table(table, staging / name)
+        if save_paths:
+            future.save_paths(staging / f"paths.{save_paths}")
+        write_json(record, staging / "forecast.json")
+    print(f"{expectancy.closure}\nWrote {', '.join(names)} in {out}")
+    if not fit.converged:
+        raise typer.Exit(options.NOT_CONVERGED)
+
+
+def _values(value: Callable[..., Any], future: Any, ages: str | None, terms: dict[str, Any]) -> Any:
+    """The draws of one contract at each age."""
+    import xarray as xr
+
+    found = [value(future, age, **terms) for age in sorted(set(whole_numbers(ages or "", "ages")))]
+    return xr.concat(
+        [draws.expand_dims(year=[draws.attrs["year"]], age=[draws.attrs["age"]]) for draws in found], "age"
+    )
+
+
+def _interest(text: str) -> float | dict[float, float]:
+    try:
+        if "=" not in text:
+            return float(text)
+        return {float(maturity): float(rate) for maturity, rate in (pair.split("=") for pair in text.split(","))}
+    except ValueError:
+        raise InputError(
+            f"Cannot read --interest {text!r}. Give one rate, as in 0.03, or spot rates by maturity, as in "
+            "1=0.02,10=0.03."
+        ) from None
