@@ -98,7 +98,7 @@ def forward(model: StateSpace, observations: Observations | Information, method:
 
 def fastest(states: int, noisy_cells: int) -> str:
     """The method for independent noise that `benchmarks/kalman.py` finds fastest on a CPU."""
-    return "collapsed" if states <= 2 or noisy_cells > 1.5 * states else "vector"
+    return "sequential" if states > 2 and noisy_cells <= 8 else "collapsed"
 
 
 def filtered(run: Forward) -> Moments:
