@@ -11,7 +11,7 @@ from jaxmort.report.answer import verdict
 SECTIONS = ["Life expectancy", "Forecast", "Parameters", "Residuals", "Sampling", "Model", "Data"]
 HOSTILE = "<script>alert(1)</script>\"'><img src=x>{{7*7}}"
 EXPECTED = {
-    "gaps": ["Excluded on request", "No death was seen at age 60,", "Grey cells", "A year without deaths has no point"],
+    "gaps": ["2004, 2011", "No death was seen at age 60,", "Grey cells", "A year without deaths has no point"],
     "rates": ["rates only", "Life expectancy at age 60"],
     "wild": ["Not converged: do not rely", "Keep in mind"],
     "average": ["An average of age-period, other", "Traces: other (member 1)", "kappa_1", "The fit has converged"],
@@ -39,6 +39,7 @@ def test_any_fit_gets_a_whole_page(cases, written, case):
     text = page(written(cases[case]))
     assert re.findall("<h2>(.*)</h2>", text) == SECTIONS
     assert [phrase for phrase in EXPECTED[case] if phrase not in text] == []
+    assert all(text.index(note) < text.index("<figure") for note in cases[case].data.notes)
     assert not re.search(r"\bnan\b", re.sub('base64,[^"]*', "", text))
     assert all(re.fullmatch(r"[Mhvz\dH ]+", outline) for outline in re.findall(' d="([^"]*)"', text))
 
