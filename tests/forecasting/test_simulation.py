@@ -165,6 +165,9 @@ class ByColumn(Unfinished):
     def extend(self, key, values, hyper, space, steps):
         return values[-1] + 0.01 * jax.random.normal(key, (10 * steps,)).reshape(10, steps).T.cumsum(axis=0)
 
+    def expect(self, values, hyper, space, steps):
+        return jnp.tile(values[-1], (steps, 1))
+
 
 def test_paths_that_change_with_the_horizon_are_not_spliced(known_fit, population):
     model = jm.Model(Poisson(), (jm.Term(period=ByColumn("kappa")),))
@@ -172,3 +175,4 @@ def test_paths_that_change_with_the_horizon_are_not_spliced(known_fit, populatio
     short, long = (jm.forecast(fit, horizon, draws=4) for horizon in (5, 20))
     assert not np.allclose(short.rates, long.rates[..., :5])
     np.testing.assert_allclose(jm.annuity(short, term=20), jm.annuity(long.rates, term=20))
+    np.testing.assert_allclose(jm.forecast(fit, 5, draws=4, uncertainty="parameters").rates, np.exp(-3))

@@ -51,7 +51,9 @@ def continue_indexes(
 
 
 def _expected(prior: Prior, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
-    """The mean of `prior.extend`: exact for a Gaussian prior, and by simulation for any other."""
+    """The mean of `prior.extend`: exact for a Gaussian prior or one with an `expect`, and else by simulation."""
+    if hasattr(prior, "expect"):
+        return prior.expect(values, hyper, space, steps)
     if type(prior).extend is GaussianPrior.extend:
         return prior.extend(key, values, hyper | {"scale": jnp.zeros_like(hyper["scale"])}, space, steps)
     # Every draw averages over the same shocks, so what is left of them adds no spread between draws.
