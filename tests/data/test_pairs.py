@@ -95,10 +95,26 @@ def test_scaled_rates_are_noticed(per):
     assert read(**given, rates_per=per).rates == pytest.approx(data.rates)
 
 
-def test_rates_given_as_deaths_are_noticed():
+def test_unlabelled_rates_are_known_by_their_size():
     data = synthetic()
+    axes = {"ages": data.ages, "years": data.years}
     with pytest.raises(InputError, match="--holds rate"):
-        read(data.rates, exposures=data.exposures, ages=data.ages, years=data.years)
+        read(data.rates, exposures=data.exposures, holds="deaths", **axes)
+    assert read(data.rates, exposures=data.exposures, **axes).deaths == pytest.approx(data.deaths)
+    found = read(data.deaths, exposures=data.rates, **axes)
+    assert found.exposures[data.deaths > 0] == pytest.approx(data.exposures[data.deaths > 0])
+    assert "By their size" in found.notes[0]
+
+
+@pytest.mark.parametrize(
+    "title", ["", "Utopia, Deaths (1x1)  Last modified: 26 Sep 2012, MPv5\n\n", "Deaths by year and age 2000 2001\n\n"]
+)
+@pytest.mark.parametrize("first_line", [2, 3])
+def test_with_and_without_title_and_header(write, hmd, title, first_line):
+    deaths, exposures = ("".join(hmd(base=base).splitlines(keepends=True)[first_line:]) for base in (10, 1000))
+    data = read(write(title + deaths, "a.txt"), exposures=write(exposures, "b.txt"), sex="female")
+    assert_array_equal(data.deaths, 10 + FEMALES)
+    assert_array_equal(data.exposures, 1000 + FEMALES)
 
 
 def test_rates_above_one_at_the_oldest_ages_are_accepted(parse):

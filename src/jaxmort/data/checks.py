@@ -78,8 +78,9 @@ def check_counts(data: Population, findings: Findings) -> None:
         )
     elif np.mean(sample > ceiling) > 0.5:
         findings.problem(
-            "Deaths exceed exposures in most cells, so the two look swapped, or the exposures are in thousands. Give "
-            "the deaths first, and exposures in person-years."
+            "Deaths exceed exposures in most cells, so the two look swapped, or of different populations, or the "
+            "exposures are in thousands. "
+            "Give the deaths first, and exposures in person-years."
         )
     elif np.median(positive) < 1e-4 and np.mean(data.deaths[rates > 0] < 0.5) > 0.6:
         findings.problem("Most deaths are small fractions, so they look like rates. If they are, give --holds rate.")

@@ -10,6 +10,8 @@ from jaxmort.data.panel import Panel
 from jaxmort.data.ranges import Range, label, listing, runs, span
 from jaxmort.errors import InputError
 
+_LONGEST_GAP = 300
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -144,6 +146,9 @@ def _periods(panel: Panel, notes: list[str]) -> tuple[np.ndarray, int]:
         )
     starts = np.array([year.start for year in panel.years])
     widths = np.array([int(year.width) or 1 for year in panel.years])
+    if len(starts) > 1 and (steps := np.diff(starts)).max() > _LONGEST_GAP:
+        before, after = starts[steps.argmax() :][:2]
+        raise InputError(f"{panel.origin}: the years jump from {before} to {after}. Correct the one that is mistyped.")
     if len(starts) > 1 and widths.min() > 1 and np.array_equal(starts[1:], (starts + widths - 1)[:-1]):
         widths -= 1  # As in 1950-1955, 1955-1960: from the middle of one year to the middle of another.
     period = int(widths.max())

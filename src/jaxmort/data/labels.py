@@ -41,7 +41,7 @@ _UNTIL = re.compile(rf"{_N} ?(?:-|to|bis) ?(?:<|under|unter|less than) ?{_N}|\[(
 _OPEN = re.compile(
     rf"{_N} ?(?:(?:and|or|&|et|ou|und|y|en) ?)?{_MORE}|(?:>=|\u2265|ge) ?{_N}|x(\d+)\.|\[(\d+), ?inf[)\]]|(\d+) ?-"
 )
-_YEAR = r"([12]\d{3})"
+_YEAR = r"([1-9]\d{3})"
 _PERIOD = re.compile(rf"(?:x|y|yr|year|mid)?[ _-]?{_YEAR}(?:[.,]0+)?(?: ?(?:-|to|/|_|\.) ?(\d{{4}}|\d\d)|([+-]))?")
 _FOOTNOTE = re.compile(r"\s*(\*+|\((provisional|prov|revised|final|[pre])\.?\)|\[(note )?\w{1,2}\]|(?<=\d) ?[pr])$")
 _YEAR_DATE = re.compile(

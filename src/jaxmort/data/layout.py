@@ -43,7 +43,7 @@ def find_layout(table: Table, options: Options) -> Layout:
     """Recognise a long table, or a wide one with years or ages across the top."""
     names = [key(name) for name in table.names]
     chosen = {role: column for role, name in options.columns.items() if (column := table.find(name)) is not None}
-    is_wonder = any(f"{name}code" in names for name in names if name) and bool({"notes", "cruderate"} & set(names))
+    is_wonder = {"year", "yearcode"} <= set(names) and bool({"notes", "cruderate"} & set(names))
     keys = {role: column for role, column in chosen.items() if role in KEYS}
     for role, synonyms in KEYS.items():
         taken = {*chosen.values(), *keys.values()}
@@ -99,7 +99,7 @@ def _suits(table: Table, role: str, column: int) -> bool:
         return 2 * sum(map(is_number, sample)) < len(sample)
     if role == "measure":
         return any(measure_of(text) for text in _sample(table, column))
-    if role == "year" and any(map(parse_period, table.names)) and not _mostly(table, column, role):
+    if role == "year" and any(re.search(r"\d{4}$", own) for own in table.names) and not _mostly(table, column, role):
         return False  # The corner of a wide table may name what runs across the top.
     if role == "age" and any(map(parse_age, table.names)) and _mostly(table, column, "year"):
         return False

@@ -61,17 +61,22 @@ def _evident_mark(cells: np.ndarray, columns: list[int]) -> str | None:
     return None
 
 
+def _is_grouped(cells: np.ndarray, mark: str) -> bool:
+    """A writer of decimals gives 1,230 beside 449,000, or 1,23 beside 449. Only thousands give 1,230 beside 449."""
+    bare = (text_of(cell) for cell in cells.ravel() if isinstance(cell, str))
+    round_ones = sum(text.endswith("0") and mark in text for text in _marked(cells))
+    return round_ones >= 3 and any(re.fullmatch(r"[1-9]\d?\d?", text) for text in bare)
+
+
 def decimal_mark(cells: np.ndarray, own: list[int], others: list[int], origin: str, delimiter: str) -> str:
     """The decimal mark of the columns `own`: from their numbers, or failing that from those of the `others`."""
     if mark := _evident_mark(cells, own):
         return mark
     if not (unclear := sorted(_marked(cells[:, own]))):
         return "."
-    # A writer of decimals gives 1,230 beside 449,000, or 1,23 beside 449. Only thousands give 1,230 beside 449.
-    bare = (text_of(cell) for cell in cells[:, own].ravel() if isinstance(cell, str))
-    grouped = sum(text.endswith("0") for text in unclear) >= 3 and any(re.fullmatch(r"[1-9]\d?\d?", t) for t in bare)
     used = "".join({text[-4] for text in unclear})
     mark = _evident_mark(cells, others)
+    grouped = _is_grouped(cells[:, own], used) or (not mark and _is_grouped(cells[:, others], used))
     if mark and not (grouped and mark == used):
         return mark
     if not mark and grouped and (used == "," or (used, delimiter) == (".", ";")):

@@ -223,6 +223,11 @@ def _unit(records: Records, measure: str, column: Values, options: Options, note
         if per != 1:
             notes.append(f"Rates per {per:,.0f} were divided by that number.")
         return 1 / per
+    if {"LocID", "AgeGrp", "Time"} <= set(records.table.names):
+        notes.append(
+            "The counts of the UN's World Population Prospects are in thousands, and were multiplied by 1,000."
+        )
+        return 1000
     if any(found.in_thousands for found in records.captions):
         if len(records.measures) > 1:
             notes.append(f"{records.table.origin} speaks of thousands, but not for which column. None was multiplied.")

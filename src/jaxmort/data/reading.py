@@ -188,7 +188,7 @@ def _read_whole(
         parts = _with_partner(first, opened, sheets, exposures, sex, options, findings)
         _check_options_used(parts, population, options)
         parts = [part.of_population(population or parts[0].chosen or None) for part in parts]
-        findings.notes.extend(note for part in parts for note in (*part.table.notes, *part.layout.notes))
+        findings.notes.extend(note for part in parts for note in part.notes)
         return _of_sex(parts, sex, selection, options, findings)
 
     if sex == "total" and len(sheets) > 1 and {frozenset(s.all_sexes) for s in sheets} - {frozenset()} == _ONE_SEX_EACH:

@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxmort.data.labels import is_total, is_unstated
 from jaxmort.data.layout import PARSERS, Layout, find_layout, measure_of
+from jaxmort.data.numerals import is_number
 from jaxmort.data.options import Options
 from jaxmort.data.ranges import listing
 from jaxmort.data.table import Table
-from jaxmort.data.vocabulary import EXPOSURES, SEX_WORDS, Caption, caption, key
+from jaxmort.data.vocabulary import EXPOSURES, SEX_WORDS, Caption, caption, key, text_of
 from jaxmort.errors import InputError
 
 HMD_NAME = re.compile(
@@ -64,7 +65,25 @@ class Records:
         if self.default == "exposure" and file.measure in EXPOSURES and title.measure == "deaths" and not title.is_hmd:
             title = file  # One title, such as "Deaths by age", often heads both tables of a pair.
         said = self.holds or (title.is_hmd and title.measure) or sheet.measure or title.measure or file.measure
-        return self.dated(said or self.default)
+        return self.dated(said or ("rate" if self._looks_like_rates() else self.default))
+
+    def _looks_like_rates(self) -> bool:
+        """Counts are seldom small fractions, and rates seldom anything else."""
+        cells = self.table.cells
+        columns = [value.column for value in self.layout.values if value.measure is None]
+        rows = np.random.default_rng(0).permutation(len(cells))[:200]
+        texts = [text_of(cell).replace(",", ".") for cell in cells[rows][:, columns[:20]].ravel() if is_number(cell)]
+        sizes = [float(text) for text in texts if re.fullmatch(r"\d*\.?\d+(e-\d+)?", text, re.I | re.A)]
+        return 0 < 0.6 * sum(size > 0 for size in sizes) < sum(0 < size < 0.3 for size in sizes)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed in reading the table and its layout."""
+        notes = (*self.table.notes, *self.layout.notes)
+        is_unlabelled = "measure" not in self.layout.keys and not any(value.measure for value in self.layout.values)
+        if is_unlabelled and self.measure == "rate" and not (self.holds or any(c.measure for c in self.captions)):
+            return (*notes, f"By their size, the numbers in {self.table.origin} were taken as central death rates.")
+        return notes
 
     def dated(self, measure: str | None) -> str | None:
         """A population with the date that a caption gives it. In HMD's own layout that is 1 January."""

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmort.data import limits
 from jaxmort.data.labels import parse_age, parse_period
 from jaxmort.data.numerals import is_number
-from jaxmort.data.vocabulary import KEYS, key, text_of
+from jaxmort.data.vocabulary import KEYS, MEASURES, SEX_WORDS, key, text_of
 from jaxmort.errors import InputError
 
 HEAD = 100
@@ -82,25 +82,37 @@ def _is_data(row: Sequence[Any]) -> bool:
     return sum(map(is_number, row[:50])) >= 2
 
 
+def _is_sentence(row: Sequence[str]) -> bool:
+    """Split at its spaces, `Deaths by year and age` would pass for a header."""
+    return any(cell in ("by", "and") for cell in row)
+
+
+def _opens_data(rows: Rows, index: int) -> bool:
+    """A title may hold numbers too, but the row after it does not."""
+    return all(map(_is_data, rows[index : index + 2]))
+
+
 def recognised_header(rows: Rows, columns: Mapping[str, str]) -> int | None:
-    """The row that names both years and ages, or else the first that has one of them across the top."""
-    across = None
+    """The row that names both years and ages, or else that with the most of either across the top."""
+    across, most = None, 0
     for index, cells in enumerate(rows[:HEAD]):
         row = [text_of(cell) for cell in cells[:400]] if len(cells) > 1 else []
-        if not (filled := [cell for cell in row if cell]):
+        if not (filled := [cell for cell in row if cell]) or _is_sentence(row):
             continue
         has_year, has_age = _has("year", filled, columns), _has("age", filled, columns)
         periods = sum(parse_period(cell) is not None for cell in filled)
-        if has_age and (has_year or periods) and not is_number(row[0]):
-            return index if across is None else across
+        is_titled = not is_number(row[0]) and all(parse_period(cell) or not is_number(cell) for cell in filled)
+        if has_age and (has_year or (is_titled and periods > min(2, len(filled) / 4))):
+            return index
         ages = sum(parse_age(cell) is not None for cell in filled)
         below = rows[index + 1] if index + 1 < len(rows) else ()
-        ages_across = has_year or (len(below) > 1 and parse_period(text_of(below[0])) and not parse_period(row[0]))
-        years_across = periods >= max(min(2, len(row) - 1), 0.6 * (len(filled) - 1)) and not parse_age(row[0])
-        years_across = years_across and all(parse_period(cell) or not is_number(cell) for cell in filled)
-        if across is None and (years_across or (ages_across and ages >= max(2 - has_year, 0.6 * (len(filled) - 1)))):
-            across = index
-        elif _is_data(row) and len(filled) > 2:
+        years_down = has_year or (len(below) > 1 and parse_period(text_of(below[0])) and not parse_period(row[0]))
+        enough = 0.6 * (len(filled) - 1)
+        if is_titled and not parse_age(row[0]) and periods >= max(min(2, len(row) - 1), enough, most + 1):
+            across, most = index, periods
+        elif years_down and ages >= max(2 - has_year, enough, most + 1):
+            across, most = index, ages
+        elif _opens_data(rows, index):
             break
     return across
 
@@ -120,7 +132,8 @@ def find_header(rows: Rows, columns: Mapping[str, str], origin: str) -> Header:
     """The header among the first rows. Numbers without one get HMD's names if they have its shape."""
     index = recognised_header(rows, columns)
     if index is None:
-        first = next((index for index, row in enumerate(rows[:HEAD]) if _is_data(row)), None)
+        candidates = [index for index, row in enumerate(rows[:HEAD]) if _is_data(row)]
+        first = next((index for index in candidates if _opens_data(rows, index)), max(candidates, default=None))
         if first is None:
             raise InputError(f"{origin} holds no table of numbers. It needs a header, and values by year and age.")
         row = [text_of(cell) for cell in rows[first]]
@@ -141,6 +154,12 @@ def find_header(rows: Rows, columns: Mapping[str, str], origin: str) -> Header:
     filled = [name for name in names if name]
     if index and len(set(filled)) < len(filled) and sum(bool(text_of(cell)) for cell in rows[index - 1][1:]) > 1:
         names, top = _under_spans([text_of(cell) for cell in rows[index - 1]], names), index - 1
+    elif len(lower := [text_of(cell) for cell in rows[index + 1]] if index + 1 < len(rows) else []) > 2:
+        said = [key(name) for name in lower[1:] if name]
+        if len(set(said)) < len(said) and all(
+            word in SEX_WORDS or word in MEASURES or word in KEYS["age"] for word in said
+        ):
+            names, index = _under_spans(names, lower), index + 1
     return Header(tuple(names), _title(rows[:top]), top, index + 1)
 
 
