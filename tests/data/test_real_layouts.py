@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+import jaxmort
 from jaxmort import InputError, read
 from jaxmort.data.catalogue import catalogue
 
@@ -91,3 +92,25 @@ def test_folder_lists_twenty_populations(data_dir):
     entries = {entry.name: entry for entry in catalogue(data_dir / "hmd")}
     assert len(entries) == 20
     assert entries["GBR_NP"].read(sex="female", ages=(0, 99), years=(1970, 2019)).shape == (100, 50)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(
+    ("file", "options"),
+    [
+        ("layouts/ewmaledata.rda", {}),
+        ("layouts/ew_male_deaths_wide.csv", {}),
+        (ONS, {"sheet": "EW male deaths"}),
+        (WONDER, {"sex": "female"}),
+        ("layouts/can_deaths_5x1.txt", {"sex": "female", "ages": (0, 99), "years": (1970, 2011)}),
+        ("layouts/aus_fltper_1x1.txt", {"exposures": "hmd/AUS.Exposures_1x1.txt", "ages": (0, 99)}),
+        (
+            "hmd/BEL.Deaths_1x1.txt",
+            {"exposures": "layouts/bel_population.txt", "sex": "female", "ages": (0, 95), "years": (1919, 1929)},
+        ),
+        ("england-wales/deaths_2003_2016.txt", {"sex": "male", "ages": (0, 99)}),
+    ],
+)
+def test_a_fit_from_each_layout_converges(data_dir, monkeypatch, file, options):
+    monkeypatch.chdir(data_dir)
+    assert jaxmort.fit(read(file, **options), model="lee-carter", seed=0).converged

@@ -240,7 +240,7 @@ def test_legacy_code_pages(write):
 
 
 def test_covariates_of_periods_are_means(parse, write):
-    covariates = write("Year;GDP\n2000;1,5\n2001;2,5\n2002;3\n2003;5\nSource: none\n", "c.csv")
+    covariates = write("Year;GDP\n1999;\n2000;1,5\n\n2001;2,5\n2002;3\n2003;5\nSource: none\n", "c.csv")
     assert list(parse(HEAD + "2000-01,0,1,99|2002-03,0,1,99", covariates=covariates).covariates["GDP"]) == [2, 4]
     with pytest.raises(InputError, match="Unknown covariate 'CPI'"):
         parse(HEAD + "2000,0,1,99", covariates=covariates, covariate_columns="CPI")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -89,7 +90,8 @@ def _is_sentence(row: Sequence[str]) -> bool:
 
 def _opens_data(rows: Rows, index: int) -> bool:
     """A title may hold numbers too, but the row after it does not."""
-    return all(map(_is_data, rows[index : index + 2]))
+    filled = (row for row in rows[index : index + HEAD] if any(map(text_of, row)))
+    return all(map(_is_data, islice(filled, 2)))
 
 
 def recognised_header(rows: Rows, columns: Mapping[str, str]) -> int | None:
@@ -140,7 +142,10 @@ def find_header(rows: Rows, columns: Mapping[str, str], origin: str) -> Header:
         above = [index for index in range(first) if any(map(text_of, rows[index]))]
         hmd = len(row) in _HMD_COLUMNS and parse_period(row[0]) and parse_age(row[1]) and is_number(row[2])
         named = above and sum(bool(text_of(cell)) for cell in rows[above[-1]]) >= len(row) - 1
-        if (
+        headed = [index for index in above if not _is_sentence(rows[index]) and len(rows[index]) == len(row)]
+        if years := [index for index in headed if _has("year", list(map(text_of, rows[index])), columns)]:
+            index = years[-1]
+        elif (
             named
             and not (hmd and len(rows[above[-1]]) != len(row))
             and "last modified" not in _title(rows[above[-1] :][:1]).lower()
