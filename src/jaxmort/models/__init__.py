@@ -1,8 +1,21 @@
 """Models: a likelihood, and terms whose factors have priors."""
 
+from jaxmort.models.binomial import Binomial
 from jaxmort.models.counts import NegativeBinomial, Poisson
+from jaxmort.models.known import AgeShapes, Time
 from jaxmort.models.likelihood import Likelihood
+from jaxmort.models.lognormal import PoissonLogNormal
 from jaxmort.models.model import Model
 from jaxmort.models.terms import Term
 
-__all__ = ["Likelihood", "Model", "NegativeBinomial", "Poisson", "Term"]
+__all__ = [
+    "AgeShapes",
+    "Binomial",
+    "Likelihood",
+    "Model",
+    "NegativeBinomial",
+    "Poisson",
+    "PoissonLogNormal",
+    "Term",
+    "Time",
+]

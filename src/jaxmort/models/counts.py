@@ -48,20 +48,64 @@ class Counts(eqx.Module):
         return self.reference * jnp.exp(predictor - self.origin)
 
 
+def _as_weights(given: Any) -> Any:
+    if given is None:
+        return None
+    weights = np.array(given, dtype=object)
+    if weights.ndim != 2 or not np.isin(weights, (0, 1)).all():
+        raise InputError("The weights must be a table of 0 and 1, with a row for each age and a column for each year.")
+    return weights.astype(float)
+
+
 class CountLikelihood(Likelihood):
-    """Deaths, whole or fractional, with mean `exposure * exp(predictor)`."""
+    """Deaths, whole or fractional, at the rate `exp(predictor)`.
+
+    Cells can be left out, and are then treated as missing: those of the first and the last `clip` cohorts that have
+    data, and those where `weights`, ages x years of 0 and 1, is 0.
+    """
+
+    clip: int = eqx.field(default=0, kw_only=True)
+    weights: Float[np.ndarray, "age year"] | None = eqx.field(default=None, kw_only=True, converter=_as_weights)
+
+    def __check_init__(self) -> None:
+        if type(self.clip) is not int or self.clip < 0:
+            raise InputError(f"clip cannot be {self.clip!r}. Give the number of cohorts to leave out at each end.")
+
+    def hyperparameters(self) -> dict[str, Hyperprior | float]:
+        return {name: value for name, value in super().hyperparameters().items() if name != "clip"}
+
+    def counts(self, data: Population) -> tuple[Float[np.ndarray, "age year"], Float[np.ndarray, "age year"]]:
+        """The deaths and the exposures, both 0 in each cell that is missing or left out."""
+        require_counts(data)
+        used = data.observed
+        if self.clip and used.any():
+            births = data.years - data.ages[:, None]
+            inner = np.unique(births[used])[self.clip : -self.clip]
+            used = used & np.isin(births, inner)
+        if self.weights is not None:
+            if self.weights.shape != data.shape:
+                raise InputError(
+                    f"The weights have shape {self.weights.shape}, but the data have {data.shape[0]} ages x "
+                    f"{data.shape[1]} years. Give one weight for each cell."
+                )
+            used = used & (self.weights > 0)
+        if data.observed.any() and not used.any():
+            raise InputError("No cell is left after clipping and weighting. Leave out fewer.")
+        return np.where(used, data.deaths, 0.0), np.where(used, data.exposures, 0.0)
 
     def prepare(self, data: Population) -> Counts:
-        require_counts(data)
-        deaths = np.where(data.observed, data.deaths, 0.0)
-        exposures = np.where(data.observed, data.exposures, 0.0)
+        deaths, exposures = self.counts(data)
         origin = np.log(np.where(deaths > 0, data.rates, 1.0))
         saturated = special.xlogy(deaths, deaths) - deaths - special.gammaln(deaths + 1)
         return Counts(deaths, np.where(deaths > 0, deaths, exposures), origin, saturated)
 
     def crude(self, data: Population) -> tuple[Float[np.ndarray, "age year"], Float[np.ndarray, "age year"]]:
-        deaths = np.where(data.observed, data.deaths, 0.0) + 0.5
-        return np.log(deaths / np.where(data.observed, data.exposures, 1.0)), data.observed * deaths
+        deaths, exposures = self.counts(data)
+        return np.log((deaths + 0.5) / np.where(exposures > 0, exposures, 1.0)), (exposures > 0) * (deaths + 0.5)
+
+    def cell_rates(self, rng: np.random.Generator, predictor: np.ndarray, hyper: Hyper, cells: Any) -> np.ndarray:
+        """A draw, on the host, of the underlying rate of each fitted cell given its own deaths."""
+        return np.exp(predictor)
 
 
 class Poisson(CountLikelihood):
@@ -69,6 +113,9 @@ class Poisson(CountLikelihood):
 
     def pointwise(self, predictor: Surface, hyper: Hyper, cells: Counts) -> Surface:
         return cells.saturated + cells.deaths * (predictor - cells.origin) - (cells.expected(predictor) - cells.deaths)
+
+    def moments(self, predictor: Surface, hyper: Hyper, cells: Counts) -> tuple[Surface, Surface]:
+        return (cells.expected(predictor),) * 2
 
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
         return jnp.exp(predictor)
@@ -86,7 +133,7 @@ class NegativeBinomial(CountLikelihood):
         self.require_positive("dispersion" if self.phi is None else "phi")
 
     def replace(self, **changes: Any) -> Self:
-        other_form = {"dispersion": None, "phi": None} if changes else {}
+        other_form = {"dispersion": None, "phi": None} if changes.keys() & {"dispersion", "phi"} else {}
         return super().replace(**other_form | changes)
 
     def hyperparameters(self) -> dict[str, Hyperprior | float]:
@@ -117,6 +164,15 @@ class NegativeBinomial(CountLikelihood):
 
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
         return jnp.exp(predictor) * unit_gamma(key, jnp.asarray(hyper["phi"]), predictor.shape)
+
+    def moments(self, predictor: Surface, hyper: Hyper, cells: Counts) -> tuple[Surface, Surface]:
+        mean = cells.expected(predictor)
+        return mean, mean * (1 + mean / hyper["phi"])
+
+    def cell_rates(self, rng: np.random.Generator, predictor: np.ndarray, hyper: Hyper, cells: Counts) -> np.ndarray:
+        """The Poisson-gamma model that the negative binomial integrates (Wong 2017, section 3.6.2)."""
+        phi, expected = float(hyper["phi"]), cells.reference * np.exp(predictor - cells.origin)
+        return np.exp(predictor) * rng.standard_gamma(cells.deaths + phi) / (expected + phi)
 
 
 def require_counts(data: Population) -> None:

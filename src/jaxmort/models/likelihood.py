@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.data.population import Population
+from jaxmort.errors import InputError
 from jaxmort.models.arithmetic import total
 from jaxmort.priors.hyperpriors import Hierarchical, Hyper
 
@@ -36,6 +37,10 @@ class Likelihood(Hierarchical):
     @abc.abstractmethod
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
         """A draw of the underlying death rates of new cells: with overdispersion, without counting noise."""
+
+    def moments(self, predictor: Surface, hyper: Hyper, cells: Any) -> tuple[Surface, Surface]:
+        """The mean and the variance of the observation in each observed cell."""
+        raise InputError(f"{type(self).__name__} does not give the moments of its observations. Give it a `moments`.")
 
     def central_rates(self, predictor: Surface, hyper: Hyper) -> Surface:
         """The death rates that a predictor stands for, without overdispersion."""

@@ -83,7 +83,7 @@ def apply_settings(model: Model, settings: Mapping[str, Any], options: tuple[str
     def term(old: Term) -> Term:
         return Term(*(parts.get(getattr(f, "name", ""), f) for f in (old.age, old.period, old.cohort)))
 
-    return Model(parts["likelihood"], [term(old) for old in model.terms], name=model.name)  # type: ignore[arg-type]
+    return model.replace(likelihood=parts["likelihood"], terms=[term(old) for old in model.terms])
 
 
 def _edited(part: Any, path: str, settings: Mapping[str, Any]) -> Any:

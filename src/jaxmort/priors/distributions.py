@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaincc, gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
@@ -126,3 +126,88 @@ class Beta(Hyperprior):
 
     def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         return self.low + (self.high - self.low) * special.betaincinv(self.a, self.b, probability)
+
+
+class Laplace(Hyperprior):
+    """The double exponential, with density proportional to `exp(-|x - mean| / scale)`."""
+
+    mean: Constant
+    scale: Constant
+
+    def __check_init__(self) -> None:
+        check_constants(self, positive=("scale",), real=("mean",))
+
+    def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return -jnp.abs(value - self.mean) / self.scale - jnp.log(2 * self.scale)
+
+    def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        tail = np.exp(-np.abs(value - self.mean) / self.scale) / 2
+        return np.where(value < self.mean, tail, 1 - tail)
+
+    def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        tail = np.minimum(probability, 1 - probability)
+        return self.mean - self.scale * np.sign(probability - 0.5) * np.log(2 * tail)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+        return self.mean + self.scale * jax.random.laplace(key, np.broadcast_shapes(shape, self.shape))
+
+
+class LogGamma(Hyperprior):
+    """The logarithm of a gamma variate with this shape (`concentration`) and rate."""
+
+    concentration: Constant
+    rate: Constant
+
+    def __check_init__(self) -> None:
+        check_constants(self, positive=("concentration", "rate"))
+
+    def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        constant = self.concentration * jnp.log(self.rate) - log_gamma(self.concentration)
+        return constant + self.concentration * value - self.rate * jnp.exp(value)
+
+    def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return special.gammainc(self.concentration, self.rate * np.exp(value))
+
+    def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        # Where the variate itself would underflow, the distribution function is a power of it.
+        small = (np.log(probability) + special.gammaln(self.concentration + 1)) / self.concentration
+        exact = np.log(np.maximum(special.gammaincinv(self.concentration, probability), 1e-300))
+        return np.where(small < -40, small, exact) - np.log(self.rate)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+        return jax.random.loggamma(key, self.concentration, np.broadcast_shapes(shape, self.shape)) - jnp.log(self.rate)
+
+
+class Lomax(Hyperprior):
+    """An exponential whose rate, here integrated out, is Gamma(`concentration`, `rate`) cut below at `least_rate`."""
+
+    concentration: float
+    rate: float
+    least_rate: float = 0.0
+
+    def __check_init__(self) -> None:
+        check_constants(self, positive=("concentration", "rate"), real=("least_rate",))
+        if self.least_rate < 0 or not self._mass() > 0:
+            raise InputError(f"In {self}, least_rate must be 0 or more, and leave some probability above it.")
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    def _mass(self) -> float:
+        return float(special.gammaincc(self.concentration, self.rate * self.least_rate))
+
+    def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        shape = self.concentration + 1.0
+        uncut = math.log(self.concentration / self.rate / self._mass()) - shape * jnp.log1p(value / self.rate)
+        return uncut + jnp.log(gammaincc(shape, (self.rate + value) * self.least_rate)) if self.least_rate else uncut
+
+    def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        kept = special.gammaincc(self.concentration, (self.rate + value) * self.least_rate) if self.least_rate else 1
+        return 1 - (1 + value / self.rate) ** -self.concentration * kept / self._mass()
+
+    def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        log_value = np.zeros(np.shape(probability))
+        for step in 350 * 0.5 ** np.arange(60):
+            log_value += np.where(self.cdf(np.exp(log_value)) < probability, step, -step)
+        return np.exp(log_value)
