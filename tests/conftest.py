@@ -8,6 +8,9 @@ from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Most of a test's time is compiling. The package's own programs choose their level of optimisation themselves.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 ROOT = Path(__file__).parent.parent
 
@@ -81,7 +84,11 @@ def agree():
             centre = np.median(a, axis=(0, 1))
             for statistic in (lambda x: x, lambda x, centre=centre: np.abs(x - centre)):
                 (m1, e1), (m2, e2) = mean_and_error(statistic(a)), mean_and_error(statistic(b))
-                scores += [(abs(d) / e, name) for d, e in zip(np.ravel(m1 - m2), np.ravel(np.hypot(e1, e2)), strict=True) if e > 1e-12]
+                scores += [
+                    (abs(d) / e, name)
+                    for d, e in zip(np.ravel(m1 - m2), np.ravel(np.hypot(e1, e2)), strict=True)
+                    if e > 1e-12
+                ]
         assert max(scores)[0] < stats.norm.isf(0.0005 / len(scores)), max(scores)
 
     return check

@@ -20,11 +20,12 @@ _HOMES = {
     "fitting.result": ("Fit",),
     "fitting.storage": ("load",),
     "fitting.estimates": ("maximum_likelihood",),
-    "forecasting.forecast": ("Forecast", "forecast"),
+    "forecasting.forecast": ("Forecast", "fitted_rates", "forecast"),
     "forecasting.life_table": ("life_table",),
-    "forecasting.annuity": ("annuity",),
+    "report.results": ("write_report", "write_results"),
+    "forecasting.annuity": ("annuity", "endowment"),
 }
-_ROOMS = ("models", "priors")
+_ROOMS = {"kalman": "kalman", "models": "models", "priors": "priors", "plots": "report.plots"}
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}
 
 __all__ = sorted([*_MODULES, *_ROOMS])
@@ -32,7 +33,7 @@ __all__ = sorted([*_MODULES, *_ROOMS])
 
 def __getattr__(name: str) -> Any:
     if name in _ROOMS:
-        return import_module(f"{__name__}.{name}")
+        return import_module(f"{__name__}.{_ROOMS[name]}")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -67,8 +67,8 @@ def fit_and_write(
 
 def describe(result: Any) -> str:
     """One line on how a fit went."""
-    run = result.run
+    run, (bulk, tail, rhat) = result.run, result.verdict
     return (
         f"{run['model']} by {run['sampler']}: {'converged' if result.converged else 'NOT converged'} in "
-        f"{run['seconds']['total']:.1f} s (smallest ESS {run['min_ess_bulk']:.0f}, largest R-hat {run['max_rhat']:.3f})"
+        f"{run['seconds']['total']:.1f} s (smallest ESS {min(bulk, tail):.0f}, largest R-hat {rhat:.3f})"
     )

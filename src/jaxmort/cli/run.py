@@ -4,12 +4,13 @@ A key is an option's name without its dashes, or an argument's name. Each `[[job
 name, and takes from the top of the file whichever keys its command has.
 """
 
+import inspect
 import os
 import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, get_args
 
 import typer
 
@@ -141,13 +142,17 @@ def _command_line(job: Job, flags: dict[str, bool], folders: list[Path], earlier
             texts = list(map(str, value)) if many else [("-" if key in RANGES else ",").join(map(str, value))]
         else:
             texts = [str(value)]
-        if parameter.type.name in ("path", "file", "directory") and key != "out":
+        if key != "out" and _is_path(inspect.signature(job.command.callback).parameters[parameter.name].annotation):
             texts = [str(_locate(text, folders, earlier)) for text in texts]
         if parameter.param_type_name == "argument":
             positional += texts
         else:
             named += [f"{max(parameter.opts, key=len)}={text}" for text in texts]
     return [*named, "--", *positional]
+
+
+def _is_path(annotation: Any) -> bool:
+    return annotation is Path or any(map(_is_path, get_args(annotation)))
 
 
 def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -42,13 +42,23 @@ def write_groups(groups: Groups, path: PathLike, *, overwrite: bool) -> None:
     root = groups["/"].assign_attrs(jaxmort_format=FORMAT, jaxmort_version=__version__)
     # HDF5 does not survive a full disk, so the file is built in memory.
     content = io.BytesIO()
-    xr.DataTree.from_dict(groups | {"/": root}).to_netcdf(content, engine="h5netcdf")
+    tree = xr.DataTree.from_dict(groups | {"/": root})
+    checksums = {
+        node.path: {name: {"fletcher32": True} for name, array in node.data_vars.items() if _is_numbers(array)}
+        for node in tree.subtree
+    }
+    tree.to_netcdf(content, engine="h5netcdf", encoding=checksums)
     with replacing(path, overwrite=overwrite) as scratch:
         scratch.write_bytes(content.getbuffer())
 
 
+def _is_numbers(array: xr.DataArray) -> bool:
+    return array.dtype.kind in "fiu" and array.ndim > 0 and array.size > 0
+
+
 def load(path: PathLike, *, model: Model | None = None) -> Fit:
     """Read a fit that `Fit.save` wrote. `model` stands in for a stored model whose parts are not defined here."""
+    catalogue()  # defines every part of the package
     groups = read_groups(path)
     with reading(path):
         return groups_fit(groups, model)
@@ -71,7 +81,6 @@ def read_groups(path: PathLike) -> Groups:
 
 def groups_fit(groups: Groups, model: Model | None = None) -> Fit:
     """The inverse of `fit_groups`."""
-    catalogue()  # defines every part of the package
     attributes = groups["/"].attrs
     return Fit(
         model or rebuild_model(json.loads(attributes["model"])),

@@ -25,7 +25,8 @@ class NUTS(Kernel):
     vmap_on_cpu: ClassVar[bool] = False
 
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
-        last, (parameters, info, positions) = jax.lax.scan(self.step, position, jax.random.split(key, length))
+        keys = jax.random.split(key, length)
+        last, (parameters, info, positions) = jax.lax.scan(lambda now, key: self.step(now, key), position, keys)
         return last, Trace(parameters, info, positions)
 
     def step(self, position: Position, key: PRNGKeyArray) -> tuple[Position, tuple[dict[str, Array], Info, Position]]:

@@ -1,0 +1,59 @@
+"""Escalation, on a kernel whose mixing is known."""
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxmort.compilation import Stopwatch
+from jaxmort.progress import silent
+from jaxmort.samplers.chains import Chains, Info, Kernel, Trace
+from jaxmort.samplers.convergence import MOST_DRAWS, sample
+from jaxmort.samplers.sampler import Attempt, Job, Sampler
+
+
+class Autoregressive(Kernel):
+    rho: Array
+
+    def run(self, key, position, length):
+        def step(x, shock):
+            return (self.rho * x + (1 - self.rho**2) ** 0.5 * shock,) * 2
+
+        last, draws = jax.lax.scan(step, position, jax.random.normal(key, (length,)))
+        return last, Trace({"x": draws}, Info(draws * 0 + 1, draws > np.inf, np.ones(length, int)))
+
+
+def run(*rhos, draws=None):
+    def sampler(rho):
+        def attempts(job):
+            job.chains.positions = job.chains.normal()
+            yield Attempt(Autoregressive(np.array(rho)), limit=32_000)
+
+        return Sampler(str(rho), "", attempts)
+
+    job = Job(None, None, Chains(4, np.random.SeedSequence(0), silent), Stopwatch())
+    return sample(job, [sampler(rho) for rho in rhos], draws, {})
+
+
+def test_slow_chains_run_longer_and_are_thinned_evenly():
+    outcome = run(0.985)
+    draws, thin = outcome.trace.parameters["x"], outcome.record["thin"]
+    assert outcome.verdict.converged
+    assert thin > 1
+    assert draws.shape == (4, MOST_DRAWS) == (4, outcome.record["iterations"] / thin)
+    for half in np.split(draws, 2, axis=1):
+        expected = 2 * (1 - 0.985**thin)
+        assert abs(np.mean(np.diff(half) ** 2) / expected - 1) < 4 * np.sqrt(2 / half.size)
+
+
+def test_a_stuck_sampler_gives_way_to_the_next():
+    outcome = run(0.99999, 0.0)
+    assert outcome.verdict.converged
+    assert outcome.record["sampler"] == "0.0"
+    assert "did not converge" in outcome.record["notes"][0]
+
+
+def test_failure_is_reported_and_given_draws_are_not_extended():
+    assert not run(0.99999).verdict.converged
+    outcome = run(0.985, 0.0, draws=250)
+    assert outcome.trace.parameters["x"].shape == (4, 250)
+    assert not outcome.verdict.converged
