@@ -89,9 +89,10 @@ def _is_sentence(row: Sequence[str]) -> bool:
 
 
 def _opens_data(rows: Rows, index: int) -> bool:
-    """A title may hold numbers too, but the row after it does not."""
+    """A title may hold numbers too, but it opens with a word and is unlike the row after it."""
     filled = (row for row in rows[index : index + HEAD] if any(map(text_of, row)))
-    return all(map(_is_data, islice(filled, 2)))
+    pair = list(islice(filled, 2))
+    return all(map(_is_data, pair)) and (len(pair[0]) == len(pair[-1]) or is_number(pair[0][0]))
 
 
 def recognised_header(rows: Rows, columns: Mapping[str, str]) -> int | None:
