@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,15 +10,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.data.population import Population
-from jaxmort.data.ranges import listing, runs
+from jaxmort.data.ranges import runs
 from jaxmort.errors import DataWarning, InputError, unknown
 from jaxmort.models.likelihood import Likelihood, Surface
+from jaxmort.priors.clusters import cluster_of, optional_ages, whole_ages
 from jaxmort.priors.distributions import LOG_TWO_PI
 from jaxmort.priors.hyperpriors import Hyper, Hyperprior
 from jaxmort.priors.repeated import repeated
 
 # Without counts nothing says how precise a crude log rate is; this only weights the starting values.
 CRUDE_PRECISION = 100.0
+IMPUTATIONS = ("abridged", "all")
 
 
 class LogRateCells(eqx.Module):
@@ -30,46 +31,31 @@ class LogRateCells(eqx.Module):
     group: Int[Array | np.ndarray, "age #year"]
 
 
-def whole_ages(ages: Any) -> tuple[int, ...]:
-    """Ages as plain numbers, which a compiled program can use as constants."""
-    values = np.atleast_1d(ages)
-    if values.dtype.kind not in "iuf" or not values.size or np.any(values % 1) or np.any(np.diff(values) <= 0):
-        raise InputError(f"{ages!r} must be whole ages in increasing order, such as [0, 1, 5, 15].")
-    return tuple(int(age) for age in values)
-
-
-def cluster_of(ages: Sequence[int], clusters: Sequence[int]) -> Int[np.ndarray, " age"]:
-    """The number of each age's cluster. `clusters` are their first ages, and each must be that of an age group."""
-    if strangers := [start for start in clusters if start not in ages]:
-        raise InputError(
-            f"No age group begins at {listing(strangers)}, so no cluster can. The groups begin at "
-            f"{runs(np.array(ages))}."
-        )
-    if clusters[0] != ages[0]:
-        raise InputError(f"The first cluster begins at {clusters[0]}, but the data at {ages[0]}. Add {ages[0]}.")
-    return np.searchsorted(clusters, ages, side="right") - 1
-
-
 class LogRates(Likelihood):
     """Log rates that are normal around the predictor, with the standard deviation `noise`.
 
     There is one for each of `ages`; or for each cluster, given the first ages of the `clusters`; or for each of the
     `sources` that the data name. New cells then have the noise of `source`, by default the first. A single
     cluster makes `noise` a scalar.
+
+    The last two fields concern only the Gibbs sampler of Pedroza and of Li et al., and leave the posterior as it is:
+    which missing cells it imputes (None, "abridged" or "all"), and whether it starts from a run on interpolated data.
     """
 
     ages: tuple[int, ...] = eqx.field(converter=whole_ages)
     noise: Hyperprior | float = eqx.field(kw_only=True)
-    clusters: tuple[int, ...] | None = eqx.field(
-        default=None, kw_only=True, converter=lambda starts: None if starts is None else whole_ages(starts)
-    )
+    clusters: tuple[int, ...] | None = eqx.field(default=None, kw_only=True, converter=optional_ages)
     sources: tuple[str, ...] | None = eqx.field(default=None, kw_only=True)
     source: str | None = eqx.field(
         default=None, kw_only=True, converter=lambda name: None if name is None else str(name)
     )
+    imputation: str | None = eqx.field(default=None, kw_only=True)
+    staged_start: bool = eqx.field(default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         self.require_positive("noise")
+        if self.imputation not in (None, *IMPUTATIONS):
+            raise unknown("imputation", self.imputation, ["none", *IMPUTATIONS])
         if self.clusters is not None and self.sources is not None:
             raise InputError("The noise can differ by cluster or by source, not by both. Leave one of them out.")
         if self.clusters is not None:
@@ -82,7 +68,8 @@ class LogRates(Likelihood):
             raise InputError(f"The prior of noise has shape {self.noise.shape}. Give one value, or {self.n_groups}.")
 
     def __repr__(self) -> str:
-        return f"LogRates(noise={self.noise!r} for each {self.dimensions()['noise'][0]})"
+        shared = "all ages" if self.clusters and self.n_groups == 1 else f"each {self.dimensions()['noise'][0]}"
+        return f"LogRates(noise={self.noise!r} for {shared})"
 
     @property
     def n_groups(self) -> int:
@@ -155,6 +142,9 @@ class LogRates(Likelihood):
         inverse, constant = (1 / noise)[cells.group], (jnp.log(noise) + LOG_TWO_PI / 2)[cells.group]
         return jnp.where(cells.observed, -(((cells.values - predictor) * inverse) ** 2) / 2 - constant, 0)
 
+    def moments(self, predictor: Surface, hyper: Hyper, cells: LogRateCells) -> tuple[Surface, Surface]:
+        return predictor, jnp.broadcast_to(self.cell_sd(hyper, cells) ** 2, predictor.shape)
+
     def crude(self, data: Population) -> tuple[Float[np.ndarray, "age year"], Float[np.ndarray, "age year"]]:
         observed = usable(data)
         precision = data.deaths if data.has_counts else CRUDE_PRECISION
@@ -174,3 +164,12 @@ class LogRates(Likelihood):
 def usable(data: Population) -> Bool[np.ndarray, "age year"]:
     """The cells that have a log rate."""
     return data.observed & (data.rates > 0)
+
+
+def ranked_sources(data: Population) -> tuple[str, ...]:
+    """The sources of the cells that have a log rate: any called a census first, and then the largest samples."""
+    if data.sources is None:
+        return ()
+    sources, sizes = data.sources[usable(data)], np.nan_to_num(data.exposures[usable(data)])
+    names = [str(name) for name in np.unique(sources) if name]
+    return tuple(sorted(names, key=lambda name: ("census" not in name.lower(), -sizes[sources == name].mean())))
