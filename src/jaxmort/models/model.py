@@ -19,13 +19,15 @@ if TYPE_CHECKING:
 class Model(Part):
     """`observations ~ likelihood(sum of terms)`. It holds no data: `density` joins it to a population.
 
-    `empirical` says that constants of its priors were taken from the data that it is for.
+    `empirical` says that constants of its priors were taken from the data that it is for. `identified_by_priors`
+    allows effects that no data could tell apart, such as a walk and a shock on the same axis.
     """
 
     likelihood: Likelihood
     terms: tuple[Term, ...] = eqx.field(converter=tuple)
     name: str = eqx.field(default="custom", kw_only=True)
     empirical: bool = eqx.field(default=False, kw_only=True)
+    identified_by_priors: bool = eqx.field(default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.likelihood, Likelihood):

@@ -15,7 +15,9 @@ from jaxmort.models.model import Model
 from jaxmort.models.specification import defined_parts
 from jaxmort.models.terms import Term
 from jaxmort.priors.foreign import adopt, numpyro_hyperprior
+from jaxmort.priors.hyperpriors import Hyperprior
 from jaxmort.priors.part import Part
+from jaxmort.priors.prior import Prior
 
 WORDS = {"true": True, "false": False, "none": None, "inf": float("inf")}
 
@@ -48,6 +50,8 @@ def _evaluate(node: ast.expr) -> Any:
         keywords = {str(keyword.arg): _evaluate(keyword.value) for keyword in node.keywords}
         parts = {kind.__name__: kind for kind in defined_parts()}
         if node.func.id in parts:
+            if issubclass(parts[node.func.id], Hyperprior):
+                arguments, keywords = list(map(_constant, arguments)), {k: _constant(v) for k, v in keywords.items()}
             return parts[node.func.id](*arguments, **keywords)
         return numpyro_hyperprior(node.func.id, arguments, keywords)
     if isinstance(node, ast.List | ast.Tuple):
@@ -58,6 +62,11 @@ def _evaluate(node: ast.expr) -> Any:
         return ast.literal_eval(node)
     except ValueError:
         raise ValueError("only numbers, words, lists and priors can stand in it") from None
+
+
+def _constant(value: Any) -> Any:
+    """A list of a distribution's constants as an array."""
+    return np.array(value, dtype=float) if isinstance(value, tuple) else value
 
 
 def roots(model: Model) -> dict[str, Part]:
@@ -80,18 +89,26 @@ def apply_settings(model: Model, settings: Mapping[str, Any], options: tuple[str
     for root, part in parts.items():
         parts[root] = _edited(part, root, settings)
 
+    for root, part in parts.items():
+        if root != "likelihood" and not (isinstance(part, Prior) and part.name == root):
+            raise InputError(f"{root} cannot be {part!r}. Give a prior of that name, such as RandomWalk({root}, ...).")
+
     def term(old: Term) -> Term:
         return Term(*(parts.get(getattr(f, "name", ""), f) for f in (old.age, old.period, old.cohort)))
 
     return model.replace(likelihood=parts["likelihood"], terms=[term(old) for old in model.terms])
 
 
-def _edited(part: Any, path: str, settings: Mapping[str, Any]) -> Any:
+def _edited(part: Any, path: str, settings: Mapping[str, Any], constant: bool = False) -> Any:
     """All changes to one part are made together, because it checks its fields against each other."""
     if path in settings:
         old, part = part, settings[path]
-        if isinstance(old, np.ndarray) or (isinstance(part, tuple) and isinstance(old, float)):
-            part = np.array(part, dtype=float)
+        numbers = np.array(part, dtype=object).ravel() if isinstance(part, tuple | int | float) else [None]
+        if all(isinstance(number, int | float) for number in numbers) and (
+            isinstance(old, np.ndarray) or (isinstance(part, tuple) and constant)
+        ):
+            # One number stands for all, so that a prior keeps its shape.
+            part = np.array(part, dtype=float) if isinstance(part, tuple) else np.full(old.shape, part, dtype=float)
         elif isinstance(part, str) and not isinstance(old, str):
             raise InputError(f"{path} cannot be {part!r}. Give a number, or a prior such as HalfNormal(1).")
     below = {key.removeprefix(f"{path}.").split(".")[0] for key in settings if key.startswith(f"{path}.")}
@@ -101,7 +118,8 @@ def _edited(part: Any, path: str, settings: Mapping[str, Any]) -> Any:
         raise InputError(f"{path} is {part!r}, which has no fields. Set {path} itself.")
     for name in sorted(below - set(_fields(part))):
         raise unknown("setting", f"{path}.{name}", [f"{path}.{field}" for field in _fields(part)])
-    return part.replace(**{name: _edited(getattr(part, name), f"{path}.{name}", settings) for name in below})
+    constant = isinstance(part, Hyperprior)
+    return part.replace(**{name: _edited(getattr(part, name), f"{path}.{name}", settings, constant) for name in below})
 
 
 def _fields(part: Part) -> list[str]:

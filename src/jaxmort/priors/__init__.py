@@ -1,32 +1,46 @@
 """Priors on age profiles and on period and cohort indexes, and the distributions of their hyperparameters."""
 
+from jaxmort.priors.anchored import AnchoredProfiles
 from jaxmort.priors.arima import Arima
 from jaxmort.priors.autoregression import Autoregression
 from jaxmort.priors.column_autoregression import ColumnAutoregression
+from jaxmort.priors.correlation import Lkj
 from jaxmort.priors.distributions import Beta, Gamma, HalfNormal, Laplace, LogGamma, Lomax, Normal
 from jaxmort.priors.exchangeable import Exchangeable
+from jaxmort.priors.gaussian_process import GaussianProcess
 from jaxmort.priors.hyperpriors import Power, Truncated
 from jaxmort.priors.independent import Independent
+from jaxmort.priors.multivariate_walk import MultivariateWalk
+from jaxmort.priors.penalised_spline import PSpline
 from jaxmort.priors.prior import Prior
 from jaxmort.priors.random_walk import RandomWalk
+from jaxmort.priors.second_order_walk import SecondOrderWalk
+from jaxmort.priors.student_walk import StudentWalk
 from jaxmort.priors.vector_autoregression import VectorAutoregression
 
 __all__ = [
+    "AnchoredProfiles",
     "Arima",
     "Autoregression",
     "Beta",
     "ColumnAutoregression",
     "Exchangeable",
     "Gamma",
+    "GaussianProcess",
     "HalfNormal",
     "Independent",
     "Laplace",
+    "Lkj",
     "LogGamma",
     "Lomax",
+    "MultivariateWalk",
     "Normal",
+    "PSpline",
     "Power",
     "Prior",
     "RandomWalk",
+    "SecondOrderWalk",
+    "StudentWalk",
     "Truncated",
     "VectorAutoregression",
 ]

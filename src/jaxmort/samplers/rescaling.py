@@ -13,6 +13,8 @@ from jaxtyping import Array, Float
 from scipy import linalg
 
 from jaxmort.models.density import Density, Free
+from jaxmort.priors.multivariate_walk import MultivariateWalk
+from jaxmort.samplers.coupling import Coupling, couple, differentiate
 from jaxmort.samplers.expansion import Flat, expand, expand_likelihood, expand_prior
 from jaxmort.samplers.newton import Derivatives, Matrix, Vector
 
@@ -25,7 +27,8 @@ class Rescaling(eqx.Module):
     """The map from standardised coefficients to effects, built around the point (`centre`, `free`).
 
     log q is taken as linear in the free hyperparameters, which is exact for a scale. `data_pull` and `prior_pull`
-    are the gradients of the likelihood and the prior at the centre.
+    are the gradients of the likelihood and the prior at the centre. A coefficient under one of the `couplings` is
+    left as it is by those arrays, and mapped by the coupling.
     """
 
     centre: Float[Array | np.ndarray, " value"]
@@ -36,12 +39,16 @@ class Rescaling(eqx.Module):
     slopes: Float[Array | np.ndarray, "hyper free"]
     data_pull: Coefficients
     prior_pull: Coefficients
+    couplings: tuple[Coupling, ...] = ()
 
     def __call__(self, standard: Float[Array, " free"], free: Free) -> tuple[Flat, Float[Array, " free"]]:
         """The effects, and the standard deviation by which each coefficient was multiplied."""
         tightening = jnp.exp((free - self.free) @ self.slopes)
         sd = jax.lax.rsqrt(self.information + self.precision * tightening)
         coefficients = sd * (standard + sd * (self.data_pull + self.prior_pull * tightening))
+        for coupling in self.couplings:
+            own, own_sd = coupling(standard[coupling.span], free)
+            coefficients, sd = coefficients.at[coupling.span].set(own), sd.at[coupling.span].set(own_sd)
         pieces = jnp.split(coefficients, np.cumsum([basis.shape[1] for basis in self.bases])[:-1])
         return self.centre + jnp.concatenate([b @ piece for b, piece in zip(self.bases, pieces, strict=True)]), sd
 
@@ -59,9 +66,13 @@ def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[flo
         variance = 1 / (rescaling.information + rescaling.precision * tightening)
         sd, pull1 = np.sqrt(variance), rescaling.prior_pull * tightening
         pull, basis = rescaling.data_pull + pull1, linalg.block_diag(*rescaling.bases)
-        flat = rescaling.centre + basis @ (sd * standard + variance * pull)
+        coefficients = sd * standard + variance * pull
+        coupled = [(each.span, *differentiate(each, standard[each.span], free)) for each in rescaling.couplings]
+        for span, own, _, _ in coupled:
+            coefficients[span] = own.value
+        flat = rescaling.centre + basis @ coefficients
         value, inner = expand(density, flat, free)
-        value += np.log(sd).sum()
+        value += np.log(sd).sum() + sum(volume.value for *_, volume in coupled)
 
     def derivatives() -> tuple[Vector, Matrix]:
         gradient, curvature = inner()
@@ -71,12 +82,22 @@ def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[flo
         moved1 = sd1 * standard + variance * (pull1 - share * pull)
         moved2 = sd * (share**2 / 4 - share1 / 2) * standard
         moved2 += variance * ((share**2 - share1) * pull + (1 - 2 * share) * pull1)
-        jacobian = np.block([[np.eye(n_free), np.zeros_like(slopes)], [basis @ (slopes * moved1).T, basis * sd]])
+        by_free, by_standard, volume1 = slopes * moved1, basis * sd, -slopes @ share / 2
+        corner, edge = (slopes * (force * moved2 - share1 / 2)) @ slopes.T, slopes * (force * sd1)
+        for span, own, matrix, volume in coupled:
+            shape = matrix.value.shape[1:]
+            by_free[:, span], volume1 = own.first, volume1 + volume.first
+            mixed = np.einsum("vbj,abj->vaj", basis[:, span].reshape(-1, *shape), matrix.value)
+            by_standard[:, span] = mixed.reshape(len(basis), -1)
+            corner += own.second @ force[span] + volume.second
+            mixed = np.einsum("fabj,bj->faj", matrix.first, force[span].reshape(shape))
+            edge[:, span] = mixed.reshape(n_free, len(force[span]))
+        jacobian = np.block([[np.eye(n_free), np.zeros_like(slopes)], [basis @ by_free.T, by_standard]])
         curvature = jacobian.T @ curvature @ jacobian
-        curvature[:n_free, :n_free] -= (slopes * (force * moved2 - share1 / 2)) @ slopes.T
-        curvature[:n_free, n_free:] -= slopes * (force * sd1)
+        curvature[:n_free, :n_free] -= corner
+        curvature[:n_free, n_free:] -= edge
         curvature[n_free:, :n_free] = curvature[:n_free, n_free:].T
-        return np.append(gradient[:n_free] + slopes @ (force * moved1 - share / 2), force * sd), curvature
+        return jacobian.T @ gradient + np.pad(volume1, (0, len(force))), curvature
 
     return float(value), derivatives, flat
 
@@ -85,10 +106,18 @@ def rescale(density: Density, flat: Vector, free: Vector) -> Rescaling:
     """The rescaling around a point near the mode."""
     likelihood, information = expand_likelihood(density, flat, free)
     prior = expand_prior(density, flat, free)
-    bases, start = [], 0
+    bases: list[Matrix] = []
+    couplings, start = [], 0
     for effect in density.priors:
         basis = np.asarray(density.spaces[effect.name].basis)
         rows = slice(start, start := start + len(basis))
+        if isinstance(effect, MultivariateWalk):
+            local = flat[rows], information[rows, rows], prior.curvature[rows, rows]
+            first, gradient = sum(b.shape[1] for b in bases), (likelihood.gradient + prior.gradient)[rows]
+            basis, coupling = couple(density, effect, first, free, *local, gradient)
+            bases.append(basis)
+            couplings.append(coupling)
+            continue
         h, q = (basis.T @ matrix[rows, rows] @ basis for matrix in (information, prior.curvature))
         bases.append(basis @ _diagonalise(h, q))
     joint = linalg.block_diag(*bases)
@@ -98,12 +127,14 @@ def rescale(density: Density, flat: Vector, free: Vector) -> Rescaling:
 
     precision, slopes = diagonal(prior.curvature), np.zeros((len(free), joint.shape[1]))
     for slot in density.slots:
-        if slot.owner is not density.model.likelihood and not slot.alone:
+        if not (slot.owner is density.model.likelihood or slot.alone or isinstance(slot.owner, MultivariateWalk)):
             for index in range(slot.place.start, slot.place.stop):
                 moved = expand_prior(density, flat, free + DIFFERENCE * np.eye(len(free))[index])
                 slopes[index] = np.log(diagonal(moved.curvature) / precision) / DIFFERENCE
-    pulls = joint.T @ likelihood.gradient, joint.T @ prior.gradient
-    return Rescaling(flat, free, tuple(bases), diagonal(information), precision, slopes, *pulls)
+    h, data_pull, prior_pull = diagonal(information), joint.T @ likelihood.gradient, joint.T @ prior.gradient
+    for span in (coupling.span for coupling in couplings):
+        h[span], precision[span], slopes[:, span], data_pull[span], prior_pull[span] = 1, 0, 0, 0, 0
+    return Rescaling(flat, free, tuple(bases), h, precision, slopes, data_pull, prior_pull, tuple(couplings))
 
 
 def _diagonalise(information: Matrix, precision: Matrix) -> Matrix:

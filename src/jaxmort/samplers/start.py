@@ -7,6 +7,7 @@ from scipy import linalg
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.models.density import Density
+from jaxmort.models.identification import UNIDENTIFIED, cell_places, require_identified
 from jaxmort.models.terms import Term
 from jaxmort.samplers.expansion import expand, expand_likelihood, expand_prior, joint_space
 from jaxmort.samplers.newton import Derivatives, Matrix, Maximum, Vector, along, maximise
@@ -15,8 +16,6 @@ Grid = Float[np.ndarray, "age year"]
 
 # No cell's crude predictor is taken as closer to a model than this, so that the largest cells do not decide all.
 MISFIT_SD = 0.1
-UNIDENTIFIED = 1e-11
-"""Below this, an eigenvalue of the information, scaled to a unit diagonal, is rounding noise."""
 
 
 def crude_effects(density: Density, data: Population) -> Vector:
@@ -33,11 +32,12 @@ def crude_effects(density: Density, data: Population) -> Vector:
 
 def _fit_term(density: Density, term: Term, known: dict, residual: Grid, weights: Grid) -> tuple[dict, Grid]:
     """Weighted alternating least squares, a column at a time. Returns the factors and the new residual."""
-    age, year = np.indices(residual.shape)
-    places = {"age": age, "year": year, "cohort": year - age + len(residual) - 1}
+    places = cell_places(residual.shape)
     factors = {}
     for axis, factor in term.factors.items():
         start = known[axis] if axis in known else np.ones(density.spaces[factor.name].shape)
+        if axis == "age" and axis not in known and start.ndim > 1 and density.spaces[factor.name].offset.any(0).all():
+            start = density.spaces[factor.name].offset
         factors[axis] = np.array(start, dtype=float).reshape(len(start), -1)
     unknown = [axis for axis in reversed(factors) if axis not in known]
     for column in range(max(values.shape[1] for values in factors.values())):
@@ -69,6 +69,7 @@ def starting_point(density: Density, data: Population) -> tuple[Vector, Vector]:
 
     The priors count as a penalty. That keeps the maximum finite where an age has no deaths.
     """
+    require_identified(density)
     flat = crude_effects(density, data)
     found = maximise(lambda free: _hyper_objective(density, flat, free), np.zeros(density.n_free), tolerance=0.1)
     if not np.isfinite(found.value):

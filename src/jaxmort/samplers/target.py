@@ -13,6 +13,7 @@ from jaxmort.samplers.expansion import Flat, split_effects
 from jaxmort.samplers.mode import Mode
 from jaxmort.samplers.newton import Matrix
 from jaxmort.samplers.rescaling import Rescaling
+from jaxmort.samplers.warp import Warp, fit_warp, no_warp
 
 White = Float[Array | np.ndarray, "*batch white"]
 Alone = Float[Array | np.ndarray, "*batch alone"]
@@ -35,7 +36,8 @@ class Point(NamedTuple):
 class Target(eqx.Module):
     """`centre + root @ white` gives the joint hyperparameters, then the standardised coefficients.
 
-    `root` is lower triangular, so the hyperparameters can be widened without disturbing the rest given them.
+    `root` is lower triangular, so the hyperparameters can be widened without disturbing the rest given them. They
+    then pass through `warp`, which is the identity until the target is `adapted`.
     """
 
     density: Density
@@ -44,6 +46,7 @@ class Target(eqx.Module):
     root: Float[Array | np.ndarray, "white white"]
     alone_centre: Float[Array | np.ndarray, " alone"]
     alone_sd: Float[Array | np.ndarray, " alone"]
+    warp: Warp | None = None
 
     @property
     def n_joint(self) -> int:
@@ -52,8 +55,10 @@ class Target(eqx.Module):
     def evaluate(self, position: Position) -> tuple[Float[Array, ""], Point]:
         """The log density, less the constant Jacobian of the linear maps, and the point."""
         joint, standard = jnp.split(self.centre + self.root @ position.white, [self.n_joint])
+        joint, slope = self.warp(joint) if self.warp else (joint, joint[:0])
         free = self._free(joint, position.alone)
         flat, sd = self.rescaling(standard, free)
+        sd = jnp.concatenate([sd, slope])
         effects = split_effects(self.density, flat)
         total = self.density.log_likelihood(effects, free) + self.density.log_prior(effects, free) + jnp.log(sd).sum()
         return total, Point(flat, joint)
@@ -77,10 +82,19 @@ class Target(eqx.Module):
     def adapted(self, pilot: Position, current: Position) -> tuple["Target", Position]:
         """Re-centre on a pilot's draws and give the hyperparameters their spread. Also returns `current`, converted."""
         white, n = np.reshape(pilot.white, (-1, len(self.centre))), self.n_joint
+        old, corner = self.warp or no_warp(n), np.asarray(self.root)[:, :n]
+        warp = fit_warp(old(self.centre[:n] + white[:, :n] @ corner[:n].T)[0])
+        back = linalg.solve_triangular(self.root, np.eye(len(corner), n), lower=True, check_finite=False)
+
+        def rewarped(white: np.ndarray) -> np.ndarray:
+            straight = self.centre[:n] + white[:, :n] @ corner[:n].T
+            return white + (warp.inverse(old(straight)[0]) - straight) @ back.T
+
+        white = rewarped(white)
         shift, stretch = white.mean(axis=0), _shrunk_root(white[:, :n])
         root = np.array(self.root)
         root[:, :n] = root[:, :n] @ stretch
-        moved = np.asarray(current.white) - shift
+        moved = rewarped(np.asarray(current.white)) - shift
         moved[:, :n] = np.linalg.solve(stretch, moved[:, :n].T).T
 
         alone = np.reshape(pilot.alone, (len(white), -1))
@@ -92,6 +106,7 @@ class Target(eqx.Module):
             root,
             self.alone_centre + self.alone_sd * alone_shift,
             self.alone_sd * alone_stretch,
+            warp,
         )
         return target, Position(moved, (np.asarray(current.alone) - alone_shift) / alone_stretch)
 
@@ -104,7 +119,8 @@ def whiten(density: Density, mode: Mode) -> Target:
     joint = order[~np.isin(order, alone)]
     root = linalg.cholesky(_covariance(mode.curvature[np.ix_(joint, joint)]), lower=True)
     alone_sd = 1 / np.sqrt(np.maximum(np.diag(mode.curvature)[alone], MIN_CURVATURE))
-    return Target(density, mode.rescaling, mode.point[joint], root, mode.point[alone], alone_sd)
+    warp = no_warp(density.n_free - n_alone)
+    return Target(density, mode.rescaling, mode.point[joint], root, mode.point[alone], alone_sd, warp)
 
 
 # On the free and standardised scales nothing is wider than this allows; a flatter direction is a shelf or a saddle.

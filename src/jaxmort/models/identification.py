@@ -1,0 +1,71 @@
+"""Whether a model's constraints tell its effects apart."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import linalg
+
+from jaxmort.errors import InputError
+from jaxmort.models.density import Density
+
+UNIDENTIFIED = 1e-11
+"""Below this, an eigenvalue of the information, scaled to a unit diagonal, is rounding noise."""
+
+
+def cell_places(shape: tuple[int, int]) -> dict[str, Int[np.ndarray, "age year"]]:
+    """The place of each cell along each axis."""
+    age, year = np.indices(shape)
+    return {"age": age, "year": year, "cohort": year - age + shape[0] - 1}
+
+
+def require_identified(density: Density) -> None:
+    """Refuse a model whose effects can change together, within their constraints, and leave every cell as it was.
+
+    This is about the model on a full grid, at a point picked at random. A gap in the data is left to the priors.
+    """
+    if density.model.identified_by_priors:
+        return
+    basis = linalg.block_diag(*(density.spaces[prior.name].basis for prior in density.priors))
+    entries, partials = (np.concatenate(each, axis=1) for each in zip(*_derivatives(density), strict=True))
+    pairs = (entries[:, :, None] * len(basis) + entries[:, None]).ravel()
+    gram = np.bincount(pairs, (partials[:, :, None] * partials[:, None]).ravel(), len(basis) ** 2)
+    information = basis.T @ gram.reshape(len(basis), -1) @ basis
+    scale = 1 / np.sqrt(np.maximum(np.diag(information), UNIDENTIFIED))
+    information *= np.outer(scale, scale)
+    try:
+        np.linalg.cholesky(information - UNIDENTIFIED * np.eye(len(scale)))
+        return
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(information)
+    loose = vectors[:, values <= max(UNIDENTIFIED, values[0])]
+    shares = np.split(np.sum(loose**2, axis=1), np.cumsum([density.spaces[p.name].size for p in density.priors]))
+    names = [prior.name for prior, share in zip(density.priors, shares, strict=False) if share.sum() > 1e-8]
+    n_ages, n_years = density.cells.observed.shape
+    raise InputError(
+        f"The model is not identified on {n_ages} ages x {n_years} years: {', '.join(names)} can change in "
+        f"{loose.shape[1]} way{'s' if loose.shape[1] > 1 else ''} that no data could show. Add a constraint (sums_to, "
+        "starts_at or detrended), or select more ages and years. If their priors are meant to tell them apart, build "
+        "the Model with identified_by_priors=True."
+    )
+
+
+def _derivatives(density: Density) -> Iterator[tuple[Int[np.ndarray, "cell column"], Float[np.ndarray, "cell column"]]]:
+    """For each effect, which of all the effects' values each cell touches, and the predictor's derivative in them."""
+    rng, places = np.random.default_rng(0), cell_places(density.cells.observed.shape)
+    effects, numbers, start = {}, {}, 0
+    for prior in density.priors:
+        space = density.spaces[prior.name]
+        spread = np.abs(space.offset).max() or 1
+        effects[prior.name] = space.offset + spread * (space.basis @ rng.normal(size=space.size)).reshape(space.shape)
+        numbers[prior.name] = np.arange(start, start := start + space.offset.size).reshape(space.shape)
+
+    def lay(axis: str, values: np.ndarray) -> np.ndarray:
+        return np.reshape(values, (len(values), -1))[places[axis].ravel()]
+
+    for term, factors in zip(density.model.terms, density.factors(effects), strict=True):  # type: ignore[arg-type]
+        laid = dict(zip(factors, np.broadcast_arrays(*map(lay, factors, factors.values())), strict=True))
+        for axis, factor in term.factors.items():
+            if factor.name in numbers:
+                others = np.prod([np.ones(laid[axis].shape), *(laid[a] for a in laid if a != axis)], axis=0)
+                yield np.broadcast_to(lay(axis, numbers[factor.name]), others.shape), others

@@ -1,0 +1,48 @@
+"""A monotone map that takes the skew out of each hyperparameter.
+
+A scale that may be 0 has a long tail on one side of its logarithm and a wall on the other. No one step size suits both.
+"""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+Values = Float[Array | np.ndarray, "*batch joint"]
+SKEWS = np.linspace(-0.8, 0.8, 33)
+WIDTH = 1.5
+"""The bend takes this many standard deviations."""
+DOUBT = 15.0
+"""What a skew of 1 costs in log likelihood, so that a short pilot's noise bends little."""
+
+
+class Warp(eqx.Module):
+    """A hyperbola through (`middle`, `middle`), with slope 1 there and `1 - skew` and `1 + skew` far to each side."""
+
+    middle: Float[Array | np.ndarray, " joint"]
+    width: Float[Array | np.ndarray, " joint"]
+    skew: Float[Array | np.ndarray, "*batch joint"]
+
+    def __call__(self, straight: Values) -> tuple[Values, Values]:
+        """The free values, and the slope at each."""
+        offset = straight - self.middle
+        radius = (self.width**2 + offset**2) ** 0.5
+        return straight + self.skew * (radius - self.width), 1 + self.skew * offset / radius
+
+    def inverse(self, free: Values) -> Values:
+        height, flatness = free - self.middle + self.skew * self.width, 1 - self.skew**2
+        return self.middle + (height - self.skew * (height**2 + flatness * self.width**2) ** 0.5) / flatness
+
+
+def no_warp(size: int) -> Warp:
+    """The identity."""
+    return Warp(np.zeros(size), np.ones(size), np.zeros(size))
+
+
+def fit_warp(draws: Float[np.ndarray, "draw joint"]) -> Warp:
+    """The warp under which the draws of each hyperparameter are most probably normal."""
+    low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+    width = np.maximum(WIDTH * (high - low) / 2, 1e-6)
+    trials = Warp(middle, width, SKEWS[:, None, None])
+    straight = trials.inverse(draws)
+    cost = np.log(straight.std(axis=1) + 1e-9) + np.log(trials(straight)[1]).mean(axis=1)
+    return Warp(middle, width, SKEWS[np.argmin(len(draws) * cost + DOUBT * SKEWS[:, None] ** 2, axis=0)])
