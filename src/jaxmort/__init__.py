@@ -10,20 +10,29 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "errors": ("ConvergenceWarning", "DataWarning", "InputError"),
+    "hardware": ("computing",),
     "data.population": ("Population",),
     "data.reading": ("read",),
     "data.synthetic": ("synthetic",),
+    "priors.checking": ("check_prior",),
     "models.model": ("Model",),
     "models.terms": ("Term",),
     "models.presets": ("preset",),
     "fitting.fit": ("fit",),
+    "fitting.hand_written": ("sample", "sample_numpyro"),
     "fitting.result": ("Fit",),
     "fitting.storage": ("load",),
     "fitting.estimates": ("maximum_likelihood",),
+    "fitting.classical": ("classical_lee_carter",),
+    "fitting.pseudo_data": ("pseudo_data",),
     "forecasting.forecast": ("Forecast", "fitted_rates", "forecast"),
     "forecasting.life_table": ("life_table",),
+    "comparison.prior_predictive": ("prior_predictive",),
+    "comparison.prior_matching": ("match_prior",),
+    "comparison.sensitivity": ("sensitivity",),
     "report.results": ("write_report", "write_results"),
     "forecasting.annuity": ("annuity", "endowment"),
+    "batch.many": ("Batch", "fit_many"),
 }
 _ROOMS = {"kalman": "kalman", "models": "models", "priors": "priors", "plots": "report.plots"}
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from jaxmort import executables
+from jaxmort.hardware import arithmetic, computing, current_device, current_precision
 
 CPU_OPTIONS: dict[str, Any] = {
     # These two halve the time to compile, and the code runs as fast.
@@ -23,6 +24,10 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 
 _stopwatch: ContextVar["Stopwatch | None"] = ContextVar("stopwatch", default=None)
+conductor: ContextVar[Callable[[Callable[..., Any], tuple[Any, ...]], Any] | None] = ContextVar(
+    "conductor", default=None
+)
+"""If set, it takes each call of a program, to run it together with those of other fits."""
 
 
 class Stopwatch:
@@ -47,7 +52,7 @@ class Program:
     """A pure function, compiled once for each structure and shape of its arguments.
 
     Arrays in the arguments are inputs, so one executable serves every population of a shape; everything else is
-    built in. It runs with float64 enabled, and leaves the user's own setting alone.
+    built in. It runs in the precision of `hardware.computing`, and leaves the user's own float64 setting alone.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -56,21 +61,16 @@ class Program:
         self.__doc__ = function.__doc__
 
     def __call__(self, *arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        arrays = [leaf for leaf in leaves if _is_array(leaf)]
-        constants = tuple(None if _is_array(leaf) else leaf for leaf in leaves)
-        shapes = tuple((array.shape, array.dtype, getattr(array, "sharding", None)) for array in arrays)
-        with jax.enable_x64(True):
-            key = (structure, constants, shapes, jax.config.jax_default_device)
+        if together := conductor.get():
+            return together(self._function, arguments)
+        arrays = [leaf for leaf in jax.tree.leaves(arguments) if is_array(leaf)]
+        key = signature(arguments)
+        with arithmetic():
             if key not in self._executables:
                 with (_stopwatch.get() or Stopwatch()).phase("compile"):
-                    path = executables.locate(self._function, arguments)
-                    compiled = path and executables.fetch(path)
-                    if compiled is None:
-                        compiled = _compile(self._jit(structure, constants).lower(arrays))
-                        if path:
-                            executables.store(path, compiled)
-                    self._executables[key] = compiled
+                    self._executables[key] = executables.obtain(
+                        self._function, arguments, lambda: _compile(self._jit(*key[:2]).lower(arrays))
+                    )
             return self._executables[key](arrays)
 
     def _jit(self, structure: Any, constants: tuple[Any, ...]) -> Any:
@@ -95,13 +95,35 @@ def _compile(lowered: Any) -> Any:
             del CPU_OPTIONS[refused[0]]
 
 
-def current_device() -> Any:
-    """The device on which a program runs unless its arguments say otherwise."""
-    chosen = jax.config.jax_default_device
-    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+@contextmanager
+def on_host() -> Iterator[None]:
+    """Run programs on the CPU, in float64 and on their own, whatever holds outside the block."""
+    token = conductor.set(None)
+    try:
+        with computing("cpu", "float64"):
+            yield
+    finally:
+        conductor.reset(token)
 
 
-def _is_array(leaf: Any) -> bool:
+def signature(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """What a compiled program depends on: the arguments' structure, constants and shapes, and the hardware."""
+    leaves, structure = jax.tree.flatten(arguments)
+    wide = current_precision() == "float64"
+    constants = tuple(None if is_array(leaf) else leaf for leaf in leaves)
+    shapes = tuple(
+        (leaf.shape, _held_as(leaf.dtype, wide), getattr(leaf, "sharding", None)) for leaf in leaves if is_array(leaf)
+    )
+    return structure, constants, shapes, tuple(map(type, constants)), current_device(), wide
+
+
+def _held_as(dtype: Any, wide: bool) -> Any:
+    """Without float64, JAX narrows every 64-bit input."""
+    return dtype if wide else getattr(dtype, "kind", dtype)
+
+
+def is_array(leaf: Any) -> bool:
+    """Whether a leaf is an input of a program, rather than built in."""
     return isinstance(leaf, np.ndarray | np.generic | jax.Array)
 
 

@@ -13,6 +13,7 @@ import pickle
 import platform
 import tempfile
 import time
+from collections.abc import Callable
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -23,7 +24,8 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxmort.files import private_folder
+from jaxmort.files import locked, private_folder
+from jaxmort.hardware import current_precision, find_devices
 
 LIBRARIES = ("jax", "jaxlib", "equinox", "blackjax", "numpyro", "numpy", "scipy")
 MOST_BYTES = 2_000_000_000
@@ -35,7 +37,21 @@ class _ForeignError(Exception):
     """Something whose behaviour the key cannot capture."""
 
 
-def locate(function: Any, arguments: tuple[Any, ...]) -> Path | None:
+def obtain(function: Any, arguments: tuple[Any, ...], build: Callable[[], Any]) -> Any:
+    """The stored program, or else a newly built one. Processes that want the same one wait for the first."""
+    path = _locate(function, arguments)
+    if path is None:
+        return build()
+    with locked(path.with_suffix(".lock"), wait=True):
+        compiled = _fetch(path)
+        if compiled is None:
+            _store(path, compiled := build())
+        with contextlib.suppress(OSError):
+            path.with_suffix(".lock").unlink()
+    return compiled
+
+
+def _locate(function: Any, arguments: tuple[Any, ...]) -> Path | None:
     """Where this program is kept: beside JAX's cache, if one is set."""
     folder = jax.config.jax_compilation_cache_dir
     if not folder or "://" in folder or not jax.config.jax_enable_compilation_cache:
@@ -44,7 +60,8 @@ def locate(function: Any, arguments: tuple[Any, ...]) -> Path | None:
     if any(source.stat().st_mtime > _IMPORTED for source in _sources()):
         return None
     settings = {name: value for name, value in jax.config.values.items() if "cache" not in name and "log" not in name}
-    devices = [(device.id, device.device_kind, device.client.platform_version) for device in jax.devices()]
+    settings["precision"] = current_precision()
+    devices = [(device.id, device.device_kind, device.client.platform_version) for device in find_devices("auto")]
     try:
         text = repr((_installation(), sorted(settings.items()), devices, _describe((function, arguments))))
     except _ForeignError:
@@ -53,7 +70,7 @@ def locate(function: Any, arguments: tuple[Any, ...]) -> Path | None:
     return private and private / f"{function.__name__}-{hashlib.sha256(text.encode()).hexdigest()}{SUFFIX}"
 
 
-def fetch(path: Path) -> Any | None:
+def _fetch(path: Path) -> Any | None:
     """The stored program. A missing or damaged one is None, and is compiled again."""
     try:
         content = path.read_bytes()
@@ -61,13 +78,13 @@ def fetch(path: Path) -> Any | None:
             return None
         serialized, ids = pickle.loads(content[32:])
         path.touch()
-        devices = {device.id: device for device in jax.devices()}
+        devices = {device.id: device for device in find_devices("auto")}
         return serialize_executable.deserialize_and_load(*serialized, execution_devices=[devices[i] for i in ids])
     except Exception:
         return None
 
 
-def store(path: Path, compiled: Any) -> None:
+def _store(path: Path, compiled: Any) -> None:
     """Keep a program, and drop the longest unused past `MOST_BYTES`. A cache that cannot be written only costs time."""
     with contextlib.suppress(Exception):
         ids = [device.id for device in compiled.runtime_executable().local_devices()]

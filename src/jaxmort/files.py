@@ -5,7 +5,7 @@ import shutil
 import stat
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from jaxmort.errors import InputError
@@ -64,6 +64,23 @@ def replacing(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     check_destination(path.parent, [path.name], overwrite=overwrite)
     with staged(path.parent, overwrite=overwrite) as staging:
         yield staging / path.name
+
+
+@contextmanager
+def locked(path: Path, *, wait: bool) -> Iterator[bool]:
+    """Hold a lock, which the system drops if the process dies. Gives False if another holds it and we may not wait.
+
+    Where there are no locks, everyone gets one.
+    """
+    with ExitStack() as stack:
+        obtained = True
+        try:
+            import fcntl
+
+            fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        except (ImportError, OSError) as error:
+            obtained = not isinstance(error, BlockingIOError)
+        yield obtained
 
 
 def private_folder(folder: Path) -> Path | None:

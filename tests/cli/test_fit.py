@@ -60,7 +60,7 @@ def test_fit_writes_its_files_and_never_over_them(table, tmp_path, capsys):
 def test_bad_input_gets_one_message(table, tmp_path, capsys, line, message):
     pd.read_csv(table).assign(deaths=-1).to_csv("negative.csv", index=False)
     assert execute([*line.split(), "--out", "out"]) == 2
-    (error,) = (line for line in capsys.readouterr().err.splitlines() if not line.startswith("Warning"))
+    (error,) = (line for line in capsys.readouterr().err.splitlines() if not line.startswith("Note:"))
     assert message in error
     assert not (tmp_path / "out").exists()
 

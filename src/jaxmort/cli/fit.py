@@ -27,14 +27,19 @@ def command(
     uncertainty: options.Uncertainty = "both",
     jump_off: options.JumpOff = "fitted",
     quantiles: options.Quantiles = None,
+    device: options.Device = "auto",
+    precision: options.Precision = "auto",
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
 ) -> None:
     """Fit a model, forecast, and write the results."""
+    from jaxmort.hardware import computing
+
     fitting = {"model": model, "sampler": sampler, "seed": seed, "chains": chains, "draws": draws}
     fitting |= {"settings": options.parse_settings(settings), "progress": not quiet}  # type: ignore[dict-item]
     forecasting = {"horizon": horizon, "seed": seed, "uncertainty": uncertainty, "jump_off": jump_off}
-    fit_and_write(data, out, fitting, forecasting, quantiles=quantiles, overwrite=overwrite)
+    with computing(device, precision):
+        fit_and_write(data, out, fitting, forecasting, quantiles=quantiles, overwrite=overwrite)
 
 
 def fit_and_write(

@@ -120,3 +120,23 @@ def reads_data(command: Callable[..., Any], *, print_notes: bool = True) -> Call
     with_data.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     with_data.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return with_data
+
+
+def selects_data(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a Typer command the data options that it does not define itself, and call it with them as `selected`."""
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    own = inspect.signature(command, eval_str=True).parameters
+    added = {name: kind for name, kind in _OPTIONS.items() if name not in own}
+    parameters = [
+        *(parameter.replace(kind=keyword) for name, parameter in own.items() if name != "selected"),
+        *(inspect.Parameter(name, keyword, default=None, annotation=kind) for name, kind in added.items()),
+    ]
+
+    @functools.wraps(command)
+    def with_selection(**arguments: Any) -> Any:
+        given = {name: arguments.pop(name, None) for name in added}
+        return command(selected={name: value for name, value in given.items() if value is not None}, **arguments)
+
+    with_selection.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_selection.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return with_selection

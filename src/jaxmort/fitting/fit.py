@@ -13,17 +13,22 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from jaxmort import __version__
-from jaxmort.compilation import Stopwatch, current_device
+from jaxmort.compilation import Stopwatch
 from jaxmort.data.limits import MAX_DRAWS, MAX_SIMULATED_VALUES, within
 from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning, InputError
+from jaxmort.fitting.imputation import impute
+from jaxmort.fitting.knots import choose_knots
 from jaxmort.fitting.labels import SAMPLE, fixed_values, label
 from jaxmort.fitting.result import Fit, label_diagnostics
+from jaxmort.hardware import current_device, current_precision
 from jaxmort.models.model import Model
+from jaxmort.models.padding import pad, unpadded
 from jaxmort.models.presets import DEFAULT, preset
 from jaxmort.progress import Progress, showing
 from jaxmort.samplers import schemes
 from jaxmort.samplers.chains import Chains
+from jaxmort.samplers.collapse import stop_on_collapse
 from jaxmort.samplers.convergence import FIRST_DRAWS, Outcome, sample
 from jaxmort.samplers.diagnostics import MAX_RHAT, MIN_DRAWS, MIN_ESS
 from jaxmort.samplers.sampler import Job, Sampler
@@ -40,13 +45,21 @@ def fit(
     settings: Mapping[str, Any] | None = None,
     chains: int = 4,
     draws: int | None = None,
+    padded: bool = False,
     progress: bool | Progress = True,
 ) -> Fit:
     """Sample the posterior of `model`, a name or a `Model`, changed by `settings` as in `jaxmort.preset`.
 
     The chains run until they converge or reach the sampler's limit; with `draws`, for exactly that many each. A fit
-    that has not converged is returned with a `ConvergenceWarning`.
+    that has not converged is returned with a `ConvergenceWarning`. `padded` samples the same posterior on a grid of a
+    standard size, so that data of similar sizes share compiled code.
+
+    A model of several populations, such as "li-lee", takes a list or a dict of them, and gives a `JointFit`.
     """
+    from jaxmort.fitting import joint
+
+    if joint.joint_preset(model) or joint.is_group(data):
+        return joint.fit_jointly(data, model, sampler, seed, settings, chains, draws, progress)  # type: ignore[return-value]
     start, stopwatch = time.perf_counter(), Stopwatch()
     check_request(data, seed, chains, draws)
     # The host's matrices are small: threads would only fight each other, and XLA, for the cores.
@@ -54,13 +67,19 @@ def fit(
         with stopwatch.phase("prepare"):
             model = preset(model, data, settings)
             samplers = schemes.choose(sampler, model)
-            density = model.density(data)
-            values = chains * (draws or FIRST_DRAWS) * density.size
+            model, knots = choose_knots(model, data, chains, seed, show, stopwatch)
+            grid = pad(model, data) if padded and all(each.general for each in samplers) else unpadded(model, data)
+            values = chains * (draws or FIRST_DRAWS) * grid.density.size
             within(values, MAX_SIMULATED_VALUES, "Chains x draws x parameters", "Ask for fewer chains or draws.")
-        job = Job(density, data, Chains(chains, np.random.SeedSequence(seed), show), stopwatch)
-        outcome = sample(job, samplers, draws, fixed_values(model, data))
+        job = Job(grid.density, grid.data, Chains(chains, np.random.SeedSequence(seed), show), stopwatch)
+        outcome = sample(job, samplers, draws, grid.ignored(fixed_values(model, data)))
+        trace = outcome.trace._replace(parameters=grid.crop(outcome.trace.parameters, 2))
+        outcome = Outcome(trace, grid.crop(outcome.diagnostics, 0), outcome.record)
+        stop_on_collapse(model, outcome.trace.parameters)
+        outcome.record.update(knots)
     seconds = {phase: stopwatch.seconds[phase] for phase in PHASES} | {"total": time.perf_counter() - start}
-    result = assemble(model, data, outcome, {"seed": int(seed), "devices": job.chains.mesh.size, "seconds": seconds})
+    result = assemble(model, data, outcome, {"seed": int(seed), "devices": job.chains.devices, "seconds": seconds})
+    result.groups.update(impute(result, int(seed)))
     if not result.converged:
         warnings.warn(shortcoming(result), ConvergenceWarning, stacklevel=2)
     return result
@@ -84,7 +103,7 @@ def assemble(model: Model, data: Population, outcome: Outcome, record: dict[str,
     statistics = xr.Dataset({name: (SAMPLE, values) for name, values in info._asdict().items()})
     device = current_device().platform
     run = {"model": model.name, **outcome.record, **record, "device": device, "data_hash": data.fingerprint()}
-    run |= {"chains": posterior.sizes["chain"], "draws": posterior.sizes["draw"]}
+    run |= {"precision": current_precision(), "chains": posterior.sizes["chain"], "draws": posterior.sizes["draw"]}
     run |= {"acceptance_rate": float(info.acceptance_rate.mean()), "divergences": int(info.diverging.sum())}
     run |= {"converged": verdict.converged and not run.get("problems"), **verdict._asdict()}
     libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy")}

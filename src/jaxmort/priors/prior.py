@@ -78,4 +78,7 @@ class Prior(Hierarchical):
         if len(rows) > size:
             raise InputError(f"{self.name} has {len(rows)} constraints but only {size} {axis.name}s. Select more.")
         offset, basis = solve_constraints(np.reshape(rows, (len(rows), size)), np.array(targets, dtype=float))
-        return Space(offset, basis, axis.centred, np.asarray(axis.step, dtype=float))
+        points = np.append(axis.centred, axis.centred[-1] + axis.step * np.arange(1, axis.padding + 1))
+        offset, basis = np.pad(offset, (0, axis.padding)), np.pad(basis, (0, axis.padding))
+        basis[size:, basis.shape[1] - axis.padding :] = np.eye(axis.padding)
+        return Space(offset, basis, points, np.asarray(axis.step, dtype=float))

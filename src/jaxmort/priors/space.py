@@ -14,6 +14,8 @@ class Axis:
     name: str
     labels: Float[np.ndarray, " point"]
     step: float = 1.0
+    padding: int = 0
+    """Points without data to add after the last label. See `models.padding`."""
 
     @property
     def centred(self) -> Float[np.ndarray, " point"]:

@@ -9,7 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxmort.compilation import Program, as_key, current_device, seeds
+from jaxmort.compilation import Program, as_key, conductor, seeds
+from jaxmort.hardware import arithmetic, find_devices
 from jaxmort.progress import Progress
 
 BLOCK = 100
@@ -40,6 +41,11 @@ def join(traces: list[Trace]) -> Trace:
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *traces)
 
 
+def _widened(values: np.ndarray) -> np.ndarray:
+    """The host always works in float64."""
+    return values.astype(float) if values.dtype == np.float32 else values
+
+
 class Kernel(eqx.Module):
     """A Markov kernel, with its target and its tuning."""
 
@@ -51,8 +57,8 @@ class Kernel(eqx.Module):
         """Advance one chain. Returns its last position and its record."""
 
 
-def advance(kernel: Kernel, mesh: Mesh, keys: UInt32[Array, "chain 2"], positions: Any) -> tuple[Any, Trace]:
-    """One block of every chain."""
+def advance(kernel: Kernel, mesh: Mesh | None, keys: UInt32[Array, "chain 2"], positions: Any) -> tuple[Any, Trace]:
+    """One block of every chain. Without a mesh, the caller spreads populations over the devices instead."""
     arrays, constants = eqx.partition(kernel, eqx.is_array)
 
     def on_device(arrays: Kernel, keys: UInt32[Array, "chain 2"], positions: Any) -> tuple[Any, Trace]:
@@ -61,11 +67,11 @@ def advance(kernel: Kernel, mesh: Mesh, keys: UInt32[Array, "chain 2"], position
         def one(chain: tuple[UInt32[Array, "2"], Any]) -> tuple[Any, Trace]:
             return kernel.run(as_key(chain[0]), chain[1], BLOCK)
 
-        if kernel.vmap_on_cpu or mesh.devices.flat[0].platform != "cpu":
+        if mesh is None or kernel.vmap_on_cpu or mesh.devices.flat[0].platform != "cpu":
             return jax.vmap(one)((keys, positions))
         return jax.lax.map(one, (keys, positions))
 
-    if mesh.size > 1:
+    if mesh is not None and mesh.size > 1:
         by_chain = PartitionSpec("chain")
         specs = (PartitionSpec(), by_chain, by_chain)
         on_device = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=by_chain, check_vma=False)
@@ -82,9 +88,10 @@ class Chains:
         self.generators = [np.random.default_rng(child) for child in seed.spawn(count)]
         self.positions: Any = None
         self.progress = progress
-        devices = jax.local_devices(backend=current_device().platform)
+        devices = find_devices("auto")
         used = max(n for n in range(1, len(devices) + 1) if count % n == 0)
-        self.mesh = Mesh(np.array(devices[:used]), ("chain",))
+        self.devices = 1 if conductor.get() else used
+        self.mesh = None if conductor.get() else Mesh(np.array(devices[:used]), ("chain",))
 
     def normal(self, *shape: int) -> Float[np.ndarray, "chain *shape"]:
         """Standard normal draws from each chain's stream."""
@@ -107,9 +114,11 @@ class Chains:
                 traces.append(jax.tree.map(np.ascontiguousarray, kept))
             self.progress(stage, min(done, iterations), iterations)
         self.positions = jax.device_get(current)
-        return join(traces).select(slice(iterations // thin))
+        return jax.tree.map(_widened, join(traces).select(slice(iterations // thin)))
 
     def _place(self, tree: Any, *axis: str) -> Any:
+        if self.mesh is None:
+            return tree
         arrays, rest = eqx.partition(tree, eqx.is_array)
-        with jax.enable_x64(True):
+        with arithmetic():
             return eqx.combine(jax.device_put(arrays, NamedSharding(self.mesh, PartitionSpec(*axis))), rest)

@@ -1,12 +1,14 @@
 """What a sampler is: a way to warm chains up, and the kernels with which they then run."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from jaxmort.compilation import Stopwatch
+from jaxmort.compilation import Stopwatch, on_host
 from jaxmort.data.population import Population
+from jaxmort.hardware import current_precision
 from jaxmort.models.density import Density
 from jaxmort.models.model import Model
 from jaxmort.samplers.chains import Chains, Kernel, Trace
@@ -28,7 +30,9 @@ class Job:
         """The posterior in whitened coordinates, found once for all samplers that want it."""
         with self.stopwatch.phase("prepare"):
             self.chains.progress("Finding the mode", 0, 1)
-            return whiten(self.density, find_mode(self.density, self.data))
+            # Newton's method needs float64, so a device without it leaves the search to the host.
+            with on_host() if current_precision() == "float32" else nullcontext():
+                return whiten(self.density, find_mode(self.density, self.data))
 
 
 class Attempt(NamedTuple):
@@ -47,7 +51,8 @@ class Sampler:
     """`attempts` sets `job.chains.positions`, warms up and yields an attempt; if that fails, it may yield another.
 
     `objection` says why the sampler cannot serve a model, or is None if it can. `auto` tries the samplers that have a
-    `rank` and no objection, lowest first, and stops after one that is `final`.
+    `rank` and no objection, lowest first, and stops after one that is `final`. A `general` one knows nothing of a
+    model but its density.
     """
 
     name: str
@@ -56,3 +61,4 @@ class Sampler:
     objection: Callable[[Model], str | None] = lambda model: None
     rank: int | None = None
     final: bool = False
+    general: bool = False

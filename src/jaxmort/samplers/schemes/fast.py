@@ -51,4 +51,4 @@ def _pilot(
     return target, count
 
 
-SAMPLERS = (Sampler("split-hmc", "Split Hamiltonian Monte Carlo in whitened coordinates", attempts, rank=10),)
+SAMPLERS = (Sampler("split-hmc", "Split Hamiltonian Monte Carlo in whitened coordinates", attempts, rank=10, general=True),)

@@ -40,4 +40,4 @@ def _correction(accepted: float) -> float:
     return float(np.clip(np.sqrt(ratio), 0.2, 2))
 
 
-SAMPLERS = (Sampler("nuts", "BlackJAX's No-U-Turn sampler in the same coordinates", attempts, rank=20),)
+SAMPLERS = (Sampler("nuts", "BlackJAX's No-U-Turn sampler in the same coordinates", attempts, rank=20, general=True),)

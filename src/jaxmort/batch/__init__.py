@@ -1,0 +1,1 @@
+"""Many fits: their tasks, where they run, and their folder of results."""

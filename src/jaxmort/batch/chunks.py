@@ -1,0 +1,53 @@
+"""Which tasks run together."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Sequence
+
+from jaxmort.batch.tasks import Task, is_joint
+from jaxmort.batch.work import Chunk
+from jaxmort.errors import InputError
+from jaxmort.models.padding import padded_shape
+from jaxmort.models.presets import preset
+from jaxmort.samplers.convergence import FIRST_DRAWS
+
+MOST_LANES = 256
+
+
+def lane_bytes(task: Task) -> tuple[Hashable, int]:
+    """The shape of a task's program, and an upper estimate of the memory that one lane of it needs."""
+    (data,), request = task.members.values(), task.request
+    model = preset(task.model, data, request.settings)
+    ages, years = padded_shape(model, data)
+    lengths = {"age": ages, "year": years, "cohort": ages + years}
+    size = sum(lengths[axis] * getattr(prior, "columns", 1) for axis, prior in model.effects)
+    matrices, cells, draws = 16 * size**2, 24 * request.chains * ages * years, 4 * (request.draws or FIRST_DRAWS)
+    return (model.name, ages, years), 8 * (matrices + cells + draws * request.chains * size)
+
+
+def vectorised(keys: dict[Task, str], pending: Collection[Task], memory: float, *, files: bool) -> list[Chunk]:
+    """Tasks of one shape in as few chunks as fit into `memory` bytes.
+
+    The lanes are counted over all tasks, done or not, so that a resumed batch runs the very same program.
+    """
+    groups: dict[Hashable, list[Task]] = defaultdict(list)
+    needs, alone = {}, set(pending)
+    for task in keys:
+        # A task whose model cannot be built runs alone, and reports that itself.
+        with contextlib.suppress(InputError):
+            if not is_joint(task.model):
+                shape, needs[shape] = lane_bytes(task)
+                groups[shape].append(task)
+    chunks = []
+    for shape, tasks in groups.items():
+        most = int(min(max(memory // needs[shape], 1), MOST_LANES))
+        lanes = -(-len(tasks) // -(-len(tasks) // most))
+        waiting = [(task, keys[task]) for task in tasks if task in alone]
+        chunks += [Chunk(waiting[start : start + lanes], lanes, files) for start in range(0, len(waiting), lanes)]
+        alone -= set(tasks)
+    return chunks + separate(keys, [task for task in pending if task in alone], files=files)
+
+
+def separate(keys: dict[Task, str], pending: Sequence[Task], *, files: bool) -> list[Chunk]:
+    """A chunk for each task."""
+    return [Chunk([(task, keys[task])], None, files) for task in pending]

@@ -1,0 +1,127 @@
+"""Doing tasks, wherever that is. Results travel back as bytes, so a worker needs no disk in common with anyone."""
+
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from jaxmort import __version__
+from jaxmort.batch.lockstep import run_in_lockstep
+from jaxmort.batch.tasks import Identity, Task, is_joint
+from jaxmort.errors import ConvergenceWarning, InputError
+from jaxmort.fitting.fit import fit, shortcoming
+from jaxmort.forecasting.forecast import forecast
+from jaxmort.hardware import computing, find_devices
+from jaxmort.report.results import write_results
+from jaxmort.samplers.convergence import FIRST_DRAWS
+
+CONVERGED, NOT_CONVERGED, FAILED = "converged", "not-converged", "failed"
+JOINT_FILE = "joint.nc"
+
+
+class Row(NamedTuple):
+    """How one fit went."""
+
+    status: str
+    min_ess_bulk: float = float("nan")
+    max_rhat: float = float("nan")
+    seconds: float = float("nan")
+    message: str = ""
+
+
+class Done(NamedTuple):
+    """A finished row, with its files or, for a batch without a folder, its fit."""
+
+    identity: Identity
+    row: Row
+    files: dict[str, bytes] | None = None
+    fit: Any = None
+
+
+class Chunk(NamedTuple):
+    """Tasks that go to one worker together, each with its key. With `lanes`, they run as one computation."""
+
+    tasks: Sequence[tuple[Task, str]]
+    lanes: int | None
+    files: bool
+
+
+def perform(chunk: Chunk) -> list[Done]:
+    """Every row of a chunk. Whatever goes wrong in a task fails that task alone."""
+    request = chunk.tasks[0][0].request
+    if request.version != __version__:
+        raise InputError(f"A worker has jaxmort {__version__}, not {request.version}. Install the same on all.")
+    with computing(request.device, request.precision), threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        attempts: list[Callable[[], Any]] = [partial(_fit, task, request.draws) for task, _ in chunk.tasks]
+        if chunk.lanes:
+            devices = len(find_devices("auto"))
+            together = [partial(_fit, task, request.draws or FIRST_DRAWS) for task, _ in chunk.tasks]
+            futures = run_in_lockstep(together, -(-chunk.lanes // devices) * devices)
+            attempts = [partial(_escalated, f.result, task) for f, (task, _) in zip(futures, chunk.tasks, strict=True)]
+        return [done for pair in zip(chunk.tasks, attempts, strict=True) for done in _finish(*pair, chunk.files)]
+
+
+def failure(error: BaseException) -> Row:
+    """The row of a fit that raised."""
+    return Row(FAILED, message=str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
+
+
+def _label(identity: Identity) -> str:
+    return f"{identity.population} {identity.sex}".strip()
+
+
+def _fit(task: Task, draws: int | None) -> Any:
+    request, joint = task.request, is_joint(task.model)
+    members = {_label(identity): data for identity, data in sorted(task.members.items())}
+    data: Any = members if joint else next(iter(members.values()))
+    options = {"settings": request.settings, "chains": request.chains, "draws": draws, "padded": not joint}
+    return fit(data, task.model, request.sampler, task.seed, progress=False, **options)  # type: ignore[arg-type]
+
+
+def _escalated(first: Callable[[], Any], task: Task) -> Any:
+    """A fit that needs more than the common run goes on alone, and holds no other back."""
+    result = first()
+    return result if result.converged or task.request.draws else _fit(task, None)
+
+
+def _finish(keyed: tuple[Task, str], attempt: Callable[[], Any], files: bool) -> list[Done]:
+    (task, key), joint = keyed, is_joint(keyed[0].model)
+    try:
+        with warnings.catch_warnings(record=True) as heard:
+            warnings.simplefilter("always", UserWarning)
+            result = attempt()
+            start = time.perf_counter()
+            future: Any = forecast(result, task.request.horizon, task.seed) if files else None
+            warned = [str(each.message) for each in heard if not issubclass(each.category, ConvergenceWarning)]
+            finished = []
+            for identity in task.members:
+                part = result.parts[_label(identity)] if joint else result
+                reasons = [] if result.converged else [shortcoming(result)]
+                message = " ".join(dict.fromkeys([*reasons, *part.data.notes, *warned]))
+                seconds = result.run["seconds"]["total"] + time.perf_counter() - start
+                verdict, status = result.verdict, CONVERGED if result.converged else NOT_CONVERGED
+                row = Row(status, verdict.min_ess_bulk, verdict.max_rhat, round(seconds, 2), message)
+                if not files:
+                    finished.append(Done(identity, row, fit=part))
+                    continue
+                record = {"batch": {"key": key, **identity._asdict(), **row._asdict()}}
+                whole = result if joint and identity == min(task.members) else None
+                own_future = future.parts[_label(identity)] if joint else future
+                finished.append(Done(identity, row, _files(part, own_future, record, whole)))
+            return finished
+    except Exception as error:
+        return [Done(identity, failure(error)) for identity in task.members]
+
+
+def _files(result: Any, future: Any, record: dict[str, Any], whole: Any) -> dict[str, bytes]:
+    with tempfile.TemporaryDirectory(prefix="jaxmort-") as scratch:
+        write_results(result, future, scratch, run=record)
+        if whole is not None:
+            whole.save(Path(scratch) / JOINT_FILE)
+        return {path.name: path.read_bytes() for path in Path(scratch).iterdir()}

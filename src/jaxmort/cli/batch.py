@@ -1,0 +1,71 @@
+"""`jaxmort batch`: many populations, sexes and models."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxmort.cli import options, selection
+
+
+def _option(name: str, metavar: str, text: str, panel: str = "Hardware") -> Any:
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel)
+
+
+@selection.selects_data
+def command(
+    source: Annotated[Path, typer.Argument(metavar="DATA", help="A folder or zip of HMD files, or a long table.")],
+    out: options.Out,
+    selected: dict[str, Any],
+    sex: Annotated[list[str] | None, _option("--sex", "SEX", "Repeatable. By default female and male.", "Data")] = None,
+    population: Annotated[
+        list[str] | None, _option("--population", "NAME", "Repeatable. By default all.", "Data")
+    ] = None,
+    model: Annotated[
+        list[str] | None, _option("--model", "NAME", "Repeatable. By default lee-carter.", "Model")
+    ] = None,
+    settings: options.Settings = None,
+    sampler: options.SamplerName = "auto",
+    chains: options.ChainCount = 4,
+    draws: options.Draws = None,
+    seed: options.Seed = 0,
+    horizon: options.Horizon = 30,
+    device: options.Device = "auto",
+    precision: options.Precision = "auto",
+    strategy: Annotated[str, _option("--strategy", "KIND", "auto, separate or vectorised.")] = "auto",
+    memory: Annotated[float, _option("--memory", "GB", "The budget of the vectorised strategy.")] = 2.0,
+    processes: Annotated[int | None, _option("--processes", "N", "Worker processes. By default one a core.")] = None,
+    cluster: Annotated[str | None, _option("--cluster", "ADDRESS", "'local', or a Dask scheduler's address.")] = None,
+    overwrite: options.Overwrite = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Fit many populations, sexes and models. A rerun skips what is done."""
+    from jaxmort.batch.many import fit_many
+
+    batch = fit_many(
+        source,
+        list(dict.fromkeys(model or ["lee-carter"])),
+        sampler,
+        seed,
+        sex=sex,
+        population=population,
+        out=out,
+        settings=options.parse_settings(settings),
+        chains=chains,
+        draws=draws,
+        horizon=horizon,
+        strategy=strategy,
+        device=device,
+        precision=precision,
+        memory=memory,
+        processes=processes,
+        cluster=cluster,
+        overwrite=overwrite,
+        progress=not quiet,
+        **selected,
+    )
+    counts = ", ".join(f"{count} {status}" for status, count in batch.summary["status"].value_counts().items())
+    print(f"{counts}{f' ({batch.reused} from an earlier run)' if batch.reused else ''}")
+    print(f"Results are in {out}; open {out / 'report.html'}")
+    if not batch.converged:
+        raise typer.Exit(options.NOT_CONVERGED)
