@@ -40,7 +40,7 @@ class AnchoredProfiles(Prior):
         return {"scale": ("factor",)}
 
     def coordinates(self) -> dict[str, Sequence[object]]:
-        return {"factor": list(range(1, self.anchors.shape[1] + 1))}
+        return {"factor": range(1, self.anchors.shape[1] + 1)}
 
     def space(self, axis: Axis) -> Space:
         n_ages, n_factors = self.anchors.shape

@@ -10,12 +10,18 @@ from jaxtyping import Array, Float
 
 from jaxmort.errors import InputError
 from jaxmort.priors.distributions import Beta
-from jaxmort.priors.gaussian import GaussianPrior, Series
+from jaxmort.priors.gaussian import GaussianPrior, GaussianSpace, Series
 from jaxmort.priors.hyperpriors import Hyper, Hyperprior
-from jaxmort.priors.space import Space
+from jaxmort.priors.space import Axis, Space
 
 MAX_ORDER = (6, 2, 6)
 Partials = Hyperprior | float | tuple[Hyperprior | float, ...]
+
+
+class LaggedSpace(GaussianSpace):
+    """`lagged[k]` holds the products of the normals with each other, summed over all pairs of places k apart."""
+
+    lagged: Float[Array | np.ndarray, "lag constraint*constraint"]
 
 
 class Arima(GaussianPrior):
@@ -69,6 +75,29 @@ class Arima(GaussianPrior):
 
     def shock_sd(self, hyper: Hyper, space: Space) -> Float[Array, ""]:
         return hyper["scale"] * space.step ** max(self.differences - 0.5, 0)
+
+    def space(self, axis: Axis) -> LaggedSpace:
+        space = super().space(axis)
+        normals, length = space.normals, len(space.normals)
+        lagged = np.zeros((length, normals.shape[1] ** 2))
+        for lag in range(length):
+            products = normals[lag:].T @ normals[: length - lag]
+            lagged[lag] = (products + products.T if lag else products).ravel()
+        return LaggedSpace(space.offset, space.basis, space.points, space.step, normals, space.log_jacobian, lagged)
+
+    def _gram(self, series: Series, hyper: Hyper, space: GaussianSpace) -> Float[Array, "n n"]:
+        """For one lag the normals' covariance is a polynomial in rho, which spares every gradient two loops."""
+        if self.order[::2] != (1, 0):
+            return super()._gram(series, hyper, space)
+        assert isinstance(space, LaggedSpace)
+        lags, count = np.arange(len(series)), space.normals.shape[1]
+        # Powers by repeated squaring: a general power has no derivatives at 0, and is slow.
+        powers, square = jnp.ones(len(lags), series.dtype) / (1 - hyper["rho"] ** 2), hyper["rho"]
+        for bit in range(len(lags).bit_length()):
+            powers, square = powers * jnp.where(lags >> bit & 1 == 1, square, 1), square**2
+        series = series / self.shock_sd(hyper, space)
+        shocks, cross = self.whiten(series, hyper), space.normals.T @ series
+        return jnp.block([[(powers @ space.lagged).reshape(count, count), cross], [cross.T, shocks.T @ shocks]])
 
     def whiten(self, series: Series, hyper: Hyper) -> Series:
         if self.order[2]:

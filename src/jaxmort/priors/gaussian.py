@@ -151,11 +151,16 @@ class GaussianPrior(Prior):
         points = space.points[self.differences :]
         columns = [getattr(self, name).sd * self.regressor(name, points, space) for name in self.coefficient_names()]
         residual = jnp.diff(values, self.differences) - self._mean(hyper, space.points, space)
-        shocks = self.whiten(jnp.stack([*columns, residual], axis=1), hyper) / self.shock_sd(hyper, space)
+        gram = self._gram(jnp.stack([*columns, residual], axis=1), hyper, space)
+        gram, log_constraints = _eliminate(gram, space.normals.shape[1])
+        return gram + jnp.diag(jnp.array([1.0] * len(columns) + [0.0], gram.dtype)), log_constraints
+
+    def _gram(self, series: Series, hyper: Hyper, space: GaussianSpace) -> Float[Array, "n n"]:
+        """The inner products, as shocks, of the constraints' normals followed by `series`."""
+        shocks = self.whiten(series, hyper) / self.shock_sd(hyper, space)
         (normals,) = jax.vjp(lambda series: self.colour(series, hyper), space.normals)[1](jnp.asarray(space.normals))
         both = jnp.concatenate([normals, shocks], axis=1)
-        gram, log_constraints = _eliminate(both.T @ both, normals.shape[1])
-        return gram + jnp.diag(jnp.array([1.0] * len(columns) + [0.0], gram.dtype)), log_constraints
+        return both.T @ both
 
 
 def _eliminate(gram: Float[Array, "n n"], count: int) -> tuple[Float[Array, "n-count n-count"], Array | float]:

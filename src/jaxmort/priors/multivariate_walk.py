@@ -68,7 +68,7 @@ class MultivariateWalk(Prior):
         return {"scale": ("factor",), "drift": ("factor",), "correlation": ("factor", "other_factor")}
 
     def coordinates(self) -> dict[str, Sequence[object]]:
-        return dict.fromkeys(("factor", "other_factor"), list(range(1, self.columns + 1)))
+        return dict.fromkeys(("factor", "other_factor"), range(1, self.columns + 1))
 
     def fixed_entries(self) -> dict[str, Bool[np.ndarray, "column column"]]:
         return {"correlation": np.eye(self.columns, dtype=bool)}

@@ -10,7 +10,7 @@ from jaxmort.priors.space import Space
 
 
 class StepSpace(Space):
-    """`log_jacobian` is that of the map from the free coordinates to the steps, and to the first value if it is free."""
+    """`log_jacobian` is that of the map from the free coordinates to the steps, and to a free first value."""
 
     log_jacobian: Float[Array | np.ndarray, ""]
 

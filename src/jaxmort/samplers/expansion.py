@@ -82,8 +82,8 @@ def _expand_likelihood(density: Density, flat: Flat, free: Free) -> tuple[Array,
     return value, gradient, by_free, information, bilinear
 
 
-def _expand_prior(density: Density, flat: Flat, free: Free) -> tuple[Array, Array, Array, list[Array]]:
-    """Value, gradients, and the Hessian of each effect. Effects are independent, so one pass serves them all."""
+def _expand_prior(density: Density, flat: Flat, free: Free, curved: Array) -> tuple[Array, Array, Array, list[Array]]:
+    """Value, gradients, and if `curved` each effect's Hessian. Effects are independent, so one pass serves them all."""
     effects = split_effects(density, flat)
     widest = max(values.size for values in effects.values())
     units = {name: np.eye(widest, values.size).reshape(widest, *values.shape) for name, values in effects.items()}
@@ -92,9 +92,8 @@ def _expand_prior(density: Density, flat: Flat, free: Free) -> tuple[Array, Arra
         value, (by_effect, by_free) = jax.value_and_grad(density.log_prior, argnums=(0, 1))(effects, free)
         return by_effect, (value, by_free)
 
-    by_effect, rows, (value, by_free) = jax.vmap(
-        lambda unit: jax.jvp(gradients, (effects,), (unit,), has_aux=True), out_axes=(None, 0, None)
-    )(units)
+    by_effect, linear, (value, by_free) = jax.linearize(gradients, effects, has_aux=True)
+    rows = jax.lax.cond(curved, jax.vmap(linear), lambda units: units, units)
     gradient = jnp.concatenate([by_effect[name].ravel() for name in effects])
     return value, gradient, by_free, [rows[name].reshape(widest, -1)[: values.size] for name, values in effects.items()]
 
@@ -108,9 +107,9 @@ def expand_likelihood(density: Density, flat: Vector, free: Vector) -> tuple[Qua
     return Quadratic(float(value), gradient, information + bilinear + bilinear.T, by_free), information
 
 
-def expand_prior(density: Density, flat: Vector, free: Vector) -> Quadratic:
-    """The prior's expansion."""
-    value, gradient, by_free, blocks = jax.tree.map(np.asarray, _prior_program(density, flat, free))
+def expand_prior(density: Density, flat: Vector, free: Vector, *, curved: bool = True) -> Quadratic:
+    """The prior's expansion. Without `curved` its curvature is not worked out, and means nothing."""
+    value, gradient, by_free, blocks = jax.tree.map(np.asarray, _prior_program(density, flat, free, np.bool_(curved)))
     return Quadratic(float(value), gradient, -linalg.block_diag(*blocks), by_free)
 
 
@@ -122,10 +121,10 @@ def expand(density: Density, flat: Vector, free: Vector, *, prior: bool = True) 
     owned = np.zeros(len(free), bool)
     for slot in density.slots:
         owned[slot.place] = slot.owner is density.model.likelihood
-    parts = [(lambda free: expand_likelihood(density, flat, free)[0], owned)]
+    parts = [(lambda free, curved: expand_likelihood(density, flat, free)[0], owned)]
     if prior:
-        parts.append((lambda free: expand_prior(density, flat, free), np.ones_like(owned)))
-    here = [part(free) for part, _ in parts]
+        parts.append((lambda free, curved: expand_prior(density, flat, free, curved=curved), np.ones_like(owned)))
+    here = [part(free, True) for part, _ in parts]
 
     def derivatives() -> tuple[Vector, Matrix]:
         gradients = [np.append(found.by_free, found.gradient) for found in here]
@@ -133,7 +132,7 @@ def expand(density: Density, flat: Vector, free: Vector, *, prior: bool = True) 
         for index, unit in enumerate(np.eye(len(free))):
             for (part, touched), gradient in zip(parts, gradients, strict=True):
                 if touched[index]:
-                    moved = part(free + DIFFERENCE * unit)
+                    moved = part(free + DIFFERENCE * unit, False)
                     curvature[index] += (gradient - np.append(moved.by_free, moved.gradient)) / DIFFERENCE
         curvature[len(free) :, : len(free)] = curvature[: len(free), len(free) :].T
         return np.sum(gradients, axis=0), (curvature + curvature.T) / 2

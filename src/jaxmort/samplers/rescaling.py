@@ -13,20 +13,27 @@ from jaxtyping import Array, Float
 from scipy import linalg
 
 from jaxmort.models.density import Density, Free
+from jaxmort.priors.gaussian import GaussianPrior
+from jaxmort.priors.hyperpriors import Hierarchical
 from jaxmort.priors.multivariate_walk import MultivariateWalk
 from jaxmort.samplers.coupling import Coupling, couple, differentiate
-from jaxmort.samplers.expansion import Flat, expand, expand_likelihood, expand_prior
+from jaxmort.samplers.expansion import Flat, Quadratic, expand, expand_likelihood, expand_prior
 from jaxmort.samplers.newton import Derivatives, Matrix, Vector
 
 Coefficients = Float[Array | np.ndarray, " free"]
 DIFFERENCE = 0.1
 NEGLIGIBLE = 1e-12
+GUIDANCE = 0.5
+KNOTS = (-3.0, -1.5, 0.0, 1.5, 3.0)
+PROBES = np.array([-5.0, -3.5, -2.2, -1.0, 1.0, 2.2, 3.5, 5.0])
+"""Where a curve can bend, and where it is measured, as distances from the centre on the free scale."""
 
 
 class Rescaling(eqx.Module):
     """The map from standardised coefficients to effects, built around the point (`centre`, `free`).
 
-    log q is taken as linear in the free hyperparameters, which is exact for a scale. `data_pull` and `prior_pull`
+    log q is taken as linear in the free hyperparameters, which is exact for a scale. In those that are `curved`,
+    such as an autocorrelation, `bends` adds a curve. `data_pull` and `prior_pull`
     are the gradients of the likelihood and the prior at the centre. A coefficient under one of the `couplings` is
     left as it is by those arrays, and mapped by the coupling.
     """
@@ -40,10 +47,16 @@ class Rescaling(eqx.Module):
     data_pull: Coefficients
     prior_pull: Coefficients
     couplings: tuple[Coupling, ...] = ()
+    curved: tuple[int, ...] = ()
+    bends: tuple[Float[Array | np.ndarray, "knot free"], ...] = ()
 
     def __call__(self, standard: Float[Array, " free"], free: Free) -> tuple[Flat, Float[Array, " free"]]:
         """The effects, and the standard deviation by which each coefficient was multiplied."""
-        tightening = jnp.exp((free - self.free) @ self.slopes)
+        moved = free - self.free
+        log_tightening = moved @ self.slopes
+        for index, bends in zip(self.curved, self.bends, strict=True):
+            log_tightening += _curves(moved[index])[0] @ bends
+        tightening = jnp.exp(log_tightening)
         sd = jax.lax.rsqrt(self.information + self.precision * tightening)
         coefficients = sd * (standard + sd * (self.data_pull + self.prior_pull * tightening))
         for coupling in self.couplings:
@@ -53,16 +66,28 @@ class Rescaling(eqx.Module):
         return self.centre + jnp.concatenate([b @ piece for b, piece in zip(self.bases, pieces, strict=True)]), sd
 
 
+def _curves(moved: Float[Array | np.ndarray, "*batch"]) -> tuple[Float[Array | np.ndarray, "*batch knot"], ...]:
+    """A hyperbola at each knot, less its tangent at 0, and its first and second derivatives."""
+    knots = np.array(KNOTS, moved.dtype)
+    offset, at_zero = moved[..., None] - knots, np.sqrt(1 + knots**2)
+    radius = (1 + offset**2) ** 0.5
+    return radius - at_zero + moved[..., None] * knots / at_zero, offset / radius + knots / at_zero, radius**-3
+
+
 def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[float, Derivatives, Vector]:
     """The log density at (hyperparameters, standardised coefficients), its derivatives, and the effects.
 
     This is the chain rule through `Rescaling`, on the host. A coefficient depends on the hyperparameters through its
     log tightening alone; the suffixes 1 and 2 mark derivatives in that.
     """
-    n_free, slopes = len(rescaling.free), np.asarray(rescaling.slopes)
+    n_free, slopes = len(rescaling.free), np.array(rescaling.slopes)
     free, standard = point[:n_free], point[n_free:]
+    log_tightening, bending = (free - rescaling.free) @ slopes, np.zeros_like(slopes)
+    for index, bends in zip(rescaling.curved, rescaling.bends, strict=True):
+        height, slope, bending[index] = (each @ bends for each in _curves((free - rescaling.free)[index]))
+        log_tightening, slopes[index] = log_tightening + height, slopes[index] + slope
     with np.errstate(all="ignore"):
-        tightening = np.exp((free - rescaling.free) @ slopes)
+        tightening = np.exp(log_tightening)
         variance = 1 / (rescaling.information + rescaling.precision * tightening)
         sd, pull1 = np.sqrt(variance), rescaling.prior_pull * tightening
         pull, basis = rescaling.data_pull + pull1, linalg.block_diag(*rescaling.bases)
@@ -84,6 +109,7 @@ def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[flo
         moved2 += variance * ((share**2 - share1) * pull + (1 - 2 * share) * pull1)
         by_free, by_standard, volume1 = slopes * moved1, basis * sd, -slopes @ share / 2
         corner, edge = (slopes * (force * moved2 - share1 / 2)) @ slopes.T, slopes * (force * sd1)
+        corner += np.diag(bending @ (force * moved1 - share / 2))
         for span, own, matrix, volume in coupled:
             shape = matrix.value.shape[1:]
             by_free[:, span], volume1 = own.first, volume1 + volume.first
@@ -102,9 +128,9 @@ def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[flo
     return float(value), derivatives, flat
 
 
-def rescale(density: Density, flat: Vector, free: Vector) -> Rescaling:
-    """The rescaling around a point near the mode."""
-    likelihood, information = expand_likelihood(density, flat, free)
+def rescale(density: Density, flat: Vector, free: Vector, known: tuple[Quadratic, Matrix] | None = None) -> Rescaling:
+    """The rescaling around a point near the mode. `known` stands in for the expansion of the likelihood."""
+    likelihood, information = known or expand_likelihood(density, flat, free)
     prior = expand_prior(density, flat, free)
     bases: list[Matrix] = []
     couplings, start = [], 0
@@ -119,30 +145,63 @@ def rescale(density: Density, flat: Vector, free: Vector) -> Rescaling:
             couplings.append(coupling)
             continue
         h, q = (basis.T @ matrix[rows, rows] @ basis for matrix in (information, prior.curvature))
-        bases.append(basis @ _diagonalise(h, q))
+        moved = [
+            expand_prior(density, flat, free + DIFFERENCE * np.eye(len(free))[i]) for i in _curved(density, effect)
+        ]
+        changes = [(basis.T @ each.curvature[rows, rows] @ basis - q) / DIFFERENCE for each in moved]
+        bases.append(basis @ _diagonalise(h, q, changes))
     joint = linalg.block_diag(*bases)
 
     def diagonal(matrix: Matrix) -> Vector:
         return np.maximum(np.sum(joint * (matrix @ joint), axis=0), NEGLIGIBLE)
 
     precision, slopes = diagonal(prior.curvature), np.zeros((len(free), joint.shape[1]))
+
+    def log_tightening(index: int, move: float) -> Vector:
+        moved = expand_prior(density, flat, free + move * np.eye(len(free))[index])
+        return np.nan_to_num(np.log(diagonal(moved.curvature) / precision), posinf=0)
+
+    bends = {}
     for slot in density.slots:
         if not (slot.owner is density.model.likelihood or slot.alone or isinstance(slot.owner, MultivariateWalk)):
             for index in range(slot.place.start, slot.place.stop):
-                moved = expand_prior(density, flat, free + DIFFERENCE * np.eye(len(free))[index])
-                slopes[index] = np.log(diagonal(moved.curvature) / precision) / DIFFERENCE
+                slopes[index] = log_tightening(index, DIFFERENCE) / DIFFERENCE
+                if index in _curved(density, slot.owner):
+                    slopes[index] = (slopes[index] - log_tightening(index, -DIFFERENCE) / DIFFERENCE) / 2
+                    left = np.stack([log_tightening(index, move) - move * slopes[index] for move in PROBES])
+                    bends[index] = np.linalg.lstsq(_curves(PROBES)[0] / PROBES[:, None], left / PROBES[:, None])[0]
     h, data_pull, prior_pull = diagonal(information), joint.T @ likelihood.gradient, joint.T @ prior.gradient
     for span in (coupling.span for coupling in couplings):
         h[span], precision[span], slopes[:, span], data_pull[span], prior_pull[span] = 1, 0, 0, 0, 0
-    return Rescaling(flat, free, tuple(bases), h, precision, slopes, data_pull, prior_pull, tuple(couplings))
+    extras = tuple(couplings), tuple(bends), tuple(bends.values())
+    return Rescaling(flat, free, tuple(bases), h, precision, slopes, data_pull, prior_pull, *extras)
 
 
-def _diagonalise(information: Matrix, precision: Matrix) -> Matrix:
-    """A basis in which both matrices are diagonal and their sum is the identity."""
+def _curved(density: Density, owner: Hierarchical) -> list[int]:
+    """The places of a prior's joint hyperparameters that change the shape of its precision."""
+    if not isinstance(owner, GaussianPrior):
+        return []
+    plain = ("scale", *owner.coefficient_fields)
+    slots = [slot for slot in density.slots if slot.owner is owner and not slot.alone and slot.name not in plain]
+    return [index for slot in slots for index in range(slot.place.start, slot.place.stop)]
+
+
+def _diagonalise(information: Matrix, precision: Matrix, changes: list[Matrix]) -> Matrix:
+    """A basis in which both matrices are diagonal and their sum is the identity.
+
+    Where the prior dominates, nearly any basis does that. The `changes` of the precision with its curved
+    hyperparameters then choose among them, so that it stays nearly diagonal as those move.
+    """
     if not len(information):
         return information
     values, vectors = np.linalg.eigh(precision)
     # A prior that is not Gaussian can curve the wrong way.
     precision = (vectors * np.abs(values)) @ vectors.T
     total = information + precision
-    return linalg.eigh(precision, total + NEGLIGIBLE * np.diag(total).max() * np.eye(len(total)))[1]
+    shares, basis = linalg.eigh(precision, total + NEGLIGIBLE * np.diag(total).max() * np.eye(len(total)))
+    if not changes:
+        return basis
+    guide = np.diag(shares)
+    for change in (basis.T @ change @ basis for change in changes):
+        guide += np.copysign(GUIDANCE, np.diag(change) @ (shares - shares.mean())) * change
+    return basis @ np.linalg.eigh(guide)[1]

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from jaxmort.samplers.chains import BLOCK, Chains
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 from jaxmort.samplers.split_hmc import SplitHMC
@@ -14,6 +16,8 @@ ANY_TURN = (0.1, 1.8)
 """Short moves get a chain out of places where every long one is refused."""
 LONG_TURN = (0.3, 3.0)
 """For a posterior that is far from normal, with directions much wider than the curvature at the mode says."""
+SKEWED = 0.4
+"""A posterior that needs more than the fewest steps, or a warp above this, gets a third pilot and smaller steps."""
 DISPERSION = 1.5
 """Chains start this many times as far from the mode as draws from the Laplace approximation."""
 
@@ -28,6 +32,8 @@ def attempts(job: Job) -> Iterator[Attempt]:
     disperse(target, chains)
     target, _ = _pilot(target, chains, 4, ANY_TURN, BLOCK, wanted=0.5)
     target, steps = _pilot(target, chains, STEPS[0], QUARTER_TURN, BLOCK, wanted=0.75)
+    if steps > STEPS[0] or (target.warp and np.abs(target.warp.skew).max(initial=0) > SKEWED):
+        target, steps = _pilot(target, chains, steps, QUARTER_TURN, 2 * BLOCK, wanted=0.85)
     yield Attempt(SplitHMC(target, steps, QUARTER_TURN), limit=4_000)
 
     for length in (5 * BLOCK, 10 * BLOCK):
@@ -51,4 +57,6 @@ def _pilot(
     return target, count
 
 
-SAMPLERS = (Sampler("split-hmc", "Split Hamiltonian Monte Carlo in whitened coordinates", attempts, rank=10, general=True),)
+SAMPLERS = (
+    Sampler("split-hmc", "Split Hamiltonian Monte Carlo in whitened coordinates", attempts, rank=10, general=True),
+)
