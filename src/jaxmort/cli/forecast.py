@@ -31,6 +31,9 @@ def command(
     paths: Annotated[int, _extra("--paths", "N", "The number of simulated paths.", "Forecast")] = 2000,
     uncertainty: options.Uncertainty = "both",
     jump_off: options.JumpOff = "fitted",
+    seen_by: Annotated[
+        str | None, _extra("--source", "NAME", "The source whose noise the future has, for li-zhou.", "Forecast")
+    ] = None,
     quantiles: options.Quantiles = None,
     q_table: Annotated[bool, _extra("--q-table", None, "Write mean death probabilities by age and year.")] = False,
     improvement: Annotated[bool, _extra("--improvement", None, "Write annual improvement rates.")] = False,
@@ -46,7 +49,7 @@ def command(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Forecast a saved fit; value annuities; export paths and tables."""
-    from jaxmort.fitting.storage import load
+    from jaxmort.comparison.loading import load
     from jaxmort.forecasting import annuity as valuation
     from jaxmort.forecasting.forecast import forecast
     from jaxmort.forecasting.summaries import QUANTILES, as_levels, summarise
@@ -81,7 +84,7 @@ def command(
     check_destination(out, names, overwrite=overwrite)
     fit = load(source / "fit.nc" if source.is_dir() else source)
     settings: dict[str, Any] = {"horizon": horizon, "seed": seed, "draws": paths}
-    settings |= {"uncertainty": uncertainty, "jump_off": jump_off}
+    settings |= {"uncertainty": uncertainty, "jump_off": jump_off} | ({"source": seen_by} if seen_by else {})
     future = forecast(fit, **settings)
     results, expectancy = {name: make() for name, make in tables.items()}, future.life_expectancy()
     record = {"format": FORMAT, "data_hash": fit.data.fingerprint(), "converged": fit.converged, **settings}

@@ -2,17 +2,21 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from scipy import special
 
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import runs
 from jaxmort.errors import DataWarning, InputError, unknown
+from jaxmort.models.density import Density
 from jaxmort.models.likelihood import Likelihood, Surface
+from jaxmort.models.model import Model
 from jaxmort.priors.clusters import cluster_of, optional_ages, whole_ages
 from jaxmort.priors.distributions import LOG_TWO_PI
 from jaxmort.priors.hyperpriors import Hyper, Hyperprior
@@ -51,6 +55,8 @@ class LogRates(Likelihood):
     )
     imputation: str | None = eqx.field(default=None, kw_only=True)
     staged_start: bool = eqx.field(default=False, kw_only=True)
+
+    describes: ClassVar[str] = "log rates"
 
     def __check_init__(self) -> None:
         self.require_positive("noise")
@@ -145,6 +151,17 @@ class LogRates(Likelihood):
     def moments(self, predictor: Surface, hyper: Hyper, cells: LogRateCells) -> tuple[Surface, Surface]:
         return predictor, jnp.broadcast_to(self.cell_sd(hyper, cells) ** 2, predictor.shape)
 
+    def observations(self, cells: LogRateCells) -> Surface:
+        return cells.values  # type: ignore[return-value]
+
+    def replicate(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper, cells: LogRateCells) -> Surface:
+        shocks = jax.random.normal(key, (predictor.size,), predictor.dtype).reshape(predictor.shape)
+        return predictor + self.cell_sd(hyper, cells) * shocks
+
+    def ranks(self, predictor: np.ndarray, hyper: Hyper, cells: LogRateCells) -> tuple[np.ndarray, np.ndarray]:
+        sd = np.broadcast_to(hyper["noise"], (self.n_groups,))[cells.group]
+        return (special.ndtr((cells.values - predictor) / sd),) * 2
+
     def crude(self, data: Population) -> tuple[Float[np.ndarray, "age year"], Float[np.ndarray, "age year"]]:
         observed = usable(data)
         precision = data.deaths if data.has_counts else CRUDE_PRECISION
@@ -164,6 +181,12 @@ class LogRates(Likelihood):
 def usable(data: Population) -> Bool[np.ndarray, "age year"]:
     """The cells that have a log rate."""
     return data.observed & (data.rates > 0)
+
+
+def silent_density(model: Model, data: Population) -> Density:
+    """`model.density(data)` without its warning about cells that have no deaths, which a fit gives once."""
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return model.density(data)
 
 
 def ranked_sources(data: Population) -> tuple[str, ...]:

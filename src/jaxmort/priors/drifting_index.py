@@ -155,7 +155,7 @@ class DriftingIndex(Prior):
         return jnp.concatenate([self.each(mean) for mean in means]), jnp.diag(sd**2), diffuse
 
     def log_jacobian(self, rho: Array | float, length: int) -> Float[Array, ""]:
-        """That of the map from the free coordinates to the innovations. The paper's own density, with `start`, has none."""
+        """That of the map from the free coordinates to the innovations. The paper's density, with `start`, has none."""
         if self.start is not None:
             return jnp.zeros(())
         return jnp.log(jnp.abs(_powers(self.each(rho), length).sum(axis=0)) / np.sqrt(length)).sum()
@@ -201,12 +201,22 @@ class DriftingIndex(Prior):
         return (path - powers * path.sum(axis=0) / powers.sum(axis=0)).reshape(space.shape)
 
     def extend(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
+        return self._continue(key, values, hyper, space, steps)
+
+    def expect(self, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
+        """The mean of `extend`."""
+        return self._continue(None, values, hyper, space, steps)
+
+    def _continue(self, key: PRNGKeyArray | None, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
         drift = self.each(hyper["drift"][-1] if self.wanders else hyper["drift"])
         future = self._run(key, self.each(values[-1]), drift, hyper, space.step, steps)
         return future.reshape(steps, *values.shape[1:]).astype(values.dtype)
 
-    def _run(self, key: PRNGKeyArray, last: Array, drift: Array, hyper: Hyper, step: Step, steps: int) -> Columns:
-        normals = jax.random.normal(key, (steps * self.n_innovations,)).reshape(steps, -1)
+    def _run(
+        self, key: PRNGKeyArray | None, last: Array, drift: Array, hyper: Hyper, step: Step, steps: int
+    ) -> Columns:
+        count = steps * self.n_innovations
+        normals = (jnp.zeros(count) if key is None else jax.random.normal(key, (count,))).reshape(steps, -1)
         shocks, rho = apply(_root(self.covariance(hyper, step)), normals), self.each(hyper["rho"])
         if self.wanders:
             drift = drift + jnp.cumsum(shocks[:, self.width :], axis=0) - shocks[:, self.width :]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.errors import InputError
+from jaxmort.priors.correlation import Lkj
 from jaxmort.priors.hyperpriors import Hyperprior
 
 
@@ -54,12 +55,14 @@ class Jeffreys(Improper):
 
 
 class JeffreysCorrelation(Improper):
-    """The correlations of a covariance with the density `det ** -((size + 1) / 2)`. Its scales are `Jeffreys`.
+    """The correlations of a covariance with the density `det ** -((size + 1) / 2)`. Its scales are `Jeffreys`."""
 
-    `uniform` is the uniform distribution on correlation matrices of the size, which lends its free scale.
-    """
+    size: int
 
-    uniform: Hyperprior
+    @property
+    def uniform(self) -> Lkj:
+        """The uniform distribution on correlation matrices, which lends its free scale."""
+        return Lkj(self.size, 1.0)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -14,7 +14,7 @@ from jaxmort.forecasting.summaries import QUANTILES, summarise
 
 DRAWN = 250
 """The draws behind fitted rates and survival curves. More would not show in a picture."""
-_OPTIONS = ("horizon", "seed", "draws", "uncertainty", "jump_off")
+_OPTIONS = ("horizon", "seed", "draws", "uncertainty", "jump_off", "source")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,7 @@ class Outlook:
         """The entries of `run.json` from which `outlook_of` makes the same forecast again."""
         future = self.future
         options = {name: getattr(future, name) for name in ("seed", "uncertainty", "jump_off")}
+        options |= {} if future.source is None else {"source": future.source}
         return {
             "horizon": future.rates.sizes["year"] * future.data.period,
             "forecast": options | {"draws": future.rates.sizes["draw"]},
