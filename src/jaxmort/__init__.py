@@ -9,7 +9,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
-    "errors": ("ConvergenceWarning", "DataWarning", "InputError"),
+    "errors": ("ComparisonWarning", "ConvergenceWarning", "DataWarning", "InputError"),
     "hardware": ("computing",),
     "data.population": ("Population",),
     "data.reading": ("read",),
@@ -21,17 +21,26 @@ _HOMES = {
     "fitting.fit": ("fit",),
     "fitting.hand_written": ("sample", "sample_numpyro"),
     "fitting.result": ("Fit",),
-    "fitting.storage": ("load",),
-    "fitting.estimates": ("maximum_likelihood",),
+    "fitting.estimates": ("maximum_likelihood", "posterior_mode"),
+    "fitting.cell_rates": ("cell_rates",),
     "fitting.classical": ("classical_lee_carter",),
     "fitting.pseudo_data": ("pseudo_data",),
     "forecasting.forecast": ("Forecast", "fitted_rates", "forecast"),
     "forecasting.life_table": ("life_table",),
+    "comparison.evidence": ("Evidence", "evidence"),
+    "comparison.criteria": ("criteria",),
+    "comparison.compare": ("Comparison", "compare"),
+    "comparison.average": ("Average", "average"),
+    "comparison.loading": ("load",),
+    "comparison.predictive": ("check",),
+    "comparison.residuals": ("residuals",),
     "comparison.prior_predictive": ("prior_predictive",),
     "comparison.prior_matching": ("match_prior",),
     "comparison.sensitivity": ("sensitivity",),
     "report.results": ("write_report", "write_results"),
     "forecasting.annuity": ("annuity", "endowment"),
+    "comparison.efficiency": ("bench",),
+    "samplers.foreign": ("blackjax_sampler",),
     "batch.many": ("Batch", "fit_many"),
 }
 _ROOMS = {"kalman": "kalman", "models": "models", "priors": "priors", "plots": "report.plots"}

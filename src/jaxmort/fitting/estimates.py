@@ -13,11 +13,15 @@ from threadpoolctl import threadpool_limits
 
 from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning
+from jaxmort.fitting.fit import check_request
 from jaxmort.fitting.labels import label
+from jaxmort.models.density import Density, Slot
 from jaxmort.models.model import Model
 from jaxmort.models.presets import DEFAULT, preset
-from jaxmort.samplers.expansion import split_effects
-from jaxmort.samplers.start import maximise_likelihood
+from jaxmort.samplers.expansion import expand_likelihood, split_effects
+from jaxmort.samplers.mode import find_mode
+from jaxmort.samplers.rescaling import rescaled
+from jaxmort.samplers.start import identified_directions, maximise_effects, maximise_likelihood, unseen_cohorts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,19 +51,51 @@ class Estimate:
 def maximum_likelihood(
     data: Population, model: str | Model = DEFAULT, *, settings: Mapping[str, Any] | None = None
 ) -> Estimate:
-    """Maximise the likelihood under the model's constraints. Its priors play no part."""
-    model = preset(model, data, settings)
-    density = model.density(data)
+    """Maximise the likelihood under the model's constraints. Its priors play no part; a cohort without data is NaN."""
+    density = _density(data, model, settings)
     with threadpool_limits(1):
         flat, free, found, rank = maximise_likelihood(density, data)
     if not found.converged:
         message = "The likelihood has no maximum that the search could reach. Use jaxmort.fit, whose priors supply one."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    slots = [slot for slot in density.slots if slot.owner is density.model.likelihood]
+    flat = np.where(unseen_cohorts(density), np.nan, flat)
+    return Estimate(*_labelled(density, data, flat, free, slots), found.value, rank, found.converged)
+
+
+def posterior_mode(
+    data: Population, model: str | Model = DEFAULT, *, settings: Mapping[str, Any] | None = None
+) -> Estimate:
+    """The most probable hyperparameters, with the effects approximately integrated out, and the effects given them.
+
+    The joint mode of both would be of no use: the density grows without limit as a scale and its effect shrink to 0.
+    """
+    density = _density(data, model, settings)
+    with threadpool_limits(1):
+        mode = find_mode(density, data)
+        free, near = mode.point[: density.n_free], rescaled(density, mode.rescaling, mode.point)[2]
+        found = maximise_effects(density, near, free, tolerance=1e-6)
+        rank = identified_directions(density, found.point, free).shape[1]
+    converged = mode.converged and found.converged
+    if not converged:
+        message = "The search for the posterior mode stopped short, as it can at a kink of a prior. Use jaxmort.fit."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    log_likelihood = expand_likelihood(density, found.point, free)[0].value
+    return Estimate(*_labelled(density, data, found.point, free, density.slots), log_likelihood, rank, converged)
+
+
+def _density(data: Population, model: str | Model, settings: Mapping[str, Any] | None) -> Density:
+    check_request(data, 0, 1, None)
+    return preset(model, data, settings).density(data)
+
+
+def _labelled(
+    density: Density, data: Population, flat: np.ndarray, free: np.ndarray, slots: list[Slot]
+) -> tuple[Model, Population, xr.Dataset, xr.DataArray]:
     with jax.enable_x64(True):
         effects = split_effects(density, flat)
-        slots = [slot for slot in density.slots if slot.owner is model.likelihood]
         named = effects | {slot.label: slot.prior.constrain(slot.free(free)) for slot in slots}
         predictor = np.asarray(density.predictor(effects))
     cells = int(np.sum(density.cells.observed))
     surface = xr.DataArray(predictor, {"age": data.ages, "year": data.years}, attrs={"cells": cells})
-    return Estimate(model, data, label(model, data, named, ()), surface, found.value, rank, found.converged)
+    return density.model, data, label(density.model, data, named, ()), surface

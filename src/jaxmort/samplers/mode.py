@@ -20,6 +20,7 @@ class Mode(NamedTuple):
     rescaling: Rescaling
     point: Vector
     curvature: Matrix
+    converged: bool = True
 
 
 def find_mode(density: Density, data: Population) -> Mode:
@@ -32,7 +33,7 @@ def find_mode(density: Density, data: Population) -> Mode:
         free, flat = found.point[: len(free)], rescaled(density, rescaling, found.point)[2]
         if moved < 0.1:
             break
-    return Mode(rescaling, found.point, found.curvature)
+    return Mode(rescaling, found.point, found.curvature, found.converged)
 
 
 def _climb(density: Density, rescaling: Rescaling) -> Maximum:

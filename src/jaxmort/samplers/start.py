@@ -1,7 +1,7 @@
 """Starting values: least squares on crude rates, then maximum likelihood."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import linalg
 
 from jaxmort.data.population import Population
@@ -78,14 +78,20 @@ def starting_point(density: Density, data: Population) -> tuple[Vector, Vector]:
             "like those of the data."
         )
 
+    return maximise_effects(density, flat, found.point, tolerance=1.0).point, found.point
+
+
+def maximise_effects(density: Density, flat: Vector, free: Vector, *, tolerance: float) -> Maximum:
+    """The most probable effects for these hyperparameters, searched from `flat`."""
+
     def objective(flat: Vector) -> tuple[float, Derivatives]:
-        parts = expand_likelihood(density, flat, found.point)[0], expand_prior(density, flat, found.point)
+        parts = expand_likelihood(density, flat, free)[0], expand_prior(density, flat, free)
         value, gradient, curvature, _ = map(sum, zip(*parts, strict=True))
         return value, lambda: (gradient, curvature)
 
     _, basis = joint_space(density)
-    move = maximise(along(objective, flat, basis), np.zeros(basis.shape[1]), tolerance=1.0, iterations=50).point
-    return flat + basis @ move, found.point
+    found = maximise(along(objective, flat, basis), np.zeros(basis.shape[1]), tolerance=tolerance, iterations=50)
+    return found._replace(point=flat + basis @ found.point)
 
 
 def _hyper_objective(density: Density, flat: Vector, free: Vector) -> tuple[float, Derivatives]:
@@ -98,18 +104,37 @@ def _hyper_objective(density: Density, flat: Vector, free: Vector) -> tuple[floa
     return value, corner
 
 
+def unseen_cohorts(density: Density) -> Bool[np.ndarray, " value"]:
+    """Which of all the effects' values belong to a cohort without an observed cell."""
+    observed = np.asarray(density.cells.observed)
+    unseen = np.bincount(cell_places(observed.shape)["cohort"].ravel(), observed.ravel()) == 0
+    sizes = [(axis, density.spaces[prior.name].offset.size) for axis, prior in density.model.effects]
+    return np.concatenate([np.repeat(unseen, n // len(unseen)) if a == "cohort" else [False] * n for a, n in sizes])
+
+
+def identified_directions(density: Density, flat: Vector, free: Vector) -> Float[np.ndarray, "hyper+value identified"]:
+    """The moves of the likelihood's hyperparameters, and of the effects, that the data can see."""
+    basis, unseen = joint_space(density)[1], unseen_cohorts(density)
+    if unseen.any():
+        basis = basis @ linalg.null_space(basis[unseen])
+    information = basis.T @ expand_likelihood(density, flat, free)[1] @ basis
+    scale = 1 / np.sqrt(np.maximum(np.diag(information), UNIDENTIFIED))
+    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+    own = [i for slot in density.slots if slot.owner is density.model.likelihood for i in range(len(free))[slot.place]]
+    return linalg.block_diag(np.eye(len(free))[:, own], (basis * scale) @ vectors[:, values > UNIDENTIFIED])
+
+
 def maximise_likelihood(density: Density, data: Population) -> tuple[Vector, Vector, Maximum, int]:
     """The effects and hyperparameters without any prior, the search's end, and how many values the data identify.
 
     Directions about which the data say nothing, such as a year without data, stay where the priors put them.
     """
     flat, free = starting_point(density, data)
-    _, basis = joint_space(density)
-    information = basis.T @ expand_likelihood(density, flat, free)[1] @ basis
-    scale = 1 / np.sqrt(np.maximum(np.diag(information), UNIDENTIFIED))
-    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
-    own = [i for slot in density.slots if slot.owner is density.model.likelihood for i in range(len(free))[slot.place]]
-    directions = linalg.block_diag(np.eye(len(free))[:, own], (basis * scale) @ vectors[:, values > UNIDENTIFIED])
+    # A cohort without data is held at 0. Left free, it would take up the constraints, and they would bind no other.
+    basis, unseen = joint_space(density)[1], unseen_cohorts(density)
+    if unseen.any():
+        flat = flat - basis @ np.linalg.lstsq(basis[unseen], flat[unseen])[0]
+    directions = identified_directions(density, flat, free)
 
     def objective(point: Vector) -> tuple[float, Derivatives]:
         return expand(density, point[len(free) :], point[: len(free)], prior=False)

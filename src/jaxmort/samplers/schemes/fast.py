@@ -17,7 +17,7 @@ ANY_TURN = (0.1, 1.8)
 LONG_TURN = (0.3, 3.0)
 """For a posterior that is far from normal, with directions much wider than the curvature at the mode says."""
 SKEWED = 0.4
-"""A posterior that needs more than the fewest steps, or a warp above this, gets a third pilot and smaller steps."""
+"""A posterior that needs more than the fewest steps, or a skew above this, gets a third pilot."""
 DISPERSION = 1.5
 """Chains start this many times as far from the mode as draws from the Laplace approximation."""
 
