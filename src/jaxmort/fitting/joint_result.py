@@ -1,0 +1,116 @@
+"""The result of fitting several populations together."""
+
+import json
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NoReturn
+
+import pandas as pd
+import xarray as xr
+
+from jaxmort.data.population import Population
+from jaxmort.data.ranges import listing
+from jaxmort.errors import InputError
+from jaxmort.fitting.result import Fit
+from jaxmort.fitting.storage import Groups, write_groups
+from jaxmort.models.model import Model
+from jaxmort.models.specification import describe, rebuild_model
+from jaxmort.samplers.diagnostics import Diagnostics, Verdict, judge
+
+POPULATION = "population"
+SPOILT = "The joint fit has not converged in another population, so the common trend cannot be trusted in this one."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JointFit:
+    """Draws from the joint posterior of several populations. What they do not share has a dimension `population`.
+
+    `models`, `data` and `parts` go by the populations' labels.
+    """
+
+    models: dict[str, Model]
+    data: dict[str, Population]
+    posterior: xr.Dataset
+    diagnostics: xr.Dataset
+    run: dict[str, Any] = field(kw_only=True)
+    sample_stats: xr.Dataset = field(kw_only=True)
+
+    @cached_property
+    def parts(self) -> dict[str, Fit]:
+        """An ordinary fit for each population, draw for draw. `run["joint"]` says that it is part of a whole."""
+        parts = {}
+        for label, data in self.data.items():
+            posterior, found = (each.sel({POPULATION: label}, drop=True) for each in (self.posterior, self.diagnostics))
+            joint = {"population": label, "populations": list(self.data), "shared": self.run["shared"]}
+            run = {key: value for key, value in self.run.items() if key not in joint}
+            run |= {"data_hash": data.fingerprint(), "joint": joint, **_verdict(found)._asdict()}
+            if _verdict(found).converged and not self.verdict.converged:
+                run["problems"] = [*run.get("problems", ()), SPOILT]
+            groups = {"sample_stats": self.sample_stats, "diagnostics": found}
+            parts[label] = Fit(self.models[label], data, posterior, run=run, groups=groups)
+        return parts
+
+    @property
+    def verdict(self) -> Verdict:
+        """The smallest bulk and tail ESS and the largest R-hat, over all populations."""
+        return _verdict(self.diagnostics)
+
+    @property
+    def converged(self) -> bool:
+        """As `Fit.converged`, for all populations at once."""
+        return self.verdict.converged and not self.run.get("problems")
+
+    @property
+    def members(self) -> NoReturn:
+        """Whatever works on one population asks for this first."""
+        raise InputError(
+            f"This is the joint fit of {listing(self.data)}, but one population is needed here. Give one of its parts, "
+            f"as in fit.parts[{next(iter(self.data))!r}], or that population's folder of results."
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """As `Fit.summary`, with a first column `population`. It is empty for the shared parameters, which lead."""
+        own = [name for name, draws in self.posterior.items() if POPULATION in draws.dims]
+        tables = {label: part.summary() for label, part in self.parts.items()}
+        first = next(iter(tables.values()))
+        rows = [first[~first["parameter"].isin(own)].assign(population="")]
+        rows += [table[table["parameter"].isin(own)].assign(population=label) for label, table in tables.items()]
+        return pd.concat(rows, ignore_index=True)[[POPULATION, *first.columns]]
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a netCDF file that `jaxmort.load` and ArviZ open. An existing file is replaced only on request."""
+        models = [describe(model) for model in self.models.values()]
+        groups = {"/": xr.Dataset(attrs={"joint_models": json.dumps(models), "run": json.dumps(self.run)})}
+        groups |= {"posterior": self.posterior, "diagnostics": self.diagnostics, "sample_stats": self.sample_stats}
+        groups |= {f"observed_data_{place}": data.to_dataset() for place, data in enumerate(self.data.values())}
+        write_groups(groups, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        size, (bulk, tail, rhat) = self.posterior.sizes, self.verdict
+        return (
+            f"JointFit({self.run['model']} to {listing(self.data)}, {size['chain']} chains x {size['draw']} draws, "
+            f"{'converged' if self.converged else 'NOT CONVERGED'}: smallest ESS {min(bulk, tail):.0f}, largest R-hat "
+            f"{rhat:.3f})"
+        )
+
+
+def groups_joint_fit(groups: Groups, model: Model | None = None) -> JointFit:
+    """What `JointFit.save` wrote."""
+    if model is not None:
+        raise InputError("Each population of a joint fit has its own model, so one cannot stand in. Leave out model.")
+    attributes = groups["/"].attrs
+    run = json.loads(attributes["run"])
+    labels = run["populations"]
+    return JointFit(
+        dict(zip(labels, map(rebuild_model, json.loads(attributes["joint_models"])), strict=True)),
+        {label: Population.from_dataset(groups[f"observed_data_{place}"]) for place, label in enumerate(labels)},
+        groups["posterior"],
+        groups["diagnostics"],
+        run=run,
+        sample_stats=groups["sample_stats"],
+    )
+
+
+def _verdict(diagnostics: xr.Dataset) -> Verdict:
+    return judge({str(name): Diagnostics(*values.values) for name, values in diagnostics.items()})
