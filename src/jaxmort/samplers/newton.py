@@ -12,6 +12,8 @@ Matrix = Float[np.ndarray, "n n"]
 Derivatives = Callable[[], tuple[Vector, Matrix]]
 """Gives the gradient and minus the Hessian, which are worked out only for a point that is accepted."""
 Objective = Callable[[Vector], tuple[float, Derivatives]]
+Solver = Callable[[Vector, Matrix, float], Vector | None]
+"""Gives the damped step for a curvature that has a structure of its own."""
 
 
 class Maximum(NamedTuple):
@@ -23,19 +25,21 @@ class Maximum(NamedTuple):
     converged: bool
 
 
-def maximise(objective: Objective, start: Vector, *, tolerance: float, iterations: int = 100) -> Maximum:
+def maximise(
+    objective: Objective, start: Vector, *, tolerance: float, iterations: int = 100, solve: Solver | None = None
+) -> Maximum:
     """Climb until a full Newton step promises less than `tolerance`."""
-    point, damping = start, 0.0
+    point, damping, solve = start, 0.0, solve or _step
     value, derivatives = objective(point)
     gradient, curvature = derivatives()
     for _ in range(iterations):
         if not (np.isfinite(gradient).all() and np.isfinite(curvature).all()):
             break
-        newton = _step(gradient, curvature, 1e-12)
+        newton = solve(gradient, curvature, 1e-12)
         if newton is not None and gradient @ newton / 2 < tolerance:
             return Maximum(point, value, curvature, True)
         while damping < 1e12:
-            step = _step(gradient, curvature, damping) if damping else newton
+            step = solve(gradient, curvature, damping) if damping else newton
             if step is not None:
                 trial, derivatives = objective(point + step)
                 if trial >= value:

@@ -41,7 +41,7 @@ class NUTS(Kernel):
         point = self.target.evaluate(Position(state.position, position.alone))[1]
         shape, dtype = (independence.CANDIDATES + 1, len(position.alone)), position.white.dtype
         uniforms = jax.random.uniform(alone_key, shape, dtype, jnp.finfo(dtype).eps)
-        alone, _ = independence.step(lambda alone: self.target.conditional(point, alone), position.alone, uniforms)
+        alone, _ = self.target.move_alone(point, position.alone, uniforms)
         moved = Position(state.position, alone)
         record = Info(info.acceptance_rate, info.is_divergent, info.num_integration_steps)
         return moved, (self.target.parameters(parameter_key, point, alone), record, moved)

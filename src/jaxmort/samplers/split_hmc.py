@@ -57,7 +57,7 @@ class SplitHMC(Kernel):
         # A first move through no angle from "impossible" evaluates the start, so the density is compiled only once.
         noise = noise._replace(angle=noise.angle.at[0].set(0))
         dtype = position.white.dtype
-        blank = Point(jnp.zeros(len(self.target.rescaling.centre), dtype), jnp.zeros(self.target.n_joint, dtype))
+        blank = Point(jnp.zeros(self.target.rescaling.centre.shape, dtype), jnp.zeros(self.target.n_joint, dtype))
         # The state travels as one vector: each separate array would cost its own small kernels, to compile and to run.
         start, unpack = ravel_pytree(State(position, blank, jnp.full((), -jnp.inf, dtype)))
 
@@ -82,9 +82,7 @@ class SplitHMC(Kernel):
         (new, unpack), (old, _) = ravel_pytree(State(position, point, log_density)), ravel_pytree(state)
         state = unpack(jnp.where(noise.test < gain, new, old))
 
-        alone, change = independence.step(
-            lambda alone: self.target.conditional(state.point, alone), state.position.alone, noise.alone
-        )
+        alone, change = self.target.move_alone(state.point, state.position.alone, noise.alone)
         return State(state.position._replace(alone=alone), state.point, state.log_density + change), gain
 
     def _trajectory(self, position: Position, noise: Noise) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import linalg
 
 from jaxmort.models.density import Density, Free
+from jaxmort.samplers import independence
 from jaxmort.samplers.expansion import Flat, split_effects
 from jaxmort.samplers.mode import Mode
 from jaxmort.samplers.newton import Matrix
@@ -66,6 +67,10 @@ class Target(eqx.Module):
     def conditional(self, point: Point, alone: Alone) -> Float[Array, ""]:
         """The part of the log density that depends on `alone`. It does not touch the cells."""
         return self.density.log_prior(split_effects(self.density, point.flat), self._free(point.joint, alone))
+
+    def move_alone(self, point: Point, alone: Alone, uniforms: Array) -> tuple[Array, Float[Array, ""]]:
+        """The step of the hyperparameters that are updated alone, and the change in the log density."""
+        return independence.step(lambda trial: self.conditional(point, trial), jnp.asarray(alone), uniforms)
 
     def parameters(self, key: PRNGKeyArray, point: Point, alone: Alone) -> dict[str, Array]:
         """The named parameters."""
