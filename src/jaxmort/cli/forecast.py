@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxmort.cli import options
+from jaxmort.data.population import Population
 from jaxmort.data.ranges import whole_numbers
 from jaxmort.errors import InputError, unknown
 from jaxmort.files import check_destination, staged
@@ -83,6 +84,8 @@ def command(
     names = [*tables, "life_expectancy.csv", *([f"paths.{save_paths}"] if save_paths else []), "forecast.json"]
     check_destination(out, names, overwrite=overwrite)
     fit = load(source / "fit.nc" if source.is_dir() else source)
+    if not isinstance(fit.data, Population):
+        raise InputError(f"{source} is a joint fit. Give one population's folder: with one seed, their paths match.")
     settings: dict[str, Any] = {"horizon": horizon, "seed": seed, "draws": paths}
     settings |= {"uncertainty": uncertainty, "jump_off": jump_off} | ({"source": seen_by} if seen_by else {})
     future = forecast(fit, **settings)

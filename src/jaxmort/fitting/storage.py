@@ -61,7 +61,16 @@ def load(path: PathLike, *, model: Model | None = None) -> Fit:
     catalogue()  # defines every part of the package
     groups = read_groups(path)
     with reading(path):
-        return groups_fit(groups, model)
+        return from_groups(groups, model)
+
+
+def from_groups(groups: Groups, model: Model | None = None) -> Fit:
+    """The fit, of one population or of several together, that the groups of a file hold."""
+    if "joint_models" in groups["/"].attrs:
+        from jaxmort.fitting.joint_result import groups_joint_fit
+
+        return groups_joint_fit(groups, model)  # type: ignore[return-value]
+    return groups_fit(groups, model)
 
 
 def read_groups(path: PathLike) -> Groups:

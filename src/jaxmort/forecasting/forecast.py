@@ -16,19 +16,22 @@ from jaxmort.compilation import Program
 from jaxmort.data.limits import MAX_DRAWS, MAX_HORIZON, MAX_SIMULATED_VALUES, within
 from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning, InputError
+from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.labels import label
 from jaxmort.forecasting import export
 from jaxmort.forecasting.ages import groups_of
 from jaxmort.forecasting.arguments import choice, labelled_rates, whole
 from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, bounded, chosen_rows, diagonals
 from jaxmort.forecasting.exposures import align_exposures
+from jaxmort.forecasting.joint import JointForecast
 from jaxmort.forecasting.paths import BLOCK, CHUNK, Chunk, Paths, Rates, mix
+from jaxmort.forecasting.sources import census_columns
 from jaxmort.forecasting.summaries import QUANTILES, summarise
 from jaxmort.forecasting.survival import INFANT_RULES, MALE_SHARE, life_expectancies
 
 DRAWS = 2000
 UNCERTAINTIES = ("both", "parameters", "shocks")
-JUMP_OFFS = ("fitted", "observed")
+JUMP_OFFS = ("fitted", "observed", "census")
 _DEATHS_STREAM = 2
 
 _life_expectancies = Program(life_expectancies)
@@ -42,15 +45,23 @@ def forecast(
     draws: int = DRAWS,
     uncertainty: str = "both",
     jump_off: str = "fitted",
+    source: str | None = None,
 ) -> "Forecast":
     """Simulate `draws` paths of death rates for `horizon` years after the data of a fit or an average of fits.
 
     `uncertainty` is "both", "parameters" (each posterior draw follows its expected path) or "shocks" (all paths share
-    the middle of the posterior). `jump_off="observed"` starts from the crude rates of the last year with data.
+    the middle of the posterior). `jump_off="observed"` starts from the crude rates of the last year with data,
+    and "census" from the index of the last census. Where the noise differs by source, `source` chooses the future's.
+
+    A joint fit of several populations gives a `JointForecast`.
     """
+    if isinstance(fit, JointFit):
+        options: dict[str, Any] = {"draws": draws, "uncertainty": uncertainty, "jump_off": jump_off, "source": source}
+        parts = {label: forecast(part, horizon, seed, **options) for label, part in fit.parts.items()}
+        return JointForecast(parts)  # type: ignore[return-value]
     _check_fit(fit)
     steps, seed, draws = check_request(fit.data, horizon, seed, draws, uncertainty, jump_off)
-    paths = mix(fit, draws, seed, uncertainty, jump_off)
+    paths = mix(fit, draws, seed, uncertainty, jump_off, source)
     rates = labelled_rates(_collect(paths, steps, Chunk.future), fit.data, _years_after(fit.data, steps))
     if broken := int(np.isnan(rates.values).any(axis=(1, 2)).sum()):
         raise InputError(
@@ -60,7 +71,7 @@ def forecast(
     if not all(member.converged for weight, member in fit.members if weight > 0):
         message = "The fit has not converged, so this forecast cannot be trusted. Fit again with more draws."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return Forecast(rates, fit.data, seed, uncertainty, jump_off, paths)
+    return Forecast(rates, fit.data, seed, uncertainty, jump_off, paths, source)
 
 
 def check_request(
@@ -76,6 +87,8 @@ def check_request(
     within(horizon, MAX_HORIZON, "The horizon", "Forecast fewer years.")
     choice(uncertainty, "uncertainty", UNCERTAINTIES)
     choice(jump_off, "jump-off", JUMP_OFFS)
+    if jump_off == "census":
+        census_columns(data)
     steps = math.ceil(horizon / data.period)
     _check_size(draws, data, steps)
     return steps, seed, draws
@@ -100,6 +113,7 @@ class Forecast:
     uncertainty: str
     jump_off: str
     _paths: tuple[Paths, ...] = field()
+    source: str | None = None
 
     @cached_property
     def fitted(self) -> xr.DataArray:
@@ -142,7 +156,7 @@ class Forecast:
         seed = self.seed if seed is None else whole(seed, "The seed", 0)
         deaths = np.empty(rates.shape)
         for paths in self._paths:
-            rng = np.random.default_rng([seed, paths.stream[-1], _DEATHS_STREAM])
+            rng = np.random.default_rng([seed, *paths.stream[1:], _DEATHS_STREAM])
             for rows in np.array_split(paths.positions, math.ceil(len(paths.positions) / CHUNK)):
                 known = np.isfinite(rates.values[rows] * sizes[rows])
                 arguments = np.where(known, rates.values[rows], 0), np.where(known, sizes[rows], 0)

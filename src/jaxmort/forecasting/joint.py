@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class JointForecast:
-    """An ordinary forecast for each population. Draw i of all has one posterior draw and one path of the common trend."""
+    """A forecast for each population. Draw i of all has one posterior draw and one path of the common trend."""
 
     parts: dict[str, "Forecast"]
 

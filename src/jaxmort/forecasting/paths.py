@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from jaxmort.data.ranges import runs
 from jaxmort.errors import DataWarning, InputError
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.simulation import continue_indexes, indexes_of, surface
+from jaxmort.forecasting.sources import from_last_census, seen_by
 from jaxmort.models.density import known_factors, model_axes
 from jaxmort.models.model import Model
 from jaxmort.priors.hyperpriors import Hyperprior
@@ -31,6 +32,8 @@ CHUNK, BLOCK = 250, 10
 # Indexes with few columns are continued far past the horizon, which costs less than compiling again for a cohort.
 _LONG_RUN, _FEW_COLUMNS = 160, 8
 _INDEX_STREAM, _CELL_STREAM = 0, 1
+# It stands where the number of a member would, and no average has so many.
+_JOINT_STREAM = 2**31
 
 _continue_indexes, _surface = Program(continue_indexes), Program(surface)
 
@@ -40,7 +43,9 @@ class Paths:
     """Parameter draws and the random stream that continues them. Nothing simulated is kept: it can be made again.
 
     `positions` are the draws' places in the whole forecast. `anchor` holds a column of the data and the predictor
-    observed in it, NaN where there is none, if the future is to start from there.
+    observed in it, NaN where there is none, if the future is to start from there. The indexes are continued as if
+    `restart` held the draws of its parameters. The `shared` indexes are those of a joint fit: they take their shocks
+    from a stream that is the same for all its populations.
     """
 
     model: Model
@@ -50,6 +55,8 @@ class Paths:
     stream: tuple[int, ...]
     shocks: bool
     anchor: tuple[int, Float[np.ndarray, " age"]] | None = None
+    restart: Draws = field(default_factory=dict)
+    shared: tuple[str, ...] = ()
 
     @cached_property
     def spaces(self) -> dict[str, Space]:
@@ -67,7 +74,11 @@ class Paths:
             draws = {name: values[rows] for name, values in self.parameters.items()}
             if steps and n_indexes:
                 material = seeds(np.random.default_rng([*self.stream, _INDEX_STREAM, number]), CHUNK, n_indexes)
-                future = _continue_indexes(self.model, self.spaces, draws, material, length, self.shocks)
+                if common := [at for at, (_, prior) in enumerate(indexes_of(self.model)) if prior.name in self.shared]:
+                    stream = [self.stream[0], self.stream[-1], _INDEX_STREAM, number]
+                    material[:, common] = seeds(np.random.default_rng(stream), CHUNK, len(common))
+                start_from = draws | {name: values[rows] for name, values in self.restart.items()}
+                future = _continue_indexes(self.model, self.spaces, start_from, material, length, self.shocks)
                 for name, values in future.items():
                     both = draws[name], np.asarray(values)[:, :steps]
                     draws[name] = np.concatenate(both, axis=1, dtype=draws[name].dtype)
@@ -154,7 +165,9 @@ class Chunk:
         return _surface(model.likelihood, terms, own, material, (n_ages, BLOCK))
 
 
-def mix(fit: Any, count: int, seed: int, uncertainty: str, jump_off: str) -> tuple[Paths, ...]:
+def mix(
+    fit: Any, count: int, seed: int, uncertainty: str, jump_off: str, source: str | None = None
+) -> tuple[Paths, ...]:
     """The paths of each member of a fit or an average, `count` in all.
 
     Members get draws in proportion to their weights, interleaved so that any run of draws is a fair mixture.
@@ -171,7 +184,15 @@ def mix(fit: Any, count: int, seed: int, uncertainty: str, jump_off: str) -> tup
             draws = {name: values[np.arange(len(positions)) % len(values)] for name, values in draws.items()}
             anchor = _anchor(member) if jump_off == "observed" else None
             shocks = uncertainty != "parameters"
-            paths.append(Paths(member.model, member.data, draws, positions, (seed, number), shocks, anchor))
+            model, restart = (
+                seen_by(member.model, source),
+                from_last_census(member, draws) if jump_off == "census" else {},
+            )
+            stream: tuple[int, ...] = (seed, number)
+            if joint := member.run.get("joint", {}):
+                stream = (seed, _JOINT_STREAM, joint["populations"].index(joint["population"]), number)
+            shared = tuple(joint.get("shared", ()))
+            paths.append(Paths(model, member.data, draws, positions, stream, shocks, anchor, restart, shared))
     return tuple(paths)
 
 

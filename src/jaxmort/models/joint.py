@@ -35,7 +35,7 @@ class JointDensity(eqx.Module):
         return getattr(owner, "name", None) in self.shared
 
     def share_of_prior(self, density: Density, effects: Effects, free: Free) -> Float[Array, ""]:
-        """One population's log prior with an equal share of that of the shared effects, so that the sum is the whole."""
+        """One population's log prior, with an equal share of the shared effects', so that the sum is the whole."""
         parts = [
             (prior, prior.log_density(effects[prior.name], density.hyper(prior, free), density.spaces[prior.name]))
             for prior in density.priors

@@ -25,7 +25,7 @@ class Arrow(NamedTuple):
     def eliminate(
         self, curvature: Blocks, invert: Callable[[Matrix], Matrix]
     ) -> tuple[Matrix, Float[np.ndarray, "population own shared"], Float[np.ndarray, "population own own"]]:
-        """For a normal with this precision: the shared covariance, and the own regression and covariance given those."""
+        """Of a normal with this precision: the shared covariance, and the own regression and covariance given it."""
         cross = curvature[:, self.own[:, None], self.shared]
         own = np.array([invert(block[np.ix_(self.own, self.own)]) for block in curvature])
         lean = -own @ cross

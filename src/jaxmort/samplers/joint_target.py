@@ -67,7 +67,7 @@ class JointTarget(eqx.Module):
         return totals.sum() + jnp.log(slope).sum(), Point(flat, joint)  # type: ignore[arg-type]
 
     def move_alone(self, point: Point, alone: Alone, uniforms: Array) -> tuple[Array, Float[Array, ""]]:
-        """The step of the hyperparameters that are updated alone. Given the effects, all populations take it at once."""
+        """The step of the hyperparameters that are updated alone. All populations can take it at once."""
         count, places = self.density.count, _hyper_places(self.density)[2]
         if not len(places):
             return jnp.asarray(alone), jnp.zeros((), alone.dtype)
@@ -123,8 +123,9 @@ class JointTarget(eqx.Module):
     def _straight(self, white: White) -> Any:
         """The hyperparameters before the warp, and the standardised coefficients."""
         of_all, of_each = self._split(white)
-        of_all = of_all @ self.shared_root.T
-        of_each = (of_all @ self.lean.T).reshape(of_each.shape) + (self.own_root @ of_each[..., None])[..., 0]
+        # With the matrix on the right, XLA would transpose it anew for every gradient.
+        of_all = (self.shared_root @ of_all.T).T
+        of_each = (self.lean @ of_all.T).T.reshape(of_each.shape) + (self.own_root @ of_each[..., None])[..., 0]
         return self.centre + _merge(self.density, of_all, of_each)
 
     def _white(self, straight: Float[np.ndarray, "draw white"]) -> Float[np.ndarray, "draw white"]:
