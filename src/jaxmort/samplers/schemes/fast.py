@@ -11,7 +11,7 @@ from jaxmort.samplers.target import Position, Target
 
 STEPS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 QUARTER_TURN = (1.5, 2.0)
-"""A quarter turn gives an independent draw from a normal. A little more makes up for refusals; jitter stops resonance."""
+"""A quarter turn gives an independent draw from a normal. A bit more makes up for refusals; jitter stops resonance."""
 ANY_TURN = (0.1, 1.8)
 """Short moves get a chain out of places where every long one is refused."""
 LONG_TURN = (0.3, 3.0)
