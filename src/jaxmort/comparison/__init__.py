@@ -1,0 +1,1 @@
+"""Which model, and whether it is any good."""
