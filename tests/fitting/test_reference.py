@@ -37,17 +37,55 @@ def test_wong_nblc(england):
     assert has_quantile(draws["rho"], 1 - 0.59, 0.9, 0)
 
 
-def test_wong_nblc_rw(england):
-    fit = jm.fit(england, "wong-nblc-rw", progress=False)
+@pytest.mark.validation
+@pytest.mark.parametrize(
+    ("name", "variance", "slope", "rho"),
+    [
+        ("wong-plc", (3.91, 6.07, 10.3), (-1.97, -1.55, -1.33), (0.12, 0.46, 0.99)),
+        ("wong-plnlc", (1.51, 2.68, 4.83), (-2.83, -1.66, -0.50), (0.59, 0.94, 1.04)),
+    ],
+)
+def test_wong_table(england, name, variance, slope, rho):
+    fit = jm.fit(england, name, progress=False)
     assert fit.converged
-    summary = fit.summary().set_index(["parameter", "index"])
-    for row, mean, sd, rounding in (
+    draws = {key: values.values for key, values in fit.posterior.items()}
+    rows = [
+        (draws["kappa_scale"] ** 2, variance, (0.005, 0.005, 0.05 if name == "wong-plc" else 0.005)),
+        (1e5 * draws["beta_scale"] ** 2, (3.1, 4.1, 5.5), (0.05,) * 3),
+        (draws["kappa_slope"], slope, (0.005,) * 3),
+        (draws["rho"], rho, (0.005,) * 3),
+    ]
+    if name == "wong-plnlc":
+        rows.append((1000 * draws["cell_scale"] ** 2, (1.36, 1.468, 1.58), (0.005, 0.0005, 0.005)))
+    for values, printed, roundings in rows:
+        for level, value, rounding in zip((0.025, 0.5, 0.975), printed, roundings, strict=True):
+            assert has_quantile(values, level, value, rounding), (value, np.quantile(values, level))
+
+
+MEANS = {
+    "wong-nblc-rw": (
         (("alpha", 0), -4.6401, 0.0066, 5e-5),
         (("beta", 0), 0.02449, 0.00037, 5e-6),
         (("kappa", 1961), 28.59, 0.51, 0.005),
         (("kappa", 2002), -34.17, 0.58, 0.005),
         (("phi", ""), 681, 26, 0.5),
-    ):
+    ),
+    "wong-nbll-rw": (
+        (("alpha", 0), -4.6398, 0.0064, 5e-5),
+        (("beta", 0), -0.03810, 0.00054, 5e-6),
+        (("kappa", 1961), -0.0189, 0.0046, 5e-5),
+        (("kappa", 2002), -0.0226, 0.0048, 5e-5),
+        (("phi", ""), 713, 29, 0.5),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ["wong-nblc-rw", pytest.param("wong-nbll-rw", marks=pytest.mark.validation)])
+def test_wong_posterior_means(england, name):
+    fit = jm.fit(england, name, progress=False)
+    assert fit.converged
+    summary = fit.summary().set_index(["parameter", "index"])
+    for row, mean, sd, rounding in MEANS[name]:
         found = summary.iloc[summary.index.tolist().index(row)]
         assert found["mean"] == pytest.approx(mean, abs=rounding + 4 * sd / np.sqrt(found["ess_bulk"]))
         assert found["sd"] == pytest.approx(sd, abs=rounding + 4 * sd / np.sqrt(2 * found["ess_tail"]))
