@@ -125,7 +125,8 @@ def test_vectorised_fits_in_float32_agree_and_are_sharded_over_four_devices(smal
     code = """
 import jax, jaxmort as jm
 assert jax.device_count() == 4
-source = {"small": jm.load("single.nc").data} | {str(n): jm.synthetic(ages=(60, 72), years=(2001, 2014), seed=n) for n in range(2)}
+source = {str(n): jm.synthetic(ages=(60, 72), years=(2001, 2014), seed=n) for n in range(2)}
+source["small"] = jm.load("single.nc").data
 batch = jm.fit_many(source, strategy="vectorised", precision="float32")
 assert batch.converged
 batch["small", "female", "lee-carter"].save("lane.nc")

@@ -4,17 +4,14 @@ import typer
 
 from jaxmort.cli import options
 
-FALSE_ALARMS = 0.001
-
 
 def command(device: options.Device = "auto", precision: options.Precision = "auto") -> None:
     """Report the hardware, and check a small fit on it against the CPU in float64."""
     from contextlib import suppress
 
     import jax
-    import numpy as np
-    from scipy.special import ndtri
 
+    from jaxmort.comparison.agreement import difference, means_of
     from jaxmort.data.synthetic import synthetic
     from jaxmort.errors import InputError
     from jaxmort.fitting.fit import fit
@@ -34,9 +31,7 @@ def command(device: options.Device = "auto", precision: options.Precision = "aut
     with computing("cpu", "float64"):
         reference = fit(data, seed=2)
 
-    first, second = trial.summary(), reference.summary()
-    error = np.sqrt(first["sd"] ** 2 / first["ess_bulk"] + second["sd"] ** 2 / second["ess_bulk"])
-    worst, allowed = ((first["mean"] - second["mean"]).abs() / error).max(), -ndtri(FALSE_ALARMS / 2 / len(first))
+    worst, allowed = difference(means_of(trial.summary()), means_of(reference.summary()))
     for name, result in (("Checked", trial), ("Reference", reference)):
         run = result.run
         speed = run["min_ess_bulk"] / run["seconds"]["sample"]

@@ -16,12 +16,21 @@ from jaxmort.models.counts import CountLikelihood
 from jaxmort.models.density import Density, known_factors, model_axes
 from jaxmort.models.identification import require_identified
 from jaxmort.models.model import Model
-from jaxmort.priors import Autoregression, Exchangeable, HalfNormal, Independent, Normal, RandomWalk
+from jaxmort.priors import (
+    Arima,
+    Autoregression,
+    Exchangeable,
+    HalfNormal,
+    Independent,
+    MultivariateWalk,
+    Normal,
+    RandomWalk,
+)
 from jaxmort.priors.prior import Prior
 
 SIZES = (5, 10, 15, 20, 30, 40, 50, 60, 75, 90, 100, 115, 140, 170, 200, 240, 290, 350)
 """An axis grows to the next of these. That depends on the population alone, never on its neighbours in a batch."""
-CAUSAL = (Autoregression, Exchangeable, Independent, RandomWalk)
+CAUSAL = (Arima, Autoregression, Exchangeable, Independent, RandomWalk)
 
 
 class Padded(NamedTuple):
@@ -91,7 +100,7 @@ def _is_counted(model: Model) -> bool:
 
 
 def _continues(prior: Prior) -> bool:
-    return type(prior) in CAUSAL and _is_plain(prior)
+    return type(prior) is MultivariateWalk or (type(prior) in CAUSAL and _is_plain(prior))
 
 
 def _is_plain(part: Any) -> bool:

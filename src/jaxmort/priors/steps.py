@@ -24,7 +24,7 @@ def step_space(prior: Prior, space: Space, start: Hyperprior | None) -> StepSpac
         )
     if len(space.points) < 2:
         raise InputError(f"{prior.name} is a walk, so it needs 2 or more points. Select more.")
-    log_jacobian = 0.0 if prior.sums_to is None else np.log(len(space.points)) / 2
+    log_jacobian = 0.0 if prior.sums_to is None else np.linalg.slogdet(np.diff(space.basis, axis=0))[1]
     return StepSpace(space.offset, space.basis, space.points, space.step, np.asarray(log_jacobian))
 
 

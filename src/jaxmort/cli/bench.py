@@ -1,0 +1,56 @@
+"""`jaxmort bench`: samplers compared by effective draws an hour."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxmort.cli import options, selection
+from jaxmort.files import check_destination
+
+
+def _option(name: str, text: str, panel: str) -> Any:
+    return typer.Option(name, metavar="NAME", help=f"Repeatable. {text}", rich_help_panel=panel)
+
+
+@selection.selects_data
+def command(
+    source: Annotated[list[Path], typer.Argument(metavar="DATA...", help="One file or several.")],
+    out: options.Out,
+    selected: dict[str, Any],
+    model: Annotated[list[str] | None, _option("--model", "By default lee-carter.", "Model")] = None,
+    settings: options.Settings = None,
+    sampler: Annotated[list[str] | None, _option("--sampler", "By default split-hmc and nuts.", "Sampling")] = None,
+    repeats: Annotated[int, typer.Option(metavar="N", help="Fits by each sampler.", rich_help_panel="Sampling")] = 3,
+    chains: options.ChainCount = 4,
+    draws: options.Draws = None,
+    seed: options.Seed = 0,
+    device: options.Device = "auto",
+    precision: options.Precision = "auto",
+    overwrite: options.Overwrite = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Compare samplers by effective draws an hour."""
+    from jaxmort.comparison.efficiency import bench
+    from jaxmort.data.reading import read
+    from jaxmort.hardware import computing
+    from jaxmort.report.bench_page import FILES, write_bench
+
+    check_destination(out, FILES, overwrite=overwrite)
+    data = [read(path, **selected) for path in source]
+    with computing(device, precision):
+        result = bench(
+            data,
+            model or ["lee-carter"],
+            sampler or ["split-hmc", "nuts"],
+            seed,
+            repeats=repeats,
+            settings=options.parse_settings(settings),
+            chains=chains,
+            draws=draws,
+            progress=not quiet,
+        )
+        write_bench(result, out, overwrite=overwrite)
+    print(f"{result}\nResults are in {out}; open {out / 'report.html'}")
+    if not result.sound:
+        raise typer.Exit(options.NOT_CONVERGED)
