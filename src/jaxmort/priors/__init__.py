@@ -6,9 +6,12 @@ from jaxmort.priors.autoregression import Autoregression
 from jaxmort.priors.column_autoregression import ColumnAutoregression
 from jaxmort.priors.correlation import Lkj
 from jaxmort.priors.distributions import Beta, Gamma, HalfNormal, Laplace, LogGamma, Lomax, Normal
+from jaxmort.priors.drifting_index import DriftingIndex
 from jaxmort.priors.exchangeable import Exchangeable
+from jaxmort.priors.gaussian import GaussianPrior
 from jaxmort.priors.gaussian_process import GaussianProcess
-from jaxmort.priors.hyperpriors import Power, Truncated
+from jaxmort.priors.hyperpriors import Hyperprior, Power, Truncated
+from jaxmort.priors.improper import Flat, Jeffreys
 from jaxmort.priors.independent import Independent
 from jaxmort.priors.multivariate_walk import MultivariateWalk
 from jaxmort.priors.penalised_spline import PSpline
@@ -16,21 +19,30 @@ from jaxmort.priors.prior import Prior
 from jaxmort.priors.random_walk import RandomWalk
 from jaxmort.priors.second_order_walk import SecondOrderWalk
 from jaxmort.priors.student_walk import StudentWalk
+from jaxmort.priors.subspace_profiles import ClusterProfile, LogAgeSpline
 from jaxmort.priors.vector_autoregression import VectorAutoregression
+from jaxmort.priors.walk import Walk
 
 __all__ = [
     "AnchoredProfiles",
     "Arima",
     "Autoregression",
     "Beta",
+    "ClusterProfile",
     "ColumnAutoregression",
+    "DriftingIndex",
     "Exchangeable",
+    "Flat",
     "Gamma",
+    "GaussianPrior",
     "GaussianProcess",
     "HalfNormal",
+    "Hyperprior",
     "Independent",
+    "Jeffreys",
     "Laplace",
     "Lkj",
+    "LogAgeSpline",
     "LogGamma",
     "Lomax",
     "MultivariateWalk",
@@ -43,4 +55,5 @@ __all__ = [
     "StudentWalk",
     "Truncated",
     "VectorAutoregression",
+    "Walk",
 ]

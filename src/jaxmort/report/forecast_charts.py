@@ -42,7 +42,7 @@ def fan(outlook: Outlook, ages: int | Iterable[int] | None = None) -> Chart:
     """Observed, fitted and forecast death rates, a panel for each age."""
     data, panels = outlook.future.data, []
     crude = np.where(data.rates > 0, data.rates, np.nan)
-    for row in _rows(data, ages):
+    for row in age_rows(data, ages):
         table = outlook.surface[outlook.surface["age"] == data.ages[row]]
         marks = [*_fan(table["year"], table), Points(data.years, crude[row], label="Observed", colour=None)]
         title = f"Age {label(data.ages[row], data.age_widths[row])}"
@@ -164,7 +164,7 @@ def _spaced(count: int) -> list[int]:
     return np.unique(np.linspace(0, count - 1, MOST_PANELS).round().astype(int)).tolist()
 
 
-def _rows(data: Population, ages: int | Iterable[int] | None) -> list[int]:
+def age_rows(data: Population, ages: int | Iterable[int] | None) -> list[int]:
     """The groups that hold `ages`. By default six, at the usual ages if the data have them."""
     groups = groups_of(data)
     if ages is None:
