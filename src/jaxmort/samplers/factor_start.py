@@ -66,7 +66,7 @@ def start(density: Density, chains: Chains) -> Start:
     normals = [
         Normals((units * mode.centre for mode in kept), (units[:, None] * mode.root for mode in kept), FIRST_KICKS)
     ]
-    normals += [Normals([_rough(prior)], [0.5 * np.eye(prior.lags + 1)], FIRST_KICKS) for prior in cohort]
+    normals += [Normals([_rough(prior)], [0.2 * np.eye(prior.lags + 1)], FIRST_KICKS) for prior in cohort]
 
     states = []
     for chain, rng in enumerate(chains.generators):
@@ -76,7 +76,7 @@ def start(density: Density, chains: Chains) -> Start:
         factors = np.column_stack([basis @ position[-width * latent :].reshape(width, latent), basis[:, latent:]])
         hypers = [
             hyper,
-            *((0.9 * prior.walk(), np.exp(_rough(prior)[-1:] + 0.5 * rng.standard_normal())) for prior in cohort),
+            *((0.9 * prior.walk(), np.exp(_rough(prior)[-1:] + 0.1 * rng.standard_normal())) for prior in cohort),
         ]
         series = (
             Series(np.reshape(density.spaces[prior.name].offset, (-1, prior.width)), *hyper)

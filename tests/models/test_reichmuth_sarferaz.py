@@ -1,0 +1,149 @@
+"""The preset of Reichmuth and Sarferaz: its density, its messages, its results and its published figures."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg, stats
+
+import jaxmort as jm
+from jaxmort.cli import execute
+from jaxmort.compilation import Program
+from jaxmort.errors import ConvergenceWarning, InputError
+from jaxmort.models.dynamic_factors import marginal_log_density
+from jaxmort.models.presets import preset
+from jaxmort.priors.vector_autoregression import INTERCEPT_SD, START_SD
+
+NAME, CONFIGS = "reichmuth-sarferaz", Path(__file__).parents[2] / "configs"
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmort.errors.DataWarning")
+
+
+@pytest.fixture(scope="module")
+def data(small):
+    rng = np.random.default_rng(0)
+    return replace(small, covariates={"wealth": 10 + rng.normal(size=15).cumsum(), "heat": rng.normal(size=15)})
+
+
+def test_integrating_out_the_factors_gives_the_dense_normal(data):
+    model = preset(NAME, data, {"factors": 2, "covariates": 1, "lags": 2, "age_lags": 2})
+    density, prior = model.density(data), model.terms[1].period
+
+    def evaluate(density, position):
+        named = density.parameters(jax.random.key(0), position)
+        beta = density.priors[1]
+        hyper = {"coefficients": named["beta_coefficients"], "scale": named["beta_scale"]}
+        rest = beta.log_density(named["beta"], hyper, density.spaces["beta"])
+        rest += sum(slot.prior.log_prob(named[slot.label]).sum() for slot in density.slots)
+        return named, marginal_log_density(density, named) - rest
+
+    position = 0.3 * np.random.default_rng(1).normal(size=density.size)
+    named, found = jax.tree.map(np.asarray, Program(evaluate)(density, position))
+    (first, second), covariance, kappa = named["kappa_coefficients"], named["kappa_covariance"], named["kappa"]
+    intercept = named["kappa_intercept"] - kappa[0] + (first + second) @ kappa[0]
+
+    # The series less their first values are linear in the shocks; the factors are those less their means.
+    later = np.arange(15)[:, None] >= 2
+    lagged = np.kron(np.eye(15, k=-1) * ~later, np.eye(3))
+    lagged += np.kron(np.eye(15, k=-1) * later, first) + np.kron(np.eye(15, k=-2), second)
+    colour, seen = np.linalg.inv(np.eye(45) - lagged), np.asarray(density.cells.observed).T.ravel()
+    reading = np.vstack([np.kron(np.eye(15) - 1 / 15, named["beta"])[seen], np.eye(45)[5::3]]) @ colour
+    spread = reading @ np.kron(np.diag([0, START_SD**2, *[1] * 13]), covariance) @ reading.T
+    spread += linalg.block_diag(named["noise"] ** 2 * np.eye(seen.sum()), np.zeros((14, 14)))
+    values = np.append((density.cells.values.T - named["alpha"]).ravel()[seen], kappa[1:, 2] - kappa[0, 2])
+    expected = stats.multivariate_normal(reading @ (later * intercept).ravel(), spread).logpdf(values)
+
+    known = np.append([(5 * lag * prior.spread) ** 2 + prior.scale**2 for lag in (1, 2)], INTERCEPT_SD**-2)
+    departures = np.vstack([first.T - np.eye(3), second.T, intercept])
+    expected += stats.matrix_normal(rowcov=np.diag(1 / known), colcov=covariance).logpdf(departures)
+    expected += stats.invwishart(4, np.diag(prior.scale**2)).logpdf(covariance)
+    assert found == pytest.approx(expected + stats.norm(-5, 3).logpdf(named["alpha"]).sum(), rel=1e-8)
+
+
+def test_the_dummy_observations_come_from_the_first_years(data):
+    prior = preset(NAME, data).terms[1].period
+    np.testing.assert_allclose(prior.spread[1:], [values[:4].std(ddof=1) for values in data.covariates.values()])
+    assert prior.columns == ("kappa1", "wealth", "heat")
+    assert prior.proper
+    assert prior.empirical
+    with pytest.warns(UserWarning, match="improper"):
+        assert not preset(NAME, data, {"priors": "paper"}).terms[1].period.proper
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"lags": 7}, "too few years for the lags: kappa has 7 and needs 18 years, but the data have 15"),
+        ({"age_lags": 6}, "too few ages for the lags"),
+        ({"covariates": 3}, "the data have 2"),
+        ({"factors": 0}, "factors cannot be 0"),
+        ({"factors": 2, "anchors": 65}, "one age for each factor"),
+        ({"factors": 2, "anchors": [65, 65]}, "Give each factor its own"),
+        ({"anchors": 90}, "cannot be anchored at 90"),
+        ({"anchors": "last"}, "cannot be anchored at last"),
+        ({"tightness": "high"}, "tightness"),
+        ({"lags": -1}, "at least 1"),
+        ({"priors": "flat"}, "proper, paper"),
+    ],
+)
+def test_impossible_settings_are_refused_with_their_cause(data, settings, message):
+    with pytest.raises(InputError, match=message):
+        jm.fit(data, NAME, settings=settings, progress=False)
+
+
+def test_unusable_data_are_refused_with_their_cause(data):
+    gap, hole = data.deaths.copy(), np.where(data.years == 2000, np.nan, 1.0)
+    gap[4] = np.nan
+    for make, message in [
+        (lambda: replace(data, deaths=gap), "no data at age 64"),
+        (lambda: replace(data, covariates={"wealth": hole}), "does not cover the years"),
+        (lambda: replace(data, covariates={"wealth": np.ones(15)}), "the same in every year"),
+        (lambda: data.select(years=(2002, 2004)), "too few years for the lags"),
+        (lambda: data.select(years=(2002, 2002)), "too few years|fewer than there are ages and years"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            jm.fit(make(), NAME, progress=False)
+
+
+def test_a_stored_fit_forecasts_its_covariates_with_mortality(data, tmp_path):
+    settings = {"covariates": 1, "lags": 1, "age_lags": 1, "anchors": 65}
+    with pytest.warns(ConvergenceWarning):
+        fit = jm.fit(data, NAME, settings=settings, chains=1, draws=100, progress=False)
+    assert fit.run["sampler"] == "collapsed-gibbs"
+    assert fit.run["explosive_share"] == (fit.posterior["kappa_root"] > 1).mean()
+    assert (fit.posterior["beta"].sel(age=65, factor="wealth") == 0).all()
+    np.testing.assert_allclose(fit.posterior["beta"].sel(factor="kappa1").sum("age"), 1)
+
+    fit.save(tmp_path / "fit.nc")
+    with pytest.warns(ConvergenceWarning):
+        future = jm.forecast(jm.load(tmp_path / "fit.nc"), horizon=3, draws=100, uncertainty="parameters")
+    kappa, draws, wealth = future.indexes["kappa"], fit.draws(), data.covariates["wealth"]
+    np.testing.assert_allclose(kappa.sel(factor="wealth")[0, :15], wealth - wealth.mean(), atol=1e-6)
+    following = draws["kappa_intercept"] + (draws["kappa_coefficients"][:, 0] @ draws["kappa"][:, -1, :, None])[..., 0]
+    np.testing.assert_allclose(kappa.sel(year=2015), following, atol=1e-5)
+    logs = draws["alpha"] + (draws["beta"] @ following[..., None])[..., 0]
+    np.testing.assert_allclose(np.log(future.rates.sel(year=2015)), logs, atol=1e-5)
+
+
+def run(config, data_dir, out):
+    return execute(["run", str(CONFIGS / config), "--data-folder", str(data_dir), "--out", str(out), "--quiet"])
+
+
+@pytest.mark.validation
+def test_us_females_gain_about_what_the_paper_says(data_dir, tmp_path):
+    """The paper's data are older, so its medians need only lie within the middle 80% of our forecast."""
+    assert run("reichmuth-sarferaz-females.toml", data_dir, tmp_path) == 0
+    table = pd.read_csv(tmp_path / "life_expectancy.csv").query("kind == 'period'").set_index(["age", "year"])
+    for age, published in ((0, 4.5), (60, 2.8)):
+        gain = table.loc[(age, 2050), ["q10", "q90"]] - table.loc[(age, 2005), "q50"]
+        assert gain["q10"] < published < gain["q90"]
+
+
+@pytest.mark.validation
+def test_the_three_us_fits_converge(data_dir, tmp_path):
+    assert run("reichmuth-sarferaz.toml", data_dir, tmp_path) == 0
+    records = [json.loads(path.read_text()) for path in tmp_path.glob("*/run.json")]
+    assert [record["converged"] for record in records] == [True] * 3
