@@ -8,6 +8,7 @@ year is its indexes followed by their drifts.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -148,7 +149,7 @@ class DriftingIndex(Prior):
 
     def _first(self, priors: Sequence[Hyperprior | float]) -> tuple[Array, Square, np.ndarray | None]:
         """The mean, the covariance and the diffuse directions of a first state, from the prior of each block."""
-        means = [0.0 if isinstance(prior, Flat) else getattr(prior, "mean", prior) for prior in priors]
+        means: list[Any] = [p.mean if isinstance(p, Normal) else 0.0 if isinstance(p, Flat) else p for p in priors]
         sd = jnp.concatenate([self.each(getattr(prior, "sd", 0.0)) for prior in priors])
         flat = np.repeat([isinstance(prior, Flat) for prior in priors], self.width)
         diffuse = np.eye(len(flat))[:, flat] if flat.any() else None

@@ -6,7 +6,7 @@ from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.models.log_rates import LogRates, ranked_sources
 from jaxmort.models.model import Model
-from jaxmort.models.presets.pedroza import ALPHA, NOISE, beta_prior, walk_priors, wants_paper_priors
+from jaxmort.models.presets.pedroza import ALPHA, NOISE, beta_prior, require_years, walk_priors, wants_paper_priors
 from jaxmort.models.terms import Term
 from jaxmort.priors import Independent, Normal, RandomWalk
 from jaxmort.priors.improper import Flat, Jeffreys
@@ -30,6 +30,7 @@ def li_zhou(
     alpha and beta are `splines` with a number of `knots` that DIC chooses. Each source that the data name has its own
     variance, and forecasts have that of `source`: by default the census. `priors="paper"` gives the improper priors.
     """
+    require_years(data)
     paper, n_ages = wants_paper_priors(priors), len(data.ages)
     sources = ranked_sources(data) if source_variances else ()
     if not splines and knots != BY_DIC:

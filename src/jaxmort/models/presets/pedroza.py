@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError, unknown
-from jaxmort.models.log_rates import LogRates
+from jaxmort.models.log_rates import LogRates, usable
 from jaxmort.models.model import Model
 from jaxmort.models.terms import Term
 from jaxmort.priors import Exchangeable, HalfNormal, Independent, Lkj, Normal, RandomWalk
@@ -39,6 +39,7 @@ def pedroza(
     own variance, and `index_clusters` its own index: list their first ages, or say "paper" for the paper's ten or
     "ages" for one an age. `full_covariance` correlates all innovations. `priors="paper"` gives the improper priors.
     """
+    require_years(data)
     paper = wants_paper_priors(priors)
     clusters = _clusters(data, index_clusters, "index_clusters")
     sizes: Any = len(data.ages) if clusters is None else np.bincount(cluster_of(list(data.ages), clusters)) * 1.0
@@ -77,6 +78,14 @@ def pedroza(
             Term(age=beta_prior(sizes, paper, clusters), period=kappa),
         ),
     )
+
+
+def require_years(data: Population) -> None:
+    """Refuse data in which the index moves too seldom to tell its drift from its shocks."""
+    if (count := int(usable(data).any(axis=0).sum())) < 3:
+        raise InputError(
+            f"The index needs log rates in at least 3 years, but the data have {count}. Select more years."
+        )
 
 
 def wants_paper_priors(priors: str) -> bool:
