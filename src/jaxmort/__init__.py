@@ -41,6 +41,9 @@ _HOMES = {
     "forecasting.annuity": ("annuity", "endowment"),
     "comparison.efficiency": ("bench",),
     "samplers.foreign": ("blackjax_sampler",),
+    "comparison.backtest": ("backtest",),
+    "comparison.backtest_result": ("Backtest",),
+    "report.backtest_page": ("write_backtest",),
     "batch.many": ("Batch", "fit_many"),
 }
 _ROOMS = {"kalman": "kalman", "models": "models", "priors": "priors", "plots": "report.plots"}

@@ -10,14 +10,45 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxmort.comparison.backtest_result import Backtest
+from jaxmort.comparison.candidates import names_of
+from jaxmort.comparison.compare import Comparison
+from jaxmort.comparison.predictive import Checks
+from jaxmort.comparison.prior_predictive import PriorDraws
+from jaxmort.comparison.residuals import residuals as standardised
 from jaxmort.errors import InputError
 from jaxmort.fitting.result import Fit
+from jaxmort.forecasting.arguments import choice
 from jaxmort.forecasting.forecast import Forecast
-from jaxmort.report import checks, figures, forecast_charts, posterior_charts
+from jaxmort.report import (
+    backtest_page,
+    check_charts,
+    comparison_page,
+    figures,
+    forecast_charts,
+    posterior_charts,
+    prior_charts,
+)
 from jaxmort.report.charts import Chart
+from jaxmort.report.checks import residuals as log_ratios
 from jaxmort.report.outlook import Outlook, outlook_of
 
-__all__ = ["fan", "indexes", "life_expectancy", "parameters", "residuals", "surface", "survival", "traces"]
+__all__ = [
+    "backtest",
+    "checks",
+    "comparison",
+    "fan",
+    "indexes",
+    "life_expectancy",
+    "overlay",
+    "parameters",
+    "priors",
+    "residual_maps",
+    "residuals",
+    "surface",
+    "survival",
+    "traces",
+]
 
 
 def life_expectancy(source: Fit | Forecast) -> Figure:
@@ -47,7 +78,7 @@ def indexes(source: Fit | Forecast) -> Figure:
 
 def residuals(source: Fit | Forecast) -> Figure:
     """The residuals by age and year."""
-    return _draw(checks.residuals, _outlook(source))
+    return _draw(log_ratios, _outlook(source))
 
 
 def parameters(fit: Fit) -> Figure:
@@ -58,6 +89,55 @@ def parameters(fit: Fit) -> Figure:
 def traces(fit: Fit) -> Figure:
     """The chains of the parameters that mix worst."""
     return _draw(posterior_charts.traces, _single(fit), "Constraints fix every parameter.")
+
+
+def priors(*sources: PriorDraws, ages: int | Iterable[int] | None = None) -> Figure:
+    """What the priors of one or more models imply for log rates, from `jaxmort.prior_predictive`."""
+    if not sources or not all(isinstance(source, PriorDraws) for source in sources):
+        raise InputError("This plot needs draws from priors. Give one or more results of jaxmort.prior_predictive.")
+    return _draw(lambda sources: prior_charts.implied_priors(sources, ages), sources)
+
+
+def residual_maps(fit: Fit, kind: str = "quantile") -> Figure:
+    """The "quantile" or "pearson" residuals by age and year, and by age and cohort."""
+    choice(kind, "kind of residual", check_charts.KINDS)
+    return _draw(lambda fit: check_charts.residual_maps(standardised(fit), fit.data, kind), _single(fit))
+
+
+def checks(found: Checks) -> Figure:
+    """The discrepancies of `jaxmort.check`, and the residuals along cohorts, by year and by age."""
+    if not isinstance(found, Checks):
+        raise InputError(f"Cannot plot a {type(found).__name__} as checks. Give the result of jaxmort.check.")
+    first, second = check_charts.predictive(found), check_charts.residual_profiles(found.residuals)
+    return figures.figure(Chart(first.title, [*second.panels, *first.panels], first.caption))
+
+
+def comparison(found: Comparison) -> Figure:
+    """Bayes factors, differences in LOO, and the weights of the models."""
+    if not isinstance(found, Comparison):
+        raise InputError(f"Cannot plot a {type(found).__name__} as a comparison. Give the result of jaxmort.compare.")
+    return _draw(comparison_page.ranking, found)
+
+
+def overlay(first: Fit, *others: Fit, parameters: str | Iterable[str] | None = None) -> Figure:
+    """The densities and QQ plots of `parameters`, such as "phi" or "kappa[2002]", under two or more fits.
+
+    By default they are the scalar parameters that the fits share, and three fitted log rates.
+    """
+    if not others:
+        raise InputError("An overlay needs two or more fits, as in overlay(first, second).")
+    fits = [_single(fit) for fit in (first, *others)]
+    by_name = dict(zip(names_of(fits), fits, strict=True))
+    return _draw(lambda fits: comparison_page.overlay(fits, parameters), by_name, "The fits share nothing that varies.")
+
+
+def backtest(result: Backtest, kind: str = "horizon") -> Figure:
+    """Scores by "horizon" or by "age", the "pit" histograms, or "life_expectancy" against what happened."""
+    if not isinstance(result, Backtest):
+        raise InputError(f"Cannot plot a {type(result).__name__} as a backtest. Give the result of jaxmort.backtest.")
+    charts = {"horizon": backtest_page.by_horizon, "age": backtest_page.by_age, "pit": backtest_page.calibration}
+    charts["life_expectancy"] = backtest_page.outcomes
+    return _draw(charts[choice(kind, "kind", charts)], result, "No held-out year has data from the first age on.")
 
 
 def _outlook(source: Any) -> Outlook:

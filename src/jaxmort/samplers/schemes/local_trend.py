@@ -1,0 +1,33 @@
+"""Split HMC for local trend models, in coordinates that their structure gives."""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from itertools import islice
+
+from jaxmort.compilation import on_host
+from jaxmort.hardware import current_precision
+from jaxmort.samplers.chains import BLOCK
+from jaxmort.samplers.sampler import Attempt, Job, Sampler
+from jaxmort.samplers.schemes import fast
+from jaxmort.samplers.split_hmc import SplitHMC
+from jaxmort.samplers.target import Position
+from jaxmort.samplers.trend_design import objection
+from jaxmort.samplers.trend_target import trend_target
+
+ANGLES = (0.8, 2.0)
+"""Around a quarter turn, with moves short enough to leave the steep tail of a scale."""
+
+
+def attempts(job: Job) -> Iterator[Attempt]:
+    with job.stopwatch.phase("prepare"), on_host() if current_precision() == "float32" else nullcontext():
+        job.chains.progress("Finding the mode", 0, 1)
+        job.target = trend_target(job.density, job.data)
+    # The approximation is close, so draws from it need only one pilot, and the general schedule is the fallback.
+    job.chains.positions = Position(job.chains.normal(len(job.target.centre)), job.chains.normal(0))
+    target, steps = fast._pilot(job.target, job.chains, 3, ANGLES, BLOCK, wanted=0.7)
+    yield Attempt(SplitHMC(target, steps, ANGLES), limit=4_000)
+    yield from islice(fast.attempts(job), 1, None)
+
+
+SUMMARY = "Split Hamiltonian Monte Carlo in coordinates made for a local trend"
+SAMPLERS = (Sampler("trend-hmc", SUMMARY, attempts, objection, rank=5, final=True),)
