@@ -12,6 +12,10 @@ class ConvergenceWarning(UserWarning):
     """A fit was returned, but its draws cannot be trusted."""
 
 
+class ComparisonWarning(UserWarning):
+    """Models were compared, but something other than the data may have decided between them."""
+
+
 class DataWarning(UserWarning):
     """The data were used, but not quite as they stood."""
 

@@ -1,5 +1,6 @@
 """`jaxmort fit`: from a file to a folder of results."""
 
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import typer
 from jaxmort.cli import options
 from jaxmort.cli.selection import reads_data
 from jaxmort.data.population import Population
-from jaxmort.errors import ConvergenceWarning
+from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.files import check_destination
 
 
@@ -27,6 +28,7 @@ def command(
     uncertainty: options.Uncertainty = "both",
     jump_off: options.JumpOff = "fitted",
     quantiles: options.Quantiles = None,
+    evidence: options.Evidence = False,
     device: options.Device = "auto",
     precision: options.Precision = "auto",
     overwrite: options.Overwrite = False,
@@ -39,7 +41,7 @@ def command(
     fitting |= {"settings": options.parse_settings(settings), "progress": not quiet}  # type: ignore[dict-item]
     forecasting = {"horizon": horizon, "seed": seed, "uncertainty": uncertainty, "jump_off": jump_off}
     with computing(device, precision):
-        fit_and_write(data, out, fitting, forecasting, quantiles=quantiles, overwrite=overwrite)
+        fit_and_write(data, out, fitting, forecasting, quantiles=quantiles, evidence=evidence, overwrite=overwrite)
 
 
 def fit_and_write(
@@ -49,6 +51,7 @@ def fit_and_write(
     forecasting: dict[str, Any],
     *,
     quantiles: str | None = None,
+    evidence: bool = False,
     overwrite: bool,
 ) -> None:
     """Everything that can be refused is refused before sampling starts."""
@@ -60,14 +63,41 @@ def fit_and_write(
     check_destination(out, FILES, overwrite=overwrite)
     check_request(data, **forecasting)
     levels = as_levels(quantiles.split(",")) if quantiles else []  # type: ignore[arg-type]
+    if evidence:
+        _check_evidence(data, fitting)
     result = fit(data, **fitting)
+    record, line, trusted = _evidence(result, fitting["seed"]) if evidence else ({}, "", True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         future = forecast(result, **forecasting)
-    write_results(result, future, out, overwrite=overwrite, quantiles=levels)
-    print(f"{describe(result)}\nResults are in {out}; open {out / 'report.html'}")
-    if not result.converged:
+    write_results(result, future, out, overwrite=overwrite, run=record, quantiles=levels)
+    print(f"{describe(result)}\n{line}Results are in {out}; open {out / 'report.html'}")
+    if not (result.converged and trusted):
         raise typer.Exit(options.NOT_CONVERGED)
+
+
+def _check_evidence(data: Population, fitting: dict[str, Any]) -> None:
+    from jaxmort.comparison.eligibility import require_proper
+    from jaxmort.models.presets import preset
+
+    with warnings.catch_warnings(action="ignore"):  # The fit gives them.
+        require_proper(preset(fitting["model"], data, fitting["settings"]), ", and leave out --evidence")
+
+
+def _evidence(result: Any, seed: int) -> tuple[dict[str, Any], str, bool]:
+    """Entries for `run.json`, a line to print, and whether all went well. A refusal must not cost the fit."""
+    from jaxmort.comparison.evidence import as_record, evidence
+
+    notes, start = list(result.run.get("notes", ())), time.perf_counter()
+    try:
+        found = evidence(result, seed=seed)
+    except InputError as error:
+        warnings.warn(note := f"There is no evidence. {error}", ConvergenceWarning, stacklevel=2)
+        return {"log_evidence": None, "log_evidence_se": None, "notes": [*notes, note]}, "", False
+    record = as_record(found) | {"seconds": result.run["seconds"] | {"evidence": time.perf_counter() - start}}
+    if found.problems:
+        record["notes"] = [*notes, "Do not rely on the evidence.", *found.problems]
+    return record, f"Log evidence {found}\n", found.reliable
 
 
 def describe(result: Any) -> str:

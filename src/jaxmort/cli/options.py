@@ -28,6 +28,7 @@ JumpOff = Annotated[str, _option("--jump-off", "KIND", "fitted, observed, or cen
 Quantiles = Annotated[str | None, _option("--quantiles", "LIST", "Further quantiles, as in 0.005,0.995.", "Forecast")]
 Device = Annotated[str, _option("--device", "KIND", "auto, cpu, gpu or tpu.", "Hardware")]
 Precision = Annotated[str, _option("--precision", "KIND", "auto, float64, or float32 as on a TPU.", "Hardware")]
+Evidence = Annotated[bool, _option("--evidence", None, "Estimate the log evidence too.", "Results")]
 Out = Annotated[Path, _option("--out", "DIR", "The folder for the results.", "Results")]
 Overwrite = Annotated[bool, _option("--overwrite", None, "Replace earlier results.", "Results")]
 Quiet = Annotated[bool, _option("--quiet", None, "Show no progress.", "Results")]

@@ -26,7 +26,7 @@ def command(
     if path.is_file():
         check_destination(page.parent, [page.name], overwrite=overwrite)
 
-    from jaxmort.fitting.storage import load
+    from jaxmort.comparison.loading import load
     from jaxmort.report.results import write_report
 
     fit = load(path)

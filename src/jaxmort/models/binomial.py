@@ -1,5 +1,7 @@
 """Binomial deaths among those alive at the start of the year, with the predictor on the logit scale."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from scipy import special
 
 from jaxmort.data.population import Population
 from jaxmort.models.arithmetic import log1p
+from jaxmort.models.count_quantiles import draw_counts
 from jaxmort.models.counts import CountLikelihood
 from jaxmort.models.likelihood import Surface
 from jaxmort.priors.hyperpriors import Hyper
@@ -34,6 +37,8 @@ class Binomial(CountLikelihood):
     The initial exposure is never less than the deaths. It is rounded in the binomial coefficient alone, as in StMoMo.
     """
 
+    describes: ClassVar[str] = "deaths given initial exposures"
+
     def prepare(self, data: Population) -> Trials:  # type: ignore[override]
         deaths, exposures = self.counts(data)
         lives = np.maximum(exposures + deaths / 2, deaths)
@@ -53,6 +58,15 @@ class Binomial(CountLikelihood):
     def moments(self, predictor: Surface, hyper: Hyper, cells: Trials) -> tuple[Surface, Surface]:
         mean = cells.lives * jax.nn.sigmoid(predictor)
         return mean, mean * jax.nn.sigmoid(-predictor)
+
+    def replicate(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper, cells: Trials) -> Surface:
+        """Among the nearest whole number of lives. The rarer of death and survival is counted."""
+        lives, chance = jnp.round(cells.lives), jax.nn.sigmoid(-jnp.abs(predictor))
+        rarer = jnp.minimum(draw_counts(key, lives * chance, chance), lives)
+        return jnp.where(predictor < 0, rarer, lives - rarer)
+
+    def chance_below(self, count: np.ndarray, predictor: np.ndarray, hyper: Hyper, cells: Trials) -> np.ndarray:
+        return 1 - special.betainc(count, np.maximum(cells.lives + 1 - count, 1e-12), special.expit(predictor))
 
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
         return self.central_rates(predictor, hyper)

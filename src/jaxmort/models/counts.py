@@ -4,7 +4,7 @@ Both are written as the log density of a perfect fit, which depends on the data 
 The cells then cost one exponential and at most one logarithm each, and their sum stays small enough for float32.
 """
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.models.arithmetic import log1p, total
 from jaxmort.models.chebyshev import Chebyshev, tabulate
+from jaxmort.models.count_quantiles import draw_counts
 from jaxmort.models.likelihood import Likelihood, Surface
 from jaxmort.models.variates import unit_gamma
 from jaxmort.priors.distributions import LOG_TWO_PI
@@ -67,6 +68,8 @@ class CountLikelihood(Likelihood):
     clip: int = eqx.field(default=0, kw_only=True)
     weights: Float[np.ndarray, "age year"] | None = eqx.field(default=None, kw_only=True, converter=_as_weights)
 
+    describes: ClassVar[str] = "deaths given central exposures"
+
     def __check_init__(self) -> None:
         if type(self.clip) is not int or self.clip < 0:
             raise InputError(f"clip cannot be {self.clip!r}. Give the number of cohorts to leave out at each end.")
@@ -107,6 +110,23 @@ class CountLikelihood(Likelihood):
         """A draw, on the host, of the underlying rate of each fitted cell given its own deaths."""
         return np.exp(predictor)
 
+    def observations(self, cells: Any) -> Surface:
+        return cells.deaths
+
+    def replicate(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper, cells: Any) -> Surface:
+        for_rates, for_counts = jax.random.split(key)
+        return draw_counts(
+            for_counts, cells.reference * jnp.exp(-cells.origin) * self.rates(for_rates, predictor, hyper)
+        )
+
+    def ranks(self, predictor: np.ndarray, hyper: Hyper, cells: Any) -> tuple[np.ndarray, np.ndarray]:
+        below = self.chance_below(np.where(cells.deaths > 0, cells.deaths, 1.0), predictor, hyper, cells)
+        return np.where(cells.deaths > 0, below, 0), self.chance_below(cells.deaths + 1, predictor, hyper, cells)
+
+    def chance_below(self, count: np.ndarray, predictor: np.ndarray, hyper: Hyper, cells: Any) -> np.ndarray:
+        """On the host, the chance of fewer deaths than `count`, continued smoothly to every positive count."""
+        raise InputError(f"{type(self).__name__} has no distribution function. Give it a `chance_below`.")
+
 
 class Poisson(CountLikelihood):
     """Poisson deaths."""
@@ -116,6 +136,9 @@ class Poisson(CountLikelihood):
 
     def moments(self, predictor: Surface, hyper: Hyper, cells: Counts) -> tuple[Surface, Surface]:
         return (cells.expected(predictor),) * 2
+
+    def chance_below(self, count: np.ndarray, predictor: np.ndarray, hyper: Hyper, cells: Counts) -> np.ndarray:
+        return special.gammaincc(count, cells.reference * np.exp(predictor - cells.origin))
 
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
         return jnp.exp(predictor)
@@ -168,6 +191,10 @@ class NegativeBinomial(CountLikelihood):
     def moments(self, predictor: Surface, hyper: Hyper, cells: Counts) -> tuple[Surface, Surface]:
         mean = cells.expected(predictor)
         return mean, mean * (1 + mean / hyper["phi"])
+
+    def chance_below(self, count: np.ndarray, predictor: np.ndarray, hyper: Hyper, cells: Counts) -> np.ndarray:
+        mean, phi = cells.reference * np.exp(predictor - cells.origin), min(float(hyper["phi"]), 1e12)
+        return 1 - special.betainc(count, phi, mean / (mean + phi))
 
     def cell_rates(self, rng: np.random.Generator, predictor: np.ndarray, hyper: Hyper, cells: Counts) -> np.ndarray:
         """The Poisson-gamma model that the negative binomial integrates (Wong 2017, section 3.6.2)."""

@@ -1,7 +1,7 @@
 """What every likelihood offers."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,9 @@ Surface = Float[Array, "age year"]
 
 class Likelihood(Hierarchical):
     """How the observations arise from the predictor, the sum of a model's terms. Cells are independent."""
+
+    describes: ClassVar[str] = "observations"
+    """What the density is of, and given what. Only densities of the same thing can be compared."""
 
     @abc.abstractmethod
     def prepare(self, data: Population) -> Any:
@@ -41,6 +44,18 @@ class Likelihood(Hierarchical):
     def moments(self, predictor: Surface, hyper: Hyper, cells: Any) -> tuple[Surface, Surface]:
         """The mean and the variance of the observation in each observed cell."""
         raise InputError(f"{type(self).__name__} does not give the moments of its observations. Give it a `moments`.")
+
+    def observations(self, cells: Any) -> Surface:
+        """What the density is of, such as the deaths; 0 where it is not observed."""
+        raise InputError(f"{type(self).__name__} does not say what it observes. Give it an `observations`.")
+
+    def replicate(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper, cells: Any) -> Surface:
+        """A new draw of `observations`."""
+        raise InputError(f"{type(self).__name__} cannot simulate its observations. Give it a `replicate`.")
+
+    def ranks(self, predictor: np.ndarray, hyper: Hyper, cells: Any) -> tuple[np.ndarray, np.ndarray]:
+        """On the host, the chance of a value below each observation, and of one that is not above it."""
+        raise InputError(f"{type(self).__name__} has no distribution function. Give it a `ranks`.")
 
     def central_rates(self, predictor: Surface, hyper: Hyper) -> Surface:
         """The death rates that a predictor stands for, without overdispersion."""

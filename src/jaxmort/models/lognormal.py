@@ -49,6 +49,17 @@ class PoissonLogNormal(CountLikelihood):
         mean = cells.expected(predictor + hyper["scale"] ** 2 / 2)
         return mean, mean * (1 + mean * jnp.expm1(hyper["scale"] ** 2))
 
+    def chance_below(self, count: np.ndarray, predictor: np.ndarray, hyper: Hyper, cells: Counts) -> np.ndarray:
+        """The chance that a gamma variate of shape `count` exceeds the log-normal mean, summed over the narrower."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(3 * NODES)
+        scale, count = float(hyper["scale"]), count[..., None]
+        log_mean = (np.log(np.where(cells.observed, cells.reference, 1)) + predictor - cells.origin)[..., None]
+        by_shock = special.gammaincc(count, np.exp(log_mean + scale * nodes)) @ weights / weights.sum()
+        offsets = nodes / np.sqrt(np.maximum(count, 4))
+        masses = weights * np.exp(nodes**2 / 2 - np.maximum(count, 4) * (np.expm1(offsets) - offsets))
+        by_gamma = np.average(special.ndtr((np.log(count) + offsets - log_mean) / scale), axis=-1, weights=masses)
+        return np.where(count[..., 0] > max(4, scale**-2), by_gamma, by_shock)
+
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
         return jnp.exp(predictor + hyper["scale"] * jax.random.normal(key, predictor.shape, predictor.dtype))
 

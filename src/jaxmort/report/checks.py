@@ -1,11 +1,16 @@
 """How well a model fits its data: the residuals, and the section of the page that shows them."""
 
 import numpy as np
+import xarray as xr
 
+from jaxmort.comparison.findings import MIN_CELLS, findings
+from jaxmort.comparison.residuals import residuals as standardised
+from jaxmort.errors import InputError
 from jaxmort.report.charts import Axis, Chart, HeatMap, Panel
+from jaxmort.report.check_charts import residual_maps, residual_profiles
 from jaxmort.report.forecast_charts import AGE, YEAR, edges
 from jaxmort.report.outlook import Outlook
-from jaxmort.report.page import Section
+from jaxmort.report.page import Notice, Section, show
 
 
 def residuals(outlook: Outlook) -> Chart:
@@ -24,5 +29,25 @@ def residuals(outlook: Outlook) -> Chart:
 
 
 def section(outlook: Outlook) -> Section:
-    """The checks, for the page."""
-    return Section("Residuals", [residuals(outlook)])
+    """The checks, for the page. Of an average, they are those of the member with most weight."""
+    _, fit = max(outlook.fit.members, key=lambda member: member[0])
+    try:
+        found = standardised(fit)
+    except InputError as error:
+        return Section("Residuals", [residuals(outlook), f"There are no standardised residuals. {error}"])
+    if not found["quantile"].count():
+        return Section("Residuals", [residuals(outlook)])
+    whose = [f"These are the residuals of {fit.model.name}, which has most weight."] * (len(outlook.fit.members) > 1)
+    charts = residual_maps(found, fit.data), residual_profiles(found), residuals(outlook)
+    return Section("Residuals", [*whose, _notice(found), *charts])
+
+
+def _notice(found: xr.Dataset) -> Notice:
+    cells = int(found["quantile"].count())
+    statistic = f"The Pearson statistic is {show(float((found['pearson'] ** 2).sum()))} on {cells:,} cells."
+    if texts := [finding.text for finding in findings(found)]:
+        return Notice("caution", "The model misses something in the data", [*texts, statistic])
+    if cells < MIN_CELLS:
+        return Notice("caution", "Too few cells to check the model", [statistic])
+    looked = "There is no clear sign of overdispersion, of a missing cohort, period or age effect, or of outliers."
+    return Notice("good", "The residuals look like noise", [f"{looked} {statistic}"])

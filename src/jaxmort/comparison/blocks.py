@@ -1,0 +1,27 @@
+"""Draws in blocks of one size, so that one program serves any number of them in bounded memory."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+BLOCK = 250
+
+
+def in_blocks(program: Callable[..., Any], draws: Any, *shared: Any) -> Iterator[Any]:
+    """`program(*shared, block)` on the host, for each block of a pytree with draws along the first axis."""
+    count = len(jax.tree.leaves(draws)[0])
+    for start in range(0, count, BLOCK):
+        rows = np.minimum(np.arange(start, start + BLOCK), count - 1)
+        result = program(*shared, jax.tree.map(lambda leaf, rows=rows: _double(leaf[rows]), draws))
+        yield jax.tree.map(lambda leaf, left=count - start: np.asarray(leaf)[:left], result)
+
+
+def over_draws(program: Callable[..., Any], draws: Any, *shared: Any) -> Any:
+    """The results of `in_blocks`, end to end."""
+    return jax.tree.map(lambda *blocks: np.concatenate(blocks), *in_blocks(program, draws, *shared))
+
+
+def _double(values: np.ndarray) -> np.ndarray:
+    return values.astype(float, copy=False) if values.dtype.kind == "f" else values

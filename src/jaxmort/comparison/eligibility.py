@@ -1,0 +1,87 @@
+"""What fits must be for their evidence, or their comparison, to mean something."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from jaxmort.errors import DataWarning, InputError
+from jaxmort.fitting.result import Fit
+from jaxmort.models.density import Density
+from jaxmort.models.model import Model
+from jaxmort.models.settings import roots
+from jaxmort.priors.part import Part
+from jaxmort.samplers.diagnostics import MAX_RHAT, MIN_ESS
+
+
+def require_fit(fit: Any, purpose: str) -> Fit:
+    """Refuse anything but one fit. `purpose` starts the message, as in "Evidence"."""
+    if not isinstance(fit, Fit):
+        remedy = "Give one of its `members`." if hasattr(fit, "members") else "Make one with jaxmort.fit or load."
+        raise InputError(f"{purpose} needs one fit, not this {type(fit).__name__}. {remedy}")
+    return fit
+
+
+def require_converged(fit: Fit, name: str) -> None:
+    """Refuse draws that are too few, that have not converged, or that are only a part of a posterior."""
+    if joint := fit.run.get("joint"):
+        raise InputError(
+            f"This fit of {name} is the part for {joint['population']} of a joint fit. Its draws depend on the other "
+            "populations' data too, so it cannot be weighed as a fit of its own data. Use a model of one population."
+        )
+    total = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
+    if total < MIN_ESS:
+        raise InputError(
+            f"The fit of {name} has too few draws to have converged: {total}, where at least {MIN_ESS} are needed. "
+            "Fit it again, and leave the number of draws unset."
+        )
+    if not fit.converged:
+        bulk, tail, rhat = fit.verdict
+        figures = (
+            f"The largest R-hat is {rhat:.3f} (it must be below {MAX_RHAT}) and the smallest ESS is "
+            f"{min(bulk, tail):.0f} (it must reach {MIN_ESS}). Fit it again, with draws unset or raised."
+        )
+        cause = " ".join(fit.run["problems"]) if fit.verdict.converged else figures
+        raise InputError(f"The fit of {name} has not converged. {cause}")
+
+
+def require_proper(model: Model, remedy: str = "") -> None:
+    """Refuse a model that has no evidence, and say which priors are to blame."""
+    improper = {path: part for path, part in _parts(model) if not getattr(part, "proper", True)}
+    if improper:
+        named = [
+            f"{path} ({type(part).__name__})"
+            for path, part in improper.items()
+            if not any(other.startswith(f"{path}.") for other in improper)
+        ]
+        raise InputError(
+            f"{model.name} has no evidence, because it has improper priors: {', '.join(named)}. Give those proper "
+            f"priors, or compare by LOO or DIC{remedy}."
+        )
+
+
+def is_empirical(model: Model) -> bool:
+    """Whether any prior took its constants from the data."""
+    return model.empirical or any(getattr(part, "empirical", False) for _, part in _parts(model))
+
+
+def density_of(fit: Fit) -> Density:
+    """The density that a fit sampled. What it has to say about the data was said then."""
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return fit.model.density(fit.data)
+
+
+def _parts(model: Model) -> Iterator[tuple[str, Part]]:
+    """Every prior and hyperprior, by its path as a setting."""
+
+    def below(path: str, value: Any) -> Iterator[tuple[str, Part]]:
+        if isinstance(value, tuple):
+            for item in value:
+                yield from below(path, item)
+        elif isinstance(value, Part):
+            yield path, value
+            for field in dataclasses.fields(value):
+                yield from below(f"{path}.{field.name}", getattr(value, field.name))
+
+    for root, part in roots(model).items():
+        yield from below(root, part)

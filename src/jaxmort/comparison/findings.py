@@ -1,0 +1,145 @@
+"""What the quantile residuals show, in plain words.
+
+A pattern is reported only if it is both beyond chance and large enough to matter. Fitting shrinks residuals, so the
+tests err towards silence.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float, Int
+from scipy import special
+
+from jaxmort.data.ranges import listing, runs
+
+Grid = Float[np.ndarray, "age year"]
+
+LEVEL = 0.001
+"""The chance of each finding where the model is right."""
+MIN_CELLS = 20
+MIN_EXCESS = 1.2
+MIN_SHARE = 0.05
+MIN_CORRELATION = 0.2
+MIN_AGE_RATIO = 2.5
+
+
+class Finding(NamedTuple):
+    """`kind` is overdispersion, cohort, year, age, drift, spread or outliers."""
+
+    kind: str
+    text: str
+
+
+class Groups(NamedTuple):
+    """The residuals summed over the cells that share a label."""
+
+    labels: Int[np.ndarray, " group"]
+    counts: Int[np.ndarray, " group"]
+    sums: Float[np.ndarray, " group"]
+
+    @property
+    def scores(self) -> Float[np.ndarray, " group"]:
+        return self.sums / np.sqrt(self.counts)
+
+
+def group(values: Grid, labels: np.ndarray) -> Groups:
+    """Cells that are NaN belong to no group."""
+    seen = np.isfinite(values)
+    names, places, counts = np.unique(
+        np.broadcast_to(labels, seen.shape)[seen], return_inverse=True, return_counts=True
+    )
+    return Groups(names, counts, np.bincount(places, values[seen], len(names)))
+
+
+def findings(residuals: xr.Dataset) -> tuple[Finding, ...]:
+    """The ways in which a model fails its data, from what `residuals` returns. Empty if none is clear."""
+    values, ages, years = residuals["quantile"].values, residuals["age"].values[:, None], residuals["year"].values
+    if np.isfinite(values).sum() < MIN_CELLS or not np.nanmean(values**2) > 0:
+        return ()
+    square = float(np.nanmean(values**2))
+    # Against their own spread, so that overdispersion does not set off every other finding.
+    scaled = values / np.sqrt(square)
+    patterns = [*_patterns(scaled, ages, years), *_drift(scaled), *_spread(scaled, ages)]
+    return (*_overdispersion(values, square), *patterns, *_outliers(values / np.sqrt(max(square, 1)), ages, years))
+
+
+def _overdispersion(values: Grid, square: float) -> Iterator[Finding]:
+    count = np.isfinite(values).sum()
+    if square > MIN_EXCESS and special.chdtrc(count, count * square) < LEVEL:
+        yield Finding(
+            "overdispersion",
+            f"Overdispersion: the residuals vary {square:.1f} times as much as the model allows, so its intervals are "
+            "too narrow. Use a likelihood with more variance, such as the negative binomial.",
+        )
+
+
+def _explained(scaled: Grid, labels: np.ndarray) -> tuple[float, bool, str]:
+    """The share of the variance that group means explain beyond chance, whether it is clear, and the worst groups."""
+    groups = group(scaled, labels)
+    count, size = groups.counts.sum(), len(groups.labels)
+    if size < 2 or count < 2 * size:
+        return 0.0, False, ""
+    share = min(float(np.sum(groups.scores**2)) / count, 1.0)
+    excess = (share * count - size) / (count - size)
+    worst = np.argsort(-np.abs(groups.scores))[:3]
+    named = listing(f"{groups.labels[i]} ({'more' if groups.sums[i] > 0 else 'fewer'})" for i in worst)
+    return excess, excess > MIN_SHARE and special.betainc((count - size) / 2, size / 2, 1 - share) < LEVEL, named
+
+
+def _patterns(scaled: Grid, ages: np.ndarray, years: np.ndarray) -> Iterator[Finding]:
+    # A broad patch shows along both diagonals, and a cohort along one alone.
+    patches = _explained(scaled, years + ages)[0]
+    for kind, labels, floor, title, members, remedy in (
+        ("cohort", years - ages, 1.5 * patches, "A cohort effect", "those born in", "a cohort term, such as apci"),
+        ("year", years, 0, "A period effect", "the years", "a period index that is common to all ages, such as apc"),
+        ("age", ages, 0, "An age effect", "the ages", "a level for each age, such as lee-carter"),
+    ):
+        share, clear, named = _explained(scaled, labels)
+        if clear and share > floor:
+            yield Finding(
+                kind,
+                f"{title} that the model lacks explains {share:.0%} of the residuals' variance. Deaths differ most "
+                f"from the fit for {members} {named}. Try a model with {remedy}.",
+            )
+
+
+def _drift(scaled: Grid) -> Iterator[Finding]:
+    pairs = np.stack([scaled[:, 1:].ravel(), scaled[:, :-1].ravel()])
+    later, earlier = pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
+    if len(later) >= MIN_CELLS:
+        correlation = later @ earlier / max(np.sum(pairs**2) / 2, 1e-12)
+        if correlation > max(MIN_CORRELATION, -special.ndtri(LEVEL) / np.sqrt(len(later))):
+            yield Finding(
+                "drift",
+                f"Ages stay above or below the fit for years on end: a residual's correlation with the one before it "
+                f"is {correlation:.2f}. Forecasts may start from the wrong level. Try more factors or a shorter "
+                "run of years, or start from the observed rates.",
+            )
+
+
+def _spread(scaled: Grid, ages: np.ndarray) -> Iterator[Finding]:
+    labels, counts, sums = group(scaled**2, ages)
+    level = LEVEL / (2 * len(labels))
+    wide = (sums > MIN_AGE_RATIO * counts) & (special.chdtrc(counts, sums) < level)
+    # An age's own level and slope take up to two of its degrees of freedom.
+    narrow = (MIN_AGE_RATIO * sums < counts) & (counts > 2) & (special.chdtr(np.maximum(counts - 2, 1), sums) < level)
+    sides = {"more": labels[wide], "less": labels[narrow]}
+    if parts := [f"much {side} at age {runs(at)}" for side, at in sides.items() if len(at)]:
+        yield Finding(
+            "spread",
+            f"The residuals vary {' and '.join(parts)} than elsewhere, against what the model assumes. Intervals are "
+            "too narrow where they vary more, and too wide where they vary less.",
+        )
+
+
+def _outliers(scaled: Grid, ages: np.ndarray, years: np.ndarray) -> Iterator[Finding]:
+    sizes = np.nan_to_num(np.abs(scaled))
+    far = np.argwhere(sizes > -special.ndtri(LEVEL / (2 * np.isfinite(scaled).sum())))
+    if len(far):
+        named = (f"age {ages[a, 0]} in {years[t]}" for a, t in sorted(far, key=lambda cell: -sizes[tuple(cell)]))
+        yield Finding(
+            "outliers",
+            f"Cells far from the fit: {listing(named, 5)}. Check the data there, or exclude exceptional years.",
+        )
