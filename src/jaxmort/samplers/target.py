@@ -98,9 +98,11 @@ class Target(eqx.Module):
         white = rewarped(white)
         shift, stretch = white.mean(axis=0), _shrunk_root(white[:, :n])
         root = np.array(self.root)
-        root[:, :n] = root[:, :n] @ stretch
+        slopes = _clear_slopes(np.linalg.solve(stretch, (white - shift)[:, :n].T).T, (white - shift)[:, n:])
+        root[:, :n] = root[:, :n] @ stretch + root[:, n:] @ slopes.T
         moved = rewarped(np.asarray(current.white)) - shift
         moved[:, :n] = np.linalg.solve(stretch, moved[:, :n].T).T
+        moved[:, n:] -= moved[:, :n] @ slopes
 
         alone = np.reshape(pilot.alone, (len(white), -1))
         alone_shift, alone_stretch = alone.mean(axis=0), np.maximum(alone.std(axis=0), 0.1)
@@ -130,6 +132,8 @@ def whiten(density: Density, mode: Mode) -> Target:
 
 # On the free and standardised scales nothing is wider than this allows; a flatter direction is a shelf or a saddle.
 MIN_CURVATURE = 1e-6
+CLEAR = 4.5
+"""Standard errors, reckoned as if a pilot's draws were independent."""
 
 
 def _joint_first(density: Density) -> list[int]:
@@ -142,6 +146,17 @@ def _covariance(curvature: Matrix) -> Matrix:
     """The inverse, made positive where the search did not end at a true maximum."""
     values, vectors = np.linalg.eigh(np.nan_to_num(curvature))
     return (vectors / np.maximum(np.abs(values), MIN_CURVATURE)) @ vectors.T
+
+
+def _clear_slopes(hyper: Float[np.ndarray, "draw n"], rest: Float[np.ndarray, "draw m"]) -> Float[np.ndarray, "n m"]:
+    """The regression of the other coordinates on the hyperparameters, where it stands clear of the pilot's noise.
+
+    The curvature at the mode gives it well nearby, but not across a posterior with two humps.
+    """
+    inverse = np.linalg.inv(hyper.T @ hyper + np.eye(hyper.shape[1]))
+    slopes = inverse @ hyper.T @ rest
+    errors = np.sqrt(np.diag(inverse))[:, None] * (rest - hyper @ slopes).std(axis=0)
+    return np.where(np.abs(slopes) > CLEAR * errors, slopes, 0)
 
 
 def _shrunk_root(draws: Float[np.ndarray, "draw n"]) -> Matrix:
