@@ -192,7 +192,7 @@ def _candidates(models: Any) -> dict[str, Candidate]:
             if model != BASELINE and model not in presets.catalogue():
                 raise unknown("model", model, [*presets.catalogue(), BASELINE])
         elif not isinstance(model, Model) and not callable(model):
-            raise InputError(f"A model is a name, a Model or a function that builds one, not a {type(model).__name__}.")
+            raise InputError(f"A model is a name, a Model or a function that builds one, not {model!r}.")
         elif isinstance(model, Model) and model.empirical:
             raise InputError(
                 f"The priors of {model.name} were taken from data, which may reach past an origin. Give its name, or a "

@@ -1,0 +1,134 @@
+"""`local-trend`: its terms, its crises, its sampler and its forecasts."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmort as jm
+from jaxmort.models.crises import find_crises
+from jaxmort.samplers import schemes
+from jaxmort.samplers.expansion import split_effects
+from jaxmort.samplers.target import Position
+from jaxmort.samplers.trend_design import Design
+from jaxmort.samplers.trend_target import trend_target
+
+
+@pytest.fixture(scope="module")
+def fitted(small):
+    return jm.fit(small, "local-trend", progress=False)
+
+
+def raised(data, years, factor=1.3):
+    return replace(data, deaths=data.deaths * np.where(np.isin(data.years, years), factor, 1))
+
+
+def test_a_leap_that_returns_or_ends_the_data_is_a_crisis_and_a_new_level_is_not():
+    data = jm.synthetic()
+
+    def found(changed):
+        return data.years[find_crises(changed)].tolist()
+
+    assert found(data) == []
+    assert found(raised(data, [1990, 1991, 2019])) == [1990, 1991, 2019]
+    assert found(raised(data, range(1995, 2020))) == []
+    assert found(raised(data, [2018, 2019]).excluding(2018)) == [2019]
+
+
+def test_options_choose_the_crises_and_the_cohort_term():
+    data = raised(jm.synthetic(), [2019])
+
+    def crises(setting):
+        model = jm.preset("local-trend", data, {"crises": setting})
+        marks = model.terms[1].period.crises
+        return [] if marks is None else data.years[marks > 0].tolist(), model.empirical
+
+    assert crises("auto") == ([2019], True)
+    assert crises("none") == ([], False)
+    assert crises("1990-1991") == crises("1990,1991,2050") == ([1990, 1991], False)
+    with pytest.raises(jm.InputError, match="crises"):
+        crises("sometimes")
+    assert "gamma" in jm.preset("local-trend", data).formula
+    assert "gamma" not in jm.preset("local-trend", data, {"cohort": False}).formula
+    assert "gamma" not in jm.preset("local-trend", data.group_ages("abridged")).formula
+    with pytest.raises(jm.InputError, match="needs deaths and exposures"):
+        jm.preset("local-trend", jm.Population.from_rates(data.rates, data.ages, data.years))
+
+
+def test_other_structures_are_left_to_the_general_samplers(small):
+    def first(settings):
+        return schemes.choose("auto", jm.preset("local-trend", small, settings))[0].name
+
+    assert first({}) == first({"likelihood": "Poisson()", "trend.level_narrow": 0.01}) == "trend-hmc"
+    assert first({"gamma.rho": "Beta(9, 1)"}) == first({"gamma.sums_to": 0}) == "split-hmc"
+
+
+def test_the_design_is_the_models_predictor(small, float64):
+    density, rng = jm.preset("local-trend", small).density(small), np.random.default_rng(0)
+    design, weights = Design(density), rng.random(small.shape)
+    matrix = np.array([design.predictor(design.values(unit, centred=True)).ravel() for unit in np.eye(design.size)])
+    np.testing.assert_allclose(design.information(weights), matrix * weights.ravel() @ matrix.T, atol=1e-10)
+    np.testing.assert_allclose(design.pull(weights), matrix @ weights.ravel(), atol=1e-10)
+    values = design.values(rng.normal(size=design.size))
+    effects = split_effects(density, np.concatenate([own.ravel() for own in values]))
+    np.testing.assert_allclose(density.predictor(effects), design.predictor(values), atol=1e-10)
+
+
+def test_a_fit_with_zeros_and_gaps_converges_and_survives_saving(small, fitted, tmp_path):
+    assert fitted.converged
+    assert fitted.run["sampler"] == "trend-hmc"
+    np.testing.assert_allclose(fitted.posterior["trend"].sum("year"), 0, atol=1e-9)
+    fitted.save(tmp_path / "fit.nc")
+    rates = [jm.forecast(each, 10, draws=250).rates.values for each in (fitted, jm.load(tmp_path / "fit.nc"))]
+    np.testing.assert_array_equal(*rates)
+    spread = np.log(rates[0]).std(axis=0)
+    assert np.all(spread[:, -1] > spread[:, 0])
+
+
+@pytest.mark.validation
+def test_the_samplers_coordinates_carry_their_jacobian(small, float64):
+    density = jm.preset("local-trend", small, {"crises": 2013}).density(small)
+    target = trend_target(density, small)
+
+    def position(white):
+        point = target.evaluate(Position(white, white[:0]))[1]
+        scales = {slot.label: slot.prior.constrain(slot.free(point.joint)) for slot in density.slots}
+        return density.position(split_effects(density, point.flat) | scales)
+
+    @jax.jit
+    def gap(white):
+        exact = density.log_density(position(white)) + jax.numpy.linalg.slogdet(jax.jacfwd(position)(white))[1]
+        return target.evaluate(Position(white, white[:0]))[0] - exact
+
+    assert np.ptp([gap(white) for white in np.random.default_rng(0).normal(size=(4, density.size))]) < 1e-6
+
+
+@pytest.mark.validation
+def test_a_general_sampler_finds_the_same_posterior(small, fitted, agree):
+    agree(fitted, jm.fit(small, "local-trend", "split-hmc", progress=False))
+
+
+@pytest.mark.validation
+def test_grouped_ages_with_an_open_group_converge_and_report(data_dir, tmp_path):
+    path = data_dir / "hmd" / "LUX.Deaths_1x1.txt"
+    fit = jm.fit(jm.read(path, sex="male", years=(1990, 2019), age_groups="abridged"), "local-trend", progress=False)
+    future = jm.forecast(fit, 10, draws=250)
+    assert fit.converged
+    assert 79 < future.life_expectancy(0, kinds="period").draws.sel(year=2020).median() < 81.5
+    jm.write_results(fit, future, tmp_path)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(("code", "sex"), [("BGR", "male"), ("USA", "male"), ("ISL", "female")])
+def test_fifty_years_after_2021_stay_plausible(data_dir, code, sex):
+    data = jm.read(data_dir / "hmd" / f"{code}.Deaths_1x1.txt", sex=sex, ages=(0, 89), years=(1992, 2021))
+    fit = jm.fit(data, "local-trend", progress=False)
+    assert fit.converged
+    logs = np.log(jm.forecast(fit, 50, draws=1000, uncertainty="parameters").rates.values).mean(axis=0)
+    assert np.diff(logs[40:], axis=0).min() > 0
+    # No age stands out from its two neighbours by more than a year of ageing.
+    assert np.abs(np.diff(logs[20:], 2, axis=0) / 2).max() < 0.09
+    # The pandemic raised deaths by a third in the worst case, and the forecast starts from the years before it.
+    before = data.select(years=(2017, 2019))
+    assert 0.85 < np.exp(logs[:, 0]) @ before.exposures.sum(axis=1) / before.deaths.sum() < 1.1
