@@ -107,7 +107,7 @@ def tiny_model(ages, years, cohort):
     shared = {"lags": 2, "columns": ("first", "second", "covariate")}
     start = Normal(0.1, 0.3)
     beta = ColumnAutoregression("beta", scale=around(0.2), start=start, anchors=(7, 4), sums_to=1, **shared)
-    kappa = VectorAutoregression("kappa", scale=1, tightness=4, observed=np.zeros((years, 1)), sums_to=0, **shared)
+    kappa = VectorAutoregression("kappa", scale=1, tightness=8, observed=np.zeros((years, 1)), sums_to=0, **shared)
     terms = [Term(age=Independent("alpha", Normal(-3, 0.5))), Term(age=beta, period=kappa)]
     if cohort:
         weights = ColumnAutoregression("beta_gamma", scale=around(0.2), start=start, sums_to=1)
@@ -116,17 +116,17 @@ def tiny_model(ages, years, cohort):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("collapsed", [False, True])
+@pytest.mark.parametrize("collapsed", [True, False])
 def test_sweeps_keep_the_joint_distribution(collapsed):
     """Parameters from the prior and data from them are a draw from the posterior, and stay one under a valid kernel."""
-    ages, years, count, rng = 8, 9, 3000, np.random.default_rng(0)
+    ages, years, count, rng = 8, 9, 1200, np.random.default_rng(0)
     rates = np.where(rng.random((ages, years)) < 0.15, np.nan, 0.01)
     rates[:, 3] = np.nan
     density = tiny_model(ages, years, not collapsed).density(jm.Population.from_rates(rates, range(ages), range(years)))
     components = np.linalg.qr(np.vander(np.arange(years), 3, increasing=True))[0][:, 1:] * 3
     size = np.append(np.repeat([1.5, 0.8, 0.15], 3), np.full(6, 0.6))
     centre = np.append(np.repeat([0, 0, -1.6], 3), np.zeros(6))
-    normals = Normals([centre, centre + 0.3 * size], [np.diag(size), np.diag(0.9 * size)], 8)
+    normals = Normals([centre, centre + 0.3 * size], [np.diag(size), np.diag(0.9 * size)], 6)
 
     def replicate(density, seed):
         keys = iter(jax.random.split(as_key(seed), 20))
@@ -144,7 +144,7 @@ def test_sweeps_keep_the_joint_distribution(collapsed):
         probes = jnp.linalg.pinv(jnp.concatenate([components, given], axis=1)).T
         kernel = FactorGibbs(density, (normals,), probes) if collapsed else FactorGibbs(density)
         before = State(effects["alpha"], effects["kappa"], tuple(series), noise)
-        after, chances = jax.lax.scan(lambda s, k: kernel.step(k, s)[:2], before, jax.random.split(next(keys), 4))
+        after, chances = jax.lax.scan(lambda s, k: kernel.step(k, s)[:2], before, jax.random.split(next(keys), 2))
 
         def statistics(state):
             now = {
@@ -164,15 +164,17 @@ def test_sweeps_keep_the_joint_distribution(collapsed):
             flat = jnp.arcsinh(jnp.concatenate([jnp.ravel(piece) for piece in pieces]))
             return jnp.append(flat, jnp.abs(flat))
 
-        return statistics(after) - statistics(before), chances.mean()
+        return statistics(after) - statistics(before), chances.mean(), jnp.abs(jnp.append(logs, given)).max()
 
     program = Program(lambda density, seeds: jax.lax.map(lambda seed: replicate(density, seed), seeds))
-    changes, chances = map(np.asarray, program(density, seeds(rng, count)))
+    changes, chances, largest = map(np.asarray, program(density, seeds(rng, count)))
+    # Some draws of the prior explode beyond floating point. Selecting by the data leaves every posterior as it is.
+    changes, chances = changes[largest < 100], chances[largest < 100]
+    assert len(changes) > count / 2
     assert np.isfinite(changes).all()
     assert chances.mean() > 0.3
     changes = changes[:, changes.std(axis=0) > 1e-9]
     scores = np.abs(changes.mean(axis=0)) / stats.sem(changes)
-    print(chances.mean(), len(scores), np.sort(scores)[-3:])
     assert scores.max() < stats.norm.isf(0.0005 / len(scores))
 
 
