@@ -3,6 +3,7 @@
 The density poses as the prior of one effect in a model whose likelihood is flat, so `fit` does all the work.
 """
 
+import functools
 import html
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -126,7 +127,7 @@ def sample_numpyro(
 
     def begin(site: dict[str, Any] | None = None) -> Any:
         if site is None:
-            return begin
+            return functools.partial(begin)  # NumPyro asks a strategy for itself in this form
         if site["type"] == "sample" and not site["is_observed"] and site["fn"].support.is_discrete:
             raise InputError(f"The site {site['name']!r} is discrete, so gradients cannot sample it. Sum it out.")
         return jnp.asarray(given[site["name"]], float) if site["name"] in given else init_to_median(site)
