@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import linalg
 
 from jaxmort.data.population import Population
 from jaxmort.models.counts import CountLikelihood
@@ -19,31 +20,30 @@ YEARS_A_SHAPE = 12
 """A smooth profile has one cosine for each span of this many years of age."""
 MISFIT_SD = 0.1
 """No cell is taken as closer to the trend than this, so that the largest population does not decide all."""
+TETHER, DISPERSION = 2.0, 0.03
+"""The index is held by this many standard errors, as they would be at this overdispersion."""
 SWEEPS = 20
 _TINY = 1e-9
 
 
 class Trend(NamedTuple):
-    """Profiles are in the coordinates of the orthonormal `shapes`. `line` has length 1, and is 0 without data."""
+    """Profiles are in the coordinates of the orthonormal `shapes`. `precision` is 0 in a year without data."""
 
     shapes: Float[np.ndarray, "age shape"]
     common: Float[np.ndarray, " shape"]
-    line: Float[np.ndarray, " year"]
-    slope: Float[np.ndarray, ""]
+    path: Float[np.ndarray, " year"]
+    precision: Float[np.ndarray, " year"]
     own: Float[np.ndarray, "population shape"]
 
 
 def common_trend(populations: Sequence[Population], likelihood: CountLikelihood) -> Trend:
-    """The common profile, its index's part along a line, and the direction of each population's own profile."""
+    """The common profile and index, and the direction of each population's own profile."""
     deaths, exposures = map(np.array, zip(*map(likelihood.counts, populations), strict=True))
     shapes = _shapes(populations[0].ages)
-    seen = exposures.any(axis=(0, 1))
-    line = seen * (np.arange(len(seen)) - np.flatnonzero(seen).mean())
-    line /= np.linalg.norm(line)
+    index = np.linspace(1, -1, deaths.shape[2])
 
     # Scoring, rather than least squares on log rates, whose trend is too flat where deaths are few.
-    log_rates = np.log((deaths.sum(axis=2) + 0.5) / (exposures.sum(axis=2) + 1))[..., None] + np.zeros(len(seen))
-    index = line
+    log_rates = np.log((deaths.sum(axis=2) + 0.5) / (exposures.sum(axis=2) + 1))[..., None] + np.zeros_like(index)
     for _ in range(SWEEPS):
         expected = exposures * np.exp(log_rates)
         weights = expected / (1 + MISFIT_SD**2 * expected)
@@ -58,7 +58,8 @@ def common_trend(populations: Sequence[Population], likelihood: CountLikelihood)
     total = (shapes @ common).sum()
     size = np.copysign(max(abs(total), np.abs(shapes @ common).sum() / 4, _TINY), total)
     own = [_own_profile(left, weight, shapes) for left, weight in zip(residuals, weights, strict=True)]
-    return Trend(shapes, common / size, line, np.asarray(size * line @ index), np.array(own))
+    information = (shapes @ common / size) ** 2 @ (expected / (1 + DISPERSION**2 * expected)).sum(axis=0)
+    return Trend(shapes, common / size, size * (index - index.mean()), information / TETHER**2, np.array(own))
 
 
 def _shapes(ages: np.ndarray) -> Float[np.ndarray, "age shape"]:
@@ -84,10 +85,13 @@ def _sweep(values: Grids, weights: Grids, shapes: np.ndarray, index: np.ndarray)
 
 def _own_profile(residuals: np.ndarray, weights: np.ndarray, shapes: np.ndarray) -> Float[np.ndarray, " shape"]:
     """The smooth profile, of length 1, that explains most of the residuals by a slow index."""
-    mass = weights.mean(axis=1)
-    root = np.linalg.cholesky((shapes.T * (mass + 1e-3 * mass.mean())) @ shapes)
-    scores = np.linalg.solve(root, shapes.T @ (weights * residuals))
+    information, scores = (shapes.T * weights.mean(axis=1)) @ shapes, shapes.T @ (weights * residuals)
     # Products of neighbouring years leave out the noise, which would lead in a small population.
     lagged = scores[:, 1:] @ scores[:, :-1].T
-    profile = np.linalg.solve(root.T, np.linalg.eigh(lagged + lagged.T)[1][:, -1])
-    return profile / np.copysign(np.linalg.norm(profile), profile[0])
+    ridge = 1e-3 * information[0, 0]
+    for _ in range(2):
+        penalty = ridge * np.diag(np.arange(1, len(scores) + 1) ** 2)
+        values, vectors = linalg.eigh((lagged + lagged.T) / 2, information + penalty)
+        # The next round takes the k-th cosine to be about 1/k of the whole: the weaker the index, the flatter.
+        ridge = 1 / (max(values[-1], 1) * np.sum(vectors[:, -1] ** 2))
+    return vectors[:, -1] / np.copysign(np.linalg.norm(vectors[:, -1]), vectors[0, -1])

@@ -22,6 +22,8 @@ Rows = Float[np.ndarray, "population n"]
 ROUNDS = 6
 TOLERANCE = 0.05
 """The pilot runs re-centre the chains, so a closer search would buy nothing."""
+LONGEST_STEP = 1.0
+"""Near 0 a log scale has no curvature, and the gains of other populations would pay for any leap along it."""
 
 
 class Shared(NamedTuple):
@@ -153,4 +155,10 @@ def _climb(parts: list[Density], unseen: Density, rescalings: list[Rescaling], s
 
         return sum(value - surplus * prior for value, _, _ in found), derivatives
 
-    return maximise(objective, start.ravel(), tolerance=TOLERANCE, iterations=30, solve=_arrow(shared).step)
+    def solve(gradient: Vector, curvature: Blocks, damping: float) -> Vector | None:
+        step = _arrow(shared).step(gradient, curvature, damping)
+        if step is None:
+            return None
+        return step / max(1, np.abs(step.reshape(start.shape)[:, : parts[0].n_free]).max(initial=0) / LONGEST_STEP)
+
+    return maximise(objective, start.ravel(), tolerance=TOLERANCE, iterations=30, solve=solve)

@@ -12,27 +12,31 @@ from jaxmort.models.model import Model
 from jaxmort.models.presets.lee_carter import DRIFT_SD, LEVEL, NEGATIVE_BINOMIAL, SCALE_SD, Choice, count_likelihood
 from jaxmort.models.terms import Term
 from jaxmort.priors import Arima, HalfNormal, Independent, Normal
-from jaxmort.priors.pinned import PinnedProfile, PinnedWalk
+from jaxmort.priors.pinned import PinnedProfile, TetheredWalk
 
 MIN_AGES, MIN_YEARS = 2, 4
+DEPARTURE_SD = 0.3
+"""With more freedom, the beta of a population that has no term of its own would follow the noise."""
 
 
 def li_lee(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL) -> Model:
     """Sexes or countries together: alpha + B K + beta kappa, with B K common to all (Li and Lee 2005).
 
-    K is a random walk and each population's kappa a stationary AR(1), so forecasts do not drift apart. The broad shape
-    of B, the slope of K and the direction of each beta are pinned at the paper's two-step estimates. This is the model
-    of one population; jaxmort batch, or jaxmort.fit on a list, fits several.
+    K is a random walk and each population's kappa a stationary AR(1), so forecasts do not drift apart. The paper's
+    two-step estimates pin the broad shape of B and the direction of each beta, and tether K. This is the model of one
+    population; jaxmort batch, or jaxmort.fit on a list, fits several.
     """
     n_ages, n_years = data.shape
     blank = {"pins": np.zeros((n_ages, 0)), "pinned": np.zeros(0)}
     drift, scale = Normal(0, DRIFT_SD * n_ages), HalfNormal(SCALE_SD * n_ages)
     common = Term(
         age=PinnedProfile("B", scale=HalfNormal(2 / n_ages), **blank),
-        period=PinnedWalk("K", drift=drift, scale=scale, sums_to=0, pin=np.zeros(n_years), pinned=np.zeros(())),
+        period=TetheredWalk(
+            "K", drift=drift, scale=scale, sums_to=0, path=np.zeros(n_years), precision=np.ones(n_years)
+        ),
     )
     own = Term(
-        age=PinnedProfile("beta", scale=HalfNormal(1 / n_ages), **blank),
+        age=PinnedProfile("beta", scale=HalfNormal(DEPARTURE_SD / n_ages), **blank),
         period=Arima("kappa", order=(1, 0, 0), scale=scale, sums_to=0),
     )
     terms = (Term(age=Independent("alpha", LEVEL)), common, own)
@@ -55,7 +59,7 @@ def pinned(model: Model, populations: Sequence[Population]) -> list[Model]:
         beta = {"pins": trend.shapes @ direction[:, None], "pinned": np.array([len(trend.shapes) ** -0.5])}
         pins = {
             ("B", PinnedProfile): {"pins": trend.shapes, "pinned": trend.common},
-            ("K", PinnedWalk): {"pin": trend.line, "pinned": trend.slope},
+            ("K", TetheredWalk): {"path": trend.path, "precision": trend.precision},
             ("beta", PinnedProfile): beta,
         }
         terms = [
