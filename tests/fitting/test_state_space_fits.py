@@ -214,4 +214,5 @@ def test_intervals_cover_the_true_index_of_pseudo_data(thinned_fit):
             found = jm.fit(data, thinned_fit.model, seed=seed, draws=100, progress=False)
         low, high = np.quantile(found.draws()["kappa"], [0.05, 0.95], axis=0)
         covered.append(np.mean((low <= kappa) & (kappa <= high)))
+    print(f"90% intervals cover {np.mean(covered):.3f}, standard error {stats.sem(covered):.3f}")
     assert np.mean(covered) == pytest.approx(0.9, abs=3 * stats.sem(covered))
