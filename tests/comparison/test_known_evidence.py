@@ -5,7 +5,7 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import jaxmort as jm
 from jaxmort import kalman
@@ -14,7 +14,8 @@ from jaxmort.priors import HalfNormal, Normal, RandomWalk
 
 pytestmark = pytest.mark.validation
 
-# Recomputed by a separate implementation, with the distance within which each is to be met.
+# Recomputed by a separate implementation, with the distance within which each is to be met. Its rough
+# -22290.5 for wong-nbll-c-ar1 is 1.3 below both our estimate and the importance sampler written out below.
 REFERENCE = {
     "wong-plc": (-27024.4, 1),
     "wong-plnlc": (-23724.7, 1),
@@ -23,7 +24,6 @@ REFERENCE = {
     "wong-nblc-rw": (-23792.6, 0.3),
     "wong-nbll-ar1": (-23694.6, 0.3),
     "wong-nbll-rw": (-23694.3, 0.3),
-    "wong-nbll-c-ar1": (-22290.5, 1),
     "wong-nbll-c-rw": (-22292.2, 1),
 }
 
@@ -96,6 +96,47 @@ def test_the_evidence_of_wongs_models(wong, name):
     found, (expected, distance) = jm.evidence(wong(name)), REFERENCE[name]
     assert found.standard_error < 0.1
     assert found.log_evidence == pytest.approx(expected, abs=distance)
+
+
+def test_the_cohort_model_agrees_with_importance_sampling_from_the_thesis_formulas(wong):
+    """Dense Gaussians and SciPy alone. The draws only shape the proposal, which leaves the estimate unbiased."""
+    fit, rng = wong("wong-nbll-c-ar1"), np.random.default_rng(0)
+    draws, deaths, exposures = fit.draws(), fit.data.deaths.ravel(), fit.data.exposures.ravel()
+    by_year, by_cohort = (linalg.null_space(np.vander(np.arange(n) / n, k).T) for n, k in ((42, 2), (141, 3)))
+    age, year = np.divmod(np.arange(4200), 42)
+    ages = np.eye(100)[age]
+    design = np.hstack([ages, ages * (year[:, None] - 20.5), by_year[year], by_cohort[year - age + 99]])
+    centre = np.hstack([draws["alpha"], draws["beta"], draws["kappa"] @ by_year, draws["gamma"] @ by_cohort]).mean(0)
+    mean, phi = exposures * np.exp(design @ centre), draws["phi"].mean()
+    score = design.T @ (phi * (deaths - mean) / (mean + phi))
+    information = (design.T * (phi * mean * (deaths + phi) / (mean + phi) ** 2)) @ design
+    logs = np.log([draws["phi"], draws["kappa_scale"] ** 2, draws["gamma_scale"] ** -2])
+    free = np.vstack([logs, np.arctanh([draws["rho"], draws["gamma_rho"]])])
+    proposal, dispersion = stats.multivariate_t(free.mean(axis=1), np.cov(free), df=8), stats.gamma(1e-4, scale=1e4)
+
+    def log_weight(free):
+        (phi, variance, precision), (rho, memory) = np.exp(free[:3]), np.tanh(free[3:])
+        total = free[:3].sum() + np.log((1 - rho**2) * (1 - memory**2)) - proposal.logpdf(free)
+        total += dispersion.logpdf(phi) - np.log(dispersion.cdf(5e4) - dispersion.cdf(1))
+        rate = 1 + variance / 2
+        total += np.log(0.05 * rate**-1.1 * special.gammaincc(1.1, rate * 1e-4) / special.gammaincc(0.1, 1e-4))
+        total += stats.expon.logpdf(precision, scale=1000) + stats.truncnorm.logpdf(memory, -1, 1)
+        total += stats.beta.logpdf(rho, 3, 2, -1, 2)
+        arima = np.eye(141) - (1 + memory) * np.eye(141, k=-1) + memory * np.eye(141, k=-2)
+        arima[:2, :2] = [[0.01, 0], np.sqrt(1 - memory**2) * np.array([-1, 1])]
+        roots = (np.eye(42) - rho * np.eye(42, k=-1)) @ by_year / variance**0.5, arima @ by_cohort * precision**0.5
+        prior = linalg.block_diag(np.zeros((200, 200)), *(root.T @ root for root in roots))
+        root, white = np.linalg.cholesky(information + prior), rng.standard_normal(len(centre))
+        x = centre + linalg.cho_solve((root, True), score - prior @ centre) + linalg.solve_triangular(root.T, white)
+        total -= stats.norm.logpdf(white).sum() + np.log(np.diag(root)).sum()
+        total += stats.laplace.logpdf(x[:100], -5, 2).sum() + stats.laplace.logpdf(x[100:200], 0, 0.03).sum()
+        total += (np.linalg.slogdet(prior[200:, 200:] / (2 * np.pi))[1] - x @ prior @ x) / 2
+        return total + stats.nbinom.logpmf(deaths, phi, phi / (phi + exposures * np.exp(design @ x))).sum()
+
+    found = jm.evidence(fit)
+    ratios = np.exp([log_weight(free) - found.log_evidence for free in proposal.rvs(400, rng)])
+    assert found.standard_error < 0.1
+    assert abs(np.log(ratios.mean())) < 4 * np.hypot(stats.sem(ratios) / ratios.mean(), found.standard_error) < 0.3
 
 
 @pytest.mark.parametrize(

@@ -4,25 +4,25 @@ A point is the free hyperparameters followed by the standardised coefficients of
 """
 
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from scipy import linalg
 
 from jaxmort.comparison.blocks import over_draws
 from jaxmort.comparison.proposals import Points
 from jaxmort.compilation import Program, on_host
-from jaxmort.errors import InputError
 from jaxmort.hardware import current_precision
 from jaxmort.models.density import Density
 from jaxmort.samplers.expansion import joint_space, split_effects
 from jaxmort.samplers.newton import Matrix
 from jaxmort.samplers.rescaling import Rescaling
 
-_ROUNDS, _TOLERANCE = 50, 1e-4
+_ROUNDS, _TOLERANCE = 16, 1e-4
 
 
 class Coordinates(NamedTuple):
@@ -50,7 +50,7 @@ class Coordinates(NamedTuple):
         return over_draws(_effects_at, points, self.rescaling)
 
     def points(self, positions: Points) -> Points:
-        """The points that stand for these positions of the density.
+        """The points that stand for these positions of the density; NaN where the scales are too extreme to tell.
 
         Given the hyperparameters the map is affine and triangular, with the units on its diagonal. So each round
         settles at least one more column of an effect, and the last proves that the map has been inverted.
@@ -59,16 +59,20 @@ class Coordinates(NamedTuple):
         coordinates, free = np.split(positions, [self.density.size - n], axis=1)
         wanted, unmix = offset + coordinates @ basis.T, np.linalg.solve(self._mixing, basis.T).T
         points = np.hstack([free, np.zeros_like(coordinates)])
-        for _ in range(_ROUNDS):
-            flat, sd = self.effects(points)
-            step = (wanted - flat) @ unmix / sd
-            points[:, n:] += step
-            if np.abs(step).max(initial=0) < _TOLERANCE:
-                return points
-        raise InputError(
-            f"Some draws of {self.density.model.name} have scales too extreme to work with. Use priors that keep the "
-            "scales away from 0."
-        )
+        with np.errstate(all="ignore"):
+            for _ in range(_ROUNDS):
+                flat, sd = self.effects(points)
+                step = (wanted - flat) @ unmix / sd
+                points[:, n:] += step
+                if not (unsettled := np.abs(step) > _TOLERANCE).any():
+                    break
+        points[:, n:][unsettled] = np.nan
+        return points
+
+    def steadied(self, wild: Bool[np.ndarray, " coefficient"]) -> "Coordinates":
+        """With these coefficients no longer rescaled by the hyperparameters."""
+        slopes, *bends = (np.where(wild, 0, each) for each in (self.rescaling.slopes, *self.rescaling.bends))
+        return self._replace(rescaling=replace(self.rescaling, slopes=slopes, bends=tuple(bends)))
 
 
 def in_float64() -> AbstractContextManager[None]:

@@ -22,13 +22,18 @@ def require_fit(fit: Any, purpose: str) -> Fit:
     return fit
 
 
-def require_converged(fit: Fit, name: str) -> None:
-    """Refuse draws that are too few, that have not converged, or that are only a part of a posterior."""
+def require_whole(fit: Fit, name: str) -> None:
+    """Refuse one population's part of a joint fit."""
     if joint := fit.run.get("joint"):
         raise InputError(
             f"This fit of {name} is the part for {joint['population']} of a joint fit. Its draws depend on the other "
             "populations' data too, so it cannot be weighed as a fit of its own data. Use a model of one population."
         )
+
+
+def require_converged(fit: Fit, name: str) -> None:
+    """Refuse draws that are too few, that have not converged, or that are only a part of a posterior."""
+    require_whole(fit, name)
     total = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     if total < MIN_ESS:
         raise InputError(

@@ -11,9 +11,16 @@ from threadpoolctl import threadpool_limits
 
 from jaxmort.comparison.bridge import Bridge, bridge_sample
 from jaxmort.comparison.coordinates import Coordinates, in_float64, positions_of
-from jaxmort.comparison.eligibility import density_of, is_empirical, require_converged, require_fit, require_proper
+from jaxmort.comparison.eligibility import (
+    density_of,
+    is_empirical,
+    require_converged,
+    require_fit,
+    require_proper,
+    require_whole,
+)
 from jaxmort.comparison.laplace import laplace
-from jaxmort.comparison.proposals import Points, Proposal, by_curvature, by_leading_moments
+from jaxmort.comparison.proposals import Points, Proposal, by_best_moments, by_curvature
 from jaxmort.data.limits import MAX_DRAWS, within
 from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.result import Fit
@@ -29,6 +36,8 @@ MIN_SHARE = 100
 """The fewest draws that can fit a proposal, or enter an estimate."""
 MOST_USED = 20_000
 """Longer chains are thinned to about this many draws in all. They ran long because neighbouring draws are alike."""
+_WILD = 5.0
+"""A standardised coefficient that varies this much has not been standardised."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,8 +96,7 @@ def evidence(
     with threadpool_limits(1):
         if method == "laplace":
             with in_float64():
-                value = laplace(density, fit.data)
-            problems = () if math.isfinite(value) else ("The search for the mode did not end at a smooth maximum.",)
+                value, problems = laplace(fit, density)
             found = Evidence(value, math.nan, method, math.nan, is_empirical(fit.model), problems)
         else:
             run = _bridge(fit, density, split if proposal == "moments" else 0, allocation, rng, method == "warp")
@@ -104,6 +112,7 @@ def evidence(
 
 def require_evidence(fit: Fit, name: str, remedy: str = "") -> None:
     """Refuse a fit whose evidence does not exist, or cannot be had from its draws."""
+    require_whole(fit, name)
     require_proper(fit.model, remedy)
     if fit.run.get("joint"):
         raise InputError(
@@ -151,18 +160,22 @@ def _bridge(
     draws = {
         str(name): v.values[:, kept].reshape(chains * len(kept), *v.shape[2:]) for name, v in fit.posterior.items()
     }
-    positions = positions_of(density, draws).reshape(chains, len(kept), -1)
-    if not np.isfinite(positions).all():
-        raise InputError(
-            f"Some draws of {fit.model.name} lie on the very edge of a prior's range, where no density can be "
-            "evaluated. Use a prior that keeps away from that edge."
-        )
+    positions = _finite(positions_of(density, draws), density).reshape(chains, len(kept), -1)
     fitting, entering = (part.reshape(-1, density.size) for part in np.split(positions, [first], axis=1))
     with in_float64():
         coordinates, normal = _match_moments(density, fitting) if split else _match_mode(fit, density)
-        points = coordinates.points(entering).reshape(chains, -1, density.size)
+        points = _finite(coordinates.points(entering), density).reshape(chains, -1, density.size)
     run = bridge_sample(coordinates.log_density, points, normal, count, rng, warp=warp)
     return run._replace(log_constant=run.log_constant + coordinates.log_jacobian)
+
+
+def _finite(points: Points, density: Density) -> Points:
+    if not np.isfinite(points).all():
+        raise InputError(
+            f"Some draws of {density.model.name} lie on the very edge of a prior's range, such as a scale of 0, where "
+            "no density can be evaluated. Use a prior that keeps away from that edge."
+        )
+    return points
 
 
 def _match_mode(fit: Fit, density: Density) -> tuple[Coordinates, Proposal]:
@@ -176,9 +189,13 @@ def _match_moments(density: Density, positions: Points) -> tuple[Coordinates, Pr
     effects, free = np.split(positions.mean(axis=0), [density.size - n])
     coordinates = Coordinates(density, rescale(density, offset + basis @ effects, free))
     points = coordinates.points(positions)
+    # The rescaling extrapolates each prior's precision, and that can run away where the precision is near 0.
+    if (wild := ~(points[:, n:].std(axis=0) < _WILD)).any():
+        coordinates = coordinates.steadied(wild)
+        points = _finite(coordinates.points(positions), density)
     centre = points.mean(axis=0)
     curvature = rescaled(density, coordinates.rescaling, centre)[1]()[1]
     given = by_curvature(centre[n:], curvature[n:, n:]).root
     slopes = -given @ (given.T @ np.nan_to_num(curvature[n:, :n]))
     guess = Proposal(centre, np.block([[np.eye(n), np.zeros_like(slopes.T)], [slopes, given]]))
-    return coordinates, by_leading_moments(points, guess, n)
+    return coordinates, by_best_moments(points, guess, n)

@@ -23,6 +23,7 @@ MIN_EXCESS = 1.2
 MIN_SHARE = 0.05
 MIN_CORRELATION = 0.2
 MIN_AGE_RATIO = 2.5
+_MIN_YEARS = 5
 
 
 class Finding(NamedTuple):
@@ -58,11 +59,19 @@ def findings(residuals: xr.Dataset) -> tuple[Finding, ...]:
     values, ages, years = residuals["quantile"].values, residuals["age"].values[:, None], residuals["year"].values
     if np.isfinite(values).sum() < MIN_CELLS or not np.nanmean(values**2) > 0:
         return ()
-    square = float(np.nanmean(values**2))
-    # Against their own spread, so that overdispersion does not set off every other finding.
-    scaled = values / np.sqrt(square)
-    patterns = [*_patterns(scaled, ages, years), *_drift(scaled), *_spread(scaled, ages)]
-    return (*_overdispersion(values, square), *patterns, *_outliers(values / np.sqrt(max(square, 1)), ages, years))
+    square, seen = float(np.nanmean(values**2)), np.ma.masked_invalid(values)
+    # Against each age's own spread, so that too much variance, at one age or at all, sets off no other finding.
+    enough = seen.count(axis=1) >= _MIN_YEARS
+    spread = np.sqrt(np.where(enough, (seen**2).mean(axis=1).filled(square), square))
+    usual = np.where(enough, np.ma.median(np.abs(seen), axis=1).filled(0) / special.ndtri(0.75), 0)
+    scaled = values / np.maximum(spread, 1e-9)[:, None]
+    return (
+        *_overdispersion(values, square),
+        *_patterns(scaled / np.sqrt(np.nanmean(scaled**2)), ages, years),
+        *_drift(scaled),
+        *_spread(values / np.sqrt(square), ages),
+        *_outliers(values / np.maximum(usual, np.sqrt(max(square, 1)))[:, None], ages, years),
+    )
 
 
 def _overdispersion(values: Grid, square: float) -> Iterator[Finding]:
@@ -125,11 +134,11 @@ def _spread(scaled: Grid, ages: np.ndarray) -> Iterator[Finding]:
     wide = (sums > MIN_AGE_RATIO * counts) & (special.chdtrc(counts, sums) < level)
     # An age's own level and slope take up to two of its degrees of freedom.
     narrow = (MIN_AGE_RATIO * sums < counts) & (counts > 2) & (special.chdtr(np.maximum(counts - 2, 1), sums) < level)
-    sides = {"more": labels[wide], "less": labels[narrow]}
-    if parts := [f"much {side} at age {runs(at)}" for side, at in sides.items() if len(at)]:
+    sides, step = {"more": labels[wide], "less": labels[narrow]}, int(np.diff(ages[:, 0]).max(initial=1))
+    if parts := [f"much {side} at age {runs(at, step)}" for side, at in sides.items() if len(at)]:
         yield Finding(
             "spread",
-            f"The residuals vary {' and '.join(parts)} than elsewhere, against what the model assumes. Intervals are "
+            f"Against what the model assumes, the residuals vary {', and '.join(parts)}. Intervals are "
             "too narrow where they vary more, and too wide where they vary less.",
         )
 

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from jaxmort.comparison.coordinates import Coordinates
-from jaxmort.data.population import Population
+from jaxmort.comparison.blocks import BLOCK
+from jaxmort.comparison.coordinates import Coordinates, positions_of
+from jaxmort.fitting.result import Fit
 from jaxmort.models.density import Density
 from jaxmort.priors.distributions import LOG_TWO_PI
 from jaxmort.samplers.expansion import expand_likelihood
@@ -14,18 +15,26 @@ from jaxmort.samplers.newton import Vector
 from jaxmort.samplers.rescaling import rescaled
 
 _DIFFERENCE = 1e-4
+_MAX_EXCESS = 20.0
+"""Of the draws' median squared distance from the centre over that of a normal's."""
 
 
-def laplace(density: Density, data: Population) -> float:
-    """The log evidence, or NaN if the search for the mode does not end at a smooth maximum."""
-    mode = find_mode(density, data)
+def laplace(fit: Fit, density: Density) -> tuple[float, tuple[str, ...]]:
+    """The log evidence, and why it cannot be trusted. The draws serve only to judge it."""
+    mode = find_mode(density, fit.data)
     peak, derivatives, flat = rescaled(density, mode.rescaling, mode.point)
     values, gradient = np.linalg.eigvalsh(np.nan_to_num(mode.curvature)), derivatives()[0]
     if values.min() <= 0 or not gradient @ np.linalg.solve(mode.curvature, gradient) < 1:
-        return math.nan
+        return math.nan, ("The search for the mode did not end at a smooth maximum.",)
     tilt = _tilt(density, mode, flat)
-    volume = (density.size * LOG_TWO_PI - np.log(values).sum() + tilt @ np.linalg.solve(mode.curvature, tilt)) / 2
-    return float(peak + volume + Coordinates(density, mode.rescaling).log_jacobian)
+    shift = np.linalg.solve(mode.curvature, tilt)
+    volume = (density.size * LOG_TWO_PI - np.log(values).sum() + tilt @ shift) / 2
+    coordinates = Coordinates(density, mode.rescaling)
+    gaps = coordinates.points(positions_of(density, fit.draws(BLOCK))) - mode.point - shift
+    excess = np.median(np.fmin(np.sum(gaps @ mode.curvature * gaps, axis=1), np.inf)) - density.size
+    close = abs(excess) < max(_MAX_EXCESS, math.sqrt(density.size))
+    problems = () if close else ("The draws are not spread as the normal at the mode says.",)
+    return float(peak + volume + coordinates.log_jacobian), problems
 
 
 def _tilt(density: Density, mode: Mode, flat: Vector) -> Vector:

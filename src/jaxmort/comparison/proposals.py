@@ -66,6 +66,20 @@ def by_leading_moments(points: Points, guess: Proposal, leading: int) -> Proposa
     return guess.corrected(centred).corrected(_clear_directions(centred.whiten(first)))
 
 
+def by_best_moments(points: Points, guess: Proposal, leading: int) -> Proposal:
+    """`by_leading_moments`, unless the guess is so poor that a whole covariance describes the points better.
+
+    That one flatters itself by d^2 / 4n on its own points, and does worse by as much on new ones. Correlated draws
+    count for less, so it must win by twice the sum.
+    """
+    (count, size), partial = points.shape, by_leading_moments(points, guess, leading)
+    if count < 4 * size:
+        return partial
+    whole = by_moments(points)
+    first, second = (each.log_density(each.whiten(points)).mean() for each in (partial, whole))
+    return whole if second - first > size**2 / count else partial
+
+
 def _shrunk_root(points: Points) -> Matrix:
     """A root of the covariance, whose correlations are shrunk by the share of them that is noise."""
     covariance = np.atleast_2d(np.cov(points.T))
