@@ -33,7 +33,7 @@ def attempts(job: Job) -> Iterator[Attempt]:
     target, _ = _pilot(target, chains, 4, ANY_TURN, BLOCK, wanted=0.5)
     target, steps = _pilot(target, chains, STEPS[0], QUARTER_TURN, BLOCK, wanted=0.75)
     if steps > STEPS[0] or (target.warp and np.abs(target.warp.skew).max(initial=0) > SKEWED):
-        target, steps = _pilot(target, chains, steps, QUARTER_TURN, 2 * BLOCK, wanted=0.85)
+        target, steps = _pilot(target, chains, steps // 2, QUARTER_TURN, 2 * BLOCK, wanted=0.85)
     yield Attempt(SplitHMC(target, steps, QUARTER_TURN), limit=4_000)
 
     for length in (5 * BLOCK, 10 * BLOCK):
