@@ -20,6 +20,7 @@ from jaxmort.models.state_space import solve_scalar
 from jaxmort.priors import DriftingIndex, Flat, HalfNormal, Lkj, LogAgeSpline, Normal
 from jaxmort.priors.space import Axis
 from jaxmort.samplers import schemes
+from jaxmort.samplers.schemes.state_space import objection
 
 pytestmark = pytest.mark.filterwarnings("ignore:Cells without deaths", "ignore:The paper's priors")
 slow = pytest.mark.validation
@@ -243,7 +244,6 @@ def test_bad_data_are_explained(small):
         jm.fit(small.select(years=(2006, 2008)), "li-zhou")
     with pytest.raises(jm.InputError, match="built for the ages 60-71"):
         jm.fit(small.select(ages=(60, 70)), jm.preset("pedroza", small))
-    with pytest.raises(jm.InputError, match="normal with fixed constants"):
-        jm.fit(small, "pedroza", "collapsed-gibbs", settings={"beta.scale": "HalfNormal(1)"})
+    assert "normal with fixed constants" in objection(jm.preset("pedroza", small, {"beta.scale": "HalfNormal(1)"}))
     with pytest.raises(jm.InputError, match="cannot be integrated out"):
         StatesIntegrated(jm.preset("lee-carter", small).density(small))

@@ -44,7 +44,7 @@ def from_last_census(fit: Fit, draws: Draws) -> Draws:
     is then moved, by the same amount in every draw, so that its expected path runs through the last census.
     """
     (first, *_, last), years, every = census_columns(fit.data), fit.data.years, fit.draws()
-    changed = {}
+    changed: Draws = {}
     for axis, prior in fit.model.effects:
         if axis != "year":
             continue

@@ -143,7 +143,9 @@ class StatesIntegrated(eqx.Module):
         """The log density of the position and the data, with every constant and Jacobian."""
         density, (effects, free) = self.density, self._unpack(position)
         others = [prior for prior in density.priors if prior is not self._term.period]
-        total = sum(p.log_density(effects[p.name], density.hyper(p, free), density.spaces[p.name]) for p in others)
+        total: Array | int = sum(
+            p.log_density(effects[p.name], density.hyper(p, free), density.spaces[p.name]) for p in others
+        )
         total += sum(slot.prior.free_log_density(slot.free(free)) for slot in density.slots)
         return total + density.log_likelihood(effects, free) + self._condition(effects, free, None)[1]
 

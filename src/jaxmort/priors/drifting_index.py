@@ -143,7 +143,7 @@ class DriftingIndex(Prior):
         covariance, starts = self.covariance(hyper, step), [self.start or Flat()]
         if not self.wanders and "drift" in hyper:
             return kalman.StateSpace(rho, covariance, step * self.each(hyper["drift"]), *self._first(starts))
-        transition = jnp.block([[rho, step * identity], [0 * identity, identity]])
+        transition = jnp.vstack([jnp.hstack([rho, step * identity]), jnp.hstack([0 * identity, identity])])
         covariance = jnp.pad(covariance, (0, 2 * width - len(covariance)))
         return kalman.StateSpace(transition, covariance, 0.0, *self._first([*starts, self.drift]))
 

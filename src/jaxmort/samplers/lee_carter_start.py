@@ -54,7 +54,7 @@ def starting_states(kernel: LeeCarterGibbs, generators: list[np.random.Generator
     member, centred = np.asarray(regression.member), values - values.mean(axis=1, keepdims=True)
     kappa = centred.T @ member / (regression.beta.offset @ member)
     by_cell = member @ kappa.T
-    beta = regression.beta.offset + 0.0
+    beta = np.array(regression.beta.offset)
     squares = (by_cell**2).sum(axis=1)
     np.divide((by_cell * centred).sum(axis=1), squares, out=beta, where=squares > 0)
     group = np.broadcast_to(kernel.cells.group, values.shape).ravel()

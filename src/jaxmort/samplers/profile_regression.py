@@ -30,7 +30,7 @@ def is_conjugate(prior: object) -> bool:
     if type(prior) is Exchangeable:
         return isinstance(prior.scale, int | float) and isinstance(prior.mean, int | float)
     if type(prior) is Independent:
-        return isinstance(prior.distribution, Normal) or prior.distribution == Flat()
+        return isinstance(prior.distribution, Normal) or bool(prior.distribution == Flat())
     return type(prior) in (LogAgeSpline, ClusterProfile)
 
 
@@ -103,4 +103,4 @@ class ProfileRegression(eqx.Module):
         precision = jnp.vstack([first.T @ rows[0], second.T @ rows[1]]) + jnp.diag(1.0 * ~both.any(axis=0))
         left = pulls[0] - level * alpha - cross * beta, pulls[1] - cross * alpha - slope * beta
         free = draw_normal(precision, jnp.concatenate([left[0] @ first, left[1] @ second]), normals)
-        return alpha + first @ free[: first.shape[1]], beta + second @ free[first.shape[1] :]
+        return free[: first.shape[1]] @ first.T + alpha, free[first.shape[1] :] @ second.T + beta

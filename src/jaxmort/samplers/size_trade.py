@@ -5,6 +5,7 @@ on a group of transformations (Liu and Sabatti 2000). A factor s multiplies the 
 divides `beta - pivot`. The pivot has beta's sum, and lies where the data say least.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -41,7 +42,7 @@ def trade_size(
     log_uniforms: ByIndex,
 ) -> tuple[ByAge, States, Hyper]:
     """One step for each index. The likelihood of beta is `exp(pull @ beta - information @ beta ** 2 / 2)`."""
-    member, prior, width = regression.member, regression.beta, index.width
+    member, prior, width = regression.member, jax.tree.map(jnp.asarray, regression.beta), index.width
 
     def total(values: ByAge) -> ByIndex:
         return (member * values[:, None]).sum(axis=0)

@@ -9,6 +9,7 @@ from jaxmort.models.model import Model
 from jaxmort.models.presets.pedroza import ALPHA, NOISE, beta_prior, require_years, walk_priors, wants_paper_priors
 from jaxmort.models.terms import Term
 from jaxmort.priors import Independent, Normal, RandomWalk
+from jaxmort.priors.clusters import whole_ages
 from jaxmort.priors.improper import Flat, Jeffreys
 from jaxmort.priors.prior import Prior
 from jaxmort.priors.subspace_profiles import BY_DIC, LogAgeSpline
@@ -43,9 +44,9 @@ def li_zhou(
     walk = {"drift": Flat(), "scale": Jeffreys()} if paper else walk_priors(n_ages)
     return Model(
         likelihood=LogRates(
-            data.ages,
+            whole_ages(data.ages),
             noise=Jeffreys() if paper else NOISE,
-            clusters=None if sources else data.ages[:1],
+            clusters=None if sources else whole_ages(data.ages[0]),
             sources=sources or None,
             source=source,
             imputation=imputation,

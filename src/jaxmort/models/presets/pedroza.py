@@ -64,11 +64,11 @@ def pedroza(
     plain = clusters is None and set(fields) == {"drift", "scale"}
     kappa = RandomWalk("kappa", sums_to=0, **fields) if plain else DriftingIndex("kappa", clusters=clusters, **fields)
 
-    noise_starts = _clusters(data, noise_clusters, "noise_clusters") or data.ages[:1]
+    noise_starts = _clusters(data, noise_clusters, "noise_clusters") or whole_ages(data.ages[0])
     by_age = noise_clusters == "ages"
     return Model(
         likelihood=LogRates(
-            data.ages,
+            whole_ages(data.ages),
             noise=Jeffreys() if paper else NOISE,
             clusters=None if by_age else noise_starts,
             imputation=imputation,
