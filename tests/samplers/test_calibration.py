@@ -1,0 +1,103 @@
+"""Simulation-based calibration of split HMC (Talts et al. 2018), through `fit` as users call it.
+
+The priors' constants do not depend on the data, so each structure is compiled once for all its replications.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import stats
+
+import jaxmort as jm
+from jaxmort.compilation import Program
+from jaxmort.priors import Autoregression, Beta, Gamma, HalfNormal, Hyperprior, Normal, Walk
+
+pytestmark = [pytest.mark.validation, pytest.mark.filterwarnings("ignore::jaxmort.errors.ConvergenceWarning")]
+
+REPLICATIONS, DRAWS, KEPT = 40, 400, 50
+FALSE_ALARM = 1e-3
+GRID = jm.Population(np.ones((5, 8)), np.full((5, 8), 20_000.0), np.arange(60, 65), np.arange(2000, 2008))
+
+
+class Jumps(Walk):
+    """Unless `normalised` is 1, the density lacks its term in log(scale). It is an array, to share the program."""
+
+    scale: Hyperprior
+    chance: Hyperprior
+    normalised: np.ndarray
+
+    def log_steps(self, steps, hyper):
+        calm, wild = (norm.logpdf(steps / hyper["scale"], scale=sd) for sd in (1.0, 4.0))
+        mixture = jnp.logaddexp(jnp.log1p(-hyper["chance"]) + calm, jnp.log(hyper["chance"]) + wild)
+        return mixture - self.normalised * jnp.log(hyper["scale"])
+
+    def draw_steps(self, key, hyper, count):
+        shocks, coins = jax.random.normal(key, (2 * count,)).reshape(2, count)
+        return hyper["scale"] * jnp.where(norm.cdf(coins) < hyper["chance"], 4, 1) * shocks
+
+
+def jumps(normalised):
+    return LEVEL | {"kappa": Jumps("kappa", Gamma(4, 20), Beta(2, 12), np.array(normalised), sums_to=0)}
+
+
+LEVEL = {"alpha.distribution": Normal(-4, 0.5)}
+AR1 = Autoregression("kappa", rho=Beta(3, 2, -1, 1), slope=Normal(0, 0.1), scale=HalfNormal(0.3), sums_to=0)
+STRUCTURES = {
+    "lee-carter": ("lee-carter", LEVEL | {"beta.scale": HalfNormal(0.1)}),
+    "ar1": ("lee-carter", LEVEL | {"beta.scale": 0.1, "kappa": AR1, "likelihood": "poisson"}),
+    "log-linear": ("log-linear", LEVEL | {"likelihood": "poisson"}),
+    "cohort": ("apc", LEVEL | {"likelihood": "poisson"}),
+    "several indexes": (
+        "cbd",
+        {"likelihood": "poisson", "kappa.start": Normal(np.array([-4, 0.1]), np.array([0.5, 0.05]))},
+    ),
+}
+
+
+@Program
+def log_likelihoods(density, draws):
+    return jax.vmap(lambda draw: density.log_likelihood(*density.unpack(density.position(draw))))(draws)
+
+
+def ranks(name, settings, replications):
+    """The place, between 0 and 1, of each true value among its posterior draws: replications x values, by name."""
+    model = jm.preset(name, GRID, settings)
+    truths, rng = jm.prior_predictive(GRID, model, draws=REPLICATIONS), np.random.default_rng(0)
+    found = {}
+    for number in range(replications):
+        data = truths.population(number)
+        draws = jm.fit(data, model, "split-hmc", number, chains=1, draws=DRAWS, progress=False).draws(KEPT)
+        draws = {key: np.insert(values, 0, truths.parameters[key].values[number], 0) for key, values in draws.items()}
+        draws["log likelihood"] = np.asarray(log_likelihoods(model.density(data), draws))
+        for key, values in draws.items():
+            values = values.reshape(KEPT + 1, -1)
+            values = values[:, np.ptp(values, axis=0) > 1e-9]
+            below = np.sum(values[1:] < values[0], axis=0)
+            found.setdefault(key, []).append((below + rng.random(len(below))) / (KEPT + 1))
+    return {key: np.array(values) for key, values in found.items()}
+
+
+def rejections(found):
+    """The names whose ranks are not uniform: in the mean or the spread of their normal scores, or anywhere."""
+    p_values = []
+    for name, table in found.items():
+        for column in table.T:
+            scores, count = stats.norm.ppf(column), len(column)
+            spread = stats.chi2.cdf(scores @ scores, count)
+            tests = 2 * stats.norm.sf(abs(scores.sum()) / np.sqrt(count)), 2 * min(spread, 1 - spread)
+            p_values += [(p, name) for p in (*tests, stats.kstest(column, "uniform").pvalue)]
+    print(f"The smallest of {len(p_values)} p-values: {min(p_values)}")
+    return {name for p, name in p_values if p < FALSE_ALARM / len(p_values)}
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_ranks_are_uniform(structure):
+    assert not rejections(ranks(*STRUCTURES[structure], REPLICATIONS))
+
+
+def test_jumps_pass_and_fail_without_their_normalising_term():
+    shared = {"beta.scale": 0.1, "likelihood": "poisson"}
+    assert not rejections(ranks("lee-carter", jumps(1.0) | shared, REPLICATIONS))
+    assert "kappa_scale" in rejections(ranks("lee-carter", jumps(0.0) | shared, REPLICATIONS // 2))
