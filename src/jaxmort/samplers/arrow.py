@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import linalg
 
 from jaxmort.samplers.newton import Matrix, Vector
@@ -17,10 +17,14 @@ Blocks = Float[np.ndarray, "population n n"]
 
 
 class Arrow(NamedTuple):
-    """Which rows of each population's matrix are shared, and which are its own. Any others are held fixed."""
+    """Which rows of each population's matrix are shared, and which are its own."""
 
     shared: Int[np.ndarray, " shared"]
     own: Int[np.ndarray, " own"]
+
+    @classmethod
+    def where(cls, shared: Bool[np.ndarray, " n"]) -> "Arrow":
+        return cls(np.flatnonzero(shared), np.flatnonzero(~shared))
 
     def eliminate(
         self, curvature: Blocks, invert: Callable[[Matrix], Matrix]

@@ -69,10 +69,6 @@ def find_joint_mode(joint: JointDensity, populations: Sequence[Population]) -> J
     return JointMode(rescalings, point, found.curvature)
 
 
-def _arrow(shared: np.ndarray) -> Arrow:
-    return Arrow(np.flatnonzero(shared), np.flatnonzero(~shared))
-
-
 def _typical_hyperparameters(density: Density) -> Vector:
     """The priors' medians, on the free scale."""
     free = np.zeros(density.n_free)
@@ -109,7 +105,7 @@ def _starting_effects(parts: list[Density], populations: Sequence[Population], f
         return total, lambda: (np.concatenate(gradients), np.array(curvatures))
 
     origin = np.zeros(len(parts) * len(shared.coefficients))
-    found = maximise(objective, origin, tolerance=len(parts), iterations=8, solve=_arrow(shared.coefficients).step)
+    found = maximise(objective, origin, tolerance=len(parts), iterations=8, solve=Arrow.where(shared.coefficients).step)
     if not np.isfinite(found.value):
         raise InputError("The joint log density is not finite at its starting values. Check the priors that were set.")
     return effects(found.point)
@@ -156,7 +152,7 @@ def _climb(parts: list[Density], unseen: Density, rescalings: list[Rescaling], s
         return sum(value - surplus * prior for value, _, _ in found), derivatives
 
     def solve(gradient: Vector, curvature: Blocks, damping: float) -> Vector | None:
-        step = _arrow(shared).step(gradient, curvature, damping)
+        step = Arrow.where(shared).step(gradient, curvature, damping)
         if step is None:
             return None
         return step / max(1, np.abs(step.reshape(start.shape)[:, : parts[0].n_free]).max(initial=0) / LONGEST_STEP)

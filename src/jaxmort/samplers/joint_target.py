@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,13 +15,12 @@ from jaxmort.compilation import on_host
 from jaxmort.data.population import Population
 from jaxmort.models.density import Density, Free
 from jaxmort.models.joint import JointDensity, stack
-from jaxmort.samplers import independence
 from jaxmort.samplers.arrow import Arrow
 from jaxmort.samplers.expansion import Flat, split_effects
 from jaxmort.samplers.joint_mode import JointMode, find_joint_mode, shared_entries
 from jaxmort.samplers.rescaling import Rescaling
 from jaxmort.samplers.sampler import Job
-from jaxmort.samplers.target import MIN_CURVATURE, Alone, Point, Position, White, _covariance, _shrunk_root
+from jaxmort.samplers.target import Alone, Point, Position, White, _covariance, _shrunk_root
 from jaxmort.samplers.warp import Warp, fit_warp, no_warp
 
 
@@ -38,50 +37,37 @@ class JointTarget(eqx.Module):
     shared_root: Float[Array | np.ndarray, "shared shared"]
     lean: Float[Array | np.ndarray, "population*own shared"]
     own_root: Float[Array | np.ndarray, "population own own"]
-    alone_centre: Float[Array | np.ndarray, " alone"]
-    alone_sd: Float[Array | np.ndarray, " alone"]
     warp: Warp
+
+    alone_centre: ClassVar[tuple[()]] = ()
+    """No hyperparameter is updated alone: a stationary index that sums to 0 leaves its rho one hump."""
 
     @property
     def n_joint(self) -> int:
-        shared, own, _ = _hyper_places(self.density)
-        return len(shared) + self.density.count * len(own)
+        shared, own = _hyper_counts(self.density)
+        return shared + self.density.count * own
 
     def evaluate(self, position: Position) -> tuple[Float[Array, ""], Point]:
         """The log density, less the constant Jacobian of the linear maps, and the point."""
         straight = self._straight(position.white)
         joint, slope = self.warp(straight[: self.n_joint])
-        shared, own, _ = _hyper_places(self.density)
+        shared, own = _hyper_counts(self.density)
         of_all, of_each = self._split(straight)
         marks = shared_entries(self.density).coefficients
 
         def one(density: Density, rescaling: Rescaling, standard: Array, free: Free) -> tuple[Array, Flat]:
-            flat, sd = rescaling(_interleave(marks, of_all[len(shared) :], standard), free)
+            flat, sd = rescaling(_interleave(marks, of_all[shared:], standard), free)
             effects = split_effects(density, flat)
             volume = jnp.log(sd) @ np.where(marks, 1 / self.density.count, 1).astype(sd.dtype)
             prior = self.density.share_of_prior(density, effects, free)
             return density.log_likelihood(effects, free) + prior + volume, flat
 
-        free = self._free(joint, position.alone)
-        totals, flat = self.density.each(one, self.rescaling, of_each[:, len(own) :], free)
+        free = self._free(joint)
+        totals, flat = self.density.each(one, self.rescaling, of_each[:, own:], free)
         return totals.sum() + jnp.log(slope).sum(), Point(flat, joint)  # type: ignore[arg-type]
 
     def move_alone(self, point: Point, alone: Alone, uniforms: Array) -> tuple[Array, Float[Array, ""]]:
-        """The step of the hyperparameters that are updated alone. All populations can take it at once."""
-        count, places = self.density.count, _hyper_places(self.density)[2]
-        if not len(places):
-            return jnp.asarray(alone), jnp.zeros((), alone.dtype)
-
-        def one(density: Density, flat: Flat, free: Free, now: Array, centre: Array, sd: Array, noise: Array) -> Any:
-            def conditional(trial: Array) -> Array:
-                return density.log_prior(split_effects(density, flat), free.at[places].set(centre + sd * trial))
-
-            return independence.step(conditional, now, noise)
-
-        rows = (each.reshape(count, -1) for each in (alone, self.alone_centre, self.alone_sd))
-        noise = uniforms.reshape(len(uniforms), count, -1).swapaxes(0, 1)
-        moved, changes = self.density.each(one, point.flat, self._free(point.joint, alone), *rows, noise)
-        return moved.ravel(), changes.sum()
+        return jnp.asarray(alone), jnp.zeros((), alone.dtype)
 
     def parameters(self, key: PRNGKeyArray, point: Point, alone: Alone) -> dict[str, Array]:
         """The named parameters. Those that are not shared have a first axis of populations."""
@@ -90,7 +76,7 @@ class JointTarget(eqx.Module):
             return density.name_parameters(key, split_effects(density, flat), free)
 
         keys, shared = jax.random.split(key, self.density.count), self.density.shared_labels
-        named = self.density.each(one, keys, point.flat, self._free(point.joint, alone))
+        named = self.density.each(one, keys, point.flat, self._free(point.joint))
         return {name: values[0] if name in shared else values for name, values in named.items()}
 
     def adapted(self, pilot: Position, current: Position) -> tuple["JointTarget", Position]:
@@ -103,22 +89,14 @@ class JointTarget(eqx.Module):
         centred = dataclasses.replace(self, centre=straight[:count].mean(axis=0), warp=warp)
 
         of_all, of_each = self._split(centred._white(straight[:count]))
-        shared, own = (len(places) for places in _hyper_places(self.density)[:2])
+        shared, own = _hyper_counts(self.density)
         shared_root, own_root = np.array(self.shared_root), np.array(self.own_root)
         shared_root[:, :shared] = shared_root[:, :shared] @ _shrunk_root(of_all[:, :shared])
         for root, white in zip(own_root, of_each.swapaxes(0, 1), strict=True):
             root[:, :own] = root[:, :own] @ _shrunk_root(white[:, :own])
 
-        alone = np.reshape(pilot.alone, (count, -1))
-        shift, stretch = alone.mean(axis=0), np.maximum(alone.std(axis=0), 0.1)
-        target = dataclasses.replace(
-            centred,
-            shared_root=shared_root,
-            own_root=own_root,
-            alone_centre=self.alone_centre + self.alone_sd * shift,
-            alone_sd=self.alone_sd * stretch,
-        )
-        return target, Position(target._white(straight[count:]), (np.asarray(current.alone) - shift) / stretch)
+        target = dataclasses.replace(centred, shared_root=shared_root, own_root=own_root)
+        return target, current._replace(white=target._white(straight[count:]))
 
     def _straight(self, white: White) -> Any:
         """The hyperparameters before the warp, and the standardised coefficients."""
@@ -137,38 +115,36 @@ class JointTarget(eqx.Module):
 
     def _split(self, vector: White) -> tuple[Any, Any]:
         """The shared entries, and each population's own."""
-        xp, n_shared = vector.__array_namespace__(), len(_hyper_places(self.density)[0])
+        xp, n_shared = vector.__array_namespace__(), _hyper_counts(self.density)[0]
         ends = [n_shared, self.n_joint, self.n_joint + len(self.shared_root) - n_shared]
         pieces = xp.split(vector, ends, axis=-1)
         count = self.density.count
         own = [piece.reshape(*piece.shape[:-1], count, piece.shape[-1] // count) for piece in pieces[1::2]]
         return xp.concatenate(pieces[::2], axis=-1), xp.concatenate(own, axis=-1)
 
-    def _free(self, joint: Float[Array, " joint"], alone: Alone) -> Float[Array, "population hyper"]:
-        places, count = _hyper_places(self.density), self.density.count
-        shared, own = jnp.split(joint, [len(places[0])])
-        pieces = jnp.tile(shared, count), own, self.alone_centre + self.alone_sd * alone
-        columns = [column for piece in pieces for column in piece.reshape(count, len(piece) // count).T]
-        return jnp.stack([columns[index] for index in np.argsort(np.concatenate(places))], axis=1)
+    def _free(self, joint: Float[Array, " joint"]) -> Float[Array, "population hyper"]:
+        marks, count = shared_entries(self.density).free, self.density.count
+        shared, own = jnp.split(joint, [marks.sum()])
+        return jax.vmap(lambda row: _interleave(marks, shared, row))(own.reshape(count, len(own) // count))
 
 
-def _hyper_places(joint: JointDensity) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Among one population's free hyperparameters: the shared, its own, and those of its own that are updated alone."""
-    places: tuple[list[int], ...] = ([], [], [])
-    for slot in joint.stacked.slots:
-        places[0 if joint.is_shared(slot.owner) else 1 + slot.alone].extend(range(slot.place.start, slot.place.stop))
-    return np.array(places[0], int), np.array(places[1], int), np.array(places[2], int)
+def _hyper_counts(joint: JointDensity) -> tuple[int, int]:
+    """How many of one population's free hyperparameters are shared, and how many its own."""
+    marks = shared_entries(joint).free
+    return int(marks.sum()), int((~marks).sum())
 
 
 def _merge(joint: JointDensity, of_all: Any, of_each: Any) -> Any:
     """The inverse of `JointTarget._split`."""
-    shared, own = (len(places) for places in _hyper_places(joint)[:2])
+    shared, own = _hyper_counts(joint)
     pieces = of_all[..., :shared], of_each[..., :own], of_all[..., shared:], of_each[..., own:]
     return of_all.__array_namespace__().concatenate([p.reshape(*of_all.shape[:-1], -1) for p in pieces], axis=-1)
 
 
 def _interleave(marks: np.ndarray, marked: Array, others: Array) -> Array:
     """One vector from two, run by run. A gather would do, but its gradient is slow."""
+    if not len(marks):
+        return others
     runs = np.split(np.arange(len(marks)), np.flatnonzero(np.diff(marks)) + 1)
     starts = [np.sum(marks[: run[0]] == marks[run[0]]) for run in runs]
     return jnp.concatenate(
@@ -178,11 +154,8 @@ def _interleave(marks: np.ndarray, marked: Array, others: Array) -> Array:
 
 def whiten_jointly(joint: JointDensity, mode: JointMode) -> JointTarget:
     """The target whose standard normal is the Laplace approximation at the mode."""
-    (shared, own, alone), marks = _hyper_places(joint), shared_entries(joint)
-    coefficients = len(marks.free) + np.arange(len(marks.coefficients))
-    arrow = Arrow(
-        np.append(shared, coefficients[marks.coefficients]), np.append(own, coefficients[~marks.coefficients])
-    )
+    marks = shared_entries(joint)
+    arrow = Arrow.where(np.append(marks.free, marks.coefficients))
     of_all, lean, of_each = arrow.eliminate(mode.curvature, _covariance)
     return JointTarget(
         joint,
@@ -191,9 +164,7 @@ def whiten_jointly(joint: JointDensity, mode: JointMode) -> JointTarget:
         np.linalg.cholesky(of_all),
         lean.reshape(-1, len(of_all)),
         np.linalg.cholesky(of_each),
-        mode.point[:, alone].ravel(),
-        1 / np.sqrt(np.maximum(mode.curvature[:, alone, alone].ravel(), MIN_CURVATURE)),
-        no_warp(len(shared) + joint.count * len(own)),
+        no_warp(int(marks.free.sum() + joint.count * (~marks.free).sum())),
     )
 
 
