@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from jaxmort.errors import InputError
@@ -60,7 +61,8 @@ def _derivatives(density: Density) -> Iterator[tuple[Int[np.ndarray, "cell colum
         effects[prior.name] = space.offset + spread * (space.basis @ rng.normal(size=space.size)).reshape(space.shape)
         numbers[prior.name] = np.arange(start, start := start + space.offset.size).reshape(space.shape)
 
-    def lay(axis: str, values: np.ndarray) -> np.ndarray:
+    def lay(axis: str, values: ArrayLike) -> np.ndarray:
+        values = np.asarray(values)
         return np.reshape(values, (len(values), -1))[places[axis].ravel()]
 
     for term, factors in zip(density.model.terms, density.factors(effects), strict=True):  # type: ignore[arg-type]

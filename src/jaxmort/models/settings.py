@@ -94,7 +94,7 @@ def apply_settings(model: Model, settings: Mapping[str, Any], options: tuple[str
             raise InputError(f"{root} cannot be {part!r}. Give a prior of that name, such as RandomWalk({root}, ...).")
 
     def term(old: Term) -> Term:
-        return Term(*(parts.get(getattr(f, "name", ""), f) for f in (old.age, old.period, old.cohort)))
+        return Term(*(parts.get(getattr(f, "name", ""), f) for f in (old.age, old.period, old.cohort)))  # type: ignore[arg-type]
 
     return model.replace(likelihood=parts["likelihood"], terms=[term(old) for old in model.terms])
 

@@ -25,7 +25,7 @@ def check_constants(prior: Hyperprior, *, positive: tuple[str, ...], real: tuple
             raise InputError(f"In {prior}, {name} must be a {kind} number.")
 
 
-def log_gamma(value: Constant) -> float | Array:
+def log_gamma(value: Constant | Array) -> float | Array:
     """The log gamma function, kept out of the compiled program where its argument is a plain number."""
     return math.lgamma(value) if isinstance(value, int | float) else gammaln(value)
 

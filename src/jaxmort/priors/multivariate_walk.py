@@ -182,7 +182,8 @@ def _quadratic(covariance: Square, rows: Float[Array, "row column"]) -> tuple[Ar
     """The sum of the rows' squared Mahalanobis lengths, and the log determinant, by unrolled elimination."""
     matrix = [list(jnp.unstack(row)) for row in jnp.unstack(covariance)]
     columns = list(jnp.unstack(rows, axis=1))
-    squares, log_determinant = 0.0, 0.0
+    squares: Array | float = 0.0
+    log_determinant: Array | float = 0.0
     for k, pivot in enumerate(matrix):
         squares, log_determinant = squares + columns[k] ** 2 / pivot[k], log_determinant + jnp.log(pivot[k])
         for j in range(k + 1, len(matrix)):

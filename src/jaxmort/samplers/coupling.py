@@ -6,7 +6,7 @@ standardised by that normal's own Cholesky factor. With one scale a coefficient,
 observed column would be pulled onto a strong one as their correlation nears 1, and no chain could follow.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -44,13 +44,14 @@ class Coupling(eqx.Module):
 
     def __call__(self, standard: Float[Array, " free"], free: Free) -> tuple[Float[Array, " free"], ...]:
         """The coefficients, column after column, and factors whose product is the Jacobian."""
-        hyper = self.prior.hyperparameters()
+        hyper: dict[str, Any] = self.prior.hyperparameters()
         for name, start, stop in self.places:
-            hyper[name] = hyper[name].constrain(free[start:stop].reshape(hyper[name].free_shape))  # type: ignore[union-attr]
-        between = self.prior.column_precision(hyper, free.dtype)  # type: ignore[arg-type]
+            hyper[name] = hyper[name].constrain(free[start:stop].reshape(hyper[name].free_shape))
+        between = self.prior.column_precision(hyper, free.dtype)
         size, shocks = len(between), standard.reshape(self.pull.shape)
         lower: list[list[Array]] = []
-        sds, solved = [], []
+        sds: list[Array] = []
+        solved: list[Array] = []
         for i in range(size):
             row: list[Array] = []
             for j in range(i + 1):
