@@ -56,14 +56,25 @@ def test_bad_requests_are_refused(small_fit):
 
 
 @pytest.mark.validation
-def test_a_forecast_is_reweighted_like_a_refit_and_a_distant_prior_is_refitted(small_fit, small):
-    def last_rates(fit):
-        return np.log(jm.forecast(fit, horizon=10).rates.sel(age=[60, 70], year=2024))
+def test_a_forecast_under_a_truncated_prior_is_that_of_the_draws_it_keeps(small_fit):
+    def last_rate(fit):
+        return np.log(jm.forecast(fit, horizon=10, draws=1000).rates.sel(age=70, year=2024))
 
-    near = {"kappa.drift.sd": 0.1, "kappa.scale": "Truncated(HalfNormal(0.6), high=0.25)"}
-    priors = {"near": near, "far": {"kappa.drift": "Normal(0.5, 0.01)", "kappa.scale": "Gamma(200, 200)"}}
-    table = jm.sensitivity(small_fit, priors, last_rates, progress=False).set_index("prior")
-    assert table["method"].tolist() == ["fit"] * 2 + ["reweighted"] * 2 + ["refit"] * 2
-    assert (table.loc["far", "pareto_k"] > 0.7).all() and (table.loc["far", "shift"] > 3).all()
-    again = last_rates(jm.fit(small, settings=near, seed=1, progress=False))
-    assert np.all(np.abs(table.loc["near", "mean"] - again.mean("draw").values) < 4 * again.std("draw").values / 25)
+    scale = small_fit.draws()["kappa_scale"]
+    cut, old = float(np.quantile(scale, 0.7)), small_fit.model.terms[1].period.scale
+    change = {"cut": {"kappa.scale": jm.priors.Truncated(old, high=cut)}}
+    table = jm.sensitivity(
+        small_fit, change, lambda fit: {"scale": fit.draws()["kappa_scale"], "rate": last_rate(fit)}, progress=False
+    ).set_index(["prior", "quantity"])
+    assert set(table.loc["cut", "method"]) == {"reweighted"}, table.to_string()
+    found = table.loc["cut", "scale"]
+    assert found["mean"] == pytest.approx(scale[scale <= cut].mean(), abs=4 * found["sd"] / np.sqrt(len(scale)))
+    assert found["q97.5"] <= cut and np.isfinite(table.loc["cut", "rate"]["shift"])
+
+
+@pytest.mark.validation
+def test_a_distant_prior_is_refitted(small_fit):
+    table = jm.sensitivity(small_fit, {"far": {"kappa.drift": "Normal(0.2, 0.01)"}}, progress=False)
+    row = table.set_index(["prior", "quantity"]).loc["far", "kappa_drift"]
+    assert row["method"] == "refit" and row["converged"], table.to_string()
+    assert row["mean"] == pytest.approx(0.2, abs=0.01)
