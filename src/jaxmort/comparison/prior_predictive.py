@@ -122,7 +122,7 @@ def _simulate(
     def one(sampled: list[Hyper], seed: UInt32[Array, "key 2"]) -> tuple[dict[str, Array], Array]:
         hypers, keys = [given | drawn for given, drawn in zip(fixed, sampled, strict=True)], iter(as_key(seed))
         effects: Effects = {}
-        coefficients = {}
+        coefficients: Hyper = {}
         for prior, hyper in zip(density.priors, hypers, strict=False):
             space = density.spaces[prior.name]
             effects[prior.name] = prior.simulate(next(keys), hyper, space)
