@@ -13,8 +13,12 @@ from jaxmort.errors import InputError
 from jaxmort.samplers.schemes import suitable
 
 OURS = {"czado", "wong-single", "wong-blocked", "wong-poisson-gamma", "wong-index-blocks"}
-INDEX = {"kappa.scale": "Power(Gamma(6, 0.3), -2)", "kappa.intercept": "Normal(0.3, 0.5)"}
-FIRM = INDEX | {"beta.scale": "Power(Gamma(6, 0.005), -2)", "kappa.rho": "Normal(0.3, 0.3)"}
+BETA = {"beta.scale": "Power(Gamma(6, 0.005), -2)"}
+FIRM = BETA | {
+    "kappa.scale": "Power(Gamma(6, 0.3), -2)",
+    "kappa.intercept": "Normal(0.3, 0.5)",
+    "kappa.rho": "Normal(0.3, 0.3)",
+}
 PHI = {"likelihood.phi": "Gamma(10, 0.3)"}
 CASES = {
     "cut priors": (
@@ -24,10 +28,9 @@ CASES = {
     "czado": ("czado", {"alpha_rate": 2000.0, "shape": 6.0}),
     "poisson": ("wong-plc", FIRM),
     "log-normal": ("wong-plnlc", FIRM | {"likelihood.scale": "Power(Gamma(10, 0.4), -2)"}),
-    "negative binomial": ("wong-nblc", FIRM | PHI),
     "cohorts": ("wong-nbll-c-ar1", PHI | {"kappa.scale": "Gamma(20, 500)", "gamma.scale": "Power(Gamma(9, 0.01), -2)"}),
     # The cut leaves almost none of the gamma conditional, so its draw must give way to a walk.
-    "far cut": ("wong-nblc-rw", INDEX | PHI | {"kappa.scale": "Power(Truncated(Gamma(6, 0.3), high=3), -2)"}),
+    "far cut": ("lee-carter", BETA | PHI | {"kappa.scale": "Power(Truncated(Gamma(6, 0.3), high=3), -2)"}),
 }
 
 
@@ -53,15 +56,15 @@ def slow(*values):
         slow("poisson", "wong-single", None),
         slow("log-normal", "wong-single", None),
         slow("log-normal", "wong-blocked", None),
-        slow("negative binomial", "wong-single", None),
-        slow("negative binomial", "wong-blocked", None),
-        slow("negative binomial", "wong-poisson-gamma", None),
+        slow("cut priors", "wong-single", None),
+        slow("cut priors", "wong-blocked", None),
+        slow("cut priors", "wong-poisson-gamma", None),
         slow("cohorts", "wong-index-blocks", None),
         slow("far cut", "wong-index-blocks", None),
     ],
 )
 def test_a_scheme_agrees_with_split_hmc(fitted, agree, case, sampler, draws):
-    fit, reference = fitted(case, sampler, draws), fitted(case, "split-hmc", 2000)
+    fit, reference = fitted(case, sampler, draws), fitted(case, "split-hmc", None)
     assert (fit.converged, reference.converged, fit.run["sampler"]) == (True, True, sampler)
     assert set(fit.posterior) == set(reference.posterior)
     assert 0.2 < fit.run["acceptance_rate"] < 0.5
@@ -100,6 +103,7 @@ def test_models_are_recognised_by_their_structure(model, samplers):
         ("wong-plc", {}, "wong-poisson-gamma", "needs a negative binomial likelihood"),
         ("lee-carter", {"likelihood": "binomial"}, "wong-single", "needs a Poisson or"),
         ("apc", {}, "wong-single", "cohort effect gamma"),
+        ("apc", {"gamma.order": (1, 1, 1)}, "wong-blocked", "Arima prior of gamma"),
         ("cbd", {}, "wong-blocked", "MultivariateWalk prior of kappa"),
     ],
 )

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
@@ -88,7 +90,9 @@ class NormalEffect(Step):
         else:
             gradient, precision = _quadratic(log_prior, values)
             precision = self._free(self._free(precision + jnp.diag(information)).T)
-            move = normal_move(self._free(pull + gradient), precision, normals, blocked=self.blocked)
+            # One chain at a time: a batch of large matrices waits for XLA's threads, which the devices may all hold.
+            solve = sequential_vmap(partial(normal_move, blocked=self.blocked))
+            move = solve(self._free(pull + gradient), precision, normals)
             move = jnp.append(self.following @ move, move)
         return state.set({self.name: values + move}), jnp.ones(0, bool)
 

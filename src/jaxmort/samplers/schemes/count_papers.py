@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterator
 from jaxmort.models.counts import NegativeBinomial, Poisson
 from jaxmort.models.lognormal import PoissonLogNormal
 from jaxmort.models.model import Model
+from jaxmort.priors.arima import Arima
 from jaxmort.priors.gaussian import GaussianPrior
+from jaxmort.priors.gaussian_process import GaussianProcess
 from jaxmort.priors.hyperpriors import Hyperprior
 from jaxmort.priors.prior import Prior
 from jaxmort.priors.student_walk import StudentWalk
@@ -36,7 +38,9 @@ def _objection(model: Model, likelihoods: dict[type, str], *, cohorts: bool) -> 
         if axis == "cohort" and not cohorts:
             return f"it has no step for the cohort effect {prior.name}"
         plain = type(prior).space is Prior.space and not prior.coefficient_names()
-        if not (plain or isinstance(prior, GaussianPrior | StudentWalk)):
+        # These factor a matrix at each evaluation. For a batch of chains that can wait for ever for XLA's threads.
+        dense = isinstance(prior, GaussianProcess) or (isinstance(prior, Arima) and prior.order[2] > 0)
+        if dense or not (plain or isinstance(prior, GaussianPrior | StudentWalk)):
             return f"it has no step for the {type(prior).__name__} prior of {prior.name}"
     for part in (model.likelihood, *(prior for _, prior in model.effects)):
         for name, value in part.hyperparameters().items():
