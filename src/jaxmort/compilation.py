@@ -63,23 +63,42 @@ class Program:
     def __call__(self, *arguments: Any) -> Any:
         if together := conductor.get():
             return together(self._function, arguments)
-        arrays = [leaf for leaf in jax.tree.leaves(arguments) if is_array(leaf)]
-        key = signature(arguments)
+        executable, arrays = self._prepare(arguments)
         with arithmetic():
-            if key not in self._executables:
-                with (_stopwatch.get() or Stopwatch()).phase("compile"):
-                    self._executables[key] = executables.obtain(
-                        self._function, arguments, lambda: _compile(self._jit(*key[:2]).lower(arrays))
-                    )
-            return self._executables[key](arrays)
+            return executable(arrays)
 
-    def _jit(self, structure: Any, constants: tuple[Any, ...]) -> Any:
+    def given(self, *fixed: Any) -> Callable[..., Any]:
+        """For many calls with the same first arguments, whose trees are then taken apart only once."""
+        prepared: dict[Hashable, tuple[Any, list[Any]]] = {}
+
+        def call(*rest: Any) -> Any:
+            if conductor.get():
+                return self(*fixed, *rest)
+            key, arrays = signature(rest)
+            if key not in prepared:
+                executable, everything = self._prepare((*fixed, *rest))
+                prepared[key] = executable, everything[: len(everything) - len(arrays)]
+            with arithmetic():
+                return prepared[key][0](prepared[key][1] + arrays)
+
+        return call
+
+    def _prepare(self, arguments: tuple[Any, ...]) -> tuple[Any, list[Any]]:
+        key, arrays = signature(arguments)
+        if (executable := self._executables.get(key)) is None:
+            with arithmetic(), (_stopwatch.get() or Stopwatch()).phase("compile"):
+                executable = self._executables[key] = executables.obtain(
+                    self._function, arguments, lambda name: _compile(self._jit(name, *key[:2]).lower(arrays))
+                )
+        return executable, arrays
+
+    def _jit(self, name: str, structure: Any, constants: tuple[Any, ...]) -> Any:
         def program(arrays: list[Array]) -> Any:
             supply = iter(arrays)
             leaves = [next(supply) if constant is None else constant for constant in constants]
             return self._function(*jax.tree.unflatten(structure, leaves))
 
-        program.__name__ = self._function.__name__
+        program.__name__ = name
         return jax.jit(program)
 
 
@@ -106,15 +125,13 @@ def on_host() -> Iterator[None]:
         conductor.reset(token)
 
 
-def signature(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """What a compiled program depends on: the arguments' structure, constants and shapes, and the hardware."""
+def signature(arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], list[Any]]:
+    """What a compiled program depends on (structure, constants, shapes and hardware), and the arrays that it takes."""
     leaves, structure = jax.tree.flatten(arguments)
-    wide = current_precision() == "float64"
+    wide, arrays = current_precision() == "float64", [leaf for leaf in leaves if is_array(leaf)]
     constants = tuple(None if is_array(leaf) else leaf for leaf in leaves)
-    shapes = tuple(
-        (leaf.shape, _held_as(leaf.dtype, wide), getattr(leaf, "sharding", None)) for leaf in leaves if is_array(leaf)
-    )
-    return structure, constants, shapes, tuple(map(type, constants)), current_device(), wide
+    shapes = tuple((array.shape, _held_as(array.dtype, wide), getattr(array, "sharding", None)) for array in arrays)
+    return (structure, constants, shapes, tuple(map(type, constants)), current_device(), wide), arrays
 
 
 def _held_as(dtype: Any, wide: bool) -> Any:
@@ -124,7 +141,7 @@ def _held_as(dtype: Any, wide: bool) -> Any:
 
 def is_array(leaf: Any) -> bool:
     """Whether a leaf is an input of a program, rather than built in."""
-    return isinstance(leaf, np.ndarray | np.generic | jax.Array)
+    return isinstance(leaf, (np.ndarray, np.generic, jax.Array))
 
 
 def seeds(rng: np.random.Generator, *shape: int) -> UInt32[np.ndarray, "*shape 2"]:

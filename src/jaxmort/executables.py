@@ -13,7 +13,7 @@ import pickle
 import platform
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -37,18 +37,39 @@ class _ForeignError(Exception):
     """Something whose behaviour the key cannot capture."""
 
 
-def obtain(function: Any, arguments: tuple[Any, ...], build: Callable[[], Any]) -> Any:
-    """The stored program, or else a newly built one. Processes that want the same one wait for the first."""
+def obtain(function: Any, arguments: tuple[Any, ...], build: Callable[[str], Any]) -> Any:
+    """The stored program, or else a newly built one. Processes that want the same one wait for the first.
+
+    `build` compiles the function under a given name. A program that came out of JAX's cache cannot be serialised
+    again, so the name holds the key, which makes that rare, and such a program is not stored.
+    """
     path = _locate(function, arguments)
     if path is None:
-        return build()
+        return build(function.__name__)
     with locked(path.with_suffix(".lock"), wait=True):
         compiled = _fetch(path)
         if compiled is None:
-            _store(path, compiled := build())
+            with _cache_hits() as hits:
+                compiled = build(path.stem.replace("-", "_"))
+            if not hits:
+                _store(path, compiled)
         with contextlib.suppress(OSError):
             path.with_suffix(".lock").unlink()
     return compiled
+
+
+@contextlib.contextmanager
+def _cache_hits() -> Iterator[list[str]]:
+    hits: list[str] = []
+
+    def listen(event: str, **_: Any) -> None:
+        hits.extend([event] if event.endswith("/cache_hits") else [])
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        yield hits
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
 
 
 def _locate(function: Any, arguments: tuple[Any, ...]) -> Path | None:

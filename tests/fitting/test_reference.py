@@ -139,4 +139,8 @@ def test_hard_data_end_in_a_fit_without_nan(data_dir, country, ages, years):
     fit = jm.fit(data, progress=False)
     assert fit.converged
     assert np.isfinite(fit.summary()[["mean", "sd"]]).all(axis=None)
-    assert np.isfinite(jm.forecast(fit, draws=200).rates).all()
+    future = jm.forecast(fit, draws=250)
+    assert np.isfinite(future.rates).all()
+    if data.ages[-1] >= 99:
+        at_birth = future.life_expectancy(0, kinds="period").draws
+        assert 15 < at_birth.min() < at_birth.max() < 105

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmort as jm
+from jaxmort.samplers.device_newton import climb_on_device
 from jaxmort.samplers.expansion import split_effects
 from jaxmort.samplers.mode import find_mode
 from jaxmort.samplers.rescaling import rescaled
@@ -27,3 +28,11 @@ def test_gradient_and_hessian_agree_with_autodiff(small, float64):
         np.testing.assert_allclose(ours, exact, rtol=tolerance, atol=tolerance)
     _, gradient, curvature = both(mode.point)
     assert gradient @ np.linalg.solve(curvature, gradient) < 0.01
+
+
+def test_the_device_finds_the_same_mode_as_the_host(small):
+    density = jm.preset("lee-carter", small).density(small)
+    mode = find_mode(density, small)
+    found = climb_on_device(density, mode.rescaling, mode.point + 0.5, 1e-3)
+    assert found.converged
+    assert (found.point - mode.point) @ mode.curvature @ (found.point - mode.point) < 4 * 2e-3

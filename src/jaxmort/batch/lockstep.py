@@ -74,7 +74,7 @@ class _Group:
         with self._changed:
             if self._stopped:
                 raise KeyboardInterrupt
-            self._waiting.setdefault((function, signature(arguments)), {})[lane] = call
+            self._waiting.setdefault((function, signature(arguments)[0]), {})[lane] = call
             self._changed.notify()
         return call.answer.result()
 

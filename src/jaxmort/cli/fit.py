@@ -102,8 +102,10 @@ def _evidence(result: Any, seed: int) -> tuple[dict[str, Any], str, bool]:
 
 def describe(result: Any) -> str:
     """One line on how a fit went."""
+    from jaxmort.fitting.result import state
+
     run, (bulk, tail, rhat) = result.run, result.verdict
     return (
-        f"{run['model']} by {run['sampler']}: {'converged' if result.converged else 'NOT converged'} in "
+        f"{run['model']} by {run['sampler']}: {state(result)} in "
         f"{run['seconds']['total']:.1f} s (smallest ESS {min(bulk, tail):.0f}, largest R-hat {rhat:.3f})"
     )

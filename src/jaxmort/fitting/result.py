@@ -83,13 +83,20 @@ class Fit:
         size, verdict = self.posterior.sizes, self.verdict
         return (
             f"Fit({self.model.name} to {self.data!r}, {size['chain']} chains x {size['draw']} draws, "
-            f"{'converged' if self.converged else 'NOT CONVERGED'}: smallest ESS "
+            f"{state(self)}: smallest ESS "
             f"{min(verdict.min_ess_bulk, verdict.min_ess_tail):.0f}, largest R-hat {verdict.max_rhat:.3f})"
         )
 
     def _repr_html_(self) -> str:
         scalars = self.summary().query("index == ''").drop(columns="index")
         return f"<p>{html.escape(repr(self))}</p>{scalars.to_html(index=False, float_format='{:.4g}'.format)}"
+
+
+def state(fit: Fit) -> str:
+    """Whether a fit can be trusted, in a few words."""
+    if fit.run.get("approximate"):
+        return f"approximate{'' if fit.converged else ' and NOT RELIABLE'}, Pareto k {fit.run['pareto_k']:.2f}"
+    return "converged" if fit.converged else "NOT CONVERGED"
 
 
 def label_diagnostics(posterior: xr.Dataset, found: dict[str, Diagnostics]) -> xr.Dataset:

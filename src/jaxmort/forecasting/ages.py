@@ -24,6 +24,8 @@ TRUSTED_END = 85
 """An extension of rates that stop before this age comes with a warning."""
 FILLED_FROM = 85
 """From this age on, a missing rate is taken from the Kannisto curve."""
+SMOOTHED_FROM, ENOUGH_DEATHS = 95, 100
+"""From the first age past the one at which all years together saw fewer deaths, a model's rates are mostly its prior."""
 
 _LABEL = re.compile(r"(\d+)\s*(?:(\+)|[-\u2013]\s*(\d+))?")
 
@@ -98,6 +100,19 @@ class AgeGroups:
 def groups_of(data: Population) -> AgeGroups:
     """The age groups of a population."""
     return AgeGroups(tuple(data.ages.tolist()), float(data.ages[-1] + data.age_widths[-1]))
+
+
+def thin_ages(data: Population) -> Bool[np.ndarray, " age"]:
+    """The oldest groups, where the Kannisto curve is a better guide than a fit to next to no deaths."""
+    few = (np.nansum(data.deaths, axis=1) < ENOUGH_DEATHS) & (data.ages >= SMOOTHED_FROM) & data.has_counts
+    thin = np.logical_or.accumulate(few)
+    return thin & (np.sum(groups_of(data).curve_ages & ~thin) >= 2)
+
+
+def closure_of(data: Population) -> str:
+    """How the life tables of a forecast end."""
+    closure, thin = groups_of(data).closure, data.ages[thin_ages(data)]
+    return closure + (f" From age {thin[0]} on, deaths are so few that a Kannisto curve is used." if len(thin) else "")
 
 
 def read_groups(rates: xr.DataArray, last_open: bool | None = None) -> AgeGroups:

@@ -19,7 +19,7 @@ from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.labels import label
 from jaxmort.forecasting import export
-from jaxmort.forecasting.ages import groups_of
+from jaxmort.forecasting.ages import closure_of, groups_of, thin_ages
 from jaxmort.forecasting.arguments import choice, labelled_rates, whole
 from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, bounded, chosen_rows, diagonals
 from jaxmort.forecasting.exposures import align_exposures
@@ -204,7 +204,7 @@ class Forecast:
             values[positions] = np.asarray(found)[: len(positions)]
         labels = self.rates["draw"].values, list(KINDS[: values.shape[1]]), groups.starts[list(rows)], years
         result = xr.DataArray(values, list(zip(("draw", "kind", "age", "year"), labels, strict=True)), name="ex")
-        return bounded(result.sel(kind=[kind for kind in KINDS if kind in asked]), groups.closure)
+        return bounded(result.sel(kind=[kind for kind in KINDS if kind in asked]), closure_of(self.data))
 
     def q_table(self, quantile: float | None = None) -> pd.DataFrame:
         """One-year death probabilities by single age (rows) and year (columns): their mean, or a quantile."""
@@ -228,7 +228,7 @@ def histories(
     """`CHUNK` draws at a time: their numbers, and their rates in at least `columns` columns from the first of the data.
 
     Rows beyond the numbers are filler, and each array is overwritten by the next. `overdispersed` concerns the years
-    past the horizon only.
+    past the horizon only. The `thin_ages` are NaN, for the Kannisto curve to fill.
     """
     known, simulated = len(future.data.years), future.rates.sizes["year"]
     end = max(columns, known + simulated)
@@ -244,6 +244,7 @@ def histories(
                 if end > known + simulated:
                     chunk.rates(resume, end, overdispersed=overdispersed, out=rates[..., resume:])
                 rates[: len(chunk.positions), :, known : known + simulated] = future.rates.values[chunk.positions]
+            rates[:, thin_ages(future.data)] = np.nan
             yield chunk.positions, rates
 
 

@@ -1,6 +1,7 @@
 """A model joined to data: one pure, normalised log density."""
 
 import math
+import weakref
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -44,6 +45,10 @@ class Slot(NamedTuple):
         return free[self.place].reshape(self.prior.free_shape)
 
 
+_slots: dict[int, list[Slot]] = {}
+"""The slots of each living density. They are asked for very often, and a pytree cannot hold a cache."""
+
+
 class Density(eqx.Module):
     """The joint density of a model's parameters and data: a pytree, for `jit`, `vmap` and `grad`.
 
@@ -55,6 +60,10 @@ class Density(eqx.Module):
     cells: Any
     spaces: dict[str, Space]
     known: tuple[Factors, ...]
+
+    def __hash__(self) -> int:
+        """By identity, because arrays have no hash and `jax.jit(density.log_density)` asks for one."""
+        return id(self)
 
     @property
     def size(self) -> int:
@@ -84,11 +93,15 @@ class Density(eqx.Module):
 
     @property
     def slots(self) -> list[Slot]:
+        if (known := _slots.get(id(self))) is not None:
+            return known
         slots, start = [], 0
         for owner in (*self.priors, self.model.likelihood):
             for name, prior in owner.hyperparameters().items():
                 if isinstance(prior, Hyperprior):
                     slots.append(Slot(owner, name, prior, slice(start, start := start + math.prod(prior.free_shape))))
+        _slots[id(self)] = slots
+        weakref.finalize(self, _slots.pop, id(self), None)
         return slots
 
     @property

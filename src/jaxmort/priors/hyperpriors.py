@@ -50,12 +50,15 @@ class Hyperprior(Part):
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
         """Independent draws. This default inverts the distribution function on the host."""
         uniform = jax.random.uniform(key, np.broadcast_shapes(shape, self.shape))
-        result = jax.ShapeDtypeStruct(uniform.shape, uniform.dtype)
+        # The values come back as bytes: the callback's thread may not share the scoped float64 setting.
+        result = jax.ShapeDtypeStruct((*uniform.shape, uniform.dtype.itemsize), np.uint8)
 
         def invert(prior: Hyperprior, probability: Array) -> np.ndarray:
-            return jax.tree.map(np.asarray, prior).quantile(np.asarray(probability, float)).astype(result.dtype)
+            values = jax.tree.map(np.asarray, prior).quantile(np.asarray(probability, float))
+            return np.array(values, uniform.dtype)[..., None].view(np.uint8)
 
-        return jax.pure_callback(invert, result, self, uniform, vmap_method="expand_dims")
+        content = jax.pure_callback(invert, result, self, uniform, vmap_method="expand_dims")
+        return jax.lax.bitcast_convert_type(content, uniform.dtype)
 
     def constrain(self, free: Float[Array, "*free"]) -> Float[Array, "*shape"]:
         """The value for a point on the free scale."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxmort.compilation import Program, as_key, conductor, seeds
+from jaxmort.compilation import Program, as_key, conductor, is_array, seeds
 from jaxmort.hardware import arithmetic, find_devices
 from jaxmort.progress import Progress
 
@@ -99,7 +99,7 @@ class Chains:
 
     def run(self, kernel: Kernel, iterations: int, stage: str, *, thin: int = 1, positions: bool = True) -> Trace:
         """Advance every chain by at least `iterations`, and keep every `thin`-th of that many."""
-        kernel, current = self._place(kernel), self.positions
+        block, current = _advance_program.given(self._place(kernel), self.mesh), self.positions
         traces: list[Trace] = []
         running = None
         for done in range(0, iterations + BLOCK, BLOCK):
@@ -107,7 +107,7 @@ class Chains:
             finished = running
             if done < iterations:
                 keys = np.stack([seeds(generator) for generator in self.generators])
-                current, running = _advance_program(kernel, self.mesh, *self._place((keys, current), "chain"))
+                current, running = block(*self._place((keys, current), "chain"))
                 running = running if positions else running._replace(positions=None)
             if finished is not None:
                 kept = jax.device_get(finished).select(slice((BLOCK - done - 1) % thin, None, thin))
@@ -119,6 +119,11 @@ class Chains:
     def _place(self, tree: Any, *axis: str) -> Any:
         if self.mesh is None:
             return tree
-        arrays, rest = eqx.partition(tree, eqx.is_array)
+        sharding = NamedSharding(self.mesh, PartitionSpec(*axis))
+
+        def place(leaf: Any) -> Any:
+            misplaced = is_array(leaf) and getattr(leaf, "sharding", None) != sharding
+            return jax.device_put(leaf, sharding) if misplaced else leaf
+
         with arithmetic():
-            return eqx.combine(jax.device_put(arrays, NamedSharding(self.mesh, PartitionSpec(*axis))), rest)
+            return jax.tree.map(place, tree)

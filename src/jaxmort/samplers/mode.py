@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmort.compilation import conductor
 from jaxmort.data.population import Population
+from jaxmort.hardware import current_device
 from jaxmort.models.density import Density
+from jaxmort.samplers.device_newton import climb_on_device
 from jaxmort.samplers.newton import Matrix, Maximum, Vector, maximise
 from jaxmort.samplers.rescaling import Rescaling, rescale, rescaled
 from jaxmort.samplers.start import starting_point
@@ -38,4 +41,6 @@ def find_mode(density: Density, data: Population) -> Mode:
 
 def _climb(density: Density, rescaling: Rescaling) -> Maximum:
     start = np.append(rescaling.free, np.zeros(len(rescaling.information)))
+    if conductor.get() or current_device().platform != "cpu":
+        return climb_on_device(density, rescaling, start, TOLERANCE)
     return maximise(lambda point: rescaled(density, rescaling, point)[:2], start, tolerance=TOLERANCE)

@@ -32,7 +32,8 @@ def choose(name: str | Sampler, model: Model) -> list[Sampler]:
     for sampler in named:
         if sampler.objection(model) is None:
             return [sampler]
+    reasons = "; or ".join(str(sampler.objection(model)).rstrip(".") for sampler in named)
     raise InputError(
-        f"The sampler {named[0].name!r} cannot fit {model.name}: {str(named[0].objection(model)).rstrip('.')}. "
+        f"The sampler {named[0].name!r} cannot fit {model.name}: {reasons}. "
         f"Choose from: {', '.join(['auto', *(sampler.name for sampler in suitable(model))])}."
     )
