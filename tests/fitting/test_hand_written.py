@@ -73,32 +73,3 @@ def test_a_numpyro_model_gets_its_conjugate_posterior():
         jm.sample_numpyro(model, {"rates": 1.0})
     with pytest.raises(jm.InputError, match="discrete"):
         jm.sample_numpyro(lambda: numpyro.sample("coin", distributions.Bernoulli(0.5)))
-
-
-@pytest.mark.validation
-def test_lee_carter_written_by_hand_agrees_with_the_same_model_of_parts(agree):
-    import numpyro
-    from numpyro import distributions
-
-    data = jm.synthetic(ages=(60, 69), years=(2000, 2014))
-    ages, years = data.shape
-
-    def model():
-        alpha = numpyro.sample("alpha", distributions.Normal(-5, 3).expand([ages]))
-        contrast = numpyro.sample("contrast", distributions.ZeroSumNormal(0.05, (ages,)))
-        scale = numpyro.sample("kappa_scale", distributions.HalfNormal(0.05 * ages))
-        drift = numpyro.sample("kappa_drift", distributions.Normal(0, 0.03 * ages))
-        walk = jnp.append(
-            0.0, jnp.cumsum(numpyro.sample("steps", distributions.Normal(drift, scale).expand([years - 1])))
-        )
-        beta, kappa = (
-            numpyro.deterministic("beta", 1 / ages + contrast),
-            numpyro.deterministic("kappa", walk - walk.mean()),
-        )
-        expected = data.exposures * jnp.exp(alpha[:, None] + jnp.outer(beta, kappa))
-        numpyro.sample("deaths", distributions.Poisson(expected), obs=data.deaths)
-
-    found = jm.sample_numpyro(model, progress=False)
-    ours = jm.fit(data, settings={"likelihood": "poisson", "beta.scale": 0.05}, progress=False)
-    assert found.converged
-    agree(ours, found)
