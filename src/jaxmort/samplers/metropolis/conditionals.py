@@ -85,7 +85,7 @@ class Conditionals(eqx.Module):
             return prior.distribution.log_prob(values)
         if not is_gaussian(prior):
             return prior.log_density(values, hyper, space)
-        points = space.points[prior.differences :]
+        points = jnp.asarray(space.points[prior.differences :])
         mean = sum(hyper[field] * prior.regressor(field, points, space) for field in prior.coefficient_fields)
         shocks = prior.whiten((jnp.diff(values, prior.differences) - mean)[:, None], hyper)[:, 0]
         return -((shocks / prior.shock_sd(hyper, space)) ** 2) / 2

@@ -134,7 +134,8 @@ class Precision(HyperStep):
         assert prior is not None
         # In log scale the density's slope is squares / scale^2 - count, with the constraints taken into account.
         _, slope = jax.jvp(lambda scale: given.log_density(self.part, state, {self.name: scale}), (scale,), (scale,))
-        shape, rate = prior.concentration + self.count / 2, prior.rate + scale**2 * (slope + self.count) / 2
+        count = jnp.asarray(self.count)
+        shape, rate = count / 2 + prior.concentration, scale**2 * (slope + count) / 2 + prior.rate
         drawn, accepted = log_gamma_variate(shape, shape, normals[0], log_uniforms)
         proposal = jnp.exp(-drawn[0] / 2) * jnp.sqrt(rate / shape)
         return self.choose(given, state, proposal, accepted & self.inside(given, proposal))

@@ -26,7 +26,7 @@ CZADO_SEARCH = (Search(0.2, 0.5),)
 WONG_SEARCH = (Search(0.15, 0.45, share=0.95), Search(0.225, 0.375, factor=1.4, pilots=4))
 """The crude search of section 3.4.2.1, and its refinement by smaller changes."""
 
-LAYERS = {
+LAYERS: dict[type, type[layers.Layer]] = {
     Poisson: layers.PoissonDeaths,
     NegativeBinomial: layers.NegativeBinomialDeaths,
     PoissonLogNormal: layers.LogNormalRates,
@@ -38,7 +38,7 @@ SCALED = (Arima, Autoregression, Exchangeable, RandomWalk, PoissonLogNormal)
 def czado(target: Target) -> Plan:
     """Czado et al. (2005), section 3."""
     given = _conditionals(target)
-    centre = split_effects(target.density, target.rescaling.centre)
+    centre = split_effects(target.density, target.rescaling.centre)  # type: ignore[arg-type]
     effects = sorted(target.density.model.terms, key=lambda term: len(term.factors))
     alpha, beta, kappa = (factor for term in effects for factor in term.factors.values())
     ages, years = (_each(len(centre[prior.name]), CZADO_VARIANCE) for prior in (beta, kappa))
@@ -141,14 +141,14 @@ def _block(target: Target, names: list[str], *, marginal: bool) -> Step:
 
     That is the `marginal` one, or the one given the other effects too.
     """
-    density, point = target.density, (target.rescaling.centre, target.rescaling.free)
+    density, point = target.density, (np.asarray(target.rescaling.centre), np.asarray(target.rescaling.free))
     _, basis = joint_space(density)
     curvature = basis.T @ (expand_likelihood(density, *point)[1] + expand_prior(density, *point).curvature) @ basis
     own = np.concatenate([np.full(density.spaces[prior.name].size, prior.name in names) for prior in density.priors])
     kept = np.ix_(own, own)
     values, vectors = np.linalg.eigh(curvature if marginal else curvature[kept])
     root = vectors / np.sqrt(np.maximum(np.abs(values), MIN_CURVATURE))
-    root = np.linalg.qr(root[own].T, mode="r").T if marginal else root
+    root = np.linalg.qr(root[own].T).R.T if marginal else root
     root = linalg.block_diag(*(density.spaces[name].basis for name in names)) @ root
     return walks.Block(tuple(names), root, normals=root.shape[1], variances=np.full(1, 2.38**2 / root.shape[1]))
 

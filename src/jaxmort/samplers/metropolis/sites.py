@@ -40,7 +40,7 @@ class Sites(Walk):
 
         def log_rest(taken: Vector) -> Array:
             priors = (given.log_prior(name, state, new).sum() for name, new in self.moved(state, taken).items())
-            return sum(priors) + self.remainder(given, state, weights, taken)
+            return jnp.add(sum(priors), self.remainder(given, state, weights, taken))
 
         # The increments taken so far travel in one array with their log density, which halves the loop's cost.
         def visit(site: Array, now: Array) -> Array:

@@ -14,8 +14,8 @@ from jaxmort.priors.student_walk import StudentWalk
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 from jaxmort.samplers.schemes.fast import disperse
 
-DEATHS = {Poisson: "Poisson", NegativeBinomial: "negative binomial"}
-COUNTS = DEATHS | {PoissonLogNormal: "Poisson log-normal"}
+DEATHS: dict[type, str] = {Poisson: "Poisson", NegativeBinomial: "negative binomial"}
+COUNTS: dict[type, str] = DEATHS | {PoissonLogNormal: "Poisson log-normal"}
 
 
 def _attempts(plan: str, limit: int) -> Callable[[Job], Iterator[Attempt]]:
