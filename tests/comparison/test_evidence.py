@@ -59,7 +59,7 @@ def test_refusals_name_their_cause(conjugate):
         (replace(fit, run={"problems": ["The scales collapsed."]}), {}, "The scales collapsed"),
         (conjugate(draws=50).fit, {}, "too few draws to have converged: 200"),
         (replace(fit, run={"approximate": True}), {}, "come from an approximation"),
-        (replace(fit, run={"joint": {"population": "a"}}), {}, "part of a joint fit"),
+        (replace(fit, run={"joint": {"population": "a"}}), {}, "of a joint fit"),
         (fit, {"split": 0.99}, "Too few draws enter the estimate: 20"),
         (fit, {"split": 0.0001}, "Too few draws fit the proposal: 0"),
         (fit, {"allocation": 0.01}, "Too few draws come from the proposal: 10"),

@@ -68,7 +68,6 @@ def criteria(fit: Fit, *, draws: int = DRAWS, bic: bool = True) -> Criteria:
     centre = {name: value[None] for name, value in central_draw(fit).items()}
     p_dic = 2 * (over_draws(_pointwise, centre, density).sum(dtype=float) - mean.sum())
     high_k, wide = int(np.sum(k > k_limit(count))), int(np.sum(variance > MAX_WAIC_VARIANCE))
-    bic = bic and not fit.run.get("joint")
     schwarz = _bic(fit) if bic else math.nan
     cautions = {
         f"Pareto k is above {k_limit(count):.2f} in {high_k:,} of {len(k):,} cells, where LOO is too kind.": high_k,

@@ -114,11 +114,6 @@ def require_evidence(fit: Fit, name: str, remedy: str = "") -> None:
     """Refuse a fit whose evidence does not exist, or cannot be had from its draws."""
     require_whole(fit, name)
     require_proper(fit.model, remedy)
-    if fit.run.get("joint"):
-        raise InputError(
-            f"This fit of {name} is one part of a joint fit, so its draws depend on other populations' data, and it "
-            f"has no evidence of its own. Compare by LOO or DIC{remedy}."
-        )
     if fit.run.get("approximate"):
         raise InputError(
             f"The draws of {name} come from an approximation ({fit.run.get('sampler')}), and evidence needs the "

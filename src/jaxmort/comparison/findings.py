@@ -67,7 +67,7 @@ def findings(residuals: xr.Dataset) -> tuple[Finding, ...]:
     scaled = values / np.maximum(spread, 1e-9)[:, None]
     return (
         *_overdispersion(values, square),
-        *_patterns(scaled / np.sqrt(np.nanmean(scaled**2)), ages, years),
+        *_patterns(scaled, values, ages, years),
         *_drift(scaled),
         *_spread(values / np.sqrt(square), ages),
         *_outliers(values / np.maximum(usual, np.sqrt(max(square, 1)))[:, None], ages, years),
@@ -86,7 +86,7 @@ def _overdispersion(values: Grid, square: float) -> Iterator[Finding]:
 
 def _explained(scaled: Grid, labels: np.ndarray) -> tuple[float, bool, str]:
     """The share of the variance that group means explain beyond chance, whether it is clear, and the worst groups."""
-    groups = group(scaled, labels)
+    groups = group(scaled / np.sqrt(np.nanmean(scaled**2)), labels)
     count, size = groups.counts.sum(), len(groups.labels)
     if size < 2 or count < 2 * size:
         return 0.0, False, ""
@@ -97,7 +97,7 @@ def _explained(scaled: Grid, labels: np.ndarray) -> tuple[float, bool, str]:
     return excess, excess > MIN_SHARE and special.betainc((count - size) / 2, size / 2, 1 - share) < LEVEL, named
 
 
-def _patterns(scaled: Grid, ages: np.ndarray, years: np.ndarray) -> Iterator[Finding]:
+def _patterns(scaled: Grid, values: Grid, ages: np.ndarray, years: np.ndarray) -> Iterator[Finding]:
     # A broad patch shows along both diagonals, and a cohort along one alone.
     patches = _explained(scaled, years + ages)[0]
     for kind, labels, floor, title, members, remedy in (
@@ -105,7 +105,7 @@ def _patterns(scaled: Grid, ages: np.ndarray, years: np.ndarray) -> Iterator[Fin
         ("year", years, 0, "A period effect", "the years", "a period index that is common to all ages, such as apc"),
         ("age", ages, 0, "An age effect", "the ages", "a level for each age, such as lee-carter"),
     ):
-        share, clear, named = _explained(scaled, labels)
+        share, clear, named = _explained(values if kind == "age" else scaled, labels)
         if clear and share > floor:
             yield Finding(
                 kind,

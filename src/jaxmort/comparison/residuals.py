@@ -29,7 +29,7 @@ def residuals(fit: Fit, *, seed: int = 0) -> xr.Dataset:
     with np.errstate(all="ignore"):
         centre = central_draw(fit)
         predictor, mean, variance = (np.asarray(surface, float) for surface in _fitted(density, centre))
-        low, high = likelihood.ranks(predictor, named_hyper(likelihood, centre), density.cells)
+        low, high = likelihood.ranks(predictor, named_hyper(likelihood, centre), density.cells)  # type: ignore[arg-type]
         levels = np.clip(low + (high - low) * rng.random(predictor.shape), _RAREST, 1 - _RAREST)
         pearson = (np.asarray(likelihood.observations(density.cells)) - mean) / np.sqrt(variance)
     kinds, grid, data = {"pearson": pearson, "quantile": special.ndtri(levels)}, ("age", "year"), fit.data
@@ -42,7 +42,8 @@ def residuals(fit: Fit, *, seed: int = 0) -> xr.Dataset:
 def fitted(density: Density, draw: dict[str, Array]) -> tuple[Surface, Surface, Surface]:
     """The predictor, and the mean and the variance of each observation."""
     arguments = arguments_at(density, draw)
-    return arguments[0], *density.model.likelihood.moments(*arguments)
+    mean, variance = density.model.likelihood.moments(*arguments)
+    return arguments[0], mean, variance
 
 
 _fitted = Program(fitted)

@@ -7,7 +7,7 @@ from scipy import special
 from jaxmort.comparison.findings import group
 from jaxmort.comparison.predictive import Checks, Discrepancy
 from jaxmort.data.population import Population
-from jaxmort.report.charts import Axis, Band, Chart, HeatMap, Line, Panel, Points, Rule
+from jaxmort.report.charts import Axis, Band, Chart, HeatMap, Line, Mark, Panel, Points, Rule
 from jaxmort.report.forecast_charts import AGE, YEAR, edges
 
 KINDS = {"quantile": "Quantile residual", "pearson": "Pearson residual"}
@@ -37,6 +37,7 @@ def residual_maps(residuals: xr.Dataset, data: Population, kind: str = "quantile
 def residual_profiles(residuals: xr.Dataset) -> Chart:
     """The mean quantile residual of each cohort and year, and the mean square at each age."""
     values, panels = residuals["quantile"].values, []
+    marks: list[Mark]
     for title, name, axis in (("Along cohorts", "cohort", BIRTH), ("By year", "year", YEAR)):
         labels, counts, sums = group(values, residuals[name].values)
         limit = special.ndtri(0.975) / np.sqrt(counts)
