@@ -176,7 +176,7 @@ def test_the_whole_and_a_part_survive_a_file(joint_fit, future, tmp_path, capsys
     assert (whole.run, whole.converged) == (joint_fit.run, True)
     xr.testing.assert_equal(jm.forecast(whole, 50, seed=3, draws=1000).rates, future.rates)
     xr.testing.assert_equal(jm.forecast(part, 50, seed=3, draws=1000).rates, future.parts["east/west"].rates)
-    with pytest.raises(jm.InputError, match="part for east/west of a joint fit"):
+    with pytest.raises(jm.InputError, match="east/west's part of a joint fit"):
         jm.evidence(part)
     with pytest.raises(jm.InputError, match=r"fit.parts\['north'\]"):
         jm.evidence(whole)

@@ -26,7 +26,7 @@ def require_whole(fit: Fit, name: str) -> None:
     """Refuse one population's part of a joint fit."""
     if joint := fit.run.get("joint"):
         raise InputError(
-            f"This fit of {name} is the part for {joint['population']} of a joint fit. Its draws depend on the other "
+            f"This fit of {name} is {joint['population']}'s part of a joint fit. Its draws depend on the other "
             "populations' data too, so it cannot be weighed as a fit of its own data. Use a model of one population."
         )
 
