@@ -89,7 +89,7 @@ def labelled_group(data: Any, model: str | Model) -> dict[str, Population]:
         preset(model, next(iter(data.values() if isinstance(data, Mapping) else data)))  # names an unknown model
         raise InputError(
             f"{name} fits one population at a time. Use jaxmort.fit_many to fit each on its own, or fit them together "
-            f"with the model {listing(filter(joint_preset, catalogue()))}."
+            f"with the model {listing(key for key in catalogue() if joint_preset(key))}."
         )
     if isinstance(data, Population) or (is_group(data) and len(data) == 1):
         raise InputError(

@@ -83,7 +83,7 @@ class JointTarget(eqx.Module):
         """Re-centre on a pilot's draws and give the hyperparameters their spread. Also returns `current`, converted."""
         n, count = self.n_joint, len(np.reshape(pilot.white, (-1, len(self.centre))))
         straight = self._straight(np.vstack([np.reshape(pilot.white, (count, -1)), current.white]))
-        free = self.warp(straight[:, :n])[0]
+        free = np.asarray(self.warp(straight[:, :n])[0])
         warp = fit_warp(free[:count])
         straight[:, :n] = warp.inverse(free)
         centred = dataclasses.replace(self, centre=straight[:count].mean(axis=0), warp=warp)
@@ -122,7 +122,7 @@ class JointTarget(eqx.Module):
         own = [piece.reshape(*piece.shape[:-1], count, piece.shape[-1] // count) for piece in pieces[1::2]]
         return xp.concatenate(pieces[::2], axis=-1), xp.concatenate(own, axis=-1)
 
-    def _free(self, joint: Float[Array, " joint"]) -> Float[Array, "population hyper"]:
+    def _free(self, joint: Float[Array | np.ndarray, " joint"]) -> Float[Array, "population hyper"]:
         marks, count = shared_entries(self.density).free, self.density.count
         shared, own = jnp.split(joint, [marks.sum()])
         return jax.vmap(lambda row: _interleave(marks, shared, row))(own.reshape(count, len(own) // count))

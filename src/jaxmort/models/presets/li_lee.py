@@ -1,6 +1,7 @@
 """Li and Lee's model of several populations with a common trend."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def li_lee(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL) -> Model
     population; jaxmort batch, or jaxmort.fit on a list, fits several.
     """
     n_ages, n_years = data.shape
-    blank = {"pins": np.zeros((n_ages, 0)), "pinned": np.zeros(0)}
+    blank: dict[str, Any] = {"pins": np.zeros((n_ages, 0)), "pinned": np.zeros(0)}
     drift, scale = Normal(0, DRIFT_SD * n_ages), HalfNormal(SCALE_SD * n_ages)
     common = Term(
         age=PinnedProfile("B", scale=HalfNormal(2 / n_ages), **blank),
