@@ -73,3 +73,22 @@ def test_a_numpyro_model_gets_its_conjugate_posterior():
         jm.sample_numpyro(model, {"rates": 1.0})
     with pytest.raises(jm.InputError, match="discrete"):
         jm.sample_numpyro(lambda: numpyro.sample("coin", distributions.Bernoulli(0.5)))
+
+
+@pytest.mark.validation
+def test_a_hand_written_lee_carter_converges():
+    """Its mode lies where the scale is far too large, so the curvature there misleads."""
+    import numpyro
+    import numpyro.distributions as dist
+
+    data = jm.synthetic(ages=(60, 69), years=(2000, 2014))
+
+    def model():
+        alpha = numpyro.sample("alpha", dist.Normal(-5, 3).expand([10]))
+        beta = numpyro.sample("beta", dist.Dirichlet(jnp.full(10, 5.0)))
+        scale, drift = numpyro.sample("scale", dist.HalfNormal(0.5)), numpyro.sample("drift", dist.Normal(0, 0.3))
+        kappa = jnp.append(0, jnp.cumsum(drift + scale * numpyro.sample("shocks", dist.Normal().expand([14]))))
+        log_rates = alpha[:, None] + jnp.outer(beta, kappa - kappa.mean())
+        numpyro.sample("deaths", dist.Poisson(data.exposures * jnp.exp(log_rates)), obs=data.deaths)
+
+    assert jm.sample_numpyro(model, progress=False).converged

@@ -25,7 +25,7 @@ TRUSTED_END = 85
 FILLED_FROM = 85
 """From this age on, a missing rate is taken from the Kannisto curve."""
 SMOOTHED_FROM, ENOUGH_DEATHS = 95, 100
-"""From the first age past the one at which all years together saw fewer deaths, a model's rates are mostly its prior."""
+"""Past this age, rates are mostly the prior once all years together saw fewer deaths than this."""
 
 _LABEL = re.compile(r"(\d+)\s*(?:(\+)|[-\u2013]\s*(\d+))?")
 

@@ -45,7 +45,7 @@ def describe(value: Any) -> Any:
 
 
 def rebuild(description: Any) -> Any:
-    """The inverse of `describe`. What is not defined here becomes `Unavailable`, so that the draws can still be read."""
+    """The inverse of `describe`. What is not defined here raises `UnknownPartError`."""
     if isinstance(description, list):
         return tuple(rebuild(item) for item in description)
     if not isinstance(description, dict):

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.compilation import Program
+from jaxmort.hardware import current_device
 from jaxmort.models.density import Density
 from jaxmort.samplers.expansion import split_effects
 from jaxmort.samplers.newton import Maximum, Vector
@@ -42,6 +43,12 @@ def climb(density: Density, rescaling: Rescaling, start: Float[Array, " size"], 
         effects = split_effects(density, flat)
         return density.log_likelihood(effects, free) + density.log_prior(effects, free) + jnp.log(sd).sum()
 
+    def together(matrix: Float[Array, "size size"], vector: Float[Array, " size"]) -> Float[Array, " size"]:
+        return jax.scipy.linalg.solve(matrix, vector, assume_a="pos")
+
+    # On a CPU, batched LAPACK waits for the very threads that the devices hold, and can hang.
+    solve = jax.custom_batching.sequential_vmap(together) if current_device().platform == "cpu" else together
+
     def derivatives(point: Float[Array, " size"]) -> tuple[Array, tuple[Array, Array]]:
         value, gradient = jax.value_and_grad(log_density)(point)
         return gradient, (value, gradient)
@@ -54,9 +61,7 @@ def climb(density: Density, rescaling: Rescaling, start: Float[Array, " size"], 
         damping = jnp.where(better, search.damping / 8, jnp.maximum(8 * search.damping, 1e-5))
         ridges = jnp.array([1e-12, damping])[:, None] * jnp.maximum(jnp.abs(jnp.diag(curvature)), 1e-6)
         # Where the curvature is not positive a step is NaN: it is refused, and the damping grows.
-        newton, step = jax.vmap(lambda r: jax.scipy.linalg.solve(curvature + jnp.diag(r), gradient, assume_a="pos"))(
-            ridges
-        )
+        newton, step = jax.vmap(lambda ridge: solve(curvature + jnp.diag(ridge), gradient))(ridges)
         converged = gradient @ newton / 2 < tolerance
         return _Search(point, value, gradient, curvature, point + step, damping, converged, search.count + 1)
 

@@ -1,5 +1,6 @@
 """A posterior in coordinates where it is close to a standard normal."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -116,6 +117,24 @@ class Target(eqx.Module):
             warp,
         )
         return target, Position(moved, (np.asarray(current.alone) - alone_shift) / alone_stretch)
+
+    def reshaped(self, pilot: Position, current: Position) -> tuple["Target", Position, float]:
+        """Give a long pilot's spread to each direction in which it clearly differs from the curvature's.
+
+        Also returns `current`, converted, and the largest factor by which a direction changed.
+        """
+        white = np.reshape(pilot.white, (-1, len(self.centre)))
+        variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(white.T)))
+        # Noise alone spreads the variances over (1 +- noise)^2 (Marchenko and Pastur), if one draw in four counts.
+        noise = np.sqrt(4 * len(variances) / len(white))
+        clear = (variances > (1 + noise) ** 2) | ((variances < (1 - noise) ** 2) & (noise < 1))
+        sds = np.sqrt(np.where(clear, np.maximum(variances, 1e-4), 1))
+        shift = white.mean(axis=0)
+        upper = np.linalg.qr((self.root @ (directions * sds)).T, mode="r")
+        root = upper.T * np.sign(np.diag(upper))
+        moved = linalg.solve_triangular(root, self.root @ (np.asarray(current.white) - shift).T, lower=True).T
+        target = dataclasses.replace(self, centre=self.centre + self.root @ shift, root=root)
+        return target, current._replace(white=moved), float(np.maximum(sds, 1 / sds).max())
 
 
 def whiten(density: Density, mode: Mode) -> Target:

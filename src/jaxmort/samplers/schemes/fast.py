@@ -18,6 +18,8 @@ LONG_TURN = (0.3, 3.0)
 """For a posterior that is far from normal, with directions much wider than the curvature at the mode says."""
 SKEWED = 0.4
 """A posterior that needs more than the fewest steps, or a skew above this, gets a third pilot."""
+RESHAPINGS, SETTLED = 8, 2.5
+"""The most rounds of reshaping, and the factor of change below which they end."""
 DISPERSION = 1.5
 """Chains start this many times as far from the mode as draws from the Laplace approximation."""
 
@@ -36,8 +38,15 @@ def attempts(job: Job) -> Iterator[Attempt]:
         target, steps = _pilot(target, chains, steps // 2, QUARTER_TURN, 2 * BLOCK, wanted=0.85)
     yield Attempt(SplitHMC(target, steps, QUARTER_TURN), limit=4_000)
 
-    for length in (5 * BLOCK, 10 * BLOCK):
-        target, steps = _pilot(target, chains, max(steps, 8), LONG_TURN, length, wanted=0.85)
+    # Here the curvature at the mode has proved a poor guide, so the draws themselves reshape the coordinates.
+    for _ in range(RESHAPINGS if type(target) is Target else 1):
+        target, steps = _pilot(target, chains, 8, LONG_TURN, BLOCK, wanted=0.8)
+        trace = chains.run(SplitHMC(target, steps, LONG_TURN), 5 * BLOCK, "Warming up")
+        if type(target) is Target:
+            target, chains.positions, change = target.reshaped(trace.positions, chains.positions)
+            if change < SETTLED:
+                break
+    target, steps = _pilot(target, chains, 8, LONG_TURN, 10 * BLOCK, wanted=0.85)
     yield Attempt(SplitHMC(target, steps, LONG_TURN), limit=32_000)
 
 

@@ -1,0 +1,43 @@
+"""Timing a whole process, and finding the real data."""
+
+import os
+import subprocess
+import threading
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+DATA = Path(os.environ.get("JAXMORT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+class Measured(NamedTuple):
+    """`gigabytes` is the peak resident memory of the process and all its children together."""
+
+    status: int
+    started: float
+    seconds: float
+    gigabytes: float
+
+
+def measure(command: Sequence[object], cache: Path, log: Path) -> Measured:
+    """Run a command whose caches of compiled code are all in `cache`."""
+    environment: Mapping[str, str] = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    environment = {**environment, "XDG_CACHE_HOME": str(cache), "PYTENSOR_FLAGS": f"base_compiledir={cache}/pytensor"}
+    peak, ended, started = [0], threading.Event(), time.time()
+
+    def watch() -> None:
+        while not ended.wait(0.25):
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak[0] = max(peak[0], sum(member.memory_info().rss for member in family))
+
+    with log.open("w") as output:
+        process = psutil.Popen(list(map(str, command)), env=environment, stdout=output, stderr=subprocess.STDOUT)
+        threading.Thread(target=watch, daemon=True).start()
+        status = process.wait()
+    ended.set()
+    return Measured(status, started, time.time() - started, peak[0] / 1e9)
