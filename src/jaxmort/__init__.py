@@ -26,6 +26,8 @@ _HOMES = {
     "fitting.classical": ("classical_lee_carter",),
     "fitting.pseudo_data": ("pseudo_data",),
     "forecasting.forecast": ("Forecast", "fitted_rates", "forecast"),
+    "fitting.joint_result": ("JointFit",),
+    "forecasting.joint": ("JointForecast",),
     "forecasting.life_table": ("life_table",),
     "comparison.evidence": ("Evidence", "evidence"),
     "comparison.criteria": ("criteria",),
