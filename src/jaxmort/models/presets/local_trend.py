@@ -61,10 +61,10 @@ def local_trend(data: Population, *, cohort: bool = True, crises: str | int | tu
         # The spectrum of a squared-exponential kernel.
         shares=math.sqrt(math.pi / 2) * lengths / span * np.exp(-((frequencies * lengths) ** 2) / 2),
         persistence=0.92,
-        level_common=_near(0.013),
+        level_common=_near(0.011),
         level_broad=_near(0.015),
         level_narrow=_near(0.015),
-        slope_common=_near(0.0035),
+        slope_common=_near(0.0028),
         slope_by_age=_near(0.004),
         shock_common=_near(0.01),
         shock_by_age=_near(0.01),
@@ -76,10 +76,10 @@ def local_trend(data: Population, *, cohort: bool = True, crises: str | int | tu
         trend = trend.replace(crises=marked * 1.0, crisis_common=_near(0.12), crisis_by_age=_near(0.08))
     terms = [Term(age=LifeCourse("alpha", roughness=_near(0.01, 1.0))), Term(age=AgeWaves(), period=trend)]
     if cohort and len(data.ages) > 1 and np.all(np.diff(data.ages) == data.period):
-        gamma = Autoregression("gamma", rho=0.97**data.period, scale=_near(0.015, 1.0))
+        gamma = Autoregression("gamma", rho=0.97**data.period, scale=_near(0.018))
         terms.append(Term(age=CohortWeight(), cohort=gamma))
     empirical = bool(marked.any()) and isinstance(crises, str) and crises == "auto"
-    return Model(NegativeBinomial(dispersion=_near(0.015, 1.0)), terms, empirical=empirical, identified_by_priors=True)
+    return Model(NegativeBinomial(dispersion=_near(0.012, 0.8)), terms, empirical=empirical, identified_by_priors=True)
 
 
 def _near(median: float, spread: float = 0.6) -> LogNormal:

@@ -16,6 +16,8 @@ from jaxmort.samplers.trend_target import trend_target
 
 ANGLES = (0.8, 2.0)
 """Around a quarter turn, with moves short enough to leave the steep tail of a scale."""
+FARTHEST = 1.0
+"""Standard deviations between a scale's start and its mode. Beyond, its posterior may fall far faster than a normal."""
 
 
 def attempts(job: Job) -> Iterator[Attempt]:
@@ -23,8 +25,10 @@ def attempts(job: Job) -> Iterator[Attempt]:
         job.chains.progress("Finding the mode", 0, 1)
         job.target = trend_target(job.density, job.data)
     # The approximation is close, so draws from it need only one pilot, and the general schedule is the fallback.
-    job.chains.positions = Position(job.chains.normal(len(job.target.centre)), job.chains.normal(0))
-    target, steps = fast._pilot(job.target, job.chains, 3, ANGLES, BLOCK, wanted=0.7)
+    white = job.chains.normal(len(job.target.centre))
+    white[:, : job.target.n_joint] = white[:, : job.target.n_joint].clip(-FARTHEST, FARTHEST)
+    job.chains.positions = Position(white, job.chains.normal(0))
+    target, steps = fast._pilot(job.target, job.chains, 3, ANGLES, BLOCK, wanted=0.8)
     yield Attempt(SplitHMC(target, steps, ANGLES), limit=4_000)
     yield from islice(fast.attempts(job), 1, None)
 
