@@ -101,7 +101,9 @@ def test_the_log_normal_is_scipys():
     np.testing.assert_allclose(prior.log_prob(values), reference.logpdf(values))
     np.testing.assert_allclose(prior.cdf(values), reference.cdf(values))
     np.testing.assert_allclose(prior.quantile(reference.cdf(values)), values)
-    assert float(prior.free_log_density(np.log(values))) == pytest.approx(np.sum(np.log(values * reference.pdf(values))))
+    assert float(prior.free_log_density(np.log(values))) == pytest.approx(
+        np.sum(np.log(values * reference.pdf(values)))
+    )
 
 
 def test_what_cannot_be_a_local_trend_is_refused():

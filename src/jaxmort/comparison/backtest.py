@@ -75,10 +75,10 @@ def backtest(
     tables, records = [], list[dict[str, Any]]()
     with showing(progress) as show:
         for name, method in methods.items():
-            for (population, sex), each in splits:
+            for (label, sex), each in splits:
                 show(f"Backtesting {name}", len(records), len(methods) * len(splits))
-                labels = {"model": name, "population": population, "sex": sex, "origin": each.origin}
-                table, record = method.run(each, _seed(seed, population, sex, each.origin))
+                labels = {"model": name, "population": label, "sex": sex, "origin": each.origin}
+                table, record = method.run(each, _seed(seed, label, sex, each.origin))
                 records.append(labels | {"first_year": int(each.past.years[0])} | record)
                 if table is not None:
                     tables.append(table.assign(**labels)[[*labels, *table.columns]])

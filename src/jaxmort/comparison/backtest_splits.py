@@ -34,7 +34,7 @@ def split(data: Population, origins: Iterable[int] | None, horizon: int, window:
     if window is not None and window < FEWEST_PERIODS * period:
         raise InputError(f"A window of {window} years is too short to fit. Give {FEWEST_PERIODS * period} or more.")
     if origins is None:
-        latest = last - horizon * np.arange(DEFAULT_ORIGINS, 0, -1)
+        latest = range(last - DEFAULT_ORIGINS * horizon, last, horizon)
         origins = [year for year in latest if year >= first + (window or DEFAULT_HISTORY) - 1] or latest[-1:]
     splits = []
     for origin in map(int, origins):

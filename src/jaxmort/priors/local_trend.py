@@ -179,7 +179,7 @@ class LocalTrend(Prior):
         noise = jax.random.normal(key, (space.size + count * len(self.usual_pace),)).reshape(-1, len(self.usual_pace))
         free = jnp.sqrt(space.spectra.T @ variances) * noise[count:]
         free += space.loadings @ (jnp.sqrt(space.owners @ variances) * noise[:count])
-        return space.cosines @ free + jnp.outer(space.points, self.usual_pace)
+        return space.cosines @ free + space.points[:, None] * self.usual_pace
 
     def extend(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
         noise = jax.random.normal(key, (steps * 3 * values.shape[1],), values.dtype).reshape(steps, 3, -1)

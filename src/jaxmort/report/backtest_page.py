@@ -110,7 +110,10 @@ def outcomes(result: Backtest) -> Chart:
         marks: list[Mark] = []
         for colour, name, rows in _models(result, found):
             year, low, middle, high = (rows[column].to_numpy() for column in ("year", "lower", "median", "upper"))
-            band = [Band(year, low, high, colour=colour, opacity=0.12), Line(year, middle, label=name, colour=colour)]
+            band: list[Mark] = [
+                Band(year, low, high, colour=colour, opacity=0.12),
+                Line(year, middle, label=name, colour=colour),
+            ]
             marks += band if len(rows) > 1 else [Points(year, middle, low, high, label=name, colour=colour)]
         marks.append(Points(year, rows["observed"].to_numpy(), label="Observed", colour=None))
         title = f"{' '.join(filter(None, (str(population), str(sex))))}, from {origin}"
@@ -128,7 +131,7 @@ def _models(result: Backtest, table: pd.DataFrame) -> Iterator[tuple[int, str, p
 
 
 def _panels(result: Backtest, summary: pd.DataFrame, along: str, label: str) -> Iterator[Panel]:
-    views = (
+    views: tuple[tuple[str, Axis, list[Mark]], ...] = (
         ("crps", Axis("CRPS"), []),
         ("coverage_95", Axis("Inside the 95% interval", percent=True), [Rule(y=0.95)]),
         ("bias", Axis("Bias"), [Rule(y=0)]),

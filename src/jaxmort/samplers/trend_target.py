@@ -54,7 +54,8 @@ class TrendTarget(Target):
     """Its `root` and its adaptation concern the scales alone, because the rescaling whitens the coefficients."""
 
     def _of_scales(self, rescaling: Callable[..., Any]) -> Target:
-        return Target(**vars(self) | {"rescaling": rescaling, "centre": self.centre[: self.n_joint]})
+        changes: dict[str, Any] = {"rescaling": rescaling, "centre": self.centre[: self.n_joint]}
+        return Target(**vars(self) | changes)
 
     def evaluate(self, position: Position) -> tuple[Float[Array, ""], Point]:
         scales, standard = jnp.split(position.white, [self.n_joint])
@@ -67,7 +68,8 @@ class TrendTarget(Target):
             return self, current
         scales = (position._replace(white=position.white[..., :n]) for position in (pilot, current))
         target, moved = self._of_scales(self.rescaling).adapted(*scales)
-        target = TrendTarget(**vars(target) | {"centre": np.append(target.centre, self.centre[n:])})
+        changes: dict[str, Any] = {"centre": np.append(target.centre, self.centre[n:])}
+        target = TrendTarget(**vars(target) | changes)
         return target, moved._replace(white=np.concatenate([moved.white, current.white[..., n:]], axis=-1))
 
 

@@ -79,7 +79,8 @@ def local_trend(data: Population, *, cohort: bool = True, crises: str | int | tu
         gamma = Autoregression("gamma", rho=0.97**data.period, scale=_near(0.018))
         terms.append(Term(age=CohortWeight(), cohort=gamma))
     empirical = bool(marked.any()) and isinstance(crises, str) and crises == "auto"
-    return Model(NegativeBinomial(dispersion=_near(0.012, 0.8)), terms, empirical=empirical, identified_by_priors=True)
+    likelihood = NegativeBinomial(dispersion=_near(0.012, 0.8))
+    return Model(likelihood, tuple(terms), empirical=empirical, identified_by_priors=True)
 
 
 def _near(median: float, spread: float = 0.6) -> LogNormal:
