@@ -25,7 +25,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxmort.files import locked, private_folder
-from jaxmort.hardware import current_precision, find_devices
+from jaxmort.hardware import current_precision, find_devices, jax_setting
 
 LIBRARIES = ("jax", "jaxlib", "equinox", "blackjax", "numpyro", "numpy", "scipy")
 MOST_BYTES = 2_000_000_000
@@ -74,8 +74,8 @@ def _cache_hits() -> Iterator[list[str]]:
 
 def _locate(function: Any, arguments: tuple[Any, ...]) -> Path | None:
     """Where this program is kept: beside JAX's cache, if one is set."""
-    folder = jax.config.jax_compilation_cache_dir
-    if not folder or "://" in folder or not jax.config.jax_enable_compilation_cache:
+    folder = jax_setting("compilation_cache_dir")
+    if not folder or "://" in folder or not jax_setting("enable_compilation_cache"):
         return None
     # Source that was edited while this process ran may not be the code that it holds.
     if any(source.stat().st_mtime > _IMPORTED for source in _sources()):
@@ -97,10 +97,12 @@ def _fetch(path: Path) -> Any | None:
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() != content[:32]:
             return None
-        serialized, ids = pickle.loads(content[32:])
+        (code, inputs, outputs), ids = pickle.loads(content[32:])
         path.touch()
         devices = {device.id: device for device in find_devices("auto")}
-        return serialize_executable.deserialize_and_load(*serialized, execution_devices=[devices[i] for i in ids])
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=[devices[i] for i in ids]
+        )
     except Exception:
         return None
 

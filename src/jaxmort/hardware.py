@@ -24,7 +24,7 @@ def computing(device: str = "auto", precision: str = "auto") -> Iterator[None]:
     """
     if precision not in PRECISIONS:
         raise unknown("precision", precision, PRECISIONS)
-    chosen = jax.config.jax_default_device if device == "auto" else find_devices(device)[0]
+    chosen = jax_setting("default_device") if device == "auto" else find_devices(device)[0]
     with jax.default_device(chosen):
         if precision == "float64" and current_device().platform == "tpu":
             raise InputError("A TPU has no float64. Choose the precision float32, or the device cpu.")
@@ -53,8 +53,13 @@ def find_devices(kind: str) -> list[Any]:
 
 def current_device() -> Any:
     """The device on which a program runs unless its arguments say otherwise."""
-    chosen = jax.config.jax_default_device
+    chosen = jax_setting("default_device")
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def jax_setting(name: str) -> Any:
+    """The value of `jax.config.jax_NAME` in this thread. JAX's annotations leave these out."""
+    return getattr(jax.config, f"jax_{name}")
 
 
 def current_precision() -> str:

@@ -64,7 +64,7 @@ class Folder:
             return None
         if not all((folder / name).is_file() and (folder / name).stat().st_size for name in FILES):
             return None
-        return Row(*(float("nan") if record[name] is None else record[name] for name in Row._fields))
+        return Row._make(float("nan") if record[name] is None else record[name] for name in Row._fields)
 
     def write(self, done: Done) -> None:
         """A new fit's folder appears whole, in one step. In an old one, `run.json` is replaced last."""

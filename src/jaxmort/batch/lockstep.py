@@ -17,7 +17,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmort.compilation import Program, conductor, is_array, signature
-from jaxmort.hardware import arithmetic, find_devices
+from jaxmort.hardware import arithmetic, find_devices, jax_setting
 
 Result = TypeVar("Result")
 
@@ -41,7 +41,7 @@ class _Call(NamedTuple):
 
 def run_in_lockstep(works: Sequence[Callable[[], Result]], lanes: int) -> list[Future[Result]]:
     """Do each piece of work, with their programs run together in `lanes` lanes, a multiple of the devices."""
-    device = jax.config.jax_default_device
+    device = jax_setting("default_device")
     group = _Group(len(works), lanes)
 
     def take_part(lane: int, work: Callable[[], Result]) -> Result:

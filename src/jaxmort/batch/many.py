@@ -133,7 +133,7 @@ def fit_many(
             fits[done.identity] = done.fit
             show("Fitting", len(rows), total)
     fits = {identity: fits.get(identity) for identity, row in rows.items() if row.status != FAILED}
-    batch = Batch(summary_table(rows), folder and folder.path, reused, fits)
+    batch = Batch(summary_table(rows), folder.path if folder else None, reused, fits)
     if not batch.converged:
         message = f"Not every fit of this {batch!r} can be used. The summary gives the reason for each."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)

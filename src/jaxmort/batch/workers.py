@@ -7,12 +7,12 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager
 from typing import Any
 
-import jax
 from loky import ProcessPoolExecutor
 
 from jaxmort.batch.shipping import ship, unship
 from jaxmort.batch.work import Chunk, Done, failure, perform
 from jaxmort.errors import InputError
+from jaxmort.hardware import jax_setting
 
 CONNECTION_SECONDS = 20
 IDLE_SECONDS = 60
@@ -93,7 +93,7 @@ def _feed(chunks: Sequence[Chunk], submit: Submit, capacity: Callable[[], int]) 
 def _environment() -> Iterator[dict[str, str]]:
     """One core for each worker, and a cache that they share, so that each shape is compiled once."""
     with tempfile.TemporaryDirectory(prefix="jaxmort-") as scratch:
-        cache = jax.config.jax_compilation_cache_dir or scratch
+        cache = jax_setting("compilation_cache_dir") or scratch
         yield {"JAX_NUM_CPU_DEVICES": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_COMPILATION_CACHE_DIR": cache}
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +23,7 @@ from jaxmort.samplers.sampler import Sampler
 CASE = ["population", "model"]
 KEYS = [*CASE, "sampler"]
 HEADLINE = "min_ess_bulk_per_hour"
-STATISTICS = {"min": np.min, "median": np.median, "sum": np.sum}
+STATISTICS: dict[str, Callable[..., float]] = {"min": np.min, "median": np.median, "sum": np.sum}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,7 +115,8 @@ def _cases(
     names = [[getattr(each, "name", each) for each in given] for given in (models, samplers)]
     if not (populations and models and samplers) or any(len(set(each)) < len(each) for each in names):
         raise InputError("A benchmark needs data, models and samplers, each under a name of its own.")
-    refusals, used = {}, set()
+    refusals: dict[tuple[str, str], InputError] = {}
+    used = set()
     for (name, population), given, sampler in itertools.product(populations.items(), models, samplers):
         model, label = preset(given, population, settings), getattr(sampler, "name", sampler)
         try:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool
+from jaxtyping import Array, Bool
 
 from jaxmort.data.population import Population
 from jaxmort.models.density import model_axes, model_spaces
@@ -15,7 +15,7 @@ SAMPLE = ("chain", "draw")
 
 
 def label(
-    model: Model, data: Population, parameters: Mapping[str, np.ndarray], leading: tuple[str, ...] = SAMPLE
+    model: Model, data: Population, parameters: Mapping[str, Array | np.ndarray], leading: tuple[str, ...] = SAMPLE
 ) -> xr.Dataset:
     """Parameters whose first axes are `leading`: the effects in the model's order, then the rest by name."""
     coordinates: dict[str, Any] = {name: axis.labels for name, axis in model_axes(model, data).items()}

@@ -23,7 +23,8 @@ def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     near = (scale - 1) + scale * x
     near = jax.lax.select(exponent < 0, scale * whole - 1, near)
     ratio = near / (2 + near)
-    square, series = ratio * ratio, 0.0
+    square = ratio * ratio
+    series: Array | float = 0.0
     for power in range(19 if x.dtype == jnp.float64 else 9, 0, -2):
         series = series * square + 2 / power
     value = ratio * series + math.log(2) * exponent.astype(x.dtype)

@@ -1,6 +1,7 @@
 """A smooth function of one variable, tabulated as short Chebyshev series."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -32,7 +33,7 @@ class Chebyshev(eqx.Module):
 
 @jax.custom_jvp
 def _polynomial(coefficients: Float[Array, " term"], x: Float[Array, ""]) -> Float[Array, ""]:
-    value = 0.0
+    value: Any = 0.0
     for coefficient in jnp.unstack(coefficients):
         value = jax.lax.add(value * x, coefficient)
     return value

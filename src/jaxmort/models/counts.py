@@ -211,7 +211,7 @@ def require_counts(data: Population) -> None:
         )
 
 
-def _shortfall(gap: Surface, phi: Array, deaths: Surface, reference: Surface) -> Surface:
+def _shortfall(gap: Surface, phi: Array, deaths: Surface | np.ndarray, reference: Surface | np.ndarray) -> Surface:
     """Each cell's log density less that of a perfect fit, where the expected deaths are `reference * exp(gap)`."""
     return deaths * gap - (deaths + phi) * log1p((reference * jnp.exp(gap) - deaths) / (deaths + phi))
 
@@ -231,7 +231,7 @@ def _total_shortfall_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]
     return _total_shortfall(*primals), by_phi * tangents[1] - phi * jnp.sum(ratio * tangents[0])
 
 
-def _dispersion_penalty(deaths: Array | np.ndarray, phi: Array | np.ndarray, xp: Any) -> Array:
+def _dispersion_penalty(deaths: Array | np.ndarray, phi: Array | np.ndarray, xp: Any) -> Any:
     """What a finite phi takes from the log density of a perfect fit. `xp` is NumPy or jax.numpy.
 
     Stirling's series is taken out of both log gamma functions by hand: they would cancel to nothing at large phi.

@@ -41,7 +41,7 @@ class Slot(NamedTuple):
         """Whether it is updated in a step of its own."""
         return isinstance(self.owner, Prior) and self.name in self.owner.updated_alone
 
-    def free(self, free: Free) -> Array:
+    def free(self, free: Free | np.ndarray) -> Any:
         return free[self.place].reshape(self.prior.free_shape)
 
 

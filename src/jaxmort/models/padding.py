@@ -86,7 +86,7 @@ def pad(model: Model, data: Population) -> Padded:
         for name, axis in model_axes(model, data).items()
     }
     spaces = density.spaces | {p.name: p.space(axes[axis]) for axis, p in model.effects if axes[axis].padding}
-    known = tuple(
+    known: tuple[dict[str, Any], ...] = tuple(
         {axis: _grown(v, (shape[0], *v.shape[1:]), 0) if axis == "age" else v for axis, v in factors.items()}
         for factors in known_factors(model, data, more_years)
     )

@@ -63,7 +63,7 @@ def rebuild(description: Any) -> Any:
     if description[PART] not in known:
         raise UnknownPartError(f"it uses {description[PART].removeprefix('user.')}, which is not defined here")
     # Fields are set as they were stored: a user's class may have an `__init__` that takes something else.
-    part = object.__new__(known[description[PART]])
+    part: Part = object.__new__(known[description[PART]])
     for field in dataclasses.fields(part):
         if field.name not in fields and field.default is dataclasses.MISSING:
             raise UnknownPartError(f"{type(part).__name__} now has a field {field.name!r} that was not stored")
@@ -101,7 +101,7 @@ class Unavailable:
         )
 
 
-def defined_parts(root: type = Part) -> Iterator[type]:
+def defined_parts(root: type[Part] = Part) -> Iterator[type[Part]]:
     """Every class of part in this process, later definitions last."""
     for kind in root.__subclasses__():
         yield kind

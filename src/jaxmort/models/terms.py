@@ -58,7 +58,7 @@ class Term(Part):
         return {axis: factor for axis, factor in given.items() if factor is not None}
 
 
-def spread(axis: str, values: Values, shape: tuple[int, int]) -> Float[Array, "#age #year column"]:
+def spread(axis: str, values: Values, shape: tuple[int, ...]) -> Float[Array, "#age #year column"]:
     """A factor laid over the grid of ages and years. Cohorts run from the oldest age of the first year."""
     columns = jnp.reshape(values, (len(values), -1))
     if axis != "cohort":

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmort.errors import InputError
 from jaxmort.priors.distributions import Beta
-from jaxmort.priors.gaussian import GaussianPrior, GaussianSpace, Series
+from jaxmort.priors.gaussian import GaussianPrior, GaussianSpace, Points, Series
 from jaxmort.priors.hyperpriors import Hyper, Hyperprior
 from jaxmort.priors.space import Axis, Space
 
@@ -70,7 +70,7 @@ class Arima(GaussianPrior):
     def differences(self) -> int:
         return self.order[1]
 
-    def regressor(self, name: str, points: Float[Array, " difference"], space: Space) -> Float[Array, " difference"]:
+    def regressor(self, name: str, points: Points, space: Space) -> Points:
         return jnp.full_like(points, space.step**self.differences)
 
     def shock_sd(self, hyper: Hyper, space: Space) -> Float[Array, ""]:

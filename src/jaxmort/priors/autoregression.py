@@ -5,9 +5,9 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxmort.priors.gaussian import GaussianPrior, Series
+from jaxmort.priors.gaussian import GaussianPrior, Points, Series
 from jaxmort.priors.hyperpriors import Hyper, Hyperprior
 from jaxmort.priors.space import Space
 
@@ -25,7 +25,7 @@ class Autoregression(GaussianPrior):
     coefficient_fields: ClassVar[tuple[str, ...]] = ("intercept", "slope")
     updated_alone: ClassVar[tuple[str, ...]] = ("rho",)
 
-    def regressor(self, name: str, points: Float[Array, " difference"], space: Space) -> Float[Array, " difference"]:
+    def regressor(self, name: str, points: Points, space: Space) -> Points:
         return points if name == "slope" else jnp.ones_like(points)
 
     def colour(self, shocks: Series, hyper: Hyper) -> Series:

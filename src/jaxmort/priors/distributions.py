@@ -49,7 +49,7 @@ class Normal(Hyperprior):
         return self.mean + self.sd * special.ndtri(probability)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
-        return self.mean + self.sd * jax.random.normal(key, np.broadcast_shapes(shape, self.shape))
+        return jnp.asarray(self.mean + self.sd * jax.random.normal(key, np.broadcast_shapes(shape, self.shape)))
 
 
 class HalfNormal(Hyperprior):
@@ -149,7 +149,7 @@ class Laplace(Hyperprior):
         return self.mean - self.scale * np.sign(probability - 0.5) * np.log(2 * tail)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
-        return self.mean + self.scale * jax.random.laplace(key, np.broadcast_shapes(shape, self.shape))
+        return jnp.asarray(self.mean + self.scale * jax.random.laplace(key, np.broadcast_shapes(shape, self.shape)))
 
 
 class LogGamma(Hyperprior):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmort.priors.distributions import LOG_TWO_PI
-from jaxmort.priors.gaussian import GaussianPrior
+from jaxmort.priors.gaussian import GaussianPrior, Points
 from jaxmort.priors.hyperpriors import Hyper, Hyperprior
 from jaxmort.priors.prior import Values
 from jaxmort.priors.space import Space
@@ -20,7 +20,7 @@ class Exchangeable(GaussianPrior):
     def coefficient_fields(self) -> tuple[str, ...]:  # type: ignore[override]
         return () if isinstance(self.mean, int | float) and self.mean == 0 else ("mean",)
 
-    def regressor(self, name: str, points: Float[Array, " difference"], space: Space) -> Float[Array, " difference"]:
+    def regressor(self, name: str, points: Points, space: Space) -> Points:
         return jnp.ones_like(points)
 
     def shock_sd(self, hyper: Hyper, space: Space) -> Float[Array, ""]:

@@ -19,6 +19,7 @@ from jaxmort.priors.hyperpriors import Hyper, Hyperprior
 from jaxmort.priors.prior import Prior, Values
 from jaxmort.priors.space import Axis, Space, complement
 
+Points = Float[Array | np.ndarray, " point"]
 Series = Float[Array, "difference column"]
 
 
@@ -51,7 +52,7 @@ class GaussianPrior(Prior):
         """How often the values are differenced."""
         return 0
 
-    def regressor(self, name: str, points: Float[Array, " difference"], space: Space) -> Float[Array, " difference"]:
+    def regressor(self, name: str, points: Points, space: Space) -> Points:
         """What a coefficient multiplies in the difference that ends at each of `points`."""
         raise NotImplementedError
 
@@ -133,7 +134,7 @@ class GaussianPrior(Prior):
             future = jnp.diff(values, order)[-1] + jnp.cumsum(future)
         return future
 
-    def _mean(self, hyper: Hyper, points: Float[Array, " point"], space: Space) -> Float[Array, " difference"]:
+    def _mean(self, hyper: Hyper, points: Points, space: Space) -> Float[Array, " difference"]:
         """The regression. A coefficient that `hyper` lacks stands at its prior mean."""
         points = points[self.differences :]
         mean = jnp.zeros_like(points)

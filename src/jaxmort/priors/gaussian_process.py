@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.errors import InputError, unknown
-from jaxmort.priors.gaussian import GaussianPrior, Series
+from jaxmort.priors.gaussian import GaussianPrior, Points, Series
 from jaxmort.priors.hyperpriors import Hyper, Hyperprior
 from jaxmort.priors.prior import Values
 from jaxmort.priors.space import Space
@@ -46,7 +46,7 @@ class GaussianProcess(GaussianPrior):
         if self.kernel not in KERNELS:
             raise unknown("kernel", self.kernel, KERNELS)
 
-    def regressor(self, name: str, points: Float[Array, " difference"], space: Space) -> Float[Array, " difference"]:
+    def regressor(self, name: str, points: Points, space: Space) -> Points:
         return points if name == "slope" else jnp.ones_like(points)
 
     def shock_sd(self, hyper: Hyper, space: Space) -> Float[Array, ""]:

@@ -191,10 +191,7 @@ class Hierarchical(Part):
     def require_positive(self, name: str) -> None:
         """Refuse a field whose value, or whose prior, reaches below zero."""
         value = getattr(self, name)
-        if isinstance(value, Hyperprior):
-            valid = value.support[0] >= 0
-        else:
-            valid = isinstance(value, int | float) and value > 0
+        valid = value.support[0] >= 0 if isinstance(value, Hyperprior) else isinstance(value, int | float) and value > 0
         if not valid:
             raise InputError(
                 f"{self.label(name)} cannot be {value!r}. Give a positive number, or a prior on positive values "

@@ -145,7 +145,7 @@ class MultivariateWalk(Prior):
         sd = jnp.broadcast_to(hyper["scale"] * jnp.sqrt(space.step), self.columns)
         return sd[:, None] * self._correlation(hyper, sd.dtype) * sd
 
-    def _drift(self, hyper: Hyper, space: Space) -> tuple[Float[Array, " #column"], Square]:
+    def _drift(self, hyper: Hyper, space: Space) -> tuple[Float[Array | np.ndarray, " #column"], Square]:
         """The prior mean and covariance of the drift over one step."""
         mean, sd = (self.drift.mean, self.drift.sd) if isinstance(self.drift, Normal) else (hyper["drift"], 0.0)
         return mean * space.step, jnp.where(np.eye(self.columns, dtype=bool), (sd * space.step) ** 2, 0)

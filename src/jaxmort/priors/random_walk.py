@@ -4,9 +4,8 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from jaxmort.priors.gaussian import GaussianPrior
+from jaxmort.priors.gaussian import GaussianPrior, Points
 from jaxmort.priors.hyperpriors import Hyperprior
 from jaxmort.priors.space import Space
 
@@ -25,5 +24,5 @@ class RandomWalk(GaussianPrior):
     def differences(self) -> int:
         return 1
 
-    def regressor(self, name: str, points: Float[Array, " difference"], space: Space) -> Float[Array, " difference"]:
+    def regressor(self, name: str, points: Points, space: Space) -> Points:
         return jnp.full_like(points, space.step)

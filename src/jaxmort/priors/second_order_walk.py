@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmort.priors.gaussian import GaussianPrior, Series
+from jaxmort.priors.gaussian import GaussianPrior, Points, Series
 from jaxmort.priors.hyperpriors import Hyper, Hyperprior
 from jaxmort.priors.space import Space
 
@@ -26,7 +26,7 @@ class SecondOrderWalk(GaussianPrior):
     def differences(self) -> int:
         return int(self.start is None)
 
-    def regressor(self, name: str, points: Float[Array, " difference"], space: Space) -> Float[Array, " difference"]:
+    def regressor(self, name: str, points: Points, space: Space) -> Points:
         if self.start is None:
             return jnp.full_like(points, space.step)
         return points - points[0] if name == "drift" else jnp.ones_like(points)

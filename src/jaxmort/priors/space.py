@@ -60,6 +60,6 @@ def solve_constraints(
     return offset, basis
 
 
-def complement(columns: Float[np.ndarray, "point given"]) -> Float[np.ndarray, "point other"]:
+def complement(columns: Float[Array | np.ndarray, "point given"]) -> Float[np.ndarray, "point other"]:
     """An orthonormal basis of the directions at right angles to independent `columns`."""
     return np.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :].copy()

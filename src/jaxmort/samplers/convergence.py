@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
 def sample(job: Job, samplers: Sequence[Sampler], draws: int | None, fixed: Mapping[str, np.ndarray]) -> Outcome:
     """The first outcome that has converged, or else the best. With `draws`, there is one run of that length."""
     best: Outcome | None = None
-    notes = []
+    notes: list[str] = []
     for sampler in samplers:
         attempts = sampler.attempts(job)
         while True:

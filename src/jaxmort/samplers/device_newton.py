@@ -31,7 +31,7 @@ class _Search(NamedTuple):
     trial: Float[Array, " size"]
     damping: Float[Array, ""]
     converged: Bool[Array, ""]
-    count: Int[Array, ""]
+    trials: Int[Array, ""]
 
 
 def climb(density: Density, rescaling: Rescaling, start: Float[Array, " size"], tolerance: float) -> _Search:
@@ -63,11 +63,11 @@ def climb(density: Density, rescaling: Rescaling, start: Float[Array, " size"], 
         # Where the curvature is not positive a step is NaN: it is refused, and the damping grows.
         newton, step = jax.vmap(lambda ridge: solve(curvature + jnp.diag(ridge), gradient))(ridges)
         converged = gradient @ newton / 2 < tolerance
-        return _Search(point, value, gradient, curvature, point + step, damping, converged, search.count + 1)
+        return _Search(point, value, gradient, curvature, point + step, damping, converged, search.trials + 1)
 
     zero = jnp.zeros((), start.dtype)
     first = _Search(start, zero - jnp.inf, 0 * start, jnp.eye(len(start)), start, zero, jnp.array(False), jnp.array(0))
-    return jax.lax.while_loop(lambda s: ~s.converged & (s.count < TRIALS) & (s.damping < 1e12), attempt, first)
+    return jax.lax.while_loop(lambda s: ~s.converged & (s.trials < TRIALS) & (s.damping < 1e12), attempt, first)
 
 
 _climb_program = Program(climb)

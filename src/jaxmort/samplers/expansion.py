@@ -3,7 +3,7 @@
 import functools
 import itertools
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,9 +30,10 @@ class Quadratic(NamedTuple):
     by_free: Vector
 
 
-def split_effects(density: Density, flat: Flat) -> Effects:
-    """Cut a flat vector into the effects."""
-    effects, start = {}, 0
+def split_effects(density: Density, flat: Flat | np.ndarray) -> Effects:
+    """Cut a flat vector into the effects, which are arrays of its own kind."""
+    effects: dict[str, Any] = {}
+    start = 0
     for prior in density.priors:
         offset = density.spaces[prior.name].offset
         effects[prior.name] = flat[start : (start := start + offset.size)].reshape(offset.shape)

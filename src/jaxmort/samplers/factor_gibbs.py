@@ -13,7 +13,7 @@ from jaxmort.models.density import Density
 from jaxmort.models.dynamic_factors import factor_system, latent_factors
 from jaxmort.models.likelihood import Surface
 from jaxmort.models.terms import spread
-from jaxmort.priors.column_autoregression import ByColumn, Coefficients, ColumnAutoregression
+from jaxmort.priors.column_autoregression import ByColumn, Coefficients, ColumnAutoregression, ColumnSpace
 from jaxmort.priors.lagged import Table
 from jaxmort.samplers.chains import Info, Kernel, Trace
 from jaxmort.samplers.factor_conditionals import (
@@ -71,7 +71,8 @@ class FactorGibbs(Kernel):
             return state, (self.parameters(keys[1], state), accepted, places)
 
         keys = jax.random.split(key, 2 * length).reshape(length, 2)
-        last, (parameters, accepted, places) = jax.lax.scan(iterate, position, keys)
+        last, records = jax.lax.scan(iterate, position, keys)
+        parameters, accepted, places = records
         gradients = jnp.full(length, sum(each.kicks for each in self.normals), jnp.int32)
         return last, Trace(parameters, Info(accepted, jnp.zeros(length, bool), gradients), places)
 
@@ -98,9 +99,11 @@ class FactorGibbs(Kernel):
         def draw(place: int, seen: Seen) -> Table:
             nonlocal factors
             prior, space, hyper = priors[place], spaces[priors[place].name], series[place][1:]
+            assert isinstance(space, ColumnSpace)
             if self.normals:
-                target: Marginal | Mixture = Marginal(prior, space, seen)
-                position = target.pack(*hyper)
+                marginal = Marginal(prior, space, seen)
+                target: Marginal | Mixture = marginal
+                position = marginal.pack(*hyper)
                 if place == 0:
                     target, matrix = self._mixture(factors, seen)
                     position = jnp.append(position, matrix)
@@ -112,7 +115,8 @@ class FactorGibbs(Kernel):
                 hyper, seen = target.unpack(position), target.seen
             values = draw_columns(next(keys), prior, space, *hyper, seen, smoother=not self.normals)
             if not self.normals:
-                *hyper, chance = draw_autoregression(next(keys), prior, space, values, *hyper)
+                coefficients, scale, chance = draw_autoregression(next(keys), prior, space, values, *hyper)
+                hyper = coefficients, scale
             series[place] = Series(values, *hyper)
             accepted.append(chance)
             return values
@@ -141,9 +145,11 @@ class FactorGibbs(Kernel):
     def _mixture(self, factors: Table, seen: Seen) -> tuple[Mixture, Float[Array, "column latent"]]:
         """Split the factors into a basis that mixing leaves alone, and the matrix that makes them from it."""
         term, spaces = self.density.model.terms[1], self.density.spaces
+        space = spaces[term.age.name]
+        assert self.probes is not None and isinstance(space, ColumnSpace)
         matrix = self.probes.T @ factors
         undo = inverse(matrix)[0]
-        loadings = Marginal(term.age, spaces[term.age.name], seen.mixed(undo))
+        loadings = Marginal(term.age, space, seen.mixed(undo))
         mixture = Mixture(loadings, term.period, spaces[term.period.name], product(factors, undo))
         return mixture, matrix[:, : term.period.latent]
 

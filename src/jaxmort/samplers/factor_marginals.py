@@ -5,6 +5,8 @@ the factors in place, although mixing those with each other and with the covaria
 alone. With the loadings integrated out, all of these few directions are free.
 """
 
+from typing import cast
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxmort.kalman.algebra import inverse, product
 from jaxmort.priors.column_autoregression import ByColumn, Coefficients, ColumnAutoregression, ColumnSpace
+from jaxmort.priors.hyperpriors import Hyperprior
 from jaxmort.priors.lagged import Table
 from jaxmort.priors.space import Space
 from jaxmort.priors.vector_autoregression import VectorAutoregression
@@ -25,19 +28,24 @@ class Marginal(eqx.Module):
     space: ColumnSpace
     seen: Seen
 
+    @property
+    def _priors(self) -> dict[str, Hyperprior]:
+        """This sampler takes no model whose scales are fixed."""
+        return cast(dict[str, Hyperprior], self.prior.hyperparameters())
+
     def pack(self, coefficients: Coefficients, scale: ByColumn) -> Float[Array, " free"]:
         """The position for these hyperparameters."""
-        free = self.prior.hyperparameters()["coefficients"].unconstrain(coefficients)
+        free = self._priors["coefficients"].unconstrain(coefficients)
         return jnp.append(free, jnp.log(scale))
 
     def unpack(self, position: Float[Array, " free"]) -> tuple[Coefficients, ByColumn]:
         """The inverse of `pack`."""
         rows = position.reshape(-1, self.prior.width)
-        return self.prior.hyperparameters()["coefficients"].constrain(rows[:-1]), jnp.exp(rows[-1])
+        return self._priors["coefficients"].constrain(rows[:-1]), jnp.exp(rows[-1])
 
     def log_density(self, position: Float[Array, " free"]) -> Float[Array, ""]:
         """The log density of a position, up to a constant."""
-        (coefficients, scale), priors = self.unpack(position), self.prior.hyperparameters()
+        (coefficients, scale), priors = self.unpack(position), self._priors
         total = priors["coefficients"].free_log_density(position[: -len(scale)].reshape(priors["coefficients"].shape))
         total += jnp.sum(priors["scale"].log_prob(scale) + jnp.log(scale))
         return total + log_column_evidence(self.prior, self.space, coefficients, scale, self.seen)

@@ -79,10 +79,10 @@ def start(density: Density, chains: Chains) -> Start:
             *((0.9 * prior.walk(), np.exp(_rough(prior)[-1:] + 0.1 * rng.standard_normal())) for prior in cohort),
         ]
         series = (
-            Series(np.reshape(density.spaces[prior.name].offset, (-1, prior.width)), *hyper)
+            Series._make((np.reshape(density.spaces[prior.name].offset, (-1, prior.width)), *hyper))
             for prior, hyper in zip(kernel.autoregressions, hypers, strict=True)
         )
-        states.append(State(np.zeros(len(density.cells.values)), factors, tuple(series), noise))
+        states.append(State._make((np.zeros(len(density.cells.values)), factors, tuple(series), noise)))
     chains.positions = jax.tree.map(lambda *each: np.stack(each), *states)
     masses = [round(float(mode.log_mass - found[0].log_mass), 1) for mode in found]
     return Start(FactorGibbs(density, tuple(normals), kernel.probes), masses)

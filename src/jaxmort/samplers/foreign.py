@@ -42,8 +42,8 @@ class Foreign(Kernel):
             return state, (self.target.parameters(keys[1], self.target.evaluate(now)[1], now.alone), record)
 
         start = algorithm.init(jnp.concatenate(position))
-        last, (parameters, info) = jax.lax.scan(iterate, start, jax.random.split(key, (length, 2)))
-        return split(last.position), Trace(parameters, info)
+        last, records = jax.lax.scan(iterate, start, jax.random.split(key, (length, 2)))
+        return split(last.position), Trace(*records)
 
 
 def blackjax_sampler(name: str, algorithm: Algorithm, *, warmup: int = 500, gradients: int = 0) -> Sampler:

@@ -20,7 +20,7 @@ from jaxmort.samplers.expansion import Flat, split_effects
 from jaxmort.samplers.joint_mode import JointMode, find_joint_mode, shared_entries
 from jaxmort.samplers.rescaling import Rescaling
 from jaxmort.samplers.sampler import Job
-from jaxmort.samplers.target import Alone, Point, Position, White, _covariance, _shrunk_root
+from jaxmort.samplers.target import Alone, Point, Position, White, positive_inverse, shrunk_root
 from jaxmort.samplers.warp import Warp, fit_warp, no_warp
 
 
@@ -91,9 +91,9 @@ class JointTarget(eqx.Module):
         of_all, of_each = self._split(centred._white(straight[:count]))
         shared, own = _hyper_counts(self.density)
         shared_root, own_root = np.array(self.shared_root), np.array(self.own_root)
-        shared_root[:, :shared] = shared_root[:, :shared] @ _shrunk_root(of_all[:, :shared])
+        shared_root[:, :shared] = shared_root[:, :shared] @ shrunk_root(of_all[:, :shared])
         for root, white in zip(own_root, of_each.swapaxes(0, 1), strict=True):
-            root[:, :own] = root[:, :own] @ _shrunk_root(white[:, :own])
+            root[:, :own] = root[:, :own] @ shrunk_root(white[:, :own])
 
         target = dataclasses.replace(centred, shared_root=shared_root, own_root=own_root)
         return target, current._replace(white=target._white(straight[count:]))
@@ -156,7 +156,7 @@ def whiten_jointly(joint: JointDensity, mode: JointMode) -> JointTarget:
     """The target whose standard normal is the Laplace approximation at the mode."""
     marks = shared_entries(joint)
     arrow = Arrow.where(np.append(marks.free, marks.coefficients))
-    of_all, lean, of_each = arrow.eliminate(mode.curvature, _covariance)
+    of_all, lean, of_each = arrow.eliminate(mode.curvature, positive_inverse)
     return JointTarget(
         joint,
         stack(mode.rescalings),

@@ -26,8 +26,8 @@ class NUTS(Kernel):
 
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
         keys = jax.random.split(key, length)
-        last, (parameters, info, positions) = jax.lax.scan(lambda now, key: self.step(now, key), position, keys)
-        return last, Trace(parameters, info, positions)
+        last, records = jax.lax.scan(lambda now, key: self.step(now, key), position, keys)
+        return last, Trace(*records)
 
     def step(self, position: Position, key: PRNGKeyArray) -> tuple[Position, tuple[dict[str, Array], Info, Position]]:
         """One tree, then the hyperparameters that are updated alone."""

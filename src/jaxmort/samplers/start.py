@@ -1,5 +1,7 @@
 """Starting values: least squares on crude rates, then maximum likelihood."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg
@@ -51,7 +53,8 @@ def _fit_term(density: Density, term: Term, known: dict, residual: Grid, weights
             views[axis][:] = np.interp(np.arange(size), seen, total[seen] / mass[seen]) if len(seen) else 0
         residual = residual - np.prod([views[axis][places[axis]] for axis in views], axis=0)
         if len(unknown) > 1:
-            _meet_profile_constraint(density.spaces[term.factors["age"].name].offset, column, *map(views.get, unknown))
+            offset = np.asarray(density.spaces[term.factors["age"].name].offset)
+            _meet_profile_constraint(offset, column, *(views[axis] for axis in unknown))
     return factors, residual
 
 
@@ -85,8 +88,8 @@ def maximise_effects(density: Density, flat: Vector, free: Vector, *, tolerance:
     """The most probable effects for these hyperparameters, searched from `flat`."""
 
     def objective(flat: Vector) -> tuple[float, Derivatives]:
-        parts = expand_likelihood(density, flat, free)[0], expand_prior(density, flat, free)
-        value, gradient, curvature, _ = map(sum, zip(*parts, strict=True))
+        parts: tuple[Any, Any] = expand_likelihood(density, flat, free)[0], expand_prior(density, flat, free)
+        value, gradient, curvature, _ = (first + second for first, second in zip(*parts, strict=True))
         return value, lambda: (gradient, curvature)
 
     _, basis = joint_space(density)

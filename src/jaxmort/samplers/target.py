@@ -97,7 +97,7 @@ class Target(eqx.Module):
             return white + (warp.inverse(old(straight)[0]) - straight) @ back.T
 
         white = rewarped(white)
-        shift, stretch = white.mean(axis=0), _shrunk_root(white[:, :n])
+        shift, stretch = white.mean(axis=0), shrunk_root(white[:, :n])
         root = np.array(self.root)
         slopes = _clear_slopes(np.linalg.solve(stretch, (white - shift)[:, :n].T).T, (white - shift)[:, n:])
         root[:, :n] = root[:, :n] @ stretch + root[:, n:] @ slopes.T
@@ -130,7 +130,7 @@ class Target(eqx.Module):
         clear = (variances > (1 + noise) ** 2) | ((variances < (1 - noise) ** 2) & (noise < 1))
         sds = np.sqrt(np.where(clear, np.maximum(variances, 1e-4), 1))
         shift = white.mean(axis=0)
-        upper = np.linalg.qr((self.root @ (directions * sds)).T, mode="r")
+        upper = np.asarray(np.linalg.qr((self.root @ (directions * sds)).T, mode="r"))
         root = upper.T * np.sign(np.diag(upper))
         moved = linalg.solve_triangular(root, self.root @ (np.asarray(current.white) - shift).T, lower=True).T
         target = dataclasses.replace(self, centre=self.centre + self.root @ shift, root=root)
@@ -143,7 +143,7 @@ def whiten(density: Density, mode: Mode) -> Target:
     n_alone = sum(slot.alone for slot in density.slots)
     alone = order[density.n_free - n_alone : density.n_free]
     joint = order[~np.isin(order, alone)]
-    root = linalg.cholesky(_covariance(mode.curvature[np.ix_(joint, joint)]), lower=True)
+    root = linalg.cholesky(positive_inverse(mode.curvature[np.ix_(joint, joint)]), lower=True)
     alone_sd = 1 / np.sqrt(np.maximum(np.diag(mode.curvature)[alone], MIN_CURVATURE))
     warp = no_warp(density.n_free - n_alone)
     return Target(density, mode.rescaling, mode.point[joint], root, mode.point[alone], alone_sd, warp)
@@ -161,7 +161,7 @@ def _joint_first(density: Density) -> list[int]:
     return [index for slot in slots for index in range(slot.place.start, slot.place.stop)]
 
 
-def _covariance(curvature: Matrix) -> Matrix:
+def positive_inverse(curvature: Matrix) -> Matrix:
     """The inverse, made positive where the search did not end at a true maximum."""
     values, vectors = np.linalg.eigh(np.nan_to_num(curvature))
     return (vectors / np.maximum(np.abs(values), MIN_CURVATURE)) @ vectors.T
@@ -178,7 +178,7 @@ def _clear_slopes(hyper: Float[np.ndarray, "draw n"], rest: Float[np.ndarray, "d
     return np.where(np.abs(slopes) > CLEAR * errors, slopes, 0)
 
 
-def _shrunk_root(draws: Float[np.ndarray, "draw n"]) -> Matrix:
+def shrunk_root(draws: Float[np.ndarray, "draw n"]) -> Matrix:
     """A root of the draws' covariance, shrunk towards the identity as if by some imaginary draws."""
     count, size = draws.shape
     deviations, imaginary = draws - draws.mean(axis=0), 5 * size

@@ -3,6 +3,8 @@
 A scale that may be 0 has a long tail on one side of its logarithm and a wall on the other. No one step size suits both.
 """
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
@@ -22,8 +24,8 @@ class Warp(eqx.Module):
     width: Float[Array | np.ndarray, " joint"]
     skew: Float[Array | np.ndarray, "*batch joint"]
 
-    def __call__(self, straight: Values) -> tuple[Values, Values]:
-        """The free values, and the slope at each."""
+    def __call__(self, straight: Values) -> tuple[Any, Any]:
+        """The free values, and the slope at each: JAX arrays in a program, NumPy arrays on the host."""
         offset = straight - self.middle
         radius = (self.width**2 + offset**2) ** 0.5
         return straight + self.skew * (radius - self.width), 1 + self.skew * offset / radius
@@ -38,7 +40,7 @@ def no_warp(size: int) -> Warp:
     return Warp(np.zeros(size), np.ones(size), np.zeros(size))
 
 
-def fit_warp(draws: Float[np.ndarray, "draw joint"]) -> Warp:
+def fit_warp(draws: Float[Array | np.ndarray, "draw joint"]) -> Warp:
     """The warp under which the draws of each hyperparameter are most probably normal."""
     low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
     width = np.maximum(WIDTH * (high - low) / 2, 1e-6)

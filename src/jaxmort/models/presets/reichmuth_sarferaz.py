@@ -49,7 +49,7 @@ def reichmuth_sarferaz(
     def by_column(latent: float, given: Any) -> Float[np.ndarray, "..."]:
         return np.append(np.full(factors, latent), np.broadcast_to(given, len(names))).squeeze()
 
-    likelihood = LogRates(data.ages, noise=Power(Gamma(0.01 / 2, 3 / 2), -2), clusters=data.ages[:1])
+    likelihood = LogRates(tuple(data.ages), noise=Power(Gamma(0.01 / 2, 3 / 2), -2), clusters=tuple(data.ages[:1]))
     rates, precision = likelihood.crude(data)
     _, profile, index = principal_components(rates, precision > 0, 1)
     # Every factor has loadings that sum to 1, and so the units of the Lee-Carter index.
@@ -88,7 +88,7 @@ def reichmuth_sarferaz(
         scale, start = HalfNormal(0.05 * n_ages), Normal(0, 0.3 * n_ages)
         gamma = ColumnAutoregression("gamma", lags=cohort_lags, scale=scale, start=start, sums_to=0, detrended=1)
         terms.append(Term(age=weights, cohort=gamma))
-    return Model(likelihood, terms, empirical=bool(tightness or age_tightness or names))
+    return Model(likelihood, tuple(terms), empirical=bool(tightness or age_tightness or names))
 
 
 def _covariates(data: Population, count: int | None) -> tuple[list[str], Float[np.ndarray, "year covariate"]]:

@@ -22,7 +22,7 @@ def attempts(job: Job) -> Iterator[Attempt]:
     step_size, variances = 0.5 * len(target.centre) ** -0.25, np.ones(len(target.centre))
     for blocks in WINDOWS:
         trace = chains.run(NUTS(target, np.array(step_size), variances), blocks * BLOCK, "Warming up NUTS")
-        accepted = trace.info.acceptance_rate.mean(axis=1)
+        accepted = np.asarray(trace.info.acceptance_rate).mean(axis=1)
         step_size *= _correction(min(accepted.mean(), 1.2 * accepted.min()))
         if blocks > 1:
             target, chains.positions = target.adapted(trace.positions, chains.positions)
