@@ -1,5 +1,6 @@
 """`jaxmort backtest`: how well models would have forecast the past."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,9 +10,7 @@ from jaxmort.cli import options, selection
 from jaxmort.errors import InputError
 from jaxmort.files import check_destination
 
-
-def _option(name: str, metavar: str, text: str, panel: str = "Backtest") -> Any:
-    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel)
+_option = partial(options.option, panel="Backtest")
 
 
 @selection.selects_data
@@ -19,20 +18,16 @@ def command(
     source: Annotated[Path, typer.Argument(metavar="DATA", help="A data file, or a folder or zip of HMD files.")],
     out: options.Out,
     selected: dict[str, Any],
-    sex: Annotated[list[str] | None, _option("--sex", "SEX", "Repeatable. By default female and male.", "Data")] = None,
-    population: Annotated[
-        list[str] | None, _option("--population", "NAME", "Repeatable. By default all.", "Data")
-    ] = None,
-    model: Annotated[
-        list[str] | None, _option("--model", "NAME", "Repeatable. By default lee-carter.", "Model")
-    ] = None,
+    sex: selection.Sexes = None,
+    population: selection.PopulationNames = None,
+    model: options.ModelNames = None,
     origins: Annotated[
         str | None, _option("--origins", "YEARS", "The last years fitted, as in 1999,2009 or 2005-2009.")
     ] = None,
     window: Annotated[int | None, _option("--window", "YEARS", "Years in each fit. By default all before.")] = None,
     horizon: options.Horizon = 10,
     baseline: Annotated[str, _option("--baseline", "NAME", "The model that ratios are to, or none.")] = "ml-lee-carter",
-    paths: Annotated[int, _option("--paths", "N", "Simulated paths in each forecast.", "Forecast")] = 1000,
+    paths: Annotated[int, options.option("--paths", "N", "Simulated paths in each forecast.", "Forecast")] = 1000,
     jump_off: options.JumpOff = "fitted",
     settings: options.Settings = None,
     sampler: options.SamplerName = "auto",

@@ -1,5 +1,6 @@
 """`jaxmort batch`: many populations, sexes and models."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,9 +8,7 @@ import typer
 
 from jaxmort.cli import options, selection
 
-
-def _option(name: str, metavar: str, text: str, panel: str = "Hardware") -> Any:
-    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel)
+_option = partial(options.option, panel="Hardware")
 
 
 @selection.selects_data
@@ -17,13 +16,9 @@ def command(
     source: Annotated[Path, typer.Argument(metavar="DATA", help="A folder or zip of HMD files, or a long table.")],
     out: options.Out,
     selected: dict[str, Any],
-    sex: Annotated[list[str] | None, _option("--sex", "SEX", "Repeatable. By default female and male.", "Data")] = None,
-    population: Annotated[
-        list[str] | None, _option("--population", "NAME", "Repeatable. By default all.", "Data")
-    ] = None,
-    model: Annotated[
-        list[str] | None, _option("--model", "NAME", "Repeatable. By default lee-carter.", "Model")
-    ] = None,
+    sex: selection.Sexes = None,
+    population: selection.PopulationNames = None,
+    model: options.ModelNames = None,
     settings: options.Settings = None,
     sampler: options.SamplerName = "auto",
     chains: options.ChainCount = 4,

@@ -9,19 +9,17 @@ from jaxmort.cli import options, selection
 from jaxmort.files import check_destination
 
 
-def _option(name: str, text: str, panel: str) -> Any:
-    return typer.Option(name, metavar="NAME", help=f"Repeatable. {text}", rich_help_panel=panel)
-
-
 @selection.selects_data
 def command(
     source: Annotated[list[Path], typer.Argument(metavar="DATA...", help="One file or several.")],
     out: options.Out,
     selected: dict[str, Any],
-    model: Annotated[list[str] | None, _option("--model", "By default lee-carter.", "Model")] = None,
+    model: options.ModelNames = None,
     settings: options.Settings = None,
-    sampler: Annotated[list[str] | None, _option("--sampler", "By default split-hmc and nuts.", "Sampling")] = None,
-    repeats: Annotated[int, typer.Option(metavar="N", help="Fits by each sampler.", rich_help_panel="Sampling")] = 3,
+    sampler: Annotated[
+        list[str] | None, options.option("--sampler", "NAME", "Repeatable. By default split-hmc and nuts.", "Sampling")
+    ] = None,
+    repeats: Annotated[int, options.option("--repeats", "N", "Fits by each sampler.", "Sampling")] = 3,
     chains: options.ChainCount = 4,
     draws: options.Draws = None,
     seed: options.Seed = 0,

@@ -1,6 +1,7 @@
 """`jaxmort forecast`: forecast a saved fit again, and write what a valuation needs."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,12 +17,8 @@ FORMAT = 1
 PATH_FORMATS = ("nc", "csv", "csv.gz")
 
 
-def _extra(name: str, metavar: str | None, text: str, panel: str = "Further results") -> Any:
-    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel)
-
-
-def _contract(name: str, metavar: str, text: str) -> Any:
-    return _extra(name, metavar, text, "Annuities and endowments")
+_extra = partial(options.option, panel="Further results")
+_contract = partial(options.option, panel="Annuities and endowments")
 
 
 def command(
@@ -29,11 +26,12 @@ def command(
     out: options.Out,
     horizon: options.Horizon = 30,
     seed: options.Seed = 0,
-    paths: Annotated[int, _extra("--paths", "N", "The number of simulated paths.", "Forecast")] = 2000,
+    paths: Annotated[int, options.option("--paths", "N", "The number of simulated paths.", "Forecast")] = 2000,
     uncertainty: options.Uncertainty = "both",
     jump_off: options.JumpOff = "fitted",
     seen_by: Annotated[
-        str | None, _extra("--source", "NAME", "The source whose noise the future has, for li-zhou.", "Forecast")
+        str | None,
+        options.option("--source", "NAME", "The source whose noise the future has, for li-zhou.", "Forecast"),
     ] = None,
     quantiles: options.Quantiles = None,
     q_table: Annotated[bool, _extra("--q-table", None, "Write mean death probabilities by age and year.")] = False,

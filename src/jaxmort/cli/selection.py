@@ -4,21 +4,18 @@ import functools
 import inspect
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from jaxmort.cli.options import option
 from jaxmort.data.ranges import Range, as_range
 from jaxmort.errors import DataWarning
 
-
-def _option(name: str, metavar: str, text: str, panel: str = "Data") -> Any:
-    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
-
-
-_UNCLEAR = "When a file is ambiguous"
+_option = functools.partial(option, panel="Data", show_default=False)
+_unclear = functools.partial(_option, panel="When a file is ambiguous")
 
 Data = Annotated[
     Path,
@@ -42,27 +39,26 @@ Covariate = Annotated[
 ]
 Column = Annotated[
     list[str] | None,
-    _option("--column", "ROLE=NAME", "The column that holds year, age, sex, deaths, exposure, rate, ...", _UNCLEAR),
+    _unclear("--column", "ROLE=NAME", "The column that holds year, age, sex, deaths, exposure, rate, ..."),
 ]
-Where = Annotated[
-    list[str] | None, _option("--where", "COLUMN=VALUE", "Keep the rows with this value. Repeatable.", _UNCLEAR)
-]
-Sheet = Annotated[str | None, _option("--sheet", "NAME", "The sheet of a workbook, or the R object.", _UNCLEAR)]
+Where = Annotated[list[str] | None, _unclear("--where", "COLUMN=VALUE", "Keep the rows with this value. Repeatable.")]
+Sheet = Annotated[str | None, _unclear("--sheet", "NAME", "The sheet of a workbook, or the R object.")]
 ExposuresSheet = Annotated[
-    str | None, _option("--exposures-sheet", "NAME", "The sheet or R object that holds the exposures.", _UNCLEAR)
+    str | None, _unclear("--exposures-sheet", "NAME", "The sheet or R object that holds the exposures.")
 ]
-Holds = Annotated[str | None, _option("--holds", "WHAT", "What DATA holds: deaths, exposure, rate or qx.", _UNCLEAR)]
-Decimal = Annotated[str | None, _option("--decimal", "MARK", "The decimal mark: '.' or ','.", _UNCLEAR)]
-Encoding = Annotated[str | None, _option("--encoding", "NAME", "The text encoding, such as cp1250.", _UNCLEAR)]
-RatesPer = Annotated[float | None, _option("--rates-per", "N", "Rates are per N people, such as 1000.", _UNCLEAR)]
+Holds = Annotated[str | None, _unclear("--holds", "WHAT", "What DATA holds: deaths, exposure, rate or qx.")]
+Decimal = Annotated[str | None, _unclear("--decimal", "MARK", "The decimal mark: '.' or ','.")]
+Encoding = Annotated[str | None, _unclear("--encoding", "NAME", "The text encoding, such as cp1250.")]
+RatesPer = Annotated[float | None, _unclear("--rates-per", "N", "Rates are per N people, such as 1000.")]
 ExposureType = Annotated[
     str | None,
-    _option("--exposure-type", "TYPE", "central, initial, or january or december for populations.", _UNCLEAR),
+    _unclear("--exposure-type", "TYPE", "central, initial, or january or december for populations."),
 ]
-Trust = Annotated[
-    bool | None,
-    typer.Option("--trust", help="Use data that look swapped, mismatched or wrongly scaled.", rich_help_panel=_UNCLEAR),
-]
+Trust = Annotated[bool | None, _unclear("--trust", None, "Use data that look swapped, mismatched or wrongly scaled.")]
+Sexes = Annotated[list[str] | None, _option("--sex", "SEX", "Repeatable. By default female and male.")]
+PopulationNames = Annotated[list[str] | None, _option("--population", "NAME", "Repeatable. By default all.")]
+
+_KEYWORD = inspect.Parameter.KEYWORD_ONLY
 
 # Each key is a keyword of `jaxmort.read`.
 _OPTIONS = {
@@ -98,45 +94,51 @@ def reads_data(command: Callable[..., Any], *, print_notes: bool = True) -> Call
 
     Its notes go to standard error, unless the command shows them itself.
     """
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    own = inspect.signature(command, eval_str=True).parameters
-    parameters = [
-        inspect.Parameter("source", keyword, annotation=Data),
-        *(inspect.Parameter(name, keyword, default=None, annotation=kind) for name, kind in _OPTIONS.items()),
-        *(parameter.replace(kind=keyword) for name, parameter in own.items() if name != "data"),
-    ]
 
     @functools.wraps(command)
     def with_data(source: Path, **arguments: Any) -> Any:
         from jaxmort.data.reading import read
 
-        given = {name: arguments.pop(name, None) for name in _OPTIONS}
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # Each is among the notes.
-            data = read(source, **{name: value for name, value in given.items() if value is not None})
+            data = read(source, **_take(arguments, _OPTIONS))
         for note in data.notes if print_notes else ():
             print(f"Note: {note}", file=sys.stderr)
         return command(data=data, **arguments)
 
-    with_data.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    with_data.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return with_data
+    source = inspect.Parameter("source", _KEYWORD, annotation=Data)
+    return _signed(with_data, [source, *_optional(_OPTIONS), *_own(command, "data")])
 
 
 def selects_data(command: Callable[..., Any]) -> Callable[..., Any]:
     """Give a Typer command the data options that it does not define itself, and call it with them as `selected`."""
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    own = inspect.signature(command, eval_str=True).parameters
-    added = {name: kind for name, kind in _OPTIONS.items() if name not in own}
-    parameters = [
-        *(parameter.replace(kind=keyword) for name, parameter in own.items() if name != "selected"),
-        *(inspect.Parameter(name, keyword, default=None, annotation=kind) for name, kind in added.items()),
-    ]
+    own = _own(command, "selected")
+    added = {name: kind for name, kind in _OPTIONS.items() if name not in {parameter.name for parameter in own}}
 
     @functools.wraps(command)
     def with_selection(**arguments: Any) -> Any:
-        given = {name: arguments.pop(name, None) for name in added}
-        return command(selected={name: value for name, value in given.items() if value is not None}, **arguments)
+        selected = _take(arguments, added)
+        return command(selected=selected, **arguments)
 
-    with_selection.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    with_selection.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return with_selection
+    return _signed(with_selection, [*own, *_optional(added)])
+
+
+def _own(command: Callable[..., Any], supplied: str) -> list[inspect.Parameter]:
+    """A command's parameters, less the one that its decorator supplies."""
+    parameters = inspect.signature(command, eval_str=True).parameters
+    return [parameter.replace(kind=_KEYWORD) for name, parameter in parameters.items() if name != supplied]
+
+
+def _optional(kinds: Mapping[str, Any]) -> list[inspect.Parameter]:
+    return [inspect.Parameter(name, _KEYWORD, default=None, annotation=kind) for name, kind in kinds.items()]
+
+
+def _take(arguments: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """Remove these options from the arguments, and return those that were given."""
+    return {name: value for name in names if (value := arguments.pop(name, None)) is not None}
+
+
+def _signed(wrapper: Any, parameters: list[inspect.Parameter]) -> Callable[..., Any]:
+    """Show Typer these parameters in place of the wrapper's own."""
+    wrapper.__signature__ = inspect.Signature(parameters)
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper
