@@ -7,13 +7,14 @@ compiling, then without. The comparison runs as the command, in a process of its
 """
 
 import argparse
-import os
 import resource
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+
+from measuring import DATA, peak_gigabytes
 
 from jaxmort.cli.process import configure_process
 
@@ -24,7 +25,7 @@ MOST_RATIO, MOST_GIGABYTES = 1.0, 2.0
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="one model, on fewer ages")
-    parser.add_argument("--data", type=Path, default=Path(os.environ.get("JAXMORT_DATA", "../shared/data")))
+    parser.add_argument("--data", type=Path, default=DATA)
     options = parser.parse_args()
     configure_process()
     import jaxmort as jm
@@ -45,19 +46,19 @@ def main() -> None:
                 print(f"{name:16} {run:6} {fitting:7.2f} {bridging:11.2f} {ratios[-1]:6.2f}  {found}", flush=True)
             fit.save(path)
         print(f"Largest ratio: {max(ratios):.2f} (the target is {MOST_RATIO:g} or less)")
-        print(f"Comparing them peaks at {peak_gigabytes(paths):.2f} GB (the target is under {MOST_GIGABYTES:g})")
+        print(f"Comparing them peaks at {comparing_gigabytes(paths):.2f} GB (the target is under {MOST_GIGABYTES:g})")
 
 
-def peak_gigabytes(paths: list[str]) -> float:
+def comparing_gigabytes(paths: list[str]) -> float:
     """Through a small go-between, because a forked child starts with the peak of its parent."""
-    measure = f"import runpy, sys; runpy.run_path({__file__!r})['compare'](sys.argv[1:])"
-    return float(subprocess.check_output([sys.executable, "-c", measure, *paths], text=True))
+    line = [sys.executable, "-c", "import sys, evidence; evidence.compare(sys.argv[1:])", *paths]
+    return float(subprocess.check_output(line, text=True, cwd=Path(__file__).parent))
 
 
 def compare(paths: list[str]) -> None:
     line = [sys.executable, "-m", "jaxmort", "compare", *(paths * 2 if len(paths) == 1 else paths), "--quiet"]
     subprocess.run(line, check=True, stdout=sys.stderr)
-    print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
+    print(peak_gigabytes(resource.RUSAGE_CHILDREN))
 
 
 if __name__ == "__main__":

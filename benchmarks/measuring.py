@@ -1,7 +1,9 @@
-"""Timing a whole process, and finding the real data."""
+"""The time and memory of a whole process, and finding the real data."""
 
 import os
+import resource
 import subprocess
+import sys
 import threading
 import time
 from collections.abc import Mapping, Sequence
@@ -11,7 +13,7 @@ from typing import NamedTuple
 
 import psutil
 
-DATA = Path(os.environ.get("JAXMORT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = Path(os.environ.get("JAXMORT_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 
 
 class Measured(NamedTuple):
@@ -21,6 +23,11 @@ class Measured(NamedTuple):
     started: float
     seconds: float
     gigabytes: float
+
+
+def peak_gigabytes(who: int = resource.RUSAGE_SELF) -> float:
+    """The peak resident memory of this process so far, or of its largest child."""
+    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def measure(command: Sequence[object], cache: Path, log: Path) -> Measured:

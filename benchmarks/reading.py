@@ -5,7 +5,6 @@
 """
 
 import argparse
-import os
 import sys
 import tempfile
 import time
@@ -15,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
+from measuring import DATA
 
 import jaxmort as jm
 
@@ -95,8 +95,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only show that the benchmark runs")
     quick = parser.parse_args().quick
-    data = Path(os.environ.get("JAXMORT_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
-    met = [beside_pandas(data / "hmd", quick), growth(quick)]
+    met = [beside_pandas(DATA / "hmd", quick), growth(quick)]
     if not (quick or all(met)):
         sys.exit(f"Missed a target: at most {MOST_TIME:g} times pandas, and growth of at most {MOST_GROWTH:g} times.")
 

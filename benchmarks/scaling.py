@@ -1,6 +1,5 @@
 """How a draw's time grows with the cells, and how far the sampler is from one bare gradient for each effective draw."""
 
-import resource
 import time
 
 from jaxmort.cli.process import configure_process
@@ -9,7 +8,7 @@ configure_process()
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
-from measuring import DATA  # noqa: E402
+from measuring import DATA, peak_gigabytes  # noqa: E402
 
 import jaxmort as jm  # noqa: E402
 from jaxmort.compilation import Program  # noqa: E402
@@ -59,7 +58,7 @@ def main() -> None:
         print(
             f"{name}: {cells / first[0]:.1f} times the cells, {draw / first[1]:.1f} times the time a draw "
             f"({1e6 * draw:.0f} microseconds), converged: {fit.converged}; an effective draw costs {limit:.1f} bare "
-            f"gradients; peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
+            f"gradients; peak memory {peak_gigabytes():.2f} GB"
         )
 
 

@@ -7,9 +7,6 @@ four chains on one core. Times are CPU time in sampling: compiling and burn-in a
 """
 
 import argparse
-import os
-import resource
-import sys
 import time
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -18,6 +15,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import scipy.linalg  # noqa: F401 (loaded now, so that its threads can be limited)
+from measuring import DATA, peak_gigabytes
 from threadpoolctl import threadpool_limits
 
 import jaxmort as jm
@@ -117,8 +115,7 @@ def made_up(ages: int, years: int) -> jm.Population:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="few draws and sizes, to see that it runs")
-    default = os.environ.get("JAXMORT_DATA", Path(__file__).parents[2] / "shared" / "data")
-    parser.add_argument("--data", type=Path, default=default, help="the folder that holds hmd/USA.*")
+    parser.add_argument("--data", type=Path, default=DATA, help="the folder that holds hmd/USA.*")
     arguments = parser.parse_args()
     draws, path = 1000 if arguments.quick else 10_000, arguments.data / "hmd" / "USA.Deaths_1x1.txt"
     real = path.exists()
@@ -139,8 +136,7 @@ def main() -> None:
     for ages, years in SIZES[:1] if arguments.quick else SIZES:
         each = ours(made_up(ages, years), "auto", 1000)[1] / (1000 * CHAINS)
         print(f"{f'{ages} x {years}':24}{1e6 * each:10.1f}{1e9 * each / (ages * years):11.1f}", flush=True)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(f"\nPeak memory of this whole run: {peak / 1e9:.2f} GB")
+    print(f"\nPeak memory of this whole run: {peak_gigabytes():.2f} GB")
 
 
 if __name__ == "__main__":
