@@ -103,7 +103,7 @@ def test_in_a_browser(browser, folder, hostile, width, columns):
 
     tab.goto(pages[1])
     assert tab.evaluate("document.documentElement.scrollWidth") == width
-    notice = tab.locator(".notice").bounding_box()
+    notice = tab.locator(".notice").first.bounding_box()
     assert notice["y"] + notice["height"] < 800
     boxes = "nodes => nodes.map(node => node.getBoundingClientRect().toJSON())"
     fans = tab.locator("#section-2 .chart").first.locator(".panel").evaluate_all(boxes)

@@ -59,11 +59,13 @@ def rebuild(description: Any) -> Any:
     if OPAQUE in description:
         raise UnknownPartError(f"it holds {description[OPAQUE]}, which is code and was not stored")
     fields = {name: rebuild(value) for name, value in description.items() if name != PART}
-    known = {_tag(kind): kind for kind in defined_parts()}
-    if description[PART] not in known:
+    named = [kind for kind in defined_parts() if _tag(kind) == description[PART]]
+    # A notebook can hold several classes of one name. The latest with the stored fields is meant.
+    named.sort(key=lambda kind: {field.name for field in dataclasses.fields(kind)} == set(fields))
+    if not named:
         raise UnknownPartError(f"it uses {description[PART].removeprefix('user.')}, which is not defined here")
     # Fields are set as they were stored: a user's class may have an `__init__` that takes something else.
-    part: Part = object.__new__(known[description[PART]])
+    part: Part = object.__new__(named[-1])
     for field in dataclasses.fields(part):
         if field.name not in fields and field.default is dataclasses.MISSING:
             raise UnknownPartError(f"{type(part).__name__} now has a field {field.name!r} that was not stored")
