@@ -38,7 +38,7 @@ def command(
     from jaxmort.hardware import computing
 
     fitting = {"model": model, "sampler": sampler, "seed": seed, "chains": chains, "draws": draws}
-    fitting |= {"settings": options.parse_settings(settings), "progress": not quiet}  # type: ignore[dict-item]
+    fitting |= {"settings": options.parse_settings(settings), "progress": not quiet}
     forecasting = {"horizon": horizon, "seed": seed, "uncertainty": uncertainty, "jump_off": jump_off}
     with computing(device, precision):
         fit_and_write(data, out, fitting, forecasting, quantiles=quantiles, evidence=evidence, overwrite=overwrite)

@@ -54,4 +54,4 @@ def pseudo_data(fit: Fit, noise: str = "poisson", seed: int = 0, *, degrees_of_f
         rates = np.where(density.cells.observed, np.exp(truth + np.sqrt(variance) * shocks), np.nan)
         changes = {"deaths": rates * data.exposures} if data.has_counts else {"given_rates": rates}
     note = f"Synthetic: {noise} noise around the posterior means of {fit.model.name}, with seed {seed}."
-    return replace(data, name=f"Pseudo-data from {data.name or 'a fit'}", notes=(note,), **changes)  # type: ignore[arg-type]
+    return replace(data, name=f"Pseudo-data from {data.name or 'a fit'}", notes=(note,), **changes)

@@ -65,7 +65,7 @@ def _derivatives(density: Density) -> Iterator[tuple[Int[np.ndarray, "cell colum
         values = np.asarray(values)
         return np.reshape(values, (len(values), -1))[places[axis].ravel()]
 
-    for term, factors in zip(density.model.terms, density.factors(effects), strict=True):  # type: ignore[arg-type]
+    for term, factors in zip(density.model.terms, density.factors(effects), strict=True):
         laid = dict(zip(factors, np.broadcast_arrays(*map(lay, factors, factors.values())), strict=True))
         for axis, factor in term.factors.items():
             if factor.name in numbers:

@@ -25,7 +25,7 @@ class Site(Distribution):
         super().__init__(event_shape=shape)
 
     @property
-    def support(self) -> Any:  # type: ignore[override]
+    def support(self) -> Any:
         return constraints.independent(constraints.real, len(self.event_shape))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:

@@ -193,4 +193,4 @@ class StatesIntegrated(eqx.Module):
         hyper = {"rho": 1.0} | density.hyper(term.period, free)  # type: ignore[arg-type]
         count = count_normals(index, hyper, years)  # type: ignore[arg-type]
         normals = jnp.zeros(count) if key is None else jax.random.normal(key, (count,))
-        return condition_states(index, hyper, density.spaces[index.name].step, seen, normals)  # type: ignore
+        return condition_states(index, hyper, density.spaces[index.name].step, seen, normals)  # type: ignore[arg-type]

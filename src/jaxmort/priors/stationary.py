@@ -29,7 +29,7 @@ class Stationary(Hyperprior):
     def shape(self) -> tuple[int, ...]:
         return (self.lags, *self.columns)
 
-    def log_prob(self, value: ByLag) -> Float[Array, "*column"]:  # type: ignore[override]
+    def log_prob(self, value: ByLag) -> Float[Array, "*column"]:
         a, b = self._betas()
         log_volume = np.sum(special.betaln(a, b) + (a + b - 1) * math.log(2))
         squares = _partial_autocorrelations(value) ** 2

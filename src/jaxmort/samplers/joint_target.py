@@ -64,7 +64,7 @@ class JointTarget(eqx.Module):
 
         free = self._free(joint)
         totals, flat = self.density.each(one, self.rescaling, of_each[:, own:], free)
-        return totals.sum() + jnp.log(slope).sum(), Point(flat, joint)  # type: ignore[arg-type]
+        return totals.sum() + jnp.log(slope).sum(), Point(flat, joint)
 
     def move_alone(self, point: Point, alone: Alone, uniforms: Array) -> tuple[Array, Float[Array, ""]]:
         return jnp.asarray(alone), jnp.zeros((), alone.dtype)

@@ -38,7 +38,7 @@ SCALED = (Arima, Autoregression, Exchangeable, RandomWalk, PoissonLogNormal)
 def czado(target: Target) -> Plan:
     """Czado et al. (2005), section 3."""
     given = _conditionals(target)
-    centre = split_effects(target.density, target.rescaling.centre)  # type: ignore[arg-type]
+    centre = split_effects(target.density, target.rescaling.centre)
     effects = sorted(target.density.model.terms, key=lambda term: len(term.factors))
     alpha, beta, kappa = (factor for term in effects for factor in term.factors.values())
     ages, years = (_each(len(centre[prior.name]), CZADO_VARIANCE) for prior in (beta, kappa))
