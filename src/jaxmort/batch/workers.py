@@ -72,9 +72,11 @@ def _feed(chunks: Sequence[Chunk], submit: Submit, capacity: Callable[[], int]) 
     running: dict[Future, tuple[Chunk, bool]] = {}
     while waiting or suspects or running:
         while waiting and len(running) < capacity():
-            running[submit(ship(waiting[0]))] = waiting.popleft(), True
+            chunk = waiting.popleft()
+            running[submit(ship(chunk))] = chunk, True
         if not running:
-            running[submit(ship(suspects[0]))] = suspects.popleft(), False
+            chunk = suspects.popleft()
+            running[submit(ship(chunk))] = chunk, False
         for future in wait(running, timeout=5, return_when=FIRST_COMPLETED).done:
             chunk, first_try = running.pop(future)
             try:
