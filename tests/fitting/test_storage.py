@@ -86,11 +86,11 @@ def test_a_newer_format_is_refused(copy):
 
 def test_an_undefined_part_leaves_the_draws_readable(small_fit, copy, tmp_path):
     with h5netcdf.File(copy, "a") as file:
-        file.attrs["model"] = file.attrs["model"].replace('"RandomWalk"', '"user.Jumps"')
+        file.attrs["model"] = file.attrs["model"].replace('"RandomWalk"', '"user.Absent"')
         stored = json.loads(file.attrs["model"])
     loaded = jm.load(copy)
     assert loaded.summary().equals(small_fit.summary())
-    with pytest.raises(jm.InputError, match="Jumps, which is not defined"):
+    with pytest.raises(jm.InputError, match="Absent, which is not defined"):
         jm.forecast(loaded)
     loaded.save(tmp_path / "again.nc")
     assert jm.load(tmp_path / "again.nc").model.description == stored
