@@ -14,6 +14,7 @@ from jaxmort.priors.correlation import Lkj
 from jaxmort.priors.distributions import LOG_TWO_PI, Normal
 from jaxmort.priors.hyperpriors import Hyper, Hyperprior
 from jaxmort.priors.prior import Prior, Values
+from jaxmort.priors.repeated import repeated
 from jaxmort.priors.space import Axis, Space
 from jaxmort.priors.steps import StepSpace, level_with, step_space
 
@@ -54,7 +55,7 @@ class MultivariateWalk(Prior):
 
     def hyperparameters(self) -> dict[str, Hyperprior | float]:
         sampled = {name: getattr(self, name) for name in ("scale", "drift") if name not in self.coefficient_names()}
-        each = {n: Repeated(v, self.columns) if getattr(v, "shape", None) == () else v for n, v in sampled.items()}
+        each = {name: repeated(value, self.columns) for name, value in sampled.items()}
         return each | {"correlation": Lkj(self.columns) if self.correlation is None else self.correlation}
 
     def coefficient_names(self) -> tuple[str, ...]:
@@ -149,33 +150,6 @@ class MultivariateWalk(Prior):
         """The prior mean and covariance of the drift over one step."""
         mean, sd = (self.drift.mean, self.drift.sd) if isinstance(self.drift, Normal) else (hyper["drift"], 0.0)
         return mean * space.step, jnp.where(np.eye(self.columns, dtype=bool), (sd * space.step) ** 2, 0)
-
-
-class Repeated(Hyperprior):
-    """`count` independent values from one distribution."""
-
-    base: Hyperprior
-    count: int
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return self.base.support
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.count,)
-
-    def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return self.base.log_prob(value)
-
-    def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-        return self.base.cdf(value)
-
-    def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-        return self.base.quantile(probability)
-
-    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
-        return self.base.sample(key, np.broadcast_shapes(shape, self.shape))
 
 
 def _quadratic(covariance: Square, rows: Float[Array, "row column"]) -> tuple[Array, Array]:
