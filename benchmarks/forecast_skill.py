@@ -8,19 +8,19 @@ folder after changing a model. --report prints what is there and fits nothing.
 
 import argparse
 import itertools
-import os
 import sys
 import warnings
 from pathlib import Path
 
 import pandas as pd
+from measuring import DATA
 
 import jaxmort as jm
 from jaxmort.comparison.backtest_baseline import BASELINE
 from jaxmort.files import replacing
 
 ROOT = Path(__file__).resolve().parent.parent
-HMD = Path(os.environ.get("JAXMORT_DATA", ROOT.parent / "shared" / "data")) / "hmd"
+HMD = DATA / "hmd"
 TUNED_ON = ("AUS", "BGR", "DNK", "ESP", "EST", "FRATNP", "ISL", "NLD", "POL", "USA")
 SEXES, ORIGINS = ("female", "male"), (1989, 1999, 2009)
 TARGETS, COVERAGE = {"rate": 0.75, "life_expectancy": 0.82}, (0.92, 0.97)

@@ -14,7 +14,9 @@ import tempfile
 import time
 from pathlib import Path
 
-HMD = Path(os.environ.get("JAXMORT_DATA", Path(__file__).resolve().parents[2] / "shared" / "data")) / "hmd"
+from measuring import DATA
+
+HMD = DATA / "hmd"
 MODELS, MOST_RATIO, MOST_GB = ("lee-carter", "local-trend"), 5, 2
 
 

@@ -93,7 +93,7 @@ class GaussianPrior(Prior):
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
         assert isinstance(space, GaussianSpace)
         gram, log_constraints = self._condition(values, hyper, space)
-        gram, log_coefficients = _eliminate(gram, len(gram) - 1)
+        gram, log_coefficients = eliminate(gram, len(gram) - 1)
         log_scale = space.size * (jnp.log(self.shock_sd(hyper, space)) + LOG_TWO_PI / 2)
         log_scale += self.log_determinant(hyper, len(space.normals))
         return space.log_jacobian - log_scale + (log_constraints - log_coefficients - gram[0, 0]) / 2
@@ -104,7 +104,7 @@ class GaussianPrior(Prior):
         if not names:
             return {}
         gram, _ = self._condition(values, hyper, space)
-        rows = [_eliminate(gram, done)[0][0] for done in range(len(names))]
+        rows = [eliminate(gram, done)[0][0] for done in range(len(names))]
         noise = jax.random.normal(key, (len(names),), values.dtype)
         # Row j is coefficient j given those after it, with those before it integrated out: draw from the last back.
         drawn = jnp.zeros(0, values.dtype)
@@ -153,7 +153,7 @@ class GaussianPrior(Prior):
         columns = [getattr(self, name).sd * self.regressor(name, points, space) for name in self.coefficient_names()]
         residual = jnp.diff(values, self.differences) - self._mean(hyper, space.points, space)
         gram = self._gram(jnp.stack([*columns, residual], axis=1), hyper, space)
-        gram, log_constraints = _eliminate(gram, space.normals.shape[1])
+        gram, log_constraints = eliminate(gram, space.normals.shape[1])
         return gram + jnp.diag(jnp.array([1.0] * len(columns) + [0.0], gram.dtype)), log_constraints
 
     def _gram(self, series: Series, hyper: Hyper, space: GaussianSpace) -> Float[Array, "n n"]:
@@ -164,7 +164,7 @@ class GaussianPrior(Prior):
         return both.T @ both
 
 
-def _eliminate(gram: Float[Array, "n n"], count: int) -> tuple[Float[Array, "n-count n-count"], Array | float]:
+def eliminate(gram: Float[Array, "n n"], count: int) -> tuple[Float[Array, "n-count n-count"], Array | float]:
     """The Schur complement of the first `count` rows, and their log determinant.
 
     Unrolled, because on a few rows a call to a Cholesky routine costs far more than the arithmetic.

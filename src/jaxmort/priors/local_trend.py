@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.errors import InputError
 from jaxmort.priors.distributions import LOG_TWO_PI
-from jaxmort.priors.gaussian import _eliminate
+from jaxmort.priors.gaussian import eliminate
 from jaxmort.priors.hyperpriors import Hyper, Hyperprior
 from jaxmort.priors.prior import Prior, Values
 from jaxmort.priors.space import Axis, Space
@@ -148,7 +148,7 @@ class LocalTrend(Prior):
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
         assert isinstance(space, TrendSpace)
         gram, diagonal, _ = self._gram(values, self.variances(hyper), space)
-        rest, log_determinant = jax.vmap(lambda matrix: _eliminate(matrix, len(matrix) - 1))(gram)
+        rest, log_determinant = jax.vmap(lambda matrix: eliminate(matrix, len(matrix) - 1))(gram)
         return -(rest.sum() + jnp.sum(log_determinant) + jnp.log(diagonal).sum() + space.size * LOG_TWO_PI) / 2
 
     def draw_coefficients(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space) -> Hyper:
@@ -159,7 +159,7 @@ class LocalTrend(Prior):
         rows, drawn = [], jnp.zeros((0, len(gram)), values.dtype)
         for _ in range(count):
             rows.append(gram[:, 0].T)
-            gram = jax.vmap(lambda matrix: _eliminate(matrix, 1)[0])(gram)
+            gram = jax.vmap(lambda matrix: eliminate(matrix, 1)[0])(gram)
         for row, shock in zip(rows[::-1], noise[:count], strict=True):
             new = (row[-1] - jnp.sum(row[1:-1] * drawn, axis=0)) / row[0] + shock / jnp.sqrt(row[0])
             drawn = jnp.concatenate([new[None], drawn])

@@ -32,25 +32,25 @@ def disperse(target: Target, chains: Chains) -> None:
 def attempts(job: Job) -> Iterator[Attempt]:
     target, chains = job.target, job.chains
     disperse(target, chains)
-    target, _ = _pilot(target, chains, 4, ANY_TURN, BLOCK, wanted=0.5)
-    target, steps = _pilot(target, chains, STEPS[0], QUARTER_TURN, BLOCK, wanted=0.75)
+    target, _ = run_pilot(target, chains, 4, ANY_TURN, BLOCK, wanted=0.5)
+    target, steps = run_pilot(target, chains, STEPS[0], QUARTER_TURN, BLOCK, wanted=0.75)
     if steps > STEPS[0] or (target.warp and np.abs(target.warp.skew).max(initial=0) > SKEWED):
-        target, steps = _pilot(target, chains, steps // 2, QUARTER_TURN, 2 * BLOCK, wanted=0.85)
+        target, steps = run_pilot(target, chains, steps // 2, QUARTER_TURN, 2 * BLOCK, wanted=0.85)
     yield Attempt(SplitHMC(target, steps, QUARTER_TURN), limit=4_000)
 
     # Here the curvature at the mode has proved a poor guide, so the draws themselves reshape the coordinates.
     for _ in range(RESHAPINGS if type(target) is Target else 1):
-        target, steps = _pilot(target, chains, 8, LONG_TURN, BLOCK, wanted=0.8)
+        target, steps = run_pilot(target, chains, 8, LONG_TURN, BLOCK, wanted=0.8)
         trace = chains.run(SplitHMC(target, steps, LONG_TURN), 5 * BLOCK, "Warming up")
         if type(target) is Target:
             target, chains.positions, change = target.reshaped(trace.positions, chains.positions)
             if change < SETTLED:
                 break
-    target, steps = _pilot(target, chains, 8, LONG_TURN, 10 * BLOCK, wanted=0.85)
+    target, steps = run_pilot(target, chains, 8, LONG_TURN, 10 * BLOCK, wanted=0.85)
     yield Attempt(SplitHMC(target, steps, LONG_TURN), limit=32_000)
 
 
-def _pilot(
+def run_pilot(
     target: Target, chains: Chains, steps: int, angles: tuple[float, float], length: int, *, wanted: float
 ) -> tuple[Target, int]:
     """Add steps until the chains accept the `wanted` share of moves, then adapt the target to their draws."""

@@ -28,7 +28,7 @@ def attempts(job: Job) -> Iterator[Attempt]:
     white = job.chains.normal(len(job.target.centre))
     white[:, : job.target.n_joint] = white[:, : job.target.n_joint].clip(-FARTHEST, FARTHEST)
     job.chains.positions = Position(white, job.chains.normal(0))
-    target, steps = fast._pilot(job.target, job.chains, 3, ANGLES, BLOCK, wanted=0.8)
+    target, steps = fast.run_pilot(job.target, job.chains, 3, ANGLES, BLOCK, wanted=0.8)
     yield Attempt(SplitHMC(target, steps, ANGLES), limit=4_000)
     yield from islice(fast.attempts(job), 1, None)
 
