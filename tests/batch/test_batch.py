@@ -162,7 +162,8 @@ def test_a_dask_cluster_survives_a_killed_worker_and_runs_a_users_prior(tmp_path
                 os.kill(victim, signal.SIGKILL)
 
         address = cluster.scheduler_address
-        assert jm.fit_many(source, model, out=tmp_path / "a", cluster=address, horizon=7, progress=kill).converged
+        disturbed = jm.fit_many(source, model, out=tmp_path / "a", cluster=address, horizon=7, progress=kill)
+        assert disturbed.converged, disturbed.summary["message"].tolist()
         assert jm.fit_many(source, model, out=tmp_path / "b", cluster=client, horizon=7, progress=False).converged
     assert forecasts(tmp_path / "a") == forecasts(tmp_path / "b") != {}
     assert type(jm.load(tmp_path / "a/p0-female-mine/fit.nc").model.terms[1].period).__name__ == "Mine"

@@ -2,8 +2,9 @@
 
 import io
 import json
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import xarray as xr
@@ -47,7 +48,10 @@ def write_groups(groups: Groups, path: PathLike, *, overwrite: bool) -> None:
         node.path: {name: {"fletcher32": True} for name, array in node.data_vars.items() if _is_numbers(array)}
         for node in tree.subtree
     }
-    tree.to_netcdf(content, engine="h5netcdf", encoding=checksums)
+    # Near a Dask cluster, xarray would ask its scheduler for a lock on this buffer, and fail.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        tree.to_netcdf(content, engine="h5netcdf", encoding=checksums)
     with replacing(path, overwrite=overwrite) as scratch:
         scratch.write_bytes(content.getbuffer())
 
