@@ -6,15 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+SPARES = 3
+
 
 def unit_gamma(key: PRNGKeyArray, concentration: Float[Array, ""], shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     """Gamma variates with mean 1, by the rejection method of Marsaglia and Tsang (2000).
 
-    `jax.random.gamma` loops over elements. This proposes for all at once, and at the concentrations of mortality
-    data the first round nearly always fills the surface. Each call for random bits is slow to compile, the more so
-    for a matrix, so one flat call gives a round its normals, its uniforms and the key of the next.
+    `jax.random.gamma` loops over elements. This proposes for all at once, with a few spares for those refused, so
+    that at the concentrations of mortality data one round nearly always fills the surface. Each call for random bits
+    is slow to compile, so one flat call gives a round its normals, its uniforms and the key of the next.
     """
-    size, precision = math.prod(shape), jnp.result_type(concentration, float)
+    cells, precision = math.prod(shape), jnp.result_type(concentration, float)
+    size = cells + SPARES
     concentration = jnp.asarray(concentration, jnp.float32)
     d = jnp.where(concentration < 1, concentration + 1, concentration) - 1 / 3
 
@@ -27,11 +30,16 @@ def unit_gamma(key: PRNGKeyArray, concentration: Float[Array, ""], shape: tuple[
         margin = jnp.log(uniforms[size : 2 * size]) - d * (3 * (growth - step) + step**2 * (1.5 - step))
         # Given acceptance, exp(margin) is a fresh uniform: the one that a concentration below 1 needs.
         logs = 3 * growth + jnp.where(concentration < 1, margin / concentration, 0)
-        return words[2 * size :], jnp.where(jnp.isnan(state[1]) & (margin < 0), logs, state[1])
+        logs = jnp.where(margin < 0, logs, jnp.nan)
+        filled = jnp.where(jnp.isnan(state[1]), logs[:cells], state[1])
+        for spare in logs[cells:]:
+            empty = jnp.isnan(filled)
+            filled = jnp.where(empty & (jnp.arange(cells) == jnp.argmax(empty)), spare, filled)
+        return words[2 * size :], filled
 
     def unfinished(state: tuple[Array, Array]) -> Array:
         return jnp.isnan(state[1]).any() & jnp.isfinite(d) & (concentration > 0)
 
     kind = jax.random.key_impl(key)
-    _, logs = jax.lax.while_loop(unfinished, propose, (jax.random.key_data(key), jnp.full(size, jnp.nan, jnp.float32)))
+    _, logs = jax.lax.while_loop(unfinished, propose, (jax.random.key_data(key), jnp.full(cells, jnp.nan, jnp.float32)))
     return (jnp.exp(logs.astype(precision)) * (d / concentration)).reshape(shape)
