@@ -8,7 +8,7 @@ import typer
 from typer.testing import CliRunner
 
 from jaxmort.cli.inspect import command
-from jaxmort.cli.selection import parse_range, reads_data
+from jaxmort.cli.selection import reads_data
 
 TABLE = "year,age,sex,gone,exposure\n2000,0,f,1.5,100\n2000,1+,f,,200\n2002,0,f,3,300\n2002,1+,f,0,400\n2000,0,m,9,99\n"
 OPTIONS = ["--sex", "female", "--column", "deaths=gone"]
@@ -52,10 +52,6 @@ def test_a_command_keeps_its_own_options(table):
     result = run(own, table, *OPTIONS, "--times", "2")
     assert result.stdout == "3.0\n"
     assert "no data for 2001" in result.stderr
-
-
-def test_parse_range():
-    assert [parse_range(text) for text in ("0-99", "65", "60+", None)] == [(0, 99), (65, 65), (60, None), None]
 
 
 @pytest.mark.parametrize(("options", "status"), [(OPTIONS, 0), (OPTIONS[2:], 2)])

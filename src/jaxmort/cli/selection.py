@@ -11,7 +11,6 @@ from typing import Annotated, Any
 import typer
 
 from jaxmort.cli.options import option
-from jaxmort.data.ranges import Range, as_range
 from jaxmort.errors import DataWarning
 
 _option = functools.partial(option, panel="Data", show_default=False)
@@ -82,11 +81,6 @@ _OPTIONS = {
     "exposure_type": ExposureType,
     "trust": Trust,
 }
-
-
-def parse_range(text: str | None, what: str = "a range") -> Range | None:
-    """`0-99` as (0, 99), `65` as (65, 65) and `60+` as (60, None). An option that was not given stays None."""
-    return None if text is None else as_range(text, what)
 
 
 def reads_data(command: Callable[..., Any], *, print_notes: bool = True) -> Callable[..., Any]:
