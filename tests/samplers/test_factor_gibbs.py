@@ -98,6 +98,27 @@ def test_modes_are_found_and_visited_in_proportion():
     assert np.all(np.abs(batches.mean(axis=0) - expected) < 4 * stats.sem(batches))
 
 
+@Program
+def from_the_wall(beyond, keys):
+    """`exp(-2 x) / 2` is Gamma(1/2). Far out, where it has no mass to speak of, the log density is off by `beyond`."""
+    normals = Normals([np.zeros(1)], [np.sqrt([[0.5]])], 4)
+
+    def log_density(x):
+        return jnp.sum(-x - jnp.exp(-2 * x) / 2 + jnp.where(x > 20, beyond, 0))
+
+    def step(x, key):
+        return normals.move(as_key(key), log_density, x)[0], None
+
+    return jax.vmap(lambda keys: jax.lax.scan(step, jnp.full(1, -2.5), keys)[0][0])(keys)
+
+
+@pytest.mark.parametrize("beyond", [0.0, 1e6, np.nan])
+def test_chains_leave_a_steep_wall_and_refuse_where_it_throws_them(beyond):
+    ends = np.asarray(from_the_wall(np.array(beyond), seeds(np.random.default_rng(0), 500, 600)))
+    assert np.all((ends > -2) & (ends < 20))
+    assert stats.kstest(np.exp(-2 * ends) / 2, stats.gamma(0.5).cdf).pvalue > 0.001
+
+
 def tiny_model(ages, years, cohort):
     """Two factors and a covariate under firm priors, whose draws leave the data weak enough for every step to move."""
 

@@ -28,6 +28,7 @@ MOST_MODES = 4
 STARTS_PER_ZERO = 6
 SCATTER = 15.0
 DISPERSION = 1.5
+MOST_HALVINGS = 10
 FIRST_KICKS = 4
 
 
@@ -70,8 +71,7 @@ def start(density: Density, chains: Chains) -> Start:
 
     states = []
     for chain, rng in enumerate(chains.generators):
-        mode = kept[chain % len(kept)]
-        position = units * (mode.centre + DISPERSION * mode.root @ rng.standard_normal(len(units)))
+        position = units * _near(kept[chain % len(kept)], objective, rng)
         _, _, noise, *hyper = map(np.asarray, _program(kernel, basis, squares, position))
         factors = np.column_stack([basis @ position[-width * latent :].reshape(width, latent), basis[:, latent:]])
         hypers = [
@@ -86,6 +86,17 @@ def start(density: Density, chains: Chains) -> Start:
     chains.positions = jax.tree.map(lambda *each: np.stack(each), *states)
     masses = [round(float(mode.log_mass - found[0].log_mass), 1) for mode in found]
     return Start(FactorGibbs(density, tuple(normals), kernel.probes), masses)
+
+
+def _near(mode: Mode, objective: Objective, rng: np.random.Generator) -> Vector:
+    """A dispersed point, drawn in while the density there has fallen over twice as far as the mode's normal has."""
+    white = DISPERSION * rng.standard_normal(len(mode.centre))
+    lowest = mode.height - white @ white
+    for _ in range(MOST_HALVINGS):
+        if objective(mode.centre + mode.root @ white)[0] > lowest:
+            break
+        white /= 2
+    return mode.centre + mode.root @ white
 
 
 def _components(density: Density) -> tuple[Float[np.ndarray, "year column"], Vector, Vector]:

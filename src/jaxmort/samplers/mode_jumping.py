@@ -22,6 +22,12 @@ Position = Float[Array, " free"]
 Objective = Callable[[Vector], tuple[float, Vector]]
 """A log density and its gradient."""
 ANGLES = (0.5, 2.0)
+SHORT_SHARE, SHORTEST = 0.2, 0.03
+"""This share of the trajectories is shorter, down to this part of the least angle. Only those can leave a place where
+the density is far steeper than its normal."""
+DIVERGENT = 50.0
+"""A trajectory whose kinetic energy changes by more is refused: where it ends, the density may be rounding error of any
+size. The way back has the opposite change, so the move stays reversible."""
 DIFFERENCE = 1e-4
 FAR_BELOW, PATIENCE = 15.0, 60
 """A climb is given up if it is this far below the highest mode after so many steps, or much farther earlier."""
@@ -61,7 +67,9 @@ class Normals(eqx.Module):
         owner = jnp.minimum(jnp.sum(jnp.cumsum(jnp.exp(self._log_shares(position))) < owner), count - 1)
         other = (owner + 1 + (other * (count - 1)).astype(owner.dtype)) % count
         centre, root = jnp.asarray(self.centres)[owner], jnp.asarray(self.roots)[owner]
-        half = (ANGLES[0] + (ANGLES[1] - ANGLES[0]) * angle) / (2 * self.kicks)
+        usual = ANGLES[0] + (ANGLES[1] - ANGLES[0]) * (angle - SHORT_SHARE) / (1 - SHORT_SHARE)
+        short = ANGLES[0] * SHORTEST ** (1 - angle / SHORT_SHARE)
+        half = jnp.where(angle < SHORT_SHARE, short, usual) / (2 * self.kicks)
         cos, sin = jnp.cos(half), jnp.sin(half)
 
         def advance(_: Array, pair: tuple[Position, Position]) -> tuple[Position, Position]:
@@ -77,7 +85,7 @@ class Normals(eqx.Module):
             white = jnp.where(number == 1, moved, white)
             proposed = jnp.asarray(self.centres)[mode] + jnp.asarray(self.roots)[mode] @ white
             found = log_density(proposed) + (self._log_shares(proposed) + self.log_volumes)[mode]
-            gain = jnp.where(jnp.isfinite(found + energy), found + energy - value, -jnp.inf)
+            gain = jnp.where(jnp.isfinite(found) & (jnp.abs(energy) < DIVERGENT), found + energy - value, -jnp.inf)
             return jax.tree.map(
                 lambda new, old: jnp.where(threshold < gain, new, old), (found, white, proposed), now
             ), gain
