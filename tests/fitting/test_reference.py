@@ -142,5 +142,5 @@ def test_hard_data_end_in_a_fit_without_nan(data_dir, country, ages, years):
     future = jm.forecast(fit, draws=250)
     assert np.isfinite(future.rates).all()
     if data.ages[-1] >= 99:
-        at_birth = future.life_expectancy(0, kinds="period").draws
+        at_birth = future.life_expectancy(0, kinds="period").draws.sel(year=future.rates["year"])
         assert 15 < at_birth.min() < at_birth.max() < 105
