@@ -18,13 +18,15 @@ def batch_page(summary: pd.DataFrame, links: Mapping[Key, str], tables: Iterable
     paths = {tuple(key): _first_age(table) for key, table in tables}
     status = dict(zip(summary[NAMES].itertuples(index=False, name=None), summary["status"], strict=True))
     trusted = {key: path for key, path in paths.items() if status[key] == "converged" and len(path)}
-    rows = summary.rename(columns={"min_ess_bulk": "smallest bulk ESS", "max_rhat": "largest R-hat"})
+    rows = summary.rename(columns={"min_ess_bulk": "ESS", "max_rhat": "R-hat"})
     rows["population"] = [Link(key[0], links[key]) if key in links else key[0] for key in status]
     ends = [_last(trusted[key]) if key in trusted else None for key in status]
     rows.insert(4, "life expectancy (95% interval)", ends)
     sections = [
         Section("Life expectancy", [_verdict(summary), *_ranking(trusted), *_paths(trusted)]),
-        Section("Fits", [Table("Every fit", rows, "A population's name leads to the report of its fit.")]),
+        Section(
+            "Fits", [Table("Every fit", rows, "A population's name leads to its report. ESS and R-hat are the worst.")]
+        ),
     ]
     counts = summary["population"].nunique(), ", ".join(summary["model"].unique())
     return render(
@@ -57,7 +59,7 @@ def _ranking(paths: Mapping[Key, pd.DataFrame]) -> list[Block]:
     for key, path in paths.items():
         groups.setdefault((key[1], path["age"].iloc[0]), {})[key] = path.set_index("year")
     panels, several = [], len({key[2] for key in paths}) > 1
-    for colour, ((sex, age), group) in enumerate(groups.items()):
+    for colour, ((sex, age), group) in enumerate(sorted(groups.items())):
         year = min(path.index[-1] for path in group.values())
         ends = {
             f"{k[0]}, {k[2]}" if several else k[0]: path.loc[year] for k, path in group.items() if year in path.index
