@@ -41,15 +41,16 @@ def _tilt(density: Density, mode: Mode, flat: Vector) -> Vector:
     """The slope, in the likelihood's hyperparameters, of the log volume that the effects fill.
 
     More noise leaves the effects more room, so its joint mode is too low, as a variance divided by n is. With hundreds
-    of effects that would cost the evidence several units. The rescaling already allows for the priors' scales.
+    of effects that would cost the evidence several units. The rescaling allows for most of it, and this is the rest.
     """
     n, tilt = density.n_free, np.zeros(density.size)
-    free = mode.point[:n]
-    units = (Coordinates(density, mode.rescaling).effects(mode.point + np.eye(density.size)[n:])[0] - flat).T
+    free, coordinates = mode.point[:n], Coordinates(density, mode.rescaling)
+    units = (coordinates.effects(mode.point + np.eye(density.size)[n:])[0] - flat).T
     covariance = units @ np.linalg.solve(mode.curvature[n:, n:], units.T)
     here = expand_likelihood(density, flat, free)[1]
-    for slot in density.slots:
-        for index in range(n)[slot.place] if slot.owner is density.model.likelihood else ():
-            moved = expand_likelihood(density, flat, free + _DIFFERENCE * np.eye(n)[index])[1]
-            tilt[index] = -np.sum(covariance * (moved - here)) / (2 * _DIFFERENCE)
+    for index in density.likelihood_places:
+        step = _DIFFERENCE * np.eye(density.size)[index]
+        moved = expand_likelihood(density, flat, free + step[:n])[1]
+        before, after = np.log(coordinates.effects(np.stack([mode.point, mode.point + step]))[1]).sum(axis=1)
+        tilt[index] = -(np.sum(covariance * (moved - here)) / 2 + after - before) / _DIFFERENCE
     return tilt

@@ -108,6 +108,11 @@ class Density(eqx.Module):
     def n_free(self) -> int:
         return sum(slot.place.stop - slot.place.start for slot in self.slots)
 
+    @property
+    def likelihood_places(self) -> list[int]:
+        """The places of the likelihood's own hyperparameters among the free ones."""
+        return [i for s in self.slots if s.owner is self.model.likelihood for i in range(s.place.start, s.place.stop)]
+
     def unpack(self, position: Float[Array, " size"]) -> tuple[Effects, Free]:
         effects, start = {}, 0
         for prior in self.priors:

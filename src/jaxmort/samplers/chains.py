@@ -31,6 +31,7 @@ class Trace(NamedTuple):
     parameters: dict[str, Any]
     info: Info
     positions: Any = None
+    kicks: Any = None
 
     def select(self, draws: slice) -> "Trace":
         return jax.tree.map(lambda values: values[:, draws], self)
@@ -108,7 +109,7 @@ class Chains:
             if done < iterations:
                 keys = np.stack([seeds(generator) for generator in self.generators])
                 current, running = block(*self._place((keys, current), "chain"))
-                running = running if positions else running._replace(positions=None)
+                running = running if positions else Trace(running.parameters, running.info)
             if finished is not None:
                 kept = jax.device_get(finished).select(slice((BLOCK - done - 1) % thin, None, thin))
                 traces.append(jax.tree.map(np.ascontiguousarray, kept))

@@ -119,9 +119,7 @@ def expand(density: Density, flat: Vector, free: Vector, *, prior: bool = True) 
 
     The few hyperparameters' curvature comes from differences of the gradient, which need no further compilation.
     """
-    owned = np.zeros(len(free), bool)
-    for slot in density.slots:
-        owned[slot.place] = slot.owner is density.model.likelihood
+    owned = np.isin(np.arange(len(free)), density.likelihood_places)
     parts = [(lambda free, curved: expand_likelihood(density, flat, free)[0], owned)]
     if prior:
         parts.append((lambda free, curved: expand_prior(density, flat, free, curved=curved), np.ones_like(owned)))

@@ -98,6 +98,10 @@ class JointTarget(eqx.Module):
         target = dataclasses.replace(centred, shared_root=shared_root, own_root=own_root)
         return target, current._replace(white=target._white(straight[count:]))
 
+    def reshaped(self, pilot: Position, current: Position) -> tuple["JointTarget", Position, float]:
+        """No change: a pilot's own directions would break the block structure."""
+        return self, current, 1.0
+
     def _straight(self, white: White) -> Any:
         """The hyperparameters before the warp, and the standardised coefficients."""
         of_all, of_each = self._split(white)

@@ -18,6 +18,7 @@ from jaxmort.priors.hyperpriors import Hierarchical
 from jaxmort.priors.multivariate_walk import MultivariateWalk
 from jaxmort.samplers.coupling import Coupling, couple, differentiate
 from jaxmort.samplers.expansion import Flat, Quadratic, expand, expand_likelihood, expand_prior
+from jaxmort.samplers.loosening import Loosening, measure_loosening
 from jaxmort.samplers.newton import Derivatives, Matrix, Vector
 
 Coefficients = Float[Array | np.ndarray, " free"]
@@ -33,9 +34,9 @@ class Rescaling(eqx.Module):
     """The map from standardised coefficients to effects, built around the point (`centre`, `free`).
 
     log q is taken as linear in the free hyperparameters, which is exact for a scale. In those that are `curved`,
-    such as an autocorrelation, `bends` adds a curve. `data_pull` and `prior_pull`
-    are the gradients of the likelihood and the prior at the centre. A coefficient under one of the `couplings` is
-    left as it is by those arrays, and mapped by the coupling.
+    such as an autocorrelation, `bends` adds a curve. `loosening` lets h follow the likelihood's noise. `data_pull` and
+    `prior_pull` are the gradients of the likelihood and the prior at the centre. A coefficient under one of the
+    `couplings` is left as it is by those arrays, and mapped by the coupling.
     """
 
     centre: Float[Array | np.ndarray, " value"]
@@ -49,6 +50,7 @@ class Rescaling(eqx.Module):
     couplings: tuple[Coupling, ...] = ()
     curved: tuple[int, ...] = ()
     bends: tuple[Float[Array | np.ndarray, "knot free"], ...] = ()
+    loosening: Loosening | None = None
 
     def __call__(self, standard: Float[Array, " free"], free: Free) -> tuple[Flat, Float[Array, " free"]]:
         """The effects, and the standard deviation by which each coefficient was multiplied."""
@@ -56,9 +58,9 @@ class Rescaling(eqx.Module):
         log_tightening = moved @ self.slopes
         for index, bends in zip(self.curved, self.bends, strict=True):
             log_tightening += _curves(moved[index])[0] @ bends
-        tightening = jnp.exp(log_tightening)
-        sd = jax.lax.rsqrt(self.information + self.precision * tightening)
-        coefficients = sd * (standard + sd * (self.data_pull + self.prior_pull * tightening))
+        tightening, grip = jnp.exp(log_tightening), 1 / self.loosening(moved) if self.loosening else 1
+        sd = jax.lax.rsqrt(self.information * grip + self.precision * tightening)
+        coefficients = sd * (standard + sd * (self.data_pull * grip + self.prior_pull * tightening))
         for coupling in self.couplings:
             own, own_sd = coupling(standard[coupling.span], free)
             coefficients, sd = coefficients.at[coupling.span].set(own), sd.at[coupling.span].set(own_sd)
@@ -77,8 +79,9 @@ def _curves(moved: Float[Array | np.ndarray, "*batch"]) -> tuple[Float[Array | n
 def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[float, Derivatives, Vector]:
     """The log density at (hyperparameters, standardised coefficients), its derivatives, and the effects.
 
-    This is the chain rule through `Rescaling`, on the host. A coefficient depends on the hyperparameters through its
-    log tightening alone; the suffixes 1 and 2 mark derivatives in that.
+    This is the chain rule through `Rescaling`, on the host. Loosening the data by some factor is the same as tightening
+    the prior by it, and widening the standardised value by its root. Otherwise a coefficient depends on the
+    hyperparameters through its log tightening alone; the suffixes 1 and 2 mark derivatives in that.
     """
     n_free, slopes = len(rescaling.free), np.array(rescaling.slopes)
     free, standard = point[:n_free], point[n_free:]
@@ -86,8 +89,13 @@ def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[flo
     for index, bends in zip(rescaling.curved, rescaling.bends, strict=True):
         height, slope, bending[index] = (each @ bends for each in _curves((free - rescaling.free)[index]))
         log_tightening, slopes[index] = log_tightening + height, slopes[index] + slope
+    log_width, widening, widening_bend = np.zeros_like(standard), np.zeros_like(slopes), np.zeros_like(slopes)
     with np.errstate(all="ignore"):
-        tightening = np.exp(log_tightening)
+        if loosening := rescaling.loosening:
+            halves = np.array(loosening.logarithm(free - rescaling.free)) / 2
+            log_width, widening[loosening.index], widening_bend[loosening.index] = halves
+        slopes, bending, width = slopes + 2 * widening, bending + 2 * widening_bend, np.exp(log_width)
+        tightening, standard = np.exp(log_tightening + 2 * log_width), standard * width
         variance = 1 / (rescaling.information + rescaling.precision * tightening)
         sd, pull1 = np.sqrt(variance), rescaling.prior_pull * tightening
         pull, basis = rescaling.data_pull + pull1, linalg.block_diag(*rescaling.bases)
@@ -97,7 +105,7 @@ def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[flo
             coefficients[span] = own.value
         flat = rescaling.centre + basis @ coefficients
         value, inner = expand(density, flat, free)
-        value += np.log(sd).sum() + sum(volume.value for *_, volume in coupled)
+        value += np.log(sd * width).sum() + sum(volume.value for *_, volume in coupled)
 
     def derivatives() -> tuple[Vector, Matrix]:
         gradient, curvature = inner()
@@ -107,9 +115,12 @@ def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[flo
         moved1 = sd1 * standard + variance * (pull1 - share * pull)
         moved2 = sd * (share**2 / 4 - share1 / 2) * standard
         moved2 += variance * ((share**2 - share1) * pull + (1 - 2 * share) * pull1)
-        by_free, by_standard, volume1 = slopes * moved1, basis * sd, -slopes @ share / 2
-        corner, edge = (slopes * (force * moved2 - share1 / 2)) @ slopes.T, slopes * (force * sd1)
+        by_free, by_standard = slopes * moved1 + widening * sd * standard, basis * (sd * width)
+        volume1, edge = widening.sum(axis=1) - slopes @ share / 2, (slopes * sd1 + widening * sd) * (force * width)
+        both = (slopes * (force * sd1 * standard)) @ widening.T
+        corner = (slopes * (force * moved2 - share1 / 2)) @ slopes.T + both + both.T
         corner += np.diag(bending @ (force * moved1 - share / 2))
+        corner += np.diag((widening**2 + widening_bend) @ (force * sd * standard) + widening_bend.sum(axis=1))
         for span, own, matrix, volume in coupled:
             shape = matrix.value.shape[1:]
             by_free[:, span], volume1 = own.first, volume1 + volume.first
@@ -171,9 +182,17 @@ def rescale(density: Density, flat: Vector, free: Vector, known: tuple[Quadratic
                     left = np.stack([log_tightening(index, move) - move * slopes[index] for move in PROBES])
                     bends[index] = np.linalg.lstsq(_curves(PROBES)[0] / PROBES[:, None], left / PROBES[:, None])[0]
     h, data_pull, prior_pull = diagonal(information), joint.T @ likelihood.gradient, joint.T @ prior.gradient
+    loosening = None
+    if not known and len(noise := density.likelihood_places) == 1:
+        unit = np.eye(len(free))[noise[0]]
+        loosening = measure_loosening(
+            noise[0], h, lambda move: diagonal(expand_likelihood(density, flat, free + move * unit)[1])
+        )
     for span in (coupling.span for coupling in couplings):
         h[span], precision[span], slopes[:, span], data_pull[span], prior_pull[span] = 1, 0, 0, 0, 0
-    extras = tuple(couplings), tuple(bends), tuple(bends.values())
+        if loosening:
+            np.asarray(loosening.shares)[span] = 0
+    extras = tuple(couplings), tuple(bends), tuple(bends.values()), loosening
     return Rescaling(flat, free, tuple(bases), h, precision, slopes, data_pull, prior_pull, *extras)
 
 

@@ -123,8 +123,8 @@ def identified_directions(density: Density, flat: Vector, free: Vector) -> Float
     information = basis.T @ expand_likelihood(density, flat, free)[1] @ basis
     scale = 1 / np.sqrt(np.maximum(np.diag(information), UNIDENTIFIED))
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
-    own = [i for slot in density.slots if slot.owner is density.model.likelihood for i in range(len(free))[slot.place]]
-    return linalg.block_diag(np.eye(len(free))[:, own], (basis * scale) @ vectors[:, values > UNIDENTIFIED])
+    own = np.eye(len(free))[:, density.likelihood_places]
+    return linalg.block_diag(own, (basis * scale) @ vectors[:, values > UNIDENTIFIED])
 
 
 def maximise_likelihood(density: Density, data: Population) -> tuple[Vector, Vector, Maximum, int]:

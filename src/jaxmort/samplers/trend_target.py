@@ -72,6 +72,10 @@ class TrendTarget(Target):
         target = TrendTarget(**vars(target) | changes)
         return target, moved._replace(white=np.concatenate([moved.white, current.white[..., n:]], axis=-1))
 
+    def reshaped(self, pilot: Position, current: Position) -> tuple[Target, Position, float]:
+        """No change: a dense root over thousands of coefficients would cost more than it gave."""
+        return self, current, 1.0
+
 
 def trend_target(density: Density, data: Population) -> TrendTarget:
     """The target whose standard normal is the Laplace approximation at the top of the scales' marginal."""

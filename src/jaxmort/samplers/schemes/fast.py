@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmort.samplers.chains import BLOCK, Chains
+from jaxmort.samplers.chains import BLOCK, Chains, Trace
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 from jaxmort.samplers.split_hmc import SplitHMC
 from jaxmort.samplers.target import Position, Target
@@ -16,6 +16,10 @@ ANY_TURN = (0.1, 1.8)
 """Short moves get a chain out of places where every long one is refused."""
 LONG_TURN = (0.3, 3.0)
 """For a posterior that is far from normal, with directions much wider than the curvature at the mode says."""
+SPACING, UNKICKED = 20, 0.75
+"""Where bare rotations are accepted this often, kicks cost more than they give. A few stay, to free a chain that sticks."""
+CALM = 0.1
+"""Forces of this variance, or less, place a coefficient far better than its draws do."""
 SKEWED = 0.4
 """A posterior that needs more than the fewest steps, or a skew above this, gets a third pilot."""
 RESHAPINGS, SETTLED = 8, 2.5
@@ -36,16 +40,20 @@ def attempts(job: Job) -> Iterator[Attempt]:
     target, steps = run_pilot(target, chains, STEPS[0], QUARTER_TURN, BLOCK, wanted=0.75)
     if steps > STEPS[0] or (target.warp and np.abs(target.warp.skew).max(initial=0) > SKEWED):
         target, steps = run_pilot(target, chains, steps // 2, QUARTER_TURN, 2 * BLOCK, wanted=0.85)
+    if steps == STEPS[0]:
+        trace = chains.run(SplitHMC(target, steps, QUARTER_TURN, SPACING), 2 * BLOCK, "Warming up")
+        if trace.info.acceptance_rate.mean() >= UNKICKED:
+            target, chains.positions = target.adapted(_denoised(trace, target.n_joint), chains.positions)
+            yield Attempt(SplitHMC(target, steps, QUARTER_TURN, SPACING), limit=2_000)
     yield Attempt(SplitHMC(target, steps, QUARTER_TURN), limit=4_000)
 
     # Here the curvature at the mode has proved a poor guide, so the draws themselves reshape the coordinates.
-    for _ in range(RESHAPINGS if type(target) is Target else 1):
+    for _ in range(RESHAPINGS):
         target, steps = run_pilot(target, chains, 8, LONG_TURN, BLOCK, wanted=0.8)
         trace = chains.run(SplitHMC(target, steps, LONG_TURN), 5 * BLOCK, "Warming up")
-        if type(target) is Target:
-            target, chains.positions, change = target.reshaped(trace.positions, chains.positions)
-            if change < SETTLED:
-                break
+        target, chains.positions, change = target.reshaped(trace.positions, chains.positions)
+        if change < SETTLED:
+            break
     target, steps = run_pilot(target, chains, 8, LONG_TURN, 10 * BLOCK, wanted=0.85)
     yield Attempt(SplitHMC(target, steps, LONG_TURN), limit=32_000)
 
@@ -62,8 +70,23 @@ def run_pilot(
             break
     if length > BLOCK:
         trace = chains.run(kernel, length, "Warming up")
-    target, chains.positions = target.adapted(trace.positions, chains.positions)
+    target, chains.positions = target.adapted(_denoised(trace, target.n_joint), chains.positions)
     return target, count
+
+
+def _denoised(trace: Trace, n: int) -> Position:
+    """A pilot's positions, with each coefficient replaced by its mean given the `n` hyperparameters.
+
+    The gradient has mean 0, so the force, which is the gradient plus the position, has the position's mean (Stein 1972)
+    and hardly any noise. The draws' own mean would be off by enough to refuse most bare rotations.
+    """
+    white = np.array(trace.positions.white)
+    kicks = trace.kicks[(trace.info.n_steps > 0) & (trace.info.acceptance_rate > 0.1)]
+    if len(kicks) >= 5 * (n + 1) and np.isfinite(kicks).all():
+        calm = n + np.flatnonzero(kicks[:, n:].var(axis=0) < CALM)
+        fitted = np.linalg.lstsq(np.insert(kicks[:, :n], 0, 1, axis=1), kicks[:, calm])[0]
+        white[..., calm] = fitted[0] + white[..., :n] @ fitted[1:]
+    return trace.positions._replace(white=white)
 
 
 SAMPLERS = (
