@@ -19,7 +19,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
@@ -152,7 +151,7 @@ def _describe(value: Any) -> Any:
     named = value if hasattr(value, "__code__") else type(value)
     if not named.__module__.startswith("jaxmort.") or "<" in named.__qualname__:
         raise _ForeignError
-    if isinstance(value, eqx.Module):
+    if dataclasses.is_dataclass(value) and named is not value:
         fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
     elif isinstance(value, tuple) or named is value:
         fields = list(value) if isinstance(value, tuple) else []

@@ -1,5 +1,6 @@
 """The `jaxmort` command. Each file here that defines `command` is a subcommand; none imports JAX until it runs."""
 
+import gc
 import pkgutil
 import sys
 import warnings
@@ -61,4 +62,7 @@ def execute(arguments: Sequence[str]) -> int:
 def main() -> None:
     """The entry point of the installed command."""
     configure_process()
-    sys.exit(execute(sys.argv[1:]))
+    status = execute(sys.argv[1:])
+    # The interpreter would spend half a second on a last search for garbage.
+    gc.freeze()
+    sys.exit(status)

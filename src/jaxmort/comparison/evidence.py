@@ -28,7 +28,8 @@ from jaxmort.forecasting.arguments import choice, whole
 from jaxmort.models.density import Density
 from jaxmort.samplers.expansion import joint_space
 from jaxmort.samplers.mode import find_mode
-from jaxmort.samplers.rescaling import rescale, rescaled
+from jaxmort.samplers.probing import rescale
+from jaxmort.samplers.rescaling import rescaled
 
 METHODS = ("bridge", "warp", "laplace")
 PROPOSALS = ("moments", "mode")

@@ -16,7 +16,7 @@ from scipy import special
 
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
-from jaxmort.models.arithmetic import log1p, total
+from jaxmort.models.arithmetic import log1p, log_growth, total
 from jaxmort.models.chebyshev import Chebyshev, tabulate
 from jaxmort.models.count_quantiles import draw_counts
 from jaxmort.models.likelihood import Likelihood, Surface
@@ -213,7 +213,7 @@ def require_counts(data: Population) -> None:
 
 def _shortfall(gap: Surface, phi: Array, deaths: Surface | np.ndarray, reference: Surface | np.ndarray) -> Surface:
     """Each cell's log density less that of a perfect fit, where the expected deaths are `reference * exp(gap)`."""
-    return deaths * gap - (deaths + phi) * log1p((reference * jnp.exp(gap) - deaths) / (deaths + phi))
+    return deaths * gap - (deaths + phi) * log_growth(reference * jnp.exp(gap) - deaths, deaths + phi)
 
 
 @jax.custom_jvp

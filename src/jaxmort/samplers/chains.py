@@ -1,6 +1,7 @@
 """The driver: any kernel, vmapped over the chains of a device and spread over devices."""
 
 import abc
+import itertools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -120,11 +121,8 @@ class Chains:
     def _place(self, tree: Any, *axis: str) -> Any:
         if self.mesh is None:
             return tree
-        sharding = NamedSharding(self.mesh, PartitionSpec(*axis))
-
-        def place(leaf: Any) -> Any:
-            misplaced = is_array(leaf) and getattr(leaf, "sharding", None) != sharding
-            return jax.device_put(leaf, sharding) if misplaced else leaf
-
+        sharding, (leaves, structure) = NamedSharding(self.mesh, PartitionSpec(*axis)), jax.tree.flatten(tree)
+        misplaced = [is_array(leaf) and getattr(leaf, "sharding", None) != sharding for leaf in leaves]
         with arithmetic():
-            return jax.tree.map(place, tree)
+            placed = iter(jax.device_put(list(itertools.compress(leaves, misplaced)), sharding))
+        return structure.unflatten(next(placed) if move else leaf for leaf, move in zip(leaves, misplaced, strict=True))

@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
 
 
 def sample(job: Job, samplers: Sequence[Sampler], draws: int | None, fixed: Mapping[str, np.ndarray]) -> Outcome:
-    """The first outcome that has converged, or else the best. With `draws`, there is one run of that length."""
+    """The first outcome that has converged, or else the best. With `draws`, it is a run of that length."""
     best: Outcome | None = None
     notes: list[str] = []
     for sampler in samplers:
@@ -39,6 +39,8 @@ def sample(job: Job, samplers: Sequence[Sampler], draws: int | None, fixed: Mapp
                 break
             outcome = _run(job, attempt, draws, fixed)
             outcome.record.update(sampler=sampler.name, notes=[*notes, *outcome.record.get("notes", ())])
+            if attempt.tentative and not outcome.verdict.converged:
+                continue
             if outcome.verdict.converged or draws is not None:
                 return outcome
             if best is None or outcome.verdict.max_rhat <= best.verdict.max_rhat:

@@ -15,7 +15,8 @@ from jaxmort.models.joint import JointDensity
 from jaxmort.samplers.arrow import Arrow, Blocks
 from jaxmort.samplers.expansion import expand_likelihood, expand_prior, joint_space
 from jaxmort.samplers.newton import Derivatives, Maximum, Vector, maximise
-from jaxmort.samplers.rescaling import Rescaling, rescale, rescaled
+from jaxmort.samplers.probing import rescale
+from jaxmort.samplers.rescaling import Rescaling, rescaled
 from jaxmort.samplers.start import crude_effects
 
 Rows = Float[np.ndarray, "population n"]

@@ -10,7 +10,8 @@ from jaxmort.hardware import current_device
 from jaxmort.models.density import Density
 from jaxmort.samplers.device_newton import climb_on_device
 from jaxmort.samplers.newton import Matrix, Maximum, Vector, maximise
-from jaxmort.samplers.rescaling import Rescaling, rescale, rescaled
+from jaxmort.samplers.probing import rescale
+from jaxmort.samplers.rescaling import Rescaling, rescaled
 from jaxmort.samplers.start import starting_point
 
 ROUNDS = 6

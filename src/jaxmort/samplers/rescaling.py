@@ -13,21 +13,14 @@ from jaxtyping import Array, Float
 from scipy import linalg
 
 from jaxmort.models.density import Density, Free
-from jaxmort.priors.gaussian import GaussianPrior
-from jaxmort.priors.hyperpriors import Hierarchical
-from jaxmort.priors.multivariate_walk import MultivariateWalk
-from jaxmort.samplers.coupling import Coupling, couple, differentiate
-from jaxmort.samplers.expansion import Flat, Quadratic, expand, expand_likelihood, expand_prior
-from jaxmort.samplers.loosening import Loosening, measure_loosening
+from jaxmort.samplers.coupling import Coupling, differentiate
+from jaxmort.samplers.expansion import Flat, expand
+from jaxmort.samplers.loosening import Loosening
 from jaxmort.samplers.newton import Derivatives, Matrix, Vector
 
 Coefficients = Float[Array | np.ndarray, " free"]
-DIFFERENCE = 0.1
-NEGLIGIBLE = 1e-12
-GUIDANCE = 0.5
 KNOTS = (-3.0, -1.5, 0.0, 1.5, 3.0)
-PROBES = np.array([-5.0, -3.5, -2.2, -1.0, 1.0, 2.2, 3.5, 5.0])
-"""Where a curve can bend, and where it is measured, as distances from the centre on the free scale."""
+"""Where a curve can bend, as distances from the centre on the free scale."""
 
 
 class Rescaling(eqx.Module):
@@ -57,7 +50,7 @@ class Rescaling(eqx.Module):
         moved = free - self.free
         log_tightening = moved @ self.slopes
         for index, bends in zip(self.curved, self.bends, strict=True):
-            log_tightening += _curves(moved[index])[0] @ bends
+            log_tightening += curves(moved[index])[0] @ bends
         tightening, grip = jnp.exp(log_tightening), 1 / self.loosening(moved) if self.loosening else 1
         sd = jax.lax.rsqrt(self.information * grip + self.precision * tightening)
         coefficients = sd * (standard + sd * (self.data_pull * grip + self.prior_pull * tightening))
@@ -68,7 +61,7 @@ class Rescaling(eqx.Module):
         return self.centre + jnp.concatenate([b @ piece for b, piece in zip(self.bases, pieces, strict=True)]), sd
 
 
-def _curves(moved: Float[Array | np.ndarray, "*batch"]) -> tuple[Float[Array | np.ndarray, "*batch knot"], ...]:
+def curves(moved: Float[Array | np.ndarray, "*batch"]) -> tuple[Float[Array | np.ndarray, "*batch knot"], ...]:
     """A hyperbola at each knot, less its tangent at 0, and its first and second derivatives."""
     knots = np.array(KNOTS, moved.dtype)
     offset, at_zero = moved[..., None] - knots, np.sqrt(1 + knots**2)
@@ -87,7 +80,7 @@ def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[flo
     free, standard = point[:n_free], point[n_free:]
     log_tightening, bending = (free - rescaling.free) @ slopes, np.zeros_like(slopes)
     for index, bends in zip(rescaling.curved, rescaling.bends, strict=True):
-        height, slope, bending[index] = (each @ bends for each in _curves((free - rescaling.free)[index]))
+        height, slope, bending[index] = (each @ bends for each in curves((free - rescaling.free)[index]))
         log_tightening, slopes[index] = log_tightening + height, slopes[index] + slope
     log_width, widening, widening_bend = np.zeros_like(standard), np.zeros_like(slopes), np.zeros_like(slopes)
     with np.errstate(all="ignore"):
@@ -137,90 +130,3 @@ def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[flo
         return jacobian.T @ gradient + np.pad(volume1, (0, len(force))), curvature
 
     return float(value), derivatives, flat
-
-
-def rescale(density: Density, flat: Vector, free: Vector, known: tuple[Quadratic, Matrix] | None = None) -> Rescaling:
-    """The rescaling around a point near the mode. `known` stands in for the expansion of the likelihood."""
-    likelihood, information = known or expand_likelihood(density, flat, free)
-    prior = expand_prior(density, flat, free)
-    bases: list[Matrix] = []
-    couplings, start = [], 0
-    for effect in density.priors:
-        basis = np.asarray(density.spaces[effect.name].basis)
-        rows = slice(start, start := start + len(basis))
-        if isinstance(effect, MultivariateWalk):
-            local = flat[rows], information[rows, rows], prior.curvature[rows, rows]
-            first, gradient = sum(b.shape[1] for b in bases), (likelihood.gradient + prior.gradient)[rows]
-            basis, coupling = couple(density, effect, first, free, *local, gradient)
-            bases.append(basis)
-            couplings.append(coupling)
-            continue
-        h, q = (basis.T @ matrix[rows, rows] @ basis for matrix in (information, prior.curvature))
-        moved = [
-            expand_prior(density, flat, free + DIFFERENCE * np.eye(len(free))[i]) for i in _curved(density, effect)
-        ]
-        changes = [(basis.T @ each.curvature[rows, rows] @ basis - q) / DIFFERENCE for each in moved]
-        bases.append(basis @ _diagonalise(h, q, changes))
-    joint = linalg.block_diag(*bases)
-
-    def diagonal(matrix: Matrix) -> Vector:
-        return np.maximum(np.sum(joint * (matrix @ joint), axis=0), NEGLIGIBLE)
-
-    precision, slopes = diagonal(prior.curvature), np.zeros((len(free), joint.shape[1]))
-
-    def log_tightening(index: int, move: float) -> Vector:
-        moved = expand_prior(density, flat, free + move * np.eye(len(free))[index])
-        return np.nan_to_num(np.log(diagonal(moved.curvature) / precision), posinf=0)
-
-    bends = {}
-    for slot in density.slots:
-        if not (slot.owner is density.model.likelihood or slot.alone or isinstance(slot.owner, MultivariateWalk)):
-            for index in range(slot.place.start, slot.place.stop):
-                slopes[index] = log_tightening(index, DIFFERENCE) / DIFFERENCE
-                if index in _curved(density, slot.owner):
-                    slopes[index] = (slopes[index] - log_tightening(index, -DIFFERENCE) / DIFFERENCE) / 2
-                    left = np.stack([log_tightening(index, move) - move * slopes[index] for move in PROBES])
-                    bends[index] = np.linalg.lstsq(_curves(PROBES)[0] / PROBES[:, None], left / PROBES[:, None])[0]
-    h, data_pull, prior_pull = diagonal(information), joint.T @ likelihood.gradient, joint.T @ prior.gradient
-    loosening = None
-    if not known and len(noise := density.likelihood_places) == 1:
-        unit = np.eye(len(free))[noise[0]]
-        loosening = measure_loosening(
-            noise[0], h, lambda move: diagonal(expand_likelihood(density, flat, free + move * unit)[1])
-        )
-    for span in (coupling.span for coupling in couplings):
-        h[span], precision[span], slopes[:, span], data_pull[span], prior_pull[span] = 1, 0, 0, 0, 0
-        if loosening:
-            np.asarray(loosening.shares)[span] = 0
-    extras = tuple(couplings), tuple(bends), tuple(bends.values()), loosening
-    return Rescaling(flat, free, tuple(bases), h, precision, slopes, data_pull, prior_pull, *extras)
-
-
-def _curved(density: Density, owner: Hierarchical) -> list[int]:
-    """The places of a prior's joint hyperparameters that change the shape of its precision."""
-    if not isinstance(owner, GaussianPrior):
-        return []
-    plain = ("scale", *owner.coefficient_fields)
-    slots = [slot for slot in density.slots if slot.owner is owner and not slot.alone and slot.name not in plain]
-    return [index for slot in slots for index in range(slot.place.start, slot.place.stop)]
-
-
-def _diagonalise(information: Matrix, precision: Matrix, changes: list[Matrix]) -> Matrix:
-    """A basis in which both matrices are diagonal and their sum is the identity.
-
-    Where the prior dominates, nearly any basis does that. The `changes` of the precision with its curved
-    hyperparameters then choose among them, so that it stays nearly diagonal as those move.
-    """
-    if not len(information):
-        return information
-    values, vectors = np.linalg.eigh(precision)
-    # A prior that is not Gaussian can curve the wrong way.
-    precision = (vectors * np.abs(values)) @ vectors.T
-    total = information + precision
-    shares, basis = linalg.eigh(precision, total + NEGLIGIBLE * np.diag(total).max() * np.eye(len(total)))
-    if not changes:
-        return basis
-    guide = np.diag(shares)
-    for change in (basis.T @ change @ basis for change in changes):
-        guide += np.copysign(GUIDANCE, np.diag(change) @ (shares - shares.mean())) * change
-    return basis @ np.linalg.eigh(guide)[1]

@@ -38,12 +38,14 @@ class Job:
 class Attempt(NamedTuple):
     """A tuned kernel. Its chains run until they converge, for at most `limit` iterations each.
 
-    `review` may look at the draws and return entries for `Fit.run`. Any text under "problems" fails the fit.
+    `review` may look at the draws and return entries for `Fit.run`. Any text under "problems" fails the fit. A
+    `tentative` attempt is a short cut: if it fails, the next takes its place, also when the number of draws is fixed.
     """
 
     kernel: Kernel
     limit: int
     review: Callable[[Trace], dict[str, Any]] | None = None
+    tentative: bool = False
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ ANY_TURN = (0.1, 1.8)
 """Short moves get a chain out of places where every long one is refused."""
 LONG_TURN = (0.3, 3.0)
 """For a posterior that is far from normal, with directions much wider than the curvature at the mode says."""
-SPACING, UNKICKED = 20, 0.75
-"""Where bare rotations are accepted this often, kicks cost more than they give. A few stay, to free a chain that sticks."""
+SPACING, UNKICKED = 16, 0.8
+"""Where bare rotations are accepted this often, kicks cost more than they give. A few stay, to free a stuck chain."""
 CALM = 0.1
 """Forces of this variance, or less, place a coefficient far better than its draws do."""
 SKEWED = 0.4
@@ -44,7 +44,7 @@ def attempts(job: Job) -> Iterator[Attempt]:
         trace = chains.run(SplitHMC(target, steps, QUARTER_TURN, SPACING), 2 * BLOCK, "Warming up")
         if trace.info.acceptance_rate.mean() >= UNKICKED:
             target, chains.positions = target.adapted(_denoised(trace, target.n_joint), chains.positions)
-            yield Attempt(SplitHMC(target, steps, QUARTER_TURN, SPACING), limit=2_000)
+            yield Attempt(SplitHMC(target, steps, QUARTER_TURN, SPACING), limit=1_000, tentative=True)
     yield Attempt(SplitHMC(target, steps, QUARTER_TURN), limit=4_000)
 
     # Here the curvature at the mode has proved a poor guide, so the draws themselves reshape the coordinates.
