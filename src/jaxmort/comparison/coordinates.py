@@ -71,8 +71,9 @@ class Coordinates(NamedTuple):
 
     def steadied(self, wild: Bool[np.ndarray, " coefficient"]) -> "Coordinates":
         """With these coefficients no longer rescaled by the hyperparameters."""
-        slopes, *bends = (np.where(wild, 0, each) for each in (self.rescaling.slopes, *self.rescaling.bends))
-        return self._replace(rescaling=replace(self.rescaling, slopes=slopes, bends=tuple(bends)))
+        slopes = np.where(wild, 0, self.rescaling.slopes)
+        curves = (replace(each, weights=np.where(np.tile(wild, 2), 0, each.weights)) for each in self.rescaling.curves)
+        return self._replace(rescaling=replace(self.rescaling, slopes=slopes, curves=tuple(curves)))
 
 
 def in_float64() -> AbstractContextManager[None]:

@@ -14,20 +14,19 @@ from scipy import linalg
 
 from jaxmort.models.density import Density, Free
 from jaxmort.samplers.coupling import Coupling, differentiate
+from jaxmort.samplers.curves import Curve
 from jaxmort.samplers.expansion import Flat, expand
 from jaxmort.samplers.loosening import Loosening
 from jaxmort.samplers.newton import Derivatives, Matrix, Vector
 
 Coefficients = Float[Array | np.ndarray, " free"]
-KNOTS = (-3.0, -1.5, 0.0, 1.5, 3.0)
-"""Where a curve can bend, as distances from the centre on the free scale."""
 
 
 class Rescaling(eqx.Module):
     """The map from standardised coefficients to effects, built around the point (`centre`, `free`).
 
-    log q is taken as linear in the free hyperparameters, which is exact for a scale. In those that are `curved`,
-    such as an autocorrelation, `bends` adds a curve. `loosening` lets h follow the likelihood's noise. `data_pull` and
+    log q is taken as linear in the free hyperparameters, which is exact for a scale. Those that change a
+    prior's shape have `curves`. `loosening` lets h follow the likelihood's noise. `data_pull` and
     `prior_pull` are the gradients of the likelihood and the prior at the centre. A coefficient under one of the
     `couplings` is left as it is by those arrays, and mapped by the coupling.
     """
@@ -41,19 +40,18 @@ class Rescaling(eqx.Module):
     data_pull: Coefficients
     prior_pull: Coefficients
     couplings: tuple[Coupling, ...] = ()
-    curved: tuple[int, ...] = ()
-    bends: tuple[Float[Array | np.ndarray, "knot free"], ...] = ()
+    curves: tuple[Curve, ...] = ()
     loosening: Loosening | None = None
 
     def __call__(self, standard: Float[Array, " free"], free: Free) -> tuple[Flat, Float[Array, " free"]]:
         """The effects, and the standard deviation by which each coefficient was multiplied."""
         moved = free - self.free
-        log_tightening = moved @ self.slopes
-        for index, bends in zip(self.curved, self.bends, strict=True):
-            log_tightening += curves(moved[index])[0] @ bends
+        log_tightening, prior_pull = moved @ self.slopes, self.prior_pull
+        for tighter, stronger in (curve(moved) for curve in self.curves):
+            log_tightening, prior_pull = log_tightening + tighter, prior_pull + stronger
         tightening, grip = jnp.exp(log_tightening), 1 / self.loosening(moved) if self.loosening else 1
         sd = jax.lax.rsqrt(self.information * grip + self.precision * tightening)
-        coefficients = sd * (standard + sd * (self.data_pull * grip + self.prior_pull * tightening))
+        coefficients = sd * (standard + sd * (self.data_pull * grip + prior_pull * tightening))
         for coupling in self.couplings:
             own, own_sd = coupling(standard[coupling.span], free)
             coefficients, sd = coefficients.at[coupling.span].set(own), sd.at[coupling.span].set(own_sd)
@@ -61,36 +59,31 @@ class Rescaling(eqx.Module):
         return self.centre + jnp.concatenate([b @ piece for b, piece in zip(self.bases, pieces, strict=True)]), sd
 
 
-def curves(moved: Float[Array | np.ndarray, "*batch"]) -> tuple[Float[Array | np.ndarray, "*batch knot"], ...]:
-    """A hyperbola at each knot, less its tangent at 0, and its first and second derivatives."""
-    knots = np.array(KNOTS, moved.dtype)
-    offset, at_zero = moved[..., None] - knots, np.sqrt(1 + knots**2)
-    radius = (1 + offset**2) ** 0.5
-    return radius - at_zero + moved[..., None] * knots / at_zero, offset / radius + knots / at_zero, radius**-3
-
-
 def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[float, Derivatives, Vector]:
     """The log density at (hyperparameters, standardised coefficients), its derivatives, and the effects.
 
     This is the chain rule through `Rescaling`, on the host. Loosening the data by some factor is the same as tightening
-    the prior by it, and widening the standardised value by its root. Otherwise a coefficient depends on the
-    hyperparameters through its log tightening alone; the suffixes 1 and 2 mark derivatives in that.
+    the prior by it, and widening the standardised value by its root. The suffixes 1 and 2 mark derivatives in the
+    log tightening.
     """
     n_free, slopes = len(rescaling.free), np.array(rescaling.slopes)
     free, standard = point[:n_free], point[n_free:]
-    log_tightening, bending = (free - rescaling.free) @ slopes, np.zeros_like(slopes)
-    for index, bends in zip(rescaling.curved, rescaling.bends, strict=True):
-        height, slope, bending[index] = (each @ bends for each in curves((free - rescaling.free)[index]))
-        log_tightening, slopes[index] = log_tightening + height, slopes[index] + slope
-    log_width, widening, widening_bend = np.zeros_like(standard), np.zeros_like(slopes), np.zeros_like(slopes)
+    moved, prior_pull, log_width = free - rescaling.free, rescaling.prior_pull, np.zeros_like(standard)
+    # By hyperparameter: the log tightening's second derivative, and the first two of the pull and the log width.
+    bending, pulling, pulling_bend, widening, widening_bend = np.zeros((5, *slopes.shape))
+    log_tightening = moved @ slopes
+    for curve in rescaling.curves:
+        (tighter, stronger), at = curve(moved), curve.index
+        log_tightening, prior_pull = log_tightening + tighter, prior_pull + stronger
+        (slopes[at], pulling[at]), (bending[at], pulling_bend[at]) = curve(moved, 1), curve(moved, 2)
     with np.errstate(all="ignore"):
         if loosening := rescaling.loosening:
-            halves = np.array(loosening.logarithm(free - rescaling.free)) / 2
+            halves = np.array(loosening.logarithm(moved)) / 2
             log_width, widening[loosening.index], widening_bend[loosening.index] = halves
         slopes, bending, width = slopes + 2 * widening, bending + 2 * widening_bend, np.exp(log_width)
         tightening, standard = np.exp(log_tightening + 2 * log_width), standard * width
         variance = 1 / (rescaling.information + rescaling.precision * tightening)
-        sd, pull1 = np.sqrt(variance), rescaling.prior_pull * tightening
+        sd, pull1 = np.sqrt(variance), prior_pull * tightening
         pull, basis = rescaling.data_pull + pull1, linalg.block_diag(*rescaling.bases)
         coefficients = sd * standard + variance * pull
         coupled = [(each.span, *differentiate(each, standard[each.span], free)) for each in rescaling.couplings]
@@ -108,11 +101,12 @@ def rescaled(density: Density, rescaling: Rescaling, point: Vector) -> tuple[flo
         moved1 = sd1 * standard + variance * (pull1 - share * pull)
         moved2 = sd * (share**2 / 4 - share1 / 2) * standard
         moved2 += variance * ((share**2 - share1) * pull + (1 - 2 * share) * pull1)
-        by_free, by_standard = slopes * moved1 + widening * sd * standard, basis * (sd * width)
+        by_pull, by_standard = variance * tightening, basis * (sd * width)
+        by_free = slopes * moved1 + widening * sd * standard + pulling * by_pull
         volume1, edge = widening.sum(axis=1) - slopes @ share / 2, (slopes * sd1 + widening * sd) * (force * width)
-        both = (slopes * (force * sd1 * standard)) @ widening.T
+        both = (slopes * force) @ (widening * sd1 * standard + pulling * by_pull * (1 - share)).T
         corner = (slopes * (force * moved2 - share1 / 2)) @ slopes.T + both + both.T
-        corner += np.diag(bending @ (force * moved1 - share / 2))
+        corner += np.diag(bending @ (force * moved1 - share / 2) + pulling_bend @ (force * by_pull))
         corner += np.diag((widening**2 + widening_bend) @ (force * sd * standard) + widening_bend.sum(axis=1))
         for span, own, matrix, volume in coupled:
             shape = matrix.value.shape[1:]

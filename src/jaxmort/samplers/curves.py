@@ -1,0 +1,46 @@
+"""How a prior's hold on each coefficient follows a hyperparameter that changes its shape, such as rho."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+KNOTS = (-3.0, -1.5, 0.0, 1.5, 3.0)
+PROBES = np.array([-5.0, -3.5, -2.2, -1.0, -0.1, 0.1, 1.0, 2.2, 3.5, 5.0])
+"""Where a curve can bend, and where it is measured, as distances from the centre on the free scale."""
+
+
+class Curve(eqx.Module):
+    """Two changes to each coefficient as the free `index` moves: to the log of its prior precision, and to its pull.
+
+    The pull changes because no one basis keeps the precision diagonal. Without that, the coefficients drift away from
+    their map where a cohort effect turns from rough to smooth, and chains stick there.
+    """
+
+    index: int
+    weights: Float[Array | np.ndarray, "knot+1 2*free"]
+
+    def __call__(self, moved: Float[Array | np.ndarray, " hyper"], derivative: int = 0) -> tuple[Any, Any]:
+        """The two changes, or their first or second derivatives."""
+        both = _shapes(moved[self.index], derivative) @ self.weights
+        return both[: len(both) // 2], both[len(both) // 2 :]
+
+
+def fit_curve(
+    index: int, log_tightening: Float[np.ndarray, "probe free"], pull: Float[np.ndarray, "probe free"]
+) -> Curve:
+    """The curve through the changes at `PROBES`, which follows the nearest most closely."""
+    changes = np.nan_to_num(np.hstack([log_tightening, pull]), posinf=0, neginf=0)
+    return Curve(index, np.linalg.lstsq(_shapes(PROBES, 0) / PROBES[:, None], changes / PROBES[:, None])[0])
+
+
+def _shapes(moved: Any, derivative: int) -> Float[Array | np.ndarray, "*batch knot+1"]:
+    """A line, and a hyperbola at each knot, all through 0."""
+    knots = np.array((0, *KNOTS), moved.dtype)
+    line = (np.arange(len(knots)) == 0).astype(moved.dtype)
+    offset = moved[..., None] - knots
+    radius = (1 + offset**2) ** 0.5
+    if derivative == 0:
+        return line * offset + (1 - line) * (radius - np.sqrt(1 + knots**2))
+    return line + (1 - line) * offset / radius if derivative == 1 else (1 - line) / radius**3
