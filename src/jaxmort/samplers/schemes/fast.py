@@ -40,10 +40,12 @@ def attempts(job: Job) -> Iterator[Attempt]:
     target, steps = run_pilot(target, chains, STEPS[0], QUARTER_TURN, BLOCK, wanted=0.75)
     if steps > STEPS[0] or (target.warp and np.abs(target.warp.skew).max(initial=0) > SKEWED):
         target, steps = run_pilot(target, chains, steps // 2, QUARTER_TURN, 2 * BLOCK, wanted=0.85)
-    if steps == STEPS[0]:
+    else:
         trace = chains.run(SplitHMC(target, steps, QUARTER_TURN, SPACING), 2 * BLOCK, "Warming up")
         if trace.info.acceptance_rate.mean() >= UNKICKED:
-            target, chains.positions = target.adapted(_denoised(trace, target.n_joint), chains.positions)
+            # This longer pilot places the hyperparameters better, but has too few kicks to place the coefficients.
+            trace.positions.white[..., target.n_joint :] = 0
+            target, chains.positions = target.adapted(trace.positions, chains.positions)
             yield Attempt(SplitHMC(target, steps, QUARTER_TURN, SPACING), limit=1_000, tentative=True)
     yield Attempt(SplitHMC(target, steps, QUARTER_TURN), limit=4_000)
 
