@@ -1,5 +1,6 @@
 """The time and memory of a whole process, and finding the real data."""
 
+import math
 import os
 import resource
 import subprocess
@@ -30,8 +31,8 @@ def peak_gigabytes(who: int = resource.RUSAGE_SELF) -> float:
     return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def measure(command: Sequence[object], cache: Path, log: Path) -> Measured:
-    """Run a command whose caches of compiled code are all in `cache`."""
+def measure(command: Sequence[object], cache: Path, log: Path, limit: float = math.inf) -> Measured:
+    """Run a command whose caches of compiled code are all in `cache`. After `limit` seconds it is killed."""
     environment: Mapping[str, str] = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     environment = {**environment, "XDG_CACHE_HOME": str(cache), "PYTENSOR_FLAGS": f"base_compiledir={cache}/pytensor"}
     peak, ended, started = [0], threading.Event(), time.time()
@@ -41,6 +42,8 @@ def measure(command: Sequence[object], cache: Path, log: Path) -> Measured:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
                 peak[0] = max(peak[0], sum(member.memory_info().rss for member in family))
+                for member in family if time.time() - started > limit else ():
+                    member.kill()
 
     with log.open("w") as output:
         process = psutil.Popen(list(map(str, command)), env=environment, stdout=output, stderr=subprocess.STDOUT)

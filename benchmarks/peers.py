@@ -2,7 +2,8 @@
 
 Each contender is a process of its own with empty caches, run one after another. Peers get every benefit of the doubt:
 they start at the maximum likelihood fit; their time to convergence ends at the first tenth of their draws that meets
-the rule; and their warm time is the cold one less all compiling. jaxmort's two times are both measured, in full.
+the rule; and their warm time is the cold one less all compiling. jaxmort's two times are measured in full, and
+its figures are medians over three cold and three warm runs, each with another seed.
 """
 
 import argparse
@@ -34,6 +35,7 @@ CASES = {
     "renshaw-haberman": (*ENGLAND, "renshaw-haberman"),
 }
 FORMS = ("centred", "non-centred")
+REPEATS = 3
 TIMES = ("sampling", "compiling", "finished")
 
 
@@ -127,19 +129,28 @@ def run_case(case: str, commands: dict[str, list[object] | None], sizes: dict[st
 
     def run(command: list[object], cache: str) -> tuple[dict[str, Any], Means]:
         line = [command[0], CONTENDERS / str(command[1]), problem, output, *command[2:]]
-        measured = measure(line, scratch / case / cache.replace(" ", "-"), log)
+        measured = measure(line, scratch / case / cache.replace(" ", "-"), log, sizes["limit"])
+        if measured.seconds > sizes["limit"]:
+            raise RuntimeError(f"stopped after {sizes['limit']} s")
         if measured.status:
-            raise RuntimeError(log.read_text()[-2000:])
+            raise RuntimeError(f"failed\n{log.read_text()[-2000:]}")
         row, means = assess(output, measured.started)
         return row | {"gigabytes": measured.gigabytes}, means
 
-    (cold, ours), (warm, _) = (run([sys.executable, "in_jaxmort.py"], "jaxmort") for _ in range(2))
-    rows = {"jaxmort": cold | {"cold": cold["whole"], "warm": warm["whole"], "compiling_warm": warm["compiling"]}}
+    # Ours samples for a fraction of a second, so that one run would be mostly noise.
+    runs = [run([sys.executable, "in_jaxmort.py", seed], f"jaxmort {seed % REPEATS}") for seed in range(2 * REPEATS)]
+    ours, table = runs[0][1], pd.DataFrame([row for row, _ in runs])
+    times = {"cold": table["whole"][:REPEATS].median(), "warm": table["whole"][REPEATS:].median()}
+    worst = {"converged": table["converged"].all(), **table[["rhat", "gigabytes"]].max()}
+    rows = {"jaxmort": {**table.median(), **times, **worst, "compiling": table["compiling"][:REPEATS].median()}}
     for name, command in commands.items():
-        if command is None:
-            print(f"{name}: not run, because it is not installed")
+        try:
+            if command is None:
+                raise RuntimeError("not run, because it is not installed")
+            row, means = run(command, name)
+        except RuntimeError as error:
+            print(f"{name}: {error}", flush=True)
             continue
-        row, means = run(command, name)
         largest, allowed = difference(ours, means)
         rows[name] = row | {"warm": row["cold"] - row["compiling"], "difference": largest, "agrees": largest < allowed}
         print(f"{name}: {row['ess_per_s']:.1f} smallest ESS a second, {row['cold']:.0f} s", file=sys.stderr, flush=True)
@@ -153,9 +164,11 @@ def main() -> None:
     parser.add_argument("--python", default=sys.executable, help="an interpreter that has pymc and nutpie")
     parser.add_argument("--warmup", type=int, default=500)
     parser.add_argument("--draws", type=int, default=1000, help="for each of a peer's chains; a multiple of --warmup")
+    parser.add_argument("--limit", type=int, default=600, help="seconds after which a peer is stopped")
     options = parser.parse_args()
     commands = {name: command for name, command in peers(options.python).items() if re.search(options.peers, name)}
     sizes = {"chains": 4, "cores": cpu_count(), "warmup": options.warmup, "draws": options.draws}
+    sizes["limit"] = options.limit
     for case in options.cases:
         with tempfile.TemporaryDirectory() as scratch:
             table = run_case(case, commands, sizes, Path(scratch))

@@ -41,6 +41,19 @@ def test_fit_writes_its_files_and_never_over_them(table, tmp_path, capsys):
     assert pd.read_csv("out/forecast.csv").columns[-1] == "q99.5"
 
 
+def test_a_fit_that_cannot_be_forecast_is_kept(table, tmp_path, small_fit, monkeypatch, capsys):
+    posterior = small_fit.posterior.copy(deep=True)
+    posterior["kappa"][0] = float("nan")
+    broken = jm.Fit(small_fit.model, small_fit.data, posterior, run=small_fit.run)
+    monkeypatch.setattr("jaxmort.fitting.fit.fit", lambda *_, **__: broken)
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "forecast.csv").write_text("of an earlier run")
+    assert execute(["fit", table, "--out", "out", "--overwrite"]) == 3
+    assert "There is no forecast" in capsys.readouterr().err
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["fit.nc", "run.json", "summary.csv"]
+    assert json.loads((tmp_path / "out" / "run.json").read_text())["converged"] is False
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -24,6 +24,7 @@ def test_every_file_agrees_with_the_library(saved):
     line = (
         "forecast . --out out --horizon 5 --paths 100 --seed 3 --quantiles 0.995 --q-table --improvement --exposures "
         "lives.csv --save-paths csv --annuity 60,65 --endowment 61 --term 4 --timing due --interest 1=0.01,3=0.02"
+        " --cohort 1950"
     )
     assert execute(line.split()) == 0
     future, curve = jm.forecast(saved, 5, 3, draws=100), {1: 0.01, 3: 0.02}
@@ -33,6 +34,8 @@ def test_every_file_agrees_with_the_library(saved):
     assert tables["annuities"].iloc[1, :3].tolist() == pytest.approx([2015, 65, value])
     assert 0.9 < tables["endowments"]["mean"].item() * 1.02**4 < 1
     assert tables["deaths"]["mean"].tolist() == pytest.approx([1e6 * future.rates[:, 5, 1].mean().item(), 0], rel=0.005)
+    assert tables["cohorts"]["age"].tolist() == list(range(60, 70))
+    assert tables["cohorts"]["mean"].iloc[-1] == pytest.approx(future.rates.sel(age=69, year=2019).mean().item())
     assert tables["q"].set_index("age").loc[70, "2019"] == pytest.approx(future.q_table().loc[70, 2019])
     assert (len(tables["paths"]), len(tables["improvement"]), len(tables["life_expectancy"])) == (500, 60, 80)
     assert json.loads(Path("out/forecast.json").read_text())["valuation"]["timing"] == "due"
@@ -46,6 +49,7 @@ def test_every_file_agrees_with_the_library(saved):
         ("fit.nc --annuity 40", "Age 40 is out of reach"),
         ("fit.nc --annuity 65 --year 2100", "longer horizon"),
         ("fit.nc --annuity 65 --interest 3%", "Cannot read --interest"),
+        ("fit.nc --cohort 1800", "born in 1800"),
         ("fit.nc --endowment 65", "--term"),
         ("fit.nc --interest 0.02", "Add --annuity"),
         ("fit.nc --save-paths xlsx", "nc, csv, csv.gz"),

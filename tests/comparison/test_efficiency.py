@@ -37,7 +37,9 @@ def test_a_wrong_or_unconverged_kernel_gets_no_rank():
 
 def test_a_users_kernel_is_run_and_gets_no_rank_unconverged(small):
     slow = jm.blackjax_sampler("slow", lambda f: blackjax.mala(f, 1e-5), gradients=1, warmup=0)
-    table = jm.bench(small, samplers=["split-hmc", slow], repeats=1, draws=1000, progress=False).table
+    result = jm.bench(small, samplers=["split-hmc", slow], repeats=1, draws=1000, progress=False)
+    table, (axes,) = result.table, jm.plots.bench(result).axes
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["split-hmc", "slow"]
     assert table["converged"].tolist() == [True, False]
     assert table["rank"].tolist() == [1, pd.NA]
 

@@ -17,8 +17,10 @@ from jaxmort.compilation import Program
 from jaxmort.models import LogRates, StatesIntegrated
 from jaxmort.models.specification import describe, rebuild
 from jaxmort.models.state_space import solve_scalar
-from jaxmort.priors import DriftingIndex, Flat, HalfNormal, Lkj, LogAgeSpline, Normal
+from jaxmort.priors import Flat, HalfNormal, Lkj, Normal
+from jaxmort.priors.drifting_index import DriftingIndex
 from jaxmort.priors.space import Axis
+from jaxmort.priors.subspace_profiles import LogAgeSpline
 from jaxmort.samplers import schemes
 from jaxmort.samplers.schemes.state_space import objection
 

@@ -19,7 +19,9 @@ def saved(fit):
     return replace(fit, run=fit.run | {"horizon": 8, "forecast": {"draws": 200, "seed": 3}})
 
 
-@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"backtest", "checks", "comparison", "overlay", "priors"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(plots.__all__) - {"backtest", "bench", "checks", "comparison", "overlay", "priors"})
+)
 def test_every_plot_is_a_figure_even_for_wild_draws(cases, name):
     figure = getattr(plots, name)(saved(cases["wild"]))
     assert isinstance(figure, Figure)

@@ -16,7 +16,7 @@ from jaxmort.priors import Autoregression, Beta, Gamma, HalfNormal, Hyperprior, 
 
 pytestmark = [pytest.mark.validation, pytest.mark.filterwarnings("ignore::jaxmort.errors.ConvergenceWarning")]
 
-REPLICATIONS, DRAWS, KEPT = 40, 400, 50
+REPLICATIONS, DRAWS, KEPT = 100, 400, 50
 FALSE_ALARM = 1e-3
 GRID = jm.Population(np.ones((5, 8)), np.full((5, 8), 20_000.0), np.arange(60, 65), np.arange(2000, 2008))
 
@@ -100,4 +100,4 @@ def test_ranks_are_uniform(structure):
 def test_jumps_pass_and_fail_without_their_normalising_term():
     shared = {"beta.scale": 0.1, "likelihood": "poisson"}
     assert not rejections(ranks("lee-carter", jumps(1.0) | shared, REPLICATIONS))
-    assert "kappa_scale" in rejections(ranks("lee-carter", jumps(0.0) | shared, REPLICATIONS // 2))
+    assert "kappa_scale" in rejections(ranks("lee-carter", jumps(0.0) | shared, REPLICATIONS // 5))

@@ -14,6 +14,7 @@ import jax
 
 from jaxmort import __version__
 from jaxmort.data.catalogue import catalogue
+from jaxmort.data.naming import named
 from jaxmort.data.population import SEXES, Population
 from jaxmort.errors import DataWarning, InputError, unknown
 from jaxmort.models import presets
@@ -146,11 +147,8 @@ def _read(source: Any, sexes: Sequence[str], selection: dict[str, Any]) -> Itera
 def _given(source: Any, sexes: Sequence[str], selection: Mapping[str, Any]) -> Iterator[Series]:
     for keyword in {name for name, value in selection.items() if value is not None} - {"ages", "years"}:
         raise InputError(f"{keyword} applies to files. For populations that are read already, give it to jaxmort.read.")
-    listed = [source] if isinstance(source, Population) else source
-    for name, data in source.items() if isinstance(source, Mapping) else ((None, data) for data in listed):
-        if not isinstance(data, Population):
-            raise InputError(f"A batch takes Populations, not a {type(data).__name__}. Pass each through jaxmort.read.")
-        name = str(name or data.name or f"population_{data.fingerprint()[:8]}")
+    for given, data in named(source, "A batch"):
+        name = given or f"population_{data.fingerprint()[:8]}"
         if not sexes or data.sex in (*sexes, None):
             try:
                 chosen = data.select(ages=selection.get("ages"), years=selection.get("years"))

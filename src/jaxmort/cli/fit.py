@@ -58,18 +58,22 @@ def fit_and_write(
     from jaxmort.fitting.fit import fit
     from jaxmort.forecasting.forecast import check_request, forecast
     from jaxmort.forecasting.summaries import as_levels
-    from jaxmort.report.results import FILES, write_results
+    from jaxmort.report.results import FILES, write_fit_alone, write_results
 
     check_destination(out, FILES, overwrite=overwrite)
     check_request(data, **forecasting)
-    levels = as_levels(quantiles.split(",")) if quantiles else []  # type: ignore[arg-type]
+    levels = as_levels(quantiles.split(",")) if quantiles else []
     if evidence:
         _check_evidence(data, fitting)
     result = fit(data, **fitting)
     record, line, trusted = _evidence(result, fitting["seed"]) if evidence else ({}, "", True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        future = forecast(result, **forecasting)
+    try:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            future = forecast(result, **forecasting)
+    except InputError as error:
+        write_fit_alone(result, out, f"There is no forecast. {error}", overwrite=overwrite)
+        warnings.warn(f"There is no forecast. {error} The fit itself is in {out}.", ConvergenceWarning, stacklevel=2)
+        raise typer.Exit(options.NOT_CONVERGED) from None
     write_results(result, future, out, overwrite=overwrite, run=record, quantiles=levels)
     print(f"{describe(result)}\n{line}Results are in {out}; open {out / 'report.html'}")
     if not (result.converged and trusted):

@@ -36,6 +36,7 @@ def command(
     quantiles: options.Quantiles = None,
     q_table: Annotated[bool, _extra("--q-table", None, "Write mean death probabilities by age and year.")] = False,
     improvement: Annotated[bool, _extra("--improvement", None, "Write annual improvement rates.")] = False,
+    cohort: Annotated[str | None, _extra("--cohort", "YEARS", "Write the rates of those born in these years.")] = None,
     exposures: Annotated[Path | None, _extra("--exposures", "FILE", "Write deaths on these exposures.")] = None,
     save_paths: Annotated[str | None, _extra("--save-paths", "FORMAT", "Write every path: nc, csv or csv.gz.")] = None,
     annuity: Annotated[str | None, _contract("--annuity", "AGES", "Value annuities at ages such as 60,65-70.")] = None,
@@ -62,7 +63,7 @@ def command(
         raise InputError("--timing and --deferred apply to annuities. Give their ages with --annuity.")
     if not (annuity or endowment) and (year is not None or term is not None or interest != "0.03"):
         raise InputError("--year, --interest and --term need something to value. Add --annuity or --endowment.")
-    levels = [*QUANTILES, *(as_levels(quantiles.split(",")) if quantiles else ())]  # type: ignore[arg-type]
+    levels = [*QUANTILES, *(as_levels(quantiles.split(",")) if quantiles else ())]
     contract = {"year": year, "interest": _interest(interest), "term": term}
     payments = contract | {"timing": timing, "deferred": deferred}
 
@@ -74,6 +75,7 @@ def command(
         "deaths.csv": (exposures, lambda: by_cell(future.deaths(exposures))),
         "annuities.csv": (annuity, lambda: by_cell(_values(valuation.annuity, future, annuity, payments))),
         "endowments.csv": (endowment, lambda: by_cell(_values(valuation.endowment, future, endowment, contract))),
+        "cohorts.csv": (cohort, lambda: _along_cohorts(future, cohort or "", by_cell)),
         "q.csv": (q_table, lambda: future.q_table().reset_index()),
         "improvement.csv": (improvement, lambda: by_cell(future.improvement())),
         "forecast.csv": (True, lambda: future.summary(levels)),
@@ -109,6 +111,22 @@ def _values(value: Callable[..., Any], future: Any, ages: str | None, terms: dic
     return xr.concat(
         [draws.expand_dims(year=[draws.attrs["year"]], age=[draws.attrs["age"]]) for draws in found], "age"
     )
+
+
+def _along_cohorts(future: Any, births: str, by_cell: Callable[[Any], Any]) -> Any:
+    """The fitted and the future rates in the cells that hold each cohort, which is a year less an age."""
+    import pandas as pd
+
+    cells = pd.concat([by_cell(future.fitted), by_cell(future.rates)])
+    widths = cells["age"].map(dict(zip(future.data.ages, future.data.age_widths, strict=True)))
+    tables = []
+    for birth in sorted(set(whole_numbers(births, "years of birth"))):
+        age = cells["year"] - birth
+        own = cells[(cells["age"] <= age) & (age < cells["age"] + widths)]
+        if own.empty:
+            raise InputError(f"Those born in {birth} are at none of the ages in any year. Choose another --cohort.")
+        tables.append(own.assign(cohort=birth)[["cohort", *cells.columns]])
+    return pd.concat(tables)
 
 
 def _interest(text: str) -> float | dict[float, float]:

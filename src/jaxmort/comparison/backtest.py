@@ -13,6 +13,7 @@ import pandas as pd
 from jaxmort.comparison.backtest_baseline import BASELINE, baseline_rates
 from jaxmort.comparison.backtest_result import Backtest
 from jaxmort.comparison.backtest_splits import Split, score_outcomes, split
+from jaxmort.data.naming import named
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import whole_numbers
 from jaxmort.errors import ConvergenceWarning, InputError, unknown
@@ -169,17 +170,12 @@ def _seed(*identity: object) -> int:
 
 def _populations(data: Any) -> dict[tuple[str, str], Population]:
     """By name and sex."""
-    listed = data if isinstance(data, Iterable) and not isinstance(data, str) else [data]
     series = {}
-    for name, population in data.items() if isinstance(data, Mapping) else ((None, each) for each in listed):
-        if not isinstance(population, Population):
-            raise InputError(f"A backtest takes Populations, not a {type(population).__name__}. Use jaxmort.read.")
-        key = str(name or population.name or "population"), population.sex or ""
+    for name, population in named(data, "A backtest"):
+        key = name or "population", population.sex or ""
         if key in series:
             raise InputError(f"Two populations are called {' '.join(key).strip()!r}. Give them as a mapping by name.")
         series[key] = population
-    if not series:
-        raise InputError("There is no population to test on. Give one or more.")
     return series
 
 

@@ -12,7 +12,7 @@ from jaxmort.comparison.scores import randomised_rank, score, years_lived
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 
-RATE, LIFE_EXPECTANCY = QUANTITIES = "rate", "life_expectancy"
+RATE, LIFE_EXPECTANCY = "rate", "life_expectancy"
 FEWEST_PERIODS, DEFAULT_ORIGINS, DEFAULT_HISTORY = 3, 3, 20
 END_OF_LIFE = 120
 """Where an open age group ends, so that a year without deaths in it has a finite life expectancy."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.comparison.agreement import Means, difference, means_of
+from jaxmort.data.naming import named
 from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.fit import PHASES, check_request, fit
@@ -100,12 +101,10 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _named(data: Any) -> dict[str, Population]:
-    if isinstance(data, Mapping):
-        return {str(name): population for name, population in data.items()}
-    names = [" ".join(filter(None, (getattr(d, "name", ""), getattr(d, "sex", "")))) for d in _listed(data)]
-    unique = [name if names.count(name) == 1 else f"{name} {place + 1}" for place, name in enumerate(names)]
-    return dict(zip(unique, _listed(data), strict=True))
+def _named(given: Any) -> dict[str, Population]:
+    pairs = named(given, "A benchmark")
+    names = [name if isinstance(given, Mapping) else f"{name} {data.sex or ''}".strip() for name, data in pairs]
+    return {n if names.count(n) == 1 else f"{n} {place + 1}": pairs[place][1] for place, n in enumerate(names)}
 
 
 def _cases(
@@ -113,8 +112,8 @@ def _cases(
 ) -> Iterator[tuple[tuple[str, str, str], Model, Any]]:
     """Each pair that suits. A sampler or a model that is in no pair is an error."""
     names = [[getattr(each, "name", each) for each in given] for given in (models, samplers)]
-    if not (populations and models and samplers) or any(len(set(each)) < len(each) for each in names):
-        raise InputError("A benchmark needs data, models and samplers, each under a name of its own.")
+    if not (models and samplers) or any(len(set(each)) < len(each) for each in names):
+        raise InputError("A benchmark needs models and samplers, each under a name of its own.")
     refusals: dict[tuple[str, str], InputError] = {}
     used = set()
     for (name, population), given, sampler in itertools.product(populations.items(), models, samplers):

@@ -109,7 +109,7 @@ class Chunk:
             if overdispersed and self.paths.shocks:
                 stream = [*self.paths.stream, _CELL_STREAM, self.number, start + first]
                 material = seeds(np.random.default_rng(stream), CHUNK)
-            tile = np.asarray(self._tile(start + first, material, shift))
+            tile = np.asarray(self._tile(start + first, material, shift, self._dtype if overdispersed else out.dtype))
             out[:count, :, first : first + BLOCK] = tile[:count, :, : stop - start - first]
         return out
 
@@ -140,11 +140,11 @@ class Chunk:
         if self.paths.anchor is None:
             return None
         column, observed = self.paths.anchor
-        fitted = self.paths.model.likelihood.link(np.asarray(self._tile(column, None, None))[..., 0])
+        fitted = self.paths.model.likelihood.link(np.asarray(self._tile(column, None, None, self._dtype))[..., 0])
         return np.where(np.isfinite(observed), observed - fitted, 0.0)
 
-    def _tile(self, start: int, material: np.ndarray | None, shift: np.ndarray | None) -> jax.Array:
-        model, n_ages, dtype = self.paths.model, len(self.paths.data.ages), self._dtype
+    def _tile(self, start: int, material: np.ndarray | None, shift: np.ndarray | None, dtype: np.dtype) -> jax.Array:
+        model, n_ages = self.paths.model, len(self.paths.data.ages)
         lengths = {"year": BLOCK, "cohort": BLOCK + n_ages - 1}
         terms = []
         for term, known in zip(model.terms, self.known, strict=True):
@@ -156,12 +156,12 @@ class Chunk:
                     values = self.draws[factor.name]
                 if axis != "age":
                     values = values.take(np.arange(start, start + lengths[axis]), axis=1, mode="clip")
-                factors[axis] = values
+                factors[axis] = values.astype(dtype, copy=False)
             terms.append(factors)
         if shift is not None:
             terms.append({"age": shift.astype(dtype)})
         labels = [model.likelihood.label(name) for name in model.likelihood.hyperparameters()]
-        own = {label: self.draws[label] for label in labels if label in self.draws}
+        own = {label: self.draws[label].astype(dtype, copy=False) for label in labels if label in self.draws}
         return _surface(model.likelihood, terms, own, material, (n_ages, BLOCK))
 
 

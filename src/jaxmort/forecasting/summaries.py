@@ -26,7 +26,7 @@ def summarise(draws: xr.DataArray, order: tuple[str, ...], quantiles: float | It
     return table
 
 
-def as_levels(quantiles: float | Iterable[float]) -> list[float]:
+def as_levels(quantiles: float | Iterable[float | str]) -> list[float]:
     """Probabilities, checked."""
     try:
         levels = [float(level) for level in (quantiles if isinstance(quantiles, Iterable) else [quantiles])]

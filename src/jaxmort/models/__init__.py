@@ -2,6 +2,7 @@
 
 from jaxmort.models.binomial import Binomial
 from jaxmort.models.counts import NegativeBinomial, Poisson
+from jaxmort.models.dynamic_factors import marginal_log_density
 from jaxmort.models.known import AgeShapes, Time
 from jaxmort.models.likelihood import Likelihood
 from jaxmort.models.log_rates import LogRates
@@ -22,4 +23,5 @@ __all__ = [
     "StatesIntegrated",
     "Term",
     "Time",
+    "marginal_log_density",
 ]

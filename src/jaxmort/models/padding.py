@@ -91,7 +91,8 @@ def pad(model: Model, data: Population) -> Padded:
         for factors in known_factors(model, data, more_years)
     )
     shared = _with_array_constants(model).replace(identified_by_priors=True)
-    return Padded(Density(shared, model.likelihood.prepare(grown), spaces, known), grown, lengths)
+    cells = density.cells if shape == data.shape else model.likelihood.prepare(grown)
+    return Padded(Density(shared, cells, spaces, known), grown, lengths)
 
 
 def _is_counted(model: Model) -> bool:

@@ -5,6 +5,7 @@ A path starts at an effect or at `likelihood`, and goes down through fields. A v
 
 import ast
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxmort.priors.part import Part
 from jaxmort.priors.prior import Prior
 
 WORDS = {"true": True, "false": False, "none": None, "inf": float("inf")}
+YEAR_LIST = re.compile(r"\d+(\s*[,-]\s*\d+)*")
 
 
 def parse_value(value: Any) -> Any:
@@ -27,6 +29,8 @@ def parse_value(value: Any) -> Any:
     if not isinstance(value, str):
         return tuple(map(parse_value, value)) if isinstance(value, list) else adopt(value)
     text = value.strip()
+    if YEAR_LIST.fullmatch(text) and "-" in text:
+        return text
     if "(" not in text and "[" not in text and "," not in text:
         for kind in (int, float):
             try:

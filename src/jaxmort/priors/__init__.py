@@ -1,12 +1,10 @@
 """Priors on age profiles and on period and cohort indexes, and the distributions of their hyperparameters."""
 
-from jaxmort.priors.anchored import AnchoredProfiles
 from jaxmort.priors.arima import Arima
 from jaxmort.priors.autoregression import Autoregression
 from jaxmort.priors.column_autoregression import ColumnAutoregression
 from jaxmort.priors.correlation import Lkj
 from jaxmort.priors.distributions import Beta, Gamma, HalfNormal, Laplace, LogGamma, Lomax, Normal
-from jaxmort.priors.drifting_index import DriftingIndex
 from jaxmort.priors.exchangeable import Exchangeable
 from jaxmort.priors.gaussian import GaussianPrior
 from jaxmort.priors.gaussian_process import GaussianProcess
@@ -19,18 +17,14 @@ from jaxmort.priors.prior import Prior
 from jaxmort.priors.random_walk import RandomWalk
 from jaxmort.priors.second_order_walk import SecondOrderWalk
 from jaxmort.priors.student_walk import StudentWalk
-from jaxmort.priors.subspace_profiles import ClusterProfile, LogAgeSpline
 from jaxmort.priors.vector_autoregression import VectorAutoregression
 from jaxmort.priors.walk import Walk
 
 __all__ = [
-    "AnchoredProfiles",
     "Arima",
     "Autoregression",
     "Beta",
-    "ClusterProfile",
     "ColumnAutoregression",
-    "DriftingIndex",
     "Exchangeable",
     "Flat",
     "Gamma",
@@ -42,7 +36,6 @@ __all__ = [
     "Jeffreys",
     "Laplace",
     "Lkj",
-    "LogAgeSpline",
     "LogGamma",
     "Lomax",
     "MultivariateWalk",

@@ -10,13 +10,14 @@ from jaxmort import __version__
 from jaxmort.comparison.efficiency import CASE, HEADLINE, KEYS, Efficiency
 from jaxmort.files import PathLike, staged
 from jaxmort.hardware import current_device, current_precision
-from jaxmort.report.charts import Axis, Bars, Chart, Panel, Points
+from jaxmort.report.charts import Axis, Chart, Panel, Points
 from jaxmort.report.page import Notice, Section, Table, render
 from jaxmort.report.results import write_json, write_table
 
 FILES = ("bench.csv", "blocks.csv", "bench.json", "report.html")
 FORMAT = 1
 PHASES = ("prepare", "compile", "warmup", "sample")
+SUMMARIES = {"min": "smallest", "median": "median", "sum": "summed"}
 
 
 def write_bench(result: Efficiency, folder: PathLike, *, overwrite: bool) -> None:
@@ -31,7 +32,7 @@ def write_bench(result: Efficiency, folder: PathLike, *, overwrite: bool) -> Non
         write_table(result.blocks, staging / "blocks.csv")
         write_json(record, staging / "bench.json")
         subtitle = (
-            f"Medians of {result.runs['repeat'].nunique()} repeats on {machine['device']}, {machine['cores']} cores"
+            f"Device: {machine['device']}. Cores: {machine['cores']}. Repeats: {result.runs['repeat'].nunique()}."
         )
         (staging / "report.html").write_text(render("Samplers compared", subtitle, _sections(result)), encoding="utf-8")
 
@@ -39,10 +40,12 @@ def write_bench(result: Efficiency, folder: PathLike, *, overwrite: bool) -> Non
 def speed_chart(result: Efficiency) -> Chart:
     """The smallest bulk ESS an hour, with its range over the repeats."""
     table, marks = result.table, []
-    for colour, (label, rows) in enumerate((("ranked", table["rank"].notna()), ("not ranked", table["rank"].isna()))):
+    for colour, (label, rows) in enumerate(
+        (("ranked" if table["rank"].isna().any() else "", table["rank"].notna()), ("not ranked", table["rank"].isna()))
+    ):
         values = [table.loc[rows, HEADLINE + end] for end in ("", "_low", "_high")]
         if rows.any():
-            marks.append(Bars(values[0], np.flatnonzero(rows), values[1], values[2], label=label, colour=colour))
+            marks.append(Points(values[0], np.flatnonzero(rows), values[1], values[2], label=label, colour=colour))
     panel = Panel("", marks, Axis("smallest bulk ESS an hour", log=True), Axis(categories=_labels(table)))
     return Chart("Speed while sampling", [panel], "Medians, and the range over the repeats.", columns=1)
 
@@ -84,15 +87,21 @@ def _sections(result: Efficiency) -> list[Section]:
     fine = "Every sampler converged" + (", and their means agree." if table["agrees"].notna().any() else ".")
     notice = Notice("bad", "Some samplers get no rank.", faults) if faults else Notice("good", fine)
 
-    def columns(title: str, *prefixes: str) -> Table:
-        chosen = [name for name in table if name.startswith(prefixes) and not name.endswith(("_low", "_high"))]
-        rows = table[[*KEYS, *chosen]].astype(object)
-        return Table(title, rows.rename(columns=lambda name: name.removesuffix("_per_hour").replace("_", " ")))
+    def columns(title: str, headings: dict[str, str]) -> Table:
+        rows = table[list(headings)].astype(object).rename(columns=headings)
+        return Table(title, rows.assign(sampler=names)[["sampler", *headings.values()]])
 
-    rates = columns("ESS an hour, and for each gradient", "rank", "min_ess", "median_ess", "sum_ess")
-    checks = columns("Convergence and agreement", "max_rhat", "converged", "iterations", "largest", "agrees")
+    rates = [
+        columns(f"{kind.title()} ESS an hour", {f"{key}_ess_{kind}_per_hour": name for key, name in SUMMARIES.items()})
+        for kind in ("bulk", "tail")
+    ]
+    ranking = columns("Ranks", {"rank": "rank", "min_ess_bulk_per_gradient": "smallest bulk ESS a gradient"})
+    seconds = columns("Seconds", {f"seconds_{phase}": phase for phase in (*PHASES, "diagnose", "total")})
+    checks = {"max_rhat": "largest R-hat", "converged": "converged", "iterations": "iterations"}
+    checks |= {"largest_difference": "largest difference", "agrees": "agrees"}
+    unit = "The largest difference is between two posterior means, in standard errors."
     return [
-        Section("Speed", [notice, speed_chart(result), rates, _block_chart(result.blocks)]),
-        Section("Time", [_time_chart(table), columns("Seconds", "seconds")]),
-        Section("Checks", [checks, "The largest difference is between two posterior means, in standard errors."]),
+        Section("Speed", [notice, speed_chart(result), ranking, *rates, _block_chart(result.blocks)]),
+        Section("Time", [_time_chart(table), seconds]),
+        Section("Checks", [columns("Convergence and agreement", checks), unit]),
     ]

@@ -97,7 +97,7 @@ def show(value: Any) -> str:
     if isinstance(value, Integral) or not isinstance(value, Real):
         return str(value)
     number = float(value)
-    return (f"{number:,.0f}" if 1000 <= abs(number) < 1e9 else f"{number:.4g}").replace("-", "\u2212")
+    return (f"{number:,.0f}" if 1000 <= abs(number) < 1e12 else f"{number:.4g}").replace("-", "\u2212")
 
 
 @cache

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from jaxmort.comparison.backtest_result import Backtest
 from jaxmort.comparison.candidates import names_of
 from jaxmort.comparison.compare import Comparison
+from jaxmort.comparison.efficiency import Efficiency
 from jaxmort.comparison.predictive import Checks
 from jaxmort.comparison.prior_predictive import PriorDraws
 from jaxmort.comparison.residuals import residuals as standardised
@@ -22,6 +23,7 @@ from jaxmort.forecasting.arguments import choice
 from jaxmort.forecasting.forecast import Forecast
 from jaxmort.report import (
     backtest_page,
+    bench_page,
     check_charts,
     comparison_page,
     figures,
@@ -35,6 +37,7 @@ from jaxmort.report.outlook import Outlook, outlook_of
 
 __all__ = [
     "backtest",
+    "bench",
     "checks",
     "comparison",
     "fan",
@@ -138,6 +141,13 @@ def backtest(result: Backtest, kind: str = "horizon") -> Figure:
     charts = {"horizon": backtest_page.by_horizon, "age": backtest_page.by_age, "pit": backtest_page.calibration}
     charts["life_expectancy"] = backtest_page.outcomes
     return _draw(charts[choice(kind, "kind", charts)], result, "No held-out year has data from the first age on.")
+
+
+def bench(result: Efficiency) -> Figure:
+    """Each sampler's smallest effective sample size an hour, with its range over the repeats."""
+    if not isinstance(result, Efficiency):
+        raise InputError(f"Cannot plot a {type(result).__name__} as a benchmark. Give the result of jaxmort.bench.")
+    return _draw(bench_page.speed_chart, result)
 
 
 def _outlook(source: Any) -> Outlook:

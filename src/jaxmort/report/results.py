@@ -52,6 +52,17 @@ def write_results(
             (staging / "report.html").write_text(fit_page(outlook), encoding="utf-8")
 
 
+def write_fit_alone(fit: Any, folder: PathLike, reason: str, *, overwrite: bool) -> None:
+    """Keep a fit that could not be forecast. No table or page of an earlier run stays beside it."""
+    with np.errstate(all="ignore"), staged(folder, overwrite=overwrite, last="run.json") as staging:
+        fit.save(staging / "fit.nc")
+        write_table(fit.summary(), staging / "summary.csv")
+        notes = [*fit.run.get("notes", ()), reason]
+        write_json({**fit.run, "converged": fit.converged, "notes": notes, "format": FORMAT}, staging / "run.json")
+    for name in ("forecast.csv", "life_expectancy.csv", "report.html"):
+        (Path(folder) / name).unlink(missing_ok=True)
+
+
 def write_report(fit: Any, path: PathLike, *, horizon: int | None = None, overwrite: bool = False) -> None:
     """Write the page alone. A fit loaded from a folder of results is forecast as it was there, up to `horizon`."""
     if not hasattr(fit, "members"):

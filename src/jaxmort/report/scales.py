@@ -42,7 +42,10 @@ class Scale:
     def text(self, value: float) -> str:
         """The label of a tick."""
         shown = float(f"{100 * value if self.axis.percent else value:.10g}") + 0.0
-        if shown and not 1e-6 <= abs(shown) < 1e7:
+        if self.axis.log and 1e4 <= shown < 1e12:
+            thousands = int(math.log10(shown) / 3 + 1e-9)
+            digits = f"{shown / 1000**thousands:.10g}{'kMG'[thousands - 1]}"
+        elif shown and not 1e-6 <= abs(shown) < 1e7:
             digits = np.format_float_scientific(shown, trim="-", exp_digits=1).replace("+", "")
         else:
             digits = f"{shown:,.10g}" if abs(shown) >= 1e4 else np.format_float_positional(shown, trim="-")

@@ -11,7 +11,8 @@ from jaxmort.models.likelihood import Likelihood
 from jaxmort.models.lognormal import PoissonLogNormal
 from jaxmort.models.model import Model
 from jaxmort.models.terms import Term
-from jaxmort.priors import AnchoredProfiles, Exchangeable, HalfNormal, Independent, MultivariateWalk, Normal, RandomWalk
+from jaxmort.priors import Exchangeable, HalfNormal, Independent, MultivariateWalk, Normal, RandomWalk
+from jaxmort.priors.anchored import AnchoredProfiles
 
 LEVEL = Normal(-5, 3)
 DRIFT_SD = 0.03

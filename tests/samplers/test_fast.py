@@ -1,0 +1,54 @@
+"""The short cuts of the fast sampler leave its posterior as NUTS finds it."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmort as jm
+from jaxmort.samplers.loosening import measure_loosening
+
+
+def hmd(data_dir, country, ages):
+    return jm.read(data_dir / "hmd" / f"{country}.Deaths_1x1.txt", sex="female", ages=ages, years=(1970, 2019))
+
+
+def kicks_a_draw(fit):
+    return fit.run["gradients"] / (fit.run["chains"] * fit.run["iterations"])
+
+
+def test_bare_rotations_sample_a_skewed_density():
+    """Logs of gamma variates: near enough to normal for rotations to serve, and not so near that the test is idle."""
+    found = jm.sample(lambda x: jnp.sum(20 * x - jnp.exp(x)), np.zeros(4), draws=10_000, progress=False)
+    exact, ess = stats.loggamma(20), found.summary()["ess_tail"].sum()
+    assert kicks_a_draw(found) < 0.2
+    for level in (0.025, 0.5, 0.975):
+        share = float((found.posterior["x"] < exact.ppf(level)).mean())
+        assert share == pytest.approx(level, abs=4 * np.sqrt(level * (1 - level) / ess))
+
+
+@pytest.mark.parametrize("rate", [2.0, -1.0])
+def test_loosening_recovers_a_variance_in_two_parts(rate):
+    shares = np.array([0.0, 0.05, 0.5, 0.95])
+    found = measure_loosening(0, np.ones(4), lambda move: 1 / (1 - shares + shares * np.exp(rate * move)))
+    assert found.rate == pytest.approx(rate)
+    np.testing.assert_allclose(found.shares, shares, atol=1e-12)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(("country", "model"), [("USA", "lee-carter"), ("NLD", "lee-carter"), ("HUN", "log-linear")])
+def test_bare_rotations_agree_with_nuts(data_dir, agree, country, model):
+    data = hmd(data_dir, country, (0, 99))
+    fast, nuts = (jm.fit(data, model, sampler, draws=4000, progress=False) for sampler in ("split-hmc", "nuts"))
+    assert kicks_a_draw(fast) < 0.2
+    agree(fast, nuts)
+
+
+@pytest.mark.validation
+def test_both_explanations_of_a_weak_cohort_effect_are_found(data_dir, agree):
+    """Most of the posterior has a negative rho, and a long ridge leads to a positive one."""
+    data = hmd(data_dir, "NOR", (55, 89))
+    fast, nuts = (jm.fit(data, "apc", sampler, progress=False) for sampler in ("split-hmc", "nuts"))
+    assert fast.converged and fast.run["iterations"] <= 2000
+    assert fast.posterior["gamma_rho"].median() < 0 < 0.5 < fast.posterior["gamma_rho"].quantile(0.975)
+    agree(fast, nuts)
