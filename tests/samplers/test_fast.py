@@ -52,3 +52,11 @@ def test_both_explanations_of_a_weak_cohort_effect_are_found(data_dir, agree):
     assert fast.converged and fast.run["iterations"] <= 2000
     assert fast.posterior["gamma_rho"].median() < 0 < 0.5 < fast.posterior["gamma_rho"].quantile(0.975)
     agree(fast, nuts)
+
+
+@pytest.mark.validation
+def test_the_search_for_the_mode_does_not_leap_to_a_correlation_of_one(data_dir):
+    data = jm.read(data_dir / "hmd" / "LUX.Deaths_1x1.txt", sex="male", ages=(55, 89), years=(1970, 2019))
+    estimate = jm.posterior_mode(data, "m6")
+    assert estimate.converged
+    assert abs(estimate.parameters["kappa_correlation"][0, 1]) < 0.9

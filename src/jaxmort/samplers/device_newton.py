@@ -15,7 +15,7 @@ from jaxmort.compilation import Program
 from jaxmort.hardware import current_device
 from jaxmort.models.density import Density
 from jaxmort.samplers.expansion import split_effects
-from jaxmort.samplers.newton import Maximum, Vector
+from jaxmort.samplers.newton import STRIDE, Maximum, Vector
 from jaxmort.samplers.rescaling import Rescaling
 
 TRIALS = 300
@@ -60,8 +60,9 @@ def climb(density: Density, rescaling: Rescaling, start: Float[Array, " size"], 
         point, value, gradient, curvature = (jnp.where(better, a, b) for a, b in zip(found, search[:4], strict=True))
         damping = jnp.where(better, search.damping / 8, jnp.maximum(8 * search.damping, 1e-5))
         ridges = jnp.array([1e-12, damping])[:, None] * jnp.maximum(jnp.abs(jnp.diag(curvature)), 1e-6)
-        # Where the curvature is not positive a step is NaN: it is refused, and the damping grows.
+        # Where the curvature is not positive, or a stride too long, a step is NaN: it is refused, and the damping grows.
         newton, step = jax.vmap(lambda ridge: solve(curvature + jnp.diag(ridge), gradient))(ridges)
+        step = jnp.where(jnp.abs(step[: density.n_free]).max(initial=0) > STRIDE, jnp.nan, step)
         converged = gradient @ newton / 2 < tolerance
         return _Search(point, value, gradient, curvature, point + step, damping, converged, search.trials + 1)
 

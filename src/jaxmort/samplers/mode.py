@@ -9,7 +9,7 @@ from jaxmort.data.population import Population
 from jaxmort.hardware import current_device
 from jaxmort.models.density import Density
 from jaxmort.samplers.device_newton import climb_on_device
-from jaxmort.samplers.newton import Matrix, Maximum, Vector, maximise
+from jaxmort.samplers.newton import Matrix, Maximum, Vector, cautious, maximise
 from jaxmort.samplers.probing import rescale
 from jaxmort.samplers.rescaling import Rescaling, rescaled
 from jaxmort.samplers.start import starting_point
@@ -44,4 +44,5 @@ def _climb(density: Density, rescaling: Rescaling) -> Maximum:
     start = np.append(rescaling.free, np.zeros(len(rescaling.information)))
     if conductor.get() or current_device().platform != "cpu":
         return climb_on_device(density, rescaling, start, TOLERANCE)
-    return maximise(lambda point: rescaled(density, rescaling, point)[:2], start, tolerance=TOLERANCE)
+    solve = cautious(density.n_free)
+    return maximise(lambda point: rescaled(density, rescaling, point)[:2], start, tolerance=TOLERANCE, solve=solve)

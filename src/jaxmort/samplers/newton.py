@@ -14,6 +14,8 @@ Derivatives = Callable[[], tuple[Vector, Matrix]]
 Objective = Callable[[Vector], tuple[float, Derivatives]]
 Solver = Callable[[Vector, Matrix, float], Vector | None]
 """Gives the damped step for a curvature that has a structure of its own."""
+STRIDE = 1.5
+"""A hyperparameter's longest step. A longer one can gain height and yet land on a correlation of 1, and stay."""
 
 
 class Maximum(NamedTuple):
@@ -65,6 +67,16 @@ def along(objective: Objective, origin: Vector, directions: Float[np.ndarray, "n
         return value, projected
 
     return restricted
+
+
+def cautious(count: int) -> Solver:
+    """A solver that asks for more damping until none of the first `count` entries moves further than `STRIDE`."""
+
+    def solve(gradient: Vector, curvature: Matrix, damping: float) -> Vector | None:
+        step = _step(gradient, curvature, damping)
+        return None if step is None or np.abs(step[:count]).max(initial=0) > STRIDE else step
+
+    return solve
 
 
 def _step(gradient: Vector, curvature: Matrix, damping: float) -> Vector | None:
