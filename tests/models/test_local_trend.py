@@ -47,6 +47,7 @@ def test_options_choose_the_crises_and_the_cohort_term():
     assert crises("auto") == ([2019], True)
     assert crises("none") == ([], False)
     assert crises("1990-1991") == crises("1990,1991,2050") == ([1990, 1991], False)
+    assert crises("1985,1990-1991") == ([1985, 1990, 1991], False)
     with pytest.raises(jm.InputError, match="crises"):
         crises("sometimes")
     assert "gamma" in jm.preset("local-trend", data).formula

@@ -12,7 +12,7 @@ from jaxmort.models.density import Density
 from jaxmort.models.identification import UNIDENTIFIED, cell_places, require_identified
 from jaxmort.models.terms import Term
 from jaxmort.samplers.expansion import expand, expand_likelihood, expand_prior, joint_space
-from jaxmort.samplers.newton import Derivatives, Matrix, Maximum, Vector, along, maximise
+from jaxmort.samplers.newton import Derivatives, Matrix, Maximum, Vector, along, cautious, maximise
 
 Grid = Float[np.ndarray, "age year"]
 
@@ -74,7 +74,8 @@ def starting_point(density: Density, data: Population) -> tuple[Vector, Vector]:
     """
     require_identified(density)
     flat = crude_effects(density, data)
-    found = maximise(lambda free: _hyper_objective(density, flat, free), np.zeros(density.n_free), tolerance=0.1)
+    zero, solve = np.zeros(density.n_free), cautious(density.n_free)
+    found = maximise(lambda free: _hyper_objective(density, flat, free), zero, tolerance=0.1, solve=solve)
     if not np.isfinite(found.value):
         raise InputError(
             "The model's log density is not finite at its starting values. Check that the priors allow log rates "

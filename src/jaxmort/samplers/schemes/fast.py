@@ -24,6 +24,8 @@ SKEWED = 0.4
 """A posterior that needs more than the fewest steps, or a skew above this, gets a third pilot."""
 RESHAPINGS, SETTLED = 8, 2.5
 """The most rounds of reshaping, and the factor of change below which they end."""
+STUCK = 0.3
+"""If the most steps leave the acceptance below this, longer runs would only make the user wait."""
 DISPERSION = 1.5
 """Chains start this many times as far from the mode as draws from the Laplace approximation."""
 
@@ -53,6 +55,8 @@ def attempts(job: Job) -> Iterator[Attempt]:
     for _ in range(RESHAPINGS):
         target, steps = run_pilot(target, chains, 8, LONG_TURN, BLOCK, wanted=0.8)
         trace = chains.run(SplitHMC(target, steps, LONG_TURN), 5 * BLOCK, "Warming up")
+        if trace.info.acceptance_rate.mean() < STUCK:
+            return
         target, chains.positions, change = target.reshaped(trace.positions, chains.positions)
         if change < SETTLED:
             break
