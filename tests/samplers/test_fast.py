@@ -6,7 +6,12 @@ import pytest
 from scipy import stats
 
 import jaxmort as jm
+from jaxmort.compilation import Stopwatch
+from jaxmort.progress import silent
+from jaxmort.samplers.chains import Chains
 from jaxmort.samplers.loosening import measure_loosening
+from jaxmort.samplers.sampler import Job
+from jaxmort.samplers.schemes import fast
 
 
 def hmd(data_dir, country, ages):
@@ -39,19 +44,19 @@ def test_loosening_recovers_a_variance_in_two_parts(rate):
 @pytest.mark.parametrize(("country", "model"), [("USA", "lee-carter"), ("NLD", "lee-carter"), ("HUN", "log-linear")])
 def test_bare_rotations_agree_with_nuts(data_dir, agree, country, model):
     data = hmd(data_dir, country, (0, 99))
-    fast, nuts = (jm.fit(data, model, sampler, draws=4000, progress=False) for sampler in ("split-hmc", "nuts"))
-    assert kicks_a_draw(fast) < 0.2
-    agree(fast, nuts)
+    ours, nuts = (jm.fit(data, model, sampler, draws=4000, progress=False) for sampler in ("split-hmc", "nuts"))
+    assert kicks_a_draw(ours) < 0.2
+    agree(ours, nuts)
 
 
 @pytest.mark.validation
 def test_both_explanations_of_a_weak_cohort_effect_are_found(data_dir, agree):
     """Most of the posterior has a negative rho, and a long ridge leads to a positive one."""
     data = hmd(data_dir, "NOR", (55, 89))
-    fast, nuts = (jm.fit(data, "apc", sampler, progress=False) for sampler in ("split-hmc", "nuts"))
-    assert fast.converged and fast.run["iterations"] <= 2000
-    assert fast.posterior["gamma_rho"].median() < 0 < 0.5 < fast.posterior["gamma_rho"].quantile(0.975)
-    agree(fast, nuts)
+    ours, nuts = (jm.fit(data, "apc", sampler, progress=False) for sampler in ("split-hmc", "nuts"))
+    assert ours.converged and ours.run["iterations"] <= 2000
+    assert ours.posterior["gamma_rho"].median() < 0 < 0.5 < ours.posterior["gamma_rho"].quantile(0.975)
+    agree(ours, nuts)
 
 
 @pytest.mark.validation
@@ -60,3 +65,13 @@ def test_the_search_for_the_mode_does_not_leap_to_a_correlation_of_one(data_dir)
     estimate = jm.posterior_mode(data, "m6")
     assert estimate.converged
     assert abs(estimate.parameters["kappa_correlation"][0, 1]) < 0.9
+
+
+def test_a_chain_that_cannot_move_is_started_again(small):
+    chains = Chains(4, np.random.SeedSequence(0), silent)
+    target = Job(jm.preset("lee-carter", small).density(small), small, chains, Stopwatch()).target
+    fast.disperse(target, chains)
+    chains.positions.white[0, 0] = -1e4
+    _, steps = fast.run_pilot(target, chains, 4, fast.ANY_TURN, 100, wanted=0.5)
+    assert steps <= 12
+    assert np.abs(chains.positions.white).max() < 10

@@ -24,6 +24,8 @@ SKEWED = 0.4
 """A posterior that needs more than the fewest steps, or a skew above this, gets a third pilot."""
 RESHAPINGS, SETTLED = 8, 2.5
 """The most rounds of reshaping, and the factor of change below which they end."""
+PATIENCE = 8
+"""A chain that never moves with this many steps, while another does well, goes on from where that one is."""
 STUCK = 0.3
 """If the most steps leave the acceptance below this, longer runs would only make the user wait."""
 DISPERSION = 1.5
@@ -74,6 +76,10 @@ def run_pilot(
         accepted = trace.info.acceptance_rate.mean(axis=1)
         if accepted.mean() >= wanted and accepted.min() >= wanted / 2:
             break
+        if count >= PATIENCE and accepted.max() >= wanted and (frozen := accepted < 0.01).any():
+            # Such a chain is in no mode. It started so far out along a flat direction that float32 fails there.
+            others = np.where(frozen, accepted.argmax(), np.arange(len(frozen)))
+            chains.positions = Position(*(values[others] for values in chains.positions))
     if length > BLOCK:
         trace = chains.run(kernel, length, "Warming up")
     target, chains.positions = target.adapted(_denoised(trace, target.n_joint), chains.positions)
