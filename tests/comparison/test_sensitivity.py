@@ -8,14 +8,15 @@ import jaxmort as jm
 from jaxmort.comparison.sensitivity import reweighted
 
 
-def test_reweighting_agrees_with_weights_written_out_by_hand(small_fit):
+def test_reweighting_agrees_with_weights_written_out_by_hand(small):
     """The drift is integrated out of the weights and drawn again; by hand it is weighted like anything else."""
-    old, draws = small_fit.model.terms[1].period, small_fit.draws()
+    fit = jm.fit(small, draws=2000, progress=False)  # Enough for 1,500 effective draws after the weights.
+    old, draws = fit.model.terms[1].period, fit.draws()
     drift, scale = draws["kappa_drift"], draws["kappa_scale"]
     change = {"kappa.drift": "Normal(0, 0.12)", "kappa.scale": "Power(Gamma(1, 20), 2)"}
     weights = stats.norm.pdf(drift, 0, 0.12) / stats.norm.pdf(drift, 0, old.drift.sd)
     weights *= 2 * scale * stats.expon.pdf(scale**2, scale=1 / 20) / stats.halfnorm.pdf(scale, scale=old.scale.sd)
-    table = jm.sensitivity(small_fit, {"firm": change}, progress=False).set_index(["prior", "quantity"])
+    table = jm.sensitivity(fit, {"firm": change}, progress=False).set_index(["prior", "quantity"])
     assert set(table.loc["firm", "method"]) == {"reweighted"} and (table.loc["fitted", "shift"] == 0).all()
     for name in ("kappa_drift", "kappa_scale"):
         row, wanted = table.loc["firm", name], np.average(draws[name], weights=weights)

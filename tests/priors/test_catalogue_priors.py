@@ -11,6 +11,7 @@ from scipy import integrate, interpolate, linalg, signal, stats
 from jaxmort import InputError
 from jaxmort import priors as p
 from jaxmort.compilation import Program, as_key
+from jaxmort.priors.anchored import AnchoredProfiles
 from jaxmort.priors.space import Axis
 
 N, AHEAD, DRAWS = 9, 3, 4000
@@ -185,7 +186,7 @@ def test_p_spline_is_a_second_order_walk_in_its_coefficients(constraint):
 
 def test_anchored_profiles_are_spherical_around_their_anchors():
     anchors = np.random.default_rng(0).normal(size=(N, 3))
-    prior = p.AnchoredProfiles("x", anchors=anchors, scale=p.HalfNormal(S))
+    prior = AnchoredProfiles("x", anchors=anchors, scale=p.HalfNormal(S))
     space = prior.space(YEARS)
     draws, covariance = np.asarray(simulated(prior, space, {"scale": S}, SEED)), np.diag(np.tile(S**2, N - 3))
     np.testing.assert_allclose(anchors.T @ draws[0], anchors.T @ anchors, atol=1e-10)

@@ -125,4 +125,5 @@ class Chains:
         misplaced = [is_array(leaf) and getattr(leaf, "sharding", None) != sharding for leaf in leaves]
         with arithmetic():
             placed = iter(jax.device_put(list(itertools.compress(leaves, misplaced)), sharding))
-        return structure.unflatten(next(placed) if move else leaf for leaf, move in zip(leaves, misplaced, strict=True))
+        leaves = [next(placed) if move else leaf for leaf, move in zip(leaves, misplaced, strict=True)]
+        return jax.tree.unflatten(structure, leaves)

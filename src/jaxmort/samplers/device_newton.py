@@ -60,7 +60,7 @@ def climb(density: Density, rescaling: Rescaling, start: Float[Array, " size"], 
         point, value, gradient, curvature = (jnp.where(better, a, b) for a, b in zip(found, search[:4], strict=True))
         damping = jnp.where(better, search.damping / 8, jnp.maximum(8 * search.damping, 1e-5))
         ridges = jnp.array([1e-12, damping])[:, None] * jnp.maximum(jnp.abs(jnp.diag(curvature)), 1e-6)
-        # Where the curvature is not positive, or a stride too long, a step is NaN: it is refused, and the damping grows.
+        # Where the curvature is not positive, or a stride too long, a step is NaN and refused: the damping grows.
         newton, step = jax.vmap(lambda ridge: solve(curvature + jnp.diag(ridge), gradient))(ridges)
         step = jnp.where(jnp.abs(step[: density.n_free]).max(initial=0) > STRIDE, jnp.nan, step)
         converged = gradient @ newton / 2 < tolerance

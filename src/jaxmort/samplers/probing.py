@@ -90,9 +90,9 @@ def _bases(
             slot = next(slot for slot in density.slots if slot.place.start == shaping[0])
             move = REACH[bool(np.isfinite(slot.prior.support).all())] * np.eye(len(free))[shaping[0]]
             ends = (expand_prior(density, flat, free + side * move) for side in (-1, 1))
-            local = [(basis.T @ end.curvature[rows, rows] @ basis, end.gradient[rows] @ basis) for end in ends]
-            if all(np.isfinite(curvature).all() for curvature, _ in local):
-                pair = tuple(h + _on_ridge(h, score[rows] @ basis, *end) for end in local)
+            at_ends = [(basis.T @ end.curvature[rows, rows] @ basis, end.gradient[rows] @ basis) for end in ends]
+            if all(np.isfinite(curvature).all() for curvature, _ in at_ends):
+                pair = tuple(h + _on_ridge(h, score[rows] @ basis, *end) for end in at_ends)
         bases.append(basis @ _diagonalise(*pair)[1])
     return tuple(bases), tuple(couplings), uneven
 

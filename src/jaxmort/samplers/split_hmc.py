@@ -72,7 +72,8 @@ class SplitHMC(Kernel):
             packed = ravel_pytree(state)[0]
             return packed, (jnp.append(packed, gain), kick)
 
-        last, (history, kicks) = jax.lax.scan(iterate, start, noise)
+        last, records = jax.lax.scan(iterate, start, noise)
+        history, kicks = records
         states, gains = jax.vmap(unpack)(history[1:, :-1]), history[1:, -1]
         parameters = jax.vmap(self.target.parameters)(keys[1:], states.point, states.position.alone)
         info = Info(jnp.exp(jnp.minimum(gains, 0)), gains < -DIVERGENCE, noise.steps[1:])
@@ -111,8 +112,8 @@ class SplitHMC(Kernel):
             # 2 sin(half) in place of the step's length makes the kick exact for a constant force.
             return *rotate(white, momentum + 2 * sin * force, *turn), kick
 
-        start = *rotate(position.white, noise.momentum, cos, sin), jnp.zeros(len(position.white), jnp.float32)
-        return jax.lax.fori_loop(0, noise.steps, advance, start)
+        white, momentum = rotate(jnp.asarray(position.white), noise.momentum, cos, sin)
+        return jax.lax.fori_loop(0, noise.steps, advance, (white, momentum, jnp.zeros(len(white), jnp.float32)))
 
     def _noise(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Noise, PRNGKeyArray]:
         """The noise, and a key for each iteration, from one call: each further one would be compiled separately."""
@@ -122,7 +123,7 @@ class SplitHMC(Kernel):
         kept = min(32, jnp.finfo(dtype).nmant)
         uniform = ((bits[:, 2:] >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
         momentum, angle, test, alone = jnp.split(uniform, [size, size + 1, size + 2], axis=1)
-        count = np.arange(length, dtype=np.int32)
+        count = jnp.arange(length, dtype=jnp.int32)
         noise = Noise(
             math.sqrt(2) * jax.lax.erf_inv(2 * momentum - 1),
             (count > 0) * (self.angles[0] + (self.angles[1] - self.angles[0]) * angle[:, 0]),
