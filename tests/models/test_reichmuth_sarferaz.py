@@ -6,7 +6,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import linalg, stats
 
@@ -136,7 +135,8 @@ def run(config, data_dir, out):
 def test_the_forecast_for_us_females_covers_the_papers_gains(data_dir, tmp_path):
     """Our medians are lower than the paper's, for the reason that the manual gives."""
     assert run("reichmuth-sarferaz-females.toml", data_dir, tmp_path) == 0
-    table = pd.read_csv(tmp_path / "life_expectancy.csv").query("kind == 'period'").set_index(["age", "year"])
+    expectancy = jm.forecast(jm.load(tmp_path / "fit.nc"), horizon=45).life_expectancy(ages=(0, 60))
+    table = expectancy.summary().query("kind == 'period'").set_index(["age", "year"])
     for age, published in ((0, 4.5), (60, 2.8)):
         gain = table.loc[(age, 2050), ["q2.5", "q97.5"]] - table.loc[(age, 2005), "q50"]
         assert gain["q2.5"] < published < gain["q97.5"]
