@@ -55,5 +55,7 @@ def test_the_command_writes_tables_json_and_a_page(small, tmp_path, monkeypatch,
     (row,) = record["table"]
     rates = sorted(run["min_ess_bulk_per_hour"] for run in record["runs"])
     assert [row["min_ess_bulk_per_hour_low"], row["min_ess_bulk_per_hour_high"]] == rates
+    rest = [run["seconds_total"] - run["seconds_compile"] for run in record["runs"]]
+    assert row["seconds_total"] == pytest.approx(row["seconds_compile"] + sum(rest) / 2)
     assert pd.read_csv("out/bench.csv")["rank"].tolist() == [1]
     assert "<svg" in (tmp_path / "out/report.html").read_text()

@@ -153,6 +153,8 @@ def _tabulate(runs: pd.DataFrame, means: dict[tuple[str, ...], list[Means]]) -> 
     table = grouped.median()
     # Only the first run compiles, and one bad run is one too many.
     table[["max_rhat", "seconds_compile"]] = grouped[["max_rhat", "seconds_compile"]].max()
+    rest = runs.assign(rest=runs["seconds_total"] - runs["seconds_compile"]).groupby(KEYS)["rest"].median()
+    table["seconds_total"] = table["seconds_compile"] + rest
     table["converged"] = grouped["converged"].all()
     for column in (HEADLINE, "seconds_prepare", "seconds_warmup", "seconds_sample"):
         table[f"{column}_low"], table[f"{column}_high"] = grouped[column].min(), grouped[column].max()
