@@ -10,7 +10,7 @@ from jaxmort.errors import InputError
 from jaxmort.models.density import model_offsets
 from jaxmort.models.padding import padded_shape
 from jaxmort.models.presets import preset
-from jaxmort.samplers.convergence import FIRST_DRAWS
+from jaxmort.samplers.sampler import FIRST_DRAWS
 
 MOST_LANES = 256
 

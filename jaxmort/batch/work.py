@@ -22,7 +22,7 @@ from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.report.results import write_fit_alone, write_results
 from jaxmort.runtime.hardware import computing, find_devices
-from jaxmort.samplers.convergence import FIRST_DRAWS
+from jaxmort.samplers.sampler import FIRST_DRAWS
 
 CONVERGED, NOT_CONVERGED, FAILED = "converged", "not-converged", "failed"
 JOINT_FILE = "joint.nc"

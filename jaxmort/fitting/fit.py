@@ -35,9 +35,9 @@ from jaxmort.runtime.hardware import current_device, current_precision
 from jaxmort.runtime.progress import Progress, showing
 from jaxmort.samplers import schemes
 from jaxmort.samplers.chains import Chains
-from jaxmort.samplers.convergence import FIRST_DRAWS, Outcome, sample
+from jaxmort.samplers.convergence import Outcome, sample
 from jaxmort.samplers.diagnostics import MIN_DRAWS
-from jaxmort.samplers.sampler import Job, Sampler
+from jaxmort.samplers.sampler import FIRST_DRAWS, Job, Sampler
 
 PHASES = ("prepare", "compile", "warmup", "sample", "diagnose")
 

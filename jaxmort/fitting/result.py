@@ -19,7 +19,6 @@ from jaxmort.fitting.labels import SAMPLE, fixed_values
 from jaxmort.fitting.storage import Groups, write_groups
 from jaxmort.models.model import Model
 from jaxmort.models.specification import describe, rebuild_model
-from jaxmort.samplers.convergence import FIRST_DRAWS
 from jaxmort.samplers.diagnostics import (
     MAX_DIVERGENT,
     MAX_RHAT,
@@ -30,6 +29,7 @@ from jaxmort.samplers.diagnostics import (
     judge,
     quantiles_of_sorted,
 )
+from jaxmort.samplers.sampler import FIRST_DRAWS
 
 SUMMARY_QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
 

@@ -10,7 +10,6 @@ from jaxmort.samplers.chains import Trace, join
 from jaxmort.samplers.diagnostics import MAX_DIVERGENT, MIN_ESS, Diagnostics, Verdict, diagnose, judge
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 
-FIRST_DRAWS = 1000
 MOST_DRAWS = 4000
 """Draws kept from each chain. Longer runs are thinned."""
 MOST_VALUES = 100_000_000
@@ -77,7 +76,7 @@ def _run(job: Job, attempt: Attempt, draws: int | None, fixed: Mapping[str, np.n
     done, thin, gradients = 0, 1, 0
     while True:
         with job.stopwatch.phase("sample"):
-            length = done or draws or min(FIRST_DRAWS, attempt.limit)
+            length = done or draws or min(attempt.first, attempt.limit)
             more = job.chains.run(attempt.kernel, length, "Sampling", thin=thin, positions=False)
             trace = join([*traces, more])
         job.check(more)

@@ -11,6 +11,7 @@ from jaxmort.models.model import Model
 from jaxmort.runtime.compilation import Stopwatch, in_float64
 from jaxmort.samplers.chains import Chains, Kernel, Trace
 
+FIRST_DRAWS = 1000
 DISPERSION = 1.5
 """Chains start this many times as far from the mode as draws from the Laplace approximation."""
 
@@ -47,7 +48,7 @@ class Job:
 
 
 class Attempt(NamedTuple):
-    """A tuned kernel. Its chains run until they converge, for at most `limit` iterations each.
+    """A tuned kernel. Its chains run `first` iterations each, and on until they converge or reach the `limit`.
 
     `review` may look at the draws and return entries for `Fit.run`. Any text under "problems" fails the fit. A
     `tentative` attempt is a short cut: if it fails, the next takes its place, also when the number of draws is fixed.
@@ -57,6 +58,7 @@ class Attempt(NamedTuple):
     limit: int
     review: Callable[[Trace], dict[str, Any]] | None = None
     tentative: bool = False
+    first: int = FIRST_DRAWS
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,8 @@ def test_loo_and_waic_agree_with_arviz(small_fit):
     old = hasattr(arviz, "waic")  # ArviZ 1 has none
     data = arviz.from_dict(**groups) if old else arviz.from_dict(groups)
     loo = arviz.loo(data, pointwise=True, reff=criteria.relative_efficiency(small_fit, table[..., 0].size))
-    theirs = (loo.elpd_loo, loo.se, loo.p_loo) if old else (loo.elpd, loo.se, loo.p)
+    cells = table.shape[-1]  # ArviZ 1 divides the variance by one less
+    theirs = (loo.elpd_loo, loo.se, loo.p_loo) if old else (loo.elpd, loo.se * np.sqrt(1 - 1 / cells), loo.p)
     assert (found.elpd_loo, found.elpd_loo_se, found.p_loo) == pytest.approx(theirs, abs=0.02)
     # ArviZ drops draws that tie with the start of the tail, and rejected moves make ties.
     k = found.pointwise["pareto_k"].values[small_fit.data.observed]

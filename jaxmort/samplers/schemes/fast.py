@@ -9,7 +9,7 @@ from jaxmort.geometry import latent_gaussian
 from jaxmort.geometry.target import Position, Target
 from jaxmort.samplers.chains import BLOCK, Chains, Trace
 from jaxmort.samplers.kernels.split_hmc import SplitHMC
-from jaxmort.samplers.sampler import Attempt, Job, Sampler
+from jaxmort.samplers.sampler import FIRST_DRAWS, Attempt, Job, Sampler
 
 STEPS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 QUARTER_TURN = (1.5, 2.0)
@@ -22,6 +22,8 @@ LATENT_TURN = (0.8, 2.0)
 """Around a quarter turn, with moves short enough to leave the steep tail of a scale."""
 FARTHEST = 1.0
 """Standard deviations between a scale's start and its mode. Beyond, its posterior may fall far faster than a normal."""
+MANY = 2000
+"""With more parameters, draws are dear to keep and to diagnose, so convergence is first judged after half as many."""
 SPACING, UNKICKED = 16, 0.8
 """Where bare rotations are accepted this often, kicks cost more than they give. A few stay, to free a stuck chain."""
 CALM = 0.1
@@ -72,7 +74,8 @@ def latent_attempts(job: Job) -> Iterator[Attempt]:
     white[:, :n] = white[:, :n].clip(-FARTHEST, FARTHEST) * (0.25 if job.density.model.pooled else 1)
     job.chains.positions = Position(white, job.chains.normal(0))
     target, steps = run_pilot(job.target, job.chains, 3, LATENT_TURN, BLOCK, wanted=0.8)
-    yield Attempt(SplitHMC(target, steps, LATENT_TURN), limit=4_000)
+    first = FIRST_DRAWS // 2 if job.density.size > MANY else FIRST_DRAWS
+    yield Attempt(SplitHMC(target, steps, LATENT_TURN), limit=4_000, first=first)
     if job.density.model.pooled:
         # The general schedule would reshape nothing here, and take hours over a large group.
         target, steps = run_pilot(target, job.chains, 2 * steps, LONG_TURN, 5 * BLOCK, wanted=0.9)
