@@ -30,8 +30,9 @@ class Design:
         self.effects: dict[str, Components] = {}
         for (name, each), start, stop in zip(own.items(), ends[:-1], ends[1:], strict=True):
             places = np.eye(ends[-1] + 1)[:, [0, *range(start, stop)]]
-            widened = {part: np.tensordot(places, getattr(each, part), 1) for part in ("diagonal", "weights")}
-            self.effects[name] = each._replace(**widened)
+            parts = each.diagonal, each.weights, each.diagonal if each.priority is None else each.priority
+            diagonal, weights, priority = (np.tensordot(places, part, 1) for part in parts)
+            self.effects[name] = each._replace(diagonal=diagonal, weights=weights, priority=priority)
         self.spans, self.width, self.common = self.layout.spans({n: math.prod(e.shape) for n, e in own.items()})
         self.size = self.layout.blocks * self.width + self.common
         self.mean = self.repeated({name: each.mean for name, each in own.items()})

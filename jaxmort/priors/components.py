@@ -19,6 +19,7 @@ class Components(NamedTuple):
 
     A column's covariance is linear in the variances: the constant 1, then the squares of the scales. `diagonal` is the
     part of it that lies on the diagonal, and each of the `loadings` adds its square, times its variance in `weights`.
+    `priority` stands in for the diagonal where the geometry puts the coefficients in order, the largest first.
     """
 
     basis: Float[np.ndarray, "point row"]
@@ -26,6 +27,7 @@ class Components(NamedTuple):
     diagonal: Float[np.ndarray, "variance row column"]
     loadings: Float[np.ndarray, "row product"]
     weights: Float[np.ndarray, "variance product column"]
+    priority: Float[np.ndarray, "variance row column"] | None = None
 
     @classmethod
     def of_series(cls, basis: Any, mean: Any, diagonal: Any, loadings: np.ndarray | None = None) -> "Components":

@@ -68,7 +68,7 @@ def stepping_stones(fit: JointFit, seed: int) -> Bridge:
     power, step, upper, bridges, mixed = 1.0, 0.0, None, list[Bridge](), True
     while True:
         tempered: Any = _Tempered(tuned.target, np.array(power))
-        kernel = SplitHMC(tempered, 2 * int(tuned.steps), tuple(tuned.angles))
+        kernel = SplitHMC(tempered, 2 * int(tuned.steps), tuple(tuned.angles), hardest=tuned.hardest)
         trace = chains.run(kernel, BLOCK + DRAWS, "", positions=False).select(slice(BLOCK, None))
         ratios = trace.parameters["ratio"]
         mixed &= bool(diagnose(ratios).rhat < MAX_RHAT and trace.info.diverging.mean() <= 10 * MAX_DIVERGENT)

@@ -15,7 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmort.errors import InputError
 from jaxmort.priors.components import Components
@@ -115,7 +115,7 @@ class LocalTrend(Prior):
         if n < 2:
             raise InputError(f"{self.name} is a trend, so it needs 2 or more years. Select more.")
         angles, rho = np.pi * np.arange(1, n) / n, self.persistence**step
-        cosines = np.sqrt(2 / n) * np.cos(np.outer(np.arange(n) + 0.5, angles))
+        cosines = _cosines(n)
         walk = step / (2 - 2 * np.cos(angles))
         bridge = step * walk * (1 - rho**2) / (1 + rho**2 - 2 * rho * np.cos(angles))
         # The slopes before the first year and after the last, as their independent sum and difference.
@@ -149,7 +149,9 @@ class LocalTrend(Prior):
         for number, (kind, row) in enumerate(self.scales.values(), 1):
             moves[number, kind] = shares[row]
         line = np.outer(space.points, self.usual_pace)
-        return Components(space.cosines, line, space.spectra.T @ moves, space.loadings, space.owners @ moves)
+        plain = Components(space.cosines, line, space.spectra.T @ moves, space.loadings, space.owners @ moves)
+        calm = np.asarray(self.crises) == 0
+        return plain if self.crises is None or not 1 < calm.sum() < len(calm) else _crises_apart(plain, calm)
 
     def variances(self, hyper: Hyper) -> Variances:
         """What the scales mean for each column."""
@@ -224,3 +226,25 @@ class LocalTrend(Prior):
         prior = np.diag(np.append(np.ones(len(space.ends)), 0)).astype(np.float32)
         # A batch of small matrix products takes three times as long.
         return jnp.sum(both[:, :, None] * both[:, None], axis=-1) + prior, diagonal, residual
+
+
+def _cosines(n: int) -> Float[np.ndarray, "year frequency"]:
+    return np.sqrt(2 / n) * np.cos(np.outer(np.arange(n) + 0.5, np.pi * np.arange(1, n) / n))
+
+
+def _crises_apart(plain: Components, calm: Bool[np.ndarray, " year"]) -> Components:
+    """The same prior on the cosines of the calm years, and a coefficient for each crisis, which comes first.
+
+    Spread over all cosines, a crisis would tie its scale to those of the trend wherever the data are weak.
+    """
+    cosines = np.zeros((len(calm), calm.sum() - 1))
+    cosines[calm] = _cosines(calm.sum())
+    left, _, right = np.linalg.svd(np.eye(len(calm))[:, ~calm] - 1 / len(calm), full_matrices=False)
+    basis = np.hstack([cosines, left @ right])
+    rotation = basis.T @ plain.basis
+    loadings = np.hstack([rotation, rotation @ plain.loadings])
+    weights = np.concatenate([plain.diagonal, plain.weights], axis=1)
+    priority = np.concatenate(
+        [plain.diagonal[:, : cosines.shape[1]], 100 * (loadings**2 @ weights)[:, cosines.shape[1] :]], 1
+    )
+    return Components(basis, plain.mean, 0 * plain.diagonal, loadings, weights, priority)

@@ -44,6 +44,7 @@ class SplitHMC(Kernel):
     """`steps` kicks along a total angle drawn evenly from the range `angles`. `rough` is the target in float32.
 
     Only one iteration in `spacing` has kicks. The others are a bare rotation and its test, and need no gradient.
+    A kick is scaled down until it moves no hyperparameter's momentum by more than `hardest` (Roberts and Tweedie 1996).
     For each iteration a trace's `kicks` hold the hyperparameters at its last kick, then the force on the coefficients.
     """
 
@@ -52,13 +53,16 @@ class SplitHMC(Kernel):
     steps: Int[Array | np.ndarray, ""]
     angles: Float[Array | np.ndarray, "2"]
     spacing: Int[Array | np.ndarray, ""]
+    hardest: float | None
 
     vmap_on_cpu: ClassVar[bool] = False
 
-    def __init__(self, target: Target, steps: int, angles: tuple[float, float], spacing: int = 1) -> None:
+    def __init__(
+        self, target: Target, steps: int, angles: tuple[float, float], spacing: int = 1, hardest: float | None = None
+    ) -> None:
         self.target, self.rough = target, single_precision(target)
         self.steps, self.angles = np.array(steps, np.int32), np.array(angles, target.centre.dtype)
-        self.spacing = np.array(spacing, np.int32)
+        self.spacing, self.hardest = np.array(spacing, np.int32), hardest
 
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
         # A first move through no angle from "impossible" evaluates the start, so the density is compiled only once.
@@ -112,6 +116,8 @@ class SplitHMC(Kernel):
             white, momentum, _ = carry
             force = gradient(white.astype(jnp.float32)) + white
             kick = jnp.where(np.arange(len(white)) < self.target.n_joint, white, force).astype(jnp.float32)
+            if self.hardest:
+                force /= jnp.maximum(2 * sin * jnp.abs(force[: self.target.n_joint]).max(initial=0) / self.hardest, 1)
             # The half turns after this kick and before the next are made as one.
             last = done == noise.steps - 1
             turn = jnp.where(last, cos, cos**2 - sin**2), jnp.where(last, sin, 2 * sin * cos)

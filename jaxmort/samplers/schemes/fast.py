@@ -20,6 +20,8 @@ LONG_TURN = (0.3, 3.0)
 """For a posterior that is far from normal, with directions much wider than the curvature at the mode says."""
 LATENT_TURN = (0.8, 2.0)
 """Around a quarter turn, with moves short enough to leave the steep tail of a scale."""
+HARDEST = 2.5
+"""Such a kick turns a chain back from the wall above a scale. The full one would throw it far out."""
 FARTHEST = 1.0
 """Standard deviations between a scale's start and its mode. Beyond, its posterior may fall far faster than a normal."""
 MANY = 2000
@@ -73,23 +75,30 @@ def latent_attempts(job: Job) -> Iterator[Attempt]:
     # The coefficients of a group suit the scales only near the mode. Its chains spread the scales in the pilot.
     white[:, :n] = white[:, :n].clip(-FARTHEST, FARTHEST) * (0.25 if job.density.model.pooled else 1)
     job.chains.positions = Position(white, job.chains.normal(0))
-    target, steps = run_pilot(job.target, job.chains, 3, LATENT_TURN, BLOCK, wanted=0.8)
+    target, steps = run_pilot(job.target, job.chains, 3, LATENT_TURN, BLOCK, wanted=0.8, hardest=HARDEST)
     first = FIRST_DRAWS // 2 if job.density.size > MANY else FIRST_DRAWS
-    yield Attempt(SplitHMC(target, steps, LATENT_TURN), limit=4_000, first=first)
+    yield Attempt(SplitHMC(target, steps, LATENT_TURN, hardest=HARDEST), limit=4_000, first=first)
     if job.density.model.pooled:
         # The general schedule would reshape nothing here, and take hours over a large group.
-        target, steps = run_pilot(target, job.chains, 2 * steps, LONG_TURN, 5 * BLOCK, wanted=0.9)
-        yield Attempt(SplitHMC(target, steps, LONG_TURN), limit=8_000)
+        target, steps = run_pilot(target, job.chains, 2 * steps, LONG_TURN, 5 * BLOCK, wanted=0.9, hardest=HARDEST)
+        yield Attempt(SplitHMC(target, steps, LONG_TURN, hardest=HARDEST), limit=8_000)
     else:
         yield from islice(attempts(job), 1, None)
 
 
 def run_pilot(
-    target: Target, chains: Chains, steps: int, angles: tuple[float, float], length: int, *, wanted: float
+    target: Target,
+    chains: Chains,
+    steps: int,
+    angles: tuple[float, float],
+    length: int,
+    *,
+    wanted: float,
+    hardest: float | None = None,
 ) -> tuple[Target, int]:
     """Add steps until the chains accept the `wanted` share of moves, then adapt the target to their draws."""
     for count in (count for count in STEPS if count >= steps):
-        kernel = SplitHMC(target, count, angles)
+        kernel = SplitHMC(target, count, angles, hardest=hardest)
         trace = chains.run(kernel, BLOCK, "Warming up").select(slice(BLOCK // 5, None))
         accepted = trace.info.acceptance_rate.mean(axis=1)
         if accepted.mean() >= wanted and accepted.min() >= wanted / 2:
