@@ -152,7 +152,7 @@ class Method:
         return presets.example(self._given(past), past, self.settings)
 
     def _given(self, past: Population) -> str | Model:
-        return self.candidate if isinstance(self.candidate, str | Model) else self.candidate(past)
+        return self.candidate if isinstance(self.candidate, str | Model) else presets.preset(self.candidate, past)
 
     def units(self, splits: list[tuple[Key, Split]]) -> list[Unit]:
         """What is fitted together: each split alone, or for a joint model all those of an origin.

@@ -137,7 +137,7 @@ def fit_many(
         >>> list(jm.fit_many(populations, ages=(60, 89), years=(2000, 2019), processes=1).summary["population"])
         ['north', 'south']
     """
-    models = [model] if isinstance(model, str | Model) else list(model)
+    models = [model] if isinstance(model, str | Model) or callable(model) else list(model)
     for keyword in set(selection) - {*inspect.signature(read).parameters, "by"}:
         raise unknown(
             "keyword", keyword, [*inspect.signature(fit_many).parameters, *inspect.signature(read).parameters]
@@ -198,7 +198,7 @@ def run_batch(
 
 
 def _check_options(models: list[str | Model], strategy: str, memory: float, processes: int | None) -> None:
-    if not models or not all(isinstance(model, Model) or find(model) for model in models):
+    if not models or not all(isinstance(model, Model) or callable(model) or find(model) for model in models):
         raise InputError("A batch needs a model. Give a name such as 'lee-carter', or a jaxmort.Model.")
     if strategy not in STRATEGIES:
         raise unknown("strategy", strategy, STRATEGIES)

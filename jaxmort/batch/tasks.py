@@ -6,7 +6,7 @@ import json
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,11 +17,11 @@ from jaxmort.data.keys import SEPARATOR
 from jaxmort.data.many import read_each
 from jaxmort.data.population import SEXES, Population
 from jaxmort.errors import DataWarning, InputError, unknown
-from jaxmort.models import presets
+from jaxmort.models import presets, user_files
 from jaxmort.models.model import Model
 from jaxmort.models.specification import describe
-from jaxmort.models.user_code import behaviour
-from jaxmort.priors.part import is_own, parts_within
+from jaxmort.models.user_code import behaviour, foreign
+from jaxmort.priors.sites.functions import name_of
 
 
 class Identity(NamedTuple):
@@ -77,6 +77,7 @@ class Task:
     model: str | Model
     request: Request
     joint: bool = False
+    sources: tuple[user_files.Source, ...] = field(default_factory=user_files.sources)
 
     @property
     def seed(self) -> int:
@@ -96,11 +97,13 @@ class Task:
 
     def _user_code(self) -> list[str]:
         given = (self.model, *self.request.settings.values())
-        if all(is_own(type(part)) for part in parts_within(given)):
+        is_indirect = self.sources or any(map(callable, given))
+        if not (foreign(given) or is_indirect):
             return []
         with contextlib.suppress(InputError):  # The fit reports it.
             data = next(iter(self.members.values()))
-            return [behaviour(presets.preset(self.model, data, self.request.settings), data) or ""]
+            built = presets.preset(self.model, data, self.request.settings)
+            return [behaviour(built, data) or "", *[_digest(describe(built))] * bool(is_indirect)]
         return []
 
 
@@ -127,7 +130,9 @@ def plan(
     for model, joint in models:
         members = {}
         for population, sex, data, _ in series:
-            identity = Identity(population, sex, model if isinstance(model, str) else model.name)
+            identity = Identity(
+                population, sex, model if isinstance(model, str) else getattr(model, "name", None) or name_of(model)
+            )
             if identity.folder.lower() in folders:
                 raise InputError(
                     f"Two fits would both be called {identity.folder}. Give each population, and each Model, a name "

@@ -20,6 +20,7 @@ from jaxmort.fitting.fit import fit
 from jaxmort.fitting.joint_result import parts_of
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.forecast import forecast
+from jaxmort.models.user_files import run_source
 from jaxmort.report.results import write_fit_alone, write_results
 from jaxmort.runtime.hardware import computing, find_devices
 from jaxmort.samplers.sampler import FIRST_DRAWS
@@ -62,6 +63,8 @@ def perform(chunk: Chunk) -> list[Done]:
     request = chunk.tasks[0][0].request
     if request.version != __version__:
         raise InputError(f"A worker has jaxmort {__version__}, not {request.version}. Install the same on all.")
+    for source in chunk.tasks[0][0].sources:
+        run_source(*source)
     with computing(request.device, request.precision), threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         attempts: list[Callable[[], Any]] = [partial(_fit, task, request.draws) for task, _ in chunk.tasks]

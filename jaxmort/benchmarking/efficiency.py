@@ -107,9 +107,9 @@ def bench(
             own_seed = int(np.random.SeedSequence([seed, done]).generate_state(1)[0])
             result = fit(populations[key[0]], model, sampler, own_seed, chains=chains, draws=draws, progress=False)
             summary, labels = result.summary(), dict(zip(KEYS, key, strict=True)) | {"repeat": repeat}
-            runs.append(labels | _rates(summary, result) | _costs(result))
+            runs.append(labels | rates_of(summary, result) | _costs(result))
             moving = summary.dropna(subset="ess_bulk").groupby("parameter", sort=False)
-            blocks += [labels | {"parameter": name} | _rates(rows, result) for name, rows in moving]
+            blocks += [labels | {"parameter": name} | rates_of(rows, result) for name, rows in moving]
             means.setdefault(key, []).append(means_of(summary))
     by_block = pd.DataFrame(blocks).drop(columns="repeat").groupby([*KEYS, "parameter"], sort=False).median()
     return Efficiency(_tabulate(pd.DataFrame(runs), means), pd.DataFrame(runs), by_block.reset_index())
@@ -123,7 +123,7 @@ def _cases(
     populations: dict[str, Population], models: list, samplers: list, settings: Mapping[str, Any] | None
 ) -> Iterator[tuple[tuple[str, str, str], Model, Any]]:
     """Each pair that suits. A sampler or a model that is in no pair is an error."""
-    names = [[getattr(each, "name", each) for each in given] for given in (models, samplers)]
+    names = [[getattr(each, "name", getattr(each, "__name__", each)) for each in given] for given in (models, samplers)]
     if not (models and samplers) or any(len(set(each)) < len(each) for each in names):
         raise InputError("A benchmark needs models and samplers, each under a name of its own.")
     refusals: dict[tuple[str, str], InputError] = {}
@@ -141,7 +141,8 @@ def _cases(
         raise refusals[key]
 
 
-def _rates(summary: pd.DataFrame, result: Fit) -> dict[str, float]:
+def rates_of(summary: pd.DataFrame, result: Fit) -> dict[str, float]:
+    """The effective draws an hour of sampling, in these rows of a fit's summary."""
     hours, rates = result.run["seconds"]["sample"] / 3600, {}
     for kind, (name, statistic) in itertools.product(("bulk", "tail"), STATISTICS.items()):
         rates[f"{name}_ess_{kind}_per_hour"] = statistic(summary[f"ess_{kind}"].dropna()) / hours

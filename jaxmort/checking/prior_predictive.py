@@ -17,7 +17,7 @@ from jaxmort.errors import InputError
 from jaxmort.fitting.labels import label
 from jaxmort.forecasting.arguments import whole
 from jaxmort.forecasting.summaries import QUANTILES, summarise
-from jaxmort.models.density import Density, Effects
+from jaxmort.models.density import Density
 from jaxmort.models.model import Model
 from jaxmort.models.presets import DEFAULT, preset
 from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
@@ -137,17 +137,13 @@ def _simulate(
 ) -> tuple[dict[str, Array], Float[Array, "draw age year"]]:
     def one(sampled: list[Hyper], seed: UInt32[Array, "key 2"]) -> tuple[dict[str, Array], Array]:
         hypers, keys = [given | drawn for given, drawn in zip(fixed, sampled, strict=True)], iter(as_key(seed))
-        effects: Effects = {}
-        coefficients: Hyper = {}
-        for prior, hyper in zip(density.priors, hypers, strict=False):
-            space = density.spaces[prior.name]
-            effects[prior.name] = prior.simulate(next(keys), hyper, space)
-            drawn = prior.draw_coefficients(next(keys), effects[prior.name], hyper, space)
-            coefficients |= {prior.label(name): value for name, value in drawn.items()}
-        predictor = density.predictor(effects)
-        log_rates = jnp.log(density.model.likelihood.rates(next(keys), predictor, hypers[-1]))
+        named: Hyper = {}
+        for (_, prior), hyper in zip(density.model.effects, hypers, strict=False):
+            named |= prior.simulate_named((next(keys), next(keys)), hyper, density.spaces[prior.name])
+        predictor, likelihood = density.predictor(named), density.model.likelihood
+        log_rates = jnp.log(likelihood.rates(next(keys), predictor, hypers[-1] | likelihood.derived(named)))
         # A vague prior reaches log rates whose exponentials overflow.
-        return effects | coefficients, jnp.where(jnp.isfinite(log_rates), log_rates, predictor)
+        return named, jnp.where(jnp.isfinite(log_rates), log_rates, predictor)
 
     return jax.vmap(one)(sampled, seed)
 

@@ -129,7 +129,8 @@ def _mismatch(density: Density, other: Density) -> str:
 
     def layout(each: Density) -> Any:
         spaces = {name: (space.offset, space.basis) for name, space in each.spaces.items()}
-        return describe(dict(sorted(spaces.items()))), {slot.label: slot.prior.shape for slot in each.slots}
+        sites = [prior for _, prior in each.model.effects if prior.generative]
+        return describe([dict(sorted(spaces.items())), sites]), {slot.label: slot.prior.shape for slot in each.slots}
 
     if layout(density) != layout(other) or any(old[name].free_shape != new[name].free_shape for name in old):
         return "the parameters or their constraints differ"

@@ -13,6 +13,7 @@ import typer
 from jaxmort import __version__
 from jaxmort.cli.options import NOT_CONVERGED
 from jaxmort.cli.process import configure_process
+from jaxmort.cli.selection import runs_files
 from jaxmort.errors import InputError, UnusableDrawsError
 
 BAD_INPUT = 2
@@ -38,7 +39,7 @@ def application() -> Any:
     for name in names:
         module = import_module(f"{__name__}.{name}")
         if hasattr(module, "command"):
-            app.command(name)(module.command)
+            app.command(name)(runs_files(module.command))
     return typer.main.get_command(app)
 
 

@@ -20,11 +20,13 @@ def command(
     from jaxmort.samplers.schemes import suitable
 
     if name is None:
-        _table({key: (inspect.getdoc(build) or "").split("\n")[0] for key, build in presets.catalogue().items()})
+        _table(
+            {key: (inspect.getdoc(build) or "Your own.").split("\n")[0] for key, build in presets.catalogue().items()}
+        )
         return
     data = synthetic()
     model = presets.preset(name, data, options.parse_settings(settings))
-    print(f"{name}\n\n{inspect.getdoc(presets.find(name))}\n\nFormula")
+    print(f"{name}\n\n{inspect.getdoc(presets.find(name)) or 'Your own.'}\n\nFormula")
     _table({"likelihood": repr(model.likelihood), "predictor": model.formula})
     print(f"\nPriors, with constants for the synthetic population of {data.shape[0]} ages x {data.shape[1]} years")
     _table({f"{prior.name}[{axis}]": repr(prior) for axis, prior in model.effects})

@@ -130,6 +130,22 @@ def selects_data(command: Callable[..., Any]) -> Callable[..., Any]:
     return _signed(with_selection, [*own, *_optional(added)])
 
 
+def runs_files(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a Typer command the option --with, and run its files before anything else."""
+
+    @functools.wraps(command)
+    def after_files(**arguments: Any) -> Any:
+        for path in arguments.pop("user_files") or ():
+            from jaxmort.models.user_files import run_file
+
+            run_file(path)
+        return command(**arguments)
+
+    text = "Run your own Python file first, so that its priors and models can be named. Repeatable."
+    kind = Annotated[list[Path] | None, option("--with", "FILE.py", text, "Model")]
+    return _signed(after_files, [*_own(command, ""), *_optional({"user_files": kind})])
+
+
 def _own(command: Callable[..., Any], supplied: str) -> list[inspect.Parameter]:
     """A command's parameters, less the one that its decorator supplies."""
     parameters = inspect.signature(command, eval_str=True).parameters

@@ -66,7 +66,11 @@ def maximum_likelihood(
         >>> estimate.parameters["kappa"].shape
         (20,)
     """
-    density = _density(data, model, settings)
+    given = _density(data, model, settings)
+    if not all(
+        (density := given.relaxed()).spaces[prior.name].size for _, prior in given.model.effects if prior.generative
+    ):
+        raise InputError(f"{given.model.name} is a whole NumPyro model, and has no terms to maximise. Use jaxmort.fit.")
     with threadpool_limits(1):
         flat, free, found, rank = maximise_likelihood(density, data)
     if not found.converged:
@@ -74,7 +78,7 @@ def maximum_likelihood(
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     slots = [slot for slot in density.slots if slot.owner is density.model.likelihood]
     flat = np.where(unseen_cohorts(density), np.nan, flat)
-    return Estimate(*_labelled(density, data, flat, free, slots), found.value, rank, found.converged)
+    return Estimate(given.model, *_labelled(density, data, flat, free, slots)[1:], found.value, rank, found.converged)
 
 
 def posterior_mode(
@@ -96,7 +100,8 @@ def posterior_mode(
         >>> mode = jm.posterior_mode(jm.synthetic(ages=(60, 89), years=(2000, 2019)))
         >>> scale = float(mode.parameters["kappa_scale"])
     """
-    density = _density(data, model, settings)
+    if (density := _density(data, model, settings)).model.generative:
+        raise InputError(f"There is no such mode if {density.model.overridden()}. Use jaxmort.fit.")
     with threadpool_limits(1):
         mode = find_mode(density, data)
         free, near = mode.point[: density.n_free], expand_standardised(density, mode.centring, mode.point)[2]

@@ -4,7 +4,7 @@ import hashlib
 import platform
 import time
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib.metadata import version
 from numbers import Integral
 from typing import Any, TypedDict, Unpack, overload
@@ -52,15 +52,23 @@ class _Options(TypedDict, total=False):
 
 @overload
 def fit(
-    data: Population, model: str | Model = ..., sampler: str | Sampler = ..., seed: int = ..., **_: Unpack[_Options]
+    data: Population,
+    model: str | Model | Callable[..., Any] = ...,
+    sampler: str | Sampler = ...,
+    seed: int = ...,
+    **_: Unpack[_Options],
 ) -> Fit: ...
 @overload
 def fit(
-    data: Group, model: str | Model = ..., sampler: str | Sampler = ..., seed: int = ..., **_: Unpack[_Options]
+    data: Group,
+    model: str | Model | Callable[..., Any] = ...,
+    sampler: str | Sampler = ...,
+    seed: int = ...,
+    **_: Unpack[_Options],
 ) -> JointFit: ...
 def fit(
     data: Population | Group,
-    model: str | Model = DEFAULT,
+    model: str | Model | Callable[..., Any] = DEFAULT,
     sampler: str | Sampler = "auto",
     seed: int = 0,
     *,
@@ -74,7 +82,7 @@ def fit(
 
     Args:
         data: A population. A model of several populations, such as "li-lee", takes a list or a dict of them.
-        model: The name of a preset, or a `Model`.
+        model: The name of a preset, a `Model`, or a NumPyro model that takes the data, as in `jaxmort.preset`.
         sampler: A name such as "split-hmc" or "nuts", or a `blackjax_sampler`. "auto" tries those that suit in turn.
         seed: With the same data, one seed gives one result on one machine and version.
         settings: Changes to the model, as in `jaxmort.preset`.

@@ -62,7 +62,7 @@ def dimension_of(key: str) -> str:
 def fixed_values(model: Model, data: Population) -> dict[str, Bool[np.ndarray, "*shape"]]:
     """The entries that a constraint fixes, by parameter. They have no diagnostics."""
     spaces = model_spaces(model, data)
-    fixed = {name: ~np.any(space.basis, axis=1).reshape(space.shape) for name, space in spaces.items()}
+    fixed = {name: mask for _, prior in model.effects for name, mask in prior.unjudged(spaces[prior.name]).items()}
     for owner in model.parts:
         fixed |= {owner.label(name): mask for name, mask in owner.fixed_entries().items()}
     return fixed

@@ -17,6 +17,7 @@ from jaxmort.data.population import Population
 from jaxmort.fitting.inference_data import cell_groups, inference_data, thinned
 from jaxmort.fitting.labels import SAMPLE, fixed_values
 from jaxmort.fitting.storage import Groups, write_groups
+from jaxmort.models.density import silent_density
 from jaxmort.models.model import Model
 from jaxmort.models.specification import describe, rebuild_model
 from jaxmort.samplers.diagnostics import (
@@ -171,13 +172,34 @@ def verdict_of(diagnostics: xr.Dataset) -> Verdict:
 def shortcoming(result: Any) -> str:
     """Why a fit cannot be trusted, and what to try."""
     if result.verdict.converged:
-        return " ".join(problems(result.run))
+        return " ".join(problems(result.run)) + _sites_at_fault(result)
     bulk, tail, rhat = result.verdict
     worst = max(result.diagnostics, key=lambda name: np.nanmax(result.diagnostics[name][2].values, initial=0))
     return (
         f"The fit has not converged, so do not rely on its numbers. The largest R-hat is {rhat:.3f} (for {worst}; it "
         f"must be below {MAX_RHAT}) and the smallest ESS is {min(bulk, tail):.0f} (it must reach {MIN_ESS}). Leave "
-        "draws unset or raise it, or try firmer priors, a simpler model or more data."
+        "draws unset or raise it, or try firmer priors, a simpler model or more data.{_sites_at_fault(result)}"
+    )
+
+
+def _sites_at_fault(result: Any) -> str:
+    """The NumPyro sites that mix worst or, if all mix, those that stand out where the chains diverged."""
+    if not (isinstance(result.model, Model) and result.model.generative):
+        return ""
+    names = [site.name for site in silent_density(result.model, result.data).sites]  # type: ignore[attr-defined]
+    diverged = result.groups.get("sample_stats", {}).get("diverging", np.False_)
+    if result.verdict.converged and diverged.any():
+        draws = {name: result.posterior[name].values for name in names}
+        ranks = {name: (v[diverged.values].mean(axis=0) > v).mean(axis=(0, 1)) for name, v in draws.items()}
+        scores = {name: 4 * np.abs(rank - 0.5).max() for name, rank in ranks.items()}
+    else:
+        found = {name: np.reshape(result.diagnostics[name].values, (3, -1)) for name in names}
+        ratios = {n: [MIN_ESS / np.maximum(v[:2], 1), (v[2:] - 1) / (MAX_RHAT - 1)] for n, v in found.items()}
+        scores = {name: np.nanmax(np.vstack(each), initial=0) for name, each in ratios.items()}
+    worst = [name for name in sorted(names, key=lambda name: -scores[name])[:3] if scores[name] >= 1]
+    return bool(worst) * (
+        f" The sites at fault are {', '.join(worst)}. Give them firmer priors, fix one of two that can stand in for "
+        "each other, smooth any step or kink, or write the values as linear in normal sites whose scales vary."
     )
 
 

@@ -45,7 +45,7 @@ def continue_indexes(
         for number, (_, prior) in enumerate(indexes_of(model)):
             if prior.name in spaces:
                 extend = type(prior).extend if shocks else _expected
-                arguments = draw[prior.name], named_hyper(prior, draw), spaces[prior.name], steps
+                arguments = draw[prior.name], prior.given(draw, spaces[prior.name]), spaces[prior.name], steps
                 future[prior.name] = extend(prior, as_key(seed[number]), *arguments)
         return future
 

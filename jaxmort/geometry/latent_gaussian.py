@@ -24,6 +24,7 @@ from jaxmort.geometry.newton import Matrix, Vector
 from jaxmort.geometry.skew import no_skew
 from jaxmort.models.density import Density, Free
 from jaxmort.models.model import Model
+from jaxmort.priors.prior import Prior
 
 TINY, LEAST = 1e-12, 1e-3
 SLIGHT, RANKS = 0.05, 16
@@ -32,10 +33,13 @@ SLIGHT, RANKS = 0.05, 16
 
 def objection(model: Model) -> str | None:
     """Why a model lacks this structure, or has no use for it."""
-    if len(model.effects) > len(model.terms):
+    counts = [sum(isinstance(factor, Prior) for factor in term.factors.values()) for term in model.terms]
+    if max(counts) > 1 or len(model.effects) < len(counts):
         return "it needs one effect in each term"
     if model.shared and not (model.pooled and all(term.by or term.shared_effects for term in model.terms)):
         return "it needs one population, or a group in which each term is shared or has a key"
+    if model.generative:
+        return "it needs priors whose covariance it knows"
     if model.likelihood.cell_variance(dict.fromkeys(model.likelihood.hyperparameters(), np.ones(()))) is None:  # type: ignore[arg-type]
         return "it needs negative binomial, log-normal or Poisson deaths"
     scales = {prior.name: None if prior.overrides() else prior.component_scales() for _, prior in model.effects}

@@ -31,8 +31,12 @@ class Mode(NamedTuple):
 
 
 def find_mode(density: Density, data: Population) -> Mode:
-    """Start from the penalised maximum likelihood fit, then centre and maximise in turn until the two agree."""
-    flat, free = starting_point(density, data)
+    """The search from the penalised maximum likelihood fit."""
+    return search_from(density, *starting_point(density, data))
+
+
+def search_from(density: Density, flat: Vector, free: Vector) -> Mode:
+    """Centre and maximise in turn until the two agree."""
     # On a CPU the host's derivatives win, because a Hessian takes seconds to compile. On an accelerator, or in a
     # vectorised batch, each of them would carry a matrix to the host and back.
     search = search_on_device if vectoriser.get() or current_device().platform != "cpu" else _search

@@ -27,12 +27,15 @@ def crude_effects(density: Density, data: Population) -> Vector:
     """Fit the terms one after another to what the earlier ones leave of the crude predictor."""
     residual, precision = density.model.likelihood.crude(data)
     weights = precision / (1 + MISFIT_SD**2 * precision)
-    values = []
+    values: dict[str, np.ndarray] = {}
     for term, known in zip(density.model.terms, density.known, strict=True):
+        known = known | {
+            axis: values[f.name] for axis, f in term.factors.items() if axis not in known and f.name in values
+        }
         factors, residual = _fit_term(density, term, known, residual, weights)
-        values += [factors[axis].ravel() for axis in term.factors if axis not in known]
+        values |= {term.factors[axis].name: factors[axis] for axis in term.factors if axis not in known}
     offset, basis = joint_space(density)
-    return offset + basis @ (basis.T @ (np.concatenate(values) - offset))
+    return offset + basis @ (basis.T @ (np.concatenate([each.ravel() for each in values.values()]) - offset))
 
 
 def _fit_term(density: Density, term: Term, known: dict, residual: Grid, weights: Grid) -> tuple[dict, Grid]:

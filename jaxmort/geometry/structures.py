@@ -6,6 +6,7 @@ from typing import Any
 from jaxmort.errors import InputError
 from jaxmort.geometry import latent_gaussian
 from jaxmort.geometry.dense import dense_target
+from jaxmort.geometry.generative import generative_target
 from jaxmort.geometry.grouped import grouped_target
 from jaxmort.geometry.target import Target
 from jaxmort.models.model import Model
@@ -18,6 +19,8 @@ def structure_of(model: Model) -> Structure:
     """By what the model's parts say of themselves, whatever its name and the order of its terms."""
     if model.pooled and (reason := latent_gaussian.objection(model)):
         raise InputError(f"{model.name} has terms with a key, so {reason}. Change that, or take out `by`.")
+    if model.generative:
+        return generative_target
     if model.shared and not model.pooled:
         return grouped_target
     return dense_target if latent_gaussian.objection(model) else latent_gaussian.latent_gaussian_target

@@ -83,7 +83,7 @@ class Density(eqx.Module):
         """Cut the values of all effects, end to end, into the effects, which are arrays of the same kind."""
         effects: dict[str, Any] = {}
         start = 0
-        for prior in self.priors:
+        for _, prior in self.model.effects:
             offset = self.spaces[prior.name].offset
             effects[prior.name] = flat[start : (start := start + offset.size)].reshape(offset.shape)
         return effects
@@ -158,6 +158,10 @@ class Density(eqx.Module):
         """The predictor, the hyperparameters and the cells in a draw, as the likelihood's methods take them."""
         return self.predictor(draw), named_hyper(self.model.likelihood, draw), self.cells
 
+    def relaxed(self) -> "Density":
+        """A density in which every effect is free within its constraints."""
+        return self
+
     def log_likelihood(self, effects: Effects, free: Free) -> Float[Array, ""]:
         likelihood = self.model.likelihood
         return likelihood.log_density(self.predictor(effects), self.hyper(likelihood, free), self.cells)
@@ -178,7 +182,7 @@ class Density(eqx.Module):
 
 def axes(data: Population, *, cohorts: bool) -> dict[str, Axis]:
     """The axes of a population. Cohorts run from the oldest that has a cell to the youngest."""
-    found = {"age": Axis("age", data.ages), "year": Axis("year", data.years, data.period)}
+    found = {"age": Axis("age", data.ages), "year": Axis("year", data.years, data.period, data=data)}
     if cohorts:
         births = birth_years(data)
         found["cohort"] = Axis("cohort", np.arange(births.min(), births.max() + 1, data.period), data.period)

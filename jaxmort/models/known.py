@@ -5,9 +5,11 @@ from collections.abc import Callable
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jaxmort.errors import unknown
+from jaxmort.errors import InputError, unknown
 from jaxmort.models.terms import Known
+from jaxmort.priors.sites.functions import remember
 from jaxmort.priors.space import Axis
 
 SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -57,3 +59,37 @@ class AgeShapes(Known):
 
     def values(self, axis: Axis, steps: int = 0) -> Float[np.ndarray, "age column"]:
         return np.stack([SHAPES[shape](axis.centred) for shape in self.shapes], axis=1)
+
+
+class AgeBasis(Known):
+    """Your own functions of age, one in each column. With an index of as many columns they make a surface.
+
+    Args:
+        basis: A function from the ages to an array with a row for each, or that array. By default each age has a
+            column of its own.
+        name: The factor's name in the model's formula.
+
+    Example:
+        >>> basis = jm.models.AgeBasis(lambda ages: np.column_stack([ages**0, np.log1p(ages)]))
+        >>> term = jm.Term(age=basis, period=jm.priors.MultivariateWalk("kappa", columns=2, scale=0.05, sums_to=0))
+    """
+
+    basis: Callable[[np.ndarray], ArrayLike] | np.ndarray | None = eqx.field(
+        default=None, converter=lambda given: given if given is None or callable(given) else np.array(given, float)
+    )
+    name: str = eqx.field(default="basis", kw_only=True)
+
+    def __check_init__(self) -> None:
+        if callable(self.basis):
+            remember(self.basis)
+
+    def values(self, axis: Axis, steps: int = 0) -> Float[np.ndarray, "age *column"]:
+        if self.basis is None:
+            return np.eye(len(axis.labels))
+        values = np.array(self.basis(np.array(axis.labels, float)) if callable(self.basis) else self.basis, float)
+        if values.shape[:1] != axis.labels.shape or values.ndim > 2 or not np.isfinite(values).all():
+            raise InputError(
+                f"{self.name} has the shape {values.shape}, or is not finite. Give a row of numbers for each of the "
+                f"{len(axis.labels)} ages."
+            )
+        return values

@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.models.density import Density, known_factors, model_offsets, model_spaces
+from jaxmort.models.generative_density import GenerativeDensity
 from jaxmort.models.likelihoods.likelihood import Likelihood
 from jaxmort.models.terms import Term
 from jaxmort.priors.hyperpriors.hyperprior import Hierarchical
@@ -19,7 +20,7 @@ class Model(Part):
 
     Args:
         likelihood: How the observations arise from the predictor.
-        terms: The summands of the predictor. Each effect needs its own name.
+        terms: The summands of the predictor. Each effect needs its own name; one prior may stand in several terms.
         name: What results and messages call the model.
         empirical: Whether constants of its priors were taken from the data that it is for.
         identified_by_priors: Allows effects that no data could tell apart, such as a walk and a shock on the same axis.
@@ -42,14 +43,29 @@ class Model(Part):
             raise InputError(f"{self.likelihood!r} is not a likelihood. Use one such as Poisson().")
         if not self.terms or not all(isinstance(term, Term) for term in self.terms):
             raise InputError("A model needs one or more terms, each a Term.")
-        names = [prior.name for _, prior in self.effects]
-        for name in names:
-            if not str(name).isidentifier() or names.count(name) > 1 or name in RESERVED:
+        for axis, prior in self._uses:
+            name, (first_axis, first) = prior.name, next(use for use in self._uses if use[1].name == prior.name)
+            is_same = first is prior or (axis == first_axis and eqx.tree_equal(first, prior))
+            if not str(name).isidentifier() or name in RESERVED or axis != first_axis or not is_same:
                 raise InputError(f"An effect cannot be called {name!r}. Give each its own name, such as 'kappa2'.")
+        if (self.shared or self.pooled) and (reason := self._beyond_formulas()):
+            raise InputError(f"A model of several populations cannot be built if {reason}. Fit them one at a time.")
 
     @property
     def effects(self) -> list[tuple[str, Prior]]:
-        """The axis and the prior of each estimated factor."""
+        """The axis and the prior of each estimated factor. One that is in several terms is listed once."""
+        found: dict[str, tuple[str, Prior]] = {}
+        for use in self._uses:
+            found.setdefault(use[1].name, use)
+        return list(found.values())
+
+    @property
+    def generative(self) -> bool:
+        """Whether any effect is a function of NumPyro sites."""
+        return any(prior.generative for _, prior in self._uses)
+
+    @property
+    def _uses(self) -> list[tuple[str, Prior]]:
         return [(axis, f) for term in self.terms for axis, f in term.factors.items() if isinstance(f, Prior)]
 
     @property
@@ -87,12 +103,20 @@ class Model(Part):
         for part in parts_within(self):
             if names := part.overrides():
                 return f"{type(part).__name__} has its own {', '.join(names)}"
+        return self._beyond_formulas()
+
+    def _beyond_formulas(self) -> str | None:
+        names = [prior.name for _, prior in self._uses]
+        for _, prior in self._uses:
+            if prior.generative or names.count(prior.name) > 1:
+                return f"{prior.name} is {'written in NumPyro' if prior.generative else 'in several terms'}"
         return None
 
     def density(self, data: Population) -> Density:
         """The joint density of the parameters and these data."""
         cells, offsets = self.likelihood.prepare(data), model_offsets(self, data)
-        return Density(self, cells, model_spaces(self, data), known_factors(self, data), offsets)
+        kind = GenerativeDensity if self.generative else Density
+        return kind(self, cells, model_spaces(self, data), known_factors(self, data), offsets)
 
     def for_group(self, populations: Sequence[Population]) -> list["Model"]:
         """The model of each population of a group. They differ only in constants that priors take from the data."""

@@ -45,8 +45,10 @@ def numpyro_model(density: Density) -> Callable[[], None]:
         effects = {}
         for prior in density.priors:
             effects[prior.name] = _effect(prior, _hyperparameters(prior), density.spaces[prior.name])
+        for prior, space in getattr(density, "generative", ()):
+            effects |= prior.as_numpyro(space)
         likelihood = density.model.likelihood
-        hyper = _hyperparameters(likelihood)
+        hyper = likelihood.derived(effects) or _hyperparameters(likelihood)
         numpyro.factor("deaths", likelihood.log_density(density.predictor(effects), hyper, density.cells))
 
     return model

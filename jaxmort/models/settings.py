@@ -14,10 +14,12 @@ import numpy as np
 from jaxmort.errors import InputError, unknown
 from jaxmort.models.model import Model
 from jaxmort.models.specification import defined_parts
+from jaxmort.models.user_files import named
 from jaxmort.priors.hyperpriors.from_numpyro import adopt, numpyro_hyperprior
 from jaxmort.priors.hyperpriors.hyperprior import Hyperprior
 from jaxmort.priors.part import Part
-from jaxmort.priors.prior import Prior
+from jaxmort.priors.prior import CONSTRAINTS, Prior
+from jaxmort.priors.sites.generative import Generative
 
 WORDS = {"true": True, "false": False, "none": None, "inf": float("inf")}
 YEAR_LIST = re.compile(r"\d+(\s*[,-]\s*\d+)*")
@@ -53,6 +55,8 @@ def _evaluate(node: ast.expr) -> Any:
         keywords = {str(keyword.arg): _evaluate(keyword.value) for keyword in node.keywords}
         parts = {kind.__name__: kind for kind in defined_parts()}
         if node.func.id in parts:
+            # The first argument of a prior is its name.
+            arguments[1:], keywords = list(map(_own, arguments[1:])), {k: _own(v) for k, v in keywords.items()}
             if issubclass(parts[node.func.id], Hyperprior):
                 arguments, keywords = list(map(_constant, arguments)), {k: _constant(v) for k, v in keywords.items()}
             return parts[node.func.id](*arguments, **keywords)
@@ -65,6 +69,11 @@ def _evaluate(node: ast.expr) -> Any:
         return ast.literal_eval(node)
     except ValueError:
         raise ValueError("only numbers, words, lists and priors can stand in it") from None
+
+
+def _own(value: Any) -> Any:
+    """What a word stands for in the user's files."""
+    return named.get(value, value) if isinstance(value, str) else value
 
 
 def _constant(value: Any) -> Any:
@@ -103,6 +112,9 @@ def _edited(part: Any, path: str, settings: Mapping[str, Any], constant: bool = 
     """All changes to one part are made together, because it checks its fields against each other."""
     if path in settings:
         old, part = part, settings[path]
+        part = part if isinstance(old, str) else _own(part)
+        if isinstance(old, Prior) and callable(part):
+            part = Generative(old.name, part, **{name: getattr(old, name) for name in CONSTRAINTS})
         numbers = np.array(part, dtype=object).ravel() if isinstance(part, tuple | int | float) else [None]
         if all(isinstance(number, int | float) for number in numbers) and (
             isinstance(old, np.ndarray) or (isinstance(part, tuple) and constant)
@@ -110,7 +122,9 @@ def _edited(part: Any, path: str, settings: Mapping[str, Any], constant: bool = 
             # One number stands for all, so that a prior keeps its shape.
             part = np.array(part, dtype=float) if isinstance(part, tuple) else np.full(old.shape, part, dtype=float)
         elif isinstance(part, str) and not isinstance(old, str):
-            raise InputError(f"{path} cannot be {part!r}. Give a number, or a prior such as HalfNormal(1).")
+            raise InputError(
+                f"{path} cannot be {part!r}. Give a number, a prior such as HalfNormal(1), or a name from --with."
+            )
     below = {key.removeprefix(f"{path}.").split(".")[0] for key in settings if key.startswith(f"{path}.")}
     if not below:
         return part

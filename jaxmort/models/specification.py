@@ -14,8 +14,10 @@ import numpy as np
 from jaxmort.errors import InputError
 from jaxmort.models.model import Model
 from jaxmort.priors.part import Part, is_own
+from jaxmort.priors.sites.functions import digest, name_of, recall
 
 PART, ARRAY, NUMBER, ENTRIES, OPAQUE = "$part", "$array", "$number", "$entries", "$opaque"
+DIGEST = "$digest"
 
 
 class UnknownPartError(InputError):
@@ -45,7 +47,9 @@ def describe(value: Any) -> Any:
         return {NUMBER: repr(value)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    return {OPAQUE: getattr(value, "__qualname__", type(value).__name__)}
+    if callable(value):
+        return {OPAQUE: name_of(value), DIGEST: digest(value)}
+    return {OPAQUE: type(value).__name__}
 
 
 def rebuild(description: Any) -> Any:
@@ -61,7 +65,9 @@ def rebuild(description: Any) -> Any:
     if ENTRIES in description:
         return dict(rebuild(description[ENTRIES]))
     if OPAQUE in description:
-        raise UnknownPartError(f"it holds {description[OPAQUE]}, which is code and was not stored")
+        if function := recall(description[OPAQUE], description.get(DIGEST, "")):
+            return function
+        raise UnknownPartError(f"it holds {description[OPAQUE]}, which is code that is not in use here, or has changed")
     fields = {name: rebuild(value) for name, value in description.items() if name != PART}
     named = [kind for kind in defined_parts() if _tag(kind) == description[PART]]
     # A notebook can hold several classes of one name. The latest with the stored fields is meant.
@@ -108,8 +114,8 @@ class Unavailable:
         if name.startswith("_"):
             raise AttributeError(name)
         raise InputError(
-            f"The model of this fit cannot be rebuilt: {self.reason}. Define or import the class in your script "
-            "before `jm.load`, or pass the model as `jm.load(path, model=...)`."
+            f"The model of this fit cannot be rebuilt: {self.reason}. Build the prior, or define its class, "
+            "before `jm.load`; or pass `jm.load(path, model=...)`; or give a command its file by --with."
         )
 
 

@@ -26,8 +26,15 @@ from jaxmort.priors.part import is_own, parts_within
 from jaxmort.runtime.compilation import forget_programs, is_array, signature
 from jaxmort.runtime.hardware import arithmetic
 
-_last_seen: dict[frozenset[type], tuple[Hashable, Density, str]] = {}
+_last_seen: dict[frozenset[Any], tuple[Hashable, Density, str]] = {}
 """For each set of a user's classes: the last density that held them, after its structure, and its program then."""
+
+
+def foreign(value: Any) -> list[Any]:
+    """The user's classes and functions among some parts."""
+    parts = list(parts_within(value))
+    functions = [each for part in parts for each in vars(part).values() if callable(each)]
+    return [type(part) for part in parts if not is_own(type(part))] + functions
 
 
 def behaviour(model: Model, data: Population) -> str | None:
@@ -35,8 +42,7 @@ def behaviour(model: Model, data: Population) -> str | None:
 
     If they did something else when this process last looked, its compiled programs are dropped.
     """
-    kinds = [type(part) for part in parts_within(model) if not is_own(type(part))]
-    if not kinds:
+    if not (kinds := foreign(model)):
         return None
     try:
         with warnings.catch_warnings(action="ignore"), arithmetic():
@@ -75,8 +81,9 @@ def _everything(density: Density, position: Float[Array, " size"]) -> list[Any]:
     with contextlib.suppress(InputError):
         found += [likelihood.central_rates(*cells), likelihood.rates(key, *cells)]
     for axis, prior in density.model.effects:
-        if axis != "age" and not is_own(type(prior)):
+        if axis != "age" and foreign(prior):
             with contextlib.suppress(InputError):
-                arguments = draw[prior.name], named_hyper(prior, draw), density.spaces[prior.name], 2
+                space = density.spaces[prior.name]
+                arguments = draw[prior.name], prior.given(draw, space), space, 2
                 found += [prior.extend(key, *arguments), getattr(prior, "expect", lambda *_: None)(*arguments)]
     return found

@@ -14,6 +14,7 @@ from jaxmort.priors.profiles.penalised_spline import PSpline
 from jaxmort.priors.series.arima import Arima
 from jaxmort.priors.series.autoregression import Autoregression
 from jaxmort.priors.series.column_autoregression import ColumnAutoregression
+from jaxmort.priors.series.fading_jumps import FadingJumps
 from jaxmort.priors.series.gaussian_process import GaussianProcess
 from jaxmort.priors.series.multivariate_walk import MultivariateWalk
 from jaxmort.priors.series.random_walk import RandomWalk
@@ -21,6 +22,7 @@ from jaxmort.priors.series.second_order_walk import SecondOrderWalk
 from jaxmort.priors.series.student_walk import StudentWalk
 from jaxmort.priors.series.vector_autoregression import VectorAutoregression
 from jaxmort.priors.series.walk import Walk
+from jaxmort.priors.sites.generative import Generative
 
 __all__ = [
     "Arima",
@@ -28,10 +30,12 @@ __all__ = [
     "Beta",
     "ColumnAutoregression",
     "Exchangeable",
+    "FadingJumps",
     "Flat",
     "Gamma",
     "GaussianPrior",
     "GaussianProcess",
+    "Generative",
     "HalfNormal",
     "Hyperprior",
     "Independent",

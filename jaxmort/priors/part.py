@@ -67,4 +67,6 @@ def show(value: Any) -> str:
     """A short text for the value of a field."""
     if isinstance(value, np.ndarray) and value.ndim:
         return f"<{' x '.join(map(str, value.shape))} values>"
+    if isinstance(value, FunctionType):
+        return value.__name__
     return f"{value:.6g}" if isinstance(value, float | np.ndarray) else repr(value)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.priors.components import Components, from_density
-from jaxmort.priors.hyperpriors.hyperprior import Hierarchical, Hyper
+from jaxmort.priors.hyperpriors.hyperprior import Hierarchical, Hyper, named_hyper
 from jaxmort.priors.space import Axis, Space, solve_constraints
 
 Values = Float[Array, "point *column"]
@@ -43,6 +43,8 @@ class Prior(Hierarchical):
     updated_alone: ClassVar[tuple[str, ...]] = ()
     """Scalar hyperparameters that get a step of their own, because their posterior can have several humps."""
     from_group: ClassVar[bool] = False
+    generative: ClassVar[bool] = False
+    """Whether the values are a function of NumPyro sites, and have no `log_density`."""
     causal: ClassVar[bool] = False
     """Whether points added after the last leave the density of the others as it is. It is not inherited."""
 
@@ -61,6 +63,20 @@ class Prior(Hierarchical):
     def draw_coefficients(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space) -> Hyper:
         """A draw, given the values, of whatever `log_density` integrates out."""
         return {}
+
+    def simulate_named(self, keys: tuple[PRNGKeyArray, PRNGKeyArray], hyper: Hyper, space: Space) -> Hyper:
+        """A draw of the values and of the coefficients, by their names in the results."""
+        values = self.simulate(keys[0], hyper, space)
+        drawn = self.draw_coefficients(keys[1], values, hyper, space)
+        return {self.name: values} | {self.label(name): value for name, value in drawn.items()}
+
+    def given(self, draw: Hyper, space: Space) -> Hyper:
+        """What `extend` takes from a draw of the named parameters."""
+        return named_hyper(self, draw)
+
+    def unjudged(self, space: Space) -> dict[str, Any]:
+        """The entries that have no diagnostics, by parameter, as `diagnose` takes them."""
+        return {self.name: ~np.any(space.basis, axis=1).reshape(space.shape)}
 
     def component_scales(self) -> tuple[str, ...] | None:
         """If the values are normal with a covariance that is linear in the squares of some scales, their names."""

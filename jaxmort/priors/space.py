@@ -1,10 +1,12 @@
 """The axes that effects live on, and the subspace that their linear constraints leave."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
+
+from jaxmort.data.population import Population
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,7 @@ class Axis:
     step: float = 1.0
     padding: int = 0
     """Points without data to add after the last label. See `models.padding`."""
+    data: Population | None = field(default=None, repr=False)
 
     @property
     def centred(self) -> Float[np.ndarray, " point"]:

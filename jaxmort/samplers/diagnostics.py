@@ -47,8 +47,13 @@ def judge(diagnostics: dict[str, Diagnostics]) -> Verdict:
     return Verdict(float(np.nanmin(bulk)), float(np.nanmin(tail)), float(np.nanmax(rhat)))
 
 
-def diagnose(draws: Float[np.ndarray, "chain draw *shape"], fixed: np.ndarray | bool = False) -> Diagnostics:
-    """The diagnostics of one array of draws. A value that never moved or is not finite fails, unless it is `fixed`."""
+def diagnose(draws: Float[np.ndarray, "chain draw *shape"], fixed: np.ndarray | bool | None = False) -> Diagnostics:
+    """The diagnostics of one array of draws. A value that never moved or is not finite fails, unless it is `fixed`.
+
+    With None, the fixed values are those that are the same in all draws, but for rounding.
+    """
+    if fixed is None:
+        fixed = np.ptp(draws, axis=(0, 1)) <= 1e-12 * np.abs(draws).max(axis=(0, 1))
     shape = draws.shape[2:]
     flat = draws.reshape(*draws.shape[:2], -1)
     results = np.tile([[0.0], [0.0], [np.inf]], flat.shape[2])

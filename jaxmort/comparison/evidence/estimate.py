@@ -92,8 +92,8 @@ def evidence(
     """Estimate the log density of a fit's data, with every parameter integrated out.
 
     Args:
-        fit: A converged fit, with proper priors and from an exact sampler. A group's is bridged in several steps, by
-            new chains, and takes only `seed`.
+        fit: A converged fit, with proper priors and from an exact sampler. That of a group, or with a prior written
+            in NumPyro, is bridged in several steps by new chains, and takes only `seed`.
         method: "bridge" sampling, its "warp"-III form, or "laplace", which uses none of the options below.
         proposal: How the normal proposal is fitted: by "moments", or by "mode" and curvature. The latter needs no
             draws, so all of them enter the estimate.
@@ -119,9 +119,10 @@ def evidence(
     rng = np.random.default_rng(whole(seed, "The seed", 0))
     require_evidence(fit, fit.model.name)
     with threadpool_limits(1):
-        if isinstance(fit, JointFit):
+        if isinstance(fit, JointFit) or fit.model.generative:
             if method != "bridge":
-                raise InputError(f"The evidence of a group cannot be had by {method!r}. Use the method bridge.")
+                kind = "a prior written in NumPyro" if fit.model.generative else "a group"
+                raise InputError(f"The evidence of {kind} cannot be had by {method!r}. Use the method bridge.")
             run = stepping_stones(fit, seed)
             found = Evidence(*run[:2], method, run.overlap, is_empirical(fit.model), run.problems)
         elif method == "laplace":

@@ -1,7 +1,8 @@
-"""The evidence of a group, by bridges along a geometric path from its posterior to a normal (Fan et al. 2011).
+"""The evidence by bridges along a geometric path from the posterior to a normal (Fan et al. 2011).
 
-With thousands of parameters no single normal overlaps the posterior, and its covariance could not be held. So the path
-runs in the sampler's own coordinates, and each step is as long as the spread of the log ratio allows.
+No single normal overlaps the posterior of a group, with its thousands of parameters, or that of NumPyro sites with
+their heavy tails. So the path runs in the sampler's own coordinates, and each step is as long as the spread of
+the log ratio allows.
 """
 
 import math
@@ -15,8 +16,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmort.comparison.evidence.bridge import Bridge, bridge
 from jaxmort.fitting.fit import joint_density, random_stream
 from jaxmort.fitting.joint_result import JointFit
+from jaxmort.fitting.result import Fit
 from jaxmort.geometry.structures import structure_of
 from jaxmort.geometry.target import Alone, Point, Position, Target
+from jaxmort.models.density import silent_density
 from jaxmort.priors.hyperpriors.distributions import LOG_TWO_PI
 from jaxmort.runtime.compilation import Stopwatch
 from jaxmort.runtime.progress import silent
@@ -57,10 +60,13 @@ class _Tempered(eqx.Module):
         return {"ratio": point.flat}
 
 
-def stepping_stones(fit: JointFit, seed: int) -> Bridge:
+def stepping_stones(fit: Fit | JointFit, seed: int) -> Bridge:
     """Half of each density's draws serve the bridge above it and half the one below, so the errors are independent."""
-    chains = Chains(CHAINS, random_stream(seed, fit.data.values()), silent)
-    density, data = joint_density(list(fit.models.values()), fit.data)
+    if isinstance(fit, JointFit):
+        members, (density, data) = list(fit.data.values()), joint_density(list(fit.models.values()), fit.data)
+    else:
+        members, density, data = [fit.data], silent_density(fit.model, fit.data), fit.data  # type: ignore[assignment]
+    chains = Chains(CHAINS, random_stream(seed, members), silent)
     attempts = schemes.choose("auto", fit.model)[0].attempts(
         Job(density, data, chains, Stopwatch(), structure_of(fit.model))
     )

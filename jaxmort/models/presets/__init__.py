@@ -3,7 +3,7 @@
 import inspect
 import pkgutil
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial, wraps
 from importlib import import_module
 from typing import Any
 
@@ -12,17 +12,45 @@ from jaxmort.data.keys import on_one_grid
 from jaxmort.data.limits import MAX_MEMBERS, within
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError, unknown
+from jaxmort.models import user_files
 from jaxmort.models.groups import check_group
 from jaxmort.models.model import Model
 from jaxmort.models.settings import apply_settings, parse_value
+from jaxmort.models.whole import as_model
 
 Preset = Callable[..., Model]
 DEFAULT = "lee-carter"
 
 
-@cache
 def catalogue() -> dict[str, Preset]:
-    """Every preset by name: the `PRESETS` of each file in this folder."""
+    """Every preset by name: the `PRESETS` of each file in this folder, and the models of the user's files."""
+    own = {name: _as_preset(value) for name, value in user_files.named.items() if _is_model(value)}
+    for name in own.keys() & _built_in().keys():
+        raise InputError(f"A model of the package is called {name}. Give yours another name.")
+    return _built_in() | own
+
+
+def _is_model(value: Any) -> bool:
+    """A `Model`, or a function of the data. One whose argument is `n` is a prior's."""
+    if not callable(value):
+        return isinstance(value, Model)
+    needed = [name for name, each in inspect.signature(value).parameters.items() if each.default is each.empty]
+    return len(needed) == 1 and needed != ["n"]
+
+
+def _as_preset(value: Any) -> Preset:
+    if isinstance(value, Model):
+        return lambda data: value
+
+    @wraps(value)
+    def built(data: Population, **options: Any) -> Model:
+        return as_model(partial(value, **options) if options else value, data)
+
+    return built
+
+
+@cache
+def _built_in() -> dict[str, Preset]:
     found: dict[str, Preset] = {}
     for module in pkgutil.iter_modules(__path__):
         found |= getattr(import_module(f"{__name__}.{module.name}"), "PRESETS", {})
@@ -42,11 +70,14 @@ def options(name: str) -> dict[str, Any]:
     return {parameter.name: parameter.default for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY}
 
 
-def preset(model: str | Model, data: Population | Group, settings: Mapping[str, Any] | None = None) -> Model:
+def preset(
+    model: str | Model | Callable[..., Any], data: Population | Group, settings: Mapping[str, Any] | None = None
+) -> Model:
     """The named model for these data, or the given one, changed by `settings`.
 
     Args:
-        model: A name that `jaxmort models` lists, or a `Model`.
+        model: A name that `jaxmort models` lists, a `Model`, or a function of the data: one that returns a `Model`, or
+            a whole NumPyro model.
         data: One population, or a list or dict of them for a model with shared terms.
         settings: Options of the preset, or paths of fields, with their values, as in `{"kappa.scale":
             "HalfNormal(3)"}`.
@@ -65,7 +96,7 @@ def preset(model: str | Model, data: Population | Group, settings: Mapping[str, 
 
 
 def for_members(
-    model: str | Model, group: dict[str, Population], settings: Mapping[str, Any] | None
+    model: str | Model | Callable[..., Any], group: dict[str, Population], settings: Mapping[str, Any] | None
 ) -> tuple[list[Model], dict[str, Population]]:
     """The model of each member, and the members as it takes them: a pooled model puts them on one grid."""
     first, values = next(iter(group.values())), _parsed(settings)
@@ -83,7 +114,7 @@ def takes_group(name: str) -> bool:
     return "group" in inspect.signature(find(name)).parameters
 
 
-def example(model: str | Model, data: Population, settings: Mapping[str, Any] | None) -> Model:
+def example(model: str | Model | Callable[..., Any], data: Population, settings: Mapping[str, Any] | None) -> Model:
     """The model for one of many populations. The settings of a pooled one wait for the keys of the whole group."""
     return preset(model, data, None if isinstance(model, str) and takes_group(model) else settings)
 
@@ -93,7 +124,13 @@ def _parsed(settings: Mapping[str, Any] | None) -> dict[str, Any]:
     return {key: value if key == "neighbours" else parse_value(value) for key, value in (settings or {}).items()}
 
 
-def _built(model: str | Model, data: Population, group: dict[str, Population] | None, values: dict[str, Any]) -> Model:
+def _built(
+    model: str | Model | Callable[..., Any],
+    data: Population,
+    group: dict[str, Population] | None,
+    values: dict[str, Any],
+) -> Model:
+    model = as_model(model, data) if callable(model) else model
     if isinstance(model, Model):
         return apply_settings(model, values) if values else model
     if not isinstance(model, str):

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,9 @@ class Hyperprior(Part):
         >>> isinstance(prior, jm.priors.Hyperprior), prior.support
         (True, (0.0, inf))
     """
+
+    derived: ClassVar[bool] = False
+    """Whether the value is not sampled, but comes from the sites of a NumPyro model."""
 
     @abc.abstractmethod
     def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -198,6 +202,11 @@ class Hierarchical(Part):
         """The prior or the fixed value of each hyperparameter."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, Hyperprior | int | float)}
+
+    def derived(self, named: Mapping[str, Array]) -> Hyper:
+        """The hyperparameters that come from NumPyro sites, picked from those."""
+        own = self.hyperparameters().items()
+        return {name: named[self.label(name)] for name, prior in own if getattr(prior, "derived", False)}
 
     def coefficient_names(self) -> tuple[str, ...]:
         """What the density integrates out, and `draw_coefficients` draws."""

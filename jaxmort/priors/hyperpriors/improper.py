@@ -1,7 +1,7 @@
 """Improper priors, as the state-space papers use them. A model that holds one has no evidence."""
 
 import math
-from typing import ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -104,3 +104,18 @@ class JeffreysCorrelation(Improper):
 def is_improper(part: object) -> bool:
     """Whether a model, or any part of one, holds an improper hyperprior."""
     return any(isinstance(each, Improper) for each in parts_within(part))
+
+
+class Derived(Hyperprior):
+    """Stands for a positive hyperparameter whose value comes from the sites of a NumPyro model."""
+
+    derived: ClassVar[bool] = True
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    def log_prob(self, value: Any) -> Any:
+        raise InputError("This value comes from the sites of a NumPyro model, and has no distribution of its own.")
+
+    cdf = quantile = log_prob  # type: ignore[assignment]

@@ -28,4 +28,5 @@ def draw(prior: Hyperprior, rng: np.random.Generator, count: int) -> Float[np.nd
 
 def draw_hyper(owner: Hierarchical, rng: np.random.Generator, count: int) -> dict[str, Float[np.ndarray, "count ..."]]:
     """Draws of the hyperparameters of one part that have a prior."""
-    return {name: draw(p, rng, count) for name, p in owner.hyperparameters().items() if isinstance(p, Hyperprior)}
+    priors = {name: p for name, p in owner.hyperparameters().items() if isinstance(p, Hyperprior) and not p.derived}
+    return {name: draw(prior, rng, count) for name, prior in priors.items()}

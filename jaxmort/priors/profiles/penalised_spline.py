@@ -63,14 +63,11 @@ class PSpline(Prior):
         return {"scale": self.scale}
 
     def space(self, axis: Axis) -> PenalisedSpace:
-        from scipy.interpolate import BSpline
-
         if axis.name != "age":
             raise InputError(f"A spline cannot continue {self.name} into the future. Use SecondOrderWalk over time.")
         whole, x = super().space(axis), np.asarray(axis.labels - axis.labels[0], float)
         x = np.log1p(x) if self.logarithmic else x
-        knots = max(x[-1], 1e-9) / self.segments * np.arange(-3, self.segments + 4)
-        splines = BSpline.design_matrix(x, knots, 3, extrapolate=True).toarray()
+        splines = b_splines(x, max(x[-1], 1e-9) / self.segments, self.segments)
         if np.linalg.matrix_rank(splines, tol=1e-6) < splines.shape[1]:
             raise InputError(f"{len(x)} ages do not determine {self.name} on {self.segments} segments. Use fewer.")
 
@@ -112,3 +109,10 @@ class PSpline(Prior):
 def _moments(scale: Array, space: PenalisedSpace) -> tuple[Float[Array, " free"], Float[Array, " free"]]:
     precision = space.precisions[0] + space.precisions[1] / scale**2
     return (space.pulls[0] + space.pulls[1] / scale**2) / precision, precision
+
+
+def b_splines(x: Float[np.ndarray, " point"], width: float, segments: int) -> Float[np.ndarray, "point segment+3"]:
+    """Cubic B-splines on equal segments from 0."""
+    from scipy.interpolate import BSpline
+
+    return BSpline.design_matrix(x, width * np.arange(-3, segments + 4), 3, extrapolate=True).toarray()

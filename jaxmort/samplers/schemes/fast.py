@@ -34,6 +34,8 @@ SKEWED = 0.4
 """A posterior that needs more than the fewest steps, or a skew above this, gets a third pilot."""
 RESHAPINGS, SETTLED = 8, 2.5
 """The most rounds of reshaping, and the factor of change below which they end."""
+MOST_GRADIENTS = 64_000
+"""For each chain of one run, where a gradient may hold a Cholesky factor."""
 PATIENCE = 8
 """A chain that never moves with this many steps, while another does well, goes on from where that one is."""
 STUCK = 0.3
@@ -86,6 +88,20 @@ def latent_attempts(job: Job) -> Iterator[Attempt]:
         yield from islice(attempts(job), 1, None)
 
 
+def generative_attempts(job: Job) -> Iterator[Attempt]:
+    """Two pilots and a run, then one reshaping. Runs have a budget, so a prior that cannot be sampled says so soon."""
+    chains = job.chains
+    chains.positions = Position(chains.normal(len(job.target.centre)), chains.normal(0))
+    target, steps = run_pilot(job.target, chains, 3, LATENT_TURN, BLOCK, wanted=0.6)
+    target, steps = run_pilot(target, chains, steps, LATENT_TURN, 2 * BLOCK, wanted=0.8)
+    yield Attempt(SplitHMC(target, steps, LATENT_TURN), limit=min(MOST_GRADIENTS // steps, 4_000))
+    trace = chains.run(SplitHMC(target, 2 * steps, LONG_TURN), 5 * BLOCK, "Warming up")
+    if trace.info.acceptance_rate.mean() >= STUCK:
+        target, chains.positions, _ = target.reshaped(trace.positions, chains.positions)
+        target, steps = run_pilot(target, chains, min(2 * steps, STEPS[-1]), LONG_TURN, 2 * BLOCK, wanted=0.85)
+        yield Attempt(SplitHMC(target, steps, LONG_TURN), limit=min(MOST_GRADIENTS // steps, 16_000))
+
+
 def run_pilot(
     target: Target,
     chains: Chains,
@@ -129,6 +145,15 @@ def _denoised(trace: Trace, n: int) -> Position:
 
 
 SAMPLERS = (
+    Sampler(
+        "generative-hmc",
+        "Split Hamiltonian Monte Carlo for priors that are written in NumPyro",
+        generative_attempts,
+        lambda model: None if model.generative else "it needs a prior that is written in NumPyro",
+        rank=4,
+        final=True,
+        general=True,
+    ),
     Sampler("split-hmc", "Split Hamiltonian Monte Carlo in whitened coordinates", attempts, rank=10, general=True),
     Sampler(
         "trend-hmc",

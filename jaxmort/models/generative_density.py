@@ -1,0 +1,93 @@
+"""The density of a model in which some effects are functions of NumPyro sites."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxmort.models.density import Density, Effects, Free, Slot
+from jaxmort.priors.hyperpriors.hyperprior import Hyper
+from jaxmort.priors.prior import Prior, Values
+from jaxmort.priors.sites.running import Site
+from jaxmort.priors.sites.site_prior import SitePrior, SiteSpace
+from jaxmort.priors.space import Space
+
+LOG_PRIOR = "log prior of the sites"
+
+
+class GenerativeDensity(Density):
+    """A position ends with the sites' non-centred coordinates. `priors` are the other effects'.
+
+    Beside the effects, `unpack` gives the sites by their names in the results, and their log density.
+    """
+
+    __hash__ = Density.__hash__
+
+    @property
+    def priors(self) -> list[Prior]:
+        return [prior for _, prior in self.model.effects if not prior.generative]
+
+    @property
+    def generative(self) -> list[tuple[SitePrior, SiteSpace]]:
+        return [(prior, self.spaces[prior.name]) for _, prior in self.model.effects if prior.generative]  # type: ignore[misc]
+
+    @property
+    def sites(self) -> tuple[Site, ...]:
+        """The sampled sites of all effects, by their names in the results."""
+        return tuple(s._replace(name=p.label(s.name)) for p, space in self.generative for s in space.sites if s.size)
+
+    @property
+    def slots(self) -> list[Slot]:
+        return [slot for slot in super().slots if not slot.prior.derived]
+
+    @property
+    def size(self) -> int:
+        own = sum(self.spaces[prior.name].size for prior in self.priors)
+        return own + self.n_free + sum(site.size for site in self.sites)
+
+    def generate(self, coordinates: Float[Array, " free"]) -> tuple[Effects, dict[str, Array]]:
+        """The effects and the sites, and the parts of their log density."""
+        named, densities, start = Effects(), dict[str, Array](), 0
+        for prior, space in self.generative:
+            own, parts = prior.at(coordinates[start : (start := start + space.n_coordinates)], space)
+            named, densities = named | own, densities | {prior.label(name): part for name, part in parts.items()}
+        return named, densities
+
+    def unpack(self, position: Float[Array, " size"]) -> tuple[Effects, Free]:
+        effects, rest = super().unpack(position)
+        named, densities = self.generate(rest[self.n_free :])
+        return effects | named | {LOG_PRIOR: jnp.asarray(sum(densities.values()))}, rest[: self.n_free]
+
+    def position(self, parameters: dict[str, Array]) -> Float[Array, " size"]:
+        pieces = [prior.coordinates_of(parameters, space) for prior, space in self.generative]
+        return jnp.concatenate([super().position(parameters), *pieces] if self.priors or self.slots else pieces)
+
+    def log_likelihood(self, effects: Effects, free: Free) -> Float[Array, ""]:
+        likelihood = self.model.likelihood
+        hyper = self.hyper(likelihood, free) | likelihood.derived(effects)
+        return likelihood.log_density(self.predictor(effects), hyper, self.cells)
+
+    def log_prior(self, effects: Effects, free: Free) -> Float[Array, ""]:
+        return super().log_prior(effects, free) + effects[LOG_PRIOR]
+
+    def name_parameters(self, key: PRNGKeyArray, effects: Effects, free: Free) -> dict[str, Array]:
+        return super().name_parameters(key, {name: v for name, v in effects.items() if name != LOG_PRIOR}, free)
+
+    def relaxed(self, centres: dict[str, np.ndarray] | None = None, precision: float = 1e-3) -> Density:
+        """With independent normal values in place of each generative effect: by default all but flat."""
+        spaces = {p.name: Space(s.offset, s.basis, s.points, s.step) for p, s in self.generative}
+        centres = centres or {name: np.asarray(space.offset) for name, space in spaces.items()}
+        stand_ins = {name: _StandIn(name, centres[name], np.array(precision)) for name in spaces}
+        model = self.model.with_priors(stand_ins).replace(identified_by_priors=True)
+        return Density(model, self.cells, self.spaces | spaces, self.known, self.offsets)
+
+
+class _StandIn(Prior):
+    centre: Float[np.ndarray, "point *column"]
+    precision: Float[np.ndarray, ""] = eqx.field()
+
+    def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
+        return -self.precision * jnp.sum((values - self.centre) ** 2) / 2
+
+    def simulate(self, key: PRNGKeyArray, hyper: Hyper, space: Space) -> Values:
+        raise NotImplementedError

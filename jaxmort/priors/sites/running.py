@@ -1,0 +1,174 @@
+"""Running a NumPyro function with chosen values at its sites, those inside a `scan` too."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxmort.errors import InputError
+
+Function = Callable[[], Any]
+Trace = dict[str, dict[str, Any]]
+_MARK = "$"
+# NumPyro has one stack of handlers for all threads.
+_stack = threading.RLock()
+
+
+class Site(NamedTuple):
+    """A named value of a function. A deterministic one has no `free_shape`. The flags are those of `NonCentred`."""
+
+    name: str
+    shape: tuple[int, ...]
+    free_shape: tuple[int, ...] | None = None
+    standard: bool = False
+    causal: bool = True
+
+    @property
+    def size(self) -> int:
+        """The number of its coordinates."""
+        return 0 if self.free_shape is None else math.prod(self.free_shape)
+
+
+def spans(sites: tuple[Site, ...]) -> Iterator[tuple[Site, slice]]:
+    """Each sampled site, and the place of its coordinates among those of all."""
+    start = 0
+    for site in (site for site in sites if site.free_shape is not None):
+        yield site, slice(start, start := start + site.size)
+
+
+def arbitrary(sites: tuple[Site, ...]) -> Float[Array, " free"]:
+    """Coordinates of no special kind, for a trial."""
+    return jnp.sin(np.arange(1.0, 1 + sum(site.size for site in sites)) ** 2) / 2
+
+
+def survey(function: Function, name: str, output: Callable[[Any, Trace], Any]) -> tuple[tuple[Site, ...], Any]:
+    """The sites of a function, and the shapes of its `output`. Nothing is computed."""
+    from numpyro.distributions import ImproperUniform
+
+    forms, sites = {}, list[Site]()
+
+    def at_zero(site: dict[str, Any], form: Any) -> Array:
+        if isinstance(getattr(site["fn"], "base_dist", site["fn"]), ImproperUniform):
+            raise InputError(f"The site {site['name']!r} of {name} is improper. Give it a proper distribution.")
+        shape = site["kwargs"]["sample_shape"] + site["fn"].shape()
+        forms[site["name"]] = form, len(shape)
+        return form.forward(jnp.zeros(form.free_shape(shape)))
+
+    def run() -> Any:
+        result, trace = _trace(function, at_zero, name)
+        for label, site in trace.items():
+            if site["type"] in ("param", "mutable"):
+                raise InputError(f"{label!r} in {name} is a numpyro.{site['type']}. Make it a sample, or a constant.")
+            if label in forms:
+                (form, inner), shape = forms[label], jnp.shape(site["value"])
+                free = shape[: len(shape) - inner] + tuple(form.free_shape(shape[len(shape) - inner :]))
+                sites.append(Site(label, shape, free, form.standard, form.causal and free == shape))
+            elif site["type"] == "deterministic":
+                sites.append(Site(label, jnp.shape(site["value"])))
+        return output(result, trace)
+
+    try:
+        shapes = jax.eval_shape(run)
+    except InputError:
+        raise
+    except Exception as error:
+        traced = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
+        remedy = "Use jax.numpy on sampled values, and jnp.where in place of `if`." if traced else "Correct it."
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise InputError(f"The function of {name} fails ({type(error).__name__}: {cause}). {remedy}") from error
+    return tuple(sites), shapes
+
+
+def at_coordinates(
+    function: Function, sites: tuple[Site, ...], coordinates: Float[Array, " free"]
+) -> tuple[Any, Trace, dict[str, Array]]:
+    """The result, the trace, and the log density of each sampled site's non-centred coordinates."""
+    free = {site.name: coordinates[span].reshape(site.free_shape) for site, span in spans(sites)}
+
+    def forward(site: dict[str, Any], form: Any) -> Array:
+        own = _now(site, free[site["name"]])
+        _note(site, form.log_density(own))
+        return form.forward(own)
+
+    result, trace = _trace(function, forward)
+    return result, trace, {name: jnp.sum(_noted(trace, name)) for name in free}
+
+
+def coordinates_of(function: Function, sites: tuple[Site, ...], values: Mapping[str, Array]) -> Float[Array, " free"]:
+    """The coordinates at which the sampled sites have these values."""
+
+    def inverse(site: dict[str, Any], form: Any) -> Array:
+        _note(site, form.inverse(own := _now(site, values[site["name"]])))
+        return own
+
+    trace = _trace(function, inverse)[1]
+    return jnp.concatenate([jnp.ravel(_noted(trace, site.name)) for site, _ in spans(sites)])
+
+
+def simulate(function: Function, key: PRNGKeyArray, leading: Mapping[str, Array]) -> tuple[Any, Trace]:
+    """The result and the trace of a run whose sites begin with the `leading` values, and go on at random."""
+
+    def continued(site: dict[str, Any], form: Any) -> Array:
+        old, step = leading.get(site["name"]), site["infer"].get("_scan_current_index")
+        if old is not None and step is None and old.shape == site["kwargs"]["sample_shape"] + site["fn"].shape():
+            return old
+        fresh = site["fn"].sample(site["kwargs"]["rng_key"], site["kwargs"]["sample_shape"])
+        if old is None:
+            return fresh
+        own = _now(site, old)
+        lead = tuple(map(slice, own.shape))
+        kept = jnp.asarray(fresh).at[lead].set(own)
+        if site["fn"].event_dim and own.shape != kept.shape:
+            kept = form.forward(form.inverse(fresh).at[lead].set(form.inverse(kept)[lead]))
+        return kept if step is None else jnp.where(step < len(old), kept, fresh)
+
+    return _trace(function, continued, key=key)
+
+
+def _trace(
+    function: Function, choose: Callable[[dict[str, Any], Any], Array], name: str = "", key: PRNGKeyArray | None = None
+) -> tuple[Any, Trace]:
+    """`choose` gives the value of each sampled site, from the site and its non-centred form."""
+    from numpyro import handlers
+
+    from jaxmort.priors.sites.standardising import non_centred
+
+    def substitute(site: dict[str, Any]) -> Array | None:
+        if site["type"] != "sample" or site["is_observed"]:
+            return None
+        if site["fn"].support.is_discrete:
+            raise InputError(
+                f"The site {site['name']!r} of {name} is discrete, so gradients cannot sample it. Sum it out, as "
+                "MixtureSameFamily does, or put a sigmoid of a continuous site in its place."
+            )
+        if site.get("scale") is not None:
+            raise InputError(f"The site {site['name']!r} of {name} is scaled or subsampled. Take that out.")
+        return choose(site, non_centred(site["fn"]))
+
+    seed = jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32") if key is None else key
+    with _stack, handlers.block(), handlers.trace() as trace, handlers.substitute(substitute_fn=substitute):
+        result = handlers.seed(function, seed)()
+    return result, trace
+
+
+def _now(site: dict[str, Any], values: Array) -> Array:
+    """Inside a `scan`, the entry of this step, or the last."""
+    step = site["infer"].get("_scan_current_index")
+    return values if step is None else jnp.asarray(values)[jnp.minimum(step, len(values) - 1)]
+
+
+def _note(site: dict[str, Any], value: Array) -> None:
+    """Only a site can carry a value out of a `scan`."""
+    import numpyro
+
+    numpyro.deterministic(_MARK + site["name"], value)
+
+
+def _noted(trace: Trace, name: str) -> Array:
+    """A `scope` puts its prefix before the mark."""
+    return next(site["value"] for label, site in trace.items() if label.endswith(_MARK + name))

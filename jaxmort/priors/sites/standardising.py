@@ -1,0 +1,94 @@
+"""The non-centred form of a NumPyro distribution (Papaspiliopoulos, Roberts and Sköld 2007).
+
+Every site is sampled in it, however it was written, so the geometry has one starting point from which to centre.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+from numpyro import distributions as dist
+from numpyro.distributions import constraints, transforms
+
+from jaxmort.priors.hyperpriors.distributions import LOG_TWO_PI
+
+Shape = tuple[int, ...]
+
+
+class NonCentred(NamedTuple):
+    """A map from unconstrained numbers to a site's values, its inverse, and the density of those numbers.
+
+    They are near independent standard normals if `standard`. If `causal`, no value depends on a later number.
+    """
+
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    log_density: Callable[[Array], Array]
+    standard: bool = True
+    causal: bool = True
+    free_shape: Callable[[Shape], Shape] = tuple
+
+
+def non_centred(law: Any) -> NonCentred:
+    """The form of one site's distribution, given the sites before it."""
+    kind = type(law)
+    if kind in (dist.ExpandedDistribution, dist.Independent):
+        return non_centred(law.base_dist)
+    if kind is dist.Normal:
+        return NonCentred(lambda z: law.loc + law.scale * z, lambda x: (x - law.loc) / law.scale, _normal)
+    if kind is dist.GaussianRandomWalk:
+        scale = jnp.asarray(law.scale)[..., None]
+        return NonCentred(lambda z: scale * jnp.cumsum(z, axis=-1), lambda x: jnp.diff(x, prepend=0) / scale, _normal)
+    if kind is dist.MultivariateNormal:
+        return NonCentred(
+            lambda z: law.loc + (law.scale_tril @ z[..., None])[..., 0],
+            lambda x: jnp.linalg.solve(law.scale_tril, (x - law.loc)[..., None])[..., 0],
+            _normal,
+        )
+    if kind is dist.ZeroSumNormal or kind.log_prob is dist.TransformedDistribution.log_prob:
+        base, outer = non_centred(law.base_dist), transforms.ComposeTransform(law.transforms)
+        return base._replace(
+            forward=lambda z: outer(base.forward(z)),
+            inverse=lambda x: base.inverse(outer.inv(x)),
+            free_shape=lambda shape: base.free_shape(outer.inverse_shape(shape)),
+        )
+    outer = transforms.biject_to(law.support)
+    centre, spread, standard = _location_and_scale(law, outer)
+
+    def log_density(z: Array) -> Array:
+        value = outer(free := centre + spread * z)
+        slopes = jnp.sum(outer.log_abs_det_jacobian(free, value)) + jnp.broadcast_to(jnp.log(spread), z.shape).sum()
+        return jnp.sum(law.log_prob(value)) + slopes
+
+    return NonCentred(
+        lambda z: outer(centre + spread * z),
+        lambda x: (outer.inv(x) - centre) / spread,
+        log_density,
+        standard,
+        not law.event_dim,
+        outer.inverse_shape,
+    )
+
+
+def _normal(z: Array) -> Array:
+    return -jnp.sum(z**2 + LOG_TWO_PI) / 2
+
+
+def _location_and_scale(law: Any, outer: Any) -> tuple[Any, Any, bool]:
+    """Of the unconstrained value, and whether a normal with these is a fair guide to it."""
+    if isinstance(law, dist.HalfCauchy):
+        return jnp.log(law.scale), math.pi / 2, True
+    if isinstance(law, dist.StudentT | dist.Cauchy):
+        return law.loc, law.scale, True
+    try:
+        if law.support is constraints.real:
+            known = jnp.isfinite(law.variance)
+            return jnp.where(known, law.mean, 0), jnp.sqrt(jnp.where(known, law.variance, 1)), True
+        if isinstance(outer, transforms.ExpTransform):
+            return jnp.log(jnp.where(jnp.isfinite(law.mean), law.mean, 1)), 1.0, False
+    except NotImplementedError:
+        if law.support is constraints.real and hasattr(law, "loc") and hasattr(law, "scale"):
+            return law.loc, law.scale, True
+    return 0.0, 1.0, False
