@@ -11,21 +11,22 @@ from jaxmort.errors import InputError
 from jaxmort.priors.sites.site_prior import Frame, SitePrior
 
 TEMPERATURE = 0.5
-"""Of the relaxed Bernoulli variable that switches a jump on (Maddison, Mnih and Teh 2017). Half needs twice the steps."""
+"""Of the relaxed Bernoulli variable that switches a jump on (Maddison, Mnih and Teh 2017). Lower ones are stiff."""
 
 
 class FadingJumps(SitePrior):
     """An excess that is usually 0: `excess[t] = left * excess[t - 1] + a jump, in some years`. Forecasts hold new ones.
 
-    The three settings are the centres of priors, and `NAME_chance`, `NAME_size` and `NAME_left` are sampled. A jump is
+    The three settings place the priors of `NAME_chance`, `NAME_size` and `NAME_left`, which are sampled. A jump is
     normal, with mean `size` and half that standard deviation. `NAME_on` is near 1 in a year with a jump, and else near
     0: it is a steep sigmoid in place of the paper's indicator, because the samplers follow gradients.
 
     Args:
         name: The effect's name in results and settings.
-        chance: The chance of a jump in a year.
-        size: The mean of a jump, in log rates where the term's age profile is 1.
-        left: The share of an excess that is left a year later.
+        chance: The prior mean of the chance of a jump in a year.
+        size: The prior median of the mean of a jump, in log rates where the term's age profile is 1.
+        most_left: The share of an excess that is left a year later is uniform up to this. Near 1, one lasting jump and
+            two that fade explain the same data, and chains cannot pass between them.
         sums_to: Shifts the values to this sum. Left out, as is usual, a calm year has 0.
         starts_at: Shifts them to this first value.
         detrended: Takes away their polynomial trend, of degree 1 to this.
@@ -36,10 +37,10 @@ class FadingJumps(SitePrior):
 
     chance: float = eqx.field(default=0.04, kw_only=True)
     size: float = eqx.field(default=0.15, kw_only=True)
-    left: float = eqx.field(default=0.35, kw_only=True)
+    most_left: float = eqx.field(default=0.6, kw_only=True)
 
     def __check_init__(self) -> None:
-        for name, most in (("chance", 1), ("size", np.inf), ("left", 1)):
+        for name, most in (("chance", 1), ("size", np.inf), ("most_left", 1)):
             if not (isinstance(value := getattr(self, name), int | float) and 0 < value < most):
                 raise InputError(f"{self.name}.{name} cannot be {value!r}. Give a number between 0 and {most}.")
 
@@ -49,7 +50,7 @@ class FadingJumps(SitePrior):
 
         chance = numpyro.sample("chance", dist.Beta(2, 2 / self.chance - 2))
         size = numpyro.sample("size", dist.LogNormal(np.log(self.size), 0.5))
-        left = numpyro.sample("left", dist.Beta(2, 2 / self.left - 2))
+        left = numpyro.sample("left", dist.Uniform(0, self.most_left))
         log_calm = frame.step * jnp.log1p(-chance)
         odds = numpyro.sample("odds", dist.Logistic(jnp.log(-jnp.expm1(log_calm)) - log_calm).expand([frame.size]))
         on = numpyro.deterministic("on", jax.nn.sigmoid(odds / TEMPERATURE))
