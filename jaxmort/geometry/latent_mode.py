@@ -106,8 +106,8 @@ def find_marginal_mode(density: Density, data: Population | list[Population]) ->
         trial = found if np.array_equal(free, found.free) else Laplace(density, design, free, readings)
         return trial.log_marginal, lambda: trial.derivatives()[:2]
 
+    agreed = False
     for rounds in range(ROUNDS + 1):
-        agreed = rounds > 0
         for _ in range(REWEIGHTINGS):
             readings: Any = np.stack(list(map(likelihood.linearised, members, predictor)), axis=1)
             found = Laplace(density, design, free, readings)
@@ -119,5 +119,6 @@ def find_marginal_mode(density: Density, data: Population | list[Population]) ->
             agreed = False
         if rounds == ROUNDS or agreed:
             break
-        free = maximise(objective, free, tolerance=NEAR, iterations=20, solve=solve).point
+        top = maximise(objective, free, tolerance=NEAR, iterations=20, solve=solve)
+        free, agreed = top.point, top.converged
     return found

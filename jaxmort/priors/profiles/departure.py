@@ -15,7 +15,7 @@ from jaxmort.priors.profiles.life_course import middles, stretched
 from jaxmort.priors.space import Axis, Space, complement
 
 LENGTH = 18.0
-"""Of the curve's squared-exponential kernel, in stretched years."""
+"""Of the curve's kernel, in stretched years."""
 FAINTEST = 1e-4
 """A basis function with less than this share of the level's variance is left out."""
 
@@ -53,7 +53,11 @@ class Departure(Prior):
     def space(self, axis: Axis) -> DepartureSpace:
         places, ages = stretched(axis.labels), middles(axis.labels)
         taper = np.exp((60 - np.maximum(ages, 40)) / 50) if self.tapered else np.ones(len(ages))
-        kernel = np.outer(taper, taper) * np.exp(-(((places[:, None] - places) / LENGTH) ** 2) / 2)
+        apart = np.abs(places[:, None] - places) / LENGTH
+        # Large populations show sharp humps. A squared exponential would leave those either to a huge curve or to the
+        # roughness, in two modes, so with `roughness` the kernel is Matérn's of order 3/2.
+        shape = np.exp(-(apart**2) / 2) if self.roughness is None else (1 + 3**0.5 * apart) * np.exp(-(3**0.5) * apart)
+        kernel = np.outer(taper, taper) * shape
         others = complement(taper[:, None])
         spectrum, vectors = (each[..., ::-1] for each in np.linalg.eigh(others.T @ kernel @ others))
         smooth = min(self.functions, int(np.sum(spectrum > FAINTEST * taper @ taper))) * (self.curve is not None)
