@@ -3,6 +3,8 @@
 from jaxmort import kalman as kalman
 from jaxmort import models as models
 from jaxmort import priors as priors
+from jaxmort.assessing.assessment import assess as assess
+from jaxmort.assessing.calibration import calibrate as calibrate
 from jaxmort.backtesting.backtest import backtest as backtest
 from jaxmort.backtesting.result import Backtest as Backtest
 from jaxmort.batch.many import Batch as Batch

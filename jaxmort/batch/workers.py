@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager
+from functools import cache, partial
 from typing import Any
 
 from loky import ProcessPoolExecutor
@@ -34,14 +35,13 @@ def here(chunks: Sequence[Chunk]) -> Iterator[Done]:
 def in_processes(chunks: Sequence[Chunk], workers: int) -> Iterator[Done]:
     """Much of a fit is Python and NumPy, so on a CPU a process for each core beats threads and devices."""
     with _environment() as environment:
-        options = {"timeout": IDLE_SECONDS, "env": environment, "initializer": _end_with, "initargs": (os.getpid(),)}
-        pools = [ProcessPoolExecutor(workers, **options)]
+        pools = [_pool(workers, environment)]
 
         def submit(shipped: bytes) -> Future:
             try:
                 return pools[-1].submit(_perform_shipped, shipped)
             except BrokenExecutor:
-                pools.append(ProcessPoolExecutor(workers, **options))
+                pools.append(_pool(workers, environment))
                 return pools[-1].submit(_perform_shipped, shipped)
 
         try:
@@ -49,6 +49,19 @@ def in_processes(chunks: Sequence[Chunk], workers: int) -> Iterator[Done]:
         finally:
             for pool in pools:
                 pool.shutdown(kill_workers=True)
+
+
+def mapped(function: Callable[[Any, Any], Any], common: Any, items: Sequence[Any], workers: int) -> Iterator[Any]:
+    """`function(common, item)` for each item in order, here or in several processes."""
+    if workers == 1:
+        yield from (function(common, item) for item in items)
+        return
+    with _environment() as environment:
+        pool = _pool(workers, environment)
+        try:
+            yield from pool.map(partial(_apply, ship((function, common))), items)
+        finally:
+            pool.shutdown(kill_workers=True)
 
 
 def on_cluster(chunks: Sequence[Chunk], cluster: Any, workers: int) -> Iterator[Done]:
@@ -62,6 +75,21 @@ def on_cluster(chunks: Sequence[Chunk], cluster: Any, workers: int) -> Iterator[
             yield from _feed(chunks, lambda shipped: executor.submit(_perform_shipped, shipped), capacity)
         finally:
             executor.shutdown(wait=False)
+
+
+def _pool(workers: int, environment: dict[str, str]) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(
+        workers, timeout=IDLE_SECONDS, env=environment, initializer=_end_with, initargs=(os.getpid(),)
+    )
+
+
+# A user's function that arrived twice would be two functions, and be compiled twice.
+_unship_once = cache(unship)
+
+
+def _apply(shipped: bytes, item: Any) -> Any:
+    function, common = _unship_once(shipped)
+    return function(common, item)
 
 
 def _end_with(parent: int) -> None:

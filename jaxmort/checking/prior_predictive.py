@@ -95,13 +95,18 @@ def prior_predictive(
         (2000, 30, 20)
     """
     seed, draws = check_request(data, seed, draws)
-    model = preset(model, data, settings)
-    parameters, log_rates = simulate(model.density(data), model, seed, draws)
-    if broken := int(np.isnan(log_rates).any(axis=(1, 2)).sum()):
+    found = prior_draws(data, preset(model, data, settings), seed, draws)
+    if broken := int(found.log_rates.isnull().any(("age", "year")).sum()):
         raise InputError(
-            f"{broken} of {draws} draws from the prior of {model.name} overflow: it is so vague that its log rates "
-            "cannot be held as numbers. Give its scales firmer priors, such as HalfNormal(1)."
+            f"{broken} of {draws} draws from the prior of {found.model.name} overflow: it is so vague that its log "
+            "rates cannot be held as numbers. Give its scales firmer priors, such as HalfNormal(1)."
         )
+    return found
+
+
+def prior_draws(data: Population, model: Model, seed: int, draws: int) -> PriorDraws:
+    """As `prior_predictive`, but a draw that overflows is kept."""
+    parameters, log_rates = simulate(model.density(data), model, seed, draws)
     surfaces = xr.DataArray(
         log_rates, {"draw": np.arange(draws), "age": data.ages, "year": data.years}, name="log_rate"
     )

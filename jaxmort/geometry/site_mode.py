@@ -68,8 +68,13 @@ class SiteSearch:
 
     @property
     def effects(self) -> Vector:
-        """The generative effects at the point, end to end."""
-        return np.asarray(self._program(self.centring, self.point, np.array(1.0))[0][1])
+        """The generative effects at the point, end to end, with always the same draw for the block.
+
+        At the block's mean they would overfit, and the scale of an effect that overlaps them would shrink to 0.
+        """
+        noise = np.random.default_rng(0).normal(size=len(self.point))
+        noise[self.moving] = 0
+        return np.asarray(self._program(self.centring, self.point + noise, np.array(1.0))[0][1])
 
     def run(self, root: Matrix, readings: Vector) -> None:
         """Find the top for these readings, and centre the scaled sites there."""

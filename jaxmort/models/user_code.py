@@ -9,7 +9,8 @@ import hashlib
 import inspect
 import uuid
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import equinox as eqx
@@ -30,6 +31,19 @@ _last_seen: dict[frozenset[Any], tuple[Hashable, Density, str]] = {}
 """For each set of a user's classes: the last density that held them, after its structure, and its program then."""
 
 
+_unchanged = ContextVar("unchanged", default=False)
+
+
+@contextlib.contextmanager
+def unchanged() -> Iterator[None]:
+    """For many fits within one call, during which nobody edits the code: `behaviour` does not look."""
+    token = _unchanged.set(True)
+    try:
+        yield
+    finally:
+        _unchanged.reset(token)
+
+
 def foreign(value: Any) -> list[Any]:
     """The user's classes and functions among some parts."""
     parts = list(parts_within(value))
@@ -42,7 +56,7 @@ def behaviour(model: Model, data: Population) -> str | None:
 
     If they did something else when this process last looked, its compiled programs are dropped.
     """
-    if not (kinds := foreign(model)):
+    if _unchanged.get() or not (kinds := foreign(model)):
         return None
     try:
         with warnings.catch_warnings(action="ignore"), arithmetic():

@@ -3,7 +3,6 @@
 This is the only place where a file is run. Its text travels with a batch's tasks, so a worker needs no copy.
 """
 
-import inspect
 import sys
 import traceback
 import types
@@ -14,7 +13,7 @@ import cloudpickle
 
 from jaxmort.errors import InputError
 from jaxmort.priors.part import Part
-from jaxmort.priors.sites.functions import remember
+from jaxmort.priors.sites.functions import is_users, remember
 
 Source = tuple[str, str]
 """The path of a file, and its text."""
@@ -54,12 +53,7 @@ def run_source(path: str, text: str) -> None:
         raise InputError(f"{path} fails at line {line} ({cause}). Correct it.") from error
     _sources[path] = text
     for key, value in vars(module).items():
-        is_function = inspect.isfunction(value) and value.__module__.partition(".")[0] not in (
-            "jaxmort",
-            "numpyro",
-            "jax",
-        )
-        if is_function:
+        if is_users(value):
             remember(value)
-        if not key.startswith("_") and (is_function or isinstance(value, Part)):
+        if not key.startswith("_") and (is_users(value) or isinstance(value, Part)):
             named[key] = value

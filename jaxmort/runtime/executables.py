@@ -156,7 +156,7 @@ def _describe(value: Any) -> Any:
     if type(value) in (tuple, list):
         return type(value).__name__, [_describe(item) for item in value]
     named = value if hasattr(value, "__code__") else type(value)
-    if not named.__module__.startswith("jaxmort.") or "<" in named.__qualname__:
+    if not str(named.__module__).startswith("jaxmort.") or "<" in named.__qualname__:
         raise _ForeignError
     if dataclasses.is_dataclass(value) and named is not value:
         fields = [getattr(value, field.name) for field in dataclasses.fields(value)]

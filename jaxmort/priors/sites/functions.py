@@ -4,13 +4,15 @@ Only a function that this process has itself given to a model can be found, so a
 """
 
 import ast
-import contextlib
 import functools
 import hashlib
 import inspect
+import site
+import sysconfig
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Number
+from types import CellType, CodeType
 from typing import Any
 
 import jax
@@ -35,17 +37,56 @@ def name_of(function: Any) -> str:
 
 
 def digest(function: Any) -> str:
-    """Of a function's source, without comments and layout, and of the numbers that it reads from outside itself."""
-    inner, found = getattr(function, "func", function), list[Any]()
-    constants = dict(enumerate(function.args)) | function.keywords if isinstance(function, functools.partial) else {}
-    with contextlib.suppress(OSError, TypeError, SyntaxError):
-        nodes = ast.walk(ast.parse(textwrap.dedent(inspect.getsource(inner))))
-        fields = (value for node in nodes for value in vars(node).items() if value[0] in ("id", "attr", "value", "op"))
-        found += [type(value).__name__ if isinstance(value, ast.AST) else value for _, value in fields]
-    with contextlib.suppress(TypeError, ValueError):
-        outside = inspect.getclosurevars(inner)
-        constants |= {**outside.globals, **outside.nonlocals, **dict(enumerate(inner.__defaults__ or (), 100))}
-    for name, value in sorted(constants.items(), key=lambda entry: str(entry[0])):
-        if isinstance(value, Number | np.ndarray | jax.Array):
-            found.append((name, np.asarray(value, np.float32).tolist()))
-    return hashlib.sha256(repr(found).encode()).hexdigest()[:16]
+    """Of a function's source, without comments, and of the numbers and the user's functions that it reads."""
+    return hashlib.sha256(repr(list(_content(function, set()))).encode()).hexdigest()[:16]
+
+
+def is_users(value: Any) -> bool:
+    """Whether this is a function from outside the installed libraries."""
+    if not inspect.isfunction(value):
+        return False
+    installed = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
+    return not (value.__code__.co_filename.startswith(installed) or str(value.__module__).startswith("jaxmort."))
+
+
+def _content(value: Any, seen: set[int]) -> Iterator[Any]:
+    if isinstance(value, Number | np.ndarray | jax.Array):
+        yield np.asarray(value).tolist()
+    elif isinstance(value, functools.partial):
+        yield from _content((value.func, value.args, value.keywords), seen)
+    elif isinstance(value, tuple | list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _content(item, seen)
+    elif is_users(value) and id(value) not in seen:
+        seen.add(id(value))
+        codes = list(_codes(value.__code__))
+        try:
+            nodes = ast.walk(ast.parse(textwrap.dedent(inspect.getsource(value))))
+            yield [_word(node) for node in nodes]
+        except (OSError, SyntaxError):
+            yield [(c.co_code, c.co_names, [k for k in c.co_consts if not isinstance(k, CodeType)]) for c in codes]
+        read = sorted({name for code in codes for name in code.co_names} & value.__globals__.keys())
+        cells = [cell.cell_contents for cell in value.__closure__ or () if _is_filled(cell)]
+        outside = [value.__globals__[name] for name in read], cells, value.__defaults__, value.__kwdefaults__
+        yield from _content(outside, seen)
+
+
+def _is_filled(cell: CellType) -> bool:
+    try:
+        return cell.cell_contents is not cell
+    except ValueError:
+        return False
+
+
+def _word(node: ast.AST) -> Any:
+    return (
+        node.value
+        if isinstance(node, ast.Constant)
+        else getattr(node, "id", getattr(node, "attr", type(node).__name__))
+    )
+
+
+def _codes(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for inner in (each for each in code.co_consts if isinstance(each, CodeType)):
+        yield from _codes(inner)

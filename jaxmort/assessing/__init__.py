@@ -1,0 +1,1 @@
+"""Judging a new prior: simulation-based calibration, and every check beside a preset."""

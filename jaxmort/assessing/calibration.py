@@ -1,0 +1,211 @@
+"""Simulation-based calibration (Talts et al. 2018), with the log likelihood as a test quantity (Modrák et al. 2025)."""
+
+import contextlib
+import itertools
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+from loky import cpu_count
+from scipy import stats
+
+from jaxmort.batch.lockstep import run_in_lockstep
+from jaxmort.batch.workers import mapped
+from jaxmort.checking.prior_predictive import PriorDraws, check_request, prior_draws
+from jaxmort.data.population import Population
+from jaxmort.errors import InputError
+from jaxmort.fitting.fit import fit
+from jaxmort.forecasting.arguments import whole
+from jaxmort.models.density import Density
+from jaxmort.models.model import Model
+from jaxmort.models.presets import DEFAULT, preset
+from jaxmort.models.user_code import behaviour, unchanged
+from jaxmort.runtime.compilation import Program
+from jaxmort.runtime.hardware import computing, current_device, current_precision, find_devices
+from jaxmort.runtime.progress import Progress, showing
+from jaxmort.samplers import schemes
+
+KEPT, CHUNK = 25, 20
+"""The draws of a replication among which its true values are ranked, and the replications in a chunk."""
+FALSE_ALARM, MOST_FAILURES = 1e-3, 0.01
+HIGHEST_RATE, SUPPLY = 2.0, 10
+"""Simulated data with a higher rate, or with fewer deaths than cells, are passed over. Choosing by the data alone
+leaves the ranks uniform. So many times the replications are simulated to choose from."""
+LOG_LIKELIHOOD = "log likelihood"
+
+Values = dict[str, Float[np.ndarray, "*replication value entry"]]
+"""By parameter: the true value, and then the draws."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The result of `jaxmort.calibrate`. `failures` has a message for each replication that could not be fitted."""
+
+    values: Values
+    failures: tuple[str, ...] = ()
+
+    @cached_property
+    def ranks(self) -> dict[str, Float[np.ndarray, "replication entry"]]:
+        """The place of each true value among its draws, between 0 and 1. Ties are broken at random."""
+        rng, found = np.random.default_rng(0), {}
+        for name, values in self.values.items():
+            values = values[..., np.ptp(values, axis=1).max(axis=0) > 1e-9]
+            below, equal = (compare(values[:, 1:], values[:, :1]).sum(axis=1) for compare in (np.less, np.equal))
+            found[name] = (below + (equal + 1) * rng.random(below.shape)) / values.shape[1]
+        return {name: ranks for name, ranks in found.items() if ranks.size}
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """For each parameter's worst entry: the draws' bias and the truth's spread, in posterior standard deviations.
+
+        They should be 0 and 1. `p_value` tests those and the ranks' distribution, and allows for the number of tests.
+        """
+        rows, count = [], 3 * sum(ranks.shape[1] for ranks in self.ranks.values())
+        for name, ranks in self.ranks.items():
+            scores, n = stats.norm.ppf(ranks), len(ranks)
+            spread = np.minimum(*(tail(np.sum(scores**2, axis=0), n) for tail in (stats.chi2.cdf, stats.chi2.sf)))
+            shift = stats.norm.sf(np.abs(scores.sum(axis=0)) / np.sqrt(n))
+            least = np.min([2 * shift, 2 * spread, stats.kstest(ranks, "uniform", axis=0).pvalue], axis=0)
+            worst = scores[:, least.argmin()]
+            rows.append((name, -worst.mean(), worst.std(), min(count * least.min(), 1.0)))
+        return pd.DataFrame(rows, columns=["parameter", "bias", "spread", "p_value"])
+
+    @property
+    def replications(self) -> int:
+        """Those that were fitted."""
+        return len(self.values[LOG_LIKELIHOOD])
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """What failed."""
+        found = [
+            f"The ranks of {row.parameter} are not uniform (p = {row.p_value:.1g}): its draws are off by "
+            f"{row.bias:+.2f} standard deviations, and the truth spreads {row.spread:.2f} times as far as they do."
+            for row in self.table.query("p_value < @FALSE_ALARM").itertuples()
+        ]
+        if len(self.failures) > MOST_FAILURES * self.replications:
+            found.append(f"{len(self.failures)} replications could not be fitted. The first: {self.failures[0]}")
+        return tuple(found)
+
+    @property
+    def passed(self) -> bool:
+        return not self.problems
+
+    def __repr__(self) -> str:
+        verdict = "passed" if self.passed else "FAILED"
+        return " ".join([f"Calibration({self.replications} replications, {verdict})", *self.problems])
+
+
+def calibrate(
+    data: Population,
+    model: str | Model | Callable[..., Any] = DEFAULT,
+    sampler: str = "auto",
+    seed: int = 0,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    replications: int = 1000,
+    draws: int = 500,
+    processes: int | None = None,
+    progress: bool | Progress = True,
+) -> Calibration:
+    """Simulate data from a model's priors, fit them, and test whether the true values rank uniformly among the draws.
+
+    Args:
+        data: The ages, years and exposures on which to simulate. A few ages and about ten years serve, and are quick.
+        model: As in `jaxmort.preset`.
+        sampler: The name of a sampler, as in `jaxmort.fit`.
+        seed: The seed of the simulations and the fits.
+        settings: Changes to the model, as in `jaxmort.preset`.
+        replications: The number of fits. 1,000 find a bias of 0.2 posterior standard deviations, and 100 about 0.6.
+        draws: The length of each fit's one chain, which is thinned to 25.
+        processes: The most worker processes. By default one a core on a CPU. An accelerator runs a chunk at a time.
+        progress: Whether to show progress, or a function `(stage, done, total)` that is told of it.
+
+    Returns:
+        Whether it `passed`, its `problems`, a `table` by parameter, and the `ranks`. A sound model fails once in 1,000.
+
+    Example:
+        >>> grid = jm.synthetic(ages=(60, 64), years=(2000, 2007))
+        >>> jm.calibrate(grid, replications=20, processes=1, progress=False).passed
+        True
+    """
+    count, draws = whole(replications, "The number of replications", 10), whole(draws, "The number of draws", KEPT)
+    seed, supply = check_request(data, seed, SUPPLY * count)
+    model = preset(model, data, settings)
+    schemes.choose(sampler, model)
+    behaviour(model, data)
+    if model.shared or any(getattr(space, "holds_data", False) for space in model.density(data).spaces.values()):
+        raise InputError(
+            f"{model.name} is for a group, or is a whole NumPyro model, whose priors may read the data. Calibrate a "
+            "model of one population, with its new part as a Generative prior."
+        )
+    cases = list(itertools.islice(_plausible(prior_draws(data, model, seed, supply)), count))
+    if len(cases) < count:
+        raise InputError(
+            f"Only {len(cases):,} of {supply:,} draws from the priors of {model.name} give deaths that a population "
+            "could have. Give firmer priors, or fewer years."
+        )
+    request = _Request(model, sampler, seed, draws, current_device().platform, current_precision())
+    chunks = [cases[start : start + CHUNK] for start in range(0, count, CHUNK)]
+    most = whole(processes or (cpu_count() if request.device == "cpu" else 1), "The number of processes", 1)
+    results: list[Values | str] = []
+    with showing(progress) as show:
+        for done in mapped(_replicate, request, chunks, min(most, len(chunks))):
+            results += done
+            show("Calibrating", len(results), count)
+    fitted, failures = ([each for each in results if isinstance(each, kind)] for kind in (dict, str))
+    if not fitted:
+        raise InputError(f"No replication could be fitted. {failures[0]}")
+    return Calibration({name: np.stack([each[name] for each in fitted]) for name in fitted[0]}, tuple(failures))  # type: ignore[index, arg-type]
+
+
+class _Request(NamedTuple):
+    model: Model
+    sampler: str
+    seed: int
+    draws: int
+    device: str
+    precision: str
+
+
+Case = tuple[Population, dict[str, np.ndarray]]
+
+
+def _plausible(prior: PriorDraws) -> Iterator[Case]:
+    for number in range(prior.log_rates.sizes["draw"]):
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+            data = prior.population(number)
+            has_deaths = not data.has_counts or np.nansum(data.deaths) >= data.observed.sum()
+            if has_deaths and np.nanmax(data.rates) <= HIGHEST_RATE:
+                yield data, {str(name): values.values[number] for name, values in prior.parameters.items()}
+
+
+def _replicate(request: _Request, cases: list[Case]) -> list[Values | str]:
+    """One chunk: in turn on a CPU, and otherwise as one computation."""
+    with computing(request.device, request.precision), unchanged(), warnings.catch_warnings(action="ignore"):
+        works = [partial(_one, request, *case) for case in cases]
+        if request.device == "cpu":
+            return [work() for work in works]
+        devices = len(find_devices("auto"))
+        return [future.result() for future in run_in_lockstep(works, -(-CHUNK // devices) * devices)]
+
+
+def _one(request: _Request, data: Population, truth: dict[str, np.ndarray]) -> Values | str:
+    try:
+        result = fit(data, request.model, request.sampler, request.seed, chains=1, draws=request.draws, progress=False)
+    except (ValueError, ArithmeticError) as error:
+        return str(error)
+    values = {name: np.insert(draws, 0, truth[name], axis=0) for name, draws in result.draws(KEPT).items()}
+    values[LOG_LIKELIHOOD] = np.asarray(_log_likelihoods(request.model.density(data).relaxed(), values))
+    return {name: each.reshape(KEPT + 1, -1) for name, each in values.items()}
+
+
+@Program
+def _log_likelihoods(density: Density, draws: dict[str, Array]) -> Float[Array, " draw"]:
+    return jax.vmap(lambda draw: density.model.likelihood.log_density(*density.at(draw)))(draws)

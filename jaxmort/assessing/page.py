@@ -1,0 +1,84 @@
+"""The page of an assessment."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from jaxmort.report.drawing.charts import Axis, Band, Chart, Line, Panel
+from jaxmort.report.fit_page import model_facts
+from jaxmort.report.page import Notice, Section, Table, render
+from jaxmort.report.prior_charts import implied_priors
+from jaxmort.report.results import write_table
+from jaxmort.runtime.files import PathLike, staged
+
+FILES = ("assessment.csv", "report.html")
+MOST_PANELS = 9
+_HEADINGS = {
+    "min_ess_bulk_per_hour": "smallest ESS an hour",
+    "log_evidence": "log evidence",
+    "log_evidence_se": "its error",
+    "elpd_loo": "LOO",
+    "elpd_difference_se": "error of the gap",
+    "crps_ratio": "CRPS ratio",
+    "coverage_95": "95% coverage",
+}
+
+
+def write_assessment(found: Any, folder: PathLike, *, overwrite: bool) -> None:
+    """The headline table, and the page."""
+    (name, fit), (other, _) = found.fits.items()
+    page = render(f"{name} against {other}", f"Fitted to {fit.data!r}", _sections(found))
+    with staged(folder, overwrite=overwrite, last="report.html") as staging:
+        write_table(found.table.reset_index(), staging / "assessment.csv")
+        (staging / "report.html").write_text(page, encoding="utf-8")
+
+
+def _sections(found: Any) -> list[Section]:
+    table = found.table
+    for column in table.columns.intersection(["log_evidence", "elpd_loo"]):
+        table[column] = table[column].map("{:.1f}".format, na_action="ignore")
+    caption = (
+        "Higher is better for the evidence and LOO, and lower for the CRPS of forecast rates, a ratio to the second "
+        "model's. Speed counts the time spent sampling."
+    )
+    summary: list[Any] = [Table("", table.rename(columns=_HEADINGS).reset_index(), caption)]
+    summary.insert(
+        0, Notice("bad", "Some figures cannot be trusted", found.problems) if found.problems else _sound(found)
+    )
+    if found.omitted:
+        summary.append(Notice("caution", "Checks left out", [f"No {k}: {why}" for k, why in found.omitted.items()]))
+    sections = [Section("Summary", summary), Section("Priors", [implied_priors(found.priors)] if found.priors else [])]
+    if calibration := found.calibration:
+        caption = (
+            "For an array, its worst entry. In posterior standard deviations, the bias should be 0 and the spread 1."
+        )
+        sections.append(Section("Calibration", [_ranks(calibration), Table("Tests", calibration.table, caption)]))
+    if comparison := found.comparison:
+        rows = comparison.brief().reset_index().rename(columns=lambda column: column.replace("_", " "))
+        shown = rows.drop(columns=["elpd waic", "dic", "bic", "stacking weight"], errors="ignore")
+        sections.append(Section("Evidence and LOO", [Table("", shown), *comparison.cautions]))
+    if found.backtest:
+        columns = ["quantity", "model", "origin", "crps", "crps_ratio", "coverage_95", "bias"]
+        rows = found.backtest.summary("origin")[columns].rename(columns=_HEADINGS | {"crps": "CRPS"})
+        sections.append(Section("Backtest", [Table("", rows.replace("life_expectancy", "years lived"))]))
+    return [*sections, Section("The new model", model_facts(next(iter(found.fits.values()))))]
+
+
+def _sound(found: Any) -> Notice:
+    calibrated = (
+        f", and {found.calibration.replications:,} replications passed calibration" if found.calibration else ""
+    )
+    return Notice("good", f"Every fit converged{calibrated}")
+
+
+def _ranks(calibration: Any) -> Chart:
+    """The distribution function of each parameter's ranks, less the uniform's."""
+    grid, count, panels = np.linspace(0, 1, 51), calibration.replications, []
+    low, high = (stats.binom.ppf(level, count, grid) / count - grid for level in (0.005, 0.995))
+    for name in calibration.table.sort_values("p_value", kind="stable")["parameter"][:MOST_PANELS]:
+        gaps = (calibration.ranks[name][..., None] <= grid).mean(axis=0) - grid
+        marks = [Band(grid, low, high, colour=None), *(Line(grid, gap, thin=len(gaps) > 1) for gap in gaps[:12])]
+        panels.append(Panel(name, marks, Axis("rank"), Axis("excess share below")))
+    caption = "A line for each of up to 12 entries. At any one rank, 99% of sound lines lie in the band."
+    return Chart("Ranks of the true values", panels, caption)
