@@ -79,7 +79,7 @@ class Calibration:
     @property
     def replications(self) -> int:
         """Those that were fitted."""
-        return len(self.values[LOG_LIKELIHOOD])
+        return len(next(iter(self.values.values())))
 
     @property
     def problems(self) -> tuple[str, ...]:

@@ -67,9 +67,8 @@ def maximum_likelihood(
         (20,)
     """
     given = _density(data, model, settings)
-    if not all(
-        (density := given.relaxed()).spaces[prior.name].size for _, prior in given.model.effects if prior.generative
-    ):
+    density = given.relaxed()
+    if any(getattr(space, "holds_data", False) for space in given.spaces.values()):
         raise InputError(f"{given.model.name} is a whole NumPyro model, and has no terms to maximise. Use jaxmort.fit.")
     with threadpool_limits(1):
         flat, free, found, rank = maximise_likelihood(density, data)

@@ -178,7 +178,7 @@ def shortcoming(result: Any) -> str:
     return (
         f"The fit has not converged, so do not rely on its numbers. The largest R-hat is {rhat:.3f} (for {worst}; it "
         f"must be below {MAX_RHAT}) and the smallest ESS is {min(bulk, tail):.0f} (it must reach {MIN_ESS}). Leave "
-        "draws unset or raise it, or try firmer priors, a simpler model or more data.{_sites_at_fault(result)}"
+        f"draws unset or raise it, or try firmer priors, a simpler model or more data.{_sites_at_fault(result)}"
     )
 
 

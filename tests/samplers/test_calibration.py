@@ -1,4 +1,4 @@
-"""Simulation-based calibration of split HMC (Talts et al. 2018), through `fit` as users call it.
+"""Simulation-based calibration of split HMC.
 
 The priors' constants do not depend on the data, so each structure is compiled once for all its replications.
 """
@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from scipy import stats
 from support import groups
 
 import jaxmort as jm
+from jaxmort.assessing.calibration import Calibration
 from jaxmort.models.pooling import pooled_density
 from jaxmort.models.terms import add_terms
 from jaxmort.priors import Autoregression, Beta, Gamma, GaussianPrior, HalfNormal, Hyperprior, Normal, Walk
@@ -22,7 +22,6 @@ from jaxmort.runtime.compilation import Program
 pytestmark = [pytest.mark.validation, pytest.mark.filterwarnings("ignore::jaxmort.errors.ConvergenceWarning")]
 
 REPLICATIONS, DRAWS, KEPT = 100, 400, 50
-FALSE_ALARM = 1e-3
 GRID = jm.Population(np.ones((5, 8)), np.full((5, 8), 20_000.0), np.arange(60, 65), np.arange(2000, 2008))
 
 
@@ -61,51 +60,21 @@ STRUCTURES = {
 }
 
 
-@Program
-def log_likelihoods(density, draws):
-    return jax.vmap(lambda draw: density.log_likelihood(*density.unpack(density.position(draw))))(draws)
-
-
-def ranks(name, settings, replications):
-    """The place, between 0 and 1, of each true value among its posterior draws: replications x values, by name."""
-    model = jm.preset(name, GRID, settings)
-    truths, rng = jm.prior_predictive(GRID, model, draws=REPLICATIONS), np.random.default_rng(0)
-    found = {}
-    for number in range(replications):
-        data = truths.population(number)
-        draws = jm.fit(data, model, "split-hmc", number, chains=1, draws=DRAWS, progress=False).draws(KEPT)
-        draws = {key: np.insert(values, 0, truths.parameters[key].values[number], 0) for key, values in draws.items()}
-        draws["log likelihood"] = np.asarray(log_likelihoods(model.density(data), draws))
-        for key, values in draws.items():
-            values = values.reshape(KEPT + 1, -1)
-            values = values[:, np.ptp(values, axis=0) > 1e-9]
-            below = np.sum(values[1:] < values[0], axis=0)
-            found.setdefault(key, []).append((below + rng.random(len(below))) / (KEPT + 1))
-    return {key: np.array(values) for key, values in found.items()}
-
-
-def rejections(found):
-    """The names whose ranks are not uniform: in the mean or the spread of their normal scores, or anywhere."""
-    p_values = []
-    for name, table in found.items():
-        for column in table.T:
-            scores, count = stats.norm.ppf(column), len(column)
-            spread = stats.chi2.cdf(scores @ scores, count)
-            tests = 2 * stats.norm.sf(abs(scores.sum()) / np.sqrt(count)), 2 * min(spread, 1 - spread)
-            p_values += [(p, name) for p in (*tests, stats.kstest(column, "uniform").pvalue)]
-    print(f"The smallest of {len(p_values)} p-values: {min(p_values)}")
-    return {name for p, name in p_values if p < FALSE_ALARM / len(p_values)}
+def calibrated(name, settings, replications=REPLICATIONS):
+    found = jm.calibrate(GRID, name, settings=settings, replications=replications, processes=1, progress=False)
+    print(found, found.table, sep="\n")
+    return found
 
 
 @pytest.mark.parametrize("structure", [pytest.param("lee-carter", marks=pytest.mark.papers), *list(STRUCTURES)[1:]])
 def test_ranks_are_uniform(structure):
-    assert not rejections(ranks(*STRUCTURES[structure], REPLICATIONS))
+    assert calibrated(*STRUCTURES[structure]).passed
 
 
 def test_jumps_pass_and_fail_without_their_normalising_term():
     shared = {"beta.scale": 0.1, "likelihood": "poisson"}
-    assert not rejections(ranks("lee-carter", jumps(1.0) | shared, REPLICATIONS))
-    assert "kappa_scale" in rejections(ranks("lee-carter", jumps(0.0) | shared, REPLICATIONS // 5))
+    assert calibrated("lee-carter", jumps(1.0) | shared).passed
+    assert "kappa_scale" in " ".join(calibrated("lee-carter", jumps(0.0) | shared, REPLICATIONS // 5).problems)
 
 
 def test_a_pooled_group_has_uniform_ranks():
@@ -123,10 +92,10 @@ def test_a_pooled_group_has_uniform_ranks():
         members = zip(group.items(), rates, strict=True)
         data = {label: replace(own, deaths=rng.poisson(each * own.exposures)) for (label, own), each in members}
         fit = jm.fit(data, model, "trend-hmc", number, chains=1, draws=DRAWS, progress=False)
-        for name, values in fit.posterior.items():
-            below = np.sum(values.values[0, :: DRAWS // KEPT] < truth[name], axis=0).ravel()
-            found.setdefault(name, []).append((below + rng.random(len(below))) / (KEPT + 1))
-    assert not rejections({name: np.array(values) for name, values in found.items()})
+        for name, draws in fit.posterior.items():
+            values = np.insert(draws.values[0, :: DRAWS // KEPT], 0, truth[name], axis=0)
+            found.setdefault(name, []).append(values.reshape(KEPT + 1, -1))
+    assert Calibration({name: np.array(values) for name, values in found.items()}).passed
 
 
 @Program

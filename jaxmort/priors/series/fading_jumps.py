@@ -10,8 +10,9 @@ import numpy as np
 from jaxmort.errors import InputError
 from jaxmort.priors.sites.site_prior import Frame, SitePrior
 
-TEMPERATURE = 0.5
-"""Of the relaxed Bernoulli variable that switches a jump on (Maddison, Mnih and Teh 2017). Lower ones are stiff."""
+TEMPERATURE = 0.25
+"""Of the relaxed Bernoulli variable that switches a jump on (Maddison, Mnih and Teh 2017). A lower one needs more
+steps. At 0.5, small jumps in every year can stand in for a walk's steps, and the mode runs off to that."""
 
 
 class FadingJumps(SitePrior):

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.errors import InputError
+from jaxmort.runtime.hardware import arithmetic
 
 Function = Callable[[], Any]
 Trace = dict[str, dict[str, Any]]
@@ -73,7 +74,9 @@ def survey(function: Function, name: str, output: Callable[[Any, Trace], Any]) -
         return output(result, trace)
 
     try:
-        shapes = jax.eval_shape(run)
+        # JAX remembers the precision in which it last saw a NumPy array, such as a constant of the function.
+        with arithmetic():
+            shapes = jax.eval_shape(run)
     except InputError:
         raise
     except Exception as error:
