@@ -159,10 +159,11 @@ def calibrate(
         for done in mapped(_replicate, request, chunks, min(most, len(chunks))):
             results += done
             show("Calibrating", len(results), count)
-    fitted, failures = ([each for each in results if isinstance(each, kind)] for kind in (dict, str))
+    fitted = [each for each in results if not isinstance(each, str)]
+    failures = [each for each in results if isinstance(each, str)]
     if not fitted:
         raise InputError(f"No replication could be fitted. {failures[0]}")
-    return Calibration({name: np.stack([each[name] for each in fitted]) for name in fitted[0]}, tuple(failures))  # type: ignore[index, arg-type]
+    return Calibration({name: np.stack([each[name] for each in fitted]) for name in fitted[0]}, tuple(failures))
 
 
 class _Request(NamedTuple):

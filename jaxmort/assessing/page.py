@@ -78,7 +78,10 @@ def _ranks(calibration: Any) -> Chart:
     low, high = (stats.binom.ppf(level, count, grid) / count - grid for level in (0.005, 0.995))
     for name in calibration.table.sort_values("p_value", kind="stable")["parameter"][:MOST_PANELS]:
         gaps = (calibration.ranks[name][..., None] <= grid).mean(axis=0) - grid
-        marks = [Band(grid, low, high, colour=None), *(Line(grid, gap, thin=len(gaps) > 1) for gap in gaps[:12])]
+        marks: list[Any] = [
+            Band(grid, low, high, colour=None),
+            *(Line(grid, gap, thin=len(gaps) > 1) for gap in gaps[:12]),
+        ]
         panels.append(Panel(name, marks, Axis("rank"), Axis("excess share below")))
     caption = "A line for each of up to 12 entries. At any one rank, 99% of sound lines lie in the band."
     return Chart("Ranks of the true values", panels, caption)

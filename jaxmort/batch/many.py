@@ -137,7 +137,7 @@ def fit_many(
         >>> list(jm.fit_many(populations, ages=(60, 89), years=(2000, 2019), processes=1).summary["population"])
         ['north', 'south']
     """
-    models = [model] if isinstance(model, str | Model) or callable(model) else list(model)
+    models: list[Any] = [model] if isinstance(model, str | Model) or callable(model) else list(model)
     for keyword in set(selection) - {*inspect.signature(read).parameters, "by"}:
         raise unknown(
             "keyword", keyword, [*inspect.signature(fit_many).parameters, *inspect.signature(read).parameters]

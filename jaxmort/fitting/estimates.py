@@ -12,7 +12,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from jaxmort.data.population import Population
-from jaxmort.errors import ConvergenceWarning
+from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.fit import check_request
 from jaxmort.fitting.labels import label
 from jaxmort.geometry.centring.partial_centring import expand_standardised

@@ -111,7 +111,7 @@ def latent_gaussian_target(density: Density, data: Population | list[Population]
     found = find_marginal_mode(density, data)
     design, matrix, (_, curvature, response) = found.design, found.factor.matrix, found.derivatives()
     root = np.linalg.cholesky(np.linalg.inv(curvature))
-    variances = {name: np.tensordot(found.variances, each.priority, 1) for name, each in design.effects.items()}
+    variances = {name: np.tensordot(found.variances, each, 1) for name, each in design.priorities.items()}
     own_sd, sd = matrix.halves(np.sqrt(design.repeated(variances))[None])
     directions = _pivoted(found.factor.schur, sd[:, 0])
     own = np.stack([_pivoted(block, each[:, 0]) for block, each in zip(matrix.own, own_sd, strict=True)])

@@ -27,12 +27,12 @@ class Design:
         self.layout, density = density.layout, getattr(density, "first", density)
         own = {prior.name: prior.components(density.spaces[prior.name]) for prior in density.priors}
         ends = np.cumsum([1, *(len(each.diagonal) - 1 for each in own.values())])
-        self.effects: dict[str, Components] = {}
+        self.effects, self.priorities = dict[str, Components](), dict[str, np.ndarray]()
         for (name, each), start, stop in zip(own.items(), ends[:-1], ends[1:], strict=True):
             places = np.eye(ends[-1] + 1)[:, [0, *range(start, stop)]]
-            parts = each.diagonal, each.weights, each.diagonal if each.priority is None else each.priority
-            diagonal, weights, priority = (np.tensordot(places, part, 1) for part in parts)
-            self.effects[name] = each._replace(diagonal=diagonal, weights=weights, priority=priority)
+            widened = {part: np.tensordot(places, getattr(each, part), 1) for part in ("diagonal", "weights")}
+            self.effects[name] = each._replace(**widened)
+            self.priorities[name] = np.tensordot(places, each.diagonal if each.priority is None else each.priority, 1)
         self.spans, self.width, self.common = self.layout.spans({n: math.prod(e.shape) for n, e in own.items()})
         self.size = self.layout.blocks * self.width + self.common
         self.mean = self.repeated({name: each.mean for name, each in own.items()})

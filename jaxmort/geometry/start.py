@@ -27,7 +27,7 @@ def crude_effects(density: Density, data: Population) -> Vector:
     """Fit the terms one after another to what the earlier ones leave of the crude predictor."""
     residual, precision = density.model.likelihood.crude(data)
     weights = precision / (1 + MISFIT_SD**2 * precision)
-    values: dict[str, np.ndarray] = {}
+    values: dict[str, Any] = {}
     for term, known in zip(density.model.terms, density.known, strict=True):
         known = known | {
             axis: values[f.name] for axis, f in term.factors.items() if axis not in known and f.name in values

@@ -39,8 +39,8 @@ def run_file(path: Path) -> None:
 def run_source(path: str, text: str) -> None:
     if _sources.get(path) == text:
         return
-    module = sys.modules[name] = types.ModuleType(name := f"with_{len(_sources)}_{Path(path).stem}".replace(".", "_"))
-    module.__file__ = path
+    module = types.ModuleType(f"with_{len(_sources)}_{Path(path).stem}".replace(".", "_"))
+    sys.modules[module.__name__], module.__file__ = module, path
     cloudpickle.register_pickle_by_value(module)
     if (folder := str(Path(path).parent)) not in sys.path:
         sys.path.append(folder)

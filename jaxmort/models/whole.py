@@ -67,9 +67,11 @@ class LogRateSurface(SitePrior):
         data = frame.data
         assert data is not None
         if more := frame.size - len(data.years):
-            cells = (np.pad(v, ((0, 0), (0, more)), constant_values=np.nan) for v in (data.deaths, data.exposures))
+            deaths, exposures = np.pad(
+                [data.deaths, data.exposures], ((0, 0), (0, 0), (0, more)), constant_values=np.nan
+            )
             years = data.years[0] + data.period * np.arange(frame.size)
-            data = Population(*cells, data.ages, years, sex=data.sex, last_age_width=data.last_age_width)  # type: ignore[call-arg, misc]
+            data = Population(deaths, exposures, data.ages, years, sex=data.sex, last_age_width=data.last_age_width)
         return self.function(data)
 
     def outputs(self, result: Any, trace: Trace, frame: Frame) -> dict[str, Array]:

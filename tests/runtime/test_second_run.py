@@ -31,6 +31,7 @@ PRIORS = [
     f"kappa=Arima(kappa, order=(1, 1, 2), {WALK})",
     f"kappa=GaussianProcess(kappa, length=Gamma(4, 1), slope=Normal(0, 0.3), {WALK})",
     "beta=PSpline(beta, scale=HalfNormal(0.01), segments=3, sums_to=1)",
+    "kappa=FadingJumps(kappa, size=2, sums_to=0)",
     "factors=2",
 ]
 """The built-in priors that no preset uses as it comes."""

@@ -67,7 +67,8 @@ class PSpline(Prior):
             raise InputError(f"A spline cannot continue {self.name} into the future. Use SecondOrderWalk over time.")
         whole, x = super().space(axis), np.asarray(axis.labels - axis.labels[0], float)
         x = np.log1p(x) if self.logarithmic else x
-        splines = b_splines(x, max(x[-1], 1e-9) / self.segments, self.segments)
+        width = max(x[-1], 1e-9) / self.segments
+        splines, knots = b_splines(x, width, self.segments), width * np.arange(-3, self.segments + 4)
         if np.linalg.matrix_rank(splines, tol=1e-6) < splines.shape[1]:
             raise InputError(f"{len(x)} ages do not determine {self.name} on {self.segments} segments. Use fewer.")
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.errors import InputError
+from jaxmort.runtime.compilation import as_key
 from jaxmort.runtime.hardware import arithmetic
 
 Function = Callable[[], Any]
@@ -153,7 +154,7 @@ def _trace(
             raise InputError(f"The site {site['name']!r} of {name} is scaled or subsampled. Take that out.")
         return choose(site, non_centred(site["fn"]))
 
-    seed = jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32") if key is None else key
+    seed = as_key(jnp.zeros(2, jnp.uint32)) if key is None else key
     with _stack, handlers.block(), handlers.trace() as trace, handlers.substitute(substitute_fn=substitute):
         result = handlers.seed(function, seed)()
     return result, trace
