@@ -13,7 +13,9 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -38,18 +40,18 @@ def cold(names: list[str]) -> None:
         print(f"{name}: {found.seconds:.1f} s, {ratio:.1f} times lee-carter, exit status {found.status}", flush=True)
 
 
-def as_written(density):
+def as_written(density: Any) -> Callable[[], None]:
     """The model for NumPyro, with the generative priors' own sites."""
     import numpyro
 
     from jaxmort.models.numpyro_front_end import numpyro_model
     from jaxmort.priors.sites.site_prior import SitePrior
 
-    def sampled(prior, space):
+    def sampled(prior: Any, space: Any) -> dict:
         raw = numpyro.handlers.scope(prior.program, prior.name, divider="_")(space.frame)
         return {prior.name: numpyro.deterministic(prior.name, prior._constrained(raw, space))}
 
-    def model():
+    def model() -> None:
         with patch.object(SitePrior, "as_numpyro", sampled):
             numpyro_model(density)()
 
@@ -82,10 +84,11 @@ def peer(entries: dict, iterations: int) -> None:
         for form, model in forms.items():
             kernel = infer.NUTS(model, init_strategy=infer.init_to_value(values=start))
             chains = infer.MCMC(kernel, num_warmup=iterations, num_samples=iterations, num_chains=2, progress_bar=False)
-            chains.warmup(jax.random.key(0))
-            chains.run(jax.random.key(1), extra_fields=("num_steps",))
+            # A warm-up that is collected compiles the very program that the run uses.
+            chains.warmup(jax.random.key(0), collect_warmup=True)
+            jax.block_until_ready(chains.get_samples())
             begun = time.perf_counter()
-            chains.run(jax.random.key(1), extra_fields=("num_steps",))
+            chains.run(jax.random.key(1))
             draws = jax.device_get(chains.get_samples(group_by_chain=True))
             seconds = time.perf_counter() - begun
             least = min(
@@ -93,10 +96,8 @@ def peer(entries: dict, iterations: int) -> None:
                 for key in draws
                 if key in fit.posterior and not np.isnan(fit.diagnostics[key]).all()
             )
-            print(
-                f"{name}: {ours:.0f} a second; NUTS {form} {least / seconds:.2g} (ESS {least:.0f}): {ours * seconds / least:.0f} times",
-                flush=True,
-            )
+            theirs = f"NUTS {form} {least / seconds:.2g} (ESS {least:.0f})"
+            print(f"{name}: {ours:.0f} a second; {theirs}: {ours * seconds / least:.0f} times", flush=True)
 
 
 def calibration(entries: dict, replications: int) -> None:

@@ -16,7 +16,7 @@ from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.fit import check_request
 from jaxmort.fitting.labels import label
 from jaxmort.geometry.centring.partial_centring import expand_standardised
-from jaxmort.geometry.expansion import expand_likelihood, split_effects
+from jaxmort.geometry.expansion import expand_likelihood
 from jaxmort.geometry.mode import find_mode
 from jaxmort.geometry.start import identified_directions, maximise_effects, maximise_likelihood, unseen_cohorts
 from jaxmort.models.density import Density, Slot
@@ -123,7 +123,7 @@ def _labelled(
     density: Density, data: Population, flat: np.ndarray, free: np.ndarray, slots: list[Slot]
 ) -> tuple[Model, Population, xr.Dataset, xr.DataArray]:
     with jax.enable_x64(True):
-        effects = split_effects(density, flat)
+        effects = density.split(flat)
         named = effects | {slot.label: slot.prior.constrain(slot.free(free)) for slot in slots}
         predictor = np.asarray(density.predictor(effects))
     cells = int(np.sum(density.cells.observed))

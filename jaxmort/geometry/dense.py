@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import linalg
 
 from jaxmort.data.population import Population
-from jaxmort.geometry.expansion import Flat, split_effects
+from jaxmort.geometry.expansion import Flat
 from jaxmort.geometry.mode import centred_density, find_mode
 from jaxmort.geometry.skew import no_skew
 from jaxmort.geometry.target import (
@@ -38,10 +38,10 @@ class DenseTarget(Target):
     root: Float[Array | np.ndarray, "first first"]
 
     def conditional(self, point: Point, alone: Alone) -> Float[Array, ""]:
-        return self.density.log_prior(split_effects(self.density, point.flat), self._free(point.joint, alone))
+        return self.density.log_prior(self.density.split(point.flat), self._free(point.joint, alone))
 
     def parameters(self, key: PRNGKeyArray, point: Point, alone: Alone) -> dict[str, Array]:
-        effects = split_effects(self.density, point.flat)
+        effects = self.density.split(point.flat)
         return self.density.name_parameters(key, effects, self._free(point.joint, alone))
 
     def reshaped(self, pilot: Position, current: Position) -> tuple[Self, Position, float]:

@@ -30,11 +30,6 @@ class Quadratic(NamedTuple):
     by_free: Vector
 
 
-def split_effects(density: Density, flat: Flat | np.ndarray) -> Effects:
-    """Cut a flat vector into the effects, which are arrays of its own kind."""
-    return density.split(flat)
-
-
 def joint_space(density: Density) -> tuple[Vector, Float[np.ndarray, "value free"]]:
     """The offset and the basis of all effects together."""
     spaces = [density.spaces[prior.name] for prior in density.priors]
@@ -46,7 +41,7 @@ def _expand_likelihood(density: Density, flat: Flat, free: Free) -> tuple[Array,
 
     The predictor is linear in each effect, so each cell touches only a few entries, with known derivatives.
     """
-    likelihood, effects = density.model.likelihood, split_effects(density, flat)
+    likelihood, effects = density.model.likelihood, density.split(flat)
     predictor = density.predictor(effects)
 
     def in_cells(predictor: Array, free: Free) -> Array:
@@ -57,7 +52,7 @@ def _expand_likelihood(density: Density, flat: Flat, free: Free) -> tuple[Array,
         lambda predictor: derivatives(predictor, free), (predictor,), (jnp.ones_like(predictor),)
     )
 
-    places = split_effects(density, jnp.arange(len(flat)))
+    places = density.split(jnp.arange(len(flat)))
     entries, partials, bilinear = [], [], jnp.zeros((len(flat), len(flat)))
     for term, factors in zip(density.model.terms, density.factors(effects), strict=True):
         laid = {axis: spread(axis, values, score.shape, density.offsets) for axis, values in factors.items()}
@@ -80,7 +75,7 @@ def _expand_likelihood(density: Density, flat: Flat, free: Free) -> tuple[Array,
 
 def _expand_prior(density: Density, flat: Flat, free: Free, curved: Array) -> tuple[Array, Array, Array, list[Array]]:
     """Value, gradients, and if `curved` each effect's Hessian. Effects are independent, so one pass serves them all."""
-    effects = split_effects(density, flat)
+    effects = density.split(flat)
     widest = max(values.size for values in effects.values())
     units = {name: np.eye(widest, values.size).reshape(widest, *values.shape) for name, values in effects.items()}
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmort.data.population import Population
 from jaxmort.geometry.block_arrow import BlockArrow
 from jaxmort.geometry.centring.partial_centring import PartialCentring
-from jaxmort.geometry.expansion import Flat, split_effects
+from jaxmort.geometry.expansion import Flat
 from jaxmort.geometry.grouped_mode import find_group_mode, shared_entries
 from jaxmort.geometry.skew import no_skew
 from jaxmort.geometry.target import Alone, Draws, Point, Target, White, positive_inverse, shrunk_root
@@ -36,7 +36,7 @@ class GroupedTarget(Target):
         """Those that are not shared have a first axis of populations."""
 
         def one(density: Density, key: PRNGKeyArray, flat: Flat, free: Free) -> dict[str, Array]:
-            return density.name_parameters(key, split_effects(density, flat), free)
+            return density.name_parameters(key, density.split(flat), free)
 
         keys, shared = jax.random.split(key, self.density.count), self.density.model.shared_parameters
         free = self._by_population(point.joint, shared_entries(self.density).free)
@@ -56,7 +56,7 @@ class GroupedTarget(Target):
 
         def one(density: Density, centring: PartialCentring, standard: Array, free: Free) -> tuple[Array, Flat]:
             flat, sd = centring(standard, free)
-            effects = split_effects(density, flat)
+            effects = density.split(flat)
             volume = jnp.log(sd) @ np.where(marks.coefficients, 1 / self.density.count, 1).astype(sd.dtype)
             prior = self.density.share_of_prior(density, effects, free)
             return density.log_likelihood(effects, free) + prior + volume, flat

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxmort.data.population import Population
 from jaxmort.geometry.centring.construction import build_centring
 from jaxmort.geometry.centring.partial_centring import PartialCentring, expand_standardised
-from jaxmort.geometry.expansion import Flat, split_effects
+from jaxmort.geometry.expansion import Flat
 from jaxmort.geometry.newton import Matrix, Maximum, Objective, Vector, cautious, maximise
 from jaxmort.geometry.start import starting_point
 from jaxmort.models.density import Density, Free
@@ -55,7 +55,7 @@ def centred_density(
 ) -> tuple[Float[Array, ""], Flat, Float[Array, " free"]]:
     """The log density of the parameters, the effects, and factors whose product is the centring's Jacobian."""
     flat, sd = centring(standard, free)
-    effects = split_effects(density, flat)
+    effects = density.split(flat)
     return density.log_likelihood(effects, free) + density.log_prior(effects, free), flat, sd
 
 

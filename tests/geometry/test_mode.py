@@ -6,7 +6,6 @@ import numpy as np
 
 import jaxmort as jm
 from jaxmort.geometry.centring.partial_centring import expand_standardised
-from jaxmort.geometry.expansion import split_effects
 from jaxmort.geometry.mode import find_mode, search_on_device
 
 
@@ -17,7 +16,7 @@ def test_gradient_and_hessian_agree_with_autodiff(small, float64):
     def log_density(point):
         free = point[: density.n_free]
         flat, sd = mode.centring(point[density.n_free :], free)
-        effects = split_effects(density, flat)
+        effects = density.split(flat)
         return density.log_likelihood(effects, free) + density.log_prior(effects, free) + jnp.log(sd).sum()
 
     both = jax.jit(lambda x: (*jax.value_and_grad(log_density)(x), -jax.hessian(log_density)(x)))

@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import jaxmort as jm
-from jaxmort.geometry.expansion import expand_likelihood, split_effects
+from jaxmort.geometry.expansion import expand_likelihood
 from jaxmort.models.cohorts import birth_years, cohort_offsets
 from jaxmort.models.identification import require_identified
 from jaxmort.priors import Arima
@@ -80,7 +80,7 @@ def test_the_likelihood_is_that_of_a_dense_design(abridged, float64):
     member = (YEARS - MIDDLES[:, None])[..., None] == np.arange(1913, 2020)
 
     def dense(flat):
-        e = split_effects(density, flat)
+        e = density.split(flat)
         logs = e["alpha"][:, None] + e["kappa"] + member @ e["gamma"] + e["w"][:, None] * (member @ e["delta"])
         means, deaths = abridged.exposures * jax.numpy.exp(logs), abridged.deaths
         return (deaths * jax.numpy.log(means) - means - special.gammaln(deaths + 1)).sum()

@@ -8,7 +8,6 @@ import pytest
 
 import jaxmort as jm
 from jaxmort.geometry import structures
-from jaxmort.geometry.expansion import split_effects
 from jaxmort.geometry.latent_gaussian import latent_gaussian_target
 from jaxmort.geometry.linear_model import Design
 from jaxmort.geometry.target import Position
@@ -84,7 +83,7 @@ def test_the_design_is_the_models_predictor(small, float64):
     np.testing.assert_allclose(design.information(weights).common, matrix * weights.ravel() @ matrix.T, atol=1e-10)
     np.testing.assert_allclose(design.pull(weights), matrix @ weights.ravel(), atol=1e-10)
     values = design.mean + design.deviations(rng.normal(size=design.size))
-    effects = split_effects(density, values)
+    effects = density.split(values)
     np.testing.assert_allclose(density.predictor(effects), design.predictor(values)[0], atol=1e-10)
 
 
@@ -125,7 +124,7 @@ def test_the_samplers_coordinates_carry_their_jacobian(small, float64):
     def position(white):
         point = target.evaluate(Position(white, white[:0]))[1]
         scales = {slot.label: slot.prior.constrain(slot.free(point.joint)) for slot in density.slots}
-        return density.position(split_effects(density, point.flat) | scales)
+        return density.position(density.split(point.flat) | scales)
 
     @jax.jit
     def gap(white):

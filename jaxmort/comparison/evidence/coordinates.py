@@ -15,7 +15,7 @@ from scipy import linalg
 from jaxmort.comparison.evidence.proposals import Points
 from jaxmort.fitting.blocks import over_draws
 from jaxmort.geometry.centring.partial_centring import PartialCentring
-from jaxmort.geometry.expansion import joint_space, split_effects
+from jaxmort.geometry.expansion import joint_space
 from jaxmort.geometry.newton import Matrix
 from jaxmort.models.density import Density
 from jaxmort.runtime.compilation import Program, in_float64
@@ -89,7 +89,7 @@ def log_densities(
     flat, sd = effects_at(centring, points)
 
     def one(point: tuple[Array, Array]) -> Array:
-        effects = split_effects(density, point[0])
+        effects = density.split(point[0])
         return density.log_likelihood(effects, point[1]) + density.log_prior(effects, point[1])
 
     return jax.lax.map(one, (flat, points[:, : density.n_free])) + jnp.log(sd).sum(axis=1)

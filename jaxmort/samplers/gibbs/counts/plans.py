@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy import linalg
 
 from jaxmort.errors import InputError
-from jaxmort.geometry.expansion import expand_likelihood, expand_prior, joint_space, split_effects
+from jaxmort.geometry.expansion import expand_likelihood, expand_prior, joint_space
 from jaxmort.geometry.target import MIN_CURVATURE, Target
 from jaxmort.models.likelihoods.counts import NegativeBinomial, Poisson
 from jaxmort.models.likelihoods.lognormal import PoissonLogNormal
@@ -39,7 +39,7 @@ SCALED = (Arima, Autoregression, Exchangeable, RandomWalk, PoissonLogNormal)
 def czado(target: Target) -> Plan:
     """Czado et al. (2005), section 3."""
     given = _conditionals(target)
-    centre = split_effects(target.density, target.centring.centre)
+    centre = target.density.split(target.centring.centre)
     effects = sorted(target.density.model.terms, key=lambda term: len(term.factors))
     alpha, beta, kappa = (factor for term in effects for factor in term.factors.values())
     ages, years = (_each(len(centre[prior.name]), CZADO_VARIANCE) for prior in (beta, kappa))
