@@ -205,3 +205,15 @@ def test_the_deciles_keep_their_order(data_dir):
     steps = ends.diff("population").values
     assert fit.converged
     assert (steps * steps[0, 0] > 0).all()
+
+
+def test_a_member_s_slope_cannot_cancel_a_drift_into_another_shape():
+    regions = {f"{region}/{sex}": (seed, sex) for seed, region in enumerate("abcd") for sex in ("female", "male")}
+    group = {
+        label: jm.synthetic(ages=(0, 89), years=(2010, 2019), seed=n, sex=sex) for label, (n, sex) in regions.items()
+    }
+    density = jm.preset("pooled-trend", group).density(group["a/male"])
+    waves = min((known["age"] for known in density.known if np.ndim(known.get("age")) == 2), key=np.size)
+    basis = density.spaces["slope"].basis
+    assert (waves.shape[1], basis.shape[1]) == (5, 4)
+    np.testing.assert_allclose(waves @ np.linalg.lstsq(waves, basis)[0], basis, atol=1e-10)

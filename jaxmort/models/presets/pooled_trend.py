@@ -68,6 +68,7 @@ def pooled_trend(
     coarse = {key: labels for key, labels in keys.items() if len(set(labels)) < len(members)}
     terms = [term.replace(shared=True) for term in whole.terms]
     causes, has_nation = key_of_causes(members), bool(nations_of(members))
+    drifts_on: list[np.ndarray] = []
     for key in [*coarse, MEMBER]:
         levels = len(set(coarse[key])) if key in coarse else len(members)
         is_pair = key == MEMBER and len(coarse) == len(keys) > 0
@@ -77,7 +78,10 @@ def pooled_trend(
         can_drift = levels <= SEVERAL and (key == "sex" or not has_nation)
         drifts = (can_drift if drifting == "auto" else drifting) and not is_pair
         prefix = "" if key == MEMBER else f"{identifier(key)}_"
-        departures = _drifting(whole, prefix, size, levels) if drifts else _steady(prefix, size)
+        # A slope almost in the span of a drift would cancel it to make a sharper shape, and inflate both scales.
+        within = min(drifts_on, key=np.size, default=None) if key == MEMBER else None
+        departures = _drifting(whole, prefix, size, levels) if drifts else _steady(prefix, size, within)
+        drifts_on += [AgeWaves(columns=COLUMNS[levels > FEW]).values(Axis("age", data.ages))] if drifts else []
         first: Any = departures[0].age
         rough = first.roughness or (_near(0.02 * size) if of_causes else None)
         departures[0] = Term(age=first.replace(tapered=not of_causes, roughness=rough))
@@ -89,11 +93,13 @@ def pooled_trend(
     return whole.replace(terms=tuple(terms))
 
 
-def _steady(prefix: str, size: float) -> list[Term]:
+def _steady(prefix: str, size: float, within: np.ndarray | None) -> list[Term]:
     """For many small populations. Every scale has directions of its own, so thousands of them mix as well as ten."""
     profile = Departure(f"{prefix}departure", level=_near(0.08 * size), curve=_near(0.1 * size))
     walk = RandomWalk(f"{prefix}walk", scale=_near(0.01 * size), sums_to=0)
-    slope = Departure(f"{prefix}slope", level=_near(0.002 * size), curve=_near(0.003 * size), functions=3)
+    slope = Departure(
+        f"{prefix}slope", level=_near(0.002 * size), curve=_near(0.003 * size), functions=3, within=within
+    )
     return [Term(age=profile), Term(period=walk), Term(age=slope, period=FadingTime())]
 
 

@@ -30,7 +30,8 @@ class Departure(Prior):
     """A level, plus a smooth curve at right angles to it, plus independent noise of size `roughness`.
 
     The curve has at most `functions` basis functions, or with `roughness` all of them. If `tapered`, everything
-    shrinks from age 40 on, because populations converge in old age. The scales are then those at age 60.
+    shrinks from age 40 on, because populations converge in old age. The scales are then those at age 60. The basis
+    functions are projected on the columns of `within`, if there are any.
     """
 
     level: Hyperprior | float = eqx.field(kw_only=True)
@@ -38,6 +39,7 @@ class Departure(Prior):
     roughness: Hyperprior | float | None = eqx.field(default=None, kw_only=True)
     functions: int = eqx.field(default=6, kw_only=True)
     tapered: bool = eqx.field(default=True, kw_only=True)
+    within: Float[np.ndarray, "age column"] | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         for name in self.component_scales():
@@ -63,6 +65,9 @@ class Departure(Prior):
         smooth = min(self.functions, int(np.sum(spectrum > FAINTEST * taper @ taper))) * (self.curve is not None)
         size = len(ages) if self.roughness is not None else 1 + smooth
         basis = np.column_stack([taper / np.linalg.norm(taper), others @ vectors])[:, :size]
+        if self.within is not None:
+            span, size = np.linalg.qr(self.within)[0], min(size, self.within.shape[1])
+            basis = span @ np.linalg.qr(span.T @ basis[:, :size])[0]
         spectra = {
             "level": np.eye(1, size)[0] * (taper @ taper),
             "curve": np.append(0, np.maximum(spectrum, 0))[:size],
