@@ -93,7 +93,8 @@ def test_a_departure_is_a_tapered_level_and_a_curve_at_right_angles(float64):
     prior, ages = Departure("d", level=0.1, curve=0.2, roughness=0.03), np.arange(30, 95, 5)
     space, taper = prior.space(Axis("age", ages)), np.exp((60 - np.maximum(ages + 2, 40)) / 50)
     places, rest = ages + 2 + 8 * np.log(ages + 3), np.eye(len(ages)) - np.outer(taper, taper) / (taper @ taper)
-    kernel = np.outer(taper, taper) * np.exp(-(((places[:, None] - places) / 18) ** 2) / 2)
+    apart = np.sqrt(3) * np.abs(places[:, None] - places) / 18
+    kernel = np.outer(taper, taper) * (1 + apart) * np.exp(-apart)  # With roughness, Matérn's of order 3/2.
     covariance = 0.1**2 * np.outer(taper, taper) + 0.2**2 * rest @ kernel @ rest + 0.03**2 * np.eye(len(ages))
     values = prior.simulate(jax.random.key(0), prior.hyperparameters(), space)
     assert prior.log_density(values, prior.hyperparameters(), space) == pytest.approx(

@@ -10,6 +10,7 @@ import inspect
 import site
 import sysconfig
 import textwrap
+import tokenize
 from collections.abc import Callable, Iterator
 from numbers import Number
 from types import CellType, CodeType
@@ -63,7 +64,7 @@ def _content(value: Any, seen: set[int]) -> Iterator[Any]:
         try:
             nodes = ast.walk(ast.parse(textwrap.dedent(inspect.getsource(value))))
             yield [_word(node) for node in nodes]
-        except (OSError, SyntaxError):
+        except (OSError, SyntaxError, tokenize.TokenError):
             yield [(c.co_code, c.co_names, [k for k in c.co_consts if not isinstance(k, CodeType)]) for c in codes]
         read = sorted({name for code in codes for name in code.co_names} & value.__globals__.keys())
         cells = [cell.cell_contents for cell in value.__closure__ or () if _is_filled(cell)]
