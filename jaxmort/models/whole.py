@@ -97,7 +97,7 @@ class LogRateSurface(SitePrior):
 
 def as_model(function: Callable[[Population], object], data: Population) -> Model:
     """What a function of the data builds, or else the function as a NumPyro model."""
-    with contextlib.suppress(_SamplesError), _stopping_at_a_site():
+    with running.handler_lock, contextlib.suppress(_SamplesError), _stopping_at_a_site():
         if not isinstance(built := function(data), Model):
             raise InputError(f"{name_of(function)} neither returns a jaxmort.Model nor calls numpyro.sample. Do one.")
         return built

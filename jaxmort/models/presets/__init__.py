@@ -43,7 +43,9 @@ def _as_preset(value: Any) -> Preset:
         return lambda data: value
 
     @wraps(value)
-    def built(data: Population, **options: Any) -> Model:
+    def built(data: Population, *group: Any, **options: Any) -> Model:
+        if group:
+            return value(data, *group, **options)
         return as_model(partial(value, **options) if options else value, data)
 
     return built

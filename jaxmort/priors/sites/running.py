@@ -18,7 +18,7 @@ Function = Callable[[], Any]
 Trace = dict[str, dict[str, Any]]
 _MARK = "$"
 # NumPyro has one stack of handlers for all threads.
-_stack = threading.RLock()
+handler_lock = threading.RLock()
 
 
 class Site(NamedTuple):
@@ -155,7 +155,7 @@ def _trace(
         return choose(site, non_centred(site["fn"]))
 
     seed = as_key(jnp.zeros(2, jnp.uint32)) if key is None else key
-    with _stack, handlers.block(), handlers.trace() as trace, handlers.substitute(substitute_fn=substitute):
+    with handler_lock, handlers.block(), handlers.trace() as trace, handlers.substitute(substitute_fn=substitute):
         result = handlers.seed(function, seed)()
     return result, trace
 
