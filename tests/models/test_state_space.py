@@ -107,7 +107,7 @@ def test_a_drift_that_varies_is_continued_from_its_last_value():
     np.testing.assert_allclose(expected, [-3, -4, -5])
     # The third value holds three omegas, the first eta twice and the second once.
     variance = 3 * 0.25 + 5 * 0.04 + 2 * 3 * (-0.6 * 0.5 * 0.2)
-    assert stats.kstest(drawn[:, 2], "norm", (-5, variance**0.5)).pvalue > 1e-3
+    assert stats.kstest(drawn[:, 2], stats.norm(-5, variance**0.5).cdf).pvalue > 1e-3
 
 
 _solve_scalar = Program(jax.vmap(solve_scalar, (None, None, 0)))
