@@ -24,7 +24,10 @@ def test_loo_and_waic_agree_with_arviz(small_fit):
     groups = {"posterior": {"phi": small_fit.posterior["phi"].values}, "log_likelihood": {"deaths": table}}
     old = hasattr(arviz, "waic")  # ArviZ 1 has none
     data = arviz.from_dict(**groups) if old else arviz.from_dict(groups)
-    loo = arviz.loo(data, pointwise=True, reff=criteria.relative_efficiency(small_fit, table[..., 0].size))
+    efficiency = criteria.relative_efficiency(small_fit, count := table[..., 0].size)
+    if not old:  # ArviZ 1 rounds the length of the tail down, where we round up. This gives it our length.
+        efficiency = 9 * count / (np.ceil(3 * np.sqrt(count / efficiency)) + 0.5) ** 2
+    loo = arviz.loo(data, pointwise=True, reff=efficiency)
     cells = table.shape[-1]  # ArviZ 1 divides the variance by one less
     theirs = (loo.elpd_loo, loo.se, loo.p_loo) if old else (loo.elpd, loo.se * np.sqrt(1 - 1 / cells), loo.p)
     assert (found.elpd_loo, found.elpd_loo_se, found.p_loo) == pytest.approx(theirs, abs=0.02)
