@@ -55,12 +55,14 @@ class Blocks(eqx.Module):
 
     Where a coefficient's prior tightens, it gives way as a conditional mean does, and stops hiding the moves of others.
     `overlaps` holds that prior's part in the inner product of its direction with later ones of other scales.
+    `siblings` holds the same for those of its own scale, which share out the hiding as their block's members do.
     """
 
     directions: Float[Array | np.ndarray, "block value own"]
     left: Float[Array | np.ndarray, "block*own rank"]
     right: Float[Array | np.ndarray, "rank common"] | None = None
     overlaps: Float[Array | np.ndarray, "block own own"] | None = None
+    siblings: Float[Array | np.ndarray, "block own own"] | None = None
 
 
 class LatentCentring(eqx.Module):
@@ -96,9 +98,13 @@ class LatentCentring(eqx.Module):
             return self.centre + self.directions @ moves, sd
         own, common = jnp.split(moves, [len(blocks.left)])
         freedom, shape = sd[: len(own)] ** 2, (len(blocks.directions), -1, 1)
-        own += freedom * (blocks.left @ (common if blocks.right is None else blocks.right @ common))
+        hiding = freedom * (blocks.left @ (common if blocks.right is None else blocks.right @ common))
+        tighter = tightening[0, : len(own)] - 1
+        own += hiding
+        if blocks.siblings is not None:
+            own -= freedom * (blocks.siblings @ (tighter * hiding).reshape(shape)).ravel()
         if blocks.overlaps is not None:
-            own -= freedom * (tightening[0, : len(own)] - 1) * (blocks.overlaps @ own.reshape(shape)).ravel()
+            own -= freedom * tighter * (blocks.overlaps @ own.reshape(shape)).ravel()
         values = blocks.directions @ own.reshape(shape) if shape[0] > 1 else blocks.directions[0] @ own
         return self.centre + jnp.concatenate([values.ravel(), self.directions @ common]), sd
 
@@ -171,8 +177,9 @@ def _blocks(found: Laplace, directions: Float[np.ndarray, "block own own"], move
         parts = found.variances[:, None] * effect.diagonal.reshape(len(found.variances), -1)
         owners[span] = np.tile(parts.argmax(axis=0), copies)
         precision[span] = np.tile(0 * parts[0] if effect.loadings.size else 1 / parts.sum(axis=0), copies)
-    overlaps = (precision * np.diagonal(directions, 0, 1, 2))[..., None] * directions * (owners[:, None] != owners)
-    return Blocks(in_values, *map(_flushed, (moved @ kept, kept.T, overlaps)))
+    products, alike = (precision * np.diagonal(directions, 0, 1, 2))[..., None] * directions, owners[:, None] == owners
+    siblings = _flushed(products * (alike - np.eye(len(alike)))).swapaxes(1, 2) if design.layout.slots > 1 else None
+    return Blocks(in_values, _flushed(moved @ kept), _flushed(kept.T), _flushed(products * ~alike), siblings)
 
 
 def _pivoted(precision: Matrix, sd: Vector) -> Matrix:
