@@ -5,7 +5,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -15,24 +15,22 @@ from jaxtyping import Array, Float
 from loky import cpu_count
 from scipy import stats
 
-from jaxmort.batch.lockstep import run_in_lockstep
-from jaxmort.batch.workers import mapped
 from jaxmort.checking.prior_predictive import PriorDraws, check_request, prior_draws
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.fitting.fit import fit
+from jaxmort.fitting.processes import in_bulk
 from jaxmort.forecasting.arguments import whole
 from jaxmort.models.density import Density
 from jaxmort.models.model import Model
 from jaxmort.models.presets import DEFAULT, preset
 from jaxmort.models.user_code import behaviour, unchanged
 from jaxmort.runtime.compilation import Program
-from jaxmort.runtime.hardware import computing, current_device, current_precision, find_devices
 from jaxmort.runtime.progress import Progress, showing
 from jaxmort.samplers import schemes
 
 KEPT, CHUNK = 25, 20
-"""The draws of a replication among which its true values are ranked, and the replications in a chunk."""
+"""The draws of a replication among which its true values are ranked, and the fewest replications for a process."""
 FALSE_ALARM, MOST_FAILURES = 1e-3, 0.01
 HIGHEST_RATE, SUPPLY = 2.0, 10
 """Simulated data with a higher rate, or with fewer deaths than cells, are passed over. Choosing by the data alone
@@ -151,13 +149,10 @@ def calibrate(
             f"Only {len(cases):,} of {supply:,} draws from the priors of {model.name} give deaths that a population "
             "could have. Give firmer priors, or fewer years."
         )
-    request = _Request(model, sampler, seed, draws, current_device().platform, current_precision())
-    chunks = [cases[start : start + CHUNK] for start in range(0, count, CHUNK)]
-    most = whole(processes or (cpu_count() if request.device == "cpu" else 1), "The number of processes", 1)
-    results: list[Values | str] = []
+    most, results = whole(processes or cpu_count(), "The number of processes", 1), list[Values | str]()
     with showing(progress) as show:
-        for done in mapped(_replicate, request, chunks, min(most, len(chunks))):
-            results += done
+        for done in in_bulk(_replicate, _Request(model, sampler, seed, draws), cases, min(most, -(-count // CHUNK))):
+            results.append(done)
             show("Calibrating", len(results), count)
     fitted = [each for each in results if not isinstance(each, str)]
     failures = [each for each in results if isinstance(each, str)]
@@ -171,8 +166,6 @@ class _Request(NamedTuple):
     sampler: str
     seed: int
     draws: int
-    device: str
-    precision: str
 
 
 Case = tuple[Population, dict[str, np.ndarray]]
@@ -187,19 +180,11 @@ def _plausible(prior: PriorDraws) -> Iterator[Case]:
                 yield data, {str(name): values.values[number] for name, values in prior.parameters.items()}
 
 
-def _replicate(request: _Request, cases: list[Case]) -> list[Values | str]:
-    """One chunk: in turn on a CPU, and otherwise as one computation."""
-    with computing(request.device, request.precision), unchanged(), warnings.catch_warnings(action="ignore"):
-        works = [partial(_one, request, *case) for case in cases]
-        if request.device == "cpu":
-            return [work() for work in works]
-        devices = len(find_devices("auto"))
-        return [future.result() for future in run_in_lockstep(works, -(-CHUNK // devices) * devices)]
-
-
-def _one(request: _Request, data: Population, truth: dict[str, np.ndarray]) -> Values | str:
+def _replicate(request: _Request, case: Case) -> Values | str:
+    data, truth = case
     try:
-        result = fit(data, request.model, request.sampler, request.seed, chains=1, draws=request.draws, progress=False)
+        with unchanged(), warnings.catch_warnings(action="ignore"):
+            result = fit(data, *request[:3], chains=1, draws=request.draws, progress=False)
     except (ValueError, ArithmeticError) as error:
         return str(error)
     values = {name: np.insert(draws, 0, truth[name], axis=0) for name, draws in result.draws(KEPT).items()}

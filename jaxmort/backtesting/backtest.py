@@ -5,11 +5,13 @@ import itertools
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from loky import cpu_count
 
 from jaxmort.backtesting.baseline import BASELINE, BASELINES, OF_THE_SUM, baseline_of_the_sum
 from jaxmort.backtesting.result import Backtest
@@ -21,18 +23,21 @@ from jaxmort.errors import ConvergenceWarning, InputError, unknown
 from jaxmort.fitting.fit import check_request as check_fit
 from jaxmort.fitting.fit import fit
 from jaxmort.fitting.joint_result import parts_of
+from jaxmort.fitting.processes import in_bulk
 from jaxmort.forecasting.arguments import whole
 from jaxmort.forecasting.forecast import check_request as check_forecast
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.models import presets
 from jaxmort.models.model import Model
+from jaxmort.models.user_code import foreign
 from jaxmort.runtime.progress import Progress, showing
 from jaxmort.samplers import schemes
+from jaxmort.samplers.sampler import FIRST_DRAWS, paced
 
 Candidate = str | Model | Callable[[Population], Model]
 Key = tuple[str, str]
 Unit = dict[Key, Split]
-PATHS, FEWEST_PATHS = 1000, 40
+PATHS, FEWEST_PATHS, MANY_FITS = 1000, 40, 8
 
 
 def backtest(
@@ -50,6 +55,7 @@ def backtest(
     draws: int | None = None,
     paths: int = PATHS,
     jump_off: str = "fitted",
+    processes: int | None = None,
     progress: bool | Progress = True,
 ) -> Backtest:
     """Fit each model to each population up to each origin, and score its forecast of the next `horizon` years.
@@ -72,6 +78,8 @@ def backtest(
         draws: The draws of each chain. By default, chains run until they converge or reach the sampler's limit.
         paths: The paths in each forecast, at least 40.
         jump_off: Where each forecast starts, as in `jaxmort.forecast`.
+        processes: The most worker processes on a CPU. By default one a core for many small fits of named models, and
+            otherwise none. An accelerator makes the fits in chunks.
         progress: Whether to show progress, or a function `(stage, done, total)` that is told of it.
 
     Returns:
@@ -103,11 +111,11 @@ def backtest(
     work = [(name, method, unit) for name, method in methods.items() for unit in method.units(splits)]
 
     tables, records = [], list[dict[str, Any]]()
-    with showing(progress) as show:
-        for done, (name, method, unit) in enumerate(work):
+    most = _processes(work) if processes is None else whole(processes, "The number of processes", 1)
+    with showing(progress) as show, closing(in_bulk(_run, (work, seed), range(len(work)), most)) as results:
+        for done, (name, _, unit) in enumerate(work):
             show(f"Backtesting {name}", done, len(work))
-            origin = next(iter(unit.values())).origin
-            scored, record = method.run(unit, _seed(seed, *itertools.chain(*unit), origin))
+            origin, (scored, record) = next(iter(unit.values())).origin, next(results)
             for key, cut in unit.items():
                 labels = {"model": name, "population": key[0], "sex": key[1], "origin": origin}
                 records.append(labels | {"first_year": int(cut.past.years[0])} | record)
@@ -192,7 +200,7 @@ class Method:
         given = self._given(first := next(iter(pasts.values())))
         data: Any = pasts if presets.example(given, first, self.settings).shared else first
         options: dict[str, Any] = {"settings": self.settings, "chains": self.chains, "draws": self.draws}
-        fitted = fit(data, given, self.sampler, seed, progress=progress, **options)
+        fitted = fit(data, given, self.sampler, seed, padded=True, progress=progress, **options)
         horizon = max(len(cut.future.years) for cut in unit.values()) * first.period
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             return fitted, forecast(fitted, horizon, seed, draws=self.paths, jump_off=self.jump_off)
@@ -216,6 +224,22 @@ class Method:
         )
         diagnostics = {"min_ess_bulk": fitted.verdict.min_ess_bulk, "max_rhat": fitted.verdict.max_rhat}
         return (each.values.astype(float) for each in outcomes), fitted.converged, diagnostics
+
+
+def _processes(work: list[tuple[str, Method, Unit]]) -> int:
+    """Workers take seconds to start. A large group uses every core by itself, and a user's code stays at home."""
+    sampled = [(method, unit) for _, method, unit in work if not method.is_baseline]
+    is_plain = all(isinstance(m.candidate, str) and not foreign(tuple((m.settings or {}).values())) for m, _ in sampled)
+    return cpu_count() if is_plain and len(sampled) >= MANY_FITS and max(len(unit) for _, unit in sampled) <= 2 else 1
+
+
+def _run(
+    plan: tuple[list[tuple[str, Method, Unit]], int], place: int
+) -> tuple[dict[Key, pd.DataFrame], dict[str, Any]]:
+    (_, method, unit), seed = plan[0][place], plan[1]
+    # The paths take no more draws than these.
+    with paced(first=FIRST_DRAWS // 2 if method.paths <= 2 * FIRST_DRAWS else FIRST_DRAWS):
+        return method.run(unit, _seed(seed, *itertools.chain(*unit), next(iter(unit.values())).origin))
 
 
 def _seed(*identity: object) -> int:

@@ -15,7 +15,7 @@ from loky import cpu_count
 from jaxmort.batch import chunks, workers
 from jaxmort.batch.folder import Folder, misfit_sentences, summary_table
 from jaxmort.batch.tasks import Identity, Request, Series, Task, gather, plan
-from jaxmort.batch.work import CONVERGED, FAILED, Done, Row
+from jaxmort.batch.work import AGAIN, CONVERGED, FAILED, Done, Row
 from jaxmort.comparison.loading import load
 from jaxmort.data.groups import Group, first_that_suits
 from jaxmort.data.population import Population
@@ -121,8 +121,8 @@ def fit_many(
             on a CPU.
         device: "auto", "cpu", "gpu" or "tpu", as in `jaxmort.computing`.
         precision: "auto", "float64" or "float32", as in `jaxmort.computing`.
-        memory: The GB that the fits of one vectorised program may take.
-        processes: The most worker processes. By default one a core for separate fits on a CPU, and otherwise one.
+        memory: The GB that a chunk of vectorised fits may take. Left at 2, it is what a GPU or TPU says that it has.
+        processes: The most worker processes. By default one a core for separate fits on a CPU, and two on a GPU.
         cluster: "local", or the address, cluster or client of a Dask scheduler.
         overwrite: Redo every fit in `out`, and replace results there that no batch wrote.
         progress: Whether to show progress on standard error, or a function of (stage, done, total) to report it to.
@@ -176,15 +176,7 @@ def run_batch(
         keys = {task: task.key for task in tasks}
         pending = [task for task in tasks if not (folder and _resume(folder, task, keys[task], rows))]
         reused, total = len(rows) - len(failures), len(series) * len(models)
-        if together:
-            work = chunks.vectorised(keys, pending, memory * 1e9, files=folder is not None)
-        else:
-            work = chunks.separate(keys, pending, files=folder is not None)
-        count = min(processes or (1 if together or request.device not in ("auto", "cpu") else cpu_count()), len(work))
-        if work and cluster is not None:
-            results = workers.on_cluster(work, cluster, count)
-        else:
-            results = workers.in_processes(work, count) if count > 1 else workers.here(work)
+        results = _results(keys, pending, request, folder is not None, together, memory, processes, cluster)
         for done in _recorded(results, folder, rows):
             fits[done.identity] = done.fit
             show("Fitting", len(rows), total)
@@ -195,6 +187,44 @@ def run_batch(
         message = f"Not every fit of this {batch!r} can be used. The summary gives the reason for each."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return batch
+
+
+def _results(
+    keys: dict[Task, str],
+    pending: list[Task],
+    request: Request,
+    files: bool,
+    together: bool,
+    memory: float,
+    processes: int | None,
+    cluster: Any,
+) -> Iterator[Done]:
+    """Vectorised fits first go through even chunks. Those that need more form the next, smaller ones."""
+    on_cpu = request.device in ("auto", "cpu")
+    # While one worker on a GPU writes its chunk, the other computes. A TPU admits one process.
+    most = processes or (cpu_count() if on_cpu and not together else 2 if request.device == "gpu" else 1)
+    with computing("auto" if cluster else request.device):
+        room = chunks.budget(memory, most, local=cluster is None)
+    for even in (True, False) if together else (False,):
+        if together:
+            work = chunks.vectorised(keys, pending, room, files=files, even=even)
+        else:
+            work = chunks.separate(keys, pending, files=files)
+        if work and cluster is not None:
+            results = workers.on_cluster(work, cluster, min(most, len(work)))
+        else:
+            results = (
+                workers.in_processes(work, min(most, len(work))) if min(most, len(work)) > 1 else workers.here(work)
+            )
+        again = set()
+        with contextlib.closing(results):  # type: ignore[type-var]
+            for done in results:
+                if done.row.status == AGAIN:
+                    again.add(done.identity)
+                else:
+                    yield done
+        pending = [task for task in pending if again & task.members.keys()]
+        keys = {task: keys[task] for task in pending}
 
 
 def _check_options(models: list[str | Model], strategy: str, memory: float, processes: int | None) -> None:

@@ -1,9 +1,11 @@
 """Doing tasks, wherever that is. Results travel back as bytes, so a worker needs no disk in common with anyone."""
 
+import copy
+import math
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +13,6 @@ from typing import Any, NamedTuple
 from threadpoolctl import threadpool_limits
 
 from jaxmort import __version__
-from jaxmort.batch.lockstep import run_in_lockstep
 from jaxmort.batch.tasks import Identity, Task
 from jaxmort.checking.misfit import misfits, not_converged
 from jaxmort.data.groups import label
@@ -20,12 +21,15 @@ from jaxmort.fitting.fit import fit
 from jaxmort.fitting.joint_result import parts_of
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.forecast import forecast
+from jaxmort.forecasting.summaries import QUANTILES, as_levels
 from jaxmort.models.user_files import run_source
-from jaxmort.report.results import write_fit_alone, write_results
-from jaxmort.runtime.hardware import computing, find_devices
-from jaxmort.samplers.sampler import FIRST_DRAWS
+from jaxmort.report.outlook import Outlook
+from jaxmort.report.results import write_fit_alone, write_outlook
+from jaxmort.runtime.hardware import computing, device_memory, find_devices
+from jaxmort.runtime.lockstep import Lockstep
+from jaxmort.samplers.sampler import paced
 
-CONVERGED, NOT_CONVERGED, FAILED = "converged", "not-converged", "failed"
+CONVERGED, NOT_CONVERGED, FAILED, AGAIN = "converged", "not-converged", "failed", "again"
 JOINT_FILE = "joint.nc"
 
 
@@ -51,29 +55,34 @@ class Done(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """Tasks that go to one worker together, each with its key. With `lanes`, they run as one computation."""
+    """Tasks that go to one worker together, each with its key. With `lanes`, they run as one computation.
+
+    That may take `memory` bytes over all devices. In an `even` chunk all fits take the same steps, and those that need
+    more come back as `AGAIN`.
+    """
 
     tasks: Sequence[tuple[Task, str]]
     lanes: int | None
     files: bool
+    even: bool = False
+    memory: float = math.inf
 
 
-def perform(chunk: Chunk) -> list[Done]:
-    """Every row of a chunk. Whatever goes wrong in a task fails that task alone."""
+def perform(chunk: Chunk, lockstep: Lockstep | None = None) -> Iterator[Done]:
+    """Every row of a chunk, as it ends. Whatever goes wrong in a task fails that task alone."""
     request = chunk.tasks[0][0].request
     if request.version != __version__:
         raise InputError(f"A worker has jaxmort {__version__}, not {request.version}. Install the same on all.")
     for source in chunk.tasks[0][0].sources:
         run_source(*source)
-    with computing(request.device, request.precision), threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        attempts: list[Callable[[], Any]] = [partial(_fit, task, request.draws) for task, _ in chunk.tasks]
+    works = [partial(_finish, task, key, chunk) for task, key in chunk.tasks]
+    with computing(request.device, request.precision), threadpool_limits(1):
         if chunk.lanes:
-            devices = len(find_devices("auto"))
-            together = [partial(_fit, task, request.draws or FIRST_DRAWS) for task, _ in chunk.tasks]
-            futures = run_in_lockstep(together, -(-chunk.lanes // devices) * devices)
-            attempts = [partial(_escalated, f.result, task) for f, (task, _) in zip(futures, chunk.tasks, strict=True)]
-        return [done for pair in zip(chunk.tasks, attempts, strict=True) for done in _finish(*pair, chunk.files)]
+            memory = min(chunk.memory / len(find_devices("auto")), device_memory() or math.inf)
+            lockstep = lockstep or Lockstep(chunk.lanes, memory)
+            yield from (done for _, finished in lockstep.run(works) for done in finished)
+        else:
+            yield from (done for work in works for done in work())
 
 
 def failure(error: BaseException) -> Row:
@@ -81,62 +90,63 @@ def failure(error: BaseException) -> Row:
     return Row(FAILED, message=str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
 
 
-def _fit(task: Task, draws: int | None) -> Any:
+def _fit(task: Task) -> Any:
     request, joint = task.request, task.joint
     members = {label(*identity[:2]): data for identity, data in sorted(task.members.items())}
     data: Any = members if joint else next(iter(members.values()))
-    options: dict[str, Any] = {"settings": request.settings, "chains": request.chains, "draws": draws, "padded": True}
-    return fit(data, task.model, request.sampler, task.seed, progress=False, **options)
+    options: dict[str, Any] = {"settings": request.settings, "chains": request.chains, "draws": request.draws}
+    return fit(data, task.model, request.sampler, task.seed, padded=True, progress=False, **options)
 
 
-def _escalated(first: Callable[[], Any], task: Task) -> Any:
-    """A fit that needs more than the common run goes on alone, and holds no other back."""
-    result = first()
-    return result if result.converged or task.request.draws else _fit(task, None)
-
-
-def _finish(keyed: tuple[Task, str], attempt: Callable[[], Any], files: bool) -> list[Done]:
-    task, key = keyed
+def _finish(task: Task, key: str, chunk: Chunk) -> list[Done]:
+    heard: list[str] = []
     try:
-        with warnings.catch_warnings(record=True) as heard:
-            warnings.simplefilter("always", UserWarning)
-            result = attempt()
-            start = time.perf_counter()
-            options = dict(task.request.forecast)
-            levels, broken = options.pop("quantiles", ()), ""
-            future: Any = None
-            try:
-                future = forecast(result, task.request.horizon, task.seed, **options) if files else None
-            except UnusableDrawsError as error:
-                broken = f"There is no forecast. {error}"
-            warned = [str(each.message) for each in heard if not issubclass(each.category, ConvergenceWarning)]
-            finished = []
-            for identity, (name, part) in zip(sorted(task.members), parts_of(result).items(), strict=True):
-                seconds = result.run["seconds"]["total"] + time.perf_counter() - start
-                row = judged(part, round(seconds, 2), [*warned, broken], options.get("jump_off", "fitted"))
-                row = row._replace(status=NOT_CONVERGED) if broken else row
-                if not files:
-                    finished.append(Done(identity, row, fit=part))
-                    continue
-                with tempfile.TemporaryDirectory(prefix="jaxmort-") as scratch:
-                    record = {"batch": {"key": key, **identity._asdict(), **row._asdict()}}
-                    if future is None:
-                        write_fit_alone(part, scratch, broken, overwrite=False, run=record)
-                    else:
-                        write_results(part, parts_of(future)[name], scratch, run=record, quantiles=levels)
-                    if task.joint and identity == min(task.members):
-                        result.save(Path(scratch) / JOINT_FILE)
-                    finished.append(
-                        Done(identity, row, {path.name: path.read_bytes() for path in Path(scratch).iterdir()})
-                    )
-            return finished
+        with warnings.catch_warnings(action="always", category=UserWarning), paced(even=chunk.even):
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.showwarning = lambda message, *_, **__: heard.append(str(message))
+            result = _fit(task)
+            if chunk.even and not result.converged:
+                return [Done(identity, Row(AGAIN)) for identity in task.members]
+            return list(_written(task, key, result, heard) if chunk.files else _kept(task, result, heard))
     except Exception as error:
         return [Done(identity, failure(error)) for identity in task.members]
 
 
-def judged(result: Fit, seconds: float, remarks: Sequence[str], jump_off: str = "fitted") -> Row:
-    """The row of a fit."""
-    found, verdict = misfits(result, jump_off), result.verdict
+def _kept(task: Task, result: Any, heard: list[str]) -> Iterator[Done]:
+    for identity, part in zip(sorted(task.members), parts_of(result).values(), strict=True):
+        yield Done(identity, judged(part, round(result.run["seconds"]["total"], 2), heard), fit=part)
+
+
+def _written(task: Task, key: str, result: Any, heard: list[str]) -> Iterator[Done]:
+    start, options, broken = time.perf_counter(), dict(task.request.forecast), ""
+    levels, outlooks = (*QUANTILES, *as_levels(options.pop("quantiles", ()))), {}
+    try:
+        futures = parts_of(forecast(result, task.request.horizon, task.seed, **options))
+        outlooks = {name: Outlook(futures[name], copy.copy(part), levels) for name, part in parts_of(result).items()}
+        if not task.joint:
+            # In a chunk, only the table shows that paths are broken.
+            _ = next(iter(outlooks.values())).ahead
+    except UnusableDrawsError as error:
+        broken, outlooks = f"There is no forecast. {error}", {}
+    remarks = [*heard, broken]
+    for identity, (name, part) in zip(sorted(task.members), parts_of(result).items(), strict=True):
+        seconds, outlook = result.run["seconds"]["total"] + time.perf_counter() - start, outlooks.pop(name, None)
+        row = judged(part, round(seconds, 2), remarks, outlook.misfits if outlook else [])
+        row = row._replace(status=NOT_CONVERGED) if broken else row
+        with tempfile.TemporaryDirectory(prefix="jaxmort-") as scratch:
+            record = {"batch": {"key": key, **identity._asdict(), **row._asdict()}}
+            if outlook is None:
+                write_fit_alone(part, scratch, broken, overwrite=False, run=record)
+            else:
+                write_outlook(outlook, scratch, False, record)
+            if task.joint and identity == min(task.members):
+                result.save(Path(scratch) / JOINT_FILE)
+            yield Done(identity, row, {path.name: path.read_bytes() for path in Path(scratch).iterdir()})
+
+
+def judged(result: Fit, seconds: float, remarks: Sequence[str], found: list[str] | None = None) -> Row:
+    """The row of a fit, with the misfits that were `found` in it."""
+    remarks, found, verdict = list(remarks), misfits(result) if found is None else found, result.verdict
     message = " ".join(filter(None, dict.fromkeys([*not_converged(result), *found, *result.data.notes, *remarks])))
     status = CONVERGED if result.converged else NOT_CONVERGED
     return Row(status, verdict.min_ess_bulk, verdict.max_rhat, seconds, message, found)

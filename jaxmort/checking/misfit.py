@@ -14,11 +14,11 @@ from jaxmort.data.ranges import runs
 from jaxmort.errors import InputError
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Fit, shortcoming
+from jaxmort.forecasting.digests import Digest, fitted_digest
 from jaxmort.forecasting.expectancy import years_lived
-from jaxmort.forecasting.fitted import fitted_rates
 from jaxmort.models.crises import final_crisis
 
-DRAWS, REPLICATES, LARGEST = 250, 200, 4
+REPLICATES, LARGEST = 200, 4
 LAST_PERIODS, NOISE_PERIODS, OLDEST = (3, 5, 1), 30, 100
 GAP = 0.5
 """Years of life expectancy. That is about three years of progress."""
@@ -28,12 +28,25 @@ FAR, FAR_SHARE = 4.0, 0.003
 """A quantile residual that one cell in 16,000 should reach, and the share of cells that matters."""
 
 
-def misfits(fit: Any, jump_off: str = "fitted") -> list[str]:
-    """A sentence, with its remedy, for each sign in a fit or an average. A sound fit has none."""
+def misfits(
+    fit: Any, jump_off: str = "fitted", fitted: Digest | None = None, found: xr.Dataset | InputError | None = None
+) -> list[str]:
+    """A sentence, with its remedy, for each sign in a fit or an average. A sound fit has none.
+
+    A caller that has the `fitted` rates, or has `found` the `main_residuals`, may give them.
+    """
     members = [member for weight, member in sorted(fit.members, key=lambda pair: -pair[0]) if weight > 0]
     with np.errstate(all="ignore"):
-        start = _wrong_start(fit.data, fitted_rates(fit, DRAWS)) if jump_off in ("fitted", "census") else ()
-        return [*start, *_crisis_as_trend(members), *_wrong_likelihood(members[0])]
+        start = _wrong_start(fit.data, fitted or fitted_digest(fit, ())) if jump_off in ("fitted", "census") else ()
+        return [*start, *_crisis_as_trend(members), *_wrong_likelihood(main_residuals(fit) if found is None else found)]
+
+
+def main_residuals(fit: Any) -> xr.Dataset | InputError:
+    """The residuals of the member with most weight, or why there are none."""
+    try:
+        return residuals(max(fit.members, key=lambda member: member[0])[1])
+    except InputError as error:
+        return error
 
 
 def group_misfits(fit: JointFit, jump_off: str) -> list[str]:
@@ -51,26 +64,28 @@ def not_converged(fit: Any) -> list[str]:
     return [shortcoming(member) for weight, member in fit.members if weight > 0 and not member.converged]
 
 
-def _wrong_start(data: Population, fitted: xr.DataArray) -> Iterator[str]:
+def _wrong_start(data: Population, fitted: Digest) -> Iterator[str]:
     """Life expectancy in the last periods, over the ages with data. A missing cell counts as fitted."""
     rows = data.observed.any(axis=1) & (data.ages < max(OLDEST, data.ages[0] + 1))
     columns = np.flatnonzero(data.observed[rows].any(axis=0))[-NOISE_PERIODS:]
     if not len(columns):
         return
     cells: Any = np.ix_(rows, columns)
-    seen, model = data.observed[cells], fitted.values.mean(axis=0)[cells]
+    seen, model = data.observed[cells], fitted.table["mean"].to_numpy().reshape(data.shape[::-1]).T[cells]
     widths = np.minimum(data.age_widths, np.maximum(120 - data.ages, 1))[rows, None]
 
     def gap(rates: np.ndarray) -> np.ndarray:
-        return years_lived(model, widths) - years_lived(np.where(seen, rates, model), widths)
+        known, expected = (each[:, -rates.shape[-1] :] for each in (seen, model))
+        return years_lived(expected, widths) - years_lived(np.where(known, rates, expected), widths)
 
     gaps = gap(data.rates[cells])
     # Chance is the gap's own noise from year to year, and at least that of counting.
     noise = 1.4826 * np.median(np.abs(np.diff(gaps))) / np.sqrt(2) if len(gaps) > 2 else 0.0
     if data.has_counts and np.isfinite(model).all():
-        sizes = np.where(seen, data.exposures[cells], 1.0)
-        deaths = np.random.default_rng(0).poisson(np.minimum(model * sizes, 1e15), (REPLICATES, *sizes.shape))
-        noise = max(noise, gap(deaths / sizes)[:, -max(LAST_PERIODS) :].std())
+        last = np.s_[:, -max(LAST_PERIODS) :]
+        sizes = np.where(seen, data.exposures[cells], 1.0)[last]
+        deaths = np.random.default_rng(0).poisson(np.minimum(model[last] * sizes, 1e15), (REPLICATES, *sizes.shape))
+        noise = max(noise, gap(deaths / sizes).std())
     for count in np.minimum(LAST_PERIODS, len(gaps)):
         off = gaps[-count:].mean()
         chance = -special.ndtri(LEVEL / 2) * noise / np.sqrt(count)
@@ -101,11 +116,8 @@ def _crisis_as_trend(members: list[Fit]) -> Iterator[str]:
         )
 
 
-def _wrong_likelihood(fit: Fit) -> Iterator[str]:
-    try:
-        values = residuals(fit)["quantile"].values
-    except InputError:
-        return
+def _wrong_likelihood(found: xr.Dataset | InputError) -> Iterator[str]:
+    values = np.zeros(0) if isinstance(found, InputError) else found["quantile"].values
     values = values[np.isfinite(values)]
     if len(values) < MIN_CELLS:
         return

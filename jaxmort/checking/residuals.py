@@ -7,14 +7,16 @@ from scipy import special
 
 from jaxmort.checking.eligibility import require_fit
 from jaxmort.checking.plug_in import central_draw
+from jaxmort.data.population import Population
 from jaxmort.fitting.joint_result import JointFit, by_population
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.arguments import whole
 from jaxmort.models.cohorts import birth_years
 from jaxmort.models.density import Density, silent_density
 from jaxmort.models.likelihoods.likelihood import Surface
+from jaxmort.models.padding import pad
 from jaxmort.priors.hyperpriors.hyperprior import named_hyper
-from jaxmort.runtime.compilation import Program
+from jaxmort.runtime.compilation import Program, vectoriser
 
 _RAREST = 1e-15
 """A distribution function cannot come nearer to 1, so quantile residuals end at about 8."""
@@ -46,7 +48,7 @@ def _of_population(fit: Fit, rng: np.random.Generator) -> xr.Dataset:
     density, likelihood = silent_density(fit.model, fit.data), fit.model.likelihood
     with np.errstate(all="ignore"):
         centre = central_draw(fit)
-        predictor, mean, variance = (np.asarray(surface, float) for surface in _fitted(density, centre))
+        predictor, mean, variance = _surfaces(density, fit.data, centre)
         low, high = likelihood.ranks(predictor, named_hyper(likelihood, centre), density.cells)  # type: ignore[arg-type]
         levels = np.clip(low + (high - low) * rng.random(predictor.shape), _RAREST, 1 - _RAREST)
         pearson = (np.asarray(likelihood.observations(density.cells)) - mean) / np.sqrt(variance)
@@ -55,6 +57,14 @@ def _of_population(fit: Fit, rng: np.random.Generator) -> xr.Dataset:
         {kind: (grid, np.where(density.cells.observed, values, np.nan)) for kind, values in kinds.items()},
         {"age": data.ages, "year": data.years, "cohort": (grid, birth_years(data))},
     )
+
+
+def _surfaces(density: Density, data: Population, draw: dict[str, np.ndarray]) -> list[np.ndarray]:
+    """What `fitted` gives. In a chunk it is worked out on the padded grid, so that all fits share a launch."""
+    if vectoriser.get():
+        density = pad(density.model, data).density
+        draw = draw | {name: np.resize(draw[name], space.shape) for name, space in density.spaces.items()}
+    return [np.asarray(each, float)[: data.shape[0], : data.shape[1]] for each in _fitted(density, draw)]
 
 
 def fitted(density: Density, draw: dict[str, Array]) -> tuple[Surface, Surface, Surface]:

@@ -1,21 +1,40 @@
-"""`jaxmort devices`: the hardware, and a check that it computes what the CPU does."""
+"""`jaxmort devices`: the hardware, a check that it computes what the CPU does, and its speed."""
+
+import re
+from typing import Annotated
 
 from jaxmort.cli import options
 
+SIZES = {"cpu": "1,4", "gpu": "1,16,64", "tpu": "1,16,64"}
+HEADINGS = ("chunk", "converged", "fits an hour", "ESS an hour", "launches", "MB a fit", "compiling, s")
 
-def command(device: options.Device = "auto", precision: options.Precision = "auto") -> None:
-    """Report the hardware, and check a small fit on it against the CPU in float64."""
+
+def command(
+    device: options.Device = "auto",
+    precision: options.Precision = "auto",
+    model: options.ModelName = "lee-carter",
+    chunks: Annotated[
+        str | None, options.option("--chunks", "SIZES", "The chunk sizes to time, as in 1,16,256; or none.", "Hardware")
+    ] = None,
+) -> None:
+    """Report the hardware, check a small fit on it against the CPU in float64, and time chunks of fits."""
     from contextlib import suppress
 
     import jax
 
     from jaxmort.benchmarking.agreement import difference, means_of
+    from jaxmort.benchmarking.throughput import throughputs
     from jaxmort.data.synthetic import synthetic
     from jaxmort.errors import InputError
     from jaxmort.fitting.fit import fit
+    from jaxmort.models.presets import example
     from jaxmort.runtime.hardware import DEVICES, computing, find_devices
 
+    if chunks not in (None, "none") and not re.fullmatch(r"[1-9]\d{0,3}(,[1-9]\d{0,3})*", str(chunks)):
+        raise InputError(f"--chunks cannot be {chunks!r}. Give numbers of fits below 10,000, as in 1,16,256, or none.")
     data = synthetic(ages=(60, 89), years=(2000, 2019))
+    if example(model, data, None).shared:
+        raise InputError(f"{model} fits a group as a whole, and has no chunks. Choose a model of one population.")
     with computing(device, precision):
         print(f"JAX {jax.__version__}")
         for kind in DEVICES[1:]:
@@ -41,4 +60,14 @@ def command(device: options.Device = "auto", precision: options.Precision = "aut
         f"They {'agree' if passed else 'DO NOT agree'}: posterior means differ by at most {worst:.1f} Monte Carlo "
         f"standard errors (allowed: {allowed:.1f}){'' if trial.converged else ', and the fit has not converged'}."
     )
+    if chunks != "none":
+        print(
+            f"\n{model} on synthetic populations of 100 ages x 50 years, from starting values "
+            "to a forecast's tables, in one process.\n"
+            "The rates count converged fits, and the smallest ESS of each; the MB are those sent to the host.\n"
+            + "".join(f"{heading:>14}" for heading in HEADINGS)
+        )
+        with computing(device, precision):
+            for row in throughputs(model, [int(size) for size in (chunks or SIZES[trial.run["device"]]).split(",")]):
+                print("".join(f"{value:>14,.0f}" for value in row), flush=True)
     options.finish(passed)

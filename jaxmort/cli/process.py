@@ -1,11 +1,11 @@
 """Settings for the whole process, which the command may make and the library may not."""
 
-import gc
 import os
 from pathlib import Path
 
 from loky import cpu_count
 
+from jaxmort.runtime.collector import collect_seldom
 from jaxmort.runtime.files import private_folder
 
 MOST_DEVICES = 16
@@ -16,10 +16,10 @@ def configure_process() -> None:
     if "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
         os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(min(cpu_count(), MOST_DEVICES)))
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    # Importing and tracing make millions of objects that live on; by default the collector visits them again and again.
-    gc.set_threshold(200_000, 20, 20)
+    collect_seldom()
 
 
 def cache_folder() -> Path | None:

@@ -34,12 +34,14 @@ from jaxmort.runtime.compilation import Stopwatch
 from jaxmort.runtime.hardware import current_device, current_precision
 from jaxmort.runtime.progress import Progress, showing
 from jaxmort.samplers import schemes
-from jaxmort.samplers.chains import Chains
+from jaxmort.samplers.chains import BLOCK, MANY, Chains
 from jaxmort.samplers.convergence import Outcome, sample
 from jaxmort.samplers.diagnostics import MIN_DRAWS
 from jaxmort.samplers.sampler import FIRST_DRAWS, Job, Sampler
 
 PHASES = ("prepare", "compile", "warmup", "sample", "diagnose")
+LONG = 500
+"""Chains that are asked for so many draws are judged each on its own, however many they are."""
 
 
 class _Options(TypedDict, total=False):
@@ -86,7 +88,7 @@ def fit(
         sampler: A name such as "split-hmc" or "nuts", or a `blackjax_sampler`. "auto" tries those that suit in turn.
         seed: With the same data, one seed gives one result on one machine and version.
         settings: Changes to the model, as in `jaxmort.preset`.
-        chains: The number of chains.
+        chains: The number of chains. 64 or more, as suit a GPU, are short and are judged by nested R-hat.
         draws: Exactly this many for each chain. By default they run until they converge or reach the sampler's limit.
         padded: Sample the same posterior on a grid of a standard size, so that similar sizes share compiled code.
         progress: Whether to show progress on standard error, or a function of (stage, done, total) to report it to.
@@ -111,14 +113,14 @@ def fit(
             behaviour(model, first := populations[0])
             samplers, record = schemes.choose(sampler, model), dict[str, Any]()
             if model.shared:
-                grid = Padded(*joint_density(models, group, chains * (draws or FIRST_DRAWS)), {})
+                grid = Padded(*joint_density(models, group, first_draws(chains, draws)), {})
             else:
                 model, record = settle(model, first, chains, seed, show, stopwatch)
                 can_pad = padded and structure_of(model) is dense_target and all(each.general for each in samplers)
                 models, grid = [model], (pad if can_pad else unpadded)(model, first)
-            values = chains * (draws or FIRST_DRAWS) * grid.density.size
+            values = first_draws(chains, draws) * grid.density.size
             within(values, MAX_SIMULATED_VALUES, "Chains x draws x parameters", "Ask for fewer chains or draws.")
-        streams = Chains(chains, random_stream(seed, populations), show)
+        streams = Chains(chains, random_stream(seed, populations), show, short=(draws or 0) < LONG)
         job = Job(grid.density, grid.data, streams, stopwatch, structure_of(model))
         outcome = sample(job, samplers, draws, grid.ignored(fixed_values(models[0], first)))
     seconds = {phase: stopwatch.seconds[phase] for phase in PHASES} | {"total": time.perf_counter() - start}
@@ -152,7 +154,12 @@ def check_request(data: Population, seed: int, chains: int, draws: int | None) -
     for name, value, least in (("seed", seed, 0), ("chains", chains, 1), ("draws", draws, MIN_DRAWS)):
         if not (isinstance(value, Integral) and value >= least) and (name, value) != ("draws", None):
             raise InputError(f"{name} cannot be {value!r}. Give a whole number of at least {least}.")
-    within(chains * (draws or FIRST_DRAWS), MAX_DRAWS, "Chains x draws", "Ask for fewer chains or draws.")
+    within(first_draws(chains, draws), MAX_DRAWS, "Chains x draws", "Ask for fewer chains or draws.")
+
+
+def first_draws(chains: int, draws: int | None) -> int:
+    """Over all chains."""
+    return chains * (draws or (FIRST_DRAWS if chains < MANY else BLOCK))
 
 
 def _assemble(

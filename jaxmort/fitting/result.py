@@ -29,6 +29,7 @@ from jaxmort.samplers.diagnostics import (
     diagnose,
     judge,
     quantiles_of_sorted,
+    sorted_columns,
 )
 from jaxmort.samplers.sampler import FIRST_DRAWS
 
@@ -63,8 +64,10 @@ class Fit:
         """Bulk and tail ESS and R-hat of every parameter along `statistic`; NaN where a constraint fixes it."""
         if "diagnostics" in self.groups:
             return self.groups["diagnostics"]
-        fixed = fixed_values(self.model, self.data)
-        found = {str(n): diagnose(draws.values, fixed.get(str(n), False)) for n, draws in self.posterior.items()}
+        fixed, nested = fixed_values(self.model, self.data), self.run.get("superchains", 0)
+        found = {
+            str(n): diagnose(draws.values, fixed.get(str(n), False), nested) for n, draws in self.posterior.items()
+        }
         return label_diagnostics(self.posterior, found)
 
     @property
@@ -235,8 +238,8 @@ def label_diagnostics(posterior: xr.Dataset, found: dict[str, Diagnostics]) -> x
 def summary_of(name: str, draws: xr.DataArray, diagnostics: xr.DataArray, *, skip: bool = False) -> pd.DataFrame:
     """A row for each entry of one parameter. With `skip`, its first dimension is left out of the index."""
     flat, pieces = draws.values.reshape(draws.shape[0] * draws.shape[1], -1), []
-    for start in range(0, flat.shape[1], 1024):
-        rows = np.sort(np.array(flat[:, start : start + 1024].T, order="C")).astype(float, copy=False)
+    for _, ordered in sorted_columns(flat):
+        rows = ordered.astype(float, copy=False)
         quantiles = quantiles_of_sorted(rows, SUMMARY_QUANTILES.values())
         pieces.append([rows.mean(axis=1), rows.std(axis=1, ddof=1), *quantiles])
     columns = dict(zip(("mean", "sd", *SUMMARY_QUANTILES), np.hstack(pieces), strict=True))

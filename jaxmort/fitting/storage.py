@@ -2,15 +2,15 @@
 
 import io
 import shutil
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
 
 from jaxmort import __version__
 from jaxmort.errors import InputError
+from jaxmort.fitting.netcdf import write_netcdf
 from jaxmort.runtime.files import PathLike, replacing
 
 FIRST, STACKED = 1, 2
@@ -25,29 +25,16 @@ Groups = dict[str, xr.Dataset]
 
 def write_groups(groups: Groups, path: PathLike, *, overwrite: bool, version: int = FIRST) -> None:
     """Write a file whole or not at all."""
-    root = groups["/"].assign_attrs(jaxmort_format=version, jaxmort_version=__version__)
-    tree = xr.DataTree.from_dict(groups | {"/": root})
-    checksums = {
-        node.path: {name: {"fletcher32": True} for name, array in node.data_vars.items() if _is_numbers(array)}
-        for node in tree.subtree
-    }
-    # Near a Dask cluster, xarray would ask its scheduler for a lock on this buffer, and fail.
-    dask = sys.modules.get("dask")
-    with (
-        dask.config.set(scheduler="synchronous") if dask else nullcontext(),
-        replacing(path, overwrite=overwrite) as scratch,
-    ):
-        if tree.nbytes < IN_MEMORY:
-            tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf", encoding=checksums)
+    groups = groups | {"/": groups["/"].assign_attrs(jaxmort_format=version, jaxmort_version=__version__)}
+    size = sum(group.nbytes for group in groups.values())
+    with replacing(path, overwrite=overwrite) as scratch:
+        if size < IN_MEMORY:
+            write_netcdf(groups, content := io.BytesIO())
             scratch.write_bytes(content.getbuffer())
-        elif shutil.disk_usage(scratch.parent).free > 1.2 * tree.nbytes:
-            tree.to_netcdf(scratch, engine="h5netcdf", encoding=checksums)
+        elif shutil.disk_usage(scratch.parent).free > 1.2 * size:
+            write_netcdf(groups, scratch)
         else:
-            raise InputError(f"There is no room for {path}, which takes {tree.nbytes / 1e9:.1f} GB. Free some space.")
-
-
-def _is_numbers(array: xr.DataArray) -> bool:
-    return array.dtype.kind in "fiu" and array.ndim > 0 and array.size > 0
+            raise InputError(f"There is no room for {path}, which takes {size / 1e9:.1f} GB. Free some space.")
 
 
 def read_groups(path: PathLike) -> Groups:

@@ -8,16 +8,18 @@ import numpy as np
 
 from jaxmort.data.limits import MAX_HORIZON, within
 from jaxmort.data.population import Population
-from jaxmort.errors import ConvergenceWarning, UnusableDrawsError
+from jaxmort.errors import ConvergenceWarning
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Mixture
-from jaxmort.forecasting.arguments import choice, modelled_rates, whole
+from jaxmort.forecasting.arguments import choice, whole
 from jaxmort.forecasting.assumptions import ByAge, assume, state
-from jaxmort.forecasting.fitted import DRAWS, check_draws, check_fit, check_size, collect
+from jaxmort.forecasting.deferred import DeferredForecast, future_rates
+from jaxmort.forecasting.fitted import DRAWS, check_draws, check_fit, check_size
 from jaxmort.forecasting.joint import HELD, JointForecast, OnDemand
 from jaxmort.forecasting.jump_off import JumpOff, check_jump_off
-from jaxmort.forecasting.paths import Chunk, mix
+from jaxmort.forecasting.paths import mix
 from jaxmort.forecasting.result import Forecast
+from jaxmort.runtime.compilation import vectoriser
 
 UNCERTAINTIES = ("both", "parameters", "shocks")
 
@@ -111,13 +113,12 @@ def _of_one(
     steps, seed, draws = check_request(fit.data, horizon, seed, draws, uncertainty, jump_off)
     jump_off, stated = check_jump_off(jump_off, fit.data), state(fit.data, **assumed)
     paths = mix(fit, draws, seed, uncertainty, jump_off, source, memory)
-    rates = modelled_rates(collect(paths, steps, Chunk.future), fit.data, _years_after(fit.data, steps))
-    if broken := int(np.isnan(rates.values).any(axis=(1, 2)).sum()):
-        raise UnusableDrawsError(
-            f"{broken} of {draws} paths hold rates that are not numbers. Check the posterior for NaN, and the `extend` "
-            "of any prior of your own."
-        )
-    return assume(Forecast(rates, fit.data, seed, uncertainty, jump_off, paths, source), stated)
+    years = fit.data.years[-1] + fit.data.period * np.arange(1, steps + 1)
+    fields: dict[str, Any] = {"data": fit.data, "seed": seed, "uncertainty": uncertainty, "jump_off": jump_off}
+    fields |= {"_paths": paths, "source": source}
+    if vectoriser.get() and len(paths) == 1 and not stated:
+        return DeferredForecast(years, **fields)
+    return assume(Forecast(future_rates(paths, years), **fields), stated)
 
 
 def check_request(
@@ -138,7 +139,3 @@ def check_request(
     steps = math.ceil(horizon / data.period)
     check_size(draws, data, steps)
     return steps, seed, draws
-
-
-def _years_after(data: Population, steps: int) -> np.ndarray:
-    return data.years[-1] + data.period * np.arange(1, steps + 1)

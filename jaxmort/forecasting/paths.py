@@ -16,7 +16,7 @@ from jaxmort.data.population import Population
 from jaxmort.fitting.labels import dimension_of
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.jump_off import Observed, observed_start
-from jaxmort.forecasting.simulation import continue_indexes, indexes_of, surface
+from jaxmort.forecasting.simulation import BLOCK, CHUNK, Span, continue_indexes, indexes_of, points_for, surface
 from jaxmort.forecasting.sources import from_last_census, seen_by
 from jaxmort.models.cohorts import Offsets
 from jaxmort.models.density import known_factors, model_axes, model_offsets
@@ -30,11 +30,9 @@ from jaxmort.runtime.compilation import Program, seeds
 Draws = dict[str, np.ndarray]
 Rates = Float[np.ndarray, "draw age year"]
 
-# Rates are made in tiles of one size, each with its own random numbers. One program then serves every horizon and
-# every number of draws, and a longer forecast begins with the shorter one.
-CHUNK, BLOCK = 250, 10
 # Indexes with few columns are continued far past the horizon, which costs less than compiling again for a cohort.
 _LONG_RUN, _FEW_COLUMNS = 160, 8
+_REMEMBERED = 1_000_000
 _INDEX_STREAM, _CELL_STREAM = 0, 1
 
 _continue_indexes, _surface = Program(continue_indexes), Program(surface)
@@ -42,7 +40,7 @@ _continue_indexes, _surface = Program(continue_indexes), Program(surface)
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """Parameter draws and the random stream that continues them. Nothing simulated is kept: it can be made again.
+    """Parameter draws and the random stream that continues them. No rates are kept: they can be made again.
 
     `positions` are the draws' places in the whole forecast. `anchor` holds the observed rates, if the future is to
     start from them. The indexes are continued as if
@@ -103,29 +101,61 @@ class Paths:
         kept = {
             n: stream for each, stream in self.common.items() for n in each if columns.get(n, 0) > 1 and n not in own
         }
-        programs = [(n, _continue_indexes.given(self.model, {n: self.spaces[n]})) for n in kept | self.contrasts]
-        if rest := {name: space for name, space in self.spaces.items() if name not in kept | self.contrasts}:
-            programs.append(("", _continue_indexes.given(self.model, rest)))
+        apart = [name for name in names if name in kept | self.contrasts]
+        lots = [*((name,) for name in apart), tuple(name for name in names if name not in apart)] if steps else []
+        futures = [self._futures(lot, length, kept.get(lot[0])) for lot in lots if lot]
         for number, start in enumerate(range(0, len(self.positions), CHUNK)):
-            rows = np.minimum(np.arange(start, start + CHUNK), len(self.positions) - 1)
-            draws = {name: values[rows] for name, values in self.parameters.items()}
-            start_from, material = draws | {n: values[rows] for n, values in self.restart.items()}, self._seeds(number)
-            for name, program in programs if steps else ():
-                if (future := self.memory.get(key := (name, kept.get(name), number, length, self.shocks))) is None:
-                    future = self._future(name, partial(program, start_from), material, number, length)
-                    self.memory.update({key: future} if name in kept else {})
-                for index, values in future.items():
-                    draws[index] = np.concatenate([draws[index], values[:, :steps]], axis=1, dtype=draws[index].dtype)
+            draws = self._rows(self.parameters, number)
+            for index, values in (pair for each in futures for pair in next(each).items()):
+                draws[index] = np.concatenate([draws[index], values[:, :steps]], axis=1, dtype=draws[index].dtype)
             yield Chunk(self, number, self.positions[start : start + CHUNK], draws, known, steps)
 
-    def _future(self, name: str, program: Callable[..., Any], material: np.ndarray, number: int, length: int) -> Draws:
-        future = jax.device_get(program(material, length, self.shocks and name not in self.contrasts))
-        stream, weights = self.contrasts[name] if self.shocks and name in self.contrasts else ((), ())
+    def _rows(self, draws: Draws, number: int) -> Draws:
+        rows = np.minimum(CHUNK * number + np.arange(CHUNK), len(self.positions) - 1)
+        return {name: values[rows] for name, values in draws.items()}
+
+    @cached_property
+    def _remembered(self) -> dict[Any, Any]:
+        return {}
+
+    def _futures(self, names: tuple[str, ...], length: int, stream: tuple[int, ...] | None) -> Iterator[Draws]:
+        """Some indexes' futures, chunk by chunk. Small ones are kept, and those from a group's common `stream`."""
+        size = length * len(self.positions) * sum(self.parameters[name][0, 0].size for name in names)
+        if not stream and (size > _REMEMBERED or self.model.shared):
+            return self._continued(names, length)
+        memory, key = self.memory if stream else self._remembered, (names, stream, length, self.shocks)
+        if key not in memory:
+            memory[key] = list(self._continued(names, length))
+        return iter(memory[key])
+
+    def _continued(self, names: tuple[str, ...], length: int) -> Iterator[Draws]:
+        draws, spaces = self.parameters | self.restart, {name: self.spaces[name] for name in names}
+        # Without what it does not need, one program serves populations of every size.
+        for axis, prior in self.model.effects:
+            if prior.name in names and vars(type(prior)).get("markov"):
+                space, draws[prior.name] = spaces[prior.name], draws[prior.name][:, -2:]
+                spaces[prior.name] = Space(space.offset[-2:], np.eye(0), space.points[-2:], space.step)
+            elif (axis == "age" or prior.name not in names) and not self.model.generative:
+                del draws[prior.name]
+        numbers, (first, *_) = range(-(-len(self.positions) // CHUNK)), names
+
+        def run(material: Callable[[int], np.ndarray], shocks: bool) -> Iterator[Draws]:
+            pieces = ((self._rows(draws, number), material(number), length, shocks) for number in numbers)
+            return _continue_indexes.each((self.model, spaces), pieces)
+
+        if not (self.shocks and first in self.contrasts):
+            return run(self._seeds, self.shocks)
+        stream, weights = self.contrasts[first]
+
+        def of_level(level: int, number: int) -> np.ndarray:
+            return seeds(np.random.default_rng([*stream, level, number]), CHUNK, len(self.spaces))
+
         # The weights sum to zero, so only the shocks of these paths are added to the expected one.
-        for level, weight in enumerate(weights):
-            material = seeds(np.random.default_rng([*stream, level, number]), *material.shape[:2])
-            future[name] = future[name] + float(weight) * np.asarray(program(material, length, True)[name])
-        return future
+        runs = run(self._seeds, False), *(run(partial(of_level, level), True) for level in range(len(weights)))
+        return (
+            {first: sum((float(w) * path[first] for w, path in zip(weights, paths, strict=True)), expected[first])}
+            for expected, *paths in zip(*runs, strict=True)
+        )
 
     def _seeds(self, number: int) -> np.ndarray:
         material = seeds(np.random.default_rng([*self.stream, _INDEX_STREAM, number]), CHUNK, len(self.spaces))
@@ -153,20 +183,20 @@ class Chunk:
         """
         data, count = self.paths.data, len(self.positions)
         out = np.empty((count, len(data.ages), stop - start), self.paths.dtype) if out is None else out
-        shift = self._shift() if stop > len(data.years) else None
+        shift = self.shift() if stop > len(data.years) else None
         for first in range(0, stop - start, BLOCK):
-            material = None
-            if overdispersed and self.paths.shocks:
-                stream = [*self.paths.stream, _CELL_STREAM, self.number, start + first]
-                material = seeds(np.random.default_rng(stream), CHUNK)
-            tile = np.asarray(
-                self._tile(start + first, material, shift, self.paths.dtype if overdispersed else out.dtype)
-            )
+            dtype = self.paths.dtype if overdispersed else out.dtype
+            tile = self._tile(self.span(start + first, BLOCK, dtype, shift, overdispersed=overdispersed))
             out[:count, :, first : first + BLOCK] = tile[:count, :, : stop - start - first]
         if self.paths.adjustments and stop > len(data.years):
-            added = np.pad(sum(rule(self.steps) for rule in self.paths.adjustments), ((0, 0), (len(data.years), 0)))
-            out[:count] *= np.exp(added[:, start:stop])
+            out[:count] *= self.assumed()[:, start:stop]
         return out
+
+    def assumed(self) -> Float[np.ndarray, "age year"]:
+        """The factor that the assumptions put on each rate, from the first year of the data."""
+        data = self.paths.data
+        added = sum((rule(self.steps) for rule in self.paths.adjustments), np.zeros((len(data.ages), self.steps)))
+        return np.exp(np.pad(added, ((0, 0), (len(data.years), 0))))
 
     def fitted(self) -> Rates:
         """The rates in the years of the data, without overdispersion."""
@@ -186,36 +216,39 @@ class Chunk:
         """The period and cohort indexes."""
         return {name: self.draws[name] for name in self.paths.spaces}
 
-    def _shift(self) -> Float[np.ndarray, "draw age"] | None:
+    def shift(self) -> Float[np.ndarray, "draw age"] | None:
         """What moves each draw's predictor onto the observed one."""
         if (anchor := self.paths.anchor) is None:
             return None
-        rates = np.stack(
-            [np.asarray(self._tile(at, None, None, self.paths.dtype))[..., 0] for at in anchor.columns], -1
-        )
+        rates = np.stack([self._tile(self.span(at, BLOCK, self.paths.dtype))[..., 0] for at in anchor.columns], -1)
         with np.errstate(invalid="ignore"):
             fitted = self.paths.model.likelihood.link(anchor.mean(rates))
         return np.where(np.isfinite(anchor.predictor), anchor.predictor - fitted, 0.0)
 
-    def _tile(self, start: int, material: np.ndarray | None, shift: np.ndarray | None, dtype: np.dtype) -> jax.Array:
-        n_ages, offsets = len(self.paths.data.ages), self.paths.offsets
-        lengths = {"year": BLOCK, "cohort": BLOCK + (offsets[0] if offsets else n_ages - 1)}
-        terms = []
-        for names, known in zip(self.paths.factors, self.known, strict=True):
+    def span(
+        self, start: int, count: int, dtype: Any, shift: np.ndarray | None = None, *, overdispersed: bool = False
+    ) -> Span:
+        """`count` columns from `start`, with the `shift` as a last term. Any outside the chunk are filler."""
+        paths, terms, material = self.paths, [], None
+        for names, known in zip(paths.factors, self.known, strict=True):
             factors = {}
             for axis, name in names.items():
-                if axis in known:
-                    values = np.broadcast_to(np.asarray(known[axis], dtype), (CHUNK, *np.shape(known[axis])))
-                else:
-                    values = self.draws[name]
+                values = np.asarray(known[axis])[None] if axis in known else self.draws[name]
                 if axis != "age":
-                    values = values.take(np.arange(start, start + lengths[axis]), axis=1, mode="clip")
+                    points = start + np.arange(points_for(axis, count, len(paths.data.ages), paths.offsets))
+                    values = values.take(points, axis=1, mode="clip")
                 factors[axis] = values.astype(dtype, copy=False)
             terms.append(factors)
         if shift is not None:
             terms.append({"age": shift.astype(dtype)})
-        own = {label: self.draws[label].astype(dtype, copy=False) for label in self.paths.of_cells}
-        return _surface(self.paths.model.likelihood, terms, own, material, (n_ages, BLOCK), offsets)
+        if overdispersed and paths.shocks:
+            streams = ([*paths.stream, _CELL_STREAM, self.number, at] for at in range(start, start + count, BLOCK))
+            material = np.stack([seeds(np.random.default_rng(stream), CHUNK) for stream in streams], axis=1)
+        return Span(terms, {name: self.draws[name].astype(dtype, copy=False) for name in paths.of_cells}, material)
+
+    def _tile(self, span: Span) -> Rates:
+        shape, material = (len(self.paths.data.ages), BLOCK), None if span.seeds is None else span.seeds[:, 0]
+        return np.asarray(_surface(self.paths.model.likelihood, *span[:2], material, shape, self.paths.offsets))
 
 
 def mix(

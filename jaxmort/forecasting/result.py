@@ -17,10 +17,13 @@ from jaxmort.forecasting import export
 from jaxmort.forecasting.ages import closure_of, groups_of, thin_ages
 from jaxmort.forecasting.arguments import choice, whole
 from jaxmort.forecasting.assumptions import ByAge, Stated, assume, state
-from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, bounded, chosen_rows, diagonals
+from jaxmort.forecasting.digests import Digest, digest
+from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, bounded, chosen_rows
 from jaxmort.forecasting.exposures import align_exposures
 from jaxmort.forecasting.fitted import collect, fitted_of
-from jaxmort.forecasting.paths import BLOCK, CHUNK, Chunk, Paths, Rates
+from jaxmort.forecasting.lifetimes import lifetimes
+from jaxmort.forecasting.paths import Chunk, Paths, Rates
+from jaxmort.forecasting.simulation import BLOCK, CHUNK
 from jaxmort.forecasting.summaries import QUANTILES, summarise
 from jaxmort.forecasting.survival import INFANT_RULES, MALE_SHARE, life_expectancies
 from jaxmort.runtime.compilation import Program
@@ -59,6 +62,18 @@ class Forecast:
     source: str | None = None
     assumptions: Stated = field(default_factory=dict)
 
+    @property
+    def years(self) -> np.ndarray:
+        """The years that are forecast."""
+        return self.rates["year"].values
+
+    @property
+    def _count(self) -> int:
+        return sum(len(paths.positions) for paths in self._paths)
+
+    def _digest(self, levels: tuple[float, ...]) -> Digest:
+        return digest(self.rates, levels)
+
     @cached_property
     def fitted(self) -> xr.DataArray:
         """The rates (draw, age, year) in the years of the data, without overdispersion."""
@@ -70,8 +85,8 @@ class Forecast:
 
         In an average, the indexes of the members are numbered, as in `kappa_0`, and are NaN in the others' draws.
         """
-        parts, steps = [], self.rates.sizes["year"]
-        years = np.append(self.data.years, self.rates["year"].values)
+        parts, steps = [], len(self.years)
+        years = np.append(self.data.years, self.years)
         blank = np.full((len(self.data.ages), len(years)), np.nan)
         longer = Population(blank, blank, self.data.ages, years)
         for paths in self._paths:
@@ -156,18 +171,15 @@ class Forecast:
         """
         asked = {choice(kind, "kind", KINDS) for kind in ([kinds] if isinstance(kinds, str) else kinds)}
         choice(infant_rule, "infant rule", INFANT_RULES)
-        groups, years = groups_of(self.data), np.append(self.data.years, self.rates["year"].values)
+        groups, years = groups_of(self.data), np.append(self.data.years, self.years)
         rows = chosen_rows(groups, ages)
         groups.warn_if_short()
-        columns = diagonals(groups.closed, rows, len(years), self.data.period) if "cohort" in asked else None
-        reach = int(columns.max()) + 1 if columns is not None and extend and groups.closed.open else len(years)
-        share = np.float32(MALE_SHARE[self.data.sex or "total"])
-        values = np.empty((self.rates.sizes["draw"], 1 + (columns is not None), len(rows), len(years)))
-        # Single precision is good to minutes of life, and overdispersion, the costly part, averages out in a cohort.
-        for positions, rates in histories(self, reach, np.float32, overdispersed=False):
-            found = _life_expectancies(rates, groups, share, infant_rule, rows, columns, len(years))
-            values[positions] = np.asarray(found)[: len(positions)]
-        labels = self.rates["draw"].values, list(KINDS[: values.shape[1]]), groups.starts[list(rows)], years
+        values = np.empty((self._count, 1 + ("cohort" in asked), len(rows), len(years)))
+        rates = vars(self)["rates"].values if "rates" in vars(self) else None
+        for paths in self._paths:
+            found = lifetimes(paths, rates, len(self.years), rows, infant_rule, cohort="cohort" in asked, extend=extend)
+            values[paths.positions] = np.concatenate(list(found))[: len(paths.positions)]
+        labels = np.arange(len(values)), list(KINDS[: values.shape[1]]), groups.starts[list(rows)], years
         result = xr.DataArray(values, list(zip(("draw", "kind", "age", "year"), labels, strict=True)), name="ex")
         return bounded(result.sel(kind=[kind for kind in KINDS if kind in asked]), closure_of(self.data))
 
@@ -215,18 +227,15 @@ def period_expectancy(rates: Rates, data: Population) -> LifeExpectancy:
     return bounded(xr.DataArray(np.concatenate(found)[: len(rates)], coordinates, name="ex"), closure_of(data))
 
 
-def histories(
-    future: Forecast, columns: int, dtype: type, *, overdispersed: bool, fitted: bool = True
-) -> Iterator[tuple[np.ndarray, Rates]]:
+def histories(future: Forecast, columns: int, *, fitted: bool = True) -> Iterator[tuple[np.ndarray, Rates]]:
     """`CHUNK` draws at a time: their numbers, and their rates in at least `columns` columns from the first of the data.
 
-    Rows beyond the numbers are filler, and each array is overwritten by the next. `overdispersed` concerns the years
-    past the horizon only. The `thin_ages` are NaN, for the Kannisto curve to fill. Unless `fitted`, the years of the
-    data are filler too.
+    Rows beyond the numbers are filler, and each array is overwritten by the next. The `thin_ages` are NaN, for the
+    Kannisto curve to fill. Unless `fitted`, the years of the data are filler too.
     """
     known, simulated = len(future.data.years), future.rates.sizes["year"]
     end = max(columns, known + simulated)
-    rates: Rates = np.ones((CHUNK, len(future.data.ages), end), dtype)
+    rates: Rates = np.ones((CHUNK, len(future.data.ages), end))
     for paths in future._paths:
         for chunk, shorter in zip(paths.chunks(end - known), paths.chunks(simulated), strict=True):
             if fitted:
@@ -237,7 +246,7 @@ def histories(
                 # Tiles must begin where they would in a longer forecast, to meet the same random numbers.
                 resume = known + simulated // BLOCK * BLOCK
                 if end > known + simulated:
-                    chunk.rates(resume, end, overdispersed=overdispersed, out=rates[..., resume:])
+                    chunk.rates(resume, end, overdispersed=True, out=rates[..., resume:])
                 rates[: len(chunk.positions), :, known : known + simulated] = future.rates.values[chunk.positions]
             rates[:, thin_ages(future.data)] = np.nan
             yield chunk.positions, rates

@@ -3,9 +3,13 @@
 Both take a batch of draws along the first axis, and work in the precision of the draws.
 """
 
+from typing import Any, NamedTuple
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxmort.models.cohorts import Offsets
 from jaxmort.models.density import Effects
@@ -19,10 +23,21 @@ from jaxmort.priors.space import Space
 from jaxmort.runtime.compilation import as_key
 
 Parameters = dict[str, Array]
+# Rates are made in tiles of so many draws and years, each with its own random numbers. One program then serves every
+# horizon and every number of draws, and a longer forecast begins with the shorter one.
+CHUNK, BLOCK = 250, 10
 # The mean of this many paths is off by a sixteenth of the spread of one.
 AVERAGED_PATHS = 256
 # An explosive index would otherwise give rates of zero or infinity, and a life table of NaN.
 _EXTREME_RATE = 1e30
+
+
+class Span(NamedTuple):
+    """What `surface` takes for a range of columns, with the seeds of each of its tiles."""
+
+    terms: list[Any]
+    parameters: dict[str, Any]
+    seeds: UInt32[Array | np.ndarray, "draw tile 2"] | None = None
 
 
 def indexes_of(model: Model) -> list[tuple[str, Prior]]:
@@ -75,12 +90,36 @@ def surface(
     shape: tuple[int, int],
     offsets: Offsets = None,
 ) -> Float[Array, "draw age year"]:
-    """The death rates for the factors of each draw; without `seeds`, with no overdispersion."""
+    """The death rates for the factors of each draw; without `seeds`, with no overdispersion.
+
+    A factor that all draws have in common has a first axis of length 1.
+    """
 
     def one(factors: list[Factors], draw: Parameters, seed: UInt32[Array, "2"] | None) -> Surface:
-        predictor, hyper = add_terms(factors, shape, offsets), named_hyper(likelihood, draw)
+        predictor, hyper = add_terms(eqx.combine(factors, common), shape, offsets), named_hyper(likelihood, draw)
         if seed is None:
             return likelihood.central_rates(predictor, hyper)
         return likelihood.rates(as_key(seed), predictor, hyper).astype(predictor.dtype)
 
-    return jnp.clip(jax.vmap(one)(terms, parameters, seeds), 1 / _EXTREME_RATE, _EXTREME_RATE)
+    drawn, common = eqx.partition(terms, lambda values: len(values) > 1)
+    common = jax.tree.map(lambda values: values[0], common)
+    return jnp.clip(jax.vmap(one)(drawn, parameters, seeds), 1 / _EXTREME_RATE, _EXTREME_RATE)
+
+
+def tile(
+    likelihood: Likelihood, span: Span, number: Int[Array, ""], n_ages: int, offsets: Offsets
+) -> Float[Array, "draw age year"]:
+    """The rates in one tile of a span."""
+
+    def cut(axis: str, values: Array) -> Array:
+        length = points_for(axis, BLOCK, n_ages, offsets)
+        return values if axis == "age" else jax.lax.dynamic_slice_in_dim(values, BLOCK * number, length, axis=1)
+
+    terms = [{axis: cut(axis, values) for axis, values in factors.items()} for factors in span.terms]
+    seeds: Any = None if span.seeds is None else span.seeds[:, number]
+    return surface(likelihood, terms, span.parameters, seeds, (n_ages, BLOCK), offsets)
+
+
+def points_for(axis: str, columns: int, n_ages: int, offsets: Offsets) -> int:
+    """How many years or cohorts the cells of so many columns hold."""
+    return columns + (axis == "cohort") * (offsets[0] if offsets else n_ages - 1)

@@ -1,27 +1,37 @@
 """Means and quantiles over draws, as tables."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
 from jaxmort.errors import InputError
-from jaxmort.samplers.diagnostics import quantiles_of_sorted
+from jaxmort.samplers.diagnostics import quantiles_of_sorted, sorted_columns
 
 QUANTILES = (0.025, 0.1, 0.5, 0.9, 0.975)
 
 
 def summarise(draws: xr.DataArray, order: tuple[str, ...], quantiles: float | Iterable[float]) -> pd.DataFrame:
     """A row for each combination of the dimensions in `order`, with the mean and columns such as `q2.5`."""
-    levels = as_levels(quantiles)
-    rows = np.array(draws.transpose(*order, "draw").values, order="C").reshape(-1, draws.sizes["draw"])
-    rows.sort(axis=1)
-    table = pd.MultiIndex.from_product([draws[name].values for name in order], names=order).to_frame(index=False)
-    table["mean"] = rows.mean(axis=1)
-    for level, values in zip(levels, quantiles_of_sorted(rows, levels), strict=True):
-        table[f"q{100 * level:.10g}"] = values
-    return table
+    levels, dims = as_levels(quantiles), [dim for dim in draws.dims if dim != "draw"]
+    values = draws.transpose("draw", *dims).values
+    found = np.empty((1 + len(levels), math.prod(values.shape[1:])))
+    for columns, rows in sorted_columns(values.reshape(len(values), found.shape[1])):
+        found[:, columns] = rows.mean(axis=1, dtype=float), *quantiles_of_sorted(rows, levels)
+    found = found.reshape(len(found), *values.shape[1:]).transpose(0, *(1 + dims.index(name) for name in order))
+    return tabulated({name: draws[name].values for name in order}, levels, found.reshape(len(found), -1))
+
+
+def tabulated(
+    labels: Mapping[str, np.ndarray], levels: Iterable[float], statistics: Float[np.ndarray, "statistic row"]
+) -> pd.DataFrame:
+    """The table of some means and quantiles."""
+    keys = dict(zip(labels, map(np.ravel, np.meshgrid(*labels.values(), indexing="ij")), strict=True))
+    names = ["mean", *(f"q{100 * level:.10g}" for level in levels)]
+    return pd.DataFrame(keys | dict(zip(names, statistics, strict=True)))
 
 
 def as_levels(quantiles: float | Iterable[float | str]) -> list[float]:

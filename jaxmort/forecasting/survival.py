@@ -28,7 +28,7 @@ INFANT_RULES = {
 _CHILD_RULE = (((0.0, 1.522, -1.518), (0.107, 1.361, 0.0)), ((0.0, 1.651, -2.816), (0.107, 1.352, 0.0)))
 _STEEPEST = 0.2
 _LOWEST_RATE = 1e-30
-_DRAWS_AT_ONCE = 25
+DRAWS_AT_ONCE = 25
 _NEWTON_STEPS = 8
 
 
@@ -224,7 +224,7 @@ def life_expectancies(
         return jnp.moveaxis(jnp.array(kinds), -1, 0)
 
     # A few draws at a time stay in the cache.
-    found = jax.lax.map(of, rates.reshape(-1, math.gcd(len(rates), _DRAWS_AT_ONCE), *rates.shape[1:]))
+    found = jax.lax.map(of, rates.reshape(-1, math.gcd(len(rates), DRAWS_AT_ONCE), *rates.shape[1:]))
     return found.reshape(len(rates), *found.shape[2:])
 
 

@@ -1,20 +1,20 @@
-"""The likelihood and the prior to second order. These two programs are all that the search for the mode compiles."""
+"""The likelihood and the prior to second order. On a CPU, the search for the mode compiles nothing else."""
 
 import functools
 import itertools
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import linalg
+from scipy import linalg, sparse
 
 from jaxmort.geometry.newton import Derivatives, Matrix, Vector
 from jaxmort.models.density import Density, Effects, Free
 from jaxmort.models.terms import spread
-from jaxmort.runtime.compilation import Program
+from jaxmort.runtime.compilation import Program, vectoriser
 
 Flat = Float[Array, " value"]
 """The values of all effects, end to end."""
@@ -100,8 +100,35 @@ def expand_likelihood(density: Density, flat: Vector, free: Vector) -> tuple[Qua
 
 def expand_prior(density: Density, flat: Vector, free: Vector, *, curved: bool = True) -> Quadratic:
     """The prior's expansion. Without `curved` its curvature is not worked out, and means nothing."""
-    value, gradient, by_free, blocks = jax.tree.map(np.asarray, _prior_program(density, flat, free, np.bool_(curved)))
+    return _of_prior(*jax.device_get(_prior_program(density, flat, free, np.bool_(curved))))
+
+
+def _of_prior(value: Any, gradient: Vector, by_free: Vector, blocks: list[Matrix]) -> Quadratic:
     return Quadratic(float(value), gradient, -linalg.block_diag(*blocks), by_free)
+
+
+def expand_priors(density: Density, points: list[tuple[Vector, Vector]]) -> list[Quadratic]:
+    """`expand_prior` at several points. In a chunk they are one launch."""
+    return [_of_prior(*found) for found in _prior_program.each((density,), [(*at, np.True_) for at in points])]
+
+
+def informations(density: Density, flat: Vector, frees: list[Vector]) -> list[tuple[Vector, Matrix]]:
+    """The likelihood's gradient for several hyperparameters, and at least the information within each effect."""
+    if not vectoriser.get():
+        return [(found.gradient, matrix) for found, matrix in (expand_likelihood(density, flat, f) for f in frees)]
+    places = [np.reshape(each, (len(each), -1)) for each in density.split(np.arange(len(flat))).values()]
+    # One cell touches one point of an effect, so only the columns of a point share any information.
+    rows, columns = (
+        np.concatenate([np.repeat(p[:, :, None], p.shape[1], 2).swapaxes(1, a).ravel() for p in places]) for a in (1, 2)
+    )
+    found = _entries_program.each((density, flat, rows, columns), [(free,) for free in frees])
+    return [(gradient, sparse.coo_array((entries, (rows, columns))).toarray()) for gradient, entries in found]
+
+
+@Program
+def _entries_program(density: Density, flat: Flat, rows: Array, columns: Array, free: Free) -> tuple[Array, Array]:
+    _, gradient, _, information, _ = _expand_likelihood(density, flat, free)
+    return gradient, information[rows, columns]
 
 
 def expand(

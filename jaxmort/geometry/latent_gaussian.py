@@ -25,6 +25,7 @@ from jaxmort.geometry.skew import no_skew
 from jaxmort.models.density import Density, Free
 from jaxmort.models.model import Model
 from jaxmort.priors.prior import Prior
+from jaxmort.runtime.compilation import on_host
 
 TINY, LEAST = 1e-12, 1e-3
 SLIGHT, RANKS = 0.05, 16
@@ -114,7 +115,8 @@ def latent_gaussian_target(density: Density, data: Population | list[Population]
 
     The centring whitens the coefficients, so the dense factor covers the scales alone.
     """
-    found = find_marginal_mode(density, data)
+    with on_host():
+        found = find_marginal_mode(density, data)
     design, matrix, (_, curvature, response) = found.design, found.factor.matrix, found.derivatives()
     root = np.linalg.cholesky(np.linalg.inv(curvature))
     variances = {name: np.tensordot(found.variances, each, 1) for name, each in design.priorities.items()}

@@ -1,6 +1,7 @@
 """The posterior mode in partially centred coordinates, and the curvature there."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,22 @@ from jaxmort.data.population import Population
 from jaxmort.geometry.centring.construction import build_centring
 from jaxmort.geometry.centring.partial_centring import PartialCentring, expand_standardised
 from jaxmort.geometry.expansion import Flat
-from jaxmort.geometry.newton import Matrix, Maximum, Objective, Vector, cautious, maximise
+from jaxmort.geometry.newton import (
+    Derivatives,
+    Matrix,
+    Maximum,
+    Objective,
+    Vector,
+    cautious,
+    differentiated,
+    maximise,
+    searches_on_device,
+)
 from jaxmort.geometry.start import starting_point
 from jaxmort.models.density import Density, Free
 from jaxmort.runtime.compilation import Program, vectoriser
-from jaxmort.runtime.hardware import current_device
 
-ROUNDS = 6
+ROUNDS, CHUNK_ROUNDS = 6, 2
 TOLERANCE = 1e-3
 
 
@@ -37,14 +47,14 @@ def find_mode(density: Density, data: Population) -> Mode:
 
 def search_from(density: Density, flat: Vector, free: Vector) -> Mode:
     """Centre and maximise in turn until the two agree."""
-    # On a CPU the host's derivatives win, because a Hessian takes seconds to compile. On an accelerator, or in a
-    # vectorised batch, each of them would carry a matrix to the host and back.
-    search = search_on_device if vectoriser.get() or current_device().platform != "cpu" else _search
-    for _ in range(ROUNDS):
-        centring = build_centring(density, flat, free)
-        found = jax.device_get(search(density, centring, np.pad(free, (0, density.size - len(free)))))
-        moved = np.abs(found.point[: len(free)] - free).max(initial=0)
-        free, flat = found.point[: len(free)], expand_standardised(density, centring, found.point)[2]
+    for _ in range(CHUNK_ROUNDS if vectoriser.get() else ROUNDS):
+        centring, start = build_centring(density, flat, free), np.pad(free, (0, density.size - len(free)))
+        if searches_on_device():
+            found, flat = jax.device_get(search_on_device(density, centring, start))
+        else:
+            found = _search(density, partial(_on_host, density, centring), start)
+            flat = expand_standardised(density, centring, found.point)[2]
+        moved, free = np.abs(found.point[: len(free)] - free).max(initial=0), found.point[: len(free)]
         if moved < 0.1:
             break
     return Mode(centring, found.point, found.curvature, bool(found.converged))
@@ -59,26 +69,22 @@ def centred_density(
     return density.log_likelihood(effects, free) + density.log_prior(effects, free), flat, sd
 
 
-def _search(density: Density, centring: PartialCentring, start: Vector, objective: Objective | None = None) -> Maximum:
-    objective = objective or (lambda point: expand_standardised(density, centring, point)[:2])
+def _on_host(density: Density, centring: PartialCentring, point: Vector) -> tuple[float, Derivatives]:
+    return expand_standardised(density, centring, point)[:2]
+
+
+def _search(density: Density, objective: Objective, start: Vector) -> Maximum:
     return maximise(objective, start, tolerance=TOLERANCE, solve=cautious(density.n_free))
 
 
 @Program
-def search_on_device(density: Density, centring: PartialCentring, start: Vector) -> Maximum:
-    """The search as one program, with derivatives by autodiff."""
+def search_on_device(density: Density, centring: PartialCentring, start: Vector) -> tuple[Maximum, Flat]:
+    """The search as one program, and the effects where it ends."""
 
-    def log_density(point: Vector) -> Float[Array, ""]:
+    def at(point: Any) -> tuple[Float[Array, ""], Flat]:
         free, standard = jnp.split(point, [density.n_free])
-        total, _, sd = centred_density(density, centring, standard, free)
-        return total + jnp.log(sd).sum()
+        total, flat, sd = centred_density(density, centring, standard, free)
+        return total + jnp.log(sd).sum(), flat
 
-    def expanded(point: Vector) -> tuple:
-        value, gradient = jax.value_and_grad(log_density)(point)
-        return -gradient, (value, gradient)
-
-    def objective(point: Vector) -> tuple:
-        curvature, (value, gradient) = jax.jacfwd(expanded, has_aux=True)(point)
-        return value, lambda: (gradient, curvature)
-
-    return _search(density, centring, start, objective)
+    found = _search(density, differentiated(lambda point: at(point)[0]), start)
+    return found, at(found.point)[1]

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg
 
+from jaxmort.runtime.compilation import vectoriser
 from jaxmort.runtime.hardware import current_device
 
 Vector = Float[np.ndarray, " n"]
@@ -91,6 +92,26 @@ def maximise(
     while unfinished(now):
         now = attempt(now)
     return now._replace(converged=bool(now.converged))
+
+
+def searches_on_device() -> bool:
+    """On a CPU the host's derivatives win, because a Hessian takes seconds to compile. On an accelerator, or in a
+    chunk, each of them would carry a matrix to the host and back."""
+    return bool(vectoriser.get()) or current_device().platform != "cpu"
+
+
+def differentiated(function: Callable[[Any], Any]) -> Objective:
+    """The objective for a function, inside a program."""
+
+    def expanded(point: Vector) -> tuple[Any, Any]:
+        value, gradient = jax.value_and_grad(function)(point)
+        return -gradient, (value, gradient)
+
+    def objective(point: Vector) -> tuple[float, Derivatives]:
+        curvature, (value, gradient) = jax.jacfwd(expanded, has_aux=True)(point)
+        return value, lambda: (gradient, curvature)
+
+    return objective
 
 
 def along(objective: Objective, origin: Vector, directions: Float[np.ndarray, "n m"]) -> Objective:

@@ -1,8 +1,11 @@
 """Starting values: least squares on crude rates, then maximum likelihood."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg
@@ -10,11 +13,23 @@ from scipy import linalg
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.geometry.expansion import expand, expand_likelihood, expand_prior, joint_space
-from jaxmort.geometry.newton import Derivatives, Matrix, Maximum, Vector, along, cautious, maximise
+from jaxmort.geometry.newton import (
+    Derivatives,
+    Matrix,
+    Maximum,
+    Objective,
+    Vector,
+    along,
+    cautious,
+    differentiated,
+    maximise,
+    searches_on_device,
+)
 from jaxmort.models.cohorts import cell_places
 from jaxmort.models.density import Density
 from jaxmort.models.identification import UNIDENTIFIED, require_identified
 from jaxmort.models.terms import Term
+from jaxmort.runtime.compilation import Program
 from jaxmort.runtime.hardware import arithmetic
 
 Grid = Float[np.ndarray, "age year"]
@@ -80,15 +95,35 @@ def starting_point(density: Density, data: Population) -> tuple[Vector, Vector]:
     """
     require_identified(density)
     flat = crude_effects(density, data)
-    zero, solve = np.zeros(density.n_free), cautious(density.n_free)
-    found = maximise(lambda free: _hyper_objective(density, flat, free), zero, tolerance=0.1, solve=solve)
-    if not np.isfinite(found.value):
+    if searches_on_device():
+        value, flat, free = jax.device_get(_start_on_device(density, flat, joint_space(density)[1]))
+    else:
+        value, free = _most_probable(lambda free: _hyper_objective(density, flat, free), np.zeros(density.n_free))
+        flat = maximise_effects(density, flat, free, tolerance=1.0).point if np.isfinite(value) else flat
+    if not np.isfinite(value):
         raise InputError(
             "The model's log density is not finite at its starting values. Check that the priors allow log rates "
             "like those of the data."
         )
+    return flat, free
 
-    return maximise_effects(density, flat, found.point, tolerance=1.0).point, found.point
+
+def _most_probable(objective: Objective, zero: Any) -> tuple[float, Vector]:
+    found = maximise(objective, zero, tolerance=0.1, solve=cautious(len(zero)))
+    return found.value, found.point
+
+
+@Program
+def _start_on_device(density: Density, flat: Vector, basis: Matrix) -> tuple[float, Vector, Vector]:
+    """Both searches as one program."""
+
+    def log_density(flat: Any, free: Any) -> Any:
+        return density.log_likelihood(density.split(flat), free) + density.log_prior(density.split(flat), free)
+
+    value, free = _most_probable(differentiated(partial(log_density, flat)), jnp.zeros(density.n_free))
+    objective: Any = differentiated(lambda move: log_density(flat + basis @ move, free))
+    zero: Any = jnp.zeros(basis.shape[1])
+    return value, flat + basis @ maximise(objective, zero, tolerance=1.0, iterations=50).point, free
 
 
 def maximise_effects(density: Density, flat: Vector, free: Vector, *, tolerance: float) -> Maximum:

@@ -1,12 +1,27 @@
 """The operations that run on every cell, in forms that XLA turns into vector code on a CPU."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 _ONE = 0x3F800000  # the bits of 1 in float32
+_WIDEST = 0.2
+"""The largest argument of the series for atanh."""
+
+
+def _atanh_series(terms: int) -> list[float]:
+    """The Taylor series of 2 atanh(x) / x in x^2, economised to fewer terms (Lanczos 1956)."""
+    taylor = np.polynomial.Polynomial(2 / np.arange(3, 41, 2))
+    short = taylor.convert(kind=np.polynomial.Chebyshev, domain=(0, _WIDEST**2)).truncate(terms - 1)
+    return [2.0, *map(float, short.convert(kind=np.polynomial.Polynomial).coef)]
+
+
+_SERIES = {4: _atanh_series(4), 8: _atanh_series(8)}
+"""By the bytes of a number."""
 
 
 @jax.custom_jvp
@@ -21,11 +36,12 @@ def log_growth(gain: Float[Array, "*shape"], base: Float[Array, "*#shape"]) -> F
     exponent = (of_whole - of_base + (1 << 22)) >> 23
     scaled = whole * jax.lax.bitcast_convert_type(_ONE - (exponent << 23), jnp.float32).astype(gain.dtype)
     ratio = jax.lax.select(exponent == 0, gain, scaled - base) / (scaled + base)
-    square = ratio * ratio
-    series: Array | float = 0.0
-    for power in range(19 if gain.dtype == jnp.float64 else 9, 0, -2):
-        series = series * square + 2 / power
-    value = ratio * series + math.log(2) * exponent.astype(gain.dtype)
+    # Summed in pairs (Estrin 1960): by Horner's rule each product would wait for the last.
+    series: list = _SERIES[gain.dtype.itemsize]
+    power = ratio * ratio
+    while len(series) > 1:
+        series, power = [low + high * power for low, high in zip(series[::2], series[1::2], strict=True)], power * power
+    value = ratio * series[0] + math.log(2) * exponent.astype(gain.dtype)
     return jax.lax.select((whole > 1e-37) & (whole < 1e37), value, jnp.full_like(value, jnp.nan))
 
 
@@ -43,6 +59,27 @@ def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def outer(by_age: Float[Array, " age"], by_year: Float[Array, " year"]) -> Float[Array, "age year"]:
     """As a dot, so that its gradients are products of a matrix and a vector rather than reductions."""
     return jax.lax.dot_general(by_age, by_year, (((), ()), ((), ())))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def toeplitz(series: Float[Array, " cohort"], shape: tuple[int, int]) -> Float[Array, "age year"]:
+    """The series along the diagonals, from the lower left corner."""
+    starts, axes = np.arange(shape[0], dtype=np.int32)[::-1, None], jax.lax.GatherDimensionNumbers((1,), (), (0,))
+    return jax.lax.gather(series, starts, axes, shape[1:], mode="promise_in_bounds")
+
+
+@toeplitz.defjvp
+def _toeplitz_jvp(shape: tuple[int, int], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Written so that the gradient is `diagonal_sums`. That of a gather is a scatter, which is slow."""
+    (series,), n_years = primals, shape[1]
+
+    def diagonal_sums(cells: Float[Array, "age year"]) -> Float[Array, " cohort"]:
+        # Rows one shorter than they were shift by one each time.
+        rows = jnp.pad(cells[::-1].T, ((0, 0), (0, len(series) + 1 - shape[0]))).ravel()[: n_years * len(series)]
+        return jnp.ones(n_years, cells.dtype) @ rows.reshape(n_years, -1)
+
+    transposed = jax.linear_transpose(diagonal_sums, jax.ShapeDtypeStruct(shape, series.dtype))
+    return toeplitz(series, shape), transposed(*tangents)[0]
 
 
 def total(cells: Float[Array, "age year"]) -> Float[Array, ""]:

@@ -48,6 +48,11 @@ class Padded(NamedTuple):
         return values | {name: jax.tree.map(lambda a, n=n: cut(a, n), values[name]) for name, n in self.lengths.items()}
 
 
+def padded_size(length: int) -> int:
+    """The length to which an axis grows."""
+    return next((size for size in SIZES if size >= length), length)
+
+
 def padded_shape(model: Model, data: Population) -> tuple[int, int]:
     """The grid on which this model fits these data."""
     if not _is_counted(model):
@@ -55,7 +60,7 @@ def padded_shape(model: Model, data: Population) -> tuple[int, int]:
     fixed = {axis for axis, prior in model.effects if not _continues(prior)}
     # Older ages would add cohorts before the first, where no prior continues.
     keep_ages = "age" in fixed or any(term.cohort is not None for term in model.terms)
-    n_ages, n_years = (next((size for size in SIZES if size >= n), n) for n in data.shape)
+    n_ages, n_years = map(padded_size, data.shape)
     return data.shape[0] if keep_ages else n_ages, data.shape[1] if fixed - {"age"} else n_years
 
 

@@ -5,12 +5,13 @@ import functools
 import operator
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmort.errors import InputError
-from jaxmort.models.arithmetic import outer
+from jaxmort.models.arithmetic import outer, toeplitz
 from jaxmort.models.cohorts import Offsets, cell_places
 from jaxmort.priors.part import Part
 from jaxmort.priors.prior import Prior, Values
@@ -111,10 +112,7 @@ def spread(
         return columns[:, None] if axis == "age" else columns[None]
     if offsets is not None:
         return columns[cell_places(shape, offsets)["cohort"]]
-    # Rows one longer than the series shift it by one each time. A gather would do, but its gradient is slow.
-    n_ages, n_years = shape
-    repeated = jnp.tile(columns, (n_ages + 1, 1))[: n_ages * (len(columns) + 1)]
-    return repeated.reshape(n_ages, len(columns) + 1, -1)[::-1, :n_years]
+    return jax.vmap(lambda series: toeplitz(series, (shape[0], shape[1])), 1, 2)(columns)
 
 
 def add_terms(terms: list[Factors], shape: tuple[int, int], offsets: Offsets = None) -> Float[Array, "age year"]:

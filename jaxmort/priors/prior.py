@@ -47,6 +47,8 @@ class Prior(Hierarchical):
     """Whether the values are a function of NumPyro sites, and have no `log_density`."""
     causal: ClassVar[bool] = False
     """Whether points added after the last leave the density of the others as it is. It is not inherited."""
+    markov: ClassVar[bool] = False
+    """Whether `extend` needs only the last two values and points. It is not inherited."""
 
     @abc.abstractmethod
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:

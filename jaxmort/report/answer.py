@@ -64,7 +64,7 @@ def _narrow(fit: Any) -> list[Block]:
 
 def _expectancy(outlook: Outlook) -> tuple[str, list[tuple[str, str, str]]] | None:
     data, table = outlook.future.data, outlook.expectancies.set_index(["age", "kind", "year"])
-    now, then, first = data.years[-1], int(outlook.future.rates["year"][-1]), data.ages[groups_of(data).seen][0]
+    now, then, first = data.years[-1], int(outlook.future.years[-1]), data.ages[groups_of(data).seen][0]
     if (first, "period", now) not in table.index or (first, "period", then) not in table.index:
         return None
     start, end = table.loc[first, "period", now], table.loc[first, "period", then]
@@ -130,8 +130,8 @@ def verdict(fit: Any) -> Notice:
 def _findings(fit: Fit) -> list[str]:
     run, (bulk, tail, rhat) = fit.run, fit.verdict
     found = [
-        f"The largest R-hat is {rhat:.3f} (it must be below {MAX_RHAT}), and the smallest effective sample size is "
-        f"{min(bulk, tail):,.0f} (it must reach {MIN_ESS})."
+        f"The largest {'nested ' * ('superchains' in run)}R-hat is {rhat:.3f} (it must be below {MAX_RHAT}), and the "
+        f"smallest effective sample size is {min(bulk, tail):,.0f} (it must reach {MIN_ESS})."
     ]
     if run.get("approximate"):
         found.append("The draws come from an approximation, whose error these two figures do not measure.")

@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 
 from jaxmort.checking.findings import MIN_CELLS, findings
-from jaxmort.checking.residuals import residuals as standardised
 from jaxmort.errors import InputError
 from jaxmort.report.check_charts import residual_maps, residual_profiles
 from jaxmort.report.drawing.charts import Axis, Chart, HeatMap, Panel
@@ -31,10 +30,8 @@ def residuals(outlook: Outlook) -> Chart:
 def section(outlook: Outlook) -> Section:
     """The checks, for the page. Of an average, they are those of the member with most weight."""
     _, fit = max(outlook.fit.members, key=lambda member: member[0])
-    try:
-        found = standardised(fit)
-    except InputError as error:
-        return Section("Residuals", [residuals(outlook), f"There are no standardised residuals. {error}"])
+    if isinstance(found := outlook.residuals, InputError):
+        return Section("Residuals", [residuals(outlook), f"There are no standardised residuals. {found}"])
     if not found["quantile"].count():
         return Section("Residuals", [residuals(outlook)])
     whose = [f"These are the residuals of {fit.model.name}, which has most weight."] * (len(outlook.fit.members) > 1)

@@ -14,7 +14,7 @@ from jaxmort.forecasting.ages import groups_of
 from jaxmort.forecasting.arguments import whole
 from jaxmort.forecasting.summaries import QUANTILES, summarise
 from jaxmort.report.drawing.charts import Axis, Band, Chart, HeatMap, Line, Mark, Panel, Points, Rule
-from jaxmort.report.outlook import Outlook, thinned
+from jaxmort.report.outlook import Outlook
 
 YEAR, AGE = Axis("Year", whole=True), Axis("Age", whole=True)
 RATE = Axis("deaths a person-year", log=True)
@@ -79,7 +79,7 @@ def survival(outlook: Outlook) -> Chart:
     alive: list[Mark] = []
     dying: list[Mark] = []
     for colour, name, year in _milestones(outlook) if len(widths) else ():
-        rates = thinned((outlook.fitted if year <= data.years[-1] else outlook.future.rates).sel(year=year)).values
+        rates = (outlook.past if year <= data.years[-1] else outlook.ahead).ends[..., int(year > data.years[0])]
         shares = np.exp(-np.pad(rates[:, : len(widths)] * widths, ((0, 0), (1, 0))).cumsum(axis=1))
         alive += interval(ends, quantiles(shares), name, colour)
         dying += interval(ends[:-1] + widths / 2, quantiles(-np.diff(shares) / widths), name, colour)
@@ -155,7 +155,7 @@ def _end_of_data(outlook: Outlook) -> Rule:
 
 def _milestones(outlook: Outlook) -> list[tuple[int, str, int]]:
     """A colour and a name for the first and the last year of the data, and for the last of the forecast."""
-    data, last = outlook.future.data, int(outlook.future.rates["year"][-1])
+    data, last = outlook.future.data, int(outlook.future.years[-1])
     chosen = {int(data.years[0]): (2, "fitted"), int(data.years[-1]): (0, "fitted"), last: (1, "forecast")}
     return [(colour, f"{label(year, data.period)}, {kind}", year) for year, (colour, kind) in chosen.items()]
 

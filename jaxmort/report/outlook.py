@@ -4,20 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxmort.checking.misfit import misfits, not_converged
+from jaxmort.checking.misfit import main_residuals, misfits, not_converged
+from jaxmort.errors import InputError
 from jaxmort.forecasting.assumptions import KEYWORDS
+from jaxmort.forecasting.digests import Digest, digest, fitted_digest
 from jaxmort.forecasting.expectancy import LifeExpectancy
-from jaxmort.forecasting.fitted import fitted_rates
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.result import Forecast
-from jaxmort.forecasting.summaries import QUANTILES, summarise
+from jaxmort.forecasting.summaries import QUANTILES
 
-DRAWN = 250
-"""The draws behind fitted rates and survival curves. More would not show in a picture."""
 _OPTIONS = ("horizon", "seed", "draws", "uncertainty", "jump_off", "source", *KEYWORDS)
 
 
@@ -30,19 +28,24 @@ class Outlook:
     levels: tuple[float, ...] = QUANTILES
 
     @cached_property
-    def fitted(self) -> xr.DataArray:
-        """Draws of the rates in the years of the data."""
-        return thinned(self.future.fitted) if self.fit is None else fitted_rates(self.fit, DRAWN)
+    def past(self) -> Digest:
+        """The rates in the years of the data."""
+        return digest(self.future.fitted, self.levels) if self.fit is None else fitted_digest(self.fit, self.levels)
 
     @cached_property
-    def rates(self) -> pd.DataFrame:
-        """The table of `forecast.csv`."""
-        return self.future.summary(self.levels)
+    def ahead(self) -> Digest:
+        """The forecast's. Its table is that of `forecast.csv`."""
+        return self.future._digest(self.levels)
 
     @cached_property
     def surface(self) -> pd.DataFrame:
-        """The same table with the fitted years before it."""
-        return pd.concat([summarise(self.fitted, ("year", "age"), self.levels), self.rates], ignore_index=True)
+        """Both tables."""
+        return pd.concat([self.past.table, self.ahead.table], ignore_index=True)
+
+    @cached_property
+    def residuals(self) -> xr.Dataset | InputError:
+        """Those of the member with most weight, or why there are none."""
+        return main_residuals(self.fit)
 
     @cached_property
     def expectancy(self) -> LifeExpectancy:
@@ -55,7 +58,7 @@ class Outlook:
 
     @cached_property
     def misfits(self) -> list[str]:
-        return misfits(self.fit, self.future.jump_off)
+        return misfits(self.fit, self.future.jump_off, self.past, self.residuals)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -64,8 +67,8 @@ class Outlook:
         options = {name: getattr(future, name) for name in ("seed", "uncertainty", "jump_off")}
         options |= {} if future.source is None else {"source": future.source}
         return {
-            "horizon": future.rates.sizes["year"] * future.data.period,
-            "forecast": options | {"draws": future.rates.sizes["draw"]} | future.assumptions,
+            "horizon": len(future.years) * future.data.period,
+            "forecast": options | {"draws": future._count} | future.assumptions,
         }
 
     @property
@@ -84,9 +87,3 @@ def saved_options(fit: Any, horizon: int | None = None) -> dict[str, Any]:
     """The keywords of `forecast` with which a fit's results were made."""
     saved = fit.run.get("forecast", {}) | {"horizon": fit.run.get("horizon") if horizon is None else horizon}
     return {name: saved[name] for name in _OPTIONS if saved.get(name) is not None}
-
-
-def thinned(draws: xr.DataArray) -> xr.DataArray:
-    """At most `DRAWN` draws, evenly spaced."""
-    total = draws.sizes["draw"]
-    return draws if total <= DRAWN else draws.isel(draw=np.arange(DRAWN) * total // DRAWN)

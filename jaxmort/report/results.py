@@ -64,18 +64,23 @@ def write_results(
     if future.data.fingerprint() != fit.data.fingerprint():
         raise InputError("The forecast was made from other data than the fit. Make one with jaxmort.forecast(fit).")
     check_destination(folder, FILES, overwrite=overwrite)
+    outlook = Outlook(future, copy.copy(fit), (*QUANTILES, *as_levels(quantiles)))
+    write_outlook(outlook, folder, overwrite, run or {})
+    return warn_of(outlook.misfits)
+
+
+def write_outlook(outlook: Outlook, folder: PathLike, overwrite: bool, run: Mapping[str, Any]) -> None:
+    """The files of `write_results`. The outlook's fit must be a copy."""
     # The draws of an unconverged fit can overflow. The page says what is wrong with it.
     with np.errstate(all="ignore"):
-        outlook = Outlook(future, copy.copy(fit), (*QUANTILES, *as_levels(quantiles)))
-        _add_to_run(outlook, {**(run or {}), "format": FORMAT})
+        _add_to_run(outlook, {**run, "format": FORMAT})
         with staged(folder, overwrite=overwrite, last="run.json") as staging:
             outlook.fit.save(staging / "fit.nc")
-            write_table(fit.summary(), staging / "summary.csv")
-            write_table(outlook.rates, staging / "forecast.csv")
+            write_table(outlook.fit.summary(), staging / "summary.csv")
+            write_table(outlook.ahead.table, staging / "forecast.csv")
             write_table(outlook.expectancies, staging / "life_expectancy.csv")
             write_json(outlook.fit.run, staging / "run.json")
             (staging / "report.html").write_text(fit_page(outlook), encoding="utf-8")
-    return warn_of(outlook.misfits)
 
 
 def _write_group(

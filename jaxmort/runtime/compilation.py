@@ -1,13 +1,16 @@
 """Compiled programs, and the clock that tells compiling from running."""
 
+import itertools
+import operator
 import time
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
@@ -29,6 +32,8 @@ vectoriser: ContextVar[Callable[[Callable[..., Any], tuple[Any, ...]], Any] | No
     "vectoriser", default=None
 )
 """If set, it takes each call of a program, to run it together with those of other fits."""
+_flat: dict[int, tuple[list[Any], Any]] = {}
+"""The leaves and the structure of each living module that has been an argument. Flattening one is slow."""
 _programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
 
 
@@ -70,6 +75,19 @@ class Program:
         with arithmetic():
             return executable(arrays)
 
+    def each(self, fixed: tuple[Any, ...], pieces: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        """The result for `(*fixed, *piece)`, piece by piece and on the host. In a chunk they are all one launch."""
+        if together := vectoriser.get():
+            found = together(_for_each, (self._function, fixed, stacked(pieces := list(pieces))))
+            return (jax.tree.map(operator.itemgetter(place), found) for place in range(len(pieces)))
+        call = self.given(*fixed)
+        return map(jax.device_get, one_ahead(call(*piece) for piece in pieces))
+
+    def memory(self, *arguments: Any) -> int:
+        """The bytes that a call takes on each device, by XLA's analysis; 0 if it gives none."""
+        found = self._prepare(arguments)[0].memory_analysis()
+        return sum(getattr(found, f"{part}_size_in_bytes", 0) for part in ("argument", "output", "temp"))
+
     def given(self, *fixed: Any) -> Callable[..., Any]:
         """For many calls with the same first arguments, whose trees are then taken apart only once."""
         prepared: dict[Hashable, tuple[Any, list[Any]]] = {}
@@ -103,6 +121,21 @@ class Program:
 
         program.__name__ = name
         return jax.jit(program)
+
+
+def stacked(trees: Sequence[Any]) -> Any:
+    """Trees of one signature as one, whose arrays have a new first axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves) if is_array(leaves[0]) else leaves[0], *trees)
+
+
+def _for_each(function: Callable[..., Any], fixed: tuple[Any, ...], pieces: tuple[Any, ...]) -> Any:
+    arrays, constants = eqx.partition(pieces, is_array)
+    return jax.lax.map(lambda piece: function(*fixed, *eqx.combine(piece, constants)), arrays)
+
+
+def one_ahead(launches: Iterator[Any]) -> Iterator[Any]:
+    """Each result once the next has been started, so that the device does not wait for the host."""
+    return (result for result, _ in itertools.pairwise(itertools.chain(launches, [None])))
 
 
 def forget_programs() -> None:
@@ -143,11 +176,21 @@ def in_float64() -> AbstractContextManager[None]:
 
 def signature(arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], list[Any]]:
     """What a compiled program depends on (structure, constants, shapes and hardware), and the arrays that it takes."""
-    leaves, structure = jax.tree.flatten(arguments)
+    flat = [_flattened(argument) for argument in arguments]
+    leaves, structure = [leaf for own, _ in flat for leaf in own], jax.tree_util.treedef_tuple([s for _, s in flat])
     wide, arrays = current_precision() == "float64", [leaf for leaf in leaves if is_array(leaf)]
     constants = tuple(None if is_array(leaf) else leaf for leaf in leaves)
     shapes = tuple((array.shape, _held_as(array.dtype, wide), getattr(array, "sharding", None)) for array in arrays)
     return (structure, constants, shapes, tuple(map(type, constants)), current_device(), wide), arrays
+
+
+def _flattened(tree: Any) -> tuple[list[Any], Any]:
+    if not isinstance(tree, eqx.Module):
+        return jax.tree.flatten(tree)
+    if (found := _flat.get(id(tree))) is None:
+        found = _flat[id(tree)] = jax.tree.flatten(tree)
+        weakref.finalize(tree, _flat.pop, id(tree), None)
+    return found
 
 
 def _held_as(dtype: Any, wide: bool) -> Any:

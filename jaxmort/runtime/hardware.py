@@ -68,6 +68,11 @@ def current_device() -> Any:
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
+def device_memory() -> float | None:
+    """The bytes that this process may use on each device, if the device says. A CPU does not."""
+    return (current_device().memory_stats() or {}).get("bytes_limit")
+
+
 def jax_setting(name: str) -> Any:
     """The value of `jax.config.jax_NAME` in this thread. JAX's annotations leave these out."""
     return getattr(jax.config, f"jax_{name}")

@@ -1,14 +1,15 @@
 """Sampling until the chains have converged: longer first, then with the next attempt, then with the next sampler."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmort.samplers.chains import Trace, join
+from jaxmort.samplers.chains import SHORT_BLOCK, Trace, join
 from jaxmort.samplers.diagnostics import MAX_DIVERGENT, MIN_ESS, Diagnostics, Verdict, diagnose, judge
-from jaxmort.samplers.sampler import Attempt, Job, Sampler
+from jaxmort.samplers.sampler import Attempt, Job, Sampler, pace
 
 MOST_DRAWS = 4000
 """Draws kept from each chain. Longer runs are thinned."""
@@ -41,16 +42,16 @@ class Outcome(NamedTuple):
 def sample(job: Job, samplers: Sequence[Sampler], draws: int | None, fixed: Mapping[str, np.ndarray]) -> Outcome:
     """The first outcome that has converged, or else the best. With `draws`, it is a run of that length."""
     best: Outcome | None = None
-    notes: list[str] = []
+    notes, even = list[str](), pace.get().even
     for sampler in samplers:
-        attempts = sampler.attempts(job)
+        attempts = (sampler.even if even and sampler.even else sampler.attempts)(job)
         while True:
             with job.stopwatch.phase("warmup"):
                 attempt = next(attempts, None)
             if attempt is None:
                 break
             outcome = _run(job, attempt, draws, fixed)
-            for _ in range(0 if attempt.tentative else REFINEMENTS):
+            for _ in range(0 if attempt.tentative or even else REFINEMENTS):
                 if not (outcome.verdict.converged and outcome.diverged and (kernel := attempt.kernel.refined())):
                     break
                 notes.append(f"A run of {sampler.name} had divergent transitions, and was repeated with shorter steps.")
@@ -59,7 +60,7 @@ def sample(job: Job, samplers: Sequence[Sampler], draws: int | None, fixed: Mapp
             outcome.record.update(sampler=sampler.name, notes=[*dict.fromkeys(notes), *outcome.record.get("notes", ())])
             if attempt.tentative and not outcome.converged:
                 continue
-            if outcome.converged or draws is not None:
+            if outcome.converged or draws is not None or even:
                 return outcome
             if best is None or outcome.verdict.max_rhat <= best.verdict.max_rhat:
                 best = outcome
@@ -73,20 +74,26 @@ def sample(job: Job, samplers: Sequence[Sampler], draws: int | None, fixed: Mapp
 def _run(job: Job, attempt: Attempt, draws: int | None, fixed: Mapping[str, np.ndarray]) -> Outcome:
     """Double the length of the chains until they converge, or clearly cannot within the limit."""
     traces: list[Trace] = []
-    done, thin, gradients = 0, 1, 0
+    done, thin, gradients, superchains = 0, 1, 0, job.chains.superchains
+    first, limit = min(attempt.first, pace.get().first), attempt.limit
+    if superchains:
+        first, limit = SHORT_BLOCK * math.ceil(4 * first / len(job.chains.generators) / SHORT_BLOCK), limit // 4
     while True:
         with job.stopwatch.phase("sample"):
-            length = done or draws or min(attempt.first, attempt.limit)
+            length = done or draws or min(first, limit)
             more = job.chains.run(attempt.kernel, length, "Sampling", thin=thin, positions=False)
             trace = join([*traces, more])
         job.check(more)
         done, gradients = done + length, gradients + thin * int(more.info.n_steps.sum())
         with job.stopwatch.phase("diagnose"):
-            diagnostics = {name: diagnose(values, fixed.get(name, False)) for name, values in trace.parameters.items()}
+            diagnostics = {
+                name: diagnose(values, fixed.get(name, False), superchains) for name, values in trace.parameters.items()
+            }
         verdict = judge(diagnostics)
-        hopeless = done >= MOST_DRAWS and 4 * verdict.min_ess_bulk * attempt.limit / done < MIN_ESS
-        if verdict.converged or draws is not None or 2 * done > attempt.limit or hopeless:
+        hopeless = done >= MOST_DRAWS and 4 * verdict.min_ess_bulk * limit / done < MIN_ESS
+        if verdict.converged or draws is not None or 2 * done > limit or hopeless or pace.get().even:
             record = {"iterations": done, "thin": thin, "gradients": gradients}
+            record |= {"superchains": superchains} if superchains else {}
             return Outcome(trace, diagnostics, record | (attempt.review(trace) if attempt.review else {}))
         if 2 * done // thin > MOST_DRAWS or sum(values.size for values in trace.parameters.values()) > MOST_VALUES:
             trace, thin = jax.tree.map(np.ascontiguousarray, trace.select(slice(1, None, 2))), 2 * thin

@@ -3,7 +3,8 @@
 They run in NumPy on all parameters at once: a compiled version would be compiled anew for every length of run.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxmort.runtime.threads import in_threads
 MAX_RHAT = 1.01
 MIN_ESS = 400
 MIN_DRAWS = 4
+FIRST_LAGS = 70
 MAX_DIVERGENT = 0.001
 """The share of divergent transitions that a converged fit may have: 4 of 4,000 draws."""
 
@@ -47,10 +49,13 @@ def judge(diagnostics: dict[str, Diagnostics]) -> Verdict:
     return Verdict(float(np.nanmin(bulk)), float(np.nanmin(tail)), float(np.nanmax(rhat)))
 
 
-def diagnose(draws: Float[np.ndarray, "chain draw *shape"], fixed: np.ndarray | bool | None = False) -> Diagnostics:
+def diagnose(
+    draws: Float[np.ndarray, "chain draw *shape"], fixed: np.ndarray | bool | None = False, superchains: int = 0
+) -> Diagnostics:
     """The diagnostics of one array of draws. A value that never moved or is not finite fails, unless it is `fixed`.
 
-    With None, the fixed values are those that are the same in all draws, but for rounding.
+    With None, the fixed values are those that are the same in all draws, but for rounding. If the chains lie in so many
+    `superchains`, each of which started from one point, R-hat is the nested one (Margossian et al. 2024).
     """
     if fixed is None:
         fixed = np.ptp(draws, axis=(0, 1)) <= 1e-12 * np.abs(draws).max(axis=(0, 1))
@@ -64,22 +69,31 @@ def diagnose(draws: Float[np.ndarray, "chain draw *shape"], fixed: np.ndarray | 
             values = np.ascontiguousarray(np.moveaxis(flat[..., start : start + 16], -1, 0))
             moving = np.flatnonzero(np.isfinite(values).all(axis=(1, 2)) & (np.ptp(values, axis=(1, 2)) > 0))
             if len(moving):
-                results[:, start + moving] = _diagnose(values[moving])
+                results[:, start + moving] = _diagnose(values[moving], superchains)
 
     list((in_threads if flat.shape[2] > 512 else map)(fill, range(0, flat.shape[2], 256)))
     return Diagnostics(*(np.where(fixed, np.nan, result.reshape(shape)) for result in results))
 
 
-def _diagnose(values: Float[np.ndarray, "parameter chain draw"]) -> Diagnostics:
+def _diagnose(values: Float[np.ndarray, "parameter chain draw"], superchains: int) -> Diagnostics:
     half = values.shape[2] // 2
-    split = np.concatenate([values[..., :half], values[..., -half:]], axis=1)
+    # The two halves of a chain lie side by side.
+    split = (np.delete(values, half, axis=2) if values.shape[2] % 2 else values).reshape(len(values), -1, half)
     ordered = np.sort(values.reshape(len(values), -1))
     low, median, high = (each[:, None, None] for each in quantiles_of_sorted(ordered, (0.05, 0.5, 0.95)))
-    scores = _normal_scores(split)
+    scores, folded = _normal_scores(centred := split - median), _normal_scores(np.abs(centred))
     with np.errstate(divide="ignore", invalid="ignore"):
-        rhat = np.fmax(_rhat(scores), _rhat(_normal_scores(np.abs(split - median))))
+        rhat = np.fmax(*(_nested_rhat(each, superchains) if superchains else _rhat(each) for each in (scores, folded)))
         tail = np.minimum(*(_ess((split <= cut).astype(np.float32)) for cut in (low, high)))
         return Diagnostics(_ess(scores), tail, np.where(np.isnan(rhat), np.inf, rhat))
+
+
+def sorted_columns(draws: Float[np.ndarray, "draw value"]) -> Iterator[tuple[slice, Float[np.ndarray, "value draw"]]]:
+    """Each value's draws in order, for so few values at a time that they stay in the processor's cache."""
+    for start in range(0, draws.shape[1], 64):
+        rows = np.array(draws[:, start : start + 64].T, order="C")
+        rows.sort()
+        yield slice(start, start + 64), rows
 
 
 def quantiles_of_sorted(rows: Float[np.ndarray, "row draw"], levels: Iterable[float]) -> list[np.ndarray]:
@@ -94,17 +108,31 @@ def quantiles_of_sorted(rows: Float[np.ndarray, "row draw"], levels: Iterable[fl
 
 def _normal_scores(split: Split) -> Split:
     """Normal quantiles of the ranks. Rejected moves make ties, which share their mean rank."""
-    flat = split.reshape(len(split), -1)
-    size = flat.shape[1]
-    order = np.argsort(flat, axis=1) + size * np.arange(len(flat))[:, None]
-    first = np.ones(flat.shape, bool)
-    first[:, 1:] = np.diff(flat.ravel()[order], axis=1) != 0
+    size = split[0].size
+    # Sorting is several times as fast as `argsort`, so each value carries its place in its last bits.
+    places = (1 << size.bit_length()) - 1
+    packed = (split.reshape(len(split), -1).astype(float) + 1e-300).view(np.int64) & ~places | np.arange(size)
+    packed.view(float).sort()
+    order, values = (packed & places) + size * np.arange(len(split))[:, None], packed | places
+    first = np.ones(packed.shape, bool)
+    first[:, 1:] = values[:, 1:] != values[:, :-1]
     starts = np.flatnonzero(first)
-    lengths = np.diff(starts, append=flat.size)
-    table = special.ndtri((np.arange(2 * size) / 2 + 1 - 3 / 8) / (size + 1 / 4)).astype(np.float32)
-    scores = np.empty(flat.size, np.float32)
-    scores[order.ravel()] = np.repeat(table[2 * (starts % size) + lengths - 1], lengths)
+    lengths, scores = np.diff(starts, append=first.size), np.empty(first.size, np.float32)
+    twice = 2 * np.broadcast_to(np.arange(size), first.shape)[first] + lengths - 1
+    scores[order.ravel()] = np.repeat(_quantiles_of_half_ranks(size)[twice], lengths)
     return scores.reshape(split.shape)
+
+
+@lru_cache(4)
+def _quantiles_of_half_ranks(size: int) -> Float[np.ndarray, " rank"]:
+    return special.ndtri((np.arange(2 * size) / 2 + 1 - 3 / 8) / (size + 1 / 4)).astype(np.float32)
+
+
+def _nested_rhat(split: Split, superchains: int) -> Float[np.ndarray, " parameter"]:
+    chains = split.astype(float).reshape(len(split), superchains, -1, 2 * split.shape[2])
+    means = chains.mean(axis=3)
+    within = means.var(axis=2, ddof=1) + chains.var(axis=3, ddof=1).mean(axis=2)
+    return np.sqrt(1 + means.mean(axis=2).var(axis=1, ddof=1) / within.mean(axis=1))
 
 
 def _rhat(split: Split) -> Float[np.ndarray, " parameter"]:
@@ -113,23 +141,27 @@ def _rhat(split: Split) -> Float[np.ndarray, " parameter"]:
     return np.sqrt((length - 1) / length + ratio.astype(float))
 
 
-def _ess(split: Split) -> Float[np.ndarray, " parameter"]:
-    """From the autocorrelations, summed in pairs while the pairs stay positive and fall (Geyer 1992)."""
+def _ess(split: Split, lags: int = FIRST_LAGS) -> Float[np.ndarray, " parameter"]:
+    """From the autocorrelations, summed in pairs while the pairs stay positive and fall (Geyer 1992).
+
+    The sum seldom reaches past the first `lags`, which take half the time of all.
+    """
     count, chains, length = split.shape
-    means = split.mean(axis=2, keepdims=True)
-    padded = fft.next_fast_len(2 * length, real=True)
+    means, lags = split.mean(axis=2, keepdims=True), min(lags, length)
+    padded = fft.next_fast_len(length + lags, real=True)
     spectrum = fft.rfft(split - means, padded)
-    covariance = (
-        fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :length].astype(float) / length
-    )
+    covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :lags].astype(float) / length
     within = covariance[:, :1] * length / (length - 1)
     correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(axis=1, ddof=1))
     correlation[:, 0] = 1
 
-    pairs = correlation[:, : max((length - 1) // 2, 1) * 2].reshape(count, -1, 2).sum(axis=2)
+    pairs = correlation[:, : max((lags - 1) // 2, 1) * 2].reshape(count, -1, 2).sum(axis=2)
     pairs[:, -1] = 0
     kept = np.logical_and.accumulate(pairs > 0, axis=1)
     last_even = np.maximum(correlation[np.arange(count), 2 * kept.sum(axis=1)], 0)
     time = 2 * np.sum(np.minimum.accumulate(pairs, axis=1), axis=1, where=kept) - 1 + last_even
     total = chains * length
-    return np.nan_to_num(total / np.maximum(time, 1 / np.log10(total)))
+    found = np.nan_to_num(total / np.maximum(time, 1 / np.log10(total)))
+    if lags < length and kept[:, -2].any():
+        found[kept[:, -2]] = _ess(split[kept[:, -2]], length)
+    return found

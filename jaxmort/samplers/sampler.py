@@ -1,7 +1,10 @@
 """What a sampler is: a way to warm chains up, and the kernels with which they then run."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from jaxmort.geometry.dense import dense_target
@@ -16,6 +19,29 @@ DISPERSION = 1.5
 """Chains start this many times as far from the mode as draws from the Laplace approximation."""
 
 
+class Pace(NamedTuple):
+    """For fits made in bulk. They are judged after at most `first` draws a chain.
+
+    `even` ones go no further, and follow their sampler's even schedule, so that none in a chunk waits for another.
+    """
+
+    first: int = FIRST_DRAWS
+    even: bool = False
+
+
+pace = ContextVar("pace", default=Pace())  # noqa: B039
+
+
+@contextmanager
+def paced(**changes: Any) -> Iterator[None]:
+    """Change the `pace` of the fits in a block."""
+    token = pace.set(pace.get()._replace(**changes))
+    try:
+        yield
+    finally:
+        pace.reset(token)
+
+
 @dataclass
 class Job:
     """One posterior, of a population or of a group, and the chains that explore it."""
@@ -25,17 +51,13 @@ class Job:
     chains: Chains
     stopwatch: Stopwatch
     structure: Structure = dense_target
-    _target: Target | None = None
 
-    # On Python 3.11 a `cached_property` holds one lock for all instances, and fits in lockstep would wait for ever.
-    @property
+    @cached_property
     def target(self) -> Target:
         """The posterior in whitened coordinates, found once for all samplers that want it."""
-        if self._target is None:
-            self.chains.progress("Finding the mode", 0, 1)
-            with self.stopwatch.phase("prepare"), in_float64():
-                self._target = self.structure(self.density, self.data)
-        return self._target
+        self.chains.progress("Finding the mode", 0, 1)
+        with self.stopwatch.phase("prepare"), in_float64():
+            return self.structure(self.density, self.data)
 
     def check(self, trace: Trace) -> None:
         """Stop if the model says that these draws show it to have no posterior."""
@@ -43,7 +65,7 @@ class Job:
 
     def disperse(self) -> None:
         """Give each chain its own start in the target."""
-        white, alone = (self.chains.normal(len(centre)) for centre in (self.target.centre, self.target.alone_centre))
+        white, alone = (self.chains.starts(len(centre)) for centre in (self.target.centre, self.target.alone_centre))
         self.chains.positions = Position(DISPERSION * white, alone)
 
 
@@ -67,7 +89,8 @@ class Sampler:
 
     `objection` says why the sampler cannot serve a model, or is None if it can. `auto` tries the samplers that have a
     `rank` and no objection, lowest first, and stops after one that is `final`. A `general` one knows nothing of a
-    model but its target, so it also serves groups. `brief` stands in for `attempts` where rough draws will do.
+    model but its target, so it also serves groups. `brief` stands in for `attempts` where rough draws will do,
+    and `even` where many fits should take the same steps.
     """
 
     name: str
@@ -78,3 +101,4 @@ class Sampler:
     final: bool = False
     general: bool = False
     brief: Callable[[Job], Iterator[Attempt]] | None = None
+    even: Callable[[Job], Iterator[Attempt]] | None = None

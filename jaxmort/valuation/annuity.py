@@ -167,7 +167,7 @@ def _cohort_force(
 
 
 def _histories(future: Forecast, columns: int) -> Iterator[xr.DataArray]:
-    for positions, values in histories(future, columns, float, overdispersed=True):
+    for positions, values in histories(future, columns):
         yield xr.DataArray(values[: len(positions)], {"draw": positions}, ("draw", "age", "year"))
 
 

@@ -56,9 +56,7 @@ class Basis:
         if (ages + times).max() >= self.groups.reach or self.groups.unseen:
             self.groups.warn_if_short()
         if self.future is not None:
-            surfaces = histories(
-                self.future, stop, float, overdispersed=True, fitted=first < len(self.future.data.years)
-            )
+            surfaces = histories(self.future, stop, fitted=first < len(self.future.data.years))
         elif stop > self.rates.sizes["year"]:
             raise InputError(
                 f"The members need rates up to {self.year + len(times) - 1}, but they end in "

@@ -21,7 +21,7 @@ def test_the_sampler_lowers_for_accelerators(small, platform, precision):
     chains = Chains(4, np.random.SeedSequence(0), silent)
     job = Job(jm.preset("lee-carter", small).density(small), small, chains, Stopwatch())
     job.disperse()
-    arguments = SplitHMC(job.target, 2, QUARTER_TURN), None, np.zeros((4, 2), np.uint32), chains.positions
+    arguments = SplitHMC(job.target, 2, QUARTER_TURN), None, 100, np.zeros((4, 2), np.uint32), chains.positions
     arrays, constants = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
 

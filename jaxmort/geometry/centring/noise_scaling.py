@@ -4,8 +4,6 @@ Left out, this makes a shallow funnel between the dispersion and all coefficient
 standard deviations below the dispersion's posterior mean, as a variance divided by n is too low.
 """
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -35,9 +33,9 @@ class NoiseScaling(eqx.Module):
         return np.log1p(grown - self.shares), self.rate * share, self.rate**2 * share * (1 - share)
 
 
-def fit_noise_scaling(index: int, information: Vector, information_after: Callable[[float], Vector]) -> NoiseScaling:
-    """The rate and the shares that match the information on either side of a point."""
-    up, down = (np.nan_to_num(information / information_after(move) - 1) for move in (DIFFERENCE, -DIFFERENCE))
+def fit_noise_scaling(index: int, information: Vector, *sides: Vector) -> NoiseScaling:
+    """The rate and the shares that match the information at a point, and `DIFFERENCE` above and below it."""
+    up, down = (np.nan_to_num(information / side - 1) for side in sides)
     sign = 1.0 if up.sum() >= 0 else -1.0
     rise, fall = (up, down) if sign > 0 else (down, up)
     growth = max(rise.sum() / max(-fall.sum(), 1e-12) - 1, rise.max(initial=0), 1e-6)

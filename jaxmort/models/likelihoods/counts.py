@@ -268,12 +268,17 @@ def _dispersion_penalty(deaths: Array | np.ndarray, phi: Array | np.ndarray, xp:
 
     Stirling's series is taken out of both log gamma functions by hand: they would cancel to nothing at large phi.
     """
-    log, where = xp.log, xp.where
-    log_gamma = special.gammaln if xp is np else gammaln
 
-    def remainder(z: Array | np.ndarray) -> Array:
-        small, inverse = where(z < 20, z, 1.0), 1 / z
-        series = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680)))
-        return where(z < 20, log_gamma(small) - (small - 0.5) * log(small) + small - LOG_TWO_PI / 2, series)
+    def exact(z: Any) -> Any:
+        return (special.gammaln if xp is np else gammaln)(z) - (z - 0.5) * xp.log(z) + z - LOG_TWO_PI / 2
+
+    def remainder(z: Any) -> Any:
+        inverse = 1 / z
+        square = inverse * inverse
+        series = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
+        if xp is np:
+            series[z < 20] = exact(z[z < 20])
+            return series
+        return xp.where(z < 20, exact(xp.where(z < 20, z, 1.0)), series)
 
     return remainder(deaths + phi) - remainder(phi) - 0.5 * xp.log1p(deaths / phi)

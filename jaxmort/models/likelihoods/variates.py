@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmort.runtime.random_bits import random_words
+
 SPARES = 3
 
 
@@ -22,7 +24,7 @@ def unit_gamma(key: PRNGKeyArray, concentration: Float[Array, ""], shape: tuple[
     d = jnp.where(concentration < 1, concentration + 1, concentration) - 1 / 3
 
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        words = jax.random.bits(jax.random.wrap_key_data(state[0], impl=kind), (2 * size + len(state[0]),), jnp.uint32)
+        words = random_words(jax.random.wrap_key_data(state[0], impl=kind), 2 * size + len(state[0]))
         uniforms = ((words >> 9).astype(jnp.float32) + 0.5) / 2**23
         step = jax.lax.erf_inv(2 * uniforms[:size] - 1) * jnp.sqrt(2 / (9 * d))
         growth = jnp.log1p(step)

@@ -38,6 +38,7 @@ class Autoregression(GaussianPrior):
     coefficient_fields: ClassVar[tuple[str, ...]] = ("intercept", "slope")
     updated_alone: ClassVar[tuple[str, ...]] = ("rho",)
     causal: ClassVar[bool] = True
+    markov: ClassVar[bool] = True
 
     def regressor(self, name: str, points: Points, space: Space) -> Points:
         return points if name == "slope" else jnp.ones_like(points)

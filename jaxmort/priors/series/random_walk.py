@@ -29,6 +29,7 @@ class RandomWalk(GaussianPrior):
 
     coefficient_fields: ClassVar[tuple[str, ...]] = ("drift",)
     causal: ClassVar[bool] = True
+    markov: ClassVar[bool] = True
 
     @property
     def differences(self) -> int:

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmort.geometry.target import Point, Position, Target
 from jaxmort.runtime.compilation import as_key
+from jaxmort.runtime.random_bits import random_words
 from jaxmort.samplers.chains import Info, Kernel, Trace
 from jaxmort.samplers.kernels import independence
 
@@ -131,7 +132,7 @@ class SplitHMC(Kernel):
         """The noise, and a key for each iteration, from one call: each further one would be compiled separately."""
         size, dtype = len(position.white), position.white.dtype
         shape = (independence.CANDIDATES + 1, len(position.alone))
-        bits = jax.random.bits(key, (length * (size + 4 + shape[0] * shape[1]),), jnp.uint32).reshape(length, -1)
+        bits = random_words(key, length * (size + 4 + shape[0] * shape[1])).reshape(length, -1)
         kept = min(32, jnp.finfo(dtype).nmant)
         uniform = ((bits[:, 2:] >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
         momentum, angle, test, alone = jnp.split(uniform, [size, size + 1, size + 2], axis=1)

@@ -23,10 +23,15 @@ def suitable(model: Model) -> list[Sampler]:
 
 def choose(name: str | Sampler, model: Model) -> list[Sampler]:
     """The samplers to try, in order."""
-    able = [sampler for sampler in suitable(model) if sampler.general or not model.shared]
+    serving = [sampler for sampler in catalogue() if sampler.general or not model.shared]
     if name == "auto":
-        ranked = sorted((s for s in able if s.rank is not None), key=lambda sampler: sampler.rank or 0)
-        return ranked[: next((place + 1 for place, sampler in enumerate(ranked) if sampler.final), None)]
+        chosen = []
+        for sampler in sorted((s for s in serving if s.rank is not None), key=lambda sampler: sampler.rank or 0):
+            if sampler.objection(model) is None:
+                chosen.append(sampler)
+                if sampler.final:
+                    break
+        return chosen
     named = [name] if isinstance(name, Sampler) else [sampler for sampler in catalogue() if sampler.name == name]
     if not named:
         raise unknown("sampler", name, ["auto", *sorted({sampler.name for sampler in catalogue()})])
@@ -35,7 +40,7 @@ def choose(name: str | Sampler, model: Model) -> list[Sampler]:
             return [sampler]
     reasons = "; or ".join(str(sampler.objection(model)).rstrip(".") for sampler in named)
     reasons = "it cannot fit several populations together" if model.shared else reasons
+    able = ["auto", *(sampler.name for sampler in serving if sampler.objection(model) is None)]
     raise InputError(
-        f"The sampler {named[0].name!r} cannot fit {model.name}: {reasons}. "
-        f"Choose from: {', '.join(['auto', *(sampler.name for sampler in able)])}."
+        f"The sampler {named[0].name!r} cannot fit {model.name}: {reasons}. Choose from: {', '.join(able)}."
     )

@@ -50,7 +50,7 @@ def attempts(job: Job) -> Iterator[Attempt]:
     if steps > STEPS[0] or np.abs(target.skew.skew).max(initial=0) > SKEWED:
         target, steps = run_pilot(target, chains, steps // 2, QUARTER_TURN, 2 * BLOCK, wanted=0.85)
     else:
-        trace = chains.run(SplitHMC(target, steps, QUARTER_TURN, SPACING), 2 * BLOCK, "Warming up")
+        trace = chains.run(SplitHMC(target, steps, QUARTER_TURN, SPACING), 2 * BLOCK, "Warming up", parameters=False)
         if trace.info.acceptance_rate.mean() >= UNKICKED:
             # This longer pilot places the hyperparameters better, but has too few kicks to place the coefficients.
             trace.positions.white[..., target.n_joint :] = 0
@@ -61,7 +61,7 @@ def attempts(job: Job) -> Iterator[Attempt]:
     # Here the curvature at the mode has proved a poor guide, so the draws themselves reshape the coordinates.
     for _ in range(RESHAPINGS):
         target, steps = run_pilot(target, chains, 8, LONG_TURN, BLOCK, wanted=0.8)
-        trace = chains.run(SplitHMC(target, steps, LONG_TURN), 5 * BLOCK, "Warming up")
+        trace = chains.run(SplitHMC(target, steps, LONG_TURN), 5 * BLOCK, "Warming up", parameters=False)
         if trace.info.acceptance_rate.mean() < STUCK:
             return
         target, chains.positions, change = target.reshaped(trace.positions, chains.positions)
@@ -73,10 +73,7 @@ def attempts(job: Job) -> Iterator[Attempt]:
 
 def latent_attempts(job: Job) -> Iterator[Attempt]:
     """The approximation is close, so draws from it need only one pilot, and the general schedule is the fallback."""
-    white, n = job.chains.normal(len(job.target.centre)), job.target.n_joint
-    # The coefficients of a group suit the scales only near the mode. Its chains spread the scales in the pilot.
-    white[:, :n] = white[:, :n].clip(-FARTHEST, FARTHEST) * (0.25 if job.density.model.pooled else 1)
-    job.chains.positions = Position(white, job.chains.normal(0))
+    _start_near_the_mode(job)
     target, steps = run_pilot(job.target, job.chains, 3, LATENT_TURN, BLOCK, wanted=0.8, hardest=HARDEST)
     first = FIRST_DRAWS // 2 if job.density.size > MANY else FIRST_DRAWS
     yield Attempt(SplitHMC(target, steps, LATENT_TURN, hardest=HARDEST), limit=4_000, first=first)
@@ -88,14 +85,36 @@ def latent_attempts(job: Job) -> Iterator[Attempt]:
         yield from islice(attempts(job), 1, None)
 
 
+def even_attempts(job: Job) -> Iterator[Attempt]:
+    """A step more than most posteriors need, so that few are left for a second chunk."""
+    job.disperse()
+    target, _ = run_pilot(job.target, job.chains, 4, ANY_TURN, BLOCK, wanted=0)
+    for _ in range(2):
+        target, _ = run_pilot(target, job.chains, 3, QUARTER_TURN, BLOCK, wanted=0)
+    yield Attempt(SplitHMC(target, 3, QUARTER_TURN), limit=FIRST_DRAWS)
+
+
+def even_latent_attempts(job: Job) -> Iterator[Attempt]:
+    _start_near_the_mode(job)
+    target, _ = run_pilot(job.target, job.chains, 4, LATENT_TURN, BLOCK, wanted=0, hardest=HARDEST)
+    yield Attempt(SplitHMC(target, 4, LATENT_TURN, hardest=HARDEST), limit=FIRST_DRAWS)
+
+
+def _start_near_the_mode(job: Job) -> None:
+    white, n = job.chains.starts(len(job.target.centre)), job.target.n_joint
+    # The coefficients of a group suit the scales only near the mode. Its chains spread the scales in the pilot.
+    white[:, :n] = white[:, :n].clip(-FARTHEST, FARTHEST) * (0.25 if job.density.model.pooled else 1)
+    job.chains.positions = Position(white, job.chains.starts(0))
+
+
 def generative_attempts(job: Job) -> Iterator[Attempt]:
     """Two pilots and a run, then one reshaping. Runs have a budget, so a prior that cannot be sampled says so soon."""
     chains = job.chains
-    chains.positions = Position(chains.normal(len(job.target.centre)), chains.normal(0))
+    chains.positions = Position(chains.starts(len(job.target.centre)), chains.starts(0))
     target, steps = run_pilot(job.target, chains, 3, LATENT_TURN, BLOCK, wanted=0.6)
     target, steps = run_pilot(target, chains, steps, LATENT_TURN, 2 * BLOCK, wanted=0.8)
     yield Attempt(SplitHMC(target, steps, LATENT_TURN), limit=min(MOST_GRADIENTS // steps, 4_000))
-    trace = chains.run(SplitHMC(target, 2 * steps, LONG_TURN), 5 * BLOCK, "Warming up")
+    trace = chains.run(SplitHMC(target, 2 * steps, LONG_TURN), 5 * BLOCK, "Warming up", parameters=False)
     if trace.info.acceptance_rate.mean() >= STUCK:
         target, chains.positions, _ = target.reshaped(trace.positions, chains.positions)
         target, steps = run_pilot(target, chains, min(2 * steps, STEPS[-1]), LONG_TURN, 2 * BLOCK, wanted=0.85)
@@ -115,7 +134,7 @@ def run_pilot(
     """Add steps until the chains accept the `wanted` share of moves, then adapt the target to their draws."""
     for count in (count for count in STEPS if count >= steps):
         kernel = SplitHMC(target, count, angles, hardest=hardest)
-        trace = chains.run(kernel, BLOCK, "Warming up").select(slice(BLOCK // 5, None))
+        trace = chains.run(kernel, BLOCK, "Warming up", parameters=False).select(slice(BLOCK // 5, None))
         accepted = trace.info.acceptance_rate.mean(axis=1)
         if accepted.mean() >= wanted and accepted.min() >= wanted / 2:
             break
@@ -124,7 +143,7 @@ def run_pilot(
             others = np.where(frozen, accepted.argmax(), np.arange(len(frozen)))
             chains.positions = Position(*(values[others] for values in chains.positions))
     if length > BLOCK:
-        trace = chains.run(kernel, length, "Warming up")
+        trace = chains.run(kernel, length, "Warming up", parameters=False)
     target, chains.positions = target.adapted(_denoised(trace, target.n_joint), chains.positions)
     return target, count
 
@@ -154,7 +173,14 @@ SAMPLERS = (
         final=True,
         general=True,
     ),
-    Sampler("split-hmc", "Split Hamiltonian Monte Carlo in whitened coordinates", attempts, rank=10, general=True),
+    Sampler(
+        "split-hmc",
+        "Split Hamiltonian Monte Carlo in whitened coordinates",
+        attempts,
+        rank=10,
+        general=True,
+        even=even_attempts,
+    ),
     Sampler(
         "trend-hmc",
         "Split Hamiltonian Monte Carlo with the short warm-up that a latent Gaussian model needs",
@@ -163,5 +189,6 @@ SAMPLERS = (
         rank=5,
         final=True,
         general=True,
+        even=even_latent_attempts,
     ),
 )

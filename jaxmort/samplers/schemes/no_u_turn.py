@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from jaxmort.samplers.chains import BLOCK
+from jaxmort.samplers.chains import BLOCK, Trace
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 
 ACCEPTANCE = 0.88
@@ -21,8 +21,7 @@ def attempts(job: Job) -> Iterator[Attempt]:
     step_size, variances = 0.5 * len(target.centre) ** -0.25, np.ones(len(target.centre))
     for blocks in WINDOWS:
         trace = chains.run(NUTS(target, np.array(step_size), variances), blocks * BLOCK, "Warming up NUTS")
-        accepted = np.asarray(trace.info.acceptance_rate).mean(axis=1)
-        step_size *= _correction(min(accepted.mean(), 1.2 * accepted.min()))
+        step_size *= correction(trace)
         if blocks > 1:
             target, chains.positions = target.adapted(trace.positions, chains.positions)
             # `adapted` has given the hyperparameters their spread already.
@@ -33,8 +32,10 @@ def attempts(job: Job) -> Iterator[Attempt]:
     yield Attempt(NUTS(target, np.array(step_size), variances), limit=8_000)
 
 
-def _correction(accepted: float) -> float:
-    """In many dimensions the acceptance rate is 2 Phi(-c step^2) for some c."""
+def correction(trace: Trace) -> float:
+    """The factor on the step size. In many dimensions the acceptance rate is 2 Phi(-c step^2) for some c."""
+    by_chain = np.asarray(trace.info.acceptance_rate).mean(axis=1)
+    accepted = min(by_chain.mean(), 1.2 * np.quantile(by_chain, 0.1, method="lower"))
     ratio = special.ndtri(ACCEPTANCE / 2) / special.ndtri(np.clip(accepted, 1e-6, 0.999) / 2)
     return float(np.clip(np.sqrt(ratio), 0.2, 2))
 

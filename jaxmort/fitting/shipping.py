@@ -37,7 +37,7 @@ def ship(value: Any) -> bytes:
 
 
 def unship(content: bytes) -> Any:
-    """The inverse of `ship`, for bytes from the batch's own processes."""
+    """The inverse of `ship`, for bytes from this process's own workers."""
     return pickle.loads(content)
 
 

@@ -1,0 +1,80 @@
+"""Two of BlackJAX's samplers whose chains all take the same steps, which suits an accelerator.
+
+They are HMC as ChEES tunes it (Hoffman, Radul and Sountsov 2021), and the Metropolis-adjusted microcanonical sampler
+(Robnik, Cohn-Gordon and Seljak 2025). Both move the hyperparameters that others update alone along with the rest.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from jaxmort.geometry.target import Position, Target
+from jaxmort.runtime.compilation import Program, as_key
+from jaxmort.samplers.chains import Info, Kernel, Trace
+
+MOST_STEPS = 256
+GOLDEN = (math.sqrt(5) - 1) / 2
+LEARNING_RATE, TUNING = 0.025, 300
+
+
+class Jittered(Kernel):
+    """Trajectories of up to `duration`, in steps of `step_size`. Every chain has the same sequence of lengths."""
+
+    target: Target
+    step_size: Float[Array | np.ndarray, ""]
+    duration: Float[Array | np.ndarray, ""]
+    microcanonical: bool
+
+    vmap_on_cpu: ClassVar[bool] = False
+
+    def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
+        vector, log_density = jnp.concatenate(position), _log_density(self.target)
+        shares = ((GOLDEN * np.arange(1, length + 1)) % 1).astype(vector.dtype)
+        counts = jnp.clip(jnp.ceil(shares * self.duration / self.step_size), 1, MOST_STEPS).astype(np.int32)
+
+        def iterate(state: Any, given: tuple[PRNGKeyArray, Array]) -> tuple[Any, tuple[Any, ...]]:
+            keys, count = given
+            if self.microcanonical:
+                algorithm = blackjax.adjusted_mclmc(log_density, self.step_size, num_integration_steps=count)
+            else:
+                algorithm = blackjax.hmc(log_density, self.step_size, jnp.ones_like(vector), count)
+            state, info = algorithm.step(keys[0], state)
+            now = _split(self.target, state.position)
+            # The microcanonical integrator takes two gradients a step.
+            record = Info(info.acceptance_rate, info.is_divergent, count * (1 + self.microcanonical))
+            return state, (self.target.parameters(keys[1], self.target.evaluate(now)[1], now.alone), record, now)
+
+        start = blackjax.mcmc.hmc.init(vector, log_density)
+        last, records = jax.lax.scan(iterate, start, (jax.random.split(key, (length, 2)), counts))
+        return _split(self.target, last.position), Trace(*records)
+
+    def refined(self) -> "Jittered":
+        return Jittered(self.target, np.asarray(self.step_size / 3), self.duration, self.microcanonical)
+
+
+@Program
+def tune_by_chees(
+    target: Target, seed: UInt32[Array, "2"], positions: Position, step_size: Float[Array, ""]
+) -> tuple[Position, Float[Array, ""], Float[Array, ""]]:
+    """Where the chains end, the step size and the duration. The criterion is a mean over all the chains."""
+    vectors = jnp.concatenate(positions, axis=1)
+    adaptation = blackjax.chees_adaptation(_log_density(target), len(vectors), max_leapfrog_steps=MOST_STEPS)
+    (states, _), history = adaptation.run(as_key(seed), vectors, step_size, optax.adam(LEARNING_RATE), TUNING)
+    tuned = history.adaptation_state
+    logs = tuned.log_step_size_moving_average[-1], tuned.log_trajectory_length_moving_average[-1]
+    return _split(target, states.position), jnp.exp(logs[0]), jnp.exp(logs[1])
+
+
+def _split(target: Target, vector: Array) -> Position:
+    return Position(*jnp.split(vector, [len(target.centre)], axis=-1))
+
+
+def _log_density(target: Target) -> Callable[[Array], Float[Array, ""]]:
+    return lambda vector: target.evaluate(_split(target, vector))[0]
