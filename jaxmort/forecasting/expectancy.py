@@ -78,13 +78,9 @@ def years_to_reach(groups: AgeGroups) -> Int[np.ndarray, " age"]:
     return groups.starts + (np.where(np.isinf(groups.widths), 1, groups.widths).astype(int) - 1) // 2
 
 
-def diagonals(groups: AgeGroups, rows: tuple[int, ...], count: int, period: int) -> Int[np.ndarray, "age row start"]:
-    """The column in which those who enter the groups `rows` in each of `count` periods pass each age.
-
-    It is negative at an age that they passed before the data begin.
-    """
-    waits = years_to_reach(groups)[:, None] - groups.starts[list(rows)]
-    return (np.arange(count) + waits[..., None] // period).astype(np.int32)
+def waits(groups: AgeGroups, row: int, period: int) -> Int[np.ndarray, " age"]:
+    """The periods after which those who enter the group `row` pass each age; negative for younger ones."""
+    return ((years_to_reach(groups) - groups.starts[row]) // period).astype(np.int32)
 
 
 def years_lived(rates: Float[np.ndarray, "*draw age year"], widths: Float[np.ndarray, "age year"]) -> np.ndarray:

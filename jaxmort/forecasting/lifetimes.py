@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmort.forecasting.ages import AgeGroups, groups_of, thin_ages
-from jaxmort.forecasting.expectancy import diagonals
+from jaxmort.forecasting.expectancy import waits
 from jaxmort.forecasting.paths import Paths, Rates
 from jaxmort.forecasting.simulation import BLOCK, CHUNK, Span, surface, tile
 from jaxmort.forecasting.survival import DRAWS_AT_ONCE, MALE_SHARE, life_expectancies
@@ -31,7 +31,8 @@ class Request(NamedTuple):
     known: int
     steps: int
     male_share: Any
-    diagonals: Any
+    period: int | None
+    """Given if cohorts are wanted too."""
 
 
 def lifetimes(
@@ -48,12 +49,9 @@ def lifetimes(
     data, groups = paths.data, groups_of(paths.data)
     # Years are padded before the first, so that similar populations share a program.
     known, padded = len(data.years), padded_size(len(data.years))
-    columns = diagonals(groups.closed, rows, padded + steps, data.period) if cohort else None
-    reach = int(columns.max()) + 1 if columns is not None and extend and groups.closed.open else 0
-    width, share = max(reach, padded + steps), np.float32(MALE_SHARE[data.sex or "total"])
-    if columns is not None:
-        columns = np.where(columns < padded - known, -1, columns)
-    request = Request(groups, rows, infant_rule, paths.offsets, padded, steps, share, columns)
+    beyond = int(waits(groups.closed, rows[0], data.period).max()) * (cohort and extend and groups.closed.open)
+    width, share = padded + steps + beyond, np.float32(MALE_SHARE[data.sex or "total"])
+    request = Request(groups, rows, infant_rule, paths.offsets, padded, steps, share, data.period if cohort else None)
 
     def pieces() -> Iterator[tuple[Any, ...]]:
         for chunk, shorter in zip(paths.chunks(width - padded), paths.chunks(steps), strict=True):
@@ -61,7 +59,7 @@ def lifetimes(
             whole = chunk.span(known - padded, width, np.float32, shift := chunk.shift())
             if shift is not None:
                 whole.terms[-1]["year"] = (np.arange(width) >= padded)[None].astype(np.float32)
-            factors = np.pad(chunk.assumed(), ((0, 0), (padded - known, 0)), mode="edge").astype(np.float32)
+            factors = np.pad(chunk.assumed(), ((0, 0), (padded - known, 0)), constant_values=np.nan).astype(np.float32)
             factors[thin_ages(data)] = np.nan
             if rates is None:
                 future: Any = chunk.span(
@@ -85,7 +83,7 @@ def _of_chunk(
     future: Span | Float[Array, "draw age step"],
 ) -> Float[Array, "draw kind row year"]:
     """`factors` multiply the rates of the `whole` span, in which the `future` takes the place of the horizon's."""
-    groups, rows, infant_rule, offsets, known, steps, share, columns = request
+    groups, rows, infant_rule, offsets, known, steps, share, period = request
     shape = len(factors), factors.shape[1]
     if isinstance(span := future, Span):
         tiles = jax.lax.map(lambda n: tile(likelihood, span, n, len(factors), offsets), np.arange(-(-steps // BLOCK)))
@@ -93,9 +91,9 @@ def _of_chunk(
 
     def of(some: tuple[list[Any], dict[str, Array], Array]) -> Array:
         rates = surface(likelihood, eqx.combine(some[0], common), some[1], None, shape, offsets) * factors
-        horizon = jnp.where(jnp.isnan(factors[:, :1]), jnp.nan, some[2].astype(rates.dtype))
+        horizon = jnp.where(jnp.isnan(factors[:, -1:]), jnp.nan, some[2].astype(rates.dtype))
         rates = jnp.concatenate([rates[..., :known], horizon, rates[..., known + steps :]], axis=2)
-        return life_expectancies(rates, groups, share, infant_rule, rows, columns, known + steps)
+        return life_expectancies(rates, groups, share, infant_rule, rows, period, known + steps)
 
     drawn, common = eqx.partition(whole.terms, lambda values: len(values) > 1)
     lots = jax.tree.map(lambda x: x.reshape(-1, DRAWS_AT_ONCE, *x.shape[1:]), (drawn, whole.parameters, future))

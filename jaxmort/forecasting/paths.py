@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxmort.data.keys import MEMBER
 from jaxmort.data.population import Population
@@ -35,7 +35,13 @@ _LONG_RUN, _FEW_COLUMNS = 160, 8
 _REMEMBERED = 1_000_000
 _INDEX_STREAM, _CELL_STREAM = 0, 1
 
-_continue_indexes, _surface = Program(continue_indexes), Program(surface)
+_continue_indexes = Program(continue_indexes)
+
+
+@Program
+def _by_year(*arguments: Any) -> Float[Array, "draw year age"]:
+    """A loop over a tile's few years would be too short for a CPU's vector instructions."""
+    return surface(*arguments).mT
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,7 +254,7 @@ class Chunk:
 
     def _tile(self, span: Span) -> Rates:
         shape, material = (len(self.paths.data.ages), BLOCK), None if span.seeds is None else span.seeds[:, 0]
-        return np.asarray(_surface(self.paths.model.likelihood, *span[:2], material, shape, self.paths.offsets))
+        return np.asarray(_by_year(self.paths.model.likelihood, *span[:2], material, shape, self.paths.offsets)).mT
 
 
 def mix(

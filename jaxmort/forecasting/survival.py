@@ -1,6 +1,7 @@
 """Life table kernels. Age is the first axis of the rates; any others are carried along, in the rates' precision."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.forecasting.ages import FILLED_FROM, AgeGroups
+from jaxmort.forecasting.expectancy import waits
 
 ByAge = Float[Array, "age *batch"]
 Batch = Float[Array, "*#batch"]
@@ -200,28 +202,41 @@ def life_expectancies(
     male_share: Batch,
     infant_rule: str,
     rows: tuple[int, ...],
-    diagonals: Int[Array, "closed_age row start"] | None,
+    period: int | None,
     count: int,
 ) -> Float[Array, "draw kind row start"]:
-    """Period life expectancy in the groups `rows` and the first `count` years; with `diagonals`, cohort too.
+    """Period life expectancy in the groups `rows` and the first `count` years.
 
-    `diagonals` holds the column in which each cohort passes each age. One outside the rates gives NaN.
+    With the `period` between the years, cohort life expectancy too. A cohort that outlives the rates gives NaN.
     """
     full = groups.closed
 
+    def remaining(table: ByAge, wanted: tuple[int, ...]) -> list[Batch]:
+        years = _one_group(table, years_lived_by_the_dying(table, full, male_share, infant_rule), full)[1]
+        found, top = [years[-1] if full.open else jnp.full_like(years[-1], jnp.nan)], len(table) - 1
+
+        def step(back: Array, later: Batch) -> Batch:
+            return years[-back] + jnp.maximum(1 - years[-back] * table[-back], 0) * later
+
+        for row in sorted(wanted, reverse=True):
+            found.append(jax.lax.fori_loop(len(table) - top + 1, len(table) - row + 1, step, found[-1]))
+            top = row
+        return found[:0:-1]
+
+    def diagonal(closed: ByAge, firsts: Int[np.ndarray, " closed_age"]) -> ByAge:
+        """Cohorts of consecutive years pass an age in consecutive years. Only wide groups look at younger ages."""
+        before = max(-firsts.min(), 0) * bool(np.any(full.widths[:-1] > 1))
+        after = max(firsts.max() + count - closed.shape[2], 0)
+        closed = jnp.pad(closed, ((0, 0), (0, 0), (before, after)), constant_values=jnp.nan)
+        cut = partial(jax.lax.dynamic_slice_in_dim, slice_size=count, axis=1)
+        return jax.vmap(cut)(closed, np.maximum(firsts + before, 0))
+
     def of(some: Float[Array, "some age year"]) -> Float[Array, "some kind row start"]:
-        closed = close(jnp.moveaxis(some, 0, -1), groups)
-        tables = closed[:, None, :count]
-        if diagonals is not None:
-            cells = jnp.where(diagonals < 0, closed.shape[1], diagonals)
-            along = jax.vmap(lambda row, columns: jnp.take(row, columns, axis=0, mode="fill"))(closed, cells)
-            tables = jnp.concatenate([tables, along], axis=1)
-        lived = years_lived_by_the_dying(tables, full, male_share, infant_rule)
-        remaining = _remaining(*_one_group(tables, lived, full), full)
-        kinds = [[remaining[row, 0] for row in rows]]
-        if diagonals is not None:
-            kinds.append([remaining[row, 1 + number] for number, row in enumerate(rows)])
-        return jnp.moveaxis(jnp.array(kinds), -1, 0)
+        closed = close(some.swapaxes(0, 1), groups)
+        kinds = [remaining(closed[..., :count], rows)]
+        if period is not None:
+            kinds.append([remaining(diagonal(closed, waits(full, row, period)), (row,))[0] for row in rows])
+        return jnp.array(kinds).transpose(2, 0, 1, 3)
 
     # A few draws at a time stay in the cache.
     found = jax.lax.map(of, rates.reshape(-1, math.gcd(len(rates), DRAWS_AT_ONCE), *rates.shape[1:]))

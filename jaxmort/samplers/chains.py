@@ -103,8 +103,9 @@ def _advance_blocks(
     trace = jax.tree.map(
         lambda v: v.swapaxes(0, 1).reshape(v.shape[1], len(v) * length, *v.shape[3:]), _only(trace, *kept)
     )
-    # A pilot's positions only tune the sampler, and single precision does for that.
-    return last, trace if kept[0] else jax.tree.map(lambda v: v.astype("float32") if v.ndim > 2 else v, trace)
+    # A pilot's positions only tune the sampler, and single precision does for that. Its kicks serve only a CPU.
+    rough = jax.tree.map(lambda values: values.astype("float32"), trace.positions)
+    return last, Trace(trace.parameters, trace.info, trace.positions if kept[0] else rough)
 
 
 def _only(trace: Trace, parameters: bool, positions: bool) -> Trace:

@@ -13,7 +13,6 @@ from scipy import special, stats
 import jaxmort as jm
 from jaxmort.forecasting import simulation, survival
 from jaxmort.forecasting.ages import AgeGroups
-from jaxmort.forecasting.expectancy import diagonals
 from jaxmort.models.density import model_spaces
 from jaxmort.models.likelihoods.counts import Poisson
 from jaxmort.models.terms import Known
@@ -133,11 +132,7 @@ def kernels(fit):
             seeds[:, 0],
         ),
         "table": (lambda m: survival.columns(survival.close(m, groups), groups.closed, **rule), rates[0]),
-        "expectancy": (
-            lambda m, cells: survival.life_expectancies(m, groups, **rule, rows=(0,), diagonals=cells, count=12),
-            rates,
-            diagonals(groups.closed, (0,), 12, 1),
-        ),
+        "expectancy": (lambda m: survival.life_expectancies(m, groups, **rule, rows=(0,), period=1, count=12), rates),
     }
 
 

@@ -89,8 +89,7 @@ def even_attempts(job: Job) -> Iterator[Attempt]:
     """A step more than most posteriors need, so that few are left for a second chunk."""
     job.disperse()
     target, _ = run_pilot(job.target, job.chains, 4, ANY_TURN, BLOCK, wanted=0)
-    for _ in range(2):
-        target, _ = run_pilot(target, job.chains, 3, QUARTER_TURN, BLOCK, wanted=0)
+    target, _ = run_pilot(target, job.chains, 3, QUARTER_TURN, BLOCK, wanted=0)
     yield Attempt(SplitHMC(target, 3, QUARTER_TURN), limit=FIRST_DRAWS)
 
 
@@ -154,6 +153,8 @@ def _denoised(trace: Trace, n: int) -> Position:
     The gradient has mean 0, so the force, which is the gradient plus the position, has the position's mean (Stein 1972)
     and hardly any noise. The draws' own mean would be off by enough to refuse most bare rotations.
     """
+    if trace.kicks is None:
+        return trace.positions
     white = np.array(trace.positions.white)
     kicks = trace.kicks[(trace.info.n_steps > 0) & (trace.info.acceptance_rate > 0.1)]
     if len(kicks) >= 5 * (n + 1) and np.isfinite(kicks).all():
