@@ -6,7 +6,6 @@ from typing import Any
 from jaxmort.errors import InputError
 from jaxmort.geometry import latent_gaussian
 from jaxmort.geometry.dense import dense_target
-from jaxmort.geometry.generative import generative_target
 from jaxmort.geometry.grouped import grouped_target
 from jaxmort.geometry.target import Target
 from jaxmort.models.model import Model
@@ -20,6 +19,9 @@ def structure_of(model: Model) -> Structure:
     if model.pooled and (reason := latent_gaussian.objection(model)):
         raise InputError(f"{model.name} has terms with a key, so {reason}. Change that, or take out `by`.")
     if model.generative:
+        # It imports SciPy's optimisers, which is slow.
+        from jaxmort.geometry.generative import generative_target
+
         return generative_target
     if model.shared and not model.pooled:
         return grouped_target

@@ -5,6 +5,7 @@ import csv
 import json
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,7 @@ from jaxmort.report.group_outlook import GroupOutlook
 from jaxmort.report.group_page import group_page
 from jaxmort.report.outlook import Outlook, outlook_of, saved_options
 from jaxmort.runtime.files import PathLike, as_text, check_destination, replacing, staged
+from jaxmort.runtime.threads import in_threads
 
 if TYPE_CHECKING:
     from jaxmort.comparison.average import Average
@@ -73,6 +75,8 @@ def write_outlook(outlook: Outlook, folder: PathLike, overwrite: bool, run: Mapp
     """The files of `write_results`. The outlook's fit must be a copy."""
     # The draws of an unconverged fit can overflow. The page says what is wrong with it.
     with np.errstate(all="ignore"):
+        # Life tables keep one core busy, and the rest another.
+        list(in_threads(partial(getattr, outlook), ("expectancies", "misfits", "surface"), alike=False))
         _add_to_run(outlook, {**run, "format": FORMAT})
         with staged(folder, overwrite=overwrite, last="run.json") as staging:
             outlook.fit.save(staging / "fit.nc")

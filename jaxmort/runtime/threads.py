@@ -15,13 +15,13 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item], *, alike: bool = True) -> Iterator[Result]:
     """`map`, with a thread for each of the process's CPU devices, and few results held at once.
 
-    The first item is done alone, so that whatever it compiles is compiled once.
+    Of items that are `alike` the first is done alone, so that whatever it compiles is compiled once.
     """
     supply, count = iter(items), 1 if vectoriser.get() else len(find_devices("cpu"))
-    for item in supply:
+    for item in supply if alike or count == 1 else ():
         yield function(item)
         if count > 1:
             break
