@@ -1,78 +1,85 @@
-"""Compare this checkout with another, in ESS a second and in the time from process start to a converged fit.
+"""Compare this checkout with another, as ratios from one run.
 
     git worktree add ../before COMMIT
-    python benchmarks/revisions.py ../before [--rounds N] [--seeds N]
+    python benchmarks/revisions.py ../before [sampler] [fit] [batch] [backtest] [--rounds N] [--populations CODE ...]
 
-The two take turns. Cold is a new process with an empty cache of compiled programs, and warm one with the cache filled;
-each is the median of the rounds. The warm process then fits further seeds: ESS a second is the sum of their smallest
-bulk ESS over the sum of their whole times.
+The two take turns. Cold is a new process with an empty cache of compiled programs, and warm one with the cache filled.
+`sampler` and `fit` take English and Welsh females, and give medians over the rounds. `batch` takes the 40 HMD series,
+and `backtest` the forecasts of docs/backtests.md; both are cold.
 """
 
 import argparse
+import compileall
 import json
 import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import pandas as pd
-from measuring import DATA
+from measuring import DATA, Measured, measure
 
-MODELS, MOST_LOSS = ("lee-carter", "apci", "local-trend", "li-lee"), 0.1
-FITS = """
-import json, sys, time
+ENGLAND = [DATA / "england_wales.csv", "--sex", "female", "--ages", "0-99", "--years", "1961-2002"]
+PROTOCOL = "--model local-trend --ages 0-89 --origins 1989,1999,2009 --window 30 --baseline none"
+COMMANDS = {
+    "fit": ["fit", *ENGLAND],
+    "batch": ["batch", DATA / "hmd", "--ages", "0-99", "--years", "1970-2019"],
+    "backtest": ["backtest", DATA / "hmd", *PROTOCOL.split()],
+}
+SAMPLER = """
+import json, sys
 from jaxmort.cli.process import configure_process
 configure_process()
 import jaxmort as jm
 
-path, model, *seeds = sys.argv[1:]
-sexes = [jm.read(path, sex=sex, ages=(0, 89), years=(1990, 2019)) for sex in ("female", "male")]
-for seed in seeds:
-    run = jm.fit(sexes if model == "li-lee" else sexes[0], model, seed=int(seed), progress=False).run
-    assert run["converged"]
-    print(json.dumps({"end": time.time(), "ess": run["min_ess_bulk"], "seconds": run["seconds"]["total"]}))
+data = jm.read(sys.argv[1], sex="female", ages=(0, 99), years=(1961, 2002))
+runs = [jm.fit(data, seed=seed, progress=False).run for seed in range(6)][1:]
+assert all(run["converged"] for run in runs)
+least = sum(min(run["min_ess_bulk"], run["min_ess_tail"]) for run in runs)
+print(json.dumps({"ESS a second": least / sum(run["seconds"]["sample"] for run in runs)}))
 """
 
 
-def measure(checkout: Path, model: str, seeds: range) -> dict[str, float]:
-    """One round of one checkout."""
-    found, source = {}, checkout / "src" if (checkout / "src" / "jaxmort").is_dir() else checkout
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache, "PYTHONPATH": str(source.resolve())}
-        for name, more in (("cold", ()), ("warm", seeds)):
-            line = [sys.executable, "-c", FITS, str(DATA / "hmd" / "SWE.Deaths_1x1.txt"), model, "0", *map(str, more)]
-            start = time.time()
-            output = subprocess.run(line, env=environment, cwd=cache, stdout=subprocess.PIPE, check=True).stdout
-            first, *others = map(json.loads, output.splitlines())
-            found[name] = first["end"] - start
-    return found | {name: sum(each[name] for each in others) for name in ("ess", "seconds")}
+def one_round(checkout: Path, part: str, more: list[str]) -> dict[str, float]:
+    source = checkout / "src" if (checkout / "src" / "jaxmort").is_dir() else checkout
+    compileall.compile_dir(source / "jaxmort", quiet=1)
+    os.environ["PYTHONPATH"] = str(source.resolve())
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+
+        def run(*line: object) -> Measured:
+            found = measure([sys.executable, "-P", *line], scratch / "cache", scratch / "log")
+            if found.status:
+                print(f"{checkout}, {part}: exit status {found.status}\n{(scratch / 'log').read_text()[-600:]}")
+            return found
+
+        if part == "sampler":
+            run("-c", SAMPLER, ENGLAND[0])
+            return json.loads((scratch / "log").read_text().splitlines()[-1])
+        line = ["-m", "jaxmort", *COMMANDS[part], *more, "--quiet", "--overwrite", "--out", scratch / "out"]
+        cold = run(*line)
+        warm = {"warm": min(run(*line).seconds for _ in range(2))} if part == "fit" else {}
+        return {"cold": cold.seconds, **warm, "GB": cold.gigabytes}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("other", type=Path)
+    parser.add_argument("parts", nargs="*", default=["sampler", *COMMANDS])
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--seeds", type=int, default=2, help="in each round")
-    parser.add_argument("--models", nargs="+", default=MODELS)
+    parser.add_argument("--populations", nargs="+", default=[], help="for the backtest; by default all")
     options = parser.parse_args()
     checkouts = [("other", options.other), ("this", Path(__file__).parent.parent)]
-    for model in options.models:
+    for part in options.parts:
+        more = [f"--population={code}" for code in options.populations if part == "backtest"]
         rows = [
-            {"checkout": name} | measure(path, model, range(1 + turn * options.seeds, 1 + (turn + 1) * options.seeds))
-            for turn in range(options.rounds)
+            {"checkout": name} | one_round(path, part, more)
+            for turn in range(options.rounds if part in ("sampler", "fit") else 1)
             for name, path in checkouts[:: (-1) ** turn]
         ]
-        table = (
-            pd.DataFrame(rows)
-            .groupby("checkout")
-            .agg({"cold": "median", "warm": "median", "ess": "sum", "seconds": "sum"})
-        )
-        table["ESS a second"] = table.pop("ess") / table.pop("seconds")
-        table.loc["ratio"] = cold, warm, rate = table.loc["this"] / table.loc["other"]
-        verdict = "meets" if max(cold - 1, warm - 1, 1 - rate) <= MOST_LOSS else "MISSES"
-        print(f"\n{model}: {verdict} a loss of at most {MOST_LOSS:.0%}\n{table.round(2)}", flush=True)
+        table = pd.DataFrame(rows).groupby("checkout").median()
+        table.loc["other / this"] = table.loc["other"] / table.loc["this"]
+        print(f"\n{part}\n{table.round(2)}", flush=True)
 
 
 if __name__ == "__main__":

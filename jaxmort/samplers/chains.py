@@ -131,12 +131,13 @@ class Chains:
         self.devices = 1 if vectoriser.get() else used
         self.mesh = None if vectoriser.get() else Mesh(np.array(devices[:used]), ("chain",))
 
+    def normal(self, *shape: int) -> Float[np.ndarray, "chain *shape"]:
+        """Standard normal draws from each chain's stream."""
+        return np.stack([generator.standard_normal(shape) for generator in self.generators])
+
     def starts(self, size: int) -> Float[np.ndarray, "chain size"]:
         """Standard normal draws: each chain's own, or one for each superchain."""
-        draws, count = (
-            np.stack([generator.standard_normal(size) for generator in self.generators]),
-            len(self.generators),
-        )
+        draws, count = self.normal(size), len(self.generators)
         if self.block == SHORT_BLOCK:
             divisors = (n for n in range(SUPERCHAINS // 2, 2 * SUPERCHAINS + 1) if count % n == 0)
             self.superchains = min(divisors, key=lambda n: abs(n - SUPERCHAINS), default=0)

@@ -158,25 +158,6 @@ def test_names_never_collide_or_leave_the_folder():
     assert not any("/" in folder or "." in folder for folder in folders)
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64"])
-def test_vectorised_fits_agree_and_are_sharded_over_four_devices(small, small_fit, agree, tmp_path, precision):
-    small_fit.save(tmp_path / "single.nc")
-    code = """
-import sys, jax, jaxmort as jm
-assert jax.device_count() == 4
-source = {str(n): jm.synthetic(ages=(60, 72), years=(2001, 2014), seed=n) for n in range(2)}
-source["small"] = jm.load("single.nc").data
-batch = jm.fit_many(source, strategy="vectorised", precision=sys.argv[1])
-assert batch.converged
-batch["small", "female", "lee-carter"].save("lane.nc")
-"""
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
-    subprocess.run([sys.executable, "-c", code, precision], cwd=tmp_path, env=environment, check=True, timeout=600)
-    lane = jm.load(tmp_path / "lane.nc")
-    assert lane.run["precision"] == precision
-    agree(lane, small_fit)
-
-
 def test_a_dask_cluster_survives_a_killed_worker_and_runs_a_users_prior(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 

@@ -31,6 +31,6 @@ def test_gradient_and_hessian_agree_with_autodiff(small, float64):
 def test_the_device_finds_the_same_mode_as_the_host(small, float64):
     density = jm.preset("lee-carter", small).density(small)
     mode = find_mode(density, small)
-    found = search_on_device(density, mode.centring, mode.point + 0.5)
+    found, _ = search_on_device(density, mode.centring, mode.point + 0.5)
     assert found.converged
     assert (found.point - mode.point) @ mode.curvature @ (found.point - mode.point) < 4 * 2e-3
