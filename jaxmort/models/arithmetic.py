@@ -84,4 +84,4 @@ def _toeplitz_jvp(shape: tuple[int, int], primals: tuple[Array], tangents: tuple
 
 def total(cells: Float[Array, "age year"]) -> Float[Array, ""]:
     """The sum of all cells."""
-    return jnp.sum(jnp.ones(len(cells), cells.dtype) @ cells)
+    return jnp.sum(cells @ jnp.ones(cells.shape[-1], cells.dtype))

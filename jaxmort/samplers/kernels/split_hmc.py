@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxmort.geometry.target import Point, Position, Target
 from jaxmort.runtime.compilation import as_key
@@ -133,18 +133,23 @@ class SplitHMC(Kernel):
         size, dtype = len(position.white), position.white.dtype
         shape = (independence.CANDIDATES + 1, len(position.alone))
         bits = random_words(key, length * (size + 4 + shape[0] * shape[1])).reshape(length, -1)
-        kept = min(32, jnp.finfo(dtype).nmant)
-        uniform = ((bits[:, 2:] >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
-        momentum, angle, test, alone = jnp.split(uniform, [size, size + 1, size + 2], axis=1)
+        angle, test, alone = jnp.split(_uniform(bits[:, 2 + size :], dtype), [1, 2], axis=1)
+        # In float64 each would call the C library for a logarithm. These reach 5.3, which one in ten million passes.
+        momentum = jax.lax.erf_inv(2 * _uniform(bits[:, 2 : 2 + size], np.float32) - 1).astype(dtype)
         count = jnp.arange(length, dtype=jnp.int32)
         noise = Noise(
-            math.sqrt(2) * jax.lax.erf_inv(2 * momentum - 1),
+            math.sqrt(2) * momentum,
             (count > 0) * (self.angles[0] + (self.angles[1] - self.angles[0]) * angle[:, 0]),
             jnp.where((count > 0) & (count % self.spacing == 0), self.steps, 0),
             jnp.log(test[:, 0]),
             alone.reshape(length, *shape),
         )
         return noise, as_key(bits[:, :2])
+
+
+def _uniform(bits: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
+    kept = min(32, jnp.finfo(dtype).nmant)
+    return ((bits >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
 
 
 def single_precision(tree: Any) -> Any:

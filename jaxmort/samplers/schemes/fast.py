@@ -76,11 +76,14 @@ def latent_attempts(job: Job) -> Iterator[Attempt]:
     _start_near_the_mode(job)
     target, steps = run_pilot(job.target, job.chains, 3, LATENT_TURN, BLOCK, wanted=0.8, hardest=HARDEST)
     first = FIRST_DRAWS // 2 if job.density.size > MANY else FIRST_DRAWS
-    yield Attempt(SplitHMC(target, steps, LATENT_TURN, hardest=HARDEST), limit=4_000, first=first)
-    if job.density.model.pooled:
+    pooled = job.density.model.pooled
+    # A group that has not converged soon has a chain caught in the tail of a scale, and needs shorter steps.
+    yield Attempt(SplitHMC(target, steps, LATENT_TURN, hardest=HARDEST), 1_000 if pooled else 4_000, first=first)
+    if pooled:
         # The general schedule would reshape nothing here, and take hours over a large group.
-        target, steps = run_pilot(target, job.chains, 2 * steps, LONG_TURN, 5 * BLOCK, wanted=0.9, hardest=HARDEST)
-        yield Attempt(SplitHMC(target, steps, LONG_TURN, hardest=HARDEST), limit=8_000)
+        finer = min(2 * steps, STEPS[-1])
+        target, steps = run_pilot(target, job.chains, finer, LONG_TURN, BLOCK, wanted=0.9, hardest=HARDEST)
+        yield Attempt(SplitHMC(target, steps, LONG_TURN, hardest=HARDEST), limit=8_000, first=first)
     else:
         yield from islice(attempts(job), 1, None)
 
