@@ -1,8 +1,9 @@
 """Compare a local-trend fit of 90 ages x 30 years with a lee-carter fit, in time from process start and in memory.
 
-    python benchmarks/local_trend.py [--population CODE] [--sex SEX] [--quick]
+    python benchmarks/local_trend.py [--population CODE] [--sex SEX] [--quick] [--years N ...]
 
 Each model runs `jaxmort fit` twice in a new process: with an empty cache of compiled programs, and again with it.
+With --years, it gives instead the time of a draw of local-trend on the last so many years.
 """
 
 import argparse
@@ -38,6 +39,7 @@ def main() -> None:
     parser.add_argument("--population", default="SWE")
     parser.add_argument("--sex", default="female")
     parser.add_argument("--quick", action="store_true", help="the runs with an empty cache alone")
+    parser.add_argument("--years", nargs="+", type=int)
     options = parser.parse_args()
     data = [
         str(HMD / f"{options.population}.Deaths_1x1.txt"),
@@ -46,7 +48,12 @@ def main() -> None:
         "--years=1990-2019",
     ]
     with tempfile.TemporaryDirectory() as scratch:
-        for cache in ("empty", "filled")[: 1 if options.quick else 2]:
+        for years in options.years or ():
+            converged = measure([*data[:3], f"--years={2020 - years}-2019", "--model=local-trend"], Path(scratch))[-1]
+            run = json.loads((Path(scratch) / "run.json").read_text())
+            draw = 1e3 * run["seconds"]["sample"] / (run["chains"] * run["iterations"])
+            print(f"{years} years: {draw:.2f} ms a draw, {run['seconds']['total']:.0f} s, converged: {converged}")
+        for cache in () if options.years else ("empty", "filled")[: 1 if options.quick else 2]:
             runs = [measure([*data, f"--model={model}"], Path(scratch) / model) for model in MODELS]
             for model, (wall, cpu, peak, converged) in zip(MODELS, runs, strict=True):
                 print(f"{cache} cache, {model}: {wall:.1f} s, {cpu:.1f} CPU s, {peak:.2f} GB, converged: {converged}")

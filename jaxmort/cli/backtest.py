@@ -36,6 +36,9 @@ def command(
     chains: options.ChainCount = 4,
     draws: options.Draws = None,
     seed: options.Seed = 0,
+    processes: Annotated[
+        int | None, _option("--processes", "N", "Workers. By default one a core for many fits.")
+    ] = None,
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
 ) -> None:
@@ -74,6 +77,7 @@ def command(
         draws=draws,
         paths=paths,
         jump_off=jump_off,
+        processes=processes,
         progress=not quiet,
     )
     write_backtest(result, out, overwrite=overwrite)

@@ -163,3 +163,8 @@ def test_the_command_writes_what_the_library_computes(data, result, tmp_path, mo
     assert execute([*line, "--origins=2014"]) == 2
     assert execute([*line, "--origins=2040", "--overwrite"]) == 2
     assert "lies outside the data" in capsys.readouterr().err
+
+
+@pytest.mark.validation
+def test_worker_processes_give_the_same_scores(data, result):
+    pd.testing.assert_frame_equal(jm.backtest(data, "lee-carter", processes=2, **OPTIONS).scores, result.scores)

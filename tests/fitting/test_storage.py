@@ -6,9 +6,11 @@ import arviz
 import h5netcdf
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxmort as jm
 from jaxmort.fitting.joint_result import parts_of
+from jaxmort.fitting.netcdf import write_netcdf
 from jaxmort.fitting.storage import FORMAT
 
 STORED = Path(__file__).parent / "stored"
@@ -98,3 +100,19 @@ def test_an_undefined_part_leaves_the_draws_readable(small_fit, copy, tmp_path):
     loaded.save(tmp_path / "again.nc")
     assert jm.load(tmp_path / "again.nc").model.description == stored
     assert np.isfinite(jm.forecast(jm.load(copy, model=small_fit.model), 5, draws=50).rates).all()
+
+
+def test_xarray_reads_back_every_kind_of_variable(tmp_path):
+    variables = {
+        "numbers": (("a", "bare", "b"), np.arange(12, dtype=np.float32).reshape(2, 2, 3), {"unit": "é"}),
+        "gaps": ("a", [np.nan, 1.0]),
+        "flags": ("b", [True, False, True]),
+        "scalar": ((), 3),
+        "empty": ("none", np.zeros(0)),
+    }
+    coordinates = {"a": ["007", "Zürich"], "b": [1, 2, 3], "key": ("a", ["x", "y"])}
+    groups = {"/": xr.Dataset(attrs={"n": 1, "text": "t"}), "members/0": xr.Dataset(variables, coordinates)}
+    write_netcdf(groups, tmp_path / "file.nc")
+    with xr.open_datatree(tmp_path / "file.nc", engine="h5netcdf") as tree:
+        assert tree.attrs == groups["/"].attrs
+        xr.testing.assert_identical(tree["members/0"].to_dataset(), groups["members/0"])

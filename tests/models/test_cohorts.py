@@ -7,6 +7,7 @@ from scipy import special
 
 import jaxmort as jm
 from jaxmort.geometry.expansion import expand_likelihood
+from jaxmort.models.arithmetic import toeplitz
 from jaxmort.models.cohorts import birth_years, cohort_offsets
 from jaxmort.models.identification import require_identified
 from jaxmort.priors import Arima
@@ -125,3 +126,12 @@ def test_presets_converge_on_five_year_ages(name, data_dir):
     data = jm.read(data_dir / "hmd" / "GBR_NP.Deaths_1x1.txt", sex="male", ages=(0, 99), years=(1970, 2019))
     data = data.group_ages([0, 1, *range(5, 100, 5)])
     assert jm.fit(data.select(ages=(55, 89)) if name in ("m6", "m7") else data, name, progress=False).converged
+
+
+@pytest.mark.parametrize("shape", [(1, 4), (4, 1), (3, 5), (6, 2)])
+def test_a_series_on_the_diagonals_has_the_derivatives_of_an_index(shape):
+    places = np.arange(shape[1]) + np.arange(shape[0])[::-1, None]
+    series, design = np.arange(sum(shape) - 1, dtype=np.float32), np.eye(sum(shape) - 1)[places]
+    np.testing.assert_array_equal(toeplitz(series, shape), series[places])
+    for derivative in (jax.jacfwd, jax.jacrev):
+        np.testing.assert_array_equal(jax.jit(derivative(lambda x: toeplitz(x, shape)))(series), design)
