@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test validate validate-papers lint benchmark setup
+.PHONY: demo docs test validate validate-papers lint benchmark setup
 
 demo: $(VENV)/.installed
 	$(BIN)/python docs/demo_data.py results/synthetic.csv
@@ -22,6 +22,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/peers.py

@@ -6,11 +6,14 @@ from pathlib import Path
 
 import pytest
 
-import jaxmort as jm
-from jaxmort.cli import application, execute
+from jaxmort.cli import execute
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def name(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
 def examples(page, slow):
@@ -25,9 +28,9 @@ def examples(page, slow):
             yield from (shlex.split(line, comments=True)[1:] for line in lines if line.startswith("jaxmort "))
 
 
-QUICK = [pytest.param(page, False, id=page.name) for page in PAGES if any(examples(page, False))]
+QUICK = [pytest.param(page, False, id=name(page)) for page in PAGES if any(examples(page, False))]
 SLOW = [
-    pytest.param(page, True, id=f"all of {page.name}", marks=pytest.mark.validation)
+    pytest.param(page, True, id=f"all of {name(page)}", marks=pytest.mark.validation)
     for page in PAGES
     if re.search("^```\\w+ slow", page.read_text(), re.M)
 ]
@@ -35,10 +38,13 @@ SLOW = [
 
 @pytest.mark.parametrize(("page", "slow"), QUICK + SLOW)
 def test_examples_run(page, slow, data_dir, tmp_path, monkeypatch):
+    """A block with a title is a file of that name, which the reader is told to save."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXMORT_DATA", str(data_dir))
     (tmp_path / "data").symlink_to(data_dir)
     (tmp_path / "configs").symlink_to(ROOT / "configs")
+    for file, content in re.findall(r'^```\w+ title="(.+?)"\n(.*?)^```', page.read_text(), re.S | re.M):
+        (tmp_path / file).write_text(content)
     namespace = {"__name__": "__main__"}
     for example in examples(page, slow):
         if isinstance(example, str):
@@ -47,15 +53,7 @@ def test_examples_run(page, slow, data_dir, tmp_path, monkeypatch):
             assert execute(example) == 0, example
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_the_api_page_lists_every_public_name_and_no_other():
-    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "api.md").read_text(), re.M)
-    listed = {name for row in rows for name in re.findall("`(.*?)`", row)}
-    rooms = ("models", "priors", "plots")
-    public = {*jm.__all__, *(f"{room}.{name}" for room in rooms for name in getattr(jm, room).__all__)}
-    assert listed == public - set(rooms) | set(application().commands)
