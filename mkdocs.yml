@@ -32,7 +32,7 @@ plugins:
         python:
           options:
             extensions: ["docs/reference.py:Examples"]
-            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            docstring_options: {returns_multiple_items: false, warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
             filters: ["!^_"]
             members_order: source

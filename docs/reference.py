@@ -41,7 +41,7 @@ def public(module: Any = jm, prefix: str = "jm") -> Iterator[tuple[str, Any]]:
     for name in module.__all__:
         if inspect.ismodule(found := getattr(module, name)):
             yield from public(found, f"{prefix}.{name}")
-        elif inspect.isfunction(found) or inspect.isclass(found):
+        elif callable(found):
             yield f"{prefix}.{name}", found
 
 
