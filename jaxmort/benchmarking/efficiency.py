@@ -51,7 +51,8 @@ class Efficiency:
 
     def __repr__(self) -> str:
         names = {HEADLINE: "smallest ESS/h", f"{HEADLINE}_low": "from", f"{HEADLINE}_high": "to"}
-        shown = self.brief.rename(columns=names | {"sum_ess_bulk_per_hour": "summed ESS/h"})
+        ranked = self.brief.sort_values([*CASE, "rank"], kind="stable")
+        shown = ranked.rename(columns=names | {"sum_ess_bulk_per_hour": "summed ESS/h"})
         return shown.to_string(index=False, float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.4g}")
 
     def _repr_html_(self) -> str:

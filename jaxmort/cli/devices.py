@@ -65,7 +65,8 @@ def command(
             f"\n{model} on synthetic populations of 100 ages x 50 years, from starting values "
             "to a forecast's tables, in one process.\n"
             "The rates count converged fits, and the smallest ESS of each; the MB are those sent to the host.\n"
-            + "".join(f"{heading:>14}" for heading in HEADINGS)
+            "Each row compiles first, which can take a minute.\n" + "".join(f"{heading:>14}" for heading in HEADINGS),
+            flush=True,
         )
         with computing(device, precision):
             for row in throughputs(model, [int(size) for size in (chunks or SIZES[trial.run["device"]]).split(",")]):

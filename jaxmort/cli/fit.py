@@ -65,6 +65,7 @@ def fit_and_write(
     overwrite: bool,
 ) -> bool:
     """Whether the results can be trusted. Everything that can be refused is refused before sampling starts."""
+    from jaxmort.data.totals import key_of_causes
     from jaxmort.fitting.fit import fit
     from jaxmort.forecasting.forecast import check_request, forecast
     from jaxmort.report.results import FILES, GROUP_FILES, write_fit_alone, write_results
@@ -73,6 +74,9 @@ def fit_and_write(
     first = next(iter(data.values())) if isinstance(data, dict) else data
     check_request(first, **{key: value for key, value in forecasting.items() if key != "source"})
     if isinstance(data, dict):
+        if causes := key_of_causes(data):
+            note = f"The levels of {causes} share one exposure, so they are taken for causes of death, which add up."
+            typer.echo(f"Note: {note} If they are places, call the column region or area.", err=True)
         forecasting = {"draws": next(paths for most, paths in PATHS if len(data) <= most)} | forecasting
     if evidence:
         _check_evidence(data, fitting)
