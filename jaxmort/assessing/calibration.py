@@ -138,7 +138,7 @@ def calibrate(
     model = preset(model, data, settings)
     schemes.choose(sampler, model)
     behaviour(model, data)
-    if model.shared or any(getattr(space, "holds_data", False) for space in model.density(data).spaces.values()):
+    if model.shared or model.whole:
         raise InputError(
             f"{model.name} is for a group, or is a whole NumPyro model, whose priors may read the data. Calibrate a "
             "model of one population, with its new part as a Generative prior."

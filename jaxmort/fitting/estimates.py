@@ -67,9 +67,9 @@ def maximum_likelihood(
         (20,)
     """
     given = _density(data, model, settings)
-    density = given.relaxed()
-    if any(getattr(space, "holds_data", False) for space in given.spaces.values()):
+    if given.model.whole:
         raise InputError(f"{given.model.name} is a whole NumPyro model, and has no terms to maximise. Use jaxmort.fit.")
+    density = given.relaxed()
     with threadpool_limits(1):
         flat, free, found, rank = maximise_likelihood(density, data)
     if not found.converged:

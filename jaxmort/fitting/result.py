@@ -20,6 +20,7 @@ from jaxmort.fitting.storage import Groups, write_groups
 from jaxmort.models.density import silent_density
 from jaxmort.models.model import Model
 from jaxmort.models.specification import describe, rebuild_model
+from jaxmort.priors.sites.faults import diverging_sites, slowest_sites
 from jaxmort.samplers.diagnostics import (
     MAX_DIVERGENT,
     MAX_RHAT,
@@ -192,18 +193,8 @@ def _sites_at_fault(result: Any) -> str:
     names = [site.name for site in silent_density(result.model, result.data).sites]  # type: ignore[attr-defined]
     diverged = result.groups.get("sample_stats", {}).get("diverging", np.False_)
     if result.verdict.converged and diverged.any():
-        draws = {name: result.posterior[name].values for name in names}
-        ranks = {name: (v[diverged.values].mean(axis=0) > v).mean(axis=(0, 1)) for name, v in draws.items()}
-        scores = {name: 4 * np.abs(rank - 0.5).max() for name, rank in ranks.items()}
-    else:
-        found = {name: np.reshape(result.diagnostics[name].values, (3, -1)) for name in names}
-        ratios = {n: [MIN_ESS / np.maximum(v[:2], 1), (v[2:] - 1) / (MAX_RHAT - 1)] for n, v in found.items()}
-        scores = {name: np.nanmax(np.vstack(each), initial=0) for name, each in ratios.items()}
-    worst = [name for name in sorted(names, key=lambda name: -scores[name])[:3] if scores[name] >= 1]
-    return bool(worst) * (
-        f" The sites at fault are {', '.join(worst)}. Give them firmer priors, fix one of two that can stand in for "
-        "each other, smooth any step or kink, or write the values as linear in normal sites whose scales vary."
-    )
+        return diverging_sites({name: result.posterior[name].values for name in names}, diverged.values)
+    return slowest_sites({name: result.diagnostics[name].values for name in names}, MIN_ESS, MAX_RHAT)
 
 
 def problems(run: Mapping[str, Any]) -> list[str]:

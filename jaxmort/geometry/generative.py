@@ -2,10 +2,11 @@
 
 The sites come first, and give the generative effects. For their centring, the data are read as a normal density of
 those effects with all others integrated out. The others then follow their own centring, and move with the generative
-effects by their regression on them. That shear has no Jacobian.
+effects by their regression on them, as far as their own scales let them. That shear has no Jacobian.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -37,11 +38,16 @@ ROUNDS, SETTLED = 6, 1.0
 
 
 class Others(NamedTuple):
-    """The centring of all effects, of whose coefficients only the `kept` are sampled, and the regression."""
+    """The centring of all effects, of whose coefficients only the `kept` are sampled, and the regression.
+
+    That acts through the data's pull on each coefficient, so a prior that tightens holds it back. A fixed regression
+    would push a walk about however small its scale, which makes a funnel. `slopes` has what no pull can carry.
+    """
 
     centring: PartialCentring
     kept: Places
     effects: Float[np.ndarray, " generative"]
+    pulls: Float[np.ndarray, "free generative"]
     slopes: Float[np.ndarray, "value generative"]
 
 
@@ -100,8 +106,8 @@ def _other_effects(
     density: GenerativeDensity, others: Others, coefficients: Array, free: Free, named: Effects
 ) -> tuple[Effects, Float[Array, " kept"]]:
     standard = jnp.zeros(len(others.centring.information), free.dtype).at[others.kept].set(coefficients)
-    flat, sd = others.centring(standard, free)
-    moved = jnp.concatenate([named[prior.name].ravel() for prior, _ in density.generative]) - others.effects
+    moved = density.generated(named) - others.effects
+    flat, sd = replace(others.centring, data_pull=others.centring.data_pull + others.pulls @ moved)(standard, free)
     return density.split(flat + others.slopes @ moved), sd[others.kept]
 
 
@@ -155,7 +161,19 @@ def _take_turns(density: GenerativeDensity, data: Population) -> tuple[SiteSearc
         mode = search_from(relaxed, flat, free)
         flat, free = expand_standardised(relaxed, mode.centring, mode.point)[2], mode.point[: len(free)]
     assert mode is not None
-    return search, mode, Others(mode.centring, kept, flat[is_own], slopes)
+    return search, mode, _regression(mode.centring, kept, flat[is_own], slopes)
+
+
+def _regression(centring: PartialCentring, kept: Places, effects: Vector, slopes: Matrix) -> Others:
+    """With as much of the slopes as can be turned into pulls."""
+    basis = linalg.block_diag(*centring.bases)
+    pulled = np.isin(np.arange(basis.shape[1]), kept)
+    for block in centring.blocks:
+        pulled[block.span] = False
+    moves = np.zeros((len(pulled), len(effects)))
+    moves[pulled] = np.linalg.lstsq(basis[:, pulled], slopes)[0]
+    pulls = np.asarray(centring.information + centring.precision)[:, None] * moves
+    return Others(centring, kept, effects, pulls, slopes - basis @ moves)
 
 
 def _read(

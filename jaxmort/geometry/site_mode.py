@@ -39,7 +39,7 @@ def _height(
         named, parts = density.generate(coordinates)
         # A normal in place of a kink or a heavy tail: the curvature at the top of those says little of their width.
         parts |= {s.name: -jnp.sum(coordinates[span] ** 2) / 2 for s, span in spans(density.sites) if s.standard}
-        effects = jnp.concatenate([named[prior.name].ravel() for prior, _ in density.generative])
+        effects = density.generated(named)
         if len(centring.readings):
             data = -jnp.sum((centring.readings - centring.root @ effects) ** 2) / 2
         else:

@@ -53,6 +53,10 @@ class GenerativeDensity(Density):
             named, densities = named | own, densities | {prior.label(name): part for name, part in parts.items()}
         return named, densities
 
+    def generated(self, named: Effects) -> Float[Array, " value"]:
+        """The values of the generative effects, end to end."""
+        return jnp.concatenate([named[prior.name].ravel() for prior, _ in self.generative])
+
     def unpack(self, position: Float[Array, " size"]) -> tuple[Effects, Free]:
         effects, rest = super().unpack(position)
         named, densities = self.generate(rest[self.n_free :])

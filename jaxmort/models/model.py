@@ -65,6 +65,11 @@ class Model(Part):
         return any(prior.generative for _, prior in self._uses)
 
     @property
+    def whole(self) -> bool:
+        """Whether it is a whole NumPyro model, whose priors may read the data."""
+        return any(prior.whole for _, prior in self._uses)
+
+    @property
     def _uses(self) -> list[tuple[str, Prior]]:
         return [(axis, f) for term in self.terms for axis, f in term.factors.items() if isinstance(f, Prior)]
 

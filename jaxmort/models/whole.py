@@ -44,6 +44,7 @@ class LogRateSurface(SitePrior):
     soft: bool = eqx.field(default=False, kw_only=True)
 
     column_dimensions: ClassVar[tuple[str, ...]] = ("age",)
+    whole: ClassVar[bool] = True
 
     @property
     def proper(self) -> bool:

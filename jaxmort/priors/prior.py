@@ -45,6 +45,8 @@ class Prior(Hierarchical):
     from_group: ClassVar[bool] = False
     generative: ClassVar[bool] = False
     """Whether the values are a function of NumPyro sites, and have no `log_density`."""
+    whole: ClassVar[bool] = False
+    """Whether it stands for a whole NumPyro model, which reads the data."""
     causal: ClassVar[bool] = False
     """Whether points added after the last leave the density of the others as it is. It is not inherited."""
     markov: ClassVar[bool] = False

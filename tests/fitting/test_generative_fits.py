@@ -4,6 +4,7 @@ import dataclasses
 import re
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -14,6 +15,9 @@ from support.numpyro_priors import AGES, walk
 
 import jaxmort as jm
 from jaxmort.fitting.result import shortcoming
+from jaxmort.geometry.generative import generative_target
+from jaxmort.geometry.target import Position
+from jaxmort.runtime.compilation import Program
 
 slow = pytest.mark.validation
 GALLERY = ("volatility", "breaks", "skewed", "jumps", "surface", "heligman_pollard")
@@ -102,6 +106,32 @@ def test_a_whole_model_that_our_likelihood_would_change_is_refused(data, model, 
         jm.preset(model, data)
 
 
+def test_a_whole_model_is_neither_maximised_nor_calibrated(data):
+    model = jm.preset(observed_as(dist.Poisson), data)
+    for function in (jm.maximum_likelihood, jm.calibrate):
+        with pytest.raises(jm.InputError, match="is a whole NumPyro model"):
+            function(data, model)
+
+
+@slow
+def test_a_walk_of_small_scale_is_not_pushed_about_by_a_generative_effect_beside_it(data):
+    shocks = jm.priors.Generative("shocks", lambda n: numpyro.sample("values", dist.Normal(0, 0.02).expand([n])))
+    # With a known drift the scale multiplies the whole prior, and the centring follows it exactly.
+    base = jm.preset("lee-carter", data, {"kappa.drift": -0.2})
+    density = base.replace(terms=(*base.terms, jm.Term(period=shocks)), identified_by_priors=True).density(data)
+    target = generative_target(density, data)
+    straight = np.append(target.centre[: density.n_free], np.random.default_rng(0).normal(size=len(target.centre)))
+    straight[next(slot.place for slot in density.slots if slot.label == "kappa_scale")] = np.log(1e-4)
+    target = dataclasses.replace(target, centre=straight[: len(target.centre)])
+
+    def at_centre(target, start):
+        return target.parameters(jax.random.key(0), target.evaluate(start)[1], start.alone)
+
+    found = jax.device_get(Program(at_centre)(target, Position(0 * target.centre, np.zeros(0))))
+    # The data cannot see such steps, so standard normal coordinates must give them their prior's spread.
+    assert np.diff(found["kappa"]).std() / found["kappa_scale"] == pytest.approx(1, abs=4 / np.sqrt(2 * 13))
+
+
 @slow
 def test_a_random_walk_gives_the_evidence_of_lee_carter(walk_fit, preset_fit):
     ours, theirs = jm.evidence(walk_fit), jm.evidence(preset_fit)
@@ -138,8 +168,6 @@ def gallery():
 @pytest.mark.parametrize("name", GALLERY)
 @pytest.mark.parametrize("country", ["USA", "ISL", "England and Wales"])
 def test_the_gallery_converges_by_default(data_dir, england, country, name):
-    if (country, name) == ("ISL", "jumps"):
-        pytest.xfail("A known limit, which docs/gallery.md states: the chains do not mix.")
     selection = {"sex": "male", "ages": (0, 99), "years": (1980, 2021)}
     data = england if " " in country else jm.read(data_dir / "hmd" / f"{country}.Deaths_1x1.txt", **selection)
     fit = jm.fit(data, GALLERY_MODELS[name], progress=False)

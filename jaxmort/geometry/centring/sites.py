@@ -87,8 +87,7 @@ class SiteCentring(eqx.Module):
 
 def effects_of(density: GenerativeDensity, coordinates: Coordinates) -> Float[Array, " value"]:
     """The values of the generative effects, end to end."""
-    named = density.generate(coordinates)[0]
-    return jnp.concatenate([named[prior.name].ravel() for prior, _ in density.generative])
+    return density.generated(density.generate(coordinates)[0])
 
 
 _effects_program = Program(effects_of)

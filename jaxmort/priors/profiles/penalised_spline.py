@@ -68,7 +68,7 @@ class PSpline(Prior):
         whole, x = super().space(axis), np.asarray(axis.labels - axis.labels[0], float)
         x = np.log1p(x) if self.logarithmic else x
         width = max(x[-1], 1e-9) / self.segments
-        splines, knots = b_splines(x, width, self.segments), width * np.arange(-3, self.segments + 4)
+        splines = b_splines(x, width, self.segments)
         if np.linalg.matrix_rank(splines, tol=1e-6) < splines.shape[1]:
             raise InputError(f"{len(x)} ages do not determine {self.name} on {self.segments} segments. Use fewer.")
 
@@ -83,7 +83,8 @@ class PSpline(Prior):
         offset = np.where(fixed, whole.offset, splines @ start)
 
         sds, means = np.array([self.mean.sd, self.slope.sd]), np.array([self.mean.mean, self.slope.mean])
-        line = np.linalg.pinv(np.vander(knots[2:-2] - knots[2:-2].mean(), 2, increasing=True)) / sds[:, None]
+        peaks = width * (np.arange(len(start)) - (len(start) - 1) / 2)
+        line = np.linalg.pinv(np.vander(peaks, 2, increasing=True)) / sds[:, None]
         bends = np.diff(np.eye(len(start)), 2, axis=0)
         parts = [(line @ moves, means / sds - line @ start), (bends @ moves, -bends @ start)]
         grams = [matrix.T @ matrix for matrix, _ in parts]

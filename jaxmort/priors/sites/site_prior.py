@@ -46,10 +46,6 @@ class SiteSpace(Space):
     sites: tuple[Site, ...] = eqx.field(static=True)
 
     @property
-    def holds_data(self) -> bool:
-        return self.frame.data is not None
-
-    @property
     def n_coordinates(self) -> int:
         return sum(site.size for site in self.sites)
 
