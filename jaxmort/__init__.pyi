@@ -46,6 +46,7 @@ from jaxmort.fitting.pseudo_data import pseudo_data as pseudo_data
 from jaxmort.fitting.result import Fit as Fit
 from jaxmort.forecasting.fitted import fitted_rates as fitted_rates
 from jaxmort.forecasting.forecast import forecast as forecast
+from jaxmort.forecasting.impulse_responses import impulse_responses as impulse_responses
 from jaxmort.forecasting.joint import JointForecast as JointForecast
 from jaxmort.forecasting.life_table import life_table as life_table
 from jaxmort.forecasting.result import Forecast as Forecast

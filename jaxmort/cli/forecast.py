@@ -64,6 +64,7 @@ def command(
     excess_half_life: valuing.HalfLife = None,
     excess: valuing.Excess = None,
     scale: valuing.Scale = None,
+    future_covariates: valuing.FutureCovariates = None,
     members: valuing.Members = None,
     frequency: valuing.Frequency = 1,
     idiosyncratic: valuing.Idiosyncratic = False,
@@ -141,6 +142,7 @@ def command(
     ]
     request: dict[str, Any] = {"horizon": horizon, "draws": paths, "uncertainty": uncertainty, "jump_off": jump_off}
     request |= {"source": seen_by} if seen_by else {}
+    request |= {"future_covariates": str(future_covariates)} if future_covariates else {}
     request |= valuing.parse_assumptions(
         long_term_rate=long_term_rate,
         convergence=convergence,
@@ -166,6 +168,7 @@ def command(
             results |= dict(islice(group_tables(GroupOutlook(fit, future, levels)), 2)) if saved else {}
         record = {"format": FORMAT, "data_hash": fit.data.fingerprint() if "" in parts else fit.run.get("data_hash")}
         record |= {"converged": fit.converged, "seed": first.seed, **request, "jump_off": first.jump_off}
+        record |= first.assumptions
         record["draws"] = first.rates.sizes["draw"]
         record |= {"warnings": [*not_converged(fit), *found]}
         record |= {"life_table_closure": closure, "valuation": payments if annuity or endowment else None}

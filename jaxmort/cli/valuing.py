@@ -20,6 +20,10 @@ Convergence = Annotated[str | None, _assumed("--convergence", "YEARS", "Until th
 HalfLife = Annotated[str | None, _assumed("--excess-half-life", "YEARS", "In which a pandemic's excess halves.")]
 Excess = Annotated[str | None, _assumed("--excess", "SHARE", "That excess in the last year. By default the fit's.")]
 Scale = Annotated[str | None, _assumed("--scale", "FACTOR", "Multiply every future rate, as by 0.8.")]
+FutureCovariates = Annotated[
+    Path | None,
+    option("--future-covariates", "FILE", "Forecast given these values of covariates, by year.", "Forecast"),
+]
 Members = Annotated[Path | None, _scheme("--members", "FILE", "Value these, under --interest, --timing and --year.")]
 Frequency = Annotated[int, _scheme("--frequency", "N", "The members' payments in a year: 12 for monthly.")]
 Idiosyncratic = Annotated[bool, _scheme("--idiosyncratic", None, "Value with the chance of who dies when, too.")]

@@ -19,12 +19,13 @@ from jaxmort.data.limits import MAX_HORIZON
 from jaxmort.data.population import Population
 from jaxmort.errors import DataWarning, InputError
 from jaxmort.forecasting.ages import groups_of
+from jaxmort.forecasting.covariate_paths import check_covariates, describe_covariates
 from jaxmort.forecasting.paths import Paths
 from jaxmort.models.crises import final_crisis
 
 ByAge: TypeAlias = float | Sequence[float] | np.ndarray | Mapping[Any, float] | pd.Series | xr.DataArray
-Stated = dict[str, float | dict[str, float]]
-"""Assumptions by their keywords in `forecast`, as JSON holds them: a number, or values at some ages."""
+Stated = dict[str, Any]
+"""Assumptions by their keywords in `forecast`, as JSON holds them: a number, values at some ages, or `Given`."""
 LogFactors = Float[np.ndarray, "age step"]
 
 TAPER = (85, 110)
@@ -38,12 +39,14 @@ _RULES = {
     "excess": ("The excess", -0.9, 3, "0.1 for rates 10% above their path"),
     "scale": ("The scale of the rates", 0.001, 10, "0.8 for rates 20% lower"),
 }
-KEYWORDS: tuple[str, ...] = tuple(_RULES)
+KEYWORDS: tuple[str, ...] = (*_RULES, "future_covariates")
 
 
-def state(data: Population | None, **given: ByAge | None) -> Stated:
+def state(data: Population | None, future_covariates: Any = None, **given: ByAge | None) -> Stated:
     """The assumptions that were given, checked and with their defaults. Only a list by age needs the `data`."""
-    stated = {name: _checked(name, value, data) for name, value in given.items() if value is not None}
+    stated: Stated = {name: _checked(name, value, data) for name, value in given.items() if value is not None}
+    if future_covariates is not None and data is not None:
+        stated["future_covariates"] = check_covariates(future_covariates, data)
     for name, needed in (("convergence", "long_term_rate"), ("excess", "excess_half_life")):
         if name in stated and needed not in stated:
             raise InputError(f"{name} has no meaning without {needed}. Give --{needed.replace('_', '-')} too.")
@@ -164,7 +167,7 @@ def describe(stated: Stated) -> list[str]:
             return ", ".join(f"{one(number)} at age {age}" for age, number in value.items())
         return one(value)
 
-    sentences = []
+    sentences = describe_covariates(stated.get("future_covariates", {}))
     if "long_term_rate" in stated:
         taper = f" That rate holds to age {TAPER[0]}, and tapers to 0 at {TAPER[1]}."
         sentences.append(

@@ -13,6 +13,7 @@ from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.arguments import choice, whole
 from jaxmort.forecasting.assumptions import ByAge, assume, state
+from jaxmort.forecasting.covariate_paths import conditioned
 from jaxmort.forecasting.deferred import DeferredForecast, future_rates
 from jaxmort.forecasting.fitted import DRAWS, check_draws, check_fit, check_size
 from jaxmort.forecasting.joint import HELD, JointForecast, OnDemand
@@ -34,6 +35,7 @@ class _Options(TypedDict, total=False):
     excess_half_life: ByAge | None
     excess: ByAge | None
     scale: ByAge | None
+    future_covariates: Any
 
 
 @overload
@@ -54,6 +56,7 @@ def forecast(
     excess_half_life: ByAge | None = None,
     excess: ByAge | None = None,
     scale: ByAge | None = None,
+    future_covariates: Any = None,
 ) -> Forecast | JointForecast:
     """Simulate paths of death rates for the years after the data.
 
@@ -73,6 +76,8 @@ def forecast(
         excess_half_life: The years in which the excess of a crisis in the last year, such as a pandemic, halves.
         excess: That excess, such as 0.1 for rates 10% above their path. By default the fit's own.
         scale: A factor on every future rate, as in `Forecast.scaled`.
+        future_covariates: Values that the paths of the covariates must take: a file or a DataFrame with a year column,
+            or a mapping such as `{"unemployment_rate": {2030: 9.5}}`. What is not given is forecast given the rest.
 
     Returns:
         A `Forecast`, or for a joint fit of several populations a `JointForecast`.
@@ -83,7 +88,7 @@ def forecast(
         (2000, 30, 10)
     """
     assumed: dict[str, Any] = {"long_term_rate": long_term_rate, "convergence": convergence, "scale": scale}
-    assumed |= {"excess_half_life": excess_half_life, "excess": excess}
+    assumed |= {"excess_half_life": excess_half_life, "excess": excess, "future_covariates": future_covariates}
     request = horizon, seed, draws, uncertainty, jump_off, source, assumed, dict[Any, Any]()
     if isinstance(fit, JointFit):
         parts = OnDemand(fit.data, lambda label: _of_one(fit.parts[label], *request))
@@ -113,6 +118,8 @@ def _of_one(
     steps, seed, draws = check_request(fit.data, horizon, seed, draws, uncertainty, jump_off)
     jump_off, stated = check_jump_off(jump_off, fit.data), state(fit.data, **assumed)
     paths = mix(fit, draws, seed, uncertainty, jump_off, source, memory)
+    if "future_covariates" in stated:
+        paths = tuple(conditioned(each, stated["future_covariates"]) for each in paths)
     years = fit.data.years[-1] + fit.data.period * np.arange(1, steps + 1)
     fields: dict[str, Any] = {"data": fit.data, "seed": seed, "uncertainty": uncertainty, "jump_off": jump_off}
     fields |= {"_paths": paths, "source": source}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmort import kalman
 from jaxmort.errors import InputError
@@ -131,3 +131,26 @@ def principal_components(
     level = filled.mean(axis=1)
     profiles, sizes, indexes = np.linalg.svd(filled - level[:, None], full_matrices=False)
     return level, profiles[:, :count], (indexes.T * sizes)[:, :count]
+
+
+def clearest_ages(
+    rates: Float[np.ndarray, "age year"],
+    observed: np.ndarray,
+    covariates: Float[np.ndarray, "year covariate"],
+    count: int,
+) -> Int[np.ndarray, " count"]:
+    """The places of the ages that best tell `count` factors from each other and from the covariates.
+
+    The factors are the principal components of what the covariates leave. Each age in turn is the one whose loadings,
+    over its noise, reach farthest out of the span of those already taken: the pivots of a QR decomposition.
+    """
+    from scipy import linalg
+
+    _, profiles, indexes = principal_components(rates, observed, min(rates.shape))
+    rest = profiles @ (indexes - covariates @ np.linalg.pinv(covariates) @ indexes).T
+    _, profiles, indexes = principal_components(rest, np.ones(rest.shape, bool), count)
+    counts = observed.sum(axis=1)
+    variances = np.sum(observed * (rest - profiles @ indexes.T) ** 2, axis=1) / np.maximum(counts, 1)
+    # An age that makes up a component by itself has no residuals, though it may be the noisiest of all.
+    variances = np.maximum(variances, np.sum(np.diff(rest, 2) ** 2, axis=1) / (6 * rest.shape[1])) + np.finfo(float).eps
+    return np.sort(linalg.qr(profiles.T * np.sqrt(counts / variances), mode="r", pivoting=True)[1][:count])

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxmort.backtesting.result import Backtest
@@ -30,6 +31,7 @@ from jaxmort.report import (
     forecast_charts,
     posterior_charts,
     prior_charts,
+    response_charts,
 )
 from jaxmort.report.checks import residuals as log_ratios
 from jaxmort.report.drawing import figures
@@ -42,6 +44,7 @@ __all__ = [
     "checks",
     "comparison",
     "fan",
+    "impulse_responses",
     "indexes",
     "life_expectancy",
     "overlay",
@@ -134,6 +137,24 @@ def indexes(source: Fit | Average | Forecast) -> Figure:
         >>> figure = jm.plots.indexes(fit)
     """
     return _draw(forecast_charts.indexes, _outlook(source), "The model has no period or cohort index.")
+
+
+def impulse_responses(responses: xr.DataArray, ages: int | Iterable[int] | None = None) -> Figure:
+    """The median response to each shock by age and year, and its 95% interval at some ages.
+
+    Args:
+        responses: The result of `jaxmort.impulse_responses`.
+        ages: One or more ages. By default, two across the data.
+
+    Returns:
+        The figure, with a row for each shock.
+
+    Example:
+        >>> data = jm.synthetic(ages=(60, 69), years=(1990, 2019))
+        >>> fit = jm.fit(data, "reichmuth-sarferaz", settings={"lags": 1, "age_lags": 1}, progress=False)
+        >>> figure = jm.plots.impulse_responses(jm.impulse_responses(fit), ages=65)
+    """
+    return _draw(lambda responses: response_charts.impulse_responses(responses, ages), responses)
 
 
 def residuals(source: Fit | Average | Forecast) -> Figure:

@@ -28,7 +28,7 @@ def data(small):
 
 
 def test_integrating_out_the_factors_gives_the_dense_normal(data):
-    model = preset(NAME, data, {"factors": 2, "covariates": 1, "lags": 2, "age_lags": 2})
+    model = preset(NAME, data, {"factors": 2, "covariates": 1, "lags": 2, "age_lags": 2, "sum_of_coefficients": 3})
     density, prior = model.density(data), model.terms[1].period
 
     def evaluate(density, position):
@@ -56,8 +56,11 @@ def test_integrating_out_the_factors_gives_the_dense_normal(data):
     expected = stats.multivariate_normal(reading @ (later * intercept).ravel(), spread).logpdf(values)
 
     known = np.append([(5 * lag * prior.spread) ** 2 + prior.scale**2 for lag in (1, 2)], INTERCEPT_SD**-2)
+    dummies = np.pad(3 * np.hstack([np.diag(prior.level)] * 2), ((0, 0), (0, 1)))
     departures = np.vstack([first.T - np.eye(3), second.T, intercept])
-    expected += stats.matrix_normal(rowcov=np.diag(1 / known), colcov=covariance).logpdf(departures)
+    expected += stats.matrix_normal(
+        rowcov=np.linalg.inv(np.diag(known) + dummies.T @ dummies), colcov=covariance
+    ).logpdf(departures)
     expected += stats.invwishart(4, np.diag(prior.scale**2)).logpdf(covariance)
     assert found == pytest.approx(expected + stats.norm(-5, 3).logpdf(named["alpha"]).sum(), rel=1e-8)
 
@@ -65,11 +68,26 @@ def test_integrating_out_the_factors_gives_the_dense_normal(data):
 def test_the_dummy_observations_come_from_the_first_years(data):
     prior = preset(NAME, data).terms[1].period
     np.testing.assert_allclose(prior.spread[1:], [values[:4].std(ddof=1) for values in data.covariates.values()])
+    assert not prior.sum_of_coefficients
+    level = preset(NAME, data, {"sum_of_coefficients": 5}).terms[1].period.level
+    np.testing.assert_allclose(level[1:], [abs(each[:4].mean() - each.mean()) for each in data.covariates.values()])
     assert prior.columns == ("kappa1", "wealth", "heat")
     assert prior.proper
     assert prior.empirical
     with pytest.warns(UserWarning, match="improper"):
         assert not preset(NAME, data, {"priors": "paper"}).terms[1].period.proper
+
+
+def test_the_anchors_are_the_ages_that_show_the_factors_clearly():
+    """The covariate's effect peaks at 68, the factors' at 62 and 66, and age 69 is mostly noise."""
+    rng, ages, years = np.random.default_rng(0), np.arange(60, 72), np.arange(1960, 2020)
+    series = rng.normal(size=(3, 60)).cumsum(axis=1)
+    logs = -4 + (np.exp(-np.abs(ages[:, None] - [62, 66, 68])) * [0.05, 0.05, 0.5]) @ series
+    logs += np.where(ages == 69, 0.05, 0.005)[:, None] * rng.normal(size=logs.shape)
+    data = replace(jm.Population.from_rates(np.exp(logs), ages, years), covariates={"wealth": series[2]})
+    for anchors, expected in ((None, [62, 66]), ("paper", [70, 71]), ([65, 61], [65, 61])):
+        model = preset(NAME, data, {"factors": 2, "anchors": anchors})
+        assert list(model.terms[1].age.anchors) == expected
 
 
 @pytest.mark.parametrize(
@@ -84,6 +102,8 @@ def test_the_dummy_observations_come_from_the_first_years(data):
         ({"anchors": 90}, "cannot be anchored at 90"),
         ({"anchors": "last"}, "cannot be anchored at last"),
         ({"tightness": "high"}, "tightness"),
+        ({"sum_of_coefficients": True}, "Give a weight such as 5"),
+        ({"sum_of_coefficients": -1}, "Give a weight such as 5"),
         ({"lags": -1}, "at least 1"),
         ({"priors": "flat"}, "proper, paper"),
     ],
@@ -133,14 +153,40 @@ def run(config, data_dir, out):
 
 @pytest.mark.validation
 @pytest.mark.papers
-def test_the_forecast_for_us_females_covers_the_papers_gains(data_dir, tmp_path):
-    """Our medians are lower than the paper's, for the reason that the manual gives."""
+def test_the_gains_of_us_females_are_the_recomputed_ones(data_dir, tmp_path):
+    """As printed, by a separate Gibbs sampler; with the further dummy, by regression on the first principal component.
+
+    Each reference is allowed the Monte Carlo error of a median of 2000 paths, as ours has.
+    """
     assert run("reichmuth-sarferaz-females.toml", data_dir, tmp_path) == 0
-    expectancy = jm.forecast(jm.load(tmp_path / "fit.nc"), horizon=45).life_expectancy(ages=(0, 60))
-    table = expectancy.summary().query("kind == 'period'").set_index(["age", "year"])
-    for age, published in ((0, 4.5), (60, 2.8)):
-        gain = table.loc[(age, 2050), ["q2.5", "q97.5"]] - table.loc[(age, 2005), "q50"]
-        assert gain["q2.5"] < published < gain["q97.5"]
+    for job, recomputed in (("as-printed", (2.26, 1.47)), ("sum-of-coefficients", (4.24, 2.88))):
+        future = jm.forecast(jm.load(tmp_path / job / "fit.nc"), horizon=45)
+        draws = future.life_expectancy(ages=(0, 60), kinds="period").draws.squeeze("kind")
+        gains = (draws.sel(year=2050) - draws.sel(year=2005)).transpose("age", "draw").values
+        for gain, expected in zip(gains, recomputed, strict=True):
+            error = np.ptp(np.quantile(gain, [0.4, 0.6])) / 0.2 * 0.5 / np.sqrt(len(gain))
+            assert np.median(gain) == pytest.approx(expected, abs=3 * np.sqrt(2) * error)
+
+
+@pytest.mark.validation
+def test_the_in_sample_forecast_covers_the_index_that_followed(data_dir, tmp_path):
+    """Figure 4. With loadings that sum to 1, the index is the sum of the log rates less their levels."""
+    assert run("reichmuth-sarferaz-in-sample.toml", data_dir, tmp_path) == 0
+    later = jm.read(data_dir / "hmd/USA.Deaths_1x1.txt", sex="total", ages=(0, 90), years=(1991, 2005))
+    for job in ("as-printed", "sum-of-coefficients"):
+        fit = jm.load(tmp_path / job / "fit.nc")
+        low, high = jm.forecast(fit, 15).indexes["kappa"].sel(year=later.years).quantile([0.05, 0.95], "draw").values
+        index = np.log(later.rates).sum(axis=0) - fit.draws()["alpha"].sum(axis=1).mean()
+        assert np.all((low < index) & (index < high))
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("factors", [1, 2])
+@pytest.mark.parametrize("sex", ["female", "male"])
+def test_each_sex_converges_with_covariates(data_dir, sex, factors):
+    selection = {"sex": sex, "ages": (0, 90), "years": (1947, 2005), "covariates": data_dir / "us_covariates.csv"}
+    data = jm.read(data_dir / "hmd/USA.Deaths_1x1.txt", **selection)
+    assert jm.fit(data, NAME, settings={"factors": factors}, progress=False).converged
 
 
 @pytest.mark.validation

@@ -29,9 +29,10 @@ def point_in(space, rng):
     return space.offset + (space.basis @ rng.normal(size=space.size)).reshape(space.shape)
 
 
-def predict_in_turn(table):
+def predict_in_turn(table, dummies=()):
     """The log density of the steps as a product of Student t forecasts, and the posterior after them all."""
     precision = np.diag([*((2 * SPREAD) ** 2 + SCALE**2), *((4 * SPREAD) ** 2 + SCALE**2), INTERCEPT_SD**-2])
+    precision += sum(np.outer(row, row) for row in dummies)
     mean, squares, freedom, total, shifted = np.zeros((7, 3)), np.diag(SCALE**2), 4, 0.0, table - table[0]
     for t in range(1, len(table)):
         x, sd = (np.zeros(7), START_SD) if t < 2 else (np.r_[shifted[t - 1], shifted[t - 2], 1], 1)
@@ -43,15 +44,18 @@ def predict_in_turn(table):
     return total, mean, squares / (freedom - 4)
 
 
+@pytest.mark.parametrize("weight", [0, 3])
 @given(st.integers(0, 10**6))
-def test_the_vector_density_is_the_product_of_its_forecasts(seed):
+def test_the_vector_density_is_the_product_of_its_forecasts(weight, seed):
+    prior = VECTOR.replace(sum_of_coefficients=weight, level=[4, 1, 0.5])
+    dummies = weight * np.array([[4, 0, 0, 4, 0, 0, 0], [0, 1, 0, 0, 1, 0, 0], [0, 0, 0.5, 0, 0, 0.5, 0]])
     space = VECTOR.space(AXIS)
     table = point_in(space, np.random.default_rng(seed))
     np.testing.assert_allclose(table[:, :2].sum(axis=0), 0, atol=1e-12)
     np.testing.assert_array_equal(table[:, 2:], OBSERVED)
     steps = np.diff(space.basis.reshape(12, 3, -1)[:, :2], axis=0).reshape(22, 22)
-    expected = predict_in_turn(table)[0] + np.linalg.slogdet(steps)[1]
-    assert float(log_density(VECTOR, table, {}, space)) == pytest.approx(expected, rel=1e-10)
+    expected = predict_in_turn(table, dummies)[0] + np.linalg.slogdet(steps)[1]
+    assert float(log_density(prior, table, {}, space)) == pytest.approx(expected, rel=1e-10)
 
 
 def test_drawn_dynamics_have_their_posterior_and_continue_the_series():

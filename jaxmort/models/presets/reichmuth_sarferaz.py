@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
-from jaxmort.models.dynamic_factors import principal_components
+from jaxmort.models.dynamic_factors import clearest_ages, principal_components
 from jaxmort.models.likelihoods.log_rates import LogRates
 from jaxmort.models.model import Model
 from jaxmort.models.presets.pedroza import wants_paper_priors
@@ -25,6 +25,7 @@ def reichmuth_sarferaz(
     age_lags: int = 4,
     tightness: float = 5.0,
     age_tightness: float = 0.0,
+    sum_of_coefficients: float = 0,
     anchors: Any = None,
     cohort: bool = False,
     cohort_lags: int = 1,
@@ -34,16 +35,15 @@ def reichmuth_sarferaz(
     """Factors and covariates in one vector autoregression, with smooth loadings (Reichmuth and Sarferaz 2008).
 
     In the paper's symbols, factors is K, covariates N (the first of those read; by default all), lags p, age_lags q,
-    cohort_lags r, and the tightnesses lambda 1 and 2. anchors are the K ages whose zero loadings identify the factors,
-    by default the last. explosive=false leaves out explosive dynamics. priors=paper gives the paper's improper priors.
+    cohort_lags r, and the tightnesses lambda 1 and 2. anchors are the K ages whose zero loadings identify the factors:
+    by default those that show the factors most clearly, and with anchors=paper the last. sum_of_coefficients=5 adds the
+    dummy observations of Sims and Zha (1998) that make trends last. explosive=false leaves out explosive dynamics.
+    priors=paper gives the paper's improper priors.
     """
     n_ages, paper = len(data.ages), wants_paper_priors(priors)
     if not 1 <= factors < min(data.shape):
         raise InputError(f"factors cannot be {factors}. Give at least 1, and fewer than there are ages and years.")
     names, observed = _covariates(data, covariates)
-    anchors = data.ages[-factors:] if anchors is None else np.ravel(anchors)
-    if len(anchors) != factors:
-        raise InputError(f"anchors names {len(anchors)} ages, but factors is {factors}. Give one age for each factor.")
     columns = (*(f"kappa{number + 1}" for number in range(factors)), *names)
 
     def by_column(latent: float, given: Any) -> Float[np.ndarray, "..."]:
@@ -51,6 +51,15 @@ def reichmuth_sarferaz(
 
     likelihood = LogRates(tuple(data.ages), noise=Power(Gamma(0.01 / 2, 3 / 2), -2), clusters=tuple(data.ages[:1]))
     rates, precision = likelihood.crude(data)
+    chosen = anchors is None and len(columns) > 1
+    if chosen:
+        anchors = data.ages[clearest_ages(rates, precision > 0, observed, factors)]
+    elif anchors is None or (isinstance(anchors, str) and anchors == "paper"):
+        anchors = tuple(data.ages[-factors:])
+    if (count := np.size(anchors)) != factors:
+        raise InputError(
+            f"anchors names {count} ages, but factors is {factors}. Give one age for each factor, or paper."
+        )
     _, profile, index = principal_components(rates, precision > 0, 1)
     # Every factor has loadings that sum to 1, and so the units of the Lee-Carter index.
     size, typical = np.abs(profile).sum(), observed.std(axis=0)
@@ -63,6 +72,8 @@ def reichmuth_sarferaz(
         scale=by_column(0.01 * n_ages * np.sqrt(data.period), _root_mean_square_step(observed) / 2),
         tightness=tightness,
         spread=by_column(_spread(index * size, lags)[0], _spread(observed, lags)),
+        sum_of_coefficients=sum_of_coefficients,
+        level=by_column(_level(index * size, lags)[0], _level(observed, lags)) if sum_of_coefficients else None,
         flat=paper,
         explosive=explosive,
         sums_to=0,
@@ -88,7 +99,9 @@ def reichmuth_sarferaz(
         scale, start = HalfNormal(0.05 * n_ages), Normal(0, 0.3 * n_ages)
         gamma = ColumnAutoregression("gamma", lags=cohort_lags, scale=scale, start=start, sums_to=0, detrended=1)
         terms.append(Term(age=weights, cohort=gamma))
-    return Model(likelihood, tuple(terms), empirical=bool(tightness or age_tightness or names))
+    return Model(
+        likelihood, tuple(terms), empirical=bool(tightness or age_tightness or sum_of_coefficients or names or chosen)
+    )
 
 
 def _covariates(data: Population, count: int | None) -> tuple[list[str], Float[np.ndarray, "year covariate"]]:
@@ -116,6 +129,12 @@ def _spread(series: Float[np.ndarray, "point column"], lags: int) -> Float[np.nd
     found = first.std(axis=0, ddof=min(len(first) - 1, 1))
     steps = _root_mean_square_step(series)
     return np.where(found > 1e-6 * steps, found, np.where(steps > 0, steps, 1.0))
+
+
+def _level(series: Float[np.ndarray, "point column"], lags: int) -> Float[np.ndarray, " column"]:
+    """The size of the mean of the first `lags` values (Sims and Zha 1998). Where it is 0, their spread."""
+    found, spread = np.abs(series[: max(lags, 1)].mean(axis=0)), _spread(series, lags)
+    return np.where(found > 1e-6 * spread, found, spread)
 
 
 PRESETS = {"reichmuth-sarferaz": reichmuth_sarferaz}

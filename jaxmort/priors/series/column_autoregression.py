@@ -1,13 +1,13 @@
 """An autoregression of any order for each column, given its constraints."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmort.data.ranges import listing, runs
 from jaxmort.errors import InputError
@@ -36,6 +36,11 @@ class Constraints(NamedTuple):
     gap: Float[Array, "column constraint"]
     start: Float[Array, "column constraint constraint"]
     shocks: Float[Array, "column constraint constraint"]
+
+
+def _labels(given: Any) -> tuple[int, ...] | Int[np.ndarray, " anchor"]:
+    """An array stays one, so that anchors which come from the data are no part of a compiled program."""
+    return given.ravel() if isinstance(given, np.ndarray) else tuple(np.ravel(given).tolist())
 
 
 class ColumnAutoregression(LaggedPrior):
@@ -67,7 +72,7 @@ class ColumnAutoregression(LaggedPrior):
     scale: Hyperprior | float = eqx.field(kw_only=True)
     start: Normal = eqx.field(kw_only=True)
     shrinkage: float = eqx.field(default=1.0, kw_only=True)
-    anchors: tuple[int, ...] = eqx.field(default=(), kw_only=True, converter=lambda at: tuple(np.ravel(at).tolist()))
+    anchors: tuple[int, ...] | Int[np.ndarray, " anchor"] = eqx.field(default=(), kw_only=True, converter=_labels)
 
     def __check_init__(self) -> None:
         self.require_positive("scale")

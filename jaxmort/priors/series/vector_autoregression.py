@@ -1,7 +1,8 @@
 """A vector autoregression of latent and observed series, with its conjugate prior integrated out."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
+from jaxmort import kalman
 from jaxmort.errors import InputError
 from jaxmort.priors.hyperpriors.distributions import LOG_TWO_PI
 from jaxmort.priors.hyperpriors.hyperprior import Hyper
@@ -24,6 +26,15 @@ INTERCEPT_SD = 10.0
 """The prior standard deviation of the intercept, in shocks."""
 SQUARINGS = 16
 MOST_TRIES = 1000
+
+
+def _optional() -> Any:
+    return eqx.field(
+        default=None,
+        kw_only=True,
+        converter=lambda values: None if values is None else constants(values),
+        metadata={"stored_if_set": True},
+    )
 
 
 class Dynamics(NamedTuple):
@@ -50,9 +61,14 @@ class VectorAutoregression(LaggedPrior):
         tightness: The weight of dummy observations that draw the coefficients towards a random walk; 0 for none. That
             for lag j of a column has the size `tightness * j * spread` (Sims and Zha 1998).
         spread: The typical size of a column in those observations: one number, or one for each.
+        sum_of_coefficients: The weight of one more dummy observation for each column, which draws the sum of its own
+            lags' coefficients towards 1, and that of its lags in the other equations towards 0; 0 for none. It has the
+            size `sum_of_coefficients * level` at every lag (Sims and Zha 1998).
+        level: How far from its mean a column starts: one number, or one for each. Left out, it is `spread`.
         observed: Points x series at which the last columns are fixed.
         flat: Whether only the dummy observations remain, which makes the prior improper.
         explosive: If false, the coefficients of each draw of the series are drawn given that no root exceeds 1.
+        future: Points x series that a forecast takes as the next values of the observed columns; NaN where one is free.
         sums_to: Sets the level by the sum of each latent column.
         starts_at: Sets the level by the first value.
         detrended: Must be 0.
@@ -67,9 +83,20 @@ class VectorAutoregression(LaggedPrior):
     )
     flat: bool = eqx.field(default=False, kw_only=True)
     explosive: bool = eqx.field(default=True, kw_only=True)
+    sum_of_coefficients: float = eqx.field(default=0, kw_only=True, metadata={"stored_if_set": True})
+    level: Float[np.ndarray, "..."] | None = _optional()
+    future: Float[np.ndarray, "step series"] | None = _optional()
 
     def __check_init__(self) -> None:
         self.require_sizes("scale")
+        if self.level is not None:
+            self.require_sizes("level")
+        if type(weight := self.sum_of_coefficients) is bool or not (
+            isinstance(weight, int | float) and 0 <= weight < np.inf
+        ):
+            raise InputError(f"sum_of_coefficients cannot be {weight!r}. Give a weight such as 5, or 0 for none.")
+        if self.future is not None and (self.future.shape[1:] != (self.width - self.latent,) or not self.future.size):
+            raise InputError(f"{self.name}.future needs one or more rows, and a column for each observed series.")
         given = self.observed
         if given is not None and not (given.ndim == 2 and given.shape[1] < self.width and np.isfinite(given).all()):
             raise InputError(
@@ -80,6 +107,10 @@ class VectorAutoregression(LaggedPrior):
     @property
     def proper(self) -> bool:
         return not self.flat
+
+    @property
+    def empirical(self) -> bool:
+        return self.tightness > 0 or self.sum_of_coefficients > 0
 
     @property
     def latent(self) -> int:
@@ -124,7 +155,8 @@ class VectorAutoregression(LaggedPrior):
         """The log prior density of the coefficients, the intercept and the covariance."""
         departures = (dynamics.coefficients - self._walk()).mT.reshape(-1, self.width)
         rows = jnp.concatenate([departures, dynamics.intercept[None], jnp.eye(self.width)])
-        squares = jnp.sum(jnp.linalg.solve(dynamics.root, rows.T) ** 2 * self._precision())
+        white = jnp.linalg.solve(dynamics.root, rows.T)
+        squares = jnp.sum(white @ self._cross_products() * white)
         volume = (self._freedom(0) + len(rows) + 1) * jnp.linalg.slogdet(dynamics.root)[1]
         return self._prior_constant() - volume - (squares + self._n_regressors * self.width * LOG_TWO_PI) / 2
 
@@ -169,7 +201,10 @@ class VectorAutoregression(LaggedPrior):
         if self.flat:
             raise InputError(f"The prior of {self.name} is improper, so it cannot be simulated. Leave out `flat`.")
         first, second = jax.random.split(key)
-        drawn, size = self._draw(first, jnp.diag(jnp.sqrt(self._precision())), self._freedom(0)), len(space.points)
+        drawn, size = (
+            self._draw(first, jnp.linalg.cholesky(self._cross_products()), self._freedom(0)),
+            len(space.points),
+        )
         shocks = jax.random.normal(second, (size * self.width,)).reshape(size, -1) @ drawn.root.T
         start = jnp.cumsum(START_SD * shocks[: self.lags].at[0].set(0), axis=0)
         table = jnp.concatenate([start, recur(drawn.coefficients, start, drawn.intercept + shocks[self.lags :])])
@@ -180,16 +215,20 @@ class VectorAutoregression(LaggedPrior):
         return (table + level).reshape(space.shape)
 
     def extend(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
-        table = values.reshape(len(values), -1)
-        known = self.dynamics(hyper, table)
-        shocks = jax.random.normal(key, (steps * self.width,), values.dtype).reshape(steps, -1) @ known.root.T
-        return recur(known.coefficients, table, hyper["intercept"] + shocks).reshape(steps, *values.shape[1:])
+        return self._continued(values, hyper, steps, lambda size: jax.random.normal(key, (size,), values.dtype))
 
     def expect(self, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
         """The mean of `extend`."""
+        return self._continued(values, hyper, steps, lambda size: jnp.zeros(size, values.dtype))
+
+    def _continued(self, values: Values, hyper: Hyper, steps: int, normals: Callable[[int], Array]) -> Values:
         table = values.reshape(len(values), -1)
-        inputs = jnp.broadcast_to(hyper["intercept"], (steps, self.width))
-        return recur(self.dynamics(hyper, table).coefficients, table, inputs).reshape(steps, *values.shape[1:])
+        known, length = self.dynamics(hyper, table), max(steps, 0 if self.future is None else len(self.future))
+        shocks = normals(length * self.width).reshape(length, -1) @ known.root.T
+        path = recur(known.coefficients, table, hyper["intercept"] + shocks)
+        if self.future is not None:
+            path += _correction(known, self.future - path[: len(self.future), self.latent :], length).astype(path.dtype)
+        return path[:steps].reshape(steps, *values.shape[1:])
 
     @property
     def _n_regressors(self) -> int:
@@ -206,7 +245,7 @@ class VectorAutoregression(LaggedPrior):
     def _freedom(self, steps: int) -> int:
         """The degrees of freedom of the covariance after some steps. Each coefficient with a flat prior takes one."""
         if self.flat:
-            return steps - (1 if self.tightness else self._n_regressors)
+            return steps - (1 if self.tightness else self._n_regressors - self.width * bool(self.sum_of_coefficients))
         return steps + self.width + 1
 
     def _precision(self) -> Float[Array, " regressor+column"]:
@@ -215,12 +254,25 @@ class VectorAutoregression(LaggedPrior):
         by_lag = (self.dummy_observations() ** 2 + weak).ravel()
         return jnp.concatenate([by_lag, jnp.full(1, self.proper / INTERCEPT_SD**2, weak.dtype), weak])
 
+    def _sum_dummies(self) -> Float[Array, "column regressor+column"]:
+        """The regressors and the steps of the dummy observations on the sums of the coefficients."""
+        sizes = self.sum_of_coefficients * jnp.eye(self.width) * (self.spread if self.level is None else self.level)
+        return jnp.pad(jnp.tile(sizes, self.lags), ((0, 0), (0, self.width + 1)))
+
+    def _cross_products(self) -> Float[Array, "regressor+column regressor+column"]:
+        """All that the prior adds to the cross products."""
+        squares, rows = jnp.diag(self._precision()), self._sum_dummies()
+        return squares + rows.T @ rows if self.sum_of_coefficients else squares
+
     def _prior_constant(self) -> Float[Array, ""] | float:
         """The log normalising constant of the normal and inverse Wishart prior, less the normal's powers of 2 pi."""
         if self.flat:
             return 0.0
         logs, freedom = jnp.log(self._precision()) / 2, self._freedom(0)
         total = self.width * logs[: -self.width].sum() + freedom * logs[-self.width :].sum()
+        if self.sum_of_coefficients:
+            # The matrix determinant lemma. No two of these dummy observations share a regressor.
+            total += self.width * jnp.log1p(self._sum_dummies() ** 2 @ (1 / self._precision())).sum() / 2
         return total - _log_wishart_volume(freedom, self.width)
 
     def _factor(self, table: Table) -> Float[Array, "regressor+column regressor+column"]:
@@ -229,7 +281,7 @@ class VectorAutoregression(LaggedPrior):
         regressors = jnp.pad(lagged.reshape(len(lagged), -1), ((0, 0), (0, 1)), constant_values=1)
         first = jnp.pad(steps[: self.lags - 1] / START_SD, ((0, 0), (self._n_regressors, 0)))
         rows = jnp.concatenate([first, jnp.concatenate([regressors, steps[self.lags - 1 :]], axis=1)])
-        return jax.lax.linalg.cholesky(rows.T @ rows + jnp.diag(self._precision()), symmetrize_input=False)
+        return jax.lax.linalg.cholesky(rows.T @ rows + self._cross_products(), symmetrize_input=False)
 
     def _draw(self, key: PRNGKeyArray, factor: Array, freedom: int) -> Dynamics:
         size, width = self._n_regressors, self.width
@@ -239,6 +291,25 @@ class VectorAutoregression(LaggedPrior):
         pulled = factor[size:, :size].T + normals[:size] @ root.T
         rows = solve_triangular(factor[:size, :size], pulled, lower=True, trans=1)
         return Dynamics(rows[:-1].reshape(self.lags, width, width).mT + self._walk(), rows[-1], root)
+
+
+def _correction(dynamics: Dynamics, gaps: Float[Array, "given series"], steps: int) -> Table:
+    """The expected effect of the coming shocks, given that they move the last columns by `gaps`.
+
+    Added to a free path that misses given values by these gaps, it makes a draw of the path given those values.
+    """
+    (lags, width, _), count = dynamics.coefficients.shape, gaps.shape[1]
+    dtype = jnp.result_type(float)
+    root, coefficients = dynamics.root.astype(dtype), dynamics.coefficients.astype(dtype)
+    # Each series is measured in its own shocks, so that rounding does not depend on the units.
+    units = jnp.linalg.norm(root, axis=1)
+    innovation = jnp.pad(root @ root.T / jnp.outer(units, units), (0, (lags - 1) * width))
+    moves = kalman.StateSpace(companion(coefficients * units / units[:, None]), innovation, 0.0, 0.0, innovation)
+    loading = jnp.eye(count, lags * width, width - count)
+    seen = kalman.Observations(gaps / units[-count:], loading, 0.0, exact=range(count))  # type: ignore[arg-type]
+    given = kalman.smooth(kalman.forward(moves, seen)).mean[:, :width] * units
+    later = recur(coefficients, jnp.pad(given, ((lags, 0), (0, 0))), jnp.zeros((steps - len(gaps), width)))
+    return jnp.concatenate([given, later])
 
 
 def _log_wishart_volume(freedom: int, width: int) -> float:

@@ -66,6 +66,8 @@ def _review(kernel: FactorGibbs, log_masses: list[float], trace: Trace) -> dict[
     prior = kernel.density.model.terms[1].period
     share = float(np.mean(trace.parameters[prior.label("root")] > 1))
     record: dict[str, Any] = {"explosive_share": share, "mode_log_masses": log_masses, "notes": []}
+    if prior.width > 1:
+        record["anchors"] = np.ravel(kernel.autoregressions[0].anchors).tolist()
     if share and prior.explosive:
         record["notes"].append(
             f"In {share:.1%} of the draws the dynamics of {prior.name} are explosive. explosive=false leaves those out."
