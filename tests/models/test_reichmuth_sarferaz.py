@@ -78,6 +78,12 @@ def test_the_dummy_observations_come_from_the_first_years(data):
         assert not preset(NAME, data, {"priors": "paper"}).terms[1].period.proper
 
 
+def test_the_level_is_that_of_an_index_whose_loadings_sum_to_one():
+    index, loadings = np.linspace(7, -7, 15), np.linspace(0.3, -0.1, 10)
+    data = jm.Population.from_rates(np.exp(np.outer(loadings, index) - 4), range(60, 70), range(2000, 2015))
+    assert preset(NAME, data, {"sum_of_coefficients": 5}).terms[1].period.level == pytest.approx(5.5)
+
+
 def test_the_anchors_are_the_ages_that_show_the_factors_clearly():
     """The covariate's effect peaks at 68, the factors' at 62 and 66, and age 69 is mostly noise."""
     rng, ages, years = np.random.default_rng(0), np.arange(60, 72), np.arange(1960, 2020)
@@ -156,13 +162,15 @@ def run(config, data_dir, out):
 def test_the_gains_of_us_females_are_the_recomputed_ones(data_dir, tmp_path):
     """As printed, by a separate Gibbs sampler; with the further dummy, by regression on the first principal component.
 
-    Each reference is allowed the Monte Carlo error of a median of 2000 paths, as ours has.
+    Gains are from the observed rates of 2005, as in the paper's figure 11. Each reference is allowed the Monte Carlo
+    error of a median of 2000 paths, as ours has.
     """
     assert run("reichmuth-sarferaz-females.toml", data_dir, tmp_path) == 0
     for job, recomputed in (("as-printed", (2.26, 1.47)), ("sum-of-coefficients", (4.24, 2.88))):
         future = jm.forecast(jm.load(tmp_path / job / "fit.nc"), horizon=45)
         draws = future.life_expectancy(ages=(0, 60), kinds="period").draws.squeeze("kind")
-        gains = (draws.sel(year=2050) - draws.sel(year=2005)).transpose("age", "draw").values
+        observed = jm.life_table(future.data.select(years=(2005, 2005)))["ex"].sel(age=[0, 60], year=2005)
+        gains = (draws.sel(year=2050) - observed).transpose("age", "draw").values
         for gain, expected in zip(gains, recomputed, strict=True):
             error = np.ptp(np.quantile(gain, [0.4, 0.6])) / 0.2 * 0.5 / np.sqrt(len(gain))
             assert np.median(gain) == pytest.approx(expected, abs=3 * np.sqrt(2) * error)

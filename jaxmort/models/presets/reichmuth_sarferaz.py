@@ -64,6 +64,7 @@ def reichmuth_sarferaz(
     # Every factor has loadings that sum to 1, and so the units of the Lee-Carter index.
     size, typical = np.abs(profile).sum(), observed.std(axis=0)
     profile_spread = _spread(profile / size, age_lags)[0]
+    level = _level(index * profile.sum(), lags)[0]
     kappa = VectorAutoregression(
         "kappa",
         lags=lags,
@@ -73,7 +74,7 @@ def reichmuth_sarferaz(
         tightness=tightness,
         spread=by_column(_spread(index * size, lags)[0], _spread(observed, lags)),
         sum_of_coefficients=sum_of_coefficients,
-        level=by_column(_level(index * size, lags)[0], _level(observed, lags)) if sum_of_coefficients else None,
+        level=by_column(level, _level(observed, lags)) if sum_of_coefficients else None,
         flat=paper,
         explosive=explosive,
         sums_to=0,
