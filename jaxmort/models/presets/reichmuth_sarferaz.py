@@ -25,7 +25,7 @@ def reichmuth_sarferaz(
     age_lags: int = 4,
     tightness: float = 5.0,
     age_tightness: float = 0.0,
-    sum_of_coefficients: float = 0,
+    sum_of_coefficients: float = 0.0,
     anchors: Any = None,
     cohort: bool = False,
     cohort_lags: int = 1,
@@ -73,7 +73,7 @@ def reichmuth_sarferaz(
         scale=by_column(0.01 * n_ages * np.sqrt(data.period), _root_mean_square_step(observed) / 2),
         tightness=tightness,
         spread=by_column(_spread(index * size, lags)[0], _spread(observed, lags)),
-        sum_of_coefficients=sum_of_coefficients,
+        sum_of_coefficients=sum_of_coefficients or 0,  # The very default, so that it is not stored.
         level=by_column(level, _level(observed, lags)) if sum_of_coefficients else None,
         flat=paper,
         explosive=explosive,
