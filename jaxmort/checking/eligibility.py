@@ -21,6 +21,11 @@ def require_fit(fit: Any, purpose: str) -> Fit:
     return fit
 
 
+def weighted_fits(fit: Any, purpose: str) -> list[tuple[float, Fit]]:
+    """One fit, or those members of an average that have any weight."""
+    return [(weight, require_fit(each, purpose)) for weight, each in getattr(fit, "members", [(1.0, fit)]) if weight]
+
+
 def require_posterior(fit: Any, purpose: str) -> Fit | JointFit:
     """Refuse anything but the fit of a population or of a group."""
     return fit if isinstance(fit, JointFit) else require_fit(fit, purpose)

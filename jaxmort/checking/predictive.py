@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Bool, UInt32
 
-from jaxmort.checking.eligibility import require_fit
+from jaxmort.checking.eligibility import weighted_fits
 from jaxmort.checking.findings import Finding, findings
 from jaxmort.checking.plug_in import likelihood_draws
 from jaxmort.checking.residuals import residuals
@@ -19,7 +19,7 @@ from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.blocks import over_draws
 from jaxmort.fitting.joint_result import JointFit, by_population, parts_of
 from jaxmort.fitting.labels import POPULATION
-from jaxmort.fitting.result import Fit
+from jaxmort.fitting.result import Fit, Mixture
 from jaxmort.forecasting.arguments import whole
 from jaxmort.models.density import Density, silent_density
 from jaxmort.models.likelihoods.likelihood import Surface
@@ -71,11 +71,11 @@ class Checks:
         return "\n".join([head, *(finding.text for finding in self.findings)])
 
 
-def check(fit: Fit | JointFit, discrepancy: Measure | None = None, *, draws: int = 2000, seed: int = 0) -> Checks:
+def check(fit: Mixture | JointFit, discrepancy: Measure | None = None, *, draws: int = 2000, seed: int = 0) -> Checks:
     """Replicate the data from the draws of a fit, and measure the misfit of both.
 
     Args:
-        fit: A fit of one population, or a joint fit.
+        fit: A fit of one population, or a joint fit; or an average, whose members give draws by their weights.
         discrepancy: A further measure, `discrepancy(values, mean, variance, observed)`, written with `jax.numpy` and
             giving a number or an array. Its arguments are ages x years; where `observed` is false, the values and the
             mean are 0 and the variance is 1.
@@ -92,17 +92,14 @@ def check(fit: Fit | JointFit, discrepancy: Measure | None = None, *, draws: int
         >>> 0 <= checks.own.p_value <= 1
         True
     """
-    parts = {label: require_fit(part, "A predictive check") for label, part in parts_of(fit).items()}
+    parts = {label: weighted_fits(part, "A predictive check") for label, part in parts_of(fit).items()}
     if discrepancy is not None and not callable(discrepancy):
         raise InputError(f"The discrepancy must be a function (values, mean, variance, observed), not {discrepancy!r}.")
     draws, found, rng = whole(draws, "draws", 1), residuals(fit, seed=seed), np.random.default_rng(int(seed))
     if not fit.converged:
         warnings.warn("The fit has not converged, so do not rely on its checks.", ConvergenceWarning, stacklevel=2)
-    measures, pairs = (chi_squared, squares_by_age, *([_Own(discrepancy)] if discrepancy else [])), {}
-    for part in parts.values():
-        sample = likelihood_draws(part, draws)
-        material = seeds(rng, len(next(iter(sample.values()))))
-        pairs[part] = over_draws(_discrepancies, (sample, material), silent_density(part.model, part.data), measures)
+    measures = (chi_squared, squares_by_age, *([_Own(discrepancy)] if discrepancy else []))
+    pairs = {part: _mixed(parts[label], measures, draws, rng) for label, part in parts_of(fit).items()}
 
     def both(number: int) -> list[xr.DataArray]:
         return [by_population(fit, lambda p, s=side: _labelled(pairs[p][number][s], p, number == 1)) for side in (0, 1)]  # type: ignore[misc]
@@ -114,6 +111,18 @@ def check(fit: Fit | JointFit, discrepancy: Measure | None = None, *, draws: int
         for finding in findings(found.sel({POPULATION: label}) if label else found)
     ]
     return Checks(overall, Discrepancy(*both(1)), Discrepancy(*both(2)) if discrepancy else None, found, tuple(shown))
+
+
+def _mixed(members: list[tuple[float, Fit]], measures: tuple[Measure, ...], most: int, rng: np.random.Generator) -> Any:
+    """The discrepancies of as many draws as the members can give in proportion to their weights, up to `most`."""
+    total = min(most, *(fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] / weight for weight, fit in members))
+    ends, found = np.round(np.cumsum([weight for weight, _ in members]) * int(total)).astype(int), []
+    for (_, fit), count in zip(members, np.diff(ends, prepend=0).tolist(), strict=True):
+        if count:
+            sample = likelihood_draws(fit, count)
+            material = seeds(rng, len(next(iter(sample.values()))))
+            found.append(over_draws(_discrepancies, (sample, material), silent_density(fit.model, fit.data), measures))
+    return jax.tree.map(lambda *each: np.concatenate(each), *found)
 
 
 def chi_squared(values: Surface, mean: Surface, variance: Surface, observed: Array) -> Array:
@@ -163,7 +172,7 @@ class _Own:
             ) from error
 
 
-def _labelled(values: np.ndarray, fit: Fit, by_age: bool) -> xr.DataArray:
+def _labelled(values: np.ndarray, fit: Mixture, by_age: bool) -> xr.DataArray:
     """Axes take the data's labels where their lengths leave no doubt."""
     ages, years = fit.data.ages, fit.data.years
     if values.shape[1:] == fit.data.shape:

@@ -2,14 +2,15 @@
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from scipy import special
 
-from jaxmort.checking.eligibility import require_fit
+from jaxmort.checking.eligibility import weighted_fits
 from jaxmort.checking.plug_in import central_draw
 from jaxmort.data.population import Population
+from jaxmort.errors import InputError
 from jaxmort.fitting.joint_result import JointFit, by_population
-from jaxmort.fitting.result import Fit
+from jaxmort.fitting.result import Fit, Mixture
 from jaxmort.forecasting.arguments import whole
 from jaxmort.models.cohorts import birth_years
 from jaxmort.models.density import Density, silent_density
@@ -22,13 +23,13 @@ _RAREST = 1e-15
 """A distribution function cannot come nearer to 1, so quantile residuals end at about 8."""
 
 
-def residuals(fit: Fit | JointFit, *, seed: int = 0) -> xr.Dataset:
+def residuals(fit: Mixture | JointFit, *, seed: int = 0) -> xr.Dataset:
     """The Pearson and the randomised quantile residual of each cell, at the centre of the posterior.
 
     If the model is right, quantile residuals are close to standard normal however few the deaths (Dunn and Smyth 1996).
 
     Args:
-        fit: A fit of one population, or a joint fit.
+        fit: A fit of one population, or a joint fit; or an average, whose members' distributions are then mixed.
         seed: The seed that randomises the quantile residuals.
 
     Returns:
@@ -41,22 +42,36 @@ def residuals(fit: Fit | JointFit, *, seed: int = 0) -> xr.Dataset:
         (30, 20)
     """
     rng = np.random.default_rng(whole(seed, "The seed", 0))
-    return by_population(fit, lambda part: _of_population(require_fit(part, "A residual"), rng))
+    return by_population(fit, lambda part: _of_population(weighted_fits(part, "A residual"), rng))
 
 
-def _of_population(fit: Fit, rng: np.random.Generator) -> xr.Dataset:
-    density, likelihood = silent_density(fit.model, fit.data), fit.model.likelihood
+def _of_population(members: list[tuple[float, Fit]], rng: np.random.Generator) -> xr.Dataset:
+    """Against the mixture of the members' distributions, each at its own centre."""
+    weights, data = [weight for weight, _ in members], members[0][1].data
     with np.errstate(all="ignore"):
-        centre = central_draw(fit)
-        predictor, mean, variance = _surfaces(density, fit.data, centre)
-        low, high = likelihood.ranks(predictor, named_hyper(likelihood, centre), density.cells)  # type: ignore[arg-type]
-        levels = np.clip(low + (high - low) * rng.random(predictor.shape), _RAREST, 1 - _RAREST)
-        pearson = (np.asarray(likelihood.observations(density.cells)) - mean) / np.sqrt(variance)
-    kinds, grid, data = {"pearson": pearson, "quantile": special.ndtri(levels)}, ("age", "year"), fit.data
+        values, means, variances, *ranks = np.stack([_at_centre(fit) for _, fit in members], axis=1)
+        if not np.allclose(values, values[0], equal_nan=True):
+            raise InputError(
+                "The members of this average describe different values or cells, such as deaths and log rates, so it "
+                "has no residuals or checks. Give one of its `members`."
+            )
+        mean, low, high = (np.average(each, 0, weights) for each in (means, *ranks))
+        pearson = (values[0] - mean) / np.sqrt(np.average(variances + (means - mean) ** 2, 0, weights))
+        levels = np.clip(low + (high - low) * rng.random(mean.shape), _RAREST, 1 - _RAREST)
+    grid = ("age", "year")
     return xr.Dataset(
-        {kind: (grid, np.where(density.cells.observed, values, np.nan)) for kind, values in kinds.items()},
+        {"pearson": (grid, pearson), "quantile": (grid, special.ndtri(levels))},
         {"age": data.ages, "year": data.years, "cohort": (grid, birth_years(data))},
     )
+
+
+def _at_centre(fit: Fit) -> Float[np.ndarray, "5 age year"]:
+    """Each observation, its mean and variance, and the chances of less and of no more. NaN where none was fitted."""
+    density, likelihood, centre = silent_density(fit.model, fit.data), fit.model.likelihood, central_draw(fit)
+    predictor, mean, variance = _surfaces(density, fit.data, centre)
+    low, high = likelihood.ranks(predictor, named_hyper(likelihood, centre), density.cells)  # type: ignore[arg-type]
+    found = np.broadcast_arrays(likelihood.observations(density.cells), mean, variance, low, high)
+    return np.where(density.cells.observed, found, np.nan)
 
 
 def _surfaces(density: Density, data: Population, draw: dict[str, np.ndarray]) -> list[np.ndarray]:

@@ -203,11 +203,11 @@ def priors(*sources: PriorDraws, ages: int | Iterable[int] | None = None) -> Fig
     return _draw(lambda sources: prior_charts.implied_priors(sources, ages), sources)
 
 
-def residual_maps(fit: Fit, kind: str = "quantile") -> Figure:
+def residual_maps(fit: Fit | Average, kind: str = "quantile") -> Figure:
     """The standardised residuals by age and year, and by age and cohort.
 
     Args:
-        fit: A fit of one population.
+        fit: A fit of one population, or an average.
         kind: "quantile" or "pearson", as in `jaxmort.residuals`.
 
     Returns:
@@ -218,7 +218,8 @@ def residual_maps(fit: Fit, kind: str = "quantile") -> Figure:
         >>> figure = jm.plots.residual_maps(fit, "pearson")
     """
     choice(kind, "kind of residual", check_charts.KINDS)
-    return _draw(lambda fit: check_charts.residual_maps(standardised(fit), fit.data, kind), _single(fit))
+    source = fit if isinstance(fit, Average) else _single(fit)
+    return _draw(lambda fit: check_charts.residual_maps(standardised(fit), fit.data, kind), source)
 
 
 def checks(found: Checks) -> Figure:

@@ -126,3 +126,30 @@ def test_a_planted_pattern_is_found_and_no_cohort_invented(kind, planted, said):
     found = kinds(planted(np.random.default_rng(0).normal(size=(60, 40))))
     assert said in found[kind]
     assert ("cohort" in found) == (kind == "cohort")
+
+
+def test_an_average_is_checked_as_the_mixture_of_its_members(lee_carter_fit):
+    one, weights = lee_carter_fit(phi=np.full(60, 400.0)), np.array([0.75, 0.25])
+    data, sizes, factors = one.data, np.array([400.0, 50.0]), np.array([1, 1.1])
+    other = lee_carter_fit(data, {"alpha": -10 + 0.09 * data.ages + np.log(1.1)}, phi=np.full(10, 50.0))
+    checks = jm.check(jm.average([one, other], weights.tolist()))
+
+    means = data.deaths[..., None] * factors
+    each = stats.nbinom(sizes, sizes / (sizes + means))
+    mean = means @ weights
+    sd = np.sqrt((each.var() + means**2) @ weights - mean**2)
+    np.testing.assert_allclose(checks.residuals["pearson"], (data.deaths - mean) / sd, rtol=1e-6)
+    low, high = (each.cdf(data.deaths[..., None] + step) @ weights for step in (-2, 1))
+    assert np.all(
+        (low < stats.norm.cdf(checks.residuals["quantile"])) & (stats.norm.cdf(checks.residuals["quantile"]) < high)
+    )
+    # The second member has 10 draws, so the first gives 30. Only the second misses the data.
+    missed = np.sum((data.deaths - means[..., 1]) ** 2 / each.var()[..., 1])
+    np.testing.assert_allclose(np.sort(checks.chi_squared.observed), [0] * 30 + [missed] * 10, rtol=1e-6, atol=1e-9)
+
+
+def test_an_average_of_deaths_and_log_rates_is_not_checked(lee_carter_fit, known_fit):
+    counts = lee_carter_fit()
+    logs = known_fit(jm.preset("pedroza", counts.data), counts.data, **counts.draws(), noise=np.full(8, 0.1))
+    with pytest.raises(jm.InputError, match="deaths and log rates"):
+        jm.check(jm.average([counts, logs], [1, 1]))
