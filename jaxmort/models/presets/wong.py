@@ -24,19 +24,18 @@ from jaxmort.priors import (
 )
 
 STATIONARY = Beta(3, 2, -1, 1)
+VAGUE_SCALE, VAGUE_DISPERSION = Power(Gamma(0.001, 0.001), -2), NegativeBinomial(phi=Gamma(0.0001, 0.0001))
 BOUNDED_DISPERSION = NegativeBinomial(phi=Truncated(Gamma(0.0001, 0.0001), low=1, high=50000))
 
 
 def _vague(likelihood: Likelihood) -> Model:
-    vague = Power(Gamma(0.001, 0.001), -2)
-    kappa = Autoregression(
-        "kappa", rho=Normal(0, 10), intercept=Normal(0, sqrt(1000)), slope=Normal(0, sqrt(10)), scale=vague, starts_at=0
-    )
+    intercept, slope = Normal(0, sqrt(1000)), Normal(0, sqrt(10))
+    kappa = Autoregression("kappa", rho=Normal(0, 10), intercept=intercept, slope=slope, scale=VAGUE_SCALE, starts_at=0)
     return Model(
         likelihood=likelihood,
         terms=(
             Term(age=Independent("alpha", Normal(0, 10))),
-            Term(age=Exchangeable("beta", scale=vague, sums_to=1), period=kappa),
+            Term(age=Exchangeable("beta", scale=VAGUE_SCALE, sums_to=1), period=kappa),
         ),
     )
 
@@ -87,7 +86,21 @@ def plnlc(data: Population) -> Model:
 
 def nblc(data: Population) -> Model:
     """Negative binomial Lee-Carter with vague priors and an AR(1) index that starts at 0 (Wong 2017, section 3.6)."""
-    return _vague(NegativeBinomial(phi=Gamma(0.0001, 0.0001)))
+    return _vague(VAGUE_DISPERSION)
+
+
+def nbll(data: Population) -> Model:
+    """Negative binomial log-linear model that naively takes the vague priors of wong-nblc (Wong 2017, section 5.4)."""
+    # The thesis does not cut rho. But given both constraints an explosive rho fits as its inverse does, and overflows.
+    rho = Truncated(Normal(0, 10), -1, 1)
+    return Model(
+        likelihood=VAGUE_DISPERSION,
+        terms=(
+            Term(age=Independent("alpha", Normal(0, 10))),
+            Term(age=Exchangeable("beta", scale=VAGUE_SCALE), period=Time()),
+            Term(period=Autoregression("kappa", rho=rho, scale=VAGUE_SCALE, sums_to=0, detrended=1)),
+        ),
+    )
 
 
 def nblc_ar1(data: Population) -> Model:
@@ -122,5 +135,5 @@ def nbll_c_rw(data: Population) -> Model:
 
 PRESETS = {
     f"wong-{build.__name__.replace('_', '-')}": build
-    for build in (plc, plnlc, nblc, nblc_ar1, nblc_rw, nbll_ar1, nbll_rw, nbll_c_ar1, nbll_c_rw)
+    for build in (plc, plnlc, nblc, nbll, nblc_ar1, nblc_rw, nbll_ar1, nbll_rw, nbll_c_ar1, nbll_c_rw)
 }
