@@ -1,4 +1,4 @@
-"""The configs of the count papers, run as a user would."""
+"""The configs of Wong's chapters, run as a user would."""
 
 import json
 from pathlib import Path
@@ -14,21 +14,6 @@ pytestmark = pytest.mark.validation
 
 def run(name, data_dir, out):
     assert execute(["run", str(CONFIGS / f"{name}.toml"), "--data-folder", str(data_dir), "--out", str(out)]) == 0
-
-
-@pytest.mark.papers
-def test_czados_generation_is_projected_within_the_papers_intervals(data_dir, tmp_path):
-    run("czado-france", data_dir, tmp_path)
-    rates = pd.read_csv(tmp_path / "generations" / "cohorts.csv").query("cohort == 1961").set_index("age")
-    assert rates.index.tolist() == list(range(90))
-    # Table 3, on older data.
-    for age, low, high in [
-        (48, 0.00428, 0.00503),
-        (58, 0.00715, 0.00939),
-        (68, 0.01367, 0.01886),
-        (78, 0.02813, 0.04132),
-    ]:
-        assert low < rates.loc[age, "q50"] < high
 
 
 @pytest.mark.parametrize(
