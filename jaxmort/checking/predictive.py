@@ -98,7 +98,7 @@ def check(fit: Mixture | JointFit, discrepancy: Measure | None = None, *, draws:
     draws, found, rng = whole(draws, "draws", 1), residuals(fit, seed=seed), np.random.default_rng(int(seed))
     if not fit.converged:
         warnings.warn("The fit has not converged, so do not rely on its checks.", ConvergenceWarning, stacklevel=2)
-    measures = (chi_squared, squares_by_age, *([_Own(discrepancy)] if discrepancy else []))
+    measures: Any = (chi_squared, squares_by_age, *([_Own(discrepancy)] if discrepancy else []))
     pairs = {part: _mixed(parts[label], measures, draws, rng) for label, part in parts_of(fit).items()}
 
     def both(number: int) -> list[xr.DataArray]:
