@@ -25,10 +25,12 @@ WONG = LEVEL | {
     "kappa.rho": "Normal(0.3, 0.3)",
 }
 WALK = {"kappa.scale": "Gamma(6, 20)", "likelihood.noise": "Gamma(6, 60)"}
+FACTORS = {"lags": 1, "age_lags": 1, "likelihood.noise": "Gamma(6, 60)", "beta.scale": "Gamma(6, 60)"}
 CASES = {
     "czado": ("czado", "czado", {"alpha_rate": 500.0, "shape": 6.0}, 4000, 100),
     "wong": ("wong-nblc", "wong-single", WONG | PHI, 4000, 40),
     "pedroza": ("pedroza", "gibbs", LEVEL | WALK | {"beta.scale": 0.1}, 1000, 100),
+    "reichmuth-sarferaz": ("reichmuth-sarferaz", "gibbs", LEVEL | FACTORS, 1000, 40),
 }
 
 
