@@ -18,9 +18,10 @@ def blocks(out: Path, data: Path) -> list[Block]:
     for path in sorted((out / CONFIGS[0]).rglob("fit.nc")):
         name, fit = path.parent.name, load(path.parent)
         draws = jm.forecast(fit, 45).life_expectancy(list(GAINS), kinds="period").draws.sel(kind="period")
-        gains = draws.sel(year=2050) - draws.sel(year=2005)
+        observed = jm.life_table(fit.data.select(years=(2005, 2005)))["ex"].sel(age=list(GAINS), year=2005, drop=True)
+        gains = draws.sel(year=2050) - observed
         rows.append((name, *(interval(gains.sel(age=age), ".1f", LEVELS) for age in GAINS)))
-        paper = Points([2050], [float(draws.sel(age=0, year=2005).median()) + GAINS[0]], label="paper", colour=None)
+        paper = Points([2050], [float(observed.sel(age=0)) + GAINS[0]], label="paper", colour=None)
         marks = [*fan(draws["year"].values, draws.sel(age=0).values, "ours", 0, LEVELS), paper]
         lives.append(Panel(name, marks, YEAR, Axis("life expectancy at birth")))
         marks = []
@@ -35,9 +36,9 @@ def blocks(out: Path, data: Path) -> list[Block]:
             ("", "at birth", "at 60"),
             rows,
             "The model as the paper prints it gains about half as much as the paper reports. "
-            "docs/reichmuth-sarferaz.md gives the reason.",
+            "With the sum-of-coefficients dummy it agrees; that the paper used it is our inference.",
         ),
-        Chart("Figure 11: females", lives, "The paper's point is its gain, added to our value for 2005.", columns=2),
+        Chart("Figure 11: females", lives, "The paper's point is its gain, added to the observed 2005.", columns=2),
         Chart(
             "Figure 5: sources of uncertainty",
             indexes,

@@ -112,7 +112,8 @@ def backtest(
 
     tables, records = [], list[dict[str, Any]]()
     most = _processes(work) if processes is None else whole(processes, "The number of processes", 1)
-    with showing(progress) as show, closing(in_bulk(_run, (work, seed), range(len(work)), most)) as results:
+    results = in_bulk(_run, (work, seed), range(len(work)), most, small=all(len(unit) == 1 for *_, unit in work))
+    with showing(progress) as show, closing(results):
         for done, (name, _, unit) in enumerate(work):
             show(f"Backtesting {name}", done, len(work))
             origin, (scored, record) = next(iter(unit.values())).origin, next(results)

@@ -68,7 +68,7 @@ class Chunk(NamedTuple):
     memory: float = math.inf
 
 
-def perform(chunk: Chunk, lockstep: Lockstep | None = None) -> Iterator[Done]:
+def perform(chunk: Chunk) -> Iterator[Done]:
     """Every row of a chunk, as it ends. Whatever goes wrong in a task fails that task alone."""
     request = chunk.tasks[0][0].request
     if request.version != __version__:
@@ -79,8 +79,7 @@ def perform(chunk: Chunk, lockstep: Lockstep | None = None) -> Iterator[Done]:
     with computing(request.device, request.precision), threadpool_limits(1):
         if chunk.lanes:
             memory = min(chunk.memory / len(find_devices("auto")), device_memory() or math.inf)
-            lockstep = lockstep or Lockstep(chunk.lanes, memory)
-            yield from (done for _, finished in lockstep.run(works) for done in finished)
+            yield from (done for _, finished in Lockstep(chunk.lanes, memory).run(works) for done in finished)
         else:
             yield from (done for work in works for done in work())
 

@@ -33,15 +33,19 @@ WORKER = {
 
 
 def in_bulk(
-    function: Callable[[Any, Any], Any], common: Any, items: Sequence[Any], workers: int
+    function: Callable[[Any, Any], Any], common: Any, items: Sequence[Any], workers: int, *, small: bool = True
 ) -> Generator[Any, None, None]:
-    """`function(common, item)` for each item in order. The workers' warnings are given here."""
-    if current_device().platform != "cpu":
+    """`function(common, item)` for each item in order. The workers' warnings are given here.
+
+    On an accelerator `small` items go in chunks, and others one by one.
+    """
+    on_cpu = current_device().platform == "cpu"
+    if small and not on_cpu:
         chunks = Lockstep(min(len(items), LANES), device_memory() or float("inf"))
         for start in range(0, len(items), LANES):
             found = dict(chunks.run([partial(function, common, item) for item in items[start : start + LANES]]))
             yield from (found[place] for place in sorted(found))
-    elif min(workers, len(items)) <= 1:
+    elif min(workers, len(items)) <= 1 or not on_cpu:
         yield from (function(common, item) for item in items)
     else:
         shipped = ship((function, common, current_precision(), user_files.sources()))
