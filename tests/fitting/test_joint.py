@@ -263,7 +263,7 @@ def test_a_list_is_labelled_by_what_differs(group, names, sexes, expected):
         (lambda a, b: [a, jm.Population.from_rates(b.rates, AGES, YEARS)], {}, "deaths and exposures"),
         (lambda a, b: [a, b], {"model": "lee-carter"}, "fit_many .* li-lee"),
         (lambda a, b: [a, b], {"model": "li-le"}, "Did you mean 'li-lee'"),
-        (lambda a, b: [a, b], {"sampler": "gibbs"}, "auto, split-hmc, nuts"),
+        (lambda a, b: [a, b], {"sampler": "gibbs"}, "auto, split-hmc, .*nuts"),
         (lambda a, b: [a, b], {"settings": {"pinned": True, "B.sums_to": 1}}, "pins of B"),
         (lambda a, b: [a, b], {"settings": {"kappa.detrended": 1}}, "set kappa itself"),
         (lambda a, b: [a, b], {"settings": {"kappa.penalty": 0}}, "positive number"),

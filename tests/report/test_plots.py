@@ -20,7 +20,10 @@ def saved(fit):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(plots.__all__) - {"backtest", "bench", "checks", "comparison", "overlay", "priors"})
+    "name",
+    sorted(
+        set(plots.__all__) - {"backtest", "bench", "checks", "comparison", "impulse_responses", "overlay", "priors"}
+    ),
 )
 def test_every_plot_is_a_figure_even_for_wild_draws(cases, name):
     figure = getattr(plots, name)(saved(cases["wild"]))

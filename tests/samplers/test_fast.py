@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxmort as jm
-from jaxmort.geometry.centring.noise_scaling import fit_noise_scaling
+from jaxmort.geometry.centring.noise_scaling import DIFFERENCE, fit_noise_scaling
 from jaxmort.runtime.compilation import Stopwatch
 from jaxmort.runtime.progress import silent
 from jaxmort.samplers.chains import Chains
@@ -35,7 +35,8 @@ def test_bare_rotations_sample_a_skewed_density():
 @pytest.mark.parametrize("rate", [2.0, -1.0])
 def test_loosening_recovers_a_variance_in_two_parts(rate):
     shares = np.array([0.0, 0.05, 0.5, 0.95])
-    found = fit_noise_scaling(0, np.ones(4), lambda move: 1 / (1 - shares + shares * np.exp(rate * move)))
+    sides = (1 / (1 - shares + shares * np.exp(rate * move)) for move in (DIFFERENCE, -DIFFERENCE))
+    found = fit_noise_scaling(0, np.ones(4), *sides)
     assert found.rate == pytest.approx(rate)
     np.testing.assert_allclose(found.shares, shares, atol=1e-12)
 
