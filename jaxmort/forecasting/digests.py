@@ -32,7 +32,7 @@ class Digest(NamedTuple):
 
 def digest(rates: xr.DataArray, levels: Iterable[float]) -> Digest:
     """Of rates on the host, where sorting is many times as fast as in a program on a CPU."""
-    return Digest(summarise(rates, ("year", "age"), levels), rates.values[..., [0, -1]][_spaced(len(rates))])
+    return Digest(summarise(rates, ("year", "age"), levels), rates.values[..., [0, -1]][drawn(len(rates))])
 
 
 def fitted_digest(fit: Any, levels: tuple[float, ...]) -> Digest:
@@ -72,12 +72,13 @@ def _digest(
 ) -> tuple[Float[Array, "tile statistic age year"], Float[Array, "draw age 2"]]:
     def of_tile(ends: Array, number: Array) -> tuple[Array, Array]:
         rates = tile(likelihood, span, number, n_ages, offsets)[:count]
-        ends = jnp.where(columns // BLOCK == number, rates[_spaced(count)][..., columns % BLOCK], ends)
+        ends = jnp.where(columns // BLOCK == number, rates[drawn(count)][..., columns % BLOCK], ends)
         quantiles = jnp.quantile(rates, np.array(levels, rates.dtype), axis=0)
         return ends.astype(np.float32), jnp.concatenate([rates.mean(axis=0)[None], quantiles])
 
     return jax.lax.scan(of_tile, jnp.zeros((min(count, DRAWN), n_ages, 2), np.float32), tiles)[::-1]
 
 
-def _spaced(count: int) -> Int[np.ndarray, " draw"]:
+def drawn(count: int) -> Int[np.ndarray, " draw"]:
+    """The places of at most `DRAWN` of so many draws, evenly spaced."""
     return np.arange(min(count, DRAWN)) * max(count, DRAWN) // DRAWN

@@ -10,7 +10,7 @@ import xarray as xr
 from jaxmort.checking.misfit import main_residuals, misfits, not_converged
 from jaxmort.errors import InputError
 from jaxmort.forecasting.assumptions import KEYWORDS
-from jaxmort.forecasting.digests import Digest, digest, fitted_digest
+from jaxmort.forecasting.digests import Digest, digest, drawn, fitted_digest
 from jaxmort.forecasting.expectancy import LifeExpectancy
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.result import Forecast
@@ -30,7 +30,9 @@ class Outlook:
     @cached_property
     def past(self) -> Digest:
         """The rates in the years of the data."""
-        return digest(self.future.fitted, self.levels) if self.fit is None else fitted_digest(self.fit, self.levels)
+        if self.fit is not None:
+            return fitted_digest(self.fit, self.levels)
+        return digest(self.future.fitted[drawn(self.future._count)], self.levels)
 
     @cached_property
     def ahead(self) -> Digest:
