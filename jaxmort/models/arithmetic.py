@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +14,18 @@ _WIDEST = 0.2
 """The largest argument of the series for atanh."""
 
 
-def _atanh_series(terms: int) -> list[float]:
-    """The Taylor series of 2 atanh(x) / x in x^2, economised to fewer terms (Lanczos 1956)."""
-    taylor = np.polynomial.Polynomial(2 / np.arange(3, 41, 2))
-    short = taylor.convert(kind=np.polynomial.Chebyshev, domain=(0, _WIDEST**2)).truncate(terms - 1)
-    return [2.0, *map(float, short.convert(kind=np.polynomial.Polynomial).coef)]
+def _economised(taylor: Float[np.ndarray, " term"], domain: tuple[float, float], terms: int) -> list[float]:
+    """A Taylor series with fewer terms, and the same first one (Lanczos 1956)."""
+    short = (
+        np.polynomial.Polynomial(taylor[1:]).convert(kind=np.polynomial.Chebyshev, domain=domain).truncate(terms - 1)
+    )
+    return [float(taylor[0]), *map(float, short.convert(kind=np.polynomial.Polynomial).coef)]
 
 
-_SERIES = {4: _atanh_series(4), 8: _atanh_series(8)}
-"""By the bytes of a number."""
+_SERIES = {size: _economised(2 / np.arange(1, 41, 2), (0, _WIDEST**2), size) for size in (4, 8)}
+"""Of 2 atanh(x) / x in x^2, by the bytes of a number."""
+_EXP_SERIES = _economised(1 / np.cumprod(np.arange(1.0, 20)), (-0.35, 0.35), 11)
+"""Of (exp(x) - 1) / x."""
 
 
 @jax.custom_jvp
@@ -35,20 +39,45 @@ def log_growth(gain: Float[Array, "*shape"], base: Float[Array, "*#shape"]) -> F
     of_whole, of_base = (jax.lax.bitcast_convert_type(each.astype(jnp.float32), jnp.int32) for each in (whole, base))
     exponent = (of_whole - of_base + (1 << 22)) >> 23
     scaled = whole * jax.lax.bitcast_convert_type(_ONE - (exponent << 23), jnp.float32).astype(gain.dtype)
-    ratio = jax.lax.select(exponent == 0, gain, scaled - base) / (scaled + base)
-    # Summed in pairs (Estrin 1960): by Horner's rule each product would wait for the last.
-    series: list = _SERIES[gain.dtype.itemsize]
-    power = ratio * ratio
-    while len(series) > 1:
-        series, power = [low + high * power for low, high in zip(series[::2], series[1::2], strict=True)], power * power
-    value = ratio * series[0] + math.log(2) * exponent.astype(gain.dtype)
-    return jax.lax.select((whole > 1e-37) & (whole < 1e37), value, jnp.full_like(value, jnp.nan))
+    above, below, exponent = (
+        jax.lax.select(exponent == 0, gain, scaled - base),
+        scaled + base,
+        exponent.astype(gain.dtype),
+    )
+    above = jax.lax.select((whole > 1e-37) & (whole < 1e37), above, jnp.full_like(above, jnp.nan))
+    # XLA ends a kernel at the division. The exponent passes through it, or the next kernel would work it out again.
+    both = (above + exponent * below) / below
+    ratio = both - (exponent := jnp.round(both))
+    return ratio * _polynomial(_SERIES[gain.dtype.itemsize], ratio * ratio) + math.log(2) * exponent
 
 
 log_growth.defjvps(
     lambda tangent, _, gain, base: tangent / (base + gain),
     lambda tangent, _, gain, base: -tangent * gain / (base * (base + gain)),
 )
+
+
+@jax.custom_jvp
+def exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """To the last few bits, and constant beyond 700 either way. XLA's own in float64 takes three times as long."""
+    if x.dtype != np.float64:
+        return jnp.exp(x)
+    x = jnp.clip(x, -700, 700)
+    exponent = jnp.round(x * (1 / math.log(2)))
+    power = jax.lax.bitcast_convert_type(exponent + (2.0**52 + 1023), jnp.int64) << 52
+    rest = x - exponent * math.log(2)
+    return (1 + rest * _polynomial(_EXP_SERIES, rest)) * jax.lax.bitcast_convert_type(power, jnp.float64)
+
+
+exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+def _polynomial(coefficients: list[Any], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Summed in pairs (Estrin 1960): by Horner's rule each product would wait for the last."""
+    while len(coefficients) > 1:
+        pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
+        coefficients, x = [*(low + high * x for low, high in pairs), *coefficients[len(coefficients) // 2 * 2 :]], x * x
+    return coefficients[0]
 
 
 def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -3,10 +3,13 @@
 On a CPU, JAX runs the rounds as a loop over whole arrays. Written out, they are one kernel, and four times as fast.
 """
 
+import math
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 ROTATIONS, PARITY = (13, 15, 26, 6, 17, 29, 16, 24), np.uint32(0x1BD11BDA)
 
@@ -16,6 +19,17 @@ def random_words(key: PRNGKeyArray, count: int) -> UInt32[Array, " count"]:
     if len(material := jax.random.key_data(key)) != 2:
         return jax.random.bits(key, (count,), jnp.uint32)
     return _threefry(material, count)
+
+
+def uniforms(words: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
+    """Strictly between 0 and 1."""
+    kept = min(32, jnp.finfo(dtype).nmant)
+    return ((words >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
+
+
+def normals(words: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """In float32, since float64 would call the C library for each. They reach 5.3, which one in ten million passes."""
+    return math.sqrt(2) * jax.lax.erf_inv(2 * uniforms(words, np.float32) - 1)
 
 
 @jax.jit(static_argnums=1)

@@ -74,13 +74,14 @@ def sample(job: Job, samplers: Sequence[Sampler], draws: int | None, fixed: Mapp
 def _run(job: Job, attempt: Attempt, draws: int | None, fixed: Mapping[str, np.ndarray]) -> Outcome:
     """Double the length of the chains until they converge, or clearly cannot within the limit."""
     traces: list[Trace] = []
-    done, thin, gradients, superchains = 0, 1, 0, job.chains.superchains
+    done, thin, gradients, superchains = 0, attempt.thin, 0, job.chains.superchains
     first, limit = min(attempt.first, pace.get().first), attempt.limit
     if superchains:
         first, limit = SHORT_BLOCK * math.ceil(4 * first / len(job.chains.generators) / SHORT_BLOCK), limit // 4
+    first, limit = thin * (draws or min(first, limit)), thin * limit
     while True:
         with job.stopwatch.phase("sample"):
-            length = done or draws or min(first, limit)
+            length = done or first
             more = job.chains.run(attempt.kernel, length, "Sampling", thin=thin, positions=False)
             trace = join([*traces, more])
         job.check(more)

@@ -74,6 +74,7 @@ class Attempt(NamedTuple):
 
     `review` may look at the draws and return entries for `Fit.run`. Any text under "problems" fails the fit. A
     `tentative` attempt is a short cut: if it fails, the next takes its place, also when the number of draws is fixed.
+    If it keeps only one iteration in `thin`, then `first` and `limit` count those kept.
     """
 
     kernel: Kernel
@@ -81,6 +82,7 @@ class Attempt(NamedTuple):
     review: Callable[[Trace], dict[str, Any]] | None = None
     tentative: bool = False
     first: int = FIRST_DRAWS
+    thin: int = 1
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from scipy import special
 
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
-from jaxmort.models.arithmetic import log1p, log_growth, total
+from jaxmort.models.arithmetic import exp, log1p, log_growth, total
 from jaxmort.models.cohorts import birth_years
 from jaxmort.models.likelihoods.chebyshev import Chebyshev, tabulate
 from jaxmort.models.likelihoods.count_quantiles import draw_counts
@@ -47,7 +47,7 @@ class Counts(eqx.Module):
 
     def expected(self, predictor: Surface) -> Surface:
         """The expected deaths."""
-        return self.reference * jnp.exp(predictor - self.origin)
+        return self.reference * exp(jnp.asarray(predictor - self.origin))
 
 
 def _as_weights(given: Any) -> Any:
@@ -245,7 +245,7 @@ def require_counts(data: Population) -> None:
 
 def _shortfall(gap: Surface, phi: Array, deaths: Surface | np.ndarray, reference: Surface | np.ndarray) -> Surface:
     """Each cell's log density less that of a perfect fit, where the expected deaths are `reference * exp(gap)`."""
-    return deaths * gap - (deaths + phi) * log_growth(reference * jnp.exp(gap) - deaths, deaths + phi)
+    return deaths * gap - (deaths + phi) * log_growth(reference * exp(gap) - deaths, deaths + phi)
 
 
 @jax.custom_jvp

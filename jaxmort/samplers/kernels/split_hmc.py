@@ -5,7 +5,6 @@ kicks. The kicks are computed in float32: any force that depends on the position
 its volume, so the Metropolis test in float64 makes the sampler exact.
 """
 
-import math
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmort.geometry.target import Point, Position, Target
 from jaxmort.runtime.compilation import as_key
-from jaxmort.runtime.random_bits import random_words
+from jaxmort.runtime.random_bits import normals, random_words, uniforms
 from jaxmort.samplers.chains import Info, Kernel, Trace
 from jaxmort.samplers.kernels import independence
 
@@ -44,26 +43,21 @@ class Noise(NamedTuple):
 class SplitHMC(Kernel):
     """`steps` kicks along a total angle drawn evenly from the range `angles`. `rough` is the target in float32.
 
-    Only one iteration in `spacing` has kicks. The others are a bare rotation and its test, and need no gradient.
     A kick is scaled down until it moves no hyperparameter's momentum by more than `hardest` (Roberts and Tweedie 1996).
-    For each iteration a trace's `kicks` hold the hyperparameters at its last kick, then the force on the coefficients.
     """
 
     target: Target
     rough: Target
     steps: Int[Array | np.ndarray, ""]
     angles: Float[Array | np.ndarray, "2"]
-    spacing: Int[Array | np.ndarray, ""]
     hardest: float | None
 
     vmap_on_cpu: ClassVar[bool] = False
 
-    def __init__(
-        self, target: Target, steps: int, angles: tuple[float, float], spacing: int = 1, hardest: float | None = None
-    ) -> None:
+    def __init__(self, target: Target, steps: int, angles: tuple[float, float], hardest: float | None = None) -> None:
         self.target, self.rough = target, single_precision(target)
         self.steps, self.angles = np.array(steps, np.int32), np.array(angles, target.centre.dtype)
-        self.spacing, self.hardest = np.array(spacing, np.int32), hardest
+        self.hardest = hardest
 
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
         # A first move through no angle from "impossible" evaluates the start, so the density is compiled only once.
@@ -73,24 +67,23 @@ class SplitHMC(Kernel):
         # The state travels as one vector: each separate array would cost its own small kernels, to compile and to run.
         start, unpack = ravel_pytree(State(position, blank, jnp.full((), -jnp.inf, dtype)))
 
-        def iterate(packed: Array, noise: Noise) -> tuple[Array, tuple[Array, Array]]:
-            state, gain, kick = self.step(unpack(packed), noise)
+        def iterate(packed: Array, noise: Noise) -> tuple[Array, Array]:
+            state, gain = self.step(unpack(packed), noise)
             packed = ravel_pytree(state)[0]
-            return packed, (jnp.append(packed, gain), kick)
+            return packed, jnp.append(packed, gain)
 
-        last, records = jax.lax.scan(iterate, start, noise)
-        history, kicks = records
+        last, history = jax.lax.scan(iterate, start, noise)
         states, gains = jax.vmap(unpack)(history[1:, :-1]), history[1:, -1]
         parameters = jax.vmap(self.target.parameters)(keys[1:], states.point, states.position.alone)
         info = Info(jnp.exp(jnp.minimum(gains, 0)), gains < -DIVERGENCE, noise.steps[1:])
-        return unpack(last).position, Trace(parameters, info, states.position, kicks[1:])
+        return unpack(last).position, Trace(parameters, info, states.position)
 
     def refined(self) -> "SplitHMC":
         return eqx.tree_at(lambda kernel: kernel.steps, self, np.array(3 * self.steps, np.int32))
 
-    def step(self, state: State, noise: Noise) -> tuple[State, Float[Array, ""], Float[Array, " white"]]:
+    def step(self, state: State, noise: Noise) -> tuple[State, Float[Array, ""]]:
         """One trajectory and its test, then the hyperparameters that are updated alone. Also the test's log ratio."""
-        white, momentum, kick = self._trajectory(state.position, noise)
+        white, momentum = self._trajectory(state.position, noise)
         position = state.position._replace(white=white)
         log_density, point = self.target.evaluate(position)
         gain = log_density - state.log_density + (noise.momentum - momentum) @ (noise.momentum + momentum) / 2
@@ -101,9 +94,9 @@ class SplitHMC(Kernel):
         alone, change = independence.step(
             partial(self.target.conditional, state.point), state.position.alone, noise.alone
         )
-        return State(state.position._replace(alone=alone), state.point, state.log_density + change), gain, kick
+        return State(state.position._replace(alone=alone), state.point, state.log_density + change), gain
 
-    def _trajectory(self, position: Position, noise: Noise) -> tuple[Array, Array, Array]:
+    def _trajectory(self, position: Position, noise: Noise) -> tuple[Array, Array]:
         """Rotate, kick, rotate: no gradient is needed at either end."""
         half = noise.angle / jnp.maximum(2 * noise.steps, 1)
         cos, sin = jnp.cos(half), jnp.sin(half)
@@ -113,43 +106,34 @@ class SplitHMC(Kernel):
         def rotate(white: Array, momentum: Array, cos: Array, sin: Array) -> tuple[Array, Array]:
             return cos * white + sin * momentum, cos * momentum - sin * white
 
-        def advance(done: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            white, momentum, _ = carry
+        def advance(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            white, momentum = carry
             force = gradient(white.astype(jnp.float32)) + white
-            kick = jnp.where(np.arange(len(white)) < self.target.n_joint, white, force).astype(jnp.float32)
             if self.hardest:
                 force /= jnp.maximum(2 * sin * jnp.abs(force[: self.target.n_joint]).max(initial=0) / self.hardest, 1)
             # The half turns after this kick and before the next are made as one.
             last = done == noise.steps - 1
             turn = jnp.where(last, cos, cos**2 - sin**2), jnp.where(last, sin, 2 * sin * cos)
             # 2 sin(half) in place of the step's length makes the kick exact for a constant force.
-            return *rotate(white, momentum + 2 * sin * force, *turn), kick
+            return rotate(white, momentum + 2 * sin * force, *turn)
 
-        white, momentum = rotate(jnp.asarray(position.white), noise.momentum, cos, sin)
-        return jax.lax.fori_loop(0, noise.steps, advance, (white, momentum, jnp.zeros(len(white), jnp.float32)))
+        return jax.lax.fori_loop(0, noise.steps, advance, rotate(jnp.asarray(position.white), noise.momentum, cos, sin))
 
     def _noise(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Noise, PRNGKeyArray]:
         """The noise, and a key for each iteration, from one call: each further one would be compiled separately."""
         size, dtype = len(position.white), position.white.dtype
         shape = (independence.CANDIDATES + 1, len(position.alone))
         bits = random_words(key, length * (size + 4 + shape[0] * shape[1])).reshape(length, -1)
-        angle, test, alone = jnp.split(_uniform(bits[:, 2 + size :], dtype), [1, 2], axis=1)
-        # In float64 each would call the C library for a logarithm. These reach 5.3, which one in ten million passes.
-        momentum = jax.lax.erf_inv(2 * _uniform(bits[:, 2 : 2 + size], np.float32) - 1).astype(dtype)
+        angle, test, alone = jnp.split(uniforms(bits[:, 2 + size :], dtype), [1, 2], axis=1)
         count = jnp.arange(length, dtype=jnp.int32)
         noise = Noise(
-            math.sqrt(2) * momentum,
+            normals(bits[:, 2 : 2 + size]).astype(dtype),
             (count > 0) * (self.angles[0] + (self.angles[1] - self.angles[0]) * angle[:, 0]),
-            jnp.where((count > 0) & (count % self.spacing == 0), self.steps, 0),
+            jnp.where(count > 0, self.steps, 0),
             jnp.log(test[:, 0]),
             alone.reshape(length, *shape),
         )
         return noise, as_key(bits[:, :2])
-
-
-def _uniform(bits: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
-    kept = min(32, jnp.finfo(dtype).nmant)
-    return ((bits >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
 
 
 def single_precision(tree: Any) -> Any:

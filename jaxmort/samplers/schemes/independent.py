@@ -1,0 +1,67 @@
+"""The short cut of split HMC: where the posterior is all but normal, independent proposals take the place of kicks."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+
+from jaxmort.geometry.dense import DenseTarget
+from jaxmort.geometry.target import Position, Target
+from jaxmort.samplers.kernels.independence_sampler import IndependenceSampler, Proposals
+from jaxmort.samplers.sampler import FIRST_DRAWS, Attempt, Job
+
+MOST_COORDINATES, MOST_HYPERPARAMETERS = 600, 5
+PILOT, FEWEST = 5, 400
+"""The pilot's proposals for each coordinate, and in all."""
+ACCEPTED = {1: 0.8, 2: 0.65}
+"""The least acceptance rate for so many proposals a draw. Below these, kicks serve better."""
+ROUGHEST = 2.5
+"""No shift mends a pilot whose log weights have a greater standard deviation."""
+
+
+def independent_attempts(job: Job) -> Iterator[Attempt]:
+    """One tentative attempt, or none."""
+    target, chains = job.target, job.chains
+    # A chunk is spared the launches.
+    if chains.mesh is None or not isinstance(target, DenseTarget) or not _has_normal_tails(target):
+        return
+    chains.positions = Position(chains.starts(size := len(target.centre)), chains.starts(0))
+    length = -(-max(PILOT * size, FEWEST) // len(chains.generators) // chains.block) * chains.block
+    pilot = chains.run(IndependenceSampler(target), length, "Warming up", parameters=False).positions
+    if not np.isfinite(pilot.log_weight).all() or pilot.log_weight.std() > ROUGHEST:
+        return
+    target, chains.positions = target.adapted(_resampled(pilot, target.n_joint), chains.positions)
+    kernel = IndependenceSampler(target)
+    accepted = chains.run(kernel, chains.block, "Warming up", parameters=False, positions=False).info.acceptance_rate
+    if thin := next((thin for thin, least in ACCEPTED.items() if accepted.mean() >= least), 0):
+        yield Attempt(kernel, limit=FIRST_DRAWS, tentative=True, thin=thin)
+
+
+def _has_normal_tails(target: Target) -> bool:
+    """Whether effects are normal given a few scales. Normal proposals would seldom reach a heavier tail."""
+    model, size = target.density.model, len(target.centre)
+    few = target.n_joint <= MOST_HYPERPARAMETERS and size <= MOST_COORDINATES and not len(target.alone_centre)
+    normal = all(prior.component_scales() is not None for _, prior in model.effects)
+    whole = len(getattr(target, "root", ())) == size
+    return few and whole and normal and not any(part.overrides() for part in model.parts)
+
+
+def _resampled(pilot: Proposals, n: int) -> Position:
+    """Draws of the `n` hyperparameters by their weights, each with the mean of the other coordinates.
+
+    That mean is the slope of the log density's remainder, which a regression finds with far less noise than an average.
+    """
+    white, remainder, log_weight = (np.reshape(each, (-1, *each.shape[2:])) for each in pilot)
+    powers = (c for degree in range(4) for c in itertools.combinations_with_replacement(range(n), degree))
+    design = np.column_stack([white[:, n:], *(white[:, list(each)].prod(axis=1) for each in powers)])
+    # Proposals that the chains would refuse say little of where they go.
+    root = np.exp(np.minimum(log_weight - np.median(log_weight), 0) / 2)
+    design *= root[:, None]
+    gram = design.T @ design + np.eye(design.shape[1])
+    shift = linalg.solve(gram, design.T @ (root * (remainder - np.median(remainder))), assume_a="pos")
+    shift = shift[: white.shape[1] - n]
+    totals = np.cumsum(np.exp((left := log_weight - white[:, n:] @ shift) - left.max()))
+    chosen = white[np.searchsorted(totals / totals[-1], (np.arange(len(white)) + 0.5) / len(white))]
+    chosen[:, n:] = shift
+    return Position(chosen, np.zeros((len(white), 0)))
