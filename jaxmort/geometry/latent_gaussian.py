@@ -22,6 +22,7 @@ from jaxmort.geometry.latent_mode import Laplace, find_marginal_mode, variances_
 from jaxmort.geometry.linear_model import Design
 from jaxmort.geometry.newton import Matrix, Vector
 from jaxmort.geometry.skew import no_skew
+from jaxmort.geometry.tiles import Tiles, tiled
 from jaxmort.models.density import Density, Free
 from jaxmort.models.model import Model
 from jaxmort.priors.prior import Prior
@@ -66,6 +67,20 @@ class Blocks(eqx.Module):
     siblings: Float[Array | np.ndarray, "block own own"] | None = None
 
 
+class SparseDirections(eqx.Module):
+    """Directions in the coefficients of one population, and each effect's basis. It serves all its `columns`."""
+
+    tiles: Tiles
+    bases: tuple[Float[Array | np.ndarray, "point row"], ...]
+    columns: tuple[int, ...]
+
+    def __matmul__(self, moves: Float[Array, " free"]) -> Flat:
+        shapes = [(basis.shape[1], count) for basis, count in zip(self.bases, self.columns, strict=True)]
+        parts = jnp.split(self.tiles @ moves, np.cumsum([rows * count for rows, count in shapes[:-1]]))
+        values = (basis @ part.reshape(shape) for basis, part, shape in zip(self.bases, parts, shapes, strict=True))
+        return jnp.concatenate([each.ravel() for each in values])
+
+
 class LatentCentring(eqx.Module):
     """The map from standardised coefficients to effects, built around a point at which each has precision 1.
 
@@ -77,7 +92,7 @@ class LatentCentring(eqx.Module):
     density: Density
     centre: Float[Array | np.ndarray, " value"]
     free: Float[Array | np.ndarray, " hyper"]
-    directions: Float[Array | np.ndarray, "value common"]
+    directions: Float[Array | np.ndarray, "value common"] | SparseDirections
     precision: Float[Array | np.ndarray, "2 free"]
     variances: Float[Array | np.ndarray, " variance"]
     shares: Float[Array | np.ndarray, "variance 2*free"]
@@ -153,7 +168,7 @@ def latent_gaussian_target(density: Density, data: Population | list[Population]
         density,
         centre=found.values,
         free=found.free,
-        directions=_flushed(_in_values(design, directions, own=False)),
+        directions=_common(found, directions, sparse=not density.model.shared),
         precision=precision,
         variances=found.variances,
         shares=_flushed(parts / precision).reshape(count, -1),
@@ -163,6 +178,13 @@ def latent_gaussian_target(density: Density, data: Population | list[Population]
     )
     centre, none = np.append(found.free, np.zeros(design.size)), np.zeros(0)
     return DenseTarget(density, centring, centre, no_skew(density.n_free), none, none, root)
+
+
+def _common(found: Laplace, directions: Matrix, *, sparse: bool) -> Matrix | SparseDirections:
+    if sparse and (tiles := tiled(_flushed(directions), found.factor.schur)):
+        effects = found.design.effects.values()
+        return SparseDirections(tiles, tuple(_flushed(e.basis) for e in effects), tuple(e.shape[1] for e in effects))
+    return _flushed(_in_values(found.design, directions, own=False))
 
 
 def _blocks(found: Laplace, directions: Float[np.ndarray, "block own own"], moved: Matrix) -> Blocks:

@@ -221,11 +221,14 @@ class LocalTrend(Prior):
         """The quadratic form in (the products' standardised weights, -1), the diagonal, and the centred coordinates."""
         diagonal = space.spectra.T @ variances
         residual = space.cosines.T @ values - space.loadings[:, :1] * self.usual_pace
-        products = jnp.sqrt(space.owners @ variances).T[:, :, None] * space.loadings.T
-        both = jnp.concatenate([products, residual.T[:, None]], axis=1) * jax.lax.rsqrt(diagonal.T)[:, None]
-        prior = np.diag(np.append(np.ones(len(space.ends)), 0)).astype(np.float32)
-        # A batch of small matrix products takes three times as long.
-        return jnp.sum(both[:, :, None] * both[:, None], axis=-1) + prior, diagonal, residual
+        count, weighted = len(space.ends), residual / diagonal
+        # Matrix products over the frequencies for all columns at once: a batch of small ones takes far longer.
+        pairs = (space.loadings[:, :, None] * space.loadings[:, None]).reshape(len(diagonal), -1)
+        sds = jnp.sqrt(space.owners @ variances).T
+        inner = ((1 / diagonal).T @ pairs).reshape(-1, count, count) * sds[:, :, None] * sds[:, None]
+        cross, squares = (weighted.T @ space.loadings) * sds, jnp.ones_like(diagonal[:, 0]) @ (weighted * residual)
+        top = jnp.concatenate([inner + np.eye(count, dtype=np.float32), cross[:, :, None]], axis=2)
+        return jnp.concatenate([top, jnp.column_stack([cross, squares])[:, None]], axis=1), diagonal, residual
 
 
 def _cosines(n: int) -> Float[np.ndarray, "year frequency"]:
