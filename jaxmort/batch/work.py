@@ -21,12 +21,14 @@ from jaxmort.fitting.fit import fit
 from jaxmort.fitting.joint_result import parts_of
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.forecast import forecast
+from jaxmort.forecasting.rehearsal import rehearsal
 from jaxmort.forecasting.summaries import QUANTILES, as_levels
 from jaxmort.models.user_files import run_source
 from jaxmort.report.outlook import Outlook
 from jaxmort.report.results import write_fit_alone, write_outlook
 from jaxmort.runtime.hardware import computing, device_memory, find_devices
 from jaxmort.runtime.lockstep import Lockstep
+from jaxmort.runtime.threads import while_compiling
 from jaxmort.samplers.sampler import paced
 
 CONVERGED, NOT_CONVERGED, FAILED, AGAIN = "converged", "not-converged", "failed", "again"
@@ -89,12 +91,14 @@ def failure(error: BaseException) -> Row:
     return Row(FAILED, message=str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
 
 
-def _fit(task: Task) -> Any:
+def _fit(task: Task, *, files: bool) -> Any:
     request, joint = task.request, task.joint
     members = {label(*identity[:2]): data for identity, data in sorted(task.members.items())}
     data: Any = members if joint else next(iter(members.values()))
     options: dict[str, Any] = {"settings": request.settings, "chains": request.chains, "draws": request.draws}
-    return fit(data, task.model, request.sampler, task.seed, padded=True, progress=False, **options)
+    forecasting = {**request.forecast, "horizon": request.horizon}
+    with while_compiling(lambda: rehearsal(data, task.model, request.settings, forecasting) if files else None):
+        return fit(data, task.model, request.sampler, task.seed, padded=True, progress=False, **options)
 
 
 def _finish(task: Task, key: str, chunk: Chunk) -> list[Done]:
@@ -103,7 +107,7 @@ def _finish(task: Task, key: str, chunk: Chunk) -> list[Done]:
         with warnings.catch_warnings(action="always", category=UserWarning), paced(even=chunk.even):
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.showwarning = lambda message, *_, **__: heard.append(str(message))
-            result = _fit(task)
+            result = _fit(task, files=chunk.files)
             if chunk.even and not result.converged:
                 return [Done(identity, Row(AGAIN)) for identity in task.members]
             return list(_written(task, key, result, heard) if chunk.files else _kept(task, result, heard))

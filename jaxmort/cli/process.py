@@ -5,8 +5,8 @@ from pathlib import Path
 
 from loky import cpu_count
 
-from jaxmort.runtime.collector import collect_seldom
 from jaxmort.runtime.files import private_folder
+from jaxmort.runtime.memory import tune_memory
 
 MOST_DEVICES = 16
 
@@ -19,7 +19,7 @@ def configure_process() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    collect_seldom()
+    tune_memory()
 
 
 def cache_folder() -> Path | None:

@@ -14,9 +14,9 @@ from loky import ProcessPoolExecutor
 
 from jaxmort.fitting.shipping import ship, unship
 from jaxmort.models import user_files
-from jaxmort.runtime.collector import collect_seldom
 from jaxmort.runtime.hardware import computing, current_device, current_precision, device_memory, jax_setting
 from jaxmort.runtime.lockstep import Lockstep
+from jaxmort.runtime.memory import tune_memory
 
 IDLE_SECONDS = 60
 """A worker process that gets no task for this long ends."""
@@ -94,6 +94,6 @@ def _start_worker(parent: int) -> None:
             time.sleep(WATCH_SECONDS)
         os._exit(1)
 
-    collect_seldom()
+    tune_memory()
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()

@@ -13,6 +13,7 @@ from jaxmort.fitting.joint_result import JointFit, by_population
 from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.arguments import modelled_rates, whole
 from jaxmort.forecasting.paths import Chunk, Paths, Rates, mix
+from jaxmort.runtime.threads import in_threads
 
 DRAWS = 2000
 
@@ -39,11 +40,10 @@ def collect(members: tuple[Paths, ...], steps: int, make: Callable[[Chunk], Rate
     """What `make` gives for each chunk, in the order of the draws."""
     result = np.empty(0)
     for paths in members:
-        for chunk in paths.chunks(steps):
-            values = make(chunk)
+        for positions, values in in_threads(lambda chunk: (chunk.positions, make(chunk)), paths.chunks(steps)):
             if not result.size:
                 result = np.empty((sum(len(each.positions) for each in members), *values.shape[1:]), values.dtype)
-            result[chunk.positions] = values
+            result[positions] = values
     return result
 
 

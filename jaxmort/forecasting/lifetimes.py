@@ -54,7 +54,8 @@ def lifetimes(
     request = Request(groups, rows, infant_rule, paths.offsets, padded, steps, share, data.period if cohort else None)
 
     def pieces() -> Iterator[tuple[Any, ...]]:
-        for chunk, shorter in zip(paths.chunks(width - padded), paths.chunks(steps), strict=True):
+        shorter = paths.chunks(steps)
+        for chunk in paths.chunks(width - padded):
             # Single precision is good to minutes of life, and past the horizon overdispersion averages out in a cohort.
             whole = chunk.span(known - padded, width, np.float32, shift := chunk.shift())
             if shift is not None:
@@ -65,7 +66,7 @@ def lifetimes(
                 future: Any = chunk.span(
                     known, BLOCK * math.ceil(steps / BLOCK), paths.dtype, shift, overdispersed=True
                 )
-            elif chunk.continues(shorter):
+            elif chunk.continues(next(shorter)):
                 future = rates[np.resize(chunk.positions, CHUNK)]
             else:
                 future = np.resize(chunk.rates(known, known + steps, overdispersed=True), (CHUNK, *rates.shape[1:]))

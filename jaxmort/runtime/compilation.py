@@ -32,6 +32,7 @@ vectoriser: ContextVar[Callable[[Callable[..., Any], tuple[Any, ...]], Any] | No
     "vectoriser", default=None
 )
 """If set, it takes each call of a program, to run it together with those of other fits."""
+before_compiling: ContextVar[Callable[[], object]] = ContextVar("before_compiling", default=lambda: None)
 _flat: dict[int, tuple[list[Any], Any]] = {}
 """The leaves and the structure of each living module that has been an argument. Flattening one is slow."""
 _programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
@@ -146,6 +147,7 @@ def forget_programs() -> None:
 
 def _compile(lowered: Any) -> Any:
     """An option that this version of XLA does not know is dropped."""
+    before_compiling.get()()
     while True:
         # A copy, because another thread may drop the same option meanwhile.
         options = dict(CPU_OPTIONS) if current_device().platform == "cpu" else {}

@@ -86,13 +86,12 @@ def _run(job: Job, attempt: Attempt, draws: int | None, fixed: Mapping[str, np.n
             trace = join([*traces, more])
         job.check(more)
         done, gradients = done + length, gradients + thin * int(more.info.n_steps.sum())
+        final = draws is not None or 2 * done > limit or pace.get().even
         with job.stopwatch.phase("diagnose"):
-            diagnostics = {
-                name: diagnose(values, fixed.get(name, False), superchains) for name, values in trace.parameters.items()
-            }
+            diagnostics = _diagnosed(trace, fixed, superchains, whole=final or done >= MOST_DRAWS)
         verdict = judge(diagnostics)
         hopeless = done >= MOST_DRAWS and 4 * verdict.min_ess_bulk * limit / done < MIN_ESS
-        if verdict.converged or draws is not None or 2 * done > limit or hopeless or pace.get().even:
+        if verdict.converged or final or hopeless:
             record = {"iterations": done, "thin": thin, "gradients": gradients}
             record |= {"superchains": superchains} if superchains else {}
             return Outcome(trace, diagnostics, record | (attempt.review(trace) if attempt.review else {}))
@@ -100,3 +99,15 @@ def _run(job: Job, attempt: Attempt, draws: int | None, fixed: Mapping[str, np.n
             trace, thin = jax.tree.map(np.ascontiguousarray, trace.select(slice(1, None, 2))), 2 * thin
         traces = [trace]
         del more, trace
+
+
+def _diagnosed(
+    trace: Trace, fixed: Mapping[str, np.ndarray], superchains: int, *, whole: bool
+) -> dict[str, Diagnostics]:
+    """Unless they must be `whole`, they end at the first parameter that fails. The smallest, often scales, go first."""
+    found = {}
+    for name, values in sorted(trace.parameters.items(), key=lambda pair: pair[1].size):
+        found[name] = each = diagnose(values, fixed.get(name, False), superchains)
+        if not (whole or np.isnan(each.rhat).all() or judge({name: each}).converged):
+            break
+    return {name: found[name] for name in trace.parameters if name in found}

@@ -1,5 +1,7 @@
 """The short cuts of the fast sampler leave its posterior as NUTS finds it."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,15 +20,29 @@ def hmd(data_dir, country, ages):
     return jm.read(data_dir / "hmd" / f"{country}.Deaths_1x1.txt", sex="female", ages=ages, years=(1970, 2019))
 
 
-def kicks_a_draw(fit):
-    return fit.run["gradients"] / (fit.run["chains"] * fit.run["iterations"])
+def has_no_kicks(fit):
+    """Split HMC takes two gradients an iteration or more, and the independence sampler one density."""
+    return fit.run["gradients"] == fit.run["chains"] * fit.run["iterations"]
 
 
-def test_bare_rotations_sample_a_skewed_density():
-    """Logs of gamma variates: near enough to normal for rotations to serve, and not so near that the test is idle."""
+@pytest.mark.parametrize(("ages", "fewest", "proposals"), [(8, 25, 1), (35, 25, 2), (8, 1, None)])
+def test_the_tails_of_a_skewed_posterior_are_reached(ages, fewest, proposals):
+    """Under a nearly flat prior each log rate is the log of a gamma variate. Normal proposals would miss that of 1."""
+    deaths = np.append(fewest, np.full(ages - 1, 25))
+    data = jm.Population(deaths[:, None], np.full((ages, 1), 100), np.arange(ages), np.array([2000]))
+    model = jm.Model(jm.models.Poisson(), [jm.Term(age=jm.priors.Independent("alpha", jm.priors.Normal(0, 1000)))])
+    found = jm.fit(data, model, draws=3000, progress=False)
+    assert (found.run["thin"] if has_no_kicks(found) else None) == proposals and found.run["draws"] == 3000
+    ranks, ess = stats.loggamma(deaths).cdf(found.posterior["alpha"] + np.log(100)), found.summary()["ess_tail"]
+    for level, rows in itertools.product((0.025, 0.5, 0.975), (slice(1), slice(None))):
+        error = np.sqrt(level * (1 - level) / ess[rows].sum())
+        assert np.mean(ranks[..., rows] < level) == pytest.approx(level, abs=4 * error)
+
+
+def test_a_density_of_unknown_tails_is_sampled_with_kicks():
     found = jm.sample(lambda x: jnp.sum(20 * x - jnp.exp(x)), np.zeros(4), draws=10_000, progress=False)
     exact, ess = stats.loggamma(20), found.summary()["ess_tail"].sum()
-    assert kicks_a_draw(found) < 0.2
+    assert not has_no_kicks(found)
     for level in (0.025, 0.5, 0.975):
         share = float((found.posterior["x"] < exact.ppf(level)).mean())
         assert share == pytest.approx(level, abs=4 * np.sqrt(level * (1 - level) / ess))
@@ -42,11 +58,11 @@ def test_loosening_recovers_a_variance_in_two_parts(rate):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize(("country", "model"), [("USA", "lee-carter"), ("NLD", "lee-carter"), ("HUN", "log-linear")])
-def test_bare_rotations_agree_with_nuts(data_dir, agree, country, model):
+@pytest.mark.parametrize(("country", "model"), [("USA", "lee-carter"), ("EST", "lee-carter"), ("HUN", "log-linear")])
+def test_independent_proposals_agree_with_nuts(data_dir, agree, country, model):
     data = hmd(data_dir, country, (0, 99))
     ours, nuts = (jm.fit(data, model, sampler, draws=4000, progress=False) for sampler in ("split-hmc", "nuts"))
-    assert kicks_a_draw(ours) < 0.2
+    assert has_no_kicks(ours)
     agree(ours, nuts)
 
 

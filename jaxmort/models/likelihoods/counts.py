@@ -158,7 +158,7 @@ class Poisson(CountLikelihood):
         return special.gammaincc(count, cells.reference * np.exp(predictor - cells.origin))
 
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
-        return jnp.exp(predictor)
+        return exp(jnp.asarray(predictor))
 
 
 class NegativeBinomial(CountLikelihood):
@@ -215,7 +215,7 @@ class NegativeBinomial(CountLikelihood):
         return saturated + _total_shortfall(predictor - cells.origin, phi, cells.deaths, cells.reference)
 
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
-        return jnp.exp(predictor) * unit_gamma(key, jnp.asarray(hyper["phi"]), predictor.shape)
+        return exp(jnp.asarray(predictor)) * unit_gamma(key, jnp.asarray(hyper["phi"]), predictor.shape)
 
     def moments(self, predictor: Surface, hyper: Hyper, cells: Counts) -> tuple[Surface, Surface]:
         mean = cells.expected(predictor)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmort.runtime.random_bits import random_words
+from jaxmort.models.arithmetic import exp, log1p
+from jaxmort.runtime.random_bits import normals, random_words, uniforms
 
 SPARES = 3
 
@@ -25,13 +26,14 @@ def unit_gamma(key: PRNGKeyArray, concentration: Float[Array, ""], shape: tuple[
 
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
         words = random_words(jax.random.wrap_key_data(state[0], impl=kind), 2 * size + len(state[0]))
-        uniforms = ((words >> 9).astype(jnp.float32) + 0.5) / 2**23
-        step = jax.lax.erf_inv(2 * uniforms[:size] - 1) * jnp.sqrt(2 / (9 * d))
-        growth = jnp.log1p(step)
+        step = normals(words[:size]) * jax.lax.rsqrt(9 * d)
+        growth = log1p(step)
         # The log of a uniform over the chance of acceptance, in a form that survives a large d.
-        margin = jnp.log(uniforms[size : 2 * size]) - d * (3 * (growth - step) + step**2 * (1.5 - step))
+        margin = jnp.log(uniforms(words[size : 2 * size], jnp.float32)) - d * (
+            3 * (growth - step) + step**2 * (1.5 - step)
+        )
         # Given acceptance, exp(margin) is a fresh uniform: the one that a concentration below 1 needs.
-        logs = 3 * growth + jnp.where(concentration < 1, margin / concentration, 0)
+        logs = 3 * growth + margin * jnp.where(concentration < 1, 1 / concentration, 0)
         logs = jnp.where(margin < 0, logs, jnp.nan)
         filled = jnp.where(jnp.isnan(state[1]), logs[:cells], state[1])
         for spare in logs[cells:]:
@@ -44,4 +46,4 @@ def unit_gamma(key: PRNGKeyArray, concentration: Float[Array, ""], shape: tuple[
 
     kind = jax.random.key_impl(key)
     _, logs = jax.lax.while_loop(unfinished, propose, (jax.random.key_data(key), jnp.full(cells, jnp.nan, jnp.float32)))
-    return (jnp.exp(logs.astype(precision)) * (d / concentration)).reshape(shape)
+    return (exp(logs.astype(precision)) * (d / concentration)).reshape(shape)

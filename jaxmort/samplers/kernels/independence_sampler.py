@@ -4,7 +4,7 @@ No proposal depends on the chain, so those of a whole run are evaluated together
 """
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmort.geometry.dense import DenseTarget
-from jaxmort.geometry.target import Point, Position
+from jaxmort.geometry.target import Point, Position, Target
 from jaxmort.runtime.compilation import as_key
 from jaxmort.runtime.random_bits import normals, random_words, uniforms
 from jaxmort.samplers.chains import Info, Kernel, Trace
@@ -33,16 +32,16 @@ class Proposals(NamedTuple):
 
 
 class IndependenceSampler(Kernel):
-    """For a target with no hyperparameter that is updated alone. A trace's `positions` hold its `Proposals`.
+    """For a dense target with no hyperparameter that is updated alone. A trace's `positions` hold its `Proposals`.
 
     A proposal is made, and coloured, in float32. Its density and its test are in float64.
     """
 
-    target: DenseTarget
+    target: Target
 
     vmap_on_cpu: ClassVar[bool] = False
 
-    def __init__(self, target: DenseTarget) -> None:
+    def __init__(self, target: Any) -> None:
         self.target = eqx.tree_at(lambda each: each.root, target, target.root.astype(np.float32))
 
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
@@ -57,10 +56,11 @@ class IndependenceSampler(Kernel):
 
         def evaluate(white: Array) -> tuple[Array, Array, Array, Point]:
             squares = white.astype(dtype) ** 2 @ np.stack([np.ones(size, dtype), np.arange(size) < n], axis=1) / 2
-            # XLA would make the variates again for each use outside the loop.
-            return jax.lax.optimization_barrier(white), squares, *self.target.evaluate(Position(white, position.alone))
+            # The proposal passes through, or XLA would make its variates again for each use outside the loop.
+            return white, squares, *self.target.evaluate(Position(white, position.alone))
 
-        white, squares, densities, points = jax.lax.map(evaluate, white, batch_size=count // lots)
+        found = jax.lax.map(jax.vmap(evaluate), white.reshape(lots, -1, size))
+        white, squares, densities, points = jax.tree.map(lambda each: each.reshape(count, *each.shape[2:]), found)
         remainders = jnp.where(jnp.isfinite(densities), densities + squares[:, 0], -jnp.inf)
         wide = math.log(SHARE / WIDTH**n) + squares[:, 1] * (1 - WIDTH**-2)
         weights = remainders - jnp.logaddexp(math.log(1 - SHARE), wide)

@@ -10,7 +10,7 @@ from jaxmort.geometry.target import Position, Target
 from jaxmort.samplers.chains import BLOCK, Chains
 from jaxmort.samplers.kernels.split_hmc import SplitHMC
 from jaxmort.samplers.sampler import FIRST_DRAWS, Attempt, Job, Sampler
-from jaxmort.samplers.schemes.independent import independent_attempts
+from jaxmort.samplers.schemes.independent import SKEWED, independent_attempts
 
 STEPS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 QUARTER_TURN = (1.5, 2.0)
@@ -27,8 +27,6 @@ FARTHEST = 1.0
 """Standard deviations between a scale's start and its mode. Beyond, its posterior may fall far faster than a normal."""
 MANY = 2000
 """With more parameters, draws are dear to keep and to diagnose, so convergence is first judged after half as many."""
-SKEWED = 0.4
-"""A posterior that needs more than the fewest steps, or a skew above this, gets a third pilot."""
 RESHAPINGS, SETTLED = 8, 2.5
 """The most rounds of reshaping, and the factor of change below which they end."""
 MOST_GRADIENTS = 64_000

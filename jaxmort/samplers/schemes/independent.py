@@ -6,8 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from jaxmort.geometry.dense import DenseTarget
+from jaxmort.data.population import Population
+from jaxmort.geometry.dense import dense_target
 from jaxmort.geometry.target import Position, Target
+from jaxmort.models.likelihoods.counts import CountLikelihood
 from jaxmort.samplers.kernels.independence_sampler import IndependenceSampler, Proposals
 from jaxmort.samplers.sampler import FIRST_DRAWS, Attempt, Job
 
@@ -16,6 +18,10 @@ PILOT, FEWEST = 5, 400
 """The pilot's proposals for each coordinate, and in all."""
 ACCEPTED = {1: 0.8, 2: 0.65}
 """The least acceptance rate for so many proposals a draw. Below these, kicks serve better."""
+FEWEST_DEATHS = 25
+"""In each age and each year that has data. The skewness of its log rate is then at most 0.2."""
+SKEWED = 0.4
+"""A hyperparameter that needs more bending than this has a tail that no short pilot has seen."""
 ROUGHEST = 2.5
 """No shift mends a pilot whose log weights have a greater standard deviation."""
 
@@ -24,7 +30,7 @@ def independent_attempts(job: Job) -> Iterator[Attempt]:
     """One tentative attempt, or none."""
     target, chains = job.target, job.chains
     # A chunk is spared the launches.
-    if chains.mesh is None or not isinstance(target, DenseTarget) or not _has_normal_tails(target):
+    if chains.mesh is None or job.structure is not dense_target or not _has_normal_tails(target, job.data):
         return
     chains.positions = Position(chains.starts(size := len(target.centre)), chains.starts(0))
     length = -(-max(PILOT * size, FEWEST) // len(chains.generators) // chains.block) * chains.block
@@ -32,19 +38,24 @@ def independent_attempts(job: Job) -> Iterator[Attempt]:
     if not np.isfinite(pilot.log_weight).all() or pilot.log_weight.std() > ROUGHEST:
         return
     target, chains.positions = target.adapted(_resampled(pilot, target.n_joint), chains.positions)
+    if np.abs(target.skew.skew).max(initial=0) > SKEWED:
+        return
     kernel = IndependenceSampler(target)
     accepted = chains.run(kernel, chains.block, "Warming up", parameters=False, positions=False).info.acceptance_rate
     if thin := next((thin for thin, least in ACCEPTED.items() if accepted.mean() >= least), 0):
         yield Attempt(kernel, limit=FIRST_DRAWS, tentative=True, thin=thin)
 
 
-def _has_normal_tails(target: Target) -> bool:
-    """Whether effects are normal given a few scales. Normal proposals would seldom reach a heavier tail."""
+def _has_normal_tails(target: Target, data: Population) -> bool:
+    """Whether effects are normal given a few scales, and each has many deaths. Proposals would miss a longer tail."""
     model, size = target.density.model, len(target.centre)
+    if model.shared or not isinstance(model.likelihood, CountLikelihood) or any(term.cohort for term in model.terms):
+        return False
+    deaths, exposures = model.likelihood.counts(data)
+    many = all(np.all((deaths.sum(axis) >= FEWEST_DEATHS) | ~exposures.any(axis)) for axis in (0, 1))
     few = target.n_joint <= MOST_HYPERPARAMETERS and size <= MOST_COORDINATES and not len(target.alone_centre)
     normal = all(prior.component_scales() is not None for _, prior in model.effects)
-    whole = len(getattr(target, "root", ())) == size
-    return few and whole and normal and not any(part.overrides() for part in model.parts)
+    return many and few and normal and not any(part.overrides() for part in model.parts)
 
 
 def _resampled(pilot: Proposals, n: int) -> Position:

@@ -1,0 +1,19 @@
+"""How memory is managed in processes that are the package's own."""
+
+import contextlib
+import ctypes
+import gc
+import sys
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+
+
+def tune_memory() -> None:
+    """Collect garbage seldom, and keep freed memory for the next array."""
+    # Importing and tracing make millions of objects that live on. By default they are visited again and again.
+    gc.set_threshold(200_000, 20, 20)
+    if sys.platform == "linux":
+        # glibc would return each array of some megabytes to the system, and then fault its pages in again.
+        with contextlib.suppress(AttributeError, OSError):
+            for option, size in ((_TRIM_THRESHOLD, 2**26), (_MMAP_THRESHOLD, 2**24)):
+                ctypes.CDLL(None).mallopt(option, size)
