@@ -86,7 +86,8 @@ def repeat(trial: Trial, count: int, replicates: int) -> dict[str, float]:
     runs = [trial(count, np.random.default_rng([count, seed])) for seed in range(replicates)]
     logs, errors = np.array([run[:2] for run in runs]).T
     found = dict(zip(("low", "median", "high"), np.quantile(logs, [0.025, 0.5, 0.975]), strict=True))
-    found |= {"relative_mse": np.mean(np.expm1(logs) ** 2), "covered": np.mean(np.abs(logs) < 2 * errors)}
+    with np.errstate(over="ignore"):
+        found |= {"relative_mse": np.mean(np.expm1(logs) ** 2), "covered": np.mean(np.abs(logs) < 2 * errors)}
     return found | {"flagged": np.mean([bool(run.problems) for run in runs])}
 
 

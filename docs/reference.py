@@ -12,6 +12,7 @@ from mkdocs.structure.files import File
 
 import jaxmort as jm
 from jaxmort.cli import application
+from jaxmort.models.presets import DEFAULT
 
 ROOT = Path(__file__).resolve().parent.parent
 TOPICS = {
@@ -30,11 +31,14 @@ INDEX = "<!-- index -->"
 
 
 class Examples(griffe.Extension):
-    """Griffe reads a doctest as code only under the heading `Examples`."""
+    """Griffe reads a doctest as code only under the heading `Examples`, and would show the default model as a name."""
 
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring:
             obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
+        for parameter in obj.parameters if isinstance(obj, griffe.Function) else ():
+            if str(parameter.default) in ("DEFAULT", "presets.DEFAULT"):
+                parameter.default = repr(DEFAULT)
 
 
 def public(module: Any = jm, prefix: str = "jm") -> Iterator[tuple[str, Any]]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.assessing.calibration import Calibration, calibrate
-from jaxmort.assessing.page import FILES, write_assessment
+from jaxmort.assessing.page import FILES, headline, write_assessment
 from jaxmort.backtesting.backtest import backtest
 from jaxmort.backtesting.result import Backtest
 from jaxmort.backtesting.splits import split
@@ -73,7 +73,14 @@ class Assessment:
     def __repr__(self) -> str:
         omitted = [f"No {check}: {reason}" for check, reason in self.omitted.items()]
         lines = [repr(self.calibration)] if self.calibration and self.calibration.passed else []
-        return "\n".join([self.table.T.to_string(float_format="{:.6g}".format), *lines, *self.problems, *omitted])
+        return "\n".join(
+            [
+                headline(self).T.to_string().replace("\u2212", "-").replace("\u2013", "-"),
+                *lines,
+                *self.problems,
+                *omitted,
+            ]
+        )
 
 
 def assess(

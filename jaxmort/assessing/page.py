@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from jaxmort.report.drawing.charts import Axis, Band, Chart, Line, Panel
 from jaxmort.report.fit_page import model_facts
-from jaxmort.report.page import Notice, Section, Table, render
+from jaxmort.report.page import Notice, Section, Table, render, show
 from jaxmort.report.prior_charts import implied_priors
 from jaxmort.report.results import write_table
 from jaxmort.runtime.files import PathLike, staged
@@ -34,15 +35,20 @@ def write_assessment(found: Any, folder: PathLike, *, overwrite: bool) -> None:
         (staging / "report.html").write_text(page, encoding="utf-8")
 
 
-def _sections(found: Any) -> list[Section]:
+def headline(found: Any) -> pd.DataFrame:
+    """The headline figures as text, under plain headings."""
     table = found.table
     for column in table.columns.intersection(["log_evidence", "elpd_loo"]):
         table[column] = table[column].map("{:.1f}".format, na_action="ignore")
+    return table.astype(object).map(show).rename(columns=_HEADINGS)
+
+
+def _sections(found: Any) -> list[Section]:
     caption = (
         "Higher is better for the evidence and LOO, and lower for the CRPS of forecast rates, a ratio to the second "
         "model's. Speed counts the time spent sampling."
     )
-    summary: list[Any] = [Table("", table.rename(columns=_HEADINGS).reset_index(), caption)]
+    summary: list[Any] = [Table("", headline(found).reset_index(), caption)]
     summary.insert(
         0, Notice("bad", "Some figures cannot be trusted", found.problems) if found.problems else _sound(found)
     )

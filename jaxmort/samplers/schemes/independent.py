@@ -13,7 +13,7 @@ from jaxmort.models.likelihoods.counts import CountLikelihood
 from jaxmort.samplers.kernels.independence_sampler import IndependenceSampler, Proposals
 from jaxmort.samplers.sampler import FIRST_DRAWS, Attempt, Job
 
-MOST_COORDINATES, MOST_HYPERPARAMETERS = 600, 5
+MOST_COORDINATES, MOST_HYPERPARAMETERS = 1000, 5
 PILOT, FEWEST = 5, 400
 """The pilot's proposals for each coordinate, and in all."""
 ACCEPTED = {1: 0.8, 2: 0.65}
