@@ -34,7 +34,7 @@ def rehearsal(data: Any, name: Any, settings: Any, forecasting: Mapping[str, Any
             return None
         density = model.density(data)
 
-    def parameters(seed: np.ndarray, flat: np.ndarray, free: np.ndarray) -> Any:
+    def parameters(seed: jax.Array, flat: jax.Array, free: jax.Array) -> Any:
         return density.name_parameters(as_key(seed), density.split(flat), free)
 
     def work() -> None:

@@ -91,3 +91,14 @@ def test_a_chunk_takes_its_share_of_a_device_that_tells_its_memory(monkeypatch):
     monkeypatch.setattr(chunks, "device_memory", lambda: 1e8)
     monkeypatch.setattr(chunks, "find_devices", lambda kind: [0])
     assert [chunks.budget(given, 2, local=True) for given in (2.0, 3.0)] == [0.4e8, 3e9]
+
+
+@pytest.mark.validation
+def test_a_chunk_is_a_task_of_dask(small, small_fit, agree, tmp_path):
+    source = {"small": small, "other": jm.synthetic(ages=(60, 71), years=(2000, 2014), seed=1)}
+    batch = jm.fit_many(source, out=tmp_path, strategy="vectorised", cluster="local", processes=1, progress=False)
+    assert batch.converged and (tmp_path / SMALL / "report.html").exists()
+    lane = batch["small", "female", "lee-carter"]
+    # Only the even schedule of a chunk takes three steps.
+    assert lane.run["gradients"] == 3 * 4 * 1000
+    agree(lane, small_fit)

@@ -70,7 +70,7 @@ class IndependenceSampler(Kernel):
             held = jnp.where(proposal[1] < gain, proposal[0], held)
             return held, (held, gain)
 
-        used, places = slice(1, length + 1), np.arange(count, dtype=np.int32)
+        used, places = slice(1, length + 1), jnp.arange(count, dtype=np.int32)
         last, (held, gains) = jax.lax.scan(choose, places[0], (places[used], jnp.log(test[used])))
         parameters = jax.vmap(self.target.parameters, (0, 0, None))(
             as_key(bits[used, :2]), jax.tree.map(lambda values: values[held], points), position.alone
