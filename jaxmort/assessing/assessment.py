@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.assessing.calibration import Calibration, calibrate
-from jaxmort.assessing.page import FILES, headline, write_assessment
+from jaxmort.assessing.page import FILES, headline, verdict, write_assessment
 from jaxmort.backtesting.backtest import backtest
 from jaxmort.backtesting.result import Backtest
 from jaxmort.backtesting.splits import split
@@ -73,14 +73,8 @@ class Assessment:
     def __repr__(self) -> str:
         omitted = [f"No {check}: {reason}" for check, reason in self.omitted.items()]
         lines = [repr(self.calibration)] if self.calibration and self.calibration.passed else []
-        return "\n".join(
-            [
-                headline(self).T.to_string().replace("\u2212", "-").replace("\u2013", "-"),
-                *lines,
-                *self.problems,
-                *omitted,
-            ]
-        )
+        table = headline(self).T.to_string().replace("\u2212", "-").replace("\u2013", "-")
+        return "\n".join([table, *verdict(self), *lines, *self.problems, *omitted])
 
 
 def assess(
@@ -139,7 +133,7 @@ def assess(
             found.priors = [prior_predictive(data, each, seed, draws=1000) for each in models.values()]
         with _unless_refused(found, "calibration"):
             if not replications:
-                raise InputError("No replications were asked for.")
+                raise InputError("It was not asked for.")
             found.calibration = calibrate(
                 _few_cells(data), new, seed=seed, replications=replications, progress=progress
             )

@@ -29,7 +29,9 @@ _HEADINGS = {
 def write_assessment(found: Any, folder: PathLike, *, overwrite: bool) -> None:
     """The headline table, and the page."""
     (name, fit), (other, _) = found.fits.items()
-    page = render(f"{name} against {other}", f"Fitted to {fit.data!r}", _sections(found))
+    page = render(
+        f"{name} against {other}", f"Fitted to {repr(fit.data).removeprefix('Population(')[:-1]}", _sections(found)
+    )
     with staged(folder, overwrite=overwrite, last="report.html") as staging:
         write_table(found.table.reset_index(), staging / "assessment.csv")
         (staging / "report.html").write_text(page, encoding="utf-8")
@@ -43,6 +45,17 @@ def headline(found: Any) -> pd.DataFrame:
     return table.astype(object).map(show).rename(columns=_HEADINGS)
 
 
+def verdict(found: Any) -> list[str]:
+    """Which model the evidence favours, on the scale of Kass and Raftery (1995). Nothing if it cannot be trusted."""
+    evidence = found.table.get("log_evidence")
+    if evidence is None or evidence.isna().any() or found.problems:
+        return []
+    gap = np.ptp(evidence.to_numpy())
+    strength = "a little" if gap < 3 else "strongly" if gap < 5 else "decisively"
+    said = "does not tell the two apart" if gap < 1 else f"favours {evidence.idxmax()} {strength}"
+    return [f"The evidence {said}: its logs differ by {gap:.1f}."]
+
+
 def _sections(found: Any) -> list[Section]:
     caption = (
         "Higher is better for the evidence and LOO, and lower for the CRPS of forecast rates, a ratio to the second "
@@ -52,6 +65,7 @@ def _sections(found: Any) -> list[Section]:
     summary.insert(
         0, Notice("bad", "Some figures cannot be trusted", found.problems) if found.problems else _sound(found)
     )
+    summary[1:1] = verdict(found)
     if found.omitted:
         summary.append(Notice("caution", "Checks left out", [f"No {k}: {why}" for k, why in found.omitted.items()]))
     sections = [Section("Summary", summary), Section("Priors", [implied_priors(found.priors)] if found.priors else [])]

@@ -125,8 +125,8 @@ def _wrong_likelihood(found: xr.Dataset | InputError) -> Iterator[str]:
     if square > EXCESS and special.chdtrc(len(values), len(values) * square) < LEVEL:
         yield (
             f"The residuals contradict the likelihood: they vary {square:.1f} times as much as it allows, so the "
-            "intervals are too narrow. Use a model with overdispersion, such as the negative binomial of lee-carter "
-            "or local-trend."
+            "intervals are too narrow. Use a likelihood with overdispersion, such as the negative binomial that "
+            "lee-carter and local-trend have by default."
         )
     elif far > FAR_SHARE * len(values) and special.gammainc(far, 2 * special.ndtr(-FAR) * len(values)) < LEVEL / 10:
         yield (

@@ -55,6 +55,8 @@ def command(
         print(
             f"{name}: {run['device']}, {run['precision']}: {speed:,.0f} smallest ESS a second on a synthetic population"
         )
+    if trial.run["device"] == "cpu":
+        print("No accelerator is in use, so the CPU is checked against itself.")
     passed = trial.converged and reference.converged and worst < allowed
     print(
         f"They {'agree' if passed else 'DO NOT agree'}: posterior means differ by at most {worst:.1f} Monte Carlo "
@@ -64,7 +66,8 @@ def command(
         print(
             f"\n{model} on synthetic populations of 100 ages x 50 years, from starting values "
             "to a forecast's tables, in one process.\n"
-            "The rates count converged fits, and the smallest ESS of each; the MB are those sent to the host.\n"
+            "The rates count converged fits, and the smallest ESS of each; the MB are those sent to the host,\n"
+            "and a launch is one call to the device.\n"
             "Each row compiles first, which can take a minute.\n" + "".join(f"{heading:>14}" for heading in HEADINGS),
             flush=True,
         )

@@ -179,7 +179,9 @@ def command(
                 export.save_paths(future.rates, staging / f"paths.{save_paths}", overwrite=False)
             write_json(record, staging / RECORD)
         warn_of(found if saved else ())
-        print(f"{closure}\nWrote {', '.join([*names, RECORD])} in {folder}")
+        print(
+            closure, *valuing.describe_contracts(results), f"Wrote {', '.join([*names, RECORD])} in {folder}", sep="\n"
+        )
         return results
 
     if names:

@@ -180,15 +180,32 @@ class Valuation:
                 sheets = tables | dict(sorted(further.items()))
                 (staging / WORKBOOK).write_bytes(workbook(self.futures, sheets, terms, self.levels, self.warned))
         if record:
-            value = tables["value"].iloc[0]
+            expected, *realised = (row for _, row in tables["value"].iterrows())
             print(
-                f"The value at the start of {record['year']} is {_money(value['mean'])} (95% interval "
-                f"{_money(value['q2.5'])} to {_money(value['q97.5'])}). Members: {record['members']:,}."
+                f"The value at the start of {record['year']} is {_money(expected['mean'])} (95% interval "
+                f"{_interval(expected)}). Members: {record['members']:,}."
             )
+            for row in realised:
+                print(f"With the chance of who dies when, the interval is {_interval(row)}.")
         for row in tables["one_year_risk"].itertuples() if self.risk else ():
             print(f"99.5% capital, {row.view}: {_money(row.capital)} (Monte Carlo error {_money(row.capital_se)})")
         written = [name for name in self.files if not name.endswith(".csv") or Path(name).stem in tables]
         print(f"Wrote {', '.join(written)} in {out}" if written else "No population is large enough to be the nation.")
+
+
+def describe_contracts(tables: Mapping[str, Any]) -> list[str]:
+    """A line for each annuity and endowment, if there are few."""
+    return [
+        f"The {kind} at age {row['age']:.0f} in {row['year']:.0f} is worth {_money(row['mean'])} (95% interval "
+        f"{_interval(row)})."
+        for kind, name in (("annuity", "annuities.csv"), ("endowment", "endowments.csv"))
+        if name in tables and len(tables[name]) <= 5 and tables[name].columns[0] == "year"
+        for _, row in tables[name].iterrows()
+    ]
+
+
+def _interval(row: Any) -> str:
+    return f"{_money(row['q2.5'])} to {_money(row['q97.5'])}"
 
 
 def _money(amount: float) -> str:

@@ -107,3 +107,4 @@ def test_assess_writes_every_check_on_one_page(folder):
     )
     page = (folder / "out" / "report.html").read_text()
     assert all(words in page for words in ("Implied priors", "30 replications passed", "Backtest", "Evidence and LOO"))
+    assert f"its logs differ by {abs(table['log_evidence'].diff().iloc[1]):.1f}" in done.stdout

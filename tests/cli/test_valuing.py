@@ -24,7 +24,7 @@ def saved(small_fit, tmp_path, monkeypatch):
     return small_fit
 
 
-def test_every_file_agrees_with_the_library(saved):
+def test_every_file_agrees_with_the_library(saved, capsys):
     line = "forecast fit.nc --out out --horizon 5 --paths 100 --long-term-rate 60=0.02,90=0 --scale 0.8 --interest 0.02"
     line += " --members members.csv --frequency 12 --timing due --idiosyncratic --annuity 65 --excel"
     assert execute(line.split()) == 0
@@ -34,6 +34,9 @@ def test_every_file_agrees_with_the_library(saved):
         jm.value(future, "members.csv", 0.02, idiosyncratic=each, **terms).values.mean() for each in (False, True)
     ]
     assert pd.read_csv("out/value.csv")["mean"].tolist() == pytest.approx(values)
+    said, annuity = capsys.readouterr().out, pd.read_csv("out/annuities.csv")["mean"][0]
+    assert f"who dies when, the interval is {pd.read_csv('out/value.csv')['q2.5'][1]:,.0f} to" in said
+    assert f"The annuity at age 65 in 2015 is worth {annuity:.4g} " in said
     assert list(sheets) == ["Assumptions", "Value", "Cash flows", "Annuities", "q", "Life expectancy"]
     flows = jm.cash_flows(future, "members.csv", **terms).mean("draw").values
     assert sheets["Cash flows"]["mean"].tolist() == pytest.approx(flows)
