@@ -38,6 +38,7 @@ class Trace(NamedTuple):
     parameters: dict[str, Any]
     info: Info
     positions: Any = None
+    kicks: Any = None
 
     def select(self, draws: slice) -> "Trace":
         return jax.tree.map(lambda values: values[:, draws], self)
@@ -102,13 +103,13 @@ def _advance_blocks(
     trace = jax.tree.map(
         lambda v: v.swapaxes(0, 1).reshape(v.shape[1], len(v) * length, *v.shape[3:]), _only(trace, *kept)
     )
-    # A pilot's positions only tune the sampler, and single precision does for that.
+    # A pilot's positions only tune the sampler, and single precision does for that. Its kicks serve only a CPU.
     rough = jax.tree.map(lambda values: values.astype("float32"), trace.positions)
     return last, Trace(trace.parameters, trace.info, trace.positions if kept[0] else rough)
 
 
 def _only(trace: Trace, parameters: bool, positions: bool) -> Trace:
-    return Trace(trace.parameters if parameters else {}, trace.info, trace.positions if positions else None)
+    return Trace(trace.parameters if parameters else {}, trace.info, *(trace[2:] if positions else ()))
 
 
 _advance_program, _blocks_program = Program(advance), Program(_advance_blocks)

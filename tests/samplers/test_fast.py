@@ -20,9 +20,9 @@ def hmd(data_dir, country, ages):
     return jm.read(data_dir / "hmd" / f"{country}.Deaths_1x1.txt", sex="female", ages=ages, years=(1970, 2019))
 
 
-def has_no_kicks(fit):
-    """Split HMC takes two gradients an iteration or more, and the independence sampler one density."""
-    return fit.run["gradients"] == fit.run["chains"] * fit.run["iterations"]
+def evaluations(fit):
+    """For each iteration: 1 for an independent proposal, 2 or more with kicks, and few with bare rotations."""
+    return fit.run["gradients"] / (fit.run["chains"] * fit.run["iterations"])
 
 
 @pytest.mark.parametrize(("ages", "fewest", "proposals"), [(8, 25, 1), (35, 25, 2), (8, 1, None)])
@@ -32,17 +32,18 @@ def test_the_tails_of_a_skewed_posterior_are_reached(ages, fewest, proposals):
     data = jm.Population(deaths[:, None], np.full((ages, 1), 100), np.arange(ages), np.array([2000]))
     model = jm.Model(jm.models.Poisson(), [jm.Term(age=jm.priors.Independent("alpha", jm.priors.Normal(0, 1000)))])
     found = jm.fit(data, model, draws=3000, progress=False)
-    assert (found.run["thin"] if has_no_kicks(found) else None) == proposals and found.run["draws"] == 3000
+    assert (found.run["thin"] if evaluations(found) == 1 else None) == proposals and found.run["draws"] == 3000
     ranks, ess = stats.loggamma(deaths).cdf(found.posterior["alpha"] + np.log(100)), found.summary()["ess_tail"]
     for level, rows in itertools.product((0.025, 0.5, 0.975), (slice(1), slice(None))):
         error = np.sqrt(level * (1 - level) / ess[rows].sum())
         assert np.mean(ranks[..., rows] < level) == pytest.approx(level, abs=4 * error)
 
 
-def test_a_density_of_unknown_tails_is_sampled_with_kicks():
+def test_bare_rotations_sample_a_skewed_density():
+    """Logs of gamma variates: near enough to normal for rotations to serve, and not so near that the test is idle."""
     found = jm.sample(lambda x: jnp.sum(20 * x - jnp.exp(x)), np.zeros(4), draws=10_000, progress=False)
     exact, ess = stats.loggamma(20), found.summary()["ess_tail"].sum()
-    assert not has_no_kicks(found)
+    assert evaluations(found) < 0.2
     for level in (0.025, 0.5, 0.975):
         share = float((found.posterior["x"] < exact.ppf(level)).mean())
         assert share == pytest.approx(level, abs=4 * np.sqrt(level * (1 - level) / ess))
@@ -58,11 +59,13 @@ def test_loosening_recovers_a_variance_in_two_parts(rate):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize(("country", "model"), [("USA", "lee-carter"), ("EST", "lee-carter"), ("HUN", "log-linear")])
-def test_independent_proposals_agree_with_nuts(data_dir, agree, country, model):
+@pytest.mark.parametrize(
+    ("country", "model"), [("USA", "lee-carter"), ("EST", "lee-carter"), ("HUN", "log-linear"), ("USA", "czado")]
+)
+def test_the_short_cuts_agree_with_nuts(data_dir, agree, country, model):
     data = hmd(data_dir, country, (0, 99))
     ours, nuts = (jm.fit(data, model, sampler, draws=4000, progress=False) for sampler in ("split-hmc", "nuts"))
-    assert has_no_kicks(ours)
+    assert evaluations(ours) <= 1
     agree(ours, nuts)
 
 

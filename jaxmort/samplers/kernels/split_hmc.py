@@ -43,21 +43,26 @@ class Noise(NamedTuple):
 class SplitHMC(Kernel):
     """`steps` kicks along a total angle drawn evenly from the range `angles`. `rough` is the target in float32.
 
+    Only one iteration in `spacing` has kicks. The others are a bare rotation and its test, and need no gradient.
     A kick is scaled down until it moves no hyperparameter's momentum by more than `hardest` (Roberts and Tweedie 1996).
+    For each iteration a trace's `kicks` hold the hyperparameters at its last kick, then the force on the coefficients.
     """
 
     target: Target
     rough: Target
     steps: Int[Array | np.ndarray, ""]
     angles: Float[Array | np.ndarray, "2"]
+    spacing: Int[Array | np.ndarray, ""]
     hardest: float | None
 
     vmap_on_cpu: ClassVar[bool] = False
 
-    def __init__(self, target: Target, steps: int, angles: tuple[float, float], hardest: float | None = None) -> None:
+    def __init__(
+        self, target: Target, steps: int, angles: tuple[float, float], spacing: int = 1, hardest: float | None = None
+    ) -> None:
         self.target, self.rough = target, single_precision(target)
         self.steps, self.angles = np.array(steps, np.int32), np.array(angles, target.centre.dtype)
-        self.hardest = hardest
+        self.spacing, self.hardest = np.array(spacing, np.int32), hardest
 
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
         # A first move through no angle from "impossible" evaluates the start, so the density is compiled only once.
@@ -67,23 +72,24 @@ class SplitHMC(Kernel):
         # The state travels as one vector: each separate array would cost its own small kernels, to compile and to run.
         start, unpack = ravel_pytree(State(position, blank, jnp.full((), -jnp.inf, dtype)))
 
-        def iterate(packed: Array, noise: Noise) -> tuple[Array, Array]:
-            state, gain = self.step(unpack(packed), noise)
+        def iterate(packed: Array, noise: Noise) -> tuple[Array, tuple[Array, Array]]:
+            state, gain, kick = self.step(unpack(packed), noise)
             packed = ravel_pytree(state)[0]
-            return packed, jnp.append(packed, gain)
+            return packed, (jnp.append(packed, gain), kick)
 
-        last, history = jax.lax.scan(iterate, start, noise)
+        last, records = jax.lax.scan(iterate, start, noise)
+        history, kicks = records
         states, gains = jax.vmap(unpack)(history[1:, :-1]), history[1:, -1]
         parameters = jax.vmap(self.target.parameters)(keys[1:], states.point, states.position.alone)
         info = Info(jnp.exp(jnp.minimum(gains, 0)), gains < -DIVERGENCE, noise.steps[1:])
-        return unpack(last).position, Trace(parameters, info, states.position)
+        return unpack(last).position, Trace(parameters, info, states.position, kicks[1:])
 
     def refined(self) -> "SplitHMC":
         return eqx.tree_at(lambda kernel: kernel.steps, self, np.array(3 * self.steps, np.int32))
 
-    def step(self, state: State, noise: Noise) -> tuple[State, Float[Array, ""]]:
+    def step(self, state: State, noise: Noise) -> tuple[State, Float[Array, ""], Float[Array, " white"]]:
         """One trajectory and its test, then the hyperparameters that are updated alone. Also the test's log ratio."""
-        white, momentum = self._trajectory(state.position, noise)
+        white, momentum, kick = self._trajectory(state.position, noise)
         position = state.position._replace(white=white)
         log_density, point = self.target.evaluate(position)
         gain = log_density - state.log_density + (noise.momentum - momentum) @ (noise.momentum + momentum) / 2
@@ -94,9 +100,9 @@ class SplitHMC(Kernel):
         alone, change = independence.step(
             partial(self.target.conditional, state.point), state.position.alone, noise.alone
         )
-        return State(state.position._replace(alone=alone), state.point, state.log_density + change), gain
+        return State(state.position._replace(alone=alone), state.point, state.log_density + change), gain, kick
 
-    def _trajectory(self, position: Position, noise: Noise) -> tuple[Array, Array]:
+    def _trajectory(self, position: Position, noise: Noise) -> tuple[Array, Array, Array]:
         """Rotate, kick, rotate: no gradient is needed at either end."""
         half = noise.angle / jnp.maximum(2 * noise.steps, 1)
         cos, sin = jnp.cos(half), jnp.sin(half)
@@ -106,18 +112,20 @@ class SplitHMC(Kernel):
         def rotate(white: Array, momentum: Array, cos: Array, sin: Array) -> tuple[Array, Array]:
             return cos * white + sin * momentum, cos * momentum - sin * white
 
-        def advance(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            white, momentum = carry
+        def advance(done: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            white, momentum, _ = carry
             force = gradient(white.astype(jnp.float32)) + white
+            kick = jnp.where(np.arange(len(white)) < self.target.n_joint, white, force).astype(jnp.float32)
             if self.hardest:
                 force /= jnp.maximum(2 * sin * jnp.abs(force[: self.target.n_joint]).max(initial=0) / self.hardest, 1)
             # The half turns after this kick and before the next are made as one.
             last = done == noise.steps - 1
             turn = jnp.where(last, cos, cos**2 - sin**2), jnp.where(last, sin, 2 * sin * cos)
             # 2 sin(half) in place of the step's length makes the kick exact for a constant force.
-            return rotate(white, momentum + 2 * sin * force, *turn)
+            return *rotate(white, momentum + 2 * sin * force, *turn), kick
 
-        return jax.lax.fori_loop(0, noise.steps, advance, rotate(jnp.asarray(position.white), noise.momentum, cos, sin))
+        white, momentum = rotate(jnp.asarray(position.white), noise.momentum, cos, sin)
+        return jax.lax.fori_loop(0, noise.steps, advance, (white, momentum, jnp.zeros(len(white), jnp.float32)))
 
     def _noise(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Noise, PRNGKeyArray]:
         """The noise, and a key for each iteration, from one call: each further one would be compiled separately."""
@@ -129,7 +137,7 @@ class SplitHMC(Kernel):
         noise = Noise(
             normals(bits[:, 2 : 2 + size]).astype(dtype),
             (count > 0) * (self.angles[0] + (self.angles[1] - self.angles[0]) * angle[:, 0]),
-            jnp.where(count > 0, self.steps, 0),
+            jnp.where((count > 0) & (count % self.spacing == 0), self.steps, 0),
             jnp.log(test[:, 0]),
             alone.reshape(length, *shape),
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmort.geometry import latent_gaussian
 from jaxmort.geometry.target import Position, Target
-from jaxmort.samplers.chains import BLOCK, Chains
+from jaxmort.samplers.chains import BLOCK, Chains, Trace
 from jaxmort.samplers.kernels.split_hmc import SplitHMC
 from jaxmort.samplers.sampler import FIRST_DRAWS, Attempt, Job, Sampler
 from jaxmort.samplers.schemes.independent import SKEWED, independent_attempts
@@ -27,6 +27,10 @@ FARTHEST = 1.0
 """Standard deviations between a scale's start and its mode. Beyond, its posterior may fall far faster than a normal."""
 MANY = 2000
 """With more parameters, draws are dear to keep and to diagnose, so convergence is first judged after half as many."""
+SPACING, UNKICKED = 16, 0.8
+"""Where bare rotations are accepted this often, kicks cost more than they give. A few stay, to free a stuck chain."""
+CALM = 0.1
+"""Forces of this variance, or less, place a coefficient far better than its draws do."""
 RESHAPINGS, SETTLED = 8, 2.5
 """The most rounds of reshaping, and the factor of change below which they end."""
 MOST_GRADIENTS = 64_000
@@ -45,6 +49,13 @@ def attempts(job: Job) -> Iterator[Attempt]:
     target, steps = run_pilot(target, chains, STEPS[0], QUARTER_TURN, BLOCK, wanted=0.75)
     if steps > STEPS[0] or np.abs(target.skew.skew).max(initial=0) > SKEWED:
         target, steps = run_pilot(target, chains, steps // 2, QUARTER_TURN, 2 * BLOCK, wanted=0.85)
+    else:
+        trace = chains.run(SplitHMC(target, steps, QUARTER_TURN, SPACING), 2 * BLOCK, "Warming up", parameters=False)
+        if trace.info.acceptance_rate.mean() >= UNKICKED:
+            # This longer pilot places the hyperparameters better, but has too few kicks to place the coefficients.
+            trace.positions.white[..., target.n_joint :] = 0
+            target, chains.positions = target.adapted(trace.positions, chains.positions)
+            yield Attempt(SplitHMC(target, steps, QUARTER_TURN, SPACING), limit=1_000, tentative=True)
     yield Attempt(SplitHMC(target, steps, QUARTER_TURN), limit=4_000)
 
     # Here the curvature at the mode has proved a poor guide, so the draws themselves reshape the coordinates.
@@ -135,8 +146,25 @@ def run_pilot(
             chains.positions = Position(*(values[others] for values in chains.positions))
     if length > BLOCK:
         trace = chains.run(kernel, length, "Warming up", parameters=False)
-    target, chains.positions = target.adapted(trace.positions, chains.positions)
+    target, chains.positions = target.adapted(_denoised(trace, target.n_joint), chains.positions)
     return target, count
+
+
+def _denoised(trace: Trace, n: int) -> Position:
+    """A pilot's positions, with each coefficient replaced by its mean given the `n` hyperparameters.
+
+    The gradient has mean 0, so the force, which is the gradient plus the position, has the position's mean (Stein 1972)
+    and hardly any noise. The draws' own mean would be off by enough to refuse most bare rotations.
+    """
+    if trace.kicks is None:
+        return trace.positions
+    white = np.array(trace.positions.white)
+    kicks = trace.kicks[(trace.info.n_steps > 0) & (trace.info.acceptance_rate > 0.1)]
+    if len(kicks) >= 5 * (n + 1) and np.isfinite(kicks).all():
+        calm = n + np.flatnonzero(kicks[:, n:].var(axis=0) < CALM)
+        fitted = np.linalg.lstsq(np.insert(kicks[:, :n], 0, 1, axis=1), kicks[:, calm])[0]
+        white[..., calm] = fitted[0] + white[..., :n] @ fitted[1:]
+    return trace.positions._replace(white=white)
 
 
 SAMPLERS = (
