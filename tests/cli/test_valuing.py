@@ -4,12 +4,14 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 
 import jaxmort as jm
 from jaxmort.cli import execute
+from jaxmort.valuation.schedule import NEGLIGIBLE
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmort.errors.DataWarning")
 FORMULA = "=1+1"
@@ -39,7 +41,9 @@ def test_every_file_agrees_with_the_library(saved, capsys):
     assert f"The annuity at age 65 in 2015 is worth {annuity:.4g} " in said
     assert list(sheets) == ["Assumptions", "Value", "Cash flows", "Annuities", "q", "Life expectancy"]
     flows = jm.cash_flows(future, "members.csv", **terms).mean("draw").values
-    assert sheets["Cash flows"]["mean"].tolist() == pytest.approx(flows)
+    # At 2% a payment becomes negligible sooner than at none, so the two follow a few centuries-old lives differently.
+    dropped = NEGLIGIBLE * values[0] * 1.02 ** np.arange(len(flows))
+    assert np.all(np.abs(sheets["Cash flows"]["mean"] - flows) <= 1e-6 * flows + dropped)
     assert sheets["q"].set_index("age").loc[70, 2019] == pytest.approx(future.q_table().loc[70, 2019])
     assert "Every future rate is multiplied by 0.8." in sheets["Assumptions"]["value"].tolist()
     assert json.loads(Path("out/valuation.json").read_text())["forecast"]["long_term_rate"] == {"60": 0.02, "90": 0}
