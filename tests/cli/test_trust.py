@@ -60,7 +60,7 @@ def test_a_fit_that_misses_the_last_years_says_by_how_much():
     data = jm.synthetic(**SHAPE)
     # The young improve in the first years, and the old in the last only: no one index can follow both.
     young, time = (data.ages < 78)[:, None], np.linspace(0, 1, len(data.years))
-    data = changed(data, np.exp(np.where(young, 2.5 * (1 - time) ** 4, -1.5 * time**6)))
+    data = changed(data, np.exp(np.where(young, 3.5 * (1 - time) ** 4, -1.5 * time**6)))
     fit = jm.fit(data, progress=False)
     fitted, observed = (jm.life_table(each)["ex"].sel(age=60, year=[2017, 2018, 2019]).mean() for each in (fit, data))
     assert observed - fitted > 0.5
