@@ -77,7 +77,8 @@ def _sections(found: Any) -> list[Section]:
     if comparison := found.comparison:
         rows = comparison.brief().reset_index().rename(columns=lambda column: column.replace("_", " "))
         shown = rows.drop(columns=["elpd waic", "dic", "bic", "stacking weight"], errors="ignore")
-        sections.append(Section("Evidence and LOO", [Table("", shown), *comparison.cautions]))
+        cautions = [text for text in comparison.cautions if "WAIC" not in text]
+        sections.append(Section("Evidence and LOO", [Table("", shown), *cautions]))
     if found.backtest:
         columns = ["quantity", "model", "origin", "crps", "crps_ratio", "coverage_95", "bias"]
         rows = found.backtest.summary("origin")[columns].rename(columns=_HEADINGS | {"crps": "CRPS"})

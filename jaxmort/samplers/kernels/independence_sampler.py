@@ -65,7 +65,7 @@ class IndependenceSampler(Kernel):
         wide = math.log(SHARE / WIDTH**n) + squares[:, 1] * (1 - WIDTH**-2)
         weights = remainders - jnp.logaddexp(math.log(1 - SHARE), wide)
 
-        def choose(held: Array, proposal: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        def choose(held: Array, proposal: tuple[Array, Array]) -> tuple[Array, Any]:
             gain = weights[proposal[0]] - weights[held]
             held = jnp.where(proposal[1] < gain, proposal[0], held)
             return held, (held, gain)
