@@ -6,6 +6,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,14 +22,13 @@ from jaxmort.fitting.fit import fit
 from jaxmort.fitting.joint_result import parts_of
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.forecast import forecast
-from jaxmort.forecasting.rehearsal import rehearsal
+from jaxmort.forecasting.rehearsal import rehearsing
 from jaxmort.forecasting.summaries import QUANTILES, as_levels
 from jaxmort.models.user_files import run_source
 from jaxmort.report.outlook import Outlook
 from jaxmort.report.results import write_fit_alone, write_outlook
 from jaxmort.runtime.hardware import computing, device_memory, find_devices
 from jaxmort.runtime.lockstep import Lockstep
-from jaxmort.runtime.threads import while_compiling
 from jaxmort.samplers.sampler import paced
 
 CONVERGED, NOT_CONVERGED, FAILED, AGAIN = "converged", "not-converged", "failed", "again"
@@ -96,8 +96,7 @@ def _fit(task: Task, *, files: bool) -> Any:
     members = {label(*identity[:2]): data for identity, data in sorted(task.members.items())}
     data: Any = members if joint else next(iter(members.values()))
     options: dict[str, Any] = {"settings": request.settings, "chains": request.chains, "draws": request.draws}
-    forecasting = {**request.forecast, "horizon": request.horizon}
-    with while_compiling(lambda: rehearsal(data, task.model, request.settings, forecasting) if files else None):
+    with rehearsing({**request.forecast, "horizon": request.horizon}) if files else nullcontext():
         return fit(data, task.model, request.sampler, task.seed, padded=True, progress=False, **options)
 
 

@@ -68,9 +68,8 @@ def fit_and_write(
     from jaxmort.data.totals import key_of_causes
     from jaxmort.fitting.fit import fit
     from jaxmort.forecasting.forecast import check_request, forecast
-    from jaxmort.forecasting.rehearsal import rehearsal
+    from jaxmort.forecasting.rehearsal import rehearsing
     from jaxmort.report.results import FILES, GROUP_FILES, write_fit_alone, write_results
-    from jaxmort.runtime.threads import while_compiling
 
     check_destination(out, FILES + GROUP_FILES * isinstance(data, dict), overwrite=overwrite)
     first = next(iter(data.values())) if isinstance(data, dict) else data
@@ -82,7 +81,7 @@ def fit_and_write(
         forecasting = {"draws": next(paths for most, paths in PATHS if len(data) <= most)} | forecasting
     if evidence:
         _check_evidence(data, fitting)
-    with while_compiling(lambda: rehearsal(data, fitting.get("model"), fitting.get("settings"), forecasting)):
+    with rehearsing(forecasting):
         result = fit(data, **fitting)
     record, line, trusted = _evidence(result, fitting["seed"]) if evidence else ({}, "", True)
     try:

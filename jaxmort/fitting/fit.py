@@ -5,6 +5,8 @@ import platform
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
+from functools import partial
 from importlib.metadata import version
 from numbers import Integral
 from typing import Any, TypedDict, Unpack, overload
@@ -33,6 +35,7 @@ from jaxmort.models.user_code import behaviour
 from jaxmort.runtime.compilation import Stopwatch
 from jaxmort.runtime.hardware import current_device, current_precision
 from jaxmort.runtime.progress import Progress, showing
+from jaxmort.runtime.threads import while_compiling
 from jaxmort.samplers import schemes
 from jaxmort.samplers.chains import BLOCK, MANY, Chains
 from jaxmort.samplers.convergence import Outcome, sample
@@ -42,6 +45,8 @@ from jaxmort.samplers.sampler import FIRST_DRAWS, Job, Sampler
 PHASES = ("prepare", "compile", "warmup", "sample", "diagnose")
 LONG = 500
 """Chains that are asked for so many draws are judged each on its own, however many they are."""
+while_sampler_compiles = ContextVar[Callable[[Model, Population], Any]]("beside", default=lambda model, data: None)
+"""It may give work for `while_compiling`."""
 
 
 class _Options(TypedDict, total=False):
@@ -122,7 +127,8 @@ def fit(
             within(values, MAX_SIMULATED_VALUES, "Chains x draws x parameters", "Ask for fewer chains or draws.")
         streams = Chains(chains, random_stream(seed, populations), show, short=(draws or 0) < LONG)
         job = Job(grid.density, grid.data, streams, stopwatch, structure_of(model))
-        outcome = sample(job, samplers, draws, grid.ignored(fixed_values(models[0], first)))
+        with while_compiling(partial(while_sampler_compiles.get(), models[0], first)):
+            outcome = sample(job, samplers, draws, grid.ignored(fixed_values(models[0], first)))
     seconds = {phase: stopwatch.seconds[phase] for phase in PHASES} | {"total": time.perf_counter() - start}
     record |= {"seed": int(seed), "devices": streams.devices, "seconds": seconds}
     result = _assemble(models, group, grid, outcome, record)

@@ -1,13 +1,15 @@
 """A forecast of made-up draws, so that its programs are compiled while the sampler's are."""
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmort.data.population import Population
+from jaxmort.fitting.fit import while_sampler_compiles
 from jaxmort.fitting.labels import label
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.ages import groups_of
@@ -16,23 +18,30 @@ from jaxmort.forecasting.expectancy import chosen_rows
 from jaxmort.forecasting.lifetimes import lifetimes
 from jaxmort.forecasting.paths import mix
 from jaxmort.forecasting.simulation import CHUNK
-from jaxmort.models.presets import preset
+from jaxmort.models.density import silent_density
+from jaxmort.models.model import Model
 from jaxmort.models.user_code import foreign
 from jaxmort.runtime.compilation import as_key, vectoriser
 from jaxmort.runtime.hardware import arithmetic
 
 
-def rehearsal(data: Any, name: Any, settings: Any, forecasting: Mapping[str, Any]) -> Callable[[], None] | None:
-    """Work for `while_compiling`, given a model's name and `forecast`'s keywords. A user's code gets no thread."""
-    if not isinstance(data, Population) or not isinstance(name, str) or vectoriser.get():
+@contextmanager
+def rehearsing(options: Mapping[str, Any]) -> Iterator[None]:
+    """For the fits of a block, which are then to be forecast with these keywords."""
+    token = while_sampler_compiles.set(partial(_rehearsal, options))
+    try:
+        yield
+    finally:
+        while_sampler_compiles.reset(token)
+
+
+def _rehearsal(options: Mapping[str, Any], model: Model, data: Population) -> Callable[[], None] | None:
+    """Warnings and a user's code are not safe in a thread, so what may involve them is not rehearsed."""
+    if model.shared or model.generative or foreign(model) or vectoriser.get():
         return None
-    if forecasting.get("jump_off", "fitted") != "fitted":
+    if options.get("jump_off", "fitted") != "fitted":
         return None
-    with warnings.catch_warnings(action="ignore"):  # The fit gives them.
-        model = preset(name, data, settings)
-        if model.generative or foreign(model):
-            return None
-        density = model.density(data)
+    density = silent_density(model, data)
 
     def parameters(seed: jax.Array, flat: jax.Array, free: jax.Array) -> Any:
         return density.name_parameters(as_key(seed), density.split(flat), free)
@@ -43,10 +52,8 @@ def rehearsal(data: Any, name: Any, settings: Any, forecasting: Mapping[str, Any
             shapes = jax.eval_shape(parameters, np.zeros(2, np.uint32), np.zeros(size), np.zeros(density.n_free))
         # A large dispersion parameter spares the rejection sampler its rounds.
         draws = {key: np.full((1, 1, *each.shape), 1e3 if key == "phi" else 0.1) for key, each in shapes.items()}
-        paths = mix(
-            Fit(model, data, label(model, data, draws)), CHUNK, 0, forecasting.get("uncertainty", "both"), "fitted"
-        )
-        steps = -(-forecasting.get("horizon", 30) // data.period)
+        paths = mix(Fit(model, data, label(model, data, draws)), CHUNK, 0, options.get("uncertainty", "both"), "fitted")
+        steps = -(-options.get("horizon", 30) // data.period)
         rates = future_rates(paths, data.years[-1] + data.period * np.arange(1, steps + 1)).values
         rows = chosen_rows(groups_of(data), None)
         list(lifetimes(paths[0], rates, steps, rows, "andreev-kingkade", cohort=True, extend=True))

@@ -47,7 +47,8 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item], *, ali
 def while_compiling(prepare: Callable[[], Callable[[], object] | None]) -> Iterator[None]:
     """If the block compiles anything, the work that `prepare` gives runs once beside it, in a thread.
 
-    That work only saves time later, so its errors are dropped: they will come again where they can be reported.
+    `prepare` must compile nothing: it runs while the first program is locked. The work only saves time later, so its
+    errors are dropped: they will come again where they can be reported.
     """
     context, device, threads = contextvars.copy_context(), jax_setting("default_device"), list[threading.Thread]()
 

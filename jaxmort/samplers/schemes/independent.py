@@ -21,7 +21,8 @@ ACCEPTED = {1: 0.8, 2: 0.65}
 FEWEST_DEATHS = 25
 """In each age and each year that has data. The skewness of its log rate is then at most 0.2."""
 SKEWED = 0.4
-"""A hyperparameter that needs more bending than this has a tail that no short pilot has seen."""
+"""A hyperparameter that needs more bending than this has a tail that a short pilot has not seen: it needs
+kicks, and a third pilot."""
 ROUGHEST = 2.5
 """No shift mends a pilot whose log weights have a greater standard deviation."""
 
