@@ -64,7 +64,9 @@ def test_a_forecast_under_a_truncated_prior_is_that_of_the_draws_it_keeps(small_
         return np.log(jm.forecast(fit, horizon=10, draws=1000).rates.sel(age=70, year=2024))
 
     scale = small_fit.draws()["kappa_scale"]
-    cut, old = float(np.quantile(scale, 0.7)), small_fit.model.terms[1].period.scale
+    # Refused moves repeat draws, so a quantile may be a draw itself, and one on the very edge has no density.
+    above = np.unique(scale[scale >= np.quantile(scale, 0.7)])
+    cut, old = float(above[:2].mean()), small_fit.model.terms[1].period.scale
     change = {"cut": {"kappa.scale": jm.priors.Truncated(old, high=cut)}}
     table = jm.sensitivity(
         small_fit, change, lambda fit: {"scale": fit.draws()["kappa_scale"], "rate": last_rate(fit)}, progress=False

@@ -11,7 +11,8 @@ import pytest
 import jaxmort as jm
 
 PAGE = Path(__file__).parents[2] / "docs" / "new-priors.md"
-DEFINITION = re.search(r"^```python\n(.*?)^```", PAGE.read_text(), re.S | re.M)[1]
+EXAMPLES = re.findall(r"^```python.*?\n(.*?)^```", PAGE.read_text(), re.S | re.M)
+DEFINITION = "import jaxmort as jm\n" + next(code for code in EXAMPLES if "class Jumps" in code)
 
 
 def in_new_process(code, folder):
