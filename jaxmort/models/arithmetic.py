@@ -39,14 +39,10 @@ def log_growth(gain: Float[Array, "*shape"], base: Float[Array, "*#shape"]) -> F
     of_whole, of_base = (jax.lax.bitcast_convert_type(each.astype(jnp.float32), jnp.int32) for each in (whole, base))
     exponent = (of_whole - of_base + (1 << 22)) >> 23
     scaled = whole * jax.lax.bitcast_convert_type(_ONE - (exponent << 23), jnp.float32).astype(gain.dtype)
-    above, below, exponent = (
-        jax.lax.select(exponent == 0, gain, scaled - base),
-        scaled + base,
-        exponent.astype(gain.dtype),
-    )
+    above, below = jax.lax.select(exponent == 0, gain, scaled - base), scaled + base
     above = jax.lax.select((whole > 1e-37) & (whole < 1e37), above, jnp.full_like(above, jnp.nan))
     # XLA ends a kernel at the division. The exponent passes through it, or the next kernel would work it out again.
-    both = (above + exponent * below) / below
+    both = (above + exponent.astype(gain.dtype) * below) / below
     ratio = both - (exponent := jnp.round(both))
     return ratio * _polynomial(_SERIES[gain.dtype.itemsize], ratio * ratio) + math.log(2) * exponent
 
@@ -59,8 +55,8 @@ log_growth.defjvps(
 
 @jax.custom_jvp
 def exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """To the last few bits, and constant beyond 700 either way. XLA's own in float64 takes three times as long."""
-    if x.dtype != np.float64:
+    """To the last few bits, and constant beyond 700 either way. XLA's own is slower in float64."""
+    if (x := jnp.asarray(x)).dtype != np.float64:
         return jnp.exp(x)
     x = jnp.clip(x, -700, 700)
     exponent = jnp.round(x * (1 / math.log(2)))

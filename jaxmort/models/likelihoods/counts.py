@@ -47,7 +47,7 @@ class Counts(eqx.Module):
 
     def expected(self, predictor: Surface) -> Surface:
         """The expected deaths."""
-        return self.reference * exp(jnp.asarray(predictor - self.origin))
+        return self.reference * exp(predictor - self.origin)
 
 
 def _as_weights(given: Any) -> Any:
@@ -158,7 +158,7 @@ class Poisson(CountLikelihood):
         return special.gammaincc(count, cells.reference * np.exp(predictor - cells.origin))
 
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
-        return exp(jnp.asarray(predictor))
+        return exp(predictor)
 
 
 class NegativeBinomial(CountLikelihood):
@@ -215,7 +215,7 @@ class NegativeBinomial(CountLikelihood):
         return saturated + _total_shortfall(predictor - cells.origin, phi, cells.deaths, cells.reference)
 
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
-        return exp(jnp.asarray(predictor)) * unit_gamma(key, jnp.asarray(hyper["phi"]), predictor.shape)
+        return exp(predictor) * unit_gamma(key, jnp.asarray(hyper["phi"]), predictor.shape)
 
     def moments(self, predictor: Surface, hyper: Hyper, cells: Counts) -> tuple[Surface, Surface]:
         mean = cells.expected(predictor)
