@@ -19,6 +19,10 @@ ROOT = Path(__file__).parent.parent
 PAPERS = ("czado", "wong", "pedroza", "li-zhou", "reichmuth-sarferaz")
 STATUS = "status.txt"
 """The exit status of a config, written once it has run to its end."""
+ABOUT = (
+    "Where a paper prints numbers, they stand beside ours. Its plots are drawn anew, and compared by what its text "
+    "says of them. The remarks are fixed, and other data may belie them."
+)
 
 
 def run(config: str, data: Path, out: Path, *, reuse: bool) -> int:
@@ -47,14 +51,14 @@ def main() -> int:
     configure_process()
     from jaxmort.report.page import Notice, Section, render
 
-    sections, worst = [], 0
+    sections, worst = [Section("About this page", [ABOUT])], 0
     for name in dict.fromkeys(options.papers or PAPERS):
         paper = import_module(f"replications.{name.replace('-', '_')}")
         failed = [each for each in paper.CONFIGS if run(each, options.data_folder, options.out, reuse=options.reuse)]
         notices = [Notice("bad", f"A fit of {each}.toml has not converged, so do not rely on it") for each in failed]
         sections.append(Section(paper.TITLE, [*notices, *paper.blocks(options.out, options.data_folder)]))
         worst = NOT_CONVERGED if failed else worst
-    subtitle = "Our figures come from the fits in this folder. The remarks are fixed, and other data may belie them."
+    subtitle = "Published tables and figures, made again from the fits in this folder."
     (options.out / "index.html").write_text(render("The papers beside jaxmort", subtitle, sections), encoding="utf-8")
     print(f"Open {options.out / 'index.html'}")
     return worst

@@ -1,4 +1,4 @@
-"""Czado, Delwarde and Denuit (2005): tables 1 to 3, and figure 7."""
+"""Czado, Delwarde and Denuit (2005): tables 1 to 3, and figures 4 to 7."""
 
 from pathlib import Path
 
@@ -6,10 +6,10 @@ import numpy as np
 
 import jaxmort as jm
 from jaxmort.models.presets.czado import goodman
-from jaxmort.report.drawing.charts import Axis, Chart, Panel, Points
+from jaxmort.report.drawing.charts import Axis, Chart, Line, Panel, Points
 from jaxmort.report.forecast_charts import AGE, YEAR
 from jaxmort.report.page import Block
-from replications.pieces import LEVELS, PATHS, fan, interval, load, printed, table
+from replications.pieces import LEVELS, PATHS, fan, fans, interval, load, printed, table
 
 TITLE, CONFIGS = "Czado, Delwarde and Denuit (2005)", ("czado-france",)
 TABLE_1 = {
@@ -69,13 +69,13 @@ def blocks(out: Path, data: Path) -> list[Block]:
     return [
         "French males, ages 0-89, 1950-2000. The paper had data from INED and INSEE, and ours are the Human Mortality "
         "Database's. Entries are medians with 95% intervals.",
-        _parameters(fits["as printed"]),
+        *_parameters(fits["as printed"]),
         _fitted(futures["as printed"]),
         *_projected(futures),
     ]
 
 
-def _parameters(fit: jm.Fit) -> Block:
+def _parameters(fit: jm.Fit) -> list[Block]:
     best = dict(zip(("alpha", "beta", "kappa"), goodman(fit.data.deaths, fit.data.exposures), strict=True))
     draws, rows = fit.draws(), []
     for (name, at), (*theirs, estimate) in TABLE_1.items():
@@ -83,13 +83,29 @@ def _parameters(fit: jm.Fit) -> Block:
         ours = np.quantile(draws[name][:, place], LEVELS)
         pair = printed(theirs, form), printed(ours, form), f"{estimate:{form}}", f"{best[name][place]:{form}}"
         rows.append((f"{name}[{at}]", *pair, f"{np.ptp(ours) / np.ptp(theirs):.2f}"))
-    return table(
-        "Table 1: parameters",
-        ("", "paper", "ours", "paper's ML", "our ML", "our width / paper's"),
-        rows,
-        "The maximum likelihood (ML) estimates involve no sampling and differ as the medians do, so the data are the "
-        "cause. They differ most at age 89.",
-    )
+    classical, panels = jm.classical_lee_carter(fit.data).parameters, []
+    for name, estimate in best.items():
+        mean = fit.posterior[name].mean(("chain", "draw"))
+        along, others = mean[mean.dims[0]].values, {"maximum likelihood": estimate, "SVD": classical[name].values}
+        lines = (
+            Line(along, each - mean.values, label=key, colour=n) for n, (key, each) in enumerate(others.items(), 1)
+        )
+        panels.append(fans(name, {"posterior": fit.posterior[name] - mean}, *lines))
+    return [
+        table(
+            "Table 1: parameters",
+            ("", "paper", "ours", "paper's ML", "our ML", "our width / paper's"),
+            rows,
+            "The maximum likelihood (ML) estimates involve no sampling and differ as the medians do, so the data are "
+            "the cause. They differ most at age 89.",
+        ),
+        Chart(
+            "Figures 4 to 6: estimates less the posterior mean",
+            panels,
+            "As in the paper, maximum likelihood stays inside the intervals, and the classical singular value "
+            "decomposition (SVD) often does not.",
+        ),
+    ]
 
 
 def _fitted(future: jm.Forecast) -> Block:

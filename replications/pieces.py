@@ -1,19 +1,21 @@
 """What the sections of all papers are made with."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 import jaxmort as jm
-from jaxmort.report.drawing.charts import Band, Line, Mark
+from jaxmort.report.drawing.charts import Axis, Band, Line, Mark, Panel, Points
 from jaxmort.report.page import Table
 
 LEVELS = (0.025, 0.5, 0.975)
 PATHS = 4000
+LOG_RATE = Axis("log rate")
 
 
 def load(folder: Path) -> Any:
@@ -39,3 +41,36 @@ def fan(x: ArrayLike, draws: ArrayLike, label: str, colour: int = 0, levels: Seq
     """The interval and the median of draws that run along the first axis."""
     low, middle, high = np.quantile(draws, levels, axis=0)
     return [Band(x, low, high, colour=colour), Line(x, middle, label=label, colour=colour)]
+
+
+def fans(
+    title: str,
+    draws: Mapping[str, xr.DataArray],
+    *marks: Mark,
+    y: Axis | None = None,
+    levels: Sequence[float] = LEVELS,
+) -> Panel:
+    """A fan for each labelled array, along its last dimension, and then `marks`."""
+    found: list[Mark] = []
+    for colour, (label, each) in enumerate(draws.items()):
+        along = each[each.dims[-1]]
+        found += fan(along.values, each.values.reshape(-1, along.size), label, colour, levels)
+    return Panel(title, [*found, *marks], Axis(str(along.name).capitalize(), whole=True), y or Axis())
+
+
+def over_years(futures: Mapping[str, jm.Forecast], age: int, levels: Sequence[float] = LEVELS) -> Panel:
+    """The observed, the fitted and the future log rates at one age."""
+    data = next(iter(futures.values())).data
+    rates = data.rates[list(data.ages).index(age)]
+    seen = Points(data.years, np.log(np.where(rates > 0, rates, np.nan)), label="observed", colour=None)
+    paths = {
+        label: np.log(xr.concat([each.fitted.sel(age=age), each.rates.sel(age=age)], "year"))
+        for label, each in futures.items()
+    }
+    return fans(f"Age {age}", paths, seen, y=LOG_RATE, levels=levels)
+
+
+def over_ages(futures: Mapping[str, jm.Forecast], year: int, levels: Sequence[float] = LEVELS) -> Panel:
+    """The log rates of one future year."""
+    paths = {label: np.log(each.rates.sel(year=year)) for label, each in futures.items()}
+    return fans(str(year), paths, y=LOG_RATE, levels=levels)

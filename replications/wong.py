@@ -12,6 +12,7 @@ from jaxmort.report.forecast_charts import YEAR
 from jaxmort.report.page import Block
 from replications.arima_search import search
 from replications.pieces import PATHS, fan, interval, load, table
+from replications.wong_plots import chapters
 
 TITLE, CONFIGS = "Wong (2017)", ("wong-comparison",)
 CHAPTER_3 = ("plc", "plnlc", "nblc")
@@ -78,6 +79,7 @@ def blocks(out: Path, data: Path) -> list[Block]:
         "Females of England and Wales, ages 0-99, 1961-2002: exactly the thesis's data. Models go by their presets' "
         "names without wong-. An average mixes the AR(1) and the random walk by their evidence.",
         *_posteriors(fits),
+        *chapters(fits),
         *_evidence(fits),
         *_checks(fits),
         _cohort_orders(fits["nbll-c-ar1"]),

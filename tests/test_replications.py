@@ -35,7 +35,8 @@ def test_a_paper_gets_its_page(paper, data_dir, tmp_path):
     done = rerun(paper, "--data-folder", data_dir, "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     page = (tmp_path / "index.html").read_text()
-    assert (page.count("<section"), "<table" in page, "<svg" in page, ">nan" in page) == (1, True, True, False)
+    assert (page.count("<section"), "<table" in page, "<svg" in page, ">nan" in page) == (2, True, True, False)
+    assert "not converged" not in page
 
 
 def test_the_arima_likelihood_is_that_of_the_moving_average_form():
