@@ -1,9 +1,9 @@
 """The four simulation studies of bridge sampling in Wong (2017), sections 4.3 to 4.6, with jaxmort's own estimator.
 
-    python benchmarks/bridge_studies.py [--quick] [--replicates N] [--out DIR]
+    python benchmarks/bridge_studies.py [1 2 3 4] [--quick] [--replicates N] [--out DIR]
 
 Every true log constant is 0. Each study writes a plot of the median, the 95% range and the relative mean squared
-error against the number of draws, and `studies.csv` holds the figures.
+error against the number of draws, and a table of the figures. With the thesis's numbers of replicates, allow two hours.
 """
 
 import argparse
@@ -28,10 +28,10 @@ def log_normal(points: np.ndarray) -> np.ndarray:
     return -(np.sum(points**2, axis=1) + points.shape[1] * np.log(2 * np.pi)) / 2
 
 
-def dependent(size: int, blocked: bool, count: int, rng: np.random.Generator) -> Bridge:
-    """Study 1. A block's step is 2.38 / sqrt(size): the thesis prints 2.38, at which no move would be accepted."""
+def dependent(size: int, blocked: bool, sd: float, count: int, rng: np.random.Generator) -> Bridge:
+    """Study 1: random-walk Metropolis, whose steps have the standard deviation `sd`."""
     draws, here = np.empty((count, size)), rng.standard_normal(size)
-    steps = rng.standard_normal((count, size)) * (2.38 / np.sqrt(size) if blocked else 0.38)
+    steps = rng.standard_normal((count, size)) * sd
     for row, (step, slack) in enumerate(zip(steps, rng.exponential(size=(count, 1 if blocked else size)), strict=True)):
         cost = step * (here + step / 2)
         draws[row] = here = here + step * ((cost.sum() if blocked else cost) < slack)
@@ -64,8 +64,9 @@ SHARES = {"not split": None} | {f"{share:.0%} fit the proposal": share for share
 STUDIES: dict[str, dict[str, dict[str, Trial]]] = {
     "1-dependence": {
         f"{size} dimensions": {
-            "one at a time": partial(dependent, size, False),
-            "blocked": partial(dependent, size, True),
+            "one at a time": partial(dependent, size, False, 0.38),
+            "blocked, as printed": partial(dependent, size, True, 2.38),
+            "blocked, steps of 2.38 / sqrt(dimensions)": partial(dependent, size, True, 2.38 / np.sqrt(size)),
         }
         for size in (10, 100)
     },
@@ -79,6 +80,9 @@ STUDIES: dict[str, dict[str, dict[str, Trial]]] = {
         for title, heavy in (("Normal", False), ("Student's t", True))
     },
 }
+SIZES = (200, 500, 1000, 3000, 10_000)
+DESIGNS = {"1": (SIZES, 1000), "2": ((1000, 10_000, 100_000), 20), "3": (SIZES, 10_000), "4": (SIZES, 10_000)}
+"""The numbers of draws, and of replicates. The thesis has more sizes between these, and runs study 2 once."""
 
 
 def repeat(trial: Trial, count: int, replicates: int) -> dict[str, float]:
@@ -106,14 +110,17 @@ def chart(study: str, table: pd.DataFrame) -> Chart:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("studies", nargs="*", default=list(DESIGNS), help="by number")
     parser.add_argument("--quick", action="store_true", help="a few small runs")
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, help="in place of the thesis's")
     parser.add_argument("--out", type=Path, default=Path("results/bridge-studies"))
     options = parser.parse_args()
-    counts, replicates = ((200, 1000), 10) if options.quick else ((200, 500, 1000, 3000, 10_000), options.replicates)
     options.out.mkdir(parents=True, exist_ok=True)
-    tables = []
     for study, targets in STUDIES.items():
+        if study[0] not in options.studies:
+            continue
+        counts, replicates = ((200, 1000), 10) if options.quick else DESIGNS[study[0]]
+        replicates = options.replicates or replicates
         with threadpool_limits(1):
             table = pd.DataFrame(
                 {"study": study, "target": target, "variant": name, "draws": count, **repeat(trial, count, replicates)}
@@ -122,9 +129,8 @@ def main() -> None:
                 for count in counts
             )
         figure(chart(study, table)).savefig(options.out / f"{study}.png")
+        table.to_csv(options.out / f"{study}.csv", index=False)
         print(table[table["draws"] == counts[-1]].to_string(index=False, float_format="{:.3g}".format), end="\n\n")
-        tables.append(table)
-    pd.concat(tables).to_csv(options.out / "studies.csv", index=False)
 
 
 if __name__ == "__main__":
