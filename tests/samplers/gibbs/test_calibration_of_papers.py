@@ -28,9 +28,9 @@ WALK = {"kappa.scale": "Gamma(6, 20)", "likelihood.noise": "Gamma(6, 60)"}
 FACTORS = {"lags": 1, "age_lags": 1, "likelihood.noise": "Gamma(6, 60)", "beta.scale": "Gamma(6, 60)"}
 CASES = {
     "czado": ("czado", "czado", {"alpha_rate": 500.0, "shape": 6.0}, 4000, 100),
-    "wong": ("wong-nblc", "wong-single", WONG | PHI, 4000, 40),
+    "wong": ("wong-nblc", "wong-single", WONG | PHI, 4000, 100),
     "pedroza": ("pedroza", "gibbs", LEVEL | WALK | {"beta.scale": 0.1}, 1000, 100),
-    "reichmuth-sarferaz": ("reichmuth-sarferaz", "gibbs", LEVEL | FACTORS, 1000, 40),
+    "reichmuth-sarferaz": ("reichmuth-sarferaz", "gibbs", LEVEL | FACTORS, 1000, 100),
 }
 
 
@@ -59,7 +59,7 @@ def test_li_zhou_has_uniform_ranks_with_splines_sources_and_gaps():
     settings = WALK | {"knots": 1, "alpha.distribution": "Normal(-4, 0.5)", "beta.distribution": "Normal(0.17, 0.1)"}
     model, rng, found = jm.preset("li-zhou", grid, settings), np.random.default_rng(0), {}
     places = np.vectorize(model.likelihood.sources.index)(sources)
-    prior = jm.prior_predictive(grid, model, draws=40).parameters
+    prior = jm.prior_predictive(grid, model, draws=100).parameters
     for number in range(prior.sizes["draw"]):
         truth = {name: values.values[number] for name, values in prior.items()}
         logs = rng.normal(truth["alpha"][:, None] + np.outer(truth["beta"], truth["kappa"]), truth["noise"][places])
