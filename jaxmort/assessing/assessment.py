@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.assessing.calibration import Calibration, calibrate
-from jaxmort.assessing.page import FILES, headline, verdict, write_assessment
+from jaxmort.assessing.page import CAPTION, FILES, headline, verdict, write_assessment
 from jaxmort.backtesting.backtest import backtest
 from jaxmort.backtesting.result import Backtest
 from jaxmort.backtesting.splits import split
@@ -72,9 +72,10 @@ class Assessment:
 
     def __repr__(self) -> str:
         omitted = [f"No {check}: {reason}" for check, reason in self.omitted.items()]
-        lines = [repr(self.calibration)] if self.calibration and self.calibration.passed else []
+        found = self.calibration
+        lines = [f"The calibration passed, with {found.replications:,} replications."] if found and found.passed else []
         table = headline(self).T.to_string().replace("\u2212", "-").replace("\u2013", "-")
-        return "\n".join([table, *verdict(self), *lines, *self.problems, *omitted])
+        return "\n".join([table, CAPTION, *verdict(self), *lines, *self.problems, *omitted])
 
 
 def assess(

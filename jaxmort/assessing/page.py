@@ -15,12 +15,16 @@ from jaxmort.runtime.files import PathLike, staged
 
 FILES = ("assessment.csv", "report.html")
 MOST_PANELS = 9
+CAPTION = (
+    "Higher is better for the evidence and LOO, and lower for the CRPS of forecast rates, a ratio to the second "
+    "model's. Speed counts the time spent sampling."
+)
 _HEADINGS = {
     "min_ess_bulk_per_hour": "smallest ESS an hour",
     "log_evidence": "log evidence",
-    "log_evidence_se": "its error",
+    "log_evidence_se": "standard error of log evidence",
     "elpd_loo": "LOO",
-    "elpd_difference_se": "error of the gap",
+    "elpd_difference_se": "standard error of the gap in LOO",
     "crps_ratio": "CRPS ratio",
     "coverage_95": "95% coverage",
 }
@@ -57,11 +61,7 @@ def verdict(found: Any) -> list[str]:
 
 
 def _sections(found: Any) -> list[Section]:
-    caption = (
-        "Higher is better for the evidence and LOO, and lower for the CRPS of forecast rates, a ratio to the second "
-        "model's. Speed counts the time spent sampling."
-    )
-    summary: list[Any] = [Table("", headline(found).reset_index(), caption)]
+    summary: list[Any] = [Table("", headline(found).reset_index(), CAPTION)]
     summary.insert(
         0, Notice("bad", "Some figures cannot be trusted", found.problems) if found.problems else _sound(found)
     )

@@ -50,7 +50,7 @@ class Efficiency:
         return self.table[[*KEYS, "rank", *spread, "sum_ess_bulk_per_hour", "max_rhat", "converged", "agrees"]]
 
     def __repr__(self) -> str:
-        names = {HEADLINE: "smallest ESS/h", f"{HEADLINE}_low": "from", f"{HEADLINE}_high": "to"}
+        names = {HEADLINE: "smallest ESS/h", f"{HEADLINE}_low": "worst run", f"{HEADLINE}_high": "best run"}
         ranked = self.brief.sort_values([*CASE, "rank"], kind="stable")
         shown = ranked.rename(columns=names | {"sum_ess_bulk_per_hour": "summed ESS/h"})
         return shown.to_string(index=False, float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.4g}")

@@ -25,6 +25,9 @@ def command(
         candidates = (Path(FOLDER if number == 1 else f"{FOLDER}-{number}") for number in itertools.count(1))
         out = next(folder for folder in candidates if overwrite or not folder.exists())
     data = synthetic()
-    print(data)
+    print(
+        "This fits lee-carter, which is quick, to a synthetic population. For your own data, use jaxmort forecast, "
+        "whose model forecasts better."
+    )
     fitting, forecasting = {"seed": seed, "progress": not quiet}, {"horizon": 30, "seed": seed}
     options.finish(fit_and_write(data, out, fitting, forecasting, overwrite=overwrite))

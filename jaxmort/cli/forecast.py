@@ -83,6 +83,7 @@ def command(
     from jaxmort.fitting.joint_result import parts_of
     from jaxmort.forecasting import export
     from jaxmort.forecasting.ages import closure_of
+    from jaxmort.forecasting.assumptions import describe
     from jaxmort.forecasting.forecast import forecast
     from jaxmort.forecasting.summaries import QUANTILES, summarise
     from jaxmort.report.group_outlook import GroupOutlook
@@ -179,9 +180,8 @@ def command(
                 export.save_paths(future.rates, staging / f"paths.{save_paths}", overwrite=False)
             write_json(record, staging / RECORD)
         warn_of(found if saved else ())
-        print(
-            closure, *valuing.describe_contracts(results), f"Wrote {', '.join([*names, RECORD])} in {folder}", sep="\n"
-        )
+        said = closure, *describe(first.assumptions), *valuing.describe_contracts(results)
+        print(*said, f"Wrote {', '.join([*names, RECORD])} in {folder}", sep="\n")
         return results
 
     if names:

@@ -45,7 +45,7 @@ def _print_members(group: dict[str, Population]) -> None:
         print(f"{'Causes':<12}The levels of {causes} share one exposure, so their rates add up.")
     width = max(11, *map(len, group)) + 1
     for label, data in group.items():
-        facts, expectancy = data.describe(), "" if causes else f"; life expectancy {crude_expectancy(data)}"
+        facts, expectancy = data.describe(), "" if causes else f"; expectancy {crude_expectancy(data)}"
         years, deaths = facts["Years"], facts["Deaths"]
         print(f"{label:<{width}}ages {facts['Ages'].split(' in ')[0]}, {years}, deaths {deaths}{expectancy}")
 

@@ -11,11 +11,12 @@ from jaxmort.errors import InputError
 from jaxmort.runtime.files import staged
 
 RECORD, WORKBOOK = "valuation.json", "results.xlsx"
+MOST_PRINTED = 10
 
 _assumed = partial(option, panel="Assumptions: a number, or by age as in 60=0.02,100=0")
 _scheme = partial(option, panel="A scheme")
 
-LongTermRate = Annotated[str | None, _assumed("--long-term-rate", "RATE", "The improvement a year, as in 0.015.")]
+LongTermRate = Annotated[str | None, _assumed("--long-term-rate", "RATE", "Yearly, as in 0.015; fades past 85.")]
 Convergence = Annotated[str | None, _assumed("--convergence", "YEARS", "Until that rate is reached. By default 20.")]
 HalfLife = Annotated[str | None, _assumed("--excess-half-life", "YEARS", "In which a pandemic's excess halves.")]
 Excess = Annotated[str | None, _assumed("--excess", "SHARE", "That excess in the last year. By default the fit's.")]
@@ -187,8 +188,10 @@ class Valuation:
             )
             for row in realised:
                 print(f"With the chance of who dies when, the interval is {_interval(row)}.")
-        for row in tables["one_year_risk"].itertuples() if self.risk else ():
-            print(f"99.5% capital, {row.view}: {_money(row.capital)} (Monte Carlo error {_money(row.capital_se)})")
+        if self.risk:
+            print("The capital is for death rates alone, and comes from a larger simulation than the value.")
+            for row in tables["one_year_risk"].itertuples():
+                print(f"99.5% capital, {row.view}: {_money(row.capital)} (Monte Carlo error {_money(row.capital_se)})")
         written = [name for name in self.files if not name.endswith(".csv") or Path(name).stem in tables]
         print(f"Wrote {', '.join(written)} in {out}" if written else "No population is large enough to be the nation.")
 
@@ -196,10 +199,11 @@ class Valuation:
 def describe_contracts(tables: Mapping[str, Any]) -> list[str]:
     """A line for each annuity and endowment, if there are few."""
     return [
-        f"The {kind} at age {row['age']:.0f} in {row['year']:.0f} is worth {_money(row['mean'])} (95% interval "
+        (f"{row['population']}: " if "population" in row else "")
+        + f"The {kind} at age {row['age']:.0f} in {row['year']:.0f} is worth {_money(row['mean'])} (95% interval "
         f"{_interval(row)})."
         for kind, name in (("annuity", "annuities.csv"), ("endowment", "endowments.csv"))
-        if name in tables and len(tables[name]) <= 5 and tables[name].columns[0] == "year"
+        if name in tables and len(tables[name]) <= MOST_PRINTED
         for _, row in tables[name].iterrows()
     ]
 

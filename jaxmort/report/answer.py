@@ -123,8 +123,8 @@ def verdict(fit: Any) -> Notice:
         return Notice("caution", "An approximate posterior: check it by sampling before you rely on it", details)
     if any(run.get("divergences") for run in runs):
         return Notice("caution", "Converged, but with divergences", details)
-    details.append("So the computation worked. Whether the model suits the data is for the residuals to show.")
-    return Notice("good", "The fit has converged", details if len(details) > 2 else [" ".join(details)])
+    worked = "The computation worked. Whether the model suits the data is for the residuals to show."
+    return Notice("good", "The fit has converged", [worked, *details] if details[1:] else [f"{worked} {details[0]}"])
 
 
 def _findings(fit: Fit) -> list[str]:

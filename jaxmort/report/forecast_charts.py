@@ -25,15 +25,20 @@ MOST_PANELS = 6
 
 def life_expectancy(outlook: Outlook) -> Chart:
     """Period and cohort life expectancy by year. It has no panel if the data hold no old ages."""
+    return expectancy_chart(outlook, outlook.expectancies, outlook.expectancy.closure)
+
+
+def expectancy_chart(outlook: Outlook, expectancies: pd.DataFrame, closure: str) -> Chart:
+    """The same from a table that is already made, as a group's are."""
     panels = []
-    for age, rows in outlook.expectancies.groupby("age"):
+    for age, rows in expectancies.groupby("age"):
         marks: list[Mark] = []
         for colour, (kind, table) in enumerate(rows.groupby("kind", sort=False)):
             marks += interval(table["year"], table, str(kind).capitalize(), colour)
         panels.append(Panel(at_age(age).capitalize(), [*marks, _end_of_data(outlook)], YEAR, Axis("years")))
     caption = (
         "Medians with 95% intervals. A period value holds the death rates of one year fixed. A cohort value follows "
-        f"those who reach the age in that year through the rates of the years to come. {outlook.expectancy.closure}"
+        f"those who reach the age in that year through the rates of the years to come. {closure}"
     )
     return Chart("Life expectancy", panels, caption, columns=2)
 

@@ -15,7 +15,7 @@ from jaxmort.report.batch_page import MOST_PANELS, ranking, small_multiples
 from jaxmort.report.drawing.charts import Axis, Chart, Panel
 from jaxmort.report.experience import experience_blocks
 from jaxmort.report.fit_page import flat_record, model_facts, scalar_table
-from jaxmort.report.forecast_charts import RATE, YEAR, at_age, fan, interval
+from jaxmort.report.forecast_charts import RATE, YEAR, at_age, expectancy_chart, fan, interval
 from jaxmort.report.group_outlook import TOTAL, GroupOutlook, Levels
 from jaxmort.report.outlook import Outlook
 from jaxmort.report.page import Block, Cards, Facts, Lead, Notice, Section, Table, render
@@ -53,7 +53,7 @@ def group_page(outlook: GroupOutlook) -> str:
         ),
         Section("Members", [*left_out * (len(shown) < len(members)), *small_multiples(shown), *_causes(outlook)]),
         Section("Gaps", _gaps(outlook, outlook.gaps, now)),
-        *map(_close_up, outlook.close_ups),
+        *(_close_up(outlook, *pair) for pair in outlook.close_ups),
         Section("Parameters", [scalar_table(pd.concat(scalars))] if scalars else []),
         Section("Sampling", [Facts("The run", flat_record(fit.run | {"populations": len(fit.data)}))]),
         Section("Model", model_facts(first)),
@@ -155,9 +155,11 @@ def _gaps(outlook: GroupOutlook, gaps: pd.DataFrame, now: int) -> list[Block]:
     return tables
 
 
-def _close_up(pair: tuple[str, Outlook]) -> Section:
-    """One member's rates and residuals, as its own page would show them."""
-    return Section(f"Rates of {pair[0]}", [fan(pair[1]), *checks.section(pair[1]).blocks[:2]])
+def _close_up(group: GroupOutlook, label: str, own: Outlook) -> Section:
+    """One member's life expectancy, rates and residuals, as its own page would show them."""
+    table = group.expectancies.get(group.members[label], pd.DataFrame())
+    lives = [expectancy_chart(own, table, "")] if len(table) else []
+    return Section(f"Close-up: {label}", [*lives, fan(own), *checks.section(own).blocks[:2]])
 
 
 def _data(outlook: GroupOutlook, facts: dict[str, str]) -> dict[str, str]:

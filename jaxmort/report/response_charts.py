@@ -25,7 +25,7 @@ def impulse_responses(responses: xr.DataArray, ages: int | Iterable[int] | None 
     edges = np.append(years, years[-1] + period) - period / 2, np.append(starts, starts[-1] + min(widths[-1], 5))
     for shock in responses.transpose("shock", ...):
         title = f"{shock['shock'].item()} +{shock['shock_size'].item():.2g}"
-        panels.append(Panel(title, [HeatMap(*edges, shock.median("draw").values, diverging=True)], after, AGE))
+        panels.append(Panel(title, [HeatMap(*edges, shock.median("draw").values, CHANGE, True)], after, AGE))
         for row in rows:
             marks = interval(years, summarise(shock.isel(age=row), ("step",), QUANTILES))
             panels.append(Panel(f"Age {label(starts[row], widths[row])}", [Rule(y=0), *marks], after, CHANGE))

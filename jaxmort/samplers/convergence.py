@@ -57,6 +57,8 @@ def sample(job: Job, samplers: Sequence[Sampler], draws: int | None, fixed: Mapp
                 notes.append(f"A run of {sampler.name} had divergent transitions, and was repeated with shorter steps.")
                 attempt = attempt._replace(kernel=kernel)
                 outcome = _run(job, attempt, draws, fixed)
+            if outcome.converged and best is not None:
+                notes.append("A later run converged, and gave these results.")
             outcome.record.update(sampler=sampler.name, notes=[*dict.fromkeys(notes), *outcome.record.get("notes", ())])
             if attempt.tentative and not outcome.converged:
                 continue

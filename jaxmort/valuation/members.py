@@ -85,8 +85,9 @@ class Members:
         self.register.refuse(
             np.equal(labels, None),  # type: ignore[call-overload]
             next((role for role in ("population", "sex") if role in self.register.columns), None),
-            f"the member's sex and population do not pick one of the forecasts, which are for: {offered}. Say which in "
-            "a column sex or population, and forecast each of them.",
+            f"the member's sex and population do not pick one of the forecasts, which are for: {offered}. Forecast "
+            "each of the members' sexes and populations, as by fitting without --sex, and name them in a column sex or "
+            "population.",
         )
         return {label: own for label in populations if (own := labels == label).any()}
 

@@ -39,6 +39,7 @@ def test_every_file_agrees_with_the_library(saved, capsys):
     said, annuity = capsys.readouterr().out, pd.read_csv("out/annuities.csv")["mean"][0]
     assert f"who dies when, the interval is {pd.read_csv('out/value.csv')['q2.5'][1]:,.0f} to" in said
     assert f"The annuity at age 65 in 2015 is worth {annuity:.4g} " in said
+    assert "Every future rate is multiplied by 0.8." in said
     assert list(sheets) == ["Assumptions", "Value", "Cash flows", "Annuities", "q", "Life expectancy"]
     flows = jm.cash_flows(future, "members.csv", **terms).mean("draw").values
     # At 2% a payment becomes negligible sooner than at none, so the two follow a few centuries-old lives differently.
@@ -51,7 +52,7 @@ def test_every_file_agrees_with_the_library(saved, capsys):
     assert execute(line.split()) == 2
 
 
-def test_a_saved_group_is_valued_and_its_labels_stay_text(tmp_path, monkeypatch):
+def test_a_saved_group_is_valued_and_its_labels_stay_text(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fit = jm.load(JOINT)
     labels = [FORMULA, "https://example.org"]
@@ -63,6 +64,8 @@ def test_a_saved_group_is_valued_and_its_labels_stay_text(tmp_path, monkeypatch)
     line = f"forecast fit.nc --out out --horizon 2 --paths 20 --members members.csv --annuity {age} --save-paths csv"
     assert execute([*line.split(), "--excel"]) in (0, 3)
     assert pd.read_csv("out/value.csv")["mean"].item() == pytest.approx(pd.read_csv("out/annuities.csv")["mean"][0])
+    said = capsys.readouterr().out
+    assert all(f"{label}: The annuity at age {age} " in said for label in labels)
     for name in ("annuities", "forecast", "life_expectancy", "paths"):
         assert pd.read_csv(f"out/{name}.csv").iloc[0, 0] == f"'{FORMULA}"
     cells = [cell for sheet in openpyxl.load_workbook("out/results.xlsx") for row in sheet.rows for cell in row]

@@ -83,6 +83,7 @@ def test_a_stuck_sampler_gives_way_to_the_next():
     assert outcome.verdict.converged
     assert outcome.record["sampler"] == "0.0"
     assert "did not converge" in outcome.record["notes"][0]
+    assert "later run converged" in outcome.record["notes"][-1]
 
 
 def test_failure_is_reported_and_given_draws_are_not_extended():
