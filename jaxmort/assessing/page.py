@@ -17,14 +17,14 @@ FILES = ("assessment.csv", "report.html")
 MOST_PANELS = 9
 CAPTION = (
     "Higher is better for the evidence and LOO, and lower for the CRPS of forecast rates, a ratio to the second "
-    "model's. Speed counts the time spent sampling."
+    "model's. Speed counts the time spent sampling, and se is a standard error."
 )
 _HEADINGS = {
     "min_ess_bulk_per_hour": "smallest ESS an hour",
     "log_evidence": "log evidence",
-    "log_evidence_se": "standard error of log evidence",
+    "log_evidence_se": "evidence se",
     "elpd_loo": "LOO",
-    "elpd_difference_se": "standard error of the gap in LOO",
+    "elpd_difference_se": "LOO gap se",
     "crps_ratio": "CRPS ratio",
     "coverage_95": "95% coverage",
 }
