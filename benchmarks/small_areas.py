@@ -2,7 +2,7 @@
 
     python benchmarks/small_areas.py [skill] [cost] [scaling] [--areas 96 960 3000]
 
-docs/multi-population.md has the protocol. The areas of `scaling` are synthetic.
+docs/pooled-trend.md has the protocol. The areas of `scaling` are synthetic.
 """
 
 import argparse
