@@ -24,13 +24,13 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="module", autouse=True)
 def _room_to_compile():
-    """Each compiled program holds memory maps, and XLA crashes when a process reaches Linux's limit of 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        import jax
+    """XLA crashes when memory maps run out. The package frees its own programs, but not those of the tests."""
+    import jax
 
-        from jaxmort.runtime.compilation import forget_programs
+    from jaxmort.runtime.compilation import forget_programs
+    from jaxmort.runtime.memory import share_of_maps
 
+    if share_of_maps() > 0.45:
         forget_programs()
         jax.clear_caches()
         gc.collect()

@@ -17,6 +17,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from jaxmort.runtime import executables
 from jaxmort.runtime.hardware import arithmetic, computing, current_device, current_precision
+from jaxmort.runtime.memory import share_of_maps
 
 CPU_OPTIONS: dict[str, Any] = {
     # These two halve the time to compile, and the code runs as fast.
@@ -36,6 +37,7 @@ before_compiling: ContextVar[Callable[[], object]] = ContextVar("before_compilin
 _flat: dict[int, tuple[list[Any], Any]] = {}
 """The leaves and the structure of each living module that has been an argument. Flattening one is slow."""
 _programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
+_loaded = itertools.count(1)
 
 
 class Stopwatch:
@@ -108,6 +110,7 @@ class Program:
     def _prepare(self, arguments: tuple[Any, ...]) -> tuple[Any, list[Any]]:
         key, arrays = signature(arguments)
         if (executable := self._executables.get(key)) is None:
+            _make_room()
             with arithmetic(), (_stopwatch.get() or Stopwatch()).phase("compile"):
                 executable = self._executables[key] = executables.obtain(
                     self._function, arguments, lambda name: _compile(self._jit(name, *key[:2]).lower(arrays))
@@ -140,9 +143,18 @@ def one_ahead(launches: Iterator[Any]) -> Iterator[Any]:
 
 
 def forget_programs() -> None:
-    """Have every program traced again, because code that it may have traced now does something else."""
+    """Free every executable, so that each program is traced or loaded again when it is next called."""
     for program in list(_programs):
         program._executables.clear()
+
+
+def _make_room() -> None:
+    """An executable holds a hundred memory maps or more, and XLA crashes if the process runs out of them.
+
+    Only every 16th one checks, so that programs which take turns cannot keep evicting each other.
+    """
+    if next(_loaded) % 16 == 0 and share_of_maps() > 0.5:
+        forget_programs()
 
 
 def _compile(lowered: Any) -> Any:

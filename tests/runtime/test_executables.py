@@ -3,8 +3,10 @@ import subprocess
 import sys
 
 import jax
+import numpy as np
+import pytest
 
-from jaxmort.runtime import compilation, executables
+from jaxmort.runtime import compilation, executables, memory
 
 CODE = """
 import numpy as np
@@ -44,3 +46,19 @@ def test_an_option_that_another_thread_dropped_first_costs_no_fit(monkeypatch):
             return "compiled"
 
     assert compilation._compile(Overtaken()) == "compiled"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits memory maps.")
+def test_programs_are_dropped_before_memory_maps_run_out(monkeypatch):
+    # The other tests keep their programs.
+    monkeypatch.setattr(compilation, "_programs", set())
+    double, start = compilation.Program(lambda x: 2 * x.sum()), memory.share_of_maps()
+
+    def growth(sizes, share):
+        monkeypatch.setattr(compilation, "share_of_maps", lambda: share)
+        assert [float(double(np.ones(size))) for size in sizes] == [2 * size for size in sizes]
+        return memory.share_of_maps() - start
+
+    kept = growth(range(1, 65), 0.4)
+    assert kept > 0
+    assert growth(range(65, 81), 0.6) < kept / 2
