@@ -158,7 +158,7 @@ def _gaps(outlook: GroupOutlook, gaps: pd.DataFrame, now: int) -> list[Block]:
 def _close_up(group: GroupOutlook, label: str, own: Outlook) -> Section:
     """One member's life expectancy, rates and residuals, as its own page would show them."""
     table = group.expectancies.get(group.members[label], pd.DataFrame())
-    lives = [expectancy_chart(own, table, "")] if len(table) else []
+    lives = [expectancy_chart(own, table, group.record["life_table_closure"])] if len(table) else []
     return Section(f"Close-up: {label}", [*lives, fan(own), *checks.section(own).blocks[:2]])
 
 
