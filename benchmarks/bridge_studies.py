@@ -3,7 +3,8 @@
     python benchmarks/bridge_studies.py [1 2 3 4] [--quick] [--replicates N] [--out DIR]
 
 Every true log constant is 0. Each study writes a plot of the median, the 95% range and the relative mean squared
-error against the number of draws, and a table of the figures. With the thesis's numbers of replicates, allow two hours.
+error against the number of draws, and a table of the figures; studies.csv joins the run's tables. With the thesis's
+numbers of replicates, allow two hours.
 """
 
 import argparse
@@ -81,8 +82,8 @@ STUDIES: dict[str, dict[str, dict[str, Trial]]] = {
     },
 }
 SIZES = (200, 500, 1000, 3000, 10_000)
-DESIGNS = {"1": (SIZES, 1000), "2": ((1000, 10_000, 100_000), 20), "3": (SIZES, 10_000), "4": (SIZES, 10_000)}
-"""The numbers of draws, and of replicates. The thesis has more sizes between these, and runs study 2 once."""
+DESIGNS = ((SIZES, 1000), ((1000, 10_000, 100_000), 20), (SIZES, 10_000), (SIZES, 10_000))
+"""Each study's numbers of draws, and of replicates. The thesis has more sizes between these, and runs study 2 once."""
 
 
 def repeat(trial: Trial, count: int, replicates: int) -> dict[str, float]:
@@ -110,16 +111,18 @@ def chart(study: str, table: pd.DataFrame) -> Chart:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("studies", nargs="*", default=list(DESIGNS), help="by number")
+    parser.add_argument("studies", nargs="*", type=int, help="by number; all by default")
     parser.add_argument("--quick", action="store_true", help="a few small runs")
     parser.add_argument("--replicates", type=int, help="in place of the thesis's")
     parser.add_argument("--out", type=Path, default=Path("results/bridge-studies"))
     options = parser.parse_args()
+    numbered = dict(enumerate(zip(STUDIES.items(), DESIGNS, strict=True), start=1))
+    if unknown := set(options.studies) - set(numbered):
+        parser.error(f"there is no study {min(unknown)}; choose from 1 to {len(numbered)}")
     options.out.mkdir(parents=True, exist_ok=True)
-    for study, targets in STUDIES.items():
-        if study[0] not in options.studies:
-            continue
-        counts, replicates = ((200, 1000), 10) if options.quick else DESIGNS[study[0]]
+    tables = []
+    for (study, targets), design in (numbered[number] for number in options.studies or numbered):
+        counts, replicates = ((200, 1000), 10) if options.quick else design
         replicates = options.replicates or replicates
         with threadpool_limits(1):
             table = pd.DataFrame(
@@ -130,7 +133,9 @@ def main() -> None:
             )
         figure(chart(study, table)).savefig(options.out / f"{study}.png")
         table.to_csv(options.out / f"{study}.csv", index=False)
+        tables.append(table)
         print(table[table["draws"] == counts[-1]].to_string(index=False, float_format="{:.3g}".format), end="\n\n")
+    pd.concat(tables).to_csv(options.out / "studies.csv", index=False)
 
 
 if __name__ == "__main__":

@@ -51,8 +51,9 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in options.groups:
+        group = GROUPS[name]()
         for seed in options.seeds:
-            run = (fit := jm.fit(GROUPS[name](), "li-lee", seed=seed, progress=False)).run
+            run = (fit := jm.fit(group, "li-lee", seed=seed, progress=False)).run
             print(
                 f"{name}, seed {seed}: {'converged' if fit.converged else 'NOT CONVERGED'}, "
                 f"R-hat {run['max_rhat']:.3f}, "

@@ -1,5 +1,6 @@
 """Wong (2017): the plots of effects and forecasts in chapters 3, 5 and 6."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ HORIZON = 26
 
 
 def chapters(fits: dict[str, Any]) -> list[Block]:
+    future = cache(lambda name: jm.forecast(fits[name], HORIZON))
+
     def chosen(*names: str) -> tuple[dict[str, Any], dict[str, jm.Forecast]]:
-        return {name: fits[name] for name in names}, {name: jm.forecast(fits[name], HORIZON) for name in names}
+        return {name: fits[name] for name in names}, {name: future(name) for name in names}
 
     third, sixth = chosen("plc", "nblc"), chosen("nbll-c-ar1", "nbll-ar1")
     log_linear, lee_carter = chosen("nbll-ar1", "nbll-rw"), chosen("nblc-ar1", "nblc-rw")
@@ -26,7 +29,7 @@ def chapters(fits: dict[str, Any]) -> list[Block]:
             "As in the thesis, alpha and beta nearly agree. With overdispersion kappa is smoother, and its forecast is "
             "lower and far wider. Both models start too high at 65.",
         ),
-        _alike(fits["plnlc"], fits["nblc"]),
+        _alike(*chosen("plnlc", "nblc")),
         Chart(
             "Figures 5.14 and 5.18: the log-linear model's two indexes",
             [*_effects(*log_linear)[1:], over_years(log_linear[1], 85)],
@@ -64,12 +67,12 @@ def _effects(fits: dict[str, jm.Fit], futures: dict[str, jm.Forecast]) -> list[P
     return [*panels, fans("kappa", {label: future.indexes["kappa"] for label, future in futures.items()})]
 
 
-def _alike(log_normal: jm.Fit, negative_binomial: jm.Fit) -> Block:
-    fits = log_normal, negative_binomial
-    fitted, futures = [jm.fitted_rates(fit) for fit in fits], [jm.forecast(fit, HORIZON) for fit in fits]
+def _alike(fits: dict[str, jm.Fit], futures: dict[str, jm.Forecast]) -> Block:
+    log_normal, negative_binomial = fits.values()
+    fitted = [jm.fitted_rates(fit) for fit in fits.values()]
     pairs = {
         "Log rate, age 65 in 2002": [np.log(each.sel(age=65, year=2002)) for each in fitted],
-        "Log rate, age 0 in 2028": [np.log(each.rates.sel(age=0, year=2028)) for each in futures],
+        "Log rate, age 0 in 2028": [np.log(each.rates.sel(age=0, year=2028)) for each in futures.values()],
         "Cell variance and 1 / phi, x 1000": [
             1000 * log_normal.posterior["cell_scale"] ** 2,
             1000 / negative_binomial.posterior["phi"],
