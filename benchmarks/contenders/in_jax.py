@@ -71,7 +71,8 @@ def model() -> None:
     # Deaths can be fractional, and equal counts share one log gamma function.
     choose = p.repeats @ gammaln(p.distinct + phi) - p.repeats.sum() * (gammaln(phi) - phi * jnp.log(phi))
     cells = p.deaths * log_mean - (p.deaths + phi) * jnp.log(phi + jnp.exp(log_mean))
-    numpyro.factor("deaths", choose + jnp.sum(p.observed * cells))
+    # Beyond this phi the two sums cancel to rounding error, and a wild step of the warm-up would be caught there.
+    numpyro.factor("deaths", jnp.where(phi < 1e9, choose + jnp.sum(p.observed * cells), -jnp.inf))
 
 
 def with_numpyro() -> tuple[Any, float]:
