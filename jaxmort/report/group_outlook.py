@@ -67,7 +67,7 @@ class GroupOutlook:
             self._keep(levels, expectancy := period_expectancy(history, data))
         if self.causes or len(group) > WITH_COHORTS:
             groups_of(data).warn_if_short()
-        self.record = record | {"life_table_closure": expectancy.closure, "keys": list(self.keys)}
+        self.record: dict[str, Any] = record | {"life_table_closure": expectancy.closure, "keys": list(self.keys)}
         self.record["warnings"] = [*not_converged(self.fit), *self.misfits]
 
     @property
