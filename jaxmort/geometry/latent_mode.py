@@ -44,6 +44,11 @@ def _expand_scales(density: Density, free: Free) -> tuple[Array, ...]:
     return variances_at(density, free), jax.jacfwd(variances_at, argnums=1)(density, free).T, value, gradient, -second
 
 
+@Program
+def _readings(density: Density, predictor: Array) -> tuple[Array, Array]:
+    return density.model.likelihood.linearised(predictor, density.cells)
+
+
 class Laplace:
     """The effects given the scales `free`, for normal readings of the cells, and the scales' marginal density."""
 
@@ -109,7 +114,7 @@ def find_marginal_mode(density: Density, data: Population | list[Population]) ->
     agreed = False
     for rounds in range(ROUNDS + 1):
         for _ in range(REWEIGHTINGS):
-            readings: Any = np.stack(list(map(likelihood.linearised, members, predictor)), axis=1)
+            readings: Any = np.stack(jax.device_get(_readings(density, predictor)))
             found = Laplace(density, design, free, readings)
             change = design.predictor(found.values) - predictor
             # A cell with deaths where almost none were expected would overshoot.

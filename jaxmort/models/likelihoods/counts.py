@@ -107,10 +107,9 @@ class CountLikelihood(Likelihood):
         deaths, exposures = self.counts(data)
         return np.log((deaths + 0.5) / np.where(exposures > 0, exposures, 1.0)), (exposures > 0) * (deaths + 0.5)
 
-    def linearised(self, data: Population, predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        deaths, exposures = self.counts(data)
-        expected = exposures * np.exp(predictor)
-        return predictor + (deaths - expected) / np.where(expected > 0, expected, 1), expected
+    def linearised(self, predictor: Surface, cells: Any) -> tuple[Surface, Surface]:
+        expected = cells.expected(predictor)
+        return predictor + (cells.deaths - expected) / jnp.where(expected > 0, expected, 1), expected
 
     def cell_rates(self, rng: np.random.Generator, predictor: np.ndarray, hyper: Hyper, cells: Any) -> np.ndarray:
         """A draw, on the host, of the underlying rate of each fitted cell given its own deaths."""

@@ -69,9 +69,12 @@ class Likelihood(Hierarchical):
         """If a cell is near a normal reading of its predictor, the variance that `hyper` adds to `linearised`'s."""
         return None
 
-    def linearised(self, data: Population, predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """On the host, the working response of iteratively weighted least squares, and its precision."""
-        return self.crude(data)
+    def linearised(self, predictor: Surface, cells: Any) -> tuple[Surface, Surface]:
+        """The working response of iteratively weighted least squares, and its precision (0 where not observed).
+
+        A likelihood that has a `cell_variance` gives it.
+        """
+        raise InputError(f"{type(self).__name__} has a `cell_variance`, so it needs a `linearised` too.")
 
     def check_draws(self, model: Any, draws: Mapping[str, np.ndarray]) -> None:
         """Raise `InputError` if draws (chain, draw, ...) show that a model has no posterior to sample."""
