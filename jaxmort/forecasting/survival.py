@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmort.data import probabilities
+from jaxmort.data.probabilities import along as _along
 from jaxmort.forecasting.ages import FILLED_FROM, AgeGroups
 from jaxmort.forecasting.expectancy import waits
 
@@ -15,20 +17,8 @@ ByAge = Float[Array, "age *batch"]
 Batch = Float[Array, "*#batch"]
 
 RADIX = 100_000
-MALE_SHARE = {"female": 0.0, "male": 1.0, "total": 0.5}
-# Years lived by infants who die, for females and males: pieces (from this m0 on, intercept, slope in m0).
-INFANT_RULES = {
-    # Andreev and Kingkade (2015), as in version 6 of the HMD's methods protocol.
-    "andreev-kingkade": (
-        ((0.0, 0.14903, -2.05527), (0.01724, 0.04667, 3.88089), (0.06891, 0.31411, 0.0)),
-        ((0.0, 0.14929, -1.99545), (0.02300, 0.02832, 3.26021), (0.08307, 0.29915, 0.0)),
-    ),
-    # Coale and Demeny's West model, as in Preston, Heuveline and Guillot (2001), table 3.3.
-    "coale-demeny": (((0.0, 0.053, 2.800), (0.107, 0.350, 0.0)), ((0.0, 0.045, 2.684), (0.107, 0.330, 0.0))),
-}
-# The same table's rule for ages 1-4.
-_CHILD_RULE = (((0.0, 1.522, -1.518), (0.107, 1.361, 0.0)), ((0.0, 1.651, -2.816), (0.107, 1.352, 0.0)))
-_STEEPEST = 0.2
+MALE_SHARE = probabilities.MALE_SHARE
+INFANT_RULES = probabilities.INFANT_RULES
 _LOWEST_RATE = 1e-30
 DRAWS_AT_ONCE = 25
 _NEWTON_STEPS = 8
@@ -124,48 +114,8 @@ def _kannisto(
 
 def years_lived_by_the_dying(rates: ByAge, groups: AgeGroups, male_share: Batch, infant_rule: str) -> ByAge:
     """The column a. It is at most 1/m, where everybody dies, so that q never exceeds 1."""
-    row = _along(np.arange(len(rates)), rates)
-    lived = jnp.full_like(rates, 0.5)
-    if np.any(np.isfinite(groups.widths) & (groups.widths > 1)):
-        lived = jnp.where(_along(groups.widths > 1, rates, bool), _within_groups(rates, groups), lived)
-    if groups.firsts[0] == 0:
-        first = groups.widths[0]
-        # A group that mixes infants with children has most of its deaths in its first year.
-        infant = _by_rule(INFANT_RULES[infant_rule], rates[0], male_share) if first == 1 else 0.15 * float(first)
-        lived = jnp.where(row == 0, infant, lived)
-        if tuple(groups.widths[:2]) == (1, 4):
-            lived = jnp.where(row == 1, _by_rule(_CHILD_RULE, rates[0], male_share), lived)
-    return jnp.minimum(jnp.where(_along(np.isinf(groups.widths), rates, bool), jnp.inf, lived), 1 / rates)
-
-
-def _by_rule(rule: tuple, m0: Batch, male_share: Batch) -> Batch:
-    by_sex = []
-    for pieces in rule:
-        lived = jnp.zeros_like(m0)
-        for start, intercept, slope in pieces:
-            lived = jnp.where(m0 >= start, intercept + slope * m0, lived)
-        by_sex.append(lived)
-    return by_sex[0] + male_share * (by_sex[1] - by_sex[0])
-
-
-def _within_groups(rates: ByAge, groups: AgeGroups) -> ByAge:
-    """a under a force that grows exponentially within each group, at the pace between its neighbours.
-
-    It is exact for a constant force, and of first order in the pace. At low rates it is Greville's
-    n/2 - n^2 (m - pace)/12.
-    """
-    closed = int(np.isfinite(groups.widths).sum())
-    rows = np.arange(len(rates))
-    above, pace = np.minimum(rows + 1, closed - 1), jnp.zeros_like(rates)
-    # From the group itself, then better from the one below, which a cohort may have passed before the data begin.
-    for below in (np.minimum(rows, closed - 1), np.clip(rows - 1, 0, closed - 1)):
-        distance = _along(np.maximum(groups.middles[above] - groups.middles[below], 1), rates)
-        slope = jnp.log(rates[above] / rates[below]) / distance
-        pace = jnp.where(jnp.isfinite(slope), jnp.clip(slope, -_STEEPEST, _STEEPEST), pace)
-    width = _along(np.where(np.isinf(groups.widths), 1, groups.widths), rates)
-    z = jnp.clip(width * rates, 1e-10, None)
-    early = jnp.where(z < 0.2, z / 12 - z**3 / 720 + z**5 / 30240, 0.5 - 1 / z + 1 / jnp.expm1(z))
-    return width * (0.5 - early + width * pace * early * z * jnp.exp(-z) / jnp.expm1(-z) ** 2)
+    edges = np.array([*groups.firsts, groups.end], float)
+    return probabilities.years_lived_by_the_dying(jnp.asarray(rates), edges, male_share, infant_rule)
 
 
 def _one_group(rates: ByAge, lived: ByAge, groups: AgeGroups) -> tuple[ByAge, ByAge]:
@@ -241,8 +191,3 @@ def life_expectancies(
     # A few draws at a time stay in the cache.
     found = jax.lax.map(of, rates.reshape(-1, math.gcd(len(rates), DRAWS_AT_ONCE), *rates.shape[1:]))
     return found.reshape(len(rates), *found.shape[2:])
-
-
-def _along(values: np.ndarray, rates: ByAge | np.ndarray, dtype: type | None = None) -> np.ndarray:
-    """Values by age, shaped to broadcast against the rates."""
-    return np.asarray(values, dtype or rates.dtype).reshape(-1, *[1] * (rates.ndim - 1))
