@@ -7,7 +7,7 @@ exclude_docs: |
   *.py
   __pycache__/
 hooks: [docs/reference.py]
-watch: [README.md, CONTRIBUTING.md, jaxmort]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, jaxmort]
 extra_css: [manual.css]
 
 validation:
@@ -86,5 +86,6 @@ nav:
   - API:
       - api.md
   - Contributing:
+      - CHANGELOG.md
       - CONTRIBUTING.md
       - architecture.md

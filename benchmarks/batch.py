@@ -7,7 +7,7 @@ from pathlib import Path
 
 from measuring import DATA, Measured, measure
 
-SELECTION = ("--ages", "0-99", "--years", "1970-2019")
+SELECTION = ("--model", "lee-carter", "--ages", "0-99", "--years", "1970-2019")
 
 
 def run(scratch: Path, name: str, *arguments: object) -> Measured:

@@ -22,8 +22,8 @@ from measuring import DATA, Measured, measure
 ENGLAND = [DATA / "england_wales.csv", "--sex", "female", "--ages", "0-99", "--years", "1961-2002"]
 PROTOCOL = "--model local-trend --ages 0-89 --origins 1989,1999,2009 --window 30 --baseline none"
 COMMANDS = {
-    "fit": ["fit", *ENGLAND],
-    "batch": ["batch", DATA / "hmd", "--ages", "0-99", "--years", "1970-2019"],
+    "fit": ["fit", *ENGLAND, "--model", "lee-carter"],
+    "batch": ["batch", DATA / "hmd", "--model", "lee-carter", "--ages", "0-99", "--years", "1970-2019"],
     "backtest": ["backtest", DATA / "hmd", *PROTOCOL.split()],
 }
 SAMPLER = """
@@ -33,7 +33,7 @@ configure_process()
 import jaxmort as jm
 
 data = jm.read(sys.argv[1], sex="female", ages=(0, 99), years=(1961, 2002))
-runs = [jm.fit(data, seed=seed, progress=False).run for seed in range(6)][1:]
+runs = [jm.fit(data, "lee-carter", seed=seed, progress=False).run for seed in range(6)][1:]
 assert all(run["converged"] for run in runs)
 least = sum(min(run["min_ess_bulk"], run["min_ess_tail"]) for run in runs)
 print(json.dumps({"ESS a second": least / sum(run["seconds"]["sample"] for run in runs)}))

@@ -50,7 +50,7 @@ def main() -> None:
     }
     first = None
     for name, data in tables.items():
-        fit = jm.fit(data, progress=False)
+        fit = jm.fit(data, "lee-carter", progress=False)
         run, cells = fit.run, np.prod(data.shape)
         draw = run["seconds"]["sample"] / (run["chains"] * run["iterations"])
         first = first or (cells, draw)

@@ -104,7 +104,10 @@ def on_config(config: Any) -> None:
 def on_files(files: Any, config: Any) -> None:
     pages = {address(topic): python_page(topic, names) for topic, names in by_topic().items()}
     pages[address("Commands")] = commands_page()
-    for path, source in (("index.md", "README.md"), ("CONTRIBUTING.md", "CONTRIBUTING.md")):
+    for path, source in {
+        "index.md": "README.md",
+        **{name: name for name in ("CHANGELOG.md", "CONTRIBUTING.md")},
+    }.items():
         pages[path] = (ROOT / source).read_text(encoding="utf-8").replace("](docs/", "](")
     for path, content in pages.items():
         files.append(File.generated(config, path, content=content))

@@ -78,7 +78,7 @@ def small():
 def small_fit(small):
     from jaxmort import fit
 
-    return fit(small, progress=False)
+    return fit(small, "lee-carter", progress=False)
 
 
 @pytest.fixture(scope="session")

@@ -13,7 +13,7 @@ from typing import cast
 import pandas as pd
 
 from jaxmort.batch.tasks import Identity
-from jaxmort.batch.work import FAILED, JOINT_FILE, Done, Row, judged
+from jaxmort.batch.work import FAILED, Done, Row, judged
 from jaxmort.comparison.loading import load
 from jaxmort.errors import InputError
 from jaxmort.fitting.result import Fit
@@ -80,9 +80,9 @@ class Folder:
     def write(self, done: Done) -> None:
         """A new fit's folder appears whole, in one step. In an old one, `run.json` is replaced last."""
         files, folder = dict(done.files or {}), self.path / done.identity.folder
-        if JOINT_FILE in files:
+        for joint_file in files.keys() - FILES:
             with staged(self.path, overwrite=True) as staging:
-                (staging / f"{Identity('', '', done.identity.model).folder}.nc").write_bytes(files.pop(JOINT_FILE))
+                (staging / joint_file).write_bytes(files.pop(joint_file))
         if not files:
             return
         fresh = None if folder.exists() else Path(tempfile.mkdtemp(prefix=STAGING, dir=self.path))

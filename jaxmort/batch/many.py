@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import sys
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,10 +15,11 @@ from loky import cpu_count
 
 from jaxmort.batch import chunks, workers
 from jaxmort.batch.folder import Folder, misfit_sentences, summary_table
-from jaxmort.batch.tasks import Identity, Request, Series, Task, gather, plan
+from jaxmort.batch.tasks import Identity, Request, Series, Task, gather, plan, plan_by_default
 from jaxmort.batch.work import AGAIN, CONVERGED, FAILED, Done, Row
 from jaxmort.comparison.loading import load
 from jaxmort.data.groups import Group, first_that_suits
+from jaxmort.data.many import by_members
 from jaxmort.data.population import Population
 from jaxmort.data.reading import Readable, read
 from jaxmort.errors import ConvergenceWarning, InputError, unknown
@@ -25,7 +27,7 @@ from jaxmort.fitting.fit import check_request
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting import forecast
 from jaxmort.models.model import Model
-from jaxmort.models.presets import DEFAULT, example, find
+from jaxmort.models.presets import example, find, preset
 from jaxmort.models.settings import parse_value
 from jaxmort.report.results import warn_of
 from jaxmort.runtime.files import PathLike
@@ -52,7 +54,7 @@ class Batch(Mapping[tuple[str, str, str], Fit]):
 
     Example:
         >>> batch = jm.fit_many({"north": jm.synthetic(ages=(60, 89), years=(2000, 2019))})
-        >>> fit = batch["north", "female", "lee-carter"]
+        >>> fit = batch["north", "female", "local-trend"]
     """
 
     summary: pd.DataFrame
@@ -84,7 +86,7 @@ class Batch(Mapping[tuple[str, str, str], Fit]):
 
 def fit_many(
     source: "Readable | Population | Group",
-    model: str | Model | Sequence[str | Model] = DEFAULT,
+    model: str | Model | Sequence[str | Model] | None = None,
     sampler: str = "auto",
     seed: int = 0,
     *,
@@ -108,7 +110,8 @@ def fit_many(
 
     Args:
         source: A folder, a zip, a long table, or a list or dict of Populations.
-        model: The name of a preset, a `Model`, or a list of them. A joint model fits all the series together.
+        model: The name of a preset, a `Model`, or a list of them. A joint model fits all the series together. By
+            default each population gets what `jaxmort.fit` chooses, with its females and males in one fit.
         sampler: The name of a sampler, as in `jaxmort.fit`.
         seed: Each fit's own seed comes from this and from its population, sex and model.
         sex: The sexes to fit. By default all that are given, but not a file's total beside its females or males.
@@ -137,12 +140,12 @@ def fit_many(
         >>> list(jm.fit_many(populations, ages=(60, 89), years=(2000, 2019), processes=1).summary["population"])
         ['north', 'south']
     """
-    models: list[Any] = [model] if isinstance(model, str | Model) or callable(model) else list(model)
+    models = _listed(model)
     for keyword in set(selection) - {*inspect.signature(read).parameters, "by"}:
         raise unknown(
             "keyword", keyword, [*inspect.signature(fit_many).parameters, *inspect.signature(read).parameters]
         )
-    _check_options(models, strategy, memory, processes)
+    _check_options(strategy, memory, processes)
     if cluster is None:
         with computing(device, precision):
             device, precision = current_device().platform, current_precision()
@@ -167,15 +170,21 @@ def run_batch(
     processes: int | None = None,
     cluster: Any = None,
 ) -> Batch:
-    """`fit_many`, for series that have been read."""
-    tasks, failures = plan(series, [(model, _is_joint(series, model, request)) for model in models], request)
+    """`fit_many`, for series that have been read. Without `models` it chooses."""
+    if models:
+        tasks, failures = plan(series, [(model, _is_joint(series, model, request)) for model in models], request)
+    else:
+        tasks, failures = plan_by_default(series, request)
+        _check_chosen(series, tasks, failures)
+        if progress is True:
+            print(*_choices(tasks), sep="\n", file=sys.stderr)
 
     rows = {identity: Row(FAILED, message=message) for identity, message in failures.items()}
     fits: dict[Identity, Fit | None] = {}
     with folder.opened() if folder else contextlib.nullcontext(), showing(progress) as show:
         keys = {task: task.key for task in tasks}
         pending = [task for task in tasks if not (folder and _resume(folder, task, keys[task], rows))]
-        reused, total = len(rows) - len(failures), len(series) * len(models)
+        reused, total = len(rows) - len(failures), len(series) * max(len(models), 1)
         results = _results(keys, pending, request, folder is not None, together, memory, processes, cluster)
         for done in _recorded(results, folder, rows):
             fits[done.identity] = done.fit
@@ -227,9 +236,17 @@ def _results(
         keys = {task: keys[task] for task in pending}
 
 
-def _check_options(models: list[str | Model], strategy: str, memory: float, processes: int | None) -> None:
-    if not models or not all(isinstance(model, Model) or callable(model) or find(model) for model in models):
-        raise InputError("A batch needs a model. Give a name such as 'lee-carter', or a jaxmort.Model.")
+def _listed(model: Any) -> list[str | Model]:
+    """The models that the user named."""
+    if model is None:
+        return []
+    models = [model] if isinstance(model, str | Model) or callable(model) else list(model)
+    if not models or not all(isinstance(each, Model) or callable(each) or find(each) for each in models):
+        raise InputError("A batch needs a model. Give a name such as 'lee-carter' or a jaxmort.Model, or leave it out.")
+    return models
+
+
+def _check_options(strategy: str, memory: float, processes: int | None) -> None:
     if strategy not in STRATEGIES:
         raise unknown("strategy", strategy, STRATEGIES)
     if not memory > 0 or (processes is not None and processes < 1):
@@ -240,14 +257,43 @@ def _is_joint(series: list[Series], model: str | Model, request: Request) -> boo
     """Whether a model fits all series together. An option that no population can take is refused here."""
 
     def check(data: Population) -> bool:
-        check_request(data, request.seed, request.chains, request.draws)
-        options = {key: value for key, value in request.forecast.items() if key not in ("quantiles", "source")}
-        forecast.check_request(data, request.horizon, **options)
-        schemes.choose(request.sampler, built := example(model, data, request.settings))
+        built = example(model, data, request.settings)
+        _check_request(request, built, data)
         return bool(built.shared)
 
     readable = [each.data for each in series if not isinstance(each.data, str)]
     return bool(readable) and first_that_suits(check, readable)
+
+
+def _check_chosen(series: list[Series], tasks: list[Task], failures: Mapping[Identity, str]) -> None:
+    """Refuse an option that none of the chosen fits can take."""
+
+    def check(task: Task) -> None:
+        members = {identity.sex: data for identity, data in task.members.items()}
+        first = next(iter(members.values()))
+        built = preset(task.model, members if task.joint else first, task.request.settings)
+        _check_request(task.request, built, first)
+
+    readable = {each[:2] for each in series if not isinstance(each.data, str)}
+    if tasks:
+        first_that_suits(check, tasks)
+    elif readable:
+        raise InputError(next(reason for identity, reason in failures.items() if identity[:2] in readable))
+
+
+def _check_request(request: Request, model: Model, data: Population) -> None:
+    check_request(data, request.seed, request.chains, request.draws)
+    options = {key: value for key, value in request.forecast.items() if key not in ("quantiles", "source")}
+    forecast.check_request(data, request.horizon, **options)
+    schemes.choose(request.sampler, model)
+
+
+def _choices(tasks: list[Task]) -> list[str]:
+    """Each choice once, after the populations that got it."""
+    populations: dict[str, list[str]] = {}
+    for task in tasks:
+        populations.setdefault(task.choice, []).append(min(task.members).population)
+    return by_members(populations, len(tasks))
 
 
 def _resume(folder: Folder, task: Task, key: str, rows: dict[Identity, Row]) -> bool:

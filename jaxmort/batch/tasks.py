@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from jaxmort.data.keys import SEPARATOR
 from jaxmort.data.many import read_each
 from jaxmort.data.population import SEXES, Population
 from jaxmort.errors import DataWarning, InputError, unknown
+from jaxmort.fitting.defaults import FOR_GROUPS, FOR_ONE, choose, default_model, fitted_together
 from jaxmort.models import presets, user_files
 from jaxmort.models.model import Model
 from jaxmort.models.specification import describe
@@ -48,8 +49,6 @@ class Series(NamedTuple):
     population: str
     sex: str
     data: Population | str
-    read: Callable[..., Population] | None = None
-    """Reads it again from its file, with further keywords of `jaxmort.read`."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,15 @@ class Task:
     model: str | Model
     request: Request
     joint: bool = False
+    choice: str = ""
+    """What was chosen for the user, if no model was named."""
     sources: tuple[user_files.Source, ...] = field(default_factory=user_files.sources)
+
+    @property
+    def joint_file(self) -> str:
+        """The file of a joint fit. A named model has one in a batch, and the default one for each population."""
+        population, _, model = min(self.members)
+        return f"{Identity(population if self.choice else '', '', model).folder}.nc"
 
     @property
     def seed(self) -> int:
@@ -126,26 +133,66 @@ def plan(
     series: list[Series], models: Sequence[tuple[str | Model, bool]], request: Request
 ) -> tuple[list[Task], dict[Identity, str]]:
     """The tasks, and the reason for each row that has none. Each model comes with whether it is a joint one."""
-    tasks, failures, folders = [], {}, dict[str, Identity]()
+    tasks: list[Task] = []
+    failures: dict[Identity, str] = {}
+    rows = []
     for model, joint in models:
+        name = model if isinstance(model, str) else getattr(model, "name", None) or name_of(model)
         members = {}
-        for population, sex, data, _ in series:
-            identity = Identity(
-                population, sex, model if isinstance(model, str) else getattr(model, "name", None) or name_of(model)
-            )
-            if identity.folder.lower() in folders:
-                raise InputError(
-                    f"Two fits would both be called {identity.folder}. Give each population, and each Model, a name "
-                    "of its own."
-                )
-            folders[identity.folder.lower()] = identity
+        for population, sex, data in series:
+            identity = Identity(population, sex, name)
+            rows.append(identity)
             if isinstance(data, str):
                 failures[identity] = data
             else:
                 members[identity] = data
         groups = [members] if joint else [{identity: data} for identity, data in members.items()]
         tasks += [Task(group, model, request, joint) for group in groups if group]
+    _check_folders(rows)
     return tasks, failures
+
+
+def plan_by_default(series: list[Series], request: Request) -> tuple[list[Task], dict[Identity, str]]:
+    """As `plan`, with no model named: each population gets the fit that it would get alone."""
+    _check_folders([Identity(population, sex, "") for population, sex, _ in series])
+    held = {(population, sex): data for population, sex, data in series}
+    tasks = []
+    failures = {}
+    for keys in fitted_together(held):
+        readable = {}
+        for key in keys:
+            data = held[key]
+            if isinstance(data, str):
+                failures[Identity(*key, FOR_GROUPS if len(keys) > 1 else FOR_ONE)] = data
+            else:
+                readable[key] = data
+        model = default_model(readable.values())
+        for group in [readable] if model == FOR_GROUPS else [{key: data} for key, data in readable.items()]:
+            try:
+                tasks.append(_chosen(group, request))
+            except InputError as error:
+                failures |= {Identity(*key, model): str(error) for key in group}
+    return tasks, failures
+
+
+def _chosen(group: Mapping[tuple[str, str], Population], request: Request) -> Task:
+    """The task of one series, or of a population's two sexes."""
+    joint = len(group) > 1
+    by_sex = {sex: replace(data, by={"sex": sex}) if joint else data for (_, sex), data in group.items()}
+    choice = choose(by_sex, request.settings)
+    members = {Identity(population, sex, choice.model): choice.group[sex] for population, sex in group}
+    return Task(members, choice.model, request, joint, choice.sentence)
+
+
+def _check_folders(rows: Iterable[Identity]) -> None:
+    folders = set()
+    for identity in rows:
+        if identity.folder.lower() in folders:
+            raise InputError(
+                f"Two fits would both be called {identity.folder}. Give each population, and each Model, a name "
+                "of its own."
+            )
+        folders.add(identity.folder.lower())
 
 
 def _read(source: Any, sexes: Sequence[str], selection: dict[str, Any]) -> Iterator[Series]:
@@ -157,7 +204,7 @@ def _read(source: Any, sexes: Sequence[str], selection: dict[str, Any]) -> Itera
     for entry in (entries[name] for name in wanted or entries):
         held = [sex for sex in entry.sexes if sex != "total"] or list(entry.sexes) or [""]
         for sex in sexes if sexes and (entry.sexes or len(sexes) == 1) else held:
-            yield read_series(entry.name, sex, partial(entry.read, sex=sex or None))
+            yield _read_series(entry.name, sex, partial(entry.read, sex=sex or None))
 
 
 def _members(source: Any, sexes: Sequence[str], selection: dict[str, Any]) -> Iterator[Series]:
@@ -172,11 +219,10 @@ def _members(source: Any, sexes: Sequence[str], selection: dict[str, Any]) -> It
         )
 
 
-def read_series(population: str, sex: str, read: Callable[..., Population], **keywords: Any) -> Series:
-    """One series, or why it cannot be read."""
+def _read_series(population: str, sex: str, read: Callable[[], Population]) -> Series:
     try:
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # Each is among the notes.
-            return Series(population, sex, read(**keywords), read)
+            return Series(population, sex, read())
     except InputError as error:
         return Series(population, sex, str(error))
 

@@ -32,7 +32,6 @@ from jaxmort.runtime.lockstep import Lockstep
 from jaxmort.samplers.sampler import paced
 
 CONVERGED, NOT_CONVERGED, FAILED, AGAIN = "converged", "not-converged", "failed", "again"
-JOINT_FILE = "joint.nc"
 
 
 class Row(NamedTuple):
@@ -101,7 +100,7 @@ def _fit(task: Task, *, files: bool) -> Any:
 
 
 def _finish(task: Task, key: str, chunk: Chunk) -> list[Done]:
-    heard: list[str] = []
+    heard = [task.choice]
     try:
         with warnings.catch_warnings(action="always", category=UserWarning), paced(even=chunk.even):
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -136,13 +135,14 @@ def _written(task: Task, key: str, result: Any, heard: list[str]) -> Iterator[Do
         row = judged(part, round(seconds, 2), remarks, outlook.misfits if outlook else [])
         row = row._replace(status=NOT_CONVERGED) if broken else row
         with tempfile.TemporaryDirectory(prefix="jaxmort-") as scratch:
-            record = {"batch": {"key": key, **identity._asdict(), **row._asdict()}}
+            record: dict[str, Any] = {"batch": {"key": key, **identity._asdict(), **row._asdict()}}
+            record |= {"choice": task.choice} if task.choice else {}
             if outlook is None:
                 write_fit_alone(part, scratch, broken, overwrite=False, run=record)
             else:
                 write_outlook(outlook, scratch, False, record)
             if task.joint and identity == min(task.members):
-                result.save(Path(scratch) / JOINT_FILE)
+                result.save(Path(scratch) / task.joint_file)
             yield Done(identity, row, {path.name: path.read_bytes() for path in Path(scratch).iterdir()})
 
 

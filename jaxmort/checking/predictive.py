@@ -87,7 +87,7 @@ def check(fit: Mixture | JointFit, discrepancy: Measure | None = None, *, draws:
         which say what the residuals show.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> checks = jm.check(fit, lambda values, mean, variance, observed: abs(values - mean).max())
         >>> 0 <= checks.own.p_value <= 1
         True

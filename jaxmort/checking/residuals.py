@@ -37,7 +37,7 @@ def residuals(fit: Mixture | JointFit, *, seed: int = 0) -> xr.Dataset:
         coordinate `cohort` is the year less the age, or less the middle of an age group wider than the periods.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> jm.residuals(fit)["quantile"].shape
         (30, 20)
     """

@@ -55,7 +55,7 @@ def sensitivity(
         of the fit's own posterior. `method` is "fit", "reweighted" or "refit", and `reason` explains a refit.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> table = jm.sensitivity(fit, {"firm": {"kappa.scale": "HalfNormal(1)"}}, progress=False)
         >>> table["prior"].unique().tolist()
         ['fitted', 'firm']

@@ -45,11 +45,11 @@ def command(
     """Fit models up to past years, and score their forecasts against what happened."""
     from jaxmort.backtesting.backtest import backtest
     from jaxmort.backtesting.baseline import OF_THE_SUM
-    from jaxmort.backtesting.defaults import FOR_GROUPS
     from jaxmort.batch.tasks import gather
     from jaxmort.data.keys import on_one_grid
     from jaxmort.data.many import notes_of
     from jaxmort.data.totals import key_of_causes
+    from jaxmort.fitting.defaults import FOR_GROUPS
     from jaxmort.report.backtest_page import FILES, write_backtest
 
     check_destination(out, FILES, overwrite=overwrite)

@@ -19,7 +19,7 @@ def command(
     by: selection.By = None,
     sex: selection.Sexes = None,
     population: selection.PopulationNames = None,
-    model: options.ModelNames = None,
+    model: options.ChosenModels = None,
     settings: options.Settings = None,
     sampler: options.SamplerName = "auto",
     chains: options.ChainCount = 4,
@@ -40,7 +40,7 @@ def command(
 
     batch = fit_many(
         source,
-        list(dict.fromkeys(model or ["lee-carter"])),
+        list(dict.fromkeys(model)) if model else None,
         sampler,
         seed,
         sex=sex,

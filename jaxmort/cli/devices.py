@@ -44,9 +44,9 @@ def command(
                 limit = (found[0].memory_stats() or {}).get("bytes_limit")
                 text = f"{len(found)} x {found[0].device_kind}" + (f", {limit / 1e9:.1f} GB each" if limit else "")
             print(f"{kind}: {text}")
-        trial = fit(data, seed=1)
+        trial = fit(data, "lee-carter", seed=1)
     with computing("cpu", "float64"):
-        reference = fit(data, seed=2)
+        reference = fit(data, "lee-carter", seed=2)
 
     worst, allowed = difference(means_of(trial.summary()), means_of(reference.summary()))
     for name, result in (("Checked", trial), ("Reference", reference)):

@@ -4,28 +4,29 @@ import math
 import time
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import typer
 
 from jaxmort.cli import options
-from jaxmort.cli.selection import By, reads_data
+from jaxmort.cli.selection import By, Data, selects_data
 from jaxmort.data.population import Population
-from jaxmort.errors import ConvergenceWarning, InputError
+from jaxmort.errors import ConvergenceWarning, DataWarning, InputError
 from jaxmort.runtime.files import check_destination
 
 PATHS = ((20, 2000), (500, 1000), (math.inf, 500))
 """The default paths for a group of at most so many members."""
 
 
-@reads_data
+@selects_data
 def command(
-    context: typer.Context,
-    data: Any,
+    source: Data,
     out: options.Out,
+    selected: dict[str, Any],
     by: By = None,
-    model: options.ModelName = "lee-carter",
+    model: options.ChosenModel = None,
     settings: options.Settings = None,
     sampler: options.SamplerName = "auto",
     chains: options.ChainCount = 4,
@@ -41,17 +42,55 @@ def command(
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Fit a model, forecast, and write the results. A group, read with --by, gets pooled-trend by default."""
-    from jaxmort.backtesting.defaults import FOR_GROUPS
+    """Fit a model, forecast, and write the results. With no --model it chooses as `jaxmort forecast` does."""
     from jaxmort.runtime.hardware import computing
 
-    model = FOR_GROUPS if by and options.is_default(context, "model") else model
-    fitting = {"model": model, "sampler": sampler, "seed": seed, "chains": chains, "draws": draws}
+    data = _read(source, by, selected, model)
+    fitting: dict[str, Any] = {"model": model, "sampler": sampler, "seed": seed, "chains": chains, "draws": draws}
     fitting |= {"settings": options.parse_settings(settings), "progress": not quiet}
     forecasting = {"horizon": horizon, "seed": seed, "uncertainty": uncertainty, "jump_off": jump_off}
     with computing(device, precision):
         extras: dict[str, Any] = {"quantiles": options.parse_quantiles(quantiles), "evidence": evidence}
         options.finish(fit_and_write(data, out, fitting, forecasting, overwrite=overwrite, **extras))
+
+
+def _read(
+    source: Path, by: list[str] | None, selected: dict[str, Any], model: str | None
+) -> Population | dict[str, Population]:
+    """A group, or one series; or with no model and no sex named, all the sexes of one population."""
+    from jaxmort.batch.tasks import gather
+    from jaxmort.data.many import read_many
+    from jaxmort.data.ranges import listing
+    from jaxmort.data.reading import read
+
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # Each is among the notes.
+        if by:
+            return read_many(source, by, **selected)
+        if model or "sex" in selected:
+            return read(source, **selected)
+    series = gather(source, [], selected)
+    populations = list(dict.fromkeys(each.population for each in series))
+    if len(populations) > 1:
+        raise InputError(
+            f"{source} holds several populations: {listing(populations)}. Choose one with --population, or fit each "
+            "with jaxmort batch."
+        )
+    return as_one_fit(series)
+
+
+def as_one_fit(series: list[Any]) -> Population | dict[str, Population]:
+    """The data of one series, or several as a group."""
+    from jaxmort.data.groups import label
+    from jaxmort.data.keys import SEPARATOR
+
+    unread = [each for each in series if isinstance(each.data, str)]
+    if unread:
+        population, sex, reason = unread[0]
+        raise InputError(reason if len(unread) == len(series) else f"In {label(population, sex)}: {reason}")
+    if len(series) == 1:
+        return series[0].data
+    members = [data if data.by else replace(data, by={"sex": sex}) for _, sex, data in series]
+    return {SEPARATOR.join(data.by.values()): data for data in members}
 
 
 def fit_and_write(
@@ -65,14 +104,26 @@ def fit_and_write(
     overwrite: bool,
 ) -> bool:
     """Whether the results can be trusted. Everything that can be refused is refused before sampling starts."""
+    from jaxmort.data.groups import as_group
+    from jaxmort.data.many import notes_of
     from jaxmort.data.totals import key_of_causes
+    from jaxmort.fitting.defaults import choose
     from jaxmort.fitting.fit import fit
     from jaxmort.forecasting.forecast import check_request, forecast
     from jaxmort.forecasting.rehearsal import rehearsing
     from jaxmort.report.results import FILES, GROUP_FILES, write_fit_alone, write_results
 
     check_destination(out, FILES + GROUP_FILES * isinstance(data, dict), overwrite=overwrite)
-    first = next(iter(data.values())) if isinstance(data, dict) else data
+    group = as_group(data)
+    chosen = {}
+    if fitting["model"] is None:
+        model, group, chosen["choice"] = choose(group, fitting["settings"])
+        data = group.get("", group)
+        fitting = fitting | {"model": model}
+        print(chosen["choice"])
+    for note in notes_of(group):
+        typer.echo(f"Note: {note}", err=True)
+    first = next(iter(group.values()))
     check_request(first, **{key: value for key, value in forecasting.items() if key != "source"})
     if isinstance(data, dict):
         if causes := key_of_causes(data):
@@ -83,6 +134,7 @@ def fit_and_write(
         _check_evidence(data, fitting)
     with rehearsing(forecasting):
         result = fit(data, **fitting)
+    result.run.update(chosen)
     record, line, trusted = _evidence(result, fitting["seed"]) if evidence else ({}, "", True)
     try:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

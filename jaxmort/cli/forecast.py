@@ -33,7 +33,7 @@ def command(
     selected: dict[str, Any],
     by: selection.By = None,
     sex: selection.Sexes = None,
-    model: Annotated[str | None, options.option("--model", "NAME", "For DATA. By default the best.", "Model")] = None,
+    model: options.ChosenModel = None,
     settings: options.Settings = None,
     horizon: options.Horizon = 30,
     seed: options.Seed = 0,

@@ -17,6 +17,13 @@ def option(name: str, metavar: str | None, text: str, panel: str, *, show_defaul
 
 ModelName = Annotated[str, option("--model", "NAME", "A model that `jaxmort models` lists.", "Model")]
 ModelNames = Annotated[list[str] | None, option("--model", "NAME", "Repeatable. By default lee-carter.", "Model")]
+ChosenModel = Annotated[
+    str | None,
+    option("--model", "NAME", "One that `jaxmort models` lists. By default the best, on the last 30 years.", "Model"),
+]
+ChosenModels = Annotated[
+    list[str] | None, option("--model", "NAME", "Repeatable. By default the best, on the last 30 years.", "Model")
+]
 Settings = Annotated[
     list[str] | None, option("--set", "KEY=VALUE", "A setting that `jaxmort models NAME` lists. Repeatable.", "Model")
 ]

@@ -65,10 +65,10 @@ class Lives:
     start: str | None
     end: str | None
 
-    def beside(self, series: list[Any], selected: dict[str, Any], model: str) -> list[Any]:
-        """The scheme's series and its nation's, which is narrowed as the model likes it and gives both their ages."""
-        from jaxmort.backtesting.defaults import best_selection
+    def beside(self, series: list[Any], selected: dict[str, Any], model: str | None) -> list[Any]:
+        """The scheme's series and its nation's, which is narrowed if no model is named, and gives both their ages."""
         from jaxmort.data.lives import OLDEST, read_lives
+        from jaxmort.fitting.defaults import narrowed
         from jaxmort.valuation.members import SCHEME
 
         if len(series) > 1:
@@ -78,12 +78,11 @@ class Lives:
             )
         if isinstance(whole := series[0].data, str):
             raise InputError(whole)
-        chosen = best_selection(whole, model, selected)
-        nation = whole.select(ages=chosen.get("ages"), last=chosen.get("last"))
+        nation = whole if model else narrowed({"": whole})[""]
         ages = nation.ages[0], int(min(nation.ages[-1] + nation.age_widths[-1] - 1, OLDEST))
         years = nation.years[0], nation.years[-1] if "years" in selected else None
         lives = read_lives(self.path, start=self.start, end=self.end, sex=nation.sex, ages=ages, years=years)
-        lives = replace(lives.group_ages(nation.ages), last_age_width=nation.age_widths[-1])
+        lives = replace(lives.group_ages(nation.ages.tolist()), last_age_width=nation.age_widths[-1])
         both = {SCHEME: lives.excluding(selected.get("exclude", ())), "nation": nation}
         return [series[0]._replace(data=replace(data, by={"population": name})) for name, data in both.items()]
 

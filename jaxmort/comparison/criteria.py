@@ -73,7 +73,7 @@ def criteria(fit: Fit | JointFit, *, draws: int = DRAWS, bic: bool = True) -> Cr
         year, and any `cautions`.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> jm.criteria(fit).elpd_loo < 0
         True
     """

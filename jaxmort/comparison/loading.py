@@ -21,7 +21,7 @@ def load(path: PathLike, *, model: Model | None = None) -> Fit | JointFit | Aver
         The fit, joint fit or average that was saved.
 
     Example:
-        >>> jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False).save("fit.nc")
+        >>> jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False).save("fit.nc")
         >>> jm.load("fit.nc").model.name
         'lee-carter'
     """

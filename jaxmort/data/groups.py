@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 
+Case = TypeVar("Case")
 Result = TypeVar("Result")
 Group = Sequence[Population] | Mapping[str, Population]
 
@@ -47,7 +48,7 @@ def as_group(data: Any) -> dict[str, Population]:
     return {"": data}
 
 
-def first_that_suits(function: Callable[[Population], Result], populations: Iterable[Population]) -> Result:
+def first_that_suits(function: Callable[[Case], Result], populations: Iterable[Case]) -> Result:
     """Its result for the first population that it does not refuse. What fails for all is a mistake in an option."""
     errors = []
     for data in populations:

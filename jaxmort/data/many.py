@@ -279,4 +279,5 @@ def _narrowed(data: Population, ranges: tuple[Range, Range], narrowing: dict[str
         (low if low is not None and low > first else None, high if high is not None and high < end else None)
         for (low, high), (first, end) in zip(ranges, ends, strict=True)
     )
-    return read(data, ages=ages, years=years, trust=trust, **narrowing)
+    selected = tuple(axis for axis, given in zip(("ages", "years"), ranges, strict=True) if given != (None, None))
+    return read(replace(data, selected=selected), ages=ages, years=years, trust=trust, **narrowing)

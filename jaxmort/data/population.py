@@ -41,6 +41,7 @@ class Population:
         covariates: Series by name, each with a value for every year.
         notes: What reading and checking found.
         by: In a group, its level of each key, as in `{"region": "09161"}`.
+        selected: Which of "ages" and "years" were chosen on purpose, so that a fit with no model named keeps them all.
 
     Example:
         >>> jm.Population([[12, 9], [15, 14]], np.full((2, 2), 1000), ages=[65, 66], years=[2018, 2019], sex="male")
@@ -59,6 +60,7 @@ class Population:
     covariates: Mapping[str, Float[np.ndarray, " year"]] = field(default_factory=dict, kw_only=True)
     notes: tuple[str, ...] = field(default=(), kw_only=True)
     by: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    selected: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("ages", "years"):
@@ -79,6 +81,7 @@ class Population:
         covariates = {str(name): self._covariate(name, values) for name, values in self.covariates.items()}
         object.__setattr__(self, "covariates", covariates)
         object.__setattr__(self, "notes", tuple(map(printable, self.notes)))
+        object.__setattr__(self, "selected", tuple(sorted(set(self.selected))))
         object.__setattr__(self, "name", printable(str(self.name)))
 
     @classmethod
@@ -193,14 +196,18 @@ class Population:
             )
         rows = columns = slice(None)
         if ages is not None:
-            rows = locate(self.ages, self.age_widths, as_range(ages, "ages"), "ages")
+            ages = as_range(ages, "ages")
+            rows = locate(self.ages, self.age_widths, ages, "ages")
         if years is not None:
-            columns = locate(self.years, self._year_widths, as_range(years, "years"), "years")
+            years = as_range(years, "years")
+            columns = locate(self.years, self._year_widths, years, "years")
+        selected = [axis for axis, given in (("ages", ages), ("years", years)) if given not in (None, (None, None))]
         return replace(
             self,
             ages=self.ages[rows],
             years=self.years[columns],
             last_age_width=float(self.age_widths[rows][-1]),
+            selected=(*self.selected, *selected),
             covariates={name: values[columns] for name, values in self.covariates.items()},
             **{name: values[rows, columns] for name, values in self._grids().items()},
         )
@@ -256,6 +263,7 @@ class Population:
             exposures=np.add.reduceat(self.exposures, rows),
             ages=first,
             last_age_width=float(self.age_widths[rows[-1] :].sum()),
+            selected=(*self.selected, "ages"),
             sources=None if self.sources is None else self._grouped_sources(self.sources, rows),
         )
 
@@ -295,6 +303,7 @@ class Population:
             coords["covariate"] = list(self.covariates)
         attrs = {"name": self.name, "sex": self.sex, "last_age_width": self.last_age_width}
         attrs |= {"notes": json.dumps(self.notes), "by": json.dumps(dict(self.by)) if self.by else None}
+        attrs["selected"] = " ".join(self.selected)
         return xr.Dataset(variables, coords, {key: value for key, value in attrs.items() if value})
 
     @classmethod
@@ -322,6 +331,7 @@ class Population:
             covariates={name: dataset["covariates"].sel(covariate=name).to_numpy() for name in names},
             notes=tuple(json.loads(dataset.attrs.get("notes", "[]"))),
             by=json.loads(dataset.attrs.get("by", "{}")),
+            selected=tuple(dataset.attrs.get("selected", "").split()),
             **grids,
         )
 

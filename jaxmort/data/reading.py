@@ -164,7 +164,7 @@ def _with_exposures(data: Population, findings: Findings) -> Population:
         return data
     first = int(data.ages[lacking][0])
     findings.doubt(f"From age {first} there are deaths but no exposure, so the data end at {first - 1}.")
-    return data.select(ages=(int(data.ages[0]), first - 1))
+    return replace(data.select(ages=(int(data.ages[0]), first - 1)), selected=data.selected)
 
 
 def _is_array(source: Any) -> bool:

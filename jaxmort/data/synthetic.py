@@ -1,5 +1,7 @@
 """The synthetic population of the demo and the examples. It describes no real country."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxmort.data.population import SEXES, Population
@@ -69,4 +71,4 @@ def synthetic(
     frailty = random.gamma(_OVERDISPERSION**-2, _OVERDISPERSION**2, rates.shape)
     deaths = random.poisson(exposures * rates * frailty)
     whole = Population(deaths, exposures, age, np.arange(first, last + 1), sex=sex, name="Synthetic population")
-    return whole.select(ages=(youngest, oldest))
+    return replace(whole.select(ages=(youngest, oldest)), selected=())

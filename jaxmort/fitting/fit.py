@@ -2,6 +2,7 @@
 
 import hashlib
 import platform
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -20,6 +21,7 @@ from jaxmort.data.groups import Group, as_group
 from jaxmort.data.limits import MAX_DRAWS, MAX_SIMULATED_VALUES, within
 from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning, InputError
+from jaxmort.fitting.defaults import choose
 from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.fitting.labels import SAMPLE, fixed_values, label
 from jaxmort.fitting.result import Fit, label_diagnostics, problems, shortcoming
@@ -30,7 +32,7 @@ from jaxmort.models.groups import group_density
 from jaxmort.models.model import Model
 from jaxmort.models.padding import Padded, pad, unpadded
 from jaxmort.models.pooling import pooled_density
-from jaxmort.models.presets import DEFAULT, for_members
+from jaxmort.models.presets import for_members
 from jaxmort.models.user_code import behaviour
 from jaxmort.runtime.compilation import Stopwatch
 from jaxmort.runtime.hardware import current_device, current_precision
@@ -60,7 +62,7 @@ class _Options(TypedDict, total=False):
 @overload
 def fit(
     data: Population,
-    model: str | Model | Callable[..., Any] = ...,
+    model: str | Model | Callable[..., Any] | None = ...,
     sampler: str | Sampler = ...,
     seed: int = ...,
     **_: Unpack[_Options],
@@ -68,14 +70,14 @@ def fit(
 @overload
 def fit(
     data: Group,
-    model: str | Model | Callable[..., Any] = ...,
+    model: str | Model | Callable[..., Any] | None = ...,
     sampler: str | Sampler = ...,
     seed: int = ...,
     **_: Unpack[_Options],
 ) -> JointFit: ...
 def fit(
     data: Population | Group,
-    model: str | Model | Callable[..., Any] = DEFAULT,
+    model: str | Model | Callable[..., Any] | None = None,
     sampler: str | Sampler = "auto",
     seed: int = 0,
     *,
@@ -89,7 +91,9 @@ def fit(
 
     Args:
         data: A population. A model of several populations, such as "li-lee", takes a list or a dict of them.
-        model: The name of a preset, a `Model`, or a NumPyro model that takes the data, as in `jaxmort.preset`.
+        model: The name of a preset, a `Model`, or a NumPyro model that takes the data, as in `jaxmort.preset`. It is
+            fitted to all of the data. By default "local-trend", or "pooled-trend" for several populations, on the last
+            30 years and the ages below 100, unless you selected years or ages. `run["choice"]` says what was chosen.
         sampler: A name such as "split-hmc" or "nuts", or a `blackjax_sampler`. "auto" tries those that suit in turn.
         seed: With the same data, one seed gives one result on one machine and version.
         settings: Changes to the model, as in `jaxmort.preset`.
@@ -102,14 +106,21 @@ def fit(
         A `Fit`, or for a model of several populations a `JointFit`.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)))
-        >>> fit.posterior["kappa"].dims
+        >>> data = jm.synthetic(ages=(60, 89), years=(1970, 2019))
+        >>> jm.fit(data).run["choice"]
+        'Chose local-trend for ages 60-89 in 1990-2019.'
+        >>> jm.fit(data, "lee-carter").posterior["kappa"].dims
         ('chain', 'draw', 'year')
     """
     start, stopwatch, group = time.perf_counter(), Stopwatch(), as_group(data)
     populations = list(group.values())
     for population in populations:
         check_request(population, seed, chains, draws)
+    chosen = {}
+    if model is None:
+        model, group, chosen["choice"] = choose(group, settings)
+        if progress is True:
+            print(chosen["choice"], file=sys.stderr)
     # The host's matrices are small: threads would only fight each other, and XLA, for the cores.
     with showing(progress) as show, threadpool_limits(1):
         with stopwatch.phase("prepare"):
@@ -130,7 +141,7 @@ def fit(
         with while_compiling(partial(while_sampler_compiles.get(), models[0], first)):
             outcome = sample(job, samplers, draws, grid.ignored(fixed_values(models[0], first)))
     seconds = {phase: stopwatch.seconds[phase] for phase in PHASES} | {"total": time.perf_counter() - start}
-    record |= {"seed": int(seed), "devices": streams.devices, "seconds": seconds}
+    record |= {"seed": int(seed), "devices": streams.devices, "seconds": seconds, **chosen}
     result = _assemble(models, group, grid, outcome, record)
     if not result.converged:
         parts = {"": result} if model.pooled else parts_of(result)

@@ -49,7 +49,7 @@ class Fit:
         groups: The other groups of the file, such as `sample_stats`.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)))
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter")
         >>> kappa = fit.posterior["kappa"].mean(("chain", "draw"))
         >>> fit.save("fit.nc")
     """

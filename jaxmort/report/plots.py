@@ -68,7 +68,7 @@ def life_expectancy(source: Fit | Average | Forecast) -> Figure:
         The figure.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> figure = jm.plots.life_expectancy(fit)
     """
     return _draw(forecast_charts.life_expectancy, _outlook(source), "The data hold no old ages. Fit older ages too.")
@@ -85,7 +85,7 @@ def fan(source: Fit | Average | Forecast, ages: int | Iterable[int] | None = Non
         The figure, with a panel for each age.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> figure = jm.plots.fan(fit, ages=[65, 85])
     """
     return _draw(lambda outlook: forecast_charts.fan(outlook, ages), _outlook(source))
@@ -101,7 +101,7 @@ def surface(source: Fit | Average | Forecast) -> Figure:
         The figure.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> figure = jm.plots.surface(fit)
     """
     return _draw(forecast_charts.surface, _outlook(source))
@@ -117,7 +117,7 @@ def survival(source: Fit | Average | Forecast) -> Figure:
         The figure.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> figure = jm.plots.survival(fit)
     """
     return _draw(forecast_charts.survival, _outlook(source), "The only age group is open. Fit younger ages too.")
@@ -133,7 +133,7 @@ def indexes(source: Fit | Average | Forecast) -> Figure:
         The figure.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> figure = jm.plots.indexes(fit)
     """
     return _draw(forecast_charts.indexes, _outlook(source), "The model has no period or cohort index.")
@@ -167,7 +167,7 @@ def residuals(source: Fit | Average | Forecast) -> Figure:
         The figure.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> figure = jm.plots.residuals(fit)
     """
     return _draw(log_ratios, _outlook(source))
@@ -183,7 +183,7 @@ def parameters(fit: Fit) -> Figure:
         The figure.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> figure = jm.plots.parameters(fit)
     """
     return _draw(posterior_charts.parameters, _single(fit))
@@ -199,7 +199,7 @@ def traces(fit: Fit) -> Figure:
         The figure.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> figure = jm.plots.traces(fit)
     """
     return _draw(posterior_charts.traces, _single(fit), "Constraints fix every parameter.")
@@ -235,7 +235,7 @@ def residual_maps(fit: Fit | Average, kind: str = "quantile") -> Figure:
         The figure.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> figure = jm.plots.residual_maps(fit, "pearson")
     """
     choice(kind, "kind of residual", check_charts.KINDS)
@@ -253,7 +253,7 @@ def checks(found: Checks) -> Figure:
         The figure.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> figure = jm.plots.checks(jm.check(fit))
     """
     if not isinstance(found, Checks):

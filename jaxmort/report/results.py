@@ -56,7 +56,7 @@ def write_results(
         quantiles: Probabilities to add as columns to the tables of rates and of life expectancy.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> jm.write_results(fit, jm.forecast(fit), "results")
     """
     if isinstance(fit, JointFit) and isinstance(future, JointForecast):
@@ -151,7 +151,7 @@ def write_report(
         overwrite: Whether to replace a file that exists.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> jm.write_report(fit, "report.html")
     """
     if not isinstance(fit, JointFit) and not hasattr(fit, "members"):

@@ -47,7 +47,7 @@ def write_workbook(
         **terms: The `year`, `timing` and `frequency` of `value`.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)))
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter")
         >>> jm.write_workbook(jm.forecast(fit), "scheme.xlsx", {"age": [65, 72.5], "amount": [9000, 4000]})
     """
     futures = future if isinstance(future, Mapping) else parts_of(future)

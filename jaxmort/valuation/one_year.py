@@ -73,7 +73,7 @@ def one_year_risk(
         `run_off_quantile` and `run_off_capital`. Each has its Monte Carlo standard error, as in `capital_se`.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)))
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter")
         >>> risk = jm.one_year_risk(fit, {"age": [65, 72.5], "amount": [9000, 4000]}, interest=0.03)
         >>> 0 < risk.attrs["capital"] < risk.attrs["run_off_capital"]
         True

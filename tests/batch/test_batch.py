@@ -40,7 +40,7 @@ def forecasts(folder):
 
 
 def test_padding_changes_no_posterior_and_a_shape_compiles_once(small, small_fit, agree):
-    batch = jm.fit_many({"small": small, "other": population(1)}, **QUICK)
+    batch = jm.fit_many({"small": small, "other": population(1)}, "lee-carter", **QUICK)
     assert batch.converged
     fit = batch["small", "female", "lee-carter"]
     assert fit.posterior["kappa"].shape == small_fit.posterior["kappa"].shape
@@ -51,7 +51,9 @@ def test_padding_changes_no_posterior_and_a_shape_compiles_once(small, small_fit
 
 def test_a_fit_depends_on_the_seed_and_its_own_identity_alone():
     def phi(source, seed=0):
-        return jm.fit_many(source, seed=seed, draws=1000, **QUICK)["a", "female", "lee-carter"].posterior["phi"]
+        return jm.fit_many(source, "lee-carter", seed=seed, draws=1000, **QUICK)["a", "female", "lee-carter"].posterior[
+            "phi"
+        ]
 
     alone = phi({"a": population(0)})
     assert alone.equals(phi({"b": population(1), "a": population(0)}))
@@ -64,7 +66,7 @@ def test_a_folder_is_resumed_and_one_bad_population_fails_alone(tmp_path, capsys
     rows = pd.read_csv(table)
     rows.loc[rows.index[-1], "deaths"] = -1
     rows.to_csv(table, index=False)
-    line = ["batch", str(table), "--out", str(out), "--processes", "1", "--horizon", "7"]
+    line = ["batch", str(table), "--model", "lee-carter", "--out", str(out), "--processes", "1", "--horizon", "7"]
 
     assert execute(line) == 3
     summary = pd.read_csv(out / "summary.csv").set_index("population")
@@ -89,8 +91,8 @@ def test_a_folder_is_resumed_and_one_bad_population_fails_alone(tmp_path, capsys
     assert execute(line) == 0
     assert "3 converged (1 from an earlier run)" in capsys.readouterr().out
     assert (inodes()["_"], inodes()["A"] == before["A"]) == (before["_"], False)
-    assert jm.fit_many(table, out=out, **QUICK).reused == 3
-    assert jm.fit_many(table, out=out, population="A", **QUICK | {"horizon": 8}).reused == 0
+    assert jm.fit_many(table, "lee-carter", out=out, **QUICK).reused == 3
+    assert jm.fit_many(table, "lee-carter", out=out, population="A", **QUICK | {"horizon": 8}).reused == 0
     run = json.loads((out / "A-female-lee-carter/run.json").read_text())
     assert (run["horizon"], run["converged"]) == (8, True)
 
@@ -109,7 +111,7 @@ class Steps(jm.priors.Walk):
 def test_editing_a_constant_that_a_prior_reads_refits(tmp_path, monkeypatch):
     def run():
         settings = {"kappa": Steps("kappa", sums_to=0)}
-        batch = jm.fit_many([population(0)], settings=settings, out=tmp_path, **QUICK)
+        batch = jm.fit_many([population(0)], "lee-carter", settings=settings, out=tmp_path, **QUICK)
         return batch.reused, float(next(iter(batch.values())).posterior["kappa"].diff("year").std())
 
     (_, before), (reused, _) = run(), run()
@@ -131,7 +133,7 @@ def test_an_array_that_a_prior_reads_is_part_of_what_it_does(monkeypatch):
 def test_other_results_are_not_replaced(tmp_path):
     (tmp_path / "summary.csv").write_text("mine")
     with pytest.raises(jm.InputError, match="exists already"):
-        jm.fit_many([population(0)], out=tmp_path)
+        jm.fit_many([population(0)], "lee-carter", out=tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
@@ -149,7 +151,7 @@ def test_other_results_are_not_replaced(tmp_path):
 )
 def test_bad_options_are_refused_for_the_whole_batch(options, message):
     with pytest.raises(jm.InputError, match=message):
-        jm.fit_many([population(0)], **options)
+        jm.fit_many([population(0)], **{"model": "lee-carter"} | options)
 
 
 def test_names_never_collide_or_leave_the_folder():
@@ -197,6 +199,7 @@ def test_a_killed_batch_loses_nothing(tmp_path, where):
 
     def start(out):
         line = [sys.executable, "-m", "jaxmort", "batch", "table.csv", "--horizon", "7", "--out", out, *where]
+        line += ["--model", "lee-carter"]
         return subprocess.Popen(line, cwd=tmp_path, env=environment, start_new_session=True)
 
     killed = start("a")
@@ -221,6 +224,6 @@ def test_a_killed_batch_loses_nothing(tmp_path, where):
 @pytest.mark.parametrize("options", [{"precision": "float32"}, {"strategy": "vectorised"}])
 def test_batched_fits_agree_with_single_ones_on_real_data(data_dir, agree, country, options):
     data = jm.read(data_dir / "hmd" / f"{country}.Deaths_1x1.txt", sex="female", ages=(0, 94), years=(1973, 2019))
-    (batched,) = jm.fit_many([data], progress=False, **options).values()
+    (batched,) = jm.fit_many([data], "lee-carter", progress=False, **options).values()
     assert batched.converged
-    agree(batched, jm.fit(data, progress=False))
+    agree(batched, jm.fit(data, "lee-carter", progress=False))

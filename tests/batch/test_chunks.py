@@ -82,7 +82,7 @@ def test_fits_that_need_more_form_the_next_chunk(monkeypatch):
 
     monkeypatch.setattr(many.workers, "perform", perform)
     source = {name: jm.synthetic(ages=(60, 71), years=(2000, 2014), seed=n) for n, name in enumerate("abcde")}
-    assert jm.fit_many(source, strategy="vectorised", memory=0.025, progress=False).converged
+    assert jm.fit_many(source, "lee-carter", strategy="vectorised", memory=0.025, progress=False).converged
     assert seen == [(True, 3, ["a", "b", "c"]), (True, 3, ["d", "e"]), (False, 2, ["b", "d"])]
 
 
@@ -96,7 +96,9 @@ def test_a_chunk_takes_its_share_of_a_device_that_tells_its_memory(monkeypatch):
 @pytest.mark.validation
 def test_a_chunk_is_a_task_of_dask(small, small_fit, agree, tmp_path):
     source = {"small": small, "other": jm.synthetic(ages=(60, 71), years=(2000, 2014), seed=1)}
-    batch = jm.fit_many(source, out=tmp_path, strategy="vectorised", cluster="local", processes=1, progress=False)
+    batch = jm.fit_many(
+        source, "lee-carter", out=tmp_path, strategy="vectorised", cluster="local", processes=1, progress=False
+    )
     assert batch.converged and (tmp_path / SMALL / "report.html").exists()
     lane = batch["small", "female", "lee-carter"]
     # Only the even schedule of a chunk takes three steps.

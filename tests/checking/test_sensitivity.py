@@ -12,7 +12,7 @@ def test_reweighting_agrees_with_weights_written_out_by_hand(small):
     """The drift is integrated out of the weights and drawn again; by hand it is weighted like anything else."""
     # Enough for 1,500 effective draws after the weights. These data let kappa's scale near 0, where split HMC can
     # stall, and a run of fixed length cannot escalate.
-    fit = jm.fit(small, sampler="nuts", draws=2000, progress=False)
+    fit = jm.fit(small, "lee-carter", sampler="nuts", draws=2000, progress=False)
     old, draws = fit.model.terms[1].period, fit.draws()
     drift, scale = draws["kappa_drift"], draws["kappa_scale"]
     change = {"kappa.drift": "Normal(0, 0.12)", "kappa.scale": "Power(Gamma(1, 20), 2)"}

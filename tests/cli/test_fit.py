@@ -25,7 +25,7 @@ def table(small, tmp_path, monkeypatch):
 
 
 def test_fit_writes_its_files_and_never_over_them(table, tmp_path, capsys):
-    arguments = ["fit", table, "--horizon", "7", "--out", "out"]
+    arguments = ["fit", table, "--model", "lee-carter", "--horizon", "7", "--out", "out"]
     assert execute(arguments) == 0
     assert {name: (tmp_path / "out" / name).read_text().split("\n")[0] for name in HEADERS} == HEADERS
     assert pd.read_csv("out/forecast.csv")["year"].max() == 2021
@@ -48,7 +48,7 @@ def test_a_fit_that_cannot_be_forecast_is_kept(table, tmp_path, small_fit, monke
     monkeypatch.setattr("jaxmort.fitting.fit.fit", lambda *_, **__: broken)
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "forecast.csv").write_text("of an earlier run")
-    assert execute(["fit", table, "--out", "out", "--overwrite"]) == 3
+    assert execute(["fit", table, "--model", "lee-carter", "--out", "out", "--overwrite"]) == 3
     assert "There is no forecast" in capsys.readouterr().err
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["fit.nc", "run.json", "summary.csv"]
     assert json.loads((tmp_path / "out" / "run.json").read_text())["converged"] is False
@@ -81,7 +81,7 @@ def test_bad_input_gets_one_message(table, tmp_path, capsys, line, message):
 
 def test_run_does_what_the_commands_do(table, tmp_path, small_fit):
     (tmp_path / "jobs.toml").write_text(
-        'data = "table.csv"\nages = [60, 71]\nhorizon = 7\n[[job]]\nname = "plain"\n'
+        'data = "table.csv"\nmodel = "lee-carter"\nages = [60, 71]\nhorizon = 7\n[[job]]\nname = "plain"\n'
         '[[job]]\nname = "firm"\nseed = 4\nset.kappa.scale = "HalfNormal(0.6)"\n'
     )
     assert execute(["run", "jobs.toml", "--out", "out"]) == 0

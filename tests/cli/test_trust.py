@@ -13,6 +13,7 @@ import jaxmort as jm
 from jaxmort.checking.misfit import misfits
 from jaxmort.cli import execute
 
+LEE_CARTER = ["--model", "lee-carter"]
 SHAPE = {"ages": (60, 89), "years": (1990, 2019)}
 
 
@@ -31,7 +32,8 @@ def record(folder):
 
 
 def test_a_sound_fit_has_no_warning(tmp_path, capsys):
-    assert execute(["fit", table(tmp_path / "a.csv", jm.synthetic(**SHAPE)), "--quiet", "--out", str(tmp_path)]) == 0
+    source = table(tmp_path / "a.csv", jm.synthetic(**SHAPE))
+    assert execute(["fit", source, *LEE_CARTER, "--quiet", "--out", str(tmp_path)]) == 0
     assert (record(tmp_path)["warnings"], capsys.readouterr().err) == ([], "")
     page = (tmp_path / "report.html").read_text()
     assert "does not suit" not in page
@@ -40,7 +42,12 @@ def test_a_sound_fit_has_no_warning(tmp_path, capsys):
 
 def test_a_crisis_at_the_end_is_named_everywhere_and_its_remedy_works(tmp_path, capsys):
     data = jm.synthetic(**SHAPE)
-    line = [table(tmp_path / "a.csv", changed(data, np.where(data.years > 2017, 1.3, 1))), "--quiet", "--out"]
+    line = [
+        table(tmp_path / "a.csv", changed(data, np.where(data.years > 2017, 1.3, 1))),
+        *LEE_CARTER,
+        "--quiet",
+        "--out",
+    ]
     assert execute(["fit", *line, str(tmp_path / "fit")]) == 0
     (warning,) = record(tmp_path / "fit")["warnings"]
     assert "--exclude 2018-2019" in warning
@@ -61,7 +68,7 @@ def test_a_fit_that_misses_the_last_years_says_by_how_much():
     # The young improve in the first years, and the old in the last only: no one index can follow both.
     young, time = (data.ages < 78)[:, None], np.linspace(0, 1, len(data.years))
     data = changed(data, np.exp(np.where(young, 3.5 * (1 - time) ** 4, -1.5 * time**6)))
-    fit = jm.fit(data, progress=False)
+    fit = jm.fit(data, "lee-carter", progress=False)
     fitted, observed = (jm.life_table(each)["ex"].sel(age=60, year=[2017, 2018, 2019]).mean() for each in (fit, data))
     assert observed - fitted > 0.5
     assert misfits(fit)[0].startswith("In 2017-2019 the fitted life expectancy at age 60 is")
@@ -70,7 +77,7 @@ def test_a_fit_that_misses_the_last_years_says_by_how_much():
 
 
 def test_poisson_deaths_are_contradicted_by_overdispersed_data():
-    fit = jm.fit(jm.synthetic(**SHAPE, size=5e7), settings={"likelihood": "poisson"}, progress=False)
+    fit = jm.fit(jm.synthetic(**SHAPE, size=5e7), "lee-carter", settings={"likelihood": "poisson"}, progress=False)
     (warning,) = misfits(fit)
     assert "contradict the likelihood" in warning
 
@@ -93,7 +100,9 @@ def test_a_posterior_with_nan_gives_status_3_and_files(small, small_fit, tmp_pat
         monkeypatch.setattr(f"{room}.fit", lambda *_, **__: broken)
     source = table(tmp_path / "a.csv", small)
     for command, options in (("fit", []), ("batch", ["--processes", "1"])):
-        assert execute([command, source, "--horizon", "3", "--out", str(tmp_path / command), *options]) == 3
+        assert (
+            execute([command, source, *LEE_CARTER, "--horizon", "3", "--out", str(tmp_path / command), *options]) == 3
+        )
         (saved,) = (tmp_path / command).rglob("fit.nc")
         assert record(saved.parent)["warnings"]
     for command in ("forecast", "report"):
@@ -101,7 +110,7 @@ def test_a_posterior_with_nan_gives_status_3_and_files(small, small_fit, tmp_pat
 
 
 def test_sexes_fitted_apart_are_independent_in_their_draws_and_their_futures():
-    fits = [jm.fit(jm.synthetic(**SHAPE, sex=sex), progress=False) for sex in ("female", "male")]
+    fits = [jm.fit(jm.synthetic(**SHAPE, sex=sex), "lee-carter", progress=False) for sex in ("female", "male")]
     drifts = [fit.draws()["kappa_drift"] for fit in fits]
     ends = [np.log(jm.forecast(fit, 10).rates.isel(year=-1)).mean("age") for fit in fits]
     for first, second in (drifts, ends):
@@ -116,6 +125,8 @@ def test_a_data_file_is_forecast_for_each_sex_from_before_the_pandemic(tmp_path,
         source,
         "--model",
         "local-trend",
+        "--ages=80-99",
+        "--last=30",
         "--horizon",
         "5",
         "--annuity",
@@ -126,7 +137,7 @@ def test_a_data_file_is_forecast_for_each_sex_from_before_the_pandemic(tmp_path,
         str(tmp_path / "out"),
     ]
     assert execute(line) == 0
-    assert capsys.readouterr().out.count("Chose local-trend for ages 80-99 in 1992-2021, with 2020-2021 as") == 2
+    assert "Chose" not in "".join(capsys.readouterr())
     for data in sexes:
         (folder,) = (tmp_path / "out").glob(f"*-{data.sex}-local-trend*")
         expectancy = pd.read_csv(folder / "life_expectancy.csv").query("kind == 'period'").set_index("year")["q50"]
@@ -143,7 +154,7 @@ def test_rates_without_counts_get_a_model_of_log_rates_and_leave_the_crisis_out(
         data.rates * np.where(data.years > 2019, 1.25, 1), data.ages, data.years, sex="male"
     )
     assert execute(["forecast", table(tmp_path / "a.csv", rates), "--last", "20", "--out", str(tmp_path)]) == 0
-    assert "Chose pedroza for ages 80-94 in 2002-2021, starting from the last observed" in capsys.readouterr().out
+    assert "Chose pedroza for ages 80-94 in 2002-2021." in capsys.readouterr().out
     fit = jm.load(tmp_path / "fit.nc")
     assert fit.data.years[~fit.data.observed.any(axis=0)].tolist() == [2020, 2021]
     assert (fit.run["warnings"], fit.run["forecast"]["jump_off"]) == ([], "observed")
@@ -166,7 +177,7 @@ def test_arviz_gets_the_groups_for_loo_and_predictive_checks(small_fit):
 @pytest.mark.parametrize("code", ["FRATNP", "GBR_NP", "JPN"])
 def test_lee_carter_on_a_whole_history_warns(data_dir, tmp_path, code):
     source = str(data_dir / "hmd" / f"{code}.Deaths_1x1.txt")
-    assert execute(["fit", source, "--sex", "male", "--out", str(tmp_path)]) == 0
+    assert execute(["fit", source, *LEE_CARTER, "--sex", "male", "--out", str(tmp_path)]) == 0
     assert "below the observed" in record(tmp_path)["warnings"][0]
 
 

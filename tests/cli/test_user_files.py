@@ -76,7 +76,7 @@ def test_a_model_can_be_named_with_its_options_and_a_fault_names_its_line(folder
 @pytest.mark.validation
 def test_a_config_fits_with_it_and_loading_never_runs_it(folder):
     config = 'data = "data.csv"\nsex = "male"\nwith = "mine.py"\nhorizon = 5\nset = {kappa = "heavy"}\n'
-    (folder / "job.toml").write_text(config)
+    (folder / "job.toml").write_text(f'model = "lee-carter"\n{config}')
     assert (done := command("run", "job.toml", "--out", "fit")).returncode == 0, done.stderr
     (folder / "ran").unlink()
     refused = command("forecast", "fit", "--out", "future")

@@ -148,7 +148,7 @@ def test_an_overlay_plots_quantiles_against_quantiles(fits, found):
 def test_fit_records_its_evidence_or_why_there_is_none(small, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     small.to_dataset().to_dataframe()[["deaths", "exposures"]].assign(sex="female").to_csv("table.csv")
-    line = ["fit", "table.csv", "--evidence", "--horizon", "5", "--overwrite", "--out", "out"]
+    line = ["fit", "table.csv", "--model", "lee-carter", "--evidence", "--horizon", "5", "--overwrite", "--out", "out"]
     assert execute(line) == 0
     run, fit = json.loads((tmp_path / "out/run.json").read_text()), jm.load("out/fit.nc")
     again = jm.evidence(fit)

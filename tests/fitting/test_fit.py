@@ -18,23 +18,23 @@ def test_default_fit_converges_and_keeps_its_constraints(small_fit):
 
 
 def test_split_hmc_and_nuts_agree(small, small_fit, agree):
-    nuts = jm.fit(small, sampler="nuts", progress=False)
+    nuts = jm.fit(small, "lee-carter", sampler="nuts", progress=False)
     assert nuts.converged
     agree(small_fit, nuts)
 
 
 def test_one_seed_gives_one_result_without_compiling_again(small, small_fit):
-    again, other = (jm.fit(small, seed=seed, progress=False) for seed in (0, 1))
+    again, other = (jm.fit(small, "lee-carter", seed=seed, progress=False) for seed in (0, 1))
     assert again.posterior.equals(small_fit.posterior)
     assert not other.posterior.equals(small_fit.posterior)
     assert len(np.unique(again.posterior["phi"][:, 0])) == 4
     another_population = jm.synthetic(ages=(70, 81), years=(1990, 2004), seed=3)
-    assert jm.fit(another_population, progress=False).run["seconds"]["compile"] == 0
+    assert jm.fit(another_population, "lee-carter", progress=False).run["seconds"]["compile"] == 0
 
 
 def test_too_few_draws_are_reported(small):
     with pytest.warns(jm.ConvergenceWarning, match="has not converged"):
-        short = jm.fit(small, draws=30, progress=False)
+        short = jm.fit(small, "lee-carter", draws=30, progress=False)
     assert short.posterior.sizes["draw"] == 30
     assert not short.converged
     assert "NOT CONVERGED" in repr(short)
@@ -42,7 +42,7 @@ def test_too_few_draws_are_reported(small):
 
 def test_progress_is_heard(small):
     stages = []
-    jm.fit(small, progress=lambda stage, done, total: stages.append((stage, done, total)))
+    jm.fit(small, "lee-carter", progress=lambda stage, done, total: stages.append((stage, done, total)))
     assert stages[-1][0] == "Sampling"
     assert stages[-1][1] == stages[-1][2]
 
@@ -59,7 +59,7 @@ def test_progress_is_heard(small):
 )
 def test_bad_requests_are_refused(small, arguments, message):
     with pytest.raises(jm.InputError, match=message):
-        jm.fit(small, **arguments)
+        jm.fit(small, **{"model": "lee-carter"} | arguments)
 
 
 def test_importing_changes_nothing_global():

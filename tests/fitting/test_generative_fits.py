@@ -32,12 +32,12 @@ def data():
 
 @pytest.fixture(scope="module")
 def preset_fit(data):
-    return jm.fit(data, progress=False)
+    return jm.fit(data, "lee-carter", progress=False)
 
 
 @pytest.fixture(scope="module")
 def walk_fit(data):
-    return jm.fit(data, settings={"kappa": walk}, progress=False)
+    return jm.fit(data, "lee-carter", settings={"kappa": walk}, progress=False)
 
 
 def only(fit, other):
@@ -79,7 +79,7 @@ def test_a_failed_fit_names_the_sites_at_fault(walk_fit):
 @pytest.mark.parametrize("sampler", ["gibbs", "czado", "trend-hmc"])
 def test_a_sampler_with_its_own_formulas_declines(data, sampler):
     with pytest.raises(jm.InputError, match="cannot fit"):
-        jm.fit(data, sampler=sampler, settings={"kappa": walk})
+        jm.fit(data, "lee-carter", sampler=sampler, settings={"kappa": walk})
 
 
 def observed_as(law):

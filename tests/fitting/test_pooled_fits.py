@@ -147,7 +147,23 @@ def test_groups_are_backtested_batched_and_compared(folder, fit, tmp_path):
     assert execute(["backtest", data, "--sex", "male", "--origins", "2015", *quiet, str(tmp_path / "past")]) == 0
     summary = pd.read_csv(tmp_path / "past" / "summary.csv").query("quantity == 'rate'").set_index("model")
     assert summary.loc["pooled-trend", "crps"] < 0.6 * summary.loc["ml-lee-carter-of-sum", "crps"]
-    assert execute(["batch", data, "--sex", "male", "--processes", "1", *quiet, str(tmp_path / "each")]) == 0
+    assert (
+        execute(
+            [
+                "batch",
+                data,
+                "--model",
+                "lee-carter",
+                "--sex",
+                "male",
+                "--processes",
+                "1",
+                *quiet,
+                str(tmp_path / "each"),
+            ]
+        )
+        == 0
+    )
     assert (tmp_path / "each" / "01-male-lee-carter" / "fit.nc").exists()
     alike = fit.model.replace(terms=[term for term in fit.model.terms if term.by != "region"], name="alike")
     jm.fit(fit.data, alike, progress=False).save(tmp_path / "alike.nc")

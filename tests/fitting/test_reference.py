@@ -112,7 +112,7 @@ def test_poisson_maximum_likelihood(england):
 )
 def test_lee_carter_converges_everywhere(data_dir, country, sex):
     data = jm.read(data_dir / "hmd" / f"{country}.Deaths_1x1.txt", sex=sex, ages=(0, 99), years=(1970, 2019))
-    fit = jm.fit(data, progress=False)
+    fit = jm.fit(data, "lee-carter", progress=False)
     assert fit.converged
     assert fit.run["sampler"] == "split-hmc"
 
@@ -137,7 +137,7 @@ def test_split_hmc_and_nuts_agree_on_both_humps(england, agree):
 )
 def test_hard_data_end_in_a_fit_without_nan(data_dir, country, ages, years):
     data = jm.read(data_dir / "hmd" / f"{country}.Deaths_1x1.txt", sex="female", ages=ages, years=years)
-    fit = jm.fit(data, progress=False)
+    fit = jm.fit(data, "lee-carter", progress=False)
     assert fit.converged
     assert np.isfinite(fit.summary()[["mean", "sd"]]).all(axis=None)
     future = jm.forecast(fit, draws=250)

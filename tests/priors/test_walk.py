@@ -28,7 +28,7 @@ def test_a_jump_is_found_and_the_fit_serves_in_another_process(tmp_path):
     calm = jm.synthetic()
     deaths = calm.deaths * np.where(calm.years >= 2000, 1.25, 1)
     data = jm.Population(deaths, calm.exposures, calm.ages, calm.years)
-    fit = jm.fit(data, settings={"kappa": script["jumps"]}, progress=False)
+    fit = jm.fit(data, "lee-carter", settings={"kappa": script["jumps"]}, progress=False)
     steps = fit.posterior["kappa"].diff("year").mean(("chain", "draw"))
     assert fit.converged and fit.run["sampler"] == "split-hmc"
     # The jump does not inflate the scale: one normal for all the steps would have their standard deviation.

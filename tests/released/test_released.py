@@ -17,6 +17,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmort.errors.ConvergenceWarni
 RELEASE = Path(__file__).parent / "4232370"
 RECORD = runpy.run_path(str(Path(__file__).parent / "record.py"))
 SURFACE, NUMBERS = (json.loads((RELEASE / f"{name}.json").read_text()) for name in ("surface", "numbers"))
+# The defaults that CHANGELOG.md lists as changed.
+for changed in (*SURFACE["names"]["fit"], *SURFACE["names"]["fit_many"]):
+    changed[2] = "None" if changed[0] == "model" else changed[2]
+SURFACE["commands"]["fit"]["--model"] = "None"
 IMPORTS = """
 import jaxmort as jm
 import jaxmort.models

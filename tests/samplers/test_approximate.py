@@ -43,7 +43,7 @@ def test_auto_never_approximates(small):
 
 @pytest.mark.filterwarnings("ignore::jaxmort.errors.ConvergenceWarning")
 def test_laplace_is_marked_in_the_file_and_lies_near_the_posterior(small, small_fit, tmp_path):
-    jm.fit(small, sampler="laplace", progress=False).save(tmp_path / "fit.nc")
+    jm.fit(small, "lee-carter", sampler="laplace", progress=False).save(tmp_path / "fit.nc")
     fit = jm.load(tmp_path / "fit.nc")
     assert fit.run["approximate"] and fit.run["sampler"] == "laplace"
     assert fit.converged == (fit.run["pareto_k"] <= 0.7 and fit.run["importance_ess"] >= 400)
@@ -78,7 +78,7 @@ def test_heavy_tails_never_pass_however_few_draws_are_asked_for():
 @pytest.mark.validation
 def test_variational_lee_carter_is_as_close_to_the_posterior_as_it_says():
     data = jm.synthetic()
-    fit, exact = (jm.fit(data, sampler=sampler, progress=False) for sampler in ("variational", "auto"))
+    fit, exact = (jm.fit(data, "lee-carter", sampler=sampler, progress=False) for sampler in ("variational", "auto"))
     assert fit.converged and fit.run["approximate"]
     ours, theirs = fit.summary(), exact.summary()
     noise = 4.5 * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])

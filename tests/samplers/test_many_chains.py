@@ -39,7 +39,7 @@ def test_the_chains_of_a_superchain_start_together(count, short, starts):
 
 
 def test_256_short_chains_give_the_posterior(small, small_fit, agree, tmp_path):
-    fit = jm.fit(small, chains=256, progress=False)
+    fit = jm.fit(small, "lee-carter", chains=256, progress=False)
     assert (fit.converged, fit.run["superchains"], fit.posterior.sizes["draw"]) == (True, 8, 25)
     agree(fit, small_fit)
     jm.write_results(fit, jm.forecast(fit, 3, draws=50), tmp_path)
@@ -50,6 +50,6 @@ def test_256_short_chains_give_the_posterior(small, small_fit, agree, tmp_path):
 @pytest.mark.parametrize("chains", [4, 64])
 @pytest.mark.parametrize("sampler", ["chees-hmc", "adjusted-mclmc"])
 def test_the_jittered_samplers_agree_with_split_hmc(small, small_fit, agree, sampler, chains):
-    fit = jm.fit(small, sampler=sampler, chains=chains, progress=False)
+    fit = jm.fit(small, "lee-carter", sampler=sampler, chains=chains, progress=False)
     assert fit.converged
     agree(fit, small_fit)

@@ -48,7 +48,7 @@ jax.stages.Compiled.__call__ = counted("calls", call)
 def run(out, seeds):
     source = {str(n): jm.synthetic(ages=(60, 71), years=(2001 + n % 3, 2014), seed=n) for n in seeds}
     source["small"] = jm.load("single.nc").data
-    assert jm.fit_many(source, out=out, horizon=12, strategy="vectorised", precision=precision).converged
+    assert jm.fit_many(source, "lee-carter", out=out, horizon=12, strategy="vectorised", precision=precision).converged
 
 
 run("a", [0, 1, 2])

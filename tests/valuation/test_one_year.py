@@ -67,14 +67,14 @@ def test_the_monte_carlo_error_is_the_spread_over_seeds(lee_carter_fit):
 def test_against_200_full_refits():
     """Each refit has one scenario's deaths as a further year of data, and values the same members at the same date."""
     data, count = jm.synthetic(ages=(75, 89), years=(2005, 2019), size=3_000_000), 200
-    fit = jm.fit(data, progress=False)
+    fit = jm.fit(data, "lee-carter", progress=False)
     risk = jm.one_year_risk(fit, MEMBERS)
     exposures = data.exposures[:, -1:]
     deaths = jm.forecast(fit, 1, draws=len(risk)).deaths(exposures).values
     refitted, errors, chosen = [], [], np.arange(count) * len(risk) // count
     for number in chosen:
         grids = np.hstack([data.deaths, deaths[number]]), np.hstack([data.exposures, exposures])
-        refit = jm.fit(jm.Population(*grids, data.ages, np.append(data.years, 2020)), progress=False)
+        refit = jm.fit(jm.Population(*grids, data.ages, np.append(data.years, 2020)), "lee-carter", progress=False)
         values = jm.value(jm.forecast(refit, 1, draws=1000), MEMBERS, year=2020)
         refitted.append(values.mean().item())
         errors.append(values.var().item() / len(values))

@@ -105,7 +105,7 @@ def evidence(
         The estimate. One that cannot be trusted comes with a `ConvergenceWarning`.
 
     Example:
-        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), progress=False)
+        >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> jm.evidence(fit).reliable
         True
     """

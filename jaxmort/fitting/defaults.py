@@ -1,0 +1,147 @@
+"""What is fitted when no model is named: the model, ages and years that backtest best (docs/backtests.md).
+
+Every route to a fit asks `choose`, so that the same data get the same answer. A named model never comes here.
+"""
+
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmort.data.checks import Findings, check_selection
+from jaxmort.data.keys import on_one_grid
+from jaxmort.data.population import Population
+from jaxmort.data.ranges import listing, runs
+from jaxmort.data.totals import Total
+from jaxmort.errors import InputError
+from jaxmort.models.crises import find_crises
+from jaxmort.models.likelihoods.log_rates import usable
+from jaxmort.models.presets import for_members
+
+FOR_ONE = "local-trend"
+FOR_GROUPS = "pooled-trend"
+FOR_RATES = "pedroza"
+JUMP_OFFS = {FOR_RATES: "observed"}
+YEARS = 30
+FEWEST_PERIODS = 10
+OLDEST = 100
+"""Older ages are few and noisy, and closing the life table gives the same life expectancy without them."""
+
+
+class Choice(NamedTuple):
+    """A model, the members as it is to be fitted to them, and a sentence that tells the user."""
+
+    model: str
+    group: dict[str, Population]
+    sentence: str
+
+
+def choose(group: Mapping[str, Population], settings: Mapping[str, Any] | None = None) -> Choice:
+    """For one population, which is a group of one, or for several that are fitted together."""
+    model = default_model(group.values())
+    members = narrowed(group, model)
+    if settings:
+        _check_settings(model, members, settings)
+    return Choice(model, members, _sentence(model, members, settings or {}))
+
+
+def default_model(populations: Collection[Population]) -> str:
+    """The model for these populations together."""
+    if not all(data.has_counts for data in populations):
+        return FOR_RATES
+    return FOR_GROUPS if len(populations) > 1 else FOR_ONE
+
+
+def fitted_together(series: Iterable[tuple[str, str]]) -> list[list[tuple[str, str]]]:
+    """Series, as (population, sex), in their fits. Females and males share one, so that they do not diverge."""
+    fits: dict[tuple[str, str], list[tuple[str, str]]] = {}
+    for population, sex in series:
+        fit = (population, "both" if sex in ("female", "male") else sex)
+        fits.setdefault(fit, []).append((population, sex))
+    return list(fits.values())
+
+
+def narrowed(group: Mapping[str, Population], model: str = FOR_GROUPS) -> dict[str, Population]:
+    """The members on one grid of the last `YEARS` and the ages below `OLDEST`. What the user selected stays."""
+    members = on_one_grid(group)
+    selected = {axis for data in members.values() for axis in data.selected}
+    grid = next(iter(members.values()))
+    seen = np.any([usable(data) if model == FOR_RATES else data.observed for data in members.values()], axis=0)
+    if not seen.any():
+        raise InputError("The data have no cell with both deaths and exposure. Select other ages or years.")
+
+    years = None
+    if "years" not in selected:
+        last = int(np.flatnonzero(seen.any(axis=0))[-1])
+        periods = max(-(-YEARS // grid.period), FEWEST_PERIODS)
+        first = max(last + 1 - periods, 0)
+        seen = seen[:, first:]
+        years = (int(grid.years[first]), int(grid.years[last]) + grid.period - 1)
+
+    ages = None
+    if "ages" not in selected:
+        keeps_all = grid.ages[-1] <= OLDEST or grid.ages[0] >= OLDEST - 10
+        kept = grid.ages[seen.any(axis=1) & (keeps_all | (grid.ages < OLDEST))]
+        if len(kept):
+            width = grid.age_widths[grid.ages == kept[-1]].item()
+            ages = (int(kept[0]), None if np.isinf(width) else int(kept[-1] + width - 1))
+
+    chosen = {label: data.select(ages=ages, years=years) for label, data in members.items()}
+    empty = [label for label, data in chosen.items() if not data.observed.any()]
+    if empty:
+        raise InputError(
+            f"There are no data for {listing(empty)} in {chosen[empty[0]].describe()['Years']}. Give --years."
+        )
+    if model == FOR_RATES:  # It would take the crises for the trend.
+        chosen = {label: data.excluding(data.years[find_crises(data)].tolist()) for label, data in chosen.items()}
+    return {label: _with_own_notes(data, group[label]) for label, data in chosen.items()}
+
+
+def _with_own_notes(part: Population, whole: Population) -> Population:
+    """What reading said of the gaps and oddities of the whole is said of the part instead."""
+    outdated = Findings(trust=True)
+    check_selection(whole, outdated)
+    current = Findings(trust=True)
+    check_selection(part, current)
+    notes = [note for note in part.notes if note not in outdated.notes]
+    return replace(part, notes=tuple(dict.fromkeys([*notes, *current.notes])))
+
+
+def _check_settings(model: str, group: dict[str, Population], settings: Mapping[str, Any]) -> None:
+    """Refuse settings that were written for Lee-Carter, and say so. Any other fault is left to the fit."""
+    if _takes(model, group, settings):
+        return
+    one = {"": next(iter(group.values()))}
+    for key, value in settings.items():
+        if _takes("lee-carter", one, {key: value}) and not _takes(model, group, {key: value}):
+            raise InputError(
+                f"{key} is a setting of lee-carter, but with no model named these data get {model}. Name it, with "
+                f'--model lee-carter or model="lee-carter"; or see `jaxmort models {model}` for the settings of that.'
+            )
+
+
+def _takes(model: str, group: dict[str, Population], settings: Mapping[str, Any]) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # The fit gives them.
+            for_members(model, group, settings)
+    except InputError:
+        return False
+    return True
+
+
+def _sentence(model: str, group: dict[str, Population], settings: Mapping[str, Any]) -> str:
+    members = list(group.values())
+    whole = members[0] if len(members) == 1 else Total.of(group, list(group)).data
+    facts = whole.describe()
+    who = ""
+    if sorted(data.sex or "" for data in members) == ["female", "male"]:
+        who = "both sexes together, at "
+    elif len(members) > 1:
+        who = f"{len(members):,} populations together, at "
+    crises = whole.years[find_crises(whole)]
+    passing = ""
+    if len(crises) and model != FOR_RATES and "crises" not in settings:
+        passing = f", with {runs(crises, whole.period)} as passing crises"
+    return f"Chose {model} for {who}ages {facts['Ages'].split(' in ')[0]} in {facts['Years']}{passing}."
