@@ -209,7 +209,7 @@ class Method:
     def _simulate(
         self, rng: np.random.Generator, unit: Unit, seed: int
     ) -> tuple[Iterable[np.ndarray], bool, dict[str, float]]:
-        """Deaths on the exposures that followed, or rates if the data have no counts."""
+        """Deaths on the exposures that followed."""
         if self.candidate == OF_THE_SUM:
             return *baseline_of_the_sum(rng, list(unit.values()), self.paths), {}
         if self.is_baseline:
@@ -218,10 +218,7 @@ class Method:
             return [rng.poisson(rates * cut.exposures.values).astype(float)], converged, {}
         fitted, futures = self.predict(unit, seed)
         outcomes = (
-            future.deaths(cut.exposures)
-            if cut.past.has_counts
-            else future.rates.sel(year=cut.future.years, age=cut.past.ages)
-            for cut, future in zip(unit.values(), parts_of(futures).values(), strict=True)
+            future.deaths(cut.exposures) for cut, future in zip(unit.values(), parts_of(futures).values(), strict=True)
         )
         diagnostics = {"min_ess_bulk": fitted.verdict.min_ess_bulk, "max_rhat": fitted.verdict.max_rhat}
         return (each.values.astype(float) for each in outcomes), fitted.converged, diagnostics

@@ -10,18 +10,21 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxmort.backtesting.scores import randomised_rank, score
+from jaxmort.data.effective import effective_exposures, on_exposures
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.forecasting.expectancy import years_lived
 
 RATE, LIFE_EXPECTANCY = "rate", "life_expectancy"
 FEWEST_PERIODS, DEFAULT_ORIGINS, DEFAULT_HISTORY = 3, 3, 20
+HALF_A_DEATH = 0.5
+"""Added to every count, so that a cell without deaths has a log rate."""
 END_OF_LIFE = 120
 """Where an open age group ends, so that a year without deaths in it has a finite life expectancy."""
 
 
 class Split(NamedTuple):
-    """`past` is all that a model sees. `origin` is its last year."""
+    """`past` is all that a model sees. `origin` is its last year. `future` has counts, if only effective ones."""
 
     origin: int
     past: Population
@@ -30,7 +33,7 @@ class Split(NamedTuple):
     @property
     def exposures(self) -> xr.DataArray:
         """Those of the future cells that have counts, and 0 in the others."""
-        values = np.where(self.future.observed & self.past.has_counts, self.future.exposures, 0.0)
+        values = np.where(self.future.observed, self.future.exposures, 0.0)
         return xr.DataArray(values, {"age": self.future.ages, "year": self.future.years})
 
 
@@ -58,31 +61,33 @@ def split(data: Population, origins: Iterable[int] | None, horizon: int, window:
         if (origin + 1 - first) % period:
             raise InputError(f"The origin {origin} splits a period of {period} years. Give one such as {earliest}.")
         past = data.select(years=(origin - window + 1 if window else first, origin))
-        future = data.select(years=(origin + 1, min(origin + horizon, last)))
-        if not scorable(future).any():
+        future = _counted(data.select(years=(origin + 1, min(origin + horizon, last))), past)
+        if not future.observed.any():
             raise InputError(f"{data!r} has no data in the {horizon} years after {origin}. Choose another origin.")
         splits.append(Split(origin, past, future))
     return splits
 
 
-def scorable(future: Population) -> np.ndarray:
-    """The cells with a log rate. With counts, half a death is added, so cells without deaths have one."""
-    return future.observed if future.has_counts else future.observed & (future.rates > 0)
+def _counted(future: Population, past: Population) -> Population:
+    """Rates without counts get the last effective exposures of the past, so they are scored as counts are."""
+    if future.has_counts:
+        return future
+    return on_exposures(future, effective_exposures(past)[:, -1:])
 
 
 def score_outcomes(
     rng: np.random.Generator, outcomes: Float[np.ndarray, "draw age year"], future: Population, origin: int
 ) -> pd.DataFrame:
-    """A row for each cell and life expectancy. `outcomes` are deaths, or rates if the data have no counts."""
-    cells, extra = scorable(future), 0.5 * future.has_counts
-    sizes = np.where(future.observed, future.exposures, 1.0) if future.has_counts else np.ones(future.shape)
-    actual = np.where(future.observed, future.deaths if future.has_counts else future.rates, 0.0)
+    """A row for each cell and life expectancy. `outcomes` are deaths."""
+    cells = future.observed
+    sizes = np.where(cells, future.exposures, 1.0)
+    actual = np.where(cells, future.deaths, 0.0)
     outcomes = np.where(future.observed, outcomes, 0.0)
     draws, seen = outcomes[:, cells], actual[cells]
-    whole = future.has_counts and not np.any(draws != np.rint(draws))
+    whole = not np.any(draws != np.rint(draws))
     # The density of a count is smoothed over the gap to the next one.
-    gap = np.log1p(1 / (draws.mean(axis=0) + extra)) if whole else 0.0
-    found = score(np.log((draws + extra) / sizes[cells]), np.log((seen + extra) / sizes[cells]), gap / 2)
+    gap = np.log1p(1 / (draws.mean(axis=0) + HALF_A_DEATH)) if whole else 0.0
+    found = score(np.log((draws + HALF_A_DEATH) / sizes[cells]), np.log((seen + HALF_A_DEATH) / sizes[cells]), gap / 2)
     found["pit"] = randomised_rank(rng, draws, np.rint(seen) if whole else seen)
     rows, columns = np.nonzero(cells)
     tables = [pd.DataFrame({"quantity": RATE, "age": future.ages[rows], "year": future.years[columns], **found})]

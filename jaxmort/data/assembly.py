@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmort.data.checks import Findings, check_counts, check_rates
+from jaxmort.data.effective import implied_exposures
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import Range, listing
 from jaxmort.data.tables.grid import align, to_grid
@@ -103,7 +104,10 @@ def assemble(
         deaths, exposures, rates = _convert(found, edges, findings)
     if deaths is None or exposures is None:
         assert rates is not None
-        return Population.from_rates(rates, edges[:-1], years, **details)
+        without_counts = Population.from_rates(rates, edges[:-1], years, **details)
+        if deaths is None:
+            return without_counts
+        exposures = implied_exposures(deaths, without_counts)
     population = Population(deaths, exposures, edges[:-1].astype(int), years, **details)
     if rates is None:
         check_counts(population, findings)
@@ -150,12 +154,11 @@ def _convert(
         deaths = rates * exposures
         notes.append("Deaths were worked out as rate x exposure, so they carry the rounding of the rates.")
     elif rates is not None and deaths is not None and exposures is None:
-        exposures = np.where((rates > 0) & (deaths > 0), deaths / rates, np.nan)
         notes.append("Exposures were worked out as deaths / rate, so they carry the rounding of the rates.")
-        if lost := int(np.sum((rates == 0) | ((deaths == 0) & (rates > 0)))):
+        if zeros := int(np.sum(deaths * rates == 0)):
             notes.append(
-                f"Cells with no deaths or a rate of zero ({lost:,} in the whole table) give no exposure and are "
-                "missing, which biases rates upwards where they are many. Give --exposures to keep them."
+                f"Cells with no deaths or a rate of zero ({zeros:,} in the whole table) are kept, with an exposure "
+                "interpolated from the cells around them."
             )
     return deaths, exposures, rates
 

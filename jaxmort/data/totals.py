@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxmort.data.effective import on_exposures, smoothed_rates, stationary_population
 from jaxmort.data.keys import keys_of, levels_of
 from jaxmort.data.population import Population
 
@@ -23,8 +25,17 @@ class Total(NamedTuple):
 
     @classmethod
     def of(cls, group: Mapping[str, Population], kept: Sequence[str]) -> "Total":
-        """Of some members of a group on one grid."""
+        """Of some members of a group on one grid. Without counts, each has as many births as any other."""
         holders = dict(zip(group, exposure_holders(group), strict=True))
+        if all(group[label].has_counts for label in kept):
+            return cls._of_counts(group, kept, holders)
+        total = cls._of_counts(_stationary(group, holders), kept, holders)
+        rates = total.data.rates
+        unknown = np.full(rates.shape, np.nan)
+        return cls(replace(total.data, deaths=unknown, exposures=unknown, given_rates=rates), total.weights)
+
+    @classmethod
+    def _of_counts(cls, group: Mapping[str, Population], kept: Sequence[str], holders: Mapping[str, int]) -> "Total":
         members, sizes = [group[label] for label in kept], dict[int, np.ndarray]()
         own = {label: np.where(group[label].observed, np.nan_to_num(group[label].exposures), 0.0) for label in kept}
         for label, exposures in own.items():
@@ -46,9 +57,22 @@ class Total(NamedTuple):
         return cls(data, {label: filled[holders[label]] / whole for label in kept})
 
 
+def _stationary(group: Mapping[str, Population], holders: Mapping[str, int]) -> dict[str, Population]:
+    """The members' rates on the stationary population of their life table, which causes of death have in common."""
+    rates = dict[int, np.ndarray]()
+    for label, data in group.items():
+        rates[holders[label]] = rates.get(holders[label], 0.0) + smoothed_rates(data)
+    return {
+        label: on_exposures(data, stationary_population(rates[holders[label]], data.age_widths))
+        for label, data in group.items()
+    }
+
+
 def key_of_causes(group: Mapping[str, Population]) -> str | None:
-    """The key whose levels share one exposure, if there is one."""
+    """The key whose levels share one exposure, if there is one. Without counts, only its name can tell."""
     members, keys = list(group.values()), keys_of(group)
+    if not any(data.has_counts for data in members):
+        return next((key for key, levels in keys.items() if _CAUSE.search(key) and len(set(levels)) > 1), None)
     for key in keys:
         codes = _apart_from(key, keys)
         alike = [members[place] for place in np.flatnonzero(codes == np.bincount(codes).argmax())]
@@ -66,7 +90,7 @@ def key_of_causes(group: Mapping[str, Population]) -> str | None:
 
 def nations_of(group: Mapping[str, Population]) -> dict[str, str]:
     """For each scheme, the label of its nation: the member of a small group, or of one sex, with most of its deaths."""
-    if key_of_causes(group):
+    if key_of_causes(group) or not all(data.has_counts for data in group.values()):
         return {}
     sexes, found = levels_of(keys_of(group).get("sex", [""] * len(group)))[1], dict[str, str]()
     for sex in set(sexes):

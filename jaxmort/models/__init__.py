@@ -4,6 +4,7 @@ from jaxmort.models.dynamic_factors import marginal_log_density
 from jaxmort.models.known import AgeBasis, AgeShapes, Time
 from jaxmort.models.likelihoods.binomial import Binomial
 from jaxmort.models.likelihoods.counts import NegativeBinomial, Poisson
+from jaxmort.models.likelihoods.effective import EffectiveDeaths
 from jaxmort.models.likelihoods.likelihood import Likelihood
 from jaxmort.models.likelihoods.log_rates import LogRates
 from jaxmort.models.likelihoods.lognormal import PoissonLogNormal
@@ -16,6 +17,7 @@ __all__ = [
     "AgeBasis",
     "AgeShapes",
     "Binomial",
+    "EffectiveDeaths",
     "Likelihood",
     "LogRates",
     "Model",

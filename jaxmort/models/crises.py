@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmort.data.effective import with_counts
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import whole_numbers
 from jaxmort.errors import InputError
@@ -77,13 +78,10 @@ def _leaps(data: Population) -> Float[np.ndarray, " year"]:
 
 
 def _ratio(data: Population) -> _Ratio | None:
-    """None if the years are too few. Rates without counts are weighted by the stationary population of their mean."""
-    rates, exposures = np.where(data.observed, data.rates, 0.0), data.exposures
-    if not data.has_counts:
-        force = rates.sum(axis=1) / np.maximum(data.observed.sum(axis=1), 1) * np.minimum(data.age_widths, 5)
-        exposures = (1e12 * np.minimum(data.age_widths, 5) * np.exp(force / 2 - np.cumsum(force)))[:, None]
-    exposures = np.where(data.observed, exposures, 0.0)
-    deaths = rates * exposures
+    """None if the years are too few."""
+    data = with_counts(data)
+    exposures = np.where(data.observed, data.exposures, 0.0)
+    deaths = np.where(data.observed, data.deaths, 0.0)
     if len(seen := np.flatnonzero(deaths.any(axis=0))) < FEWEST_YEARS:
         return None
     usual = deaths.sum(axis=1) / np.maximum(exposures.sum(axis=1), 1e-300)

@@ -1,8 +1,6 @@
 """The density of a group whose members depart from shared effects by effects with shared hyperparameters."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -144,7 +142,7 @@ def pooled_density(
             weights[name] = np.zeros((blocks * slots, mixing.shape[1]))
             weights[name][places] = mixing[codes[key]]
             own |= {name: mixing.shape[1]} if is_one_block else {}
-    padded = [replace(members[0], deaths=members[0].deaths * math.nan)] * (blocks * slots)
+    padded = [members[0].excluding(members[0].years.tolist())] * (blocks * slots)
     for place, data in zip(places, members, strict=True):
         padded[place] = data
     cells = stack([model.likelihood.prepare(data) for data in padded])

@@ -129,10 +129,18 @@ def test_the_true_forecast_is_calibrated_despite_zeros_and_gaps():
     assert lives["pit"].mean() == pytest.approx(0.5, abs=4 / np.sqrt(12 * 39))
 
 
-def test_rates_without_counts_are_scored_on_their_logarithm():
-    future = jm.Population.from_rates(np.array([[0.01, 0.0], [0.02, 0.04]]), [0, 1], [2001, 2002])
-    table = score_outcomes(np.random.default_rng(0), np.full((50, 2, 2), 0.02), future, 2000)
-    np.testing.assert_allclose(table.query("quantity == 'rate'")["error"], np.log([2, 1, 0.5]), atol=1e-12)
+def test_rates_without_counts_are_scored_with_their_zeros_on_exposures_from_the_past():
+    data = jm.synthetic(ages=(0, 59), size=200_000)
+    (cut,) = split(jm.Population.from_rates(data.rates, data.ages, data.years), [2009], 10, None)
+    (other,) = split(
+        jm.Population.from_rates(data.rates * (1 + (data.years > 2009)), data.ages, data.years), [2009], 10, None
+    )
+    np.testing.assert_array_equal(cut.exposures, other.exposures)
+    np.testing.assert_allclose(cut.future.rates, data.rates[:, -10:])
+    assert (cut.future.deaths == 0).sum() > 100
+    rng = np.random.default_rng(0)
+    table = score_outcomes(rng, rng.poisson(cut.future.deaths, (50, 60, 10)).astype(float), cut.future, 2009)
+    assert len(table.query("quantity == 'rate'")) == 600
 
 
 def test_the_baseline_is_a_random_walk_with_an_uncertain_drift(data):

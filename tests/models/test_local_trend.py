@@ -63,8 +63,6 @@ def test_options_choose_the_crises_and_the_cohort_term():
     assert "gamma" in jm.preset("local-trend", data).formula
     assert "gamma" not in jm.preset("local-trend", data, {"cohort": False}).formula
     assert "gamma" not in jm.preset("local-trend", data.group_ages("abridged")).formula
-    with pytest.raises(jm.InputError, match="needs deaths and exposures"):
-        jm.preset("local-trend", jm.Population.from_rates(data.rates, data.ages, data.years))
 
 
 def test_other_structures_are_left_to_the_general_samplers(small):

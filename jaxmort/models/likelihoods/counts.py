@@ -237,8 +237,8 @@ def require_counts(data: Population) -> None:
     """Refuse rates that came without deaths or exposures."""
     if not data.has_counts:
         raise InputError(
-            "This model needs deaths and exposures, but the data hold rates alone. Add --exposures, or choose a "
-            "model of log rates, such as pedroza."
+            "This model needs deaths and exposures, but the data hold rates alone. Add --exposures, or choose "
+            "local-trend, which takes rates."
         )
 
 

@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 from jaxmort.data.population import Population
 from jaxmort.models.crises import find_crises, given_crises, pandemic_years
-from jaxmort.models.likelihoods.counts import NegativeBinomial, require_counts
+from jaxmort.models.likelihoods.counts import NegativeBinomial
+from jaxmort.models.likelihoods.effective import EffectiveDeaths
 from jaxmort.models.model import Model
 from jaxmort.models.terms import Known, Term
 from jaxmort.priors.hyperpriors.log_normal import LogNormal
@@ -57,8 +58,8 @@ def local_trend(data: Population, *, cohort: bool = True, crises: str | int | tu
 
     The cohort term is left out where the age groups are not as wide as the periods. `crises` are years whose
     excess deaths pass without moving the trend: a list, none, or auto for 2020-2022 and any that the data show.
+    Rates without counts get the deaths that their roughness shows.
     """
-    require_counts(data)
     frequencies, span = _frequencies(data.ages)
     lengths = np.array(LENGTHS)[:, None]
     usual = np.interp(middles(data.ages), *USUAL_PACE)
@@ -86,7 +87,8 @@ def local_trend(data: Population, *, cohort: bool = True, crises: str | int | tu
         gamma = Autoregression("gamma", rho=0.97**data.period, scale=_near(0.018))
         terms.append(Term(age=CohortWeight(), cohort=gamma))
     empirical = bool(np.any(marked & ~pandemic_years(data))) and isinstance(crises, str) and crises == "auto"
-    likelihood = NegativeBinomial(dispersion=_near(0.012, 0.8))
+    family = NegativeBinomial if data.has_counts else EffectiveDeaths
+    likelihood = family(dispersion=_near(0.012, 0.8))
     return Model(likelihood, tuple(terms), empirical=empirical, identified_by_priors=True)
 
 

@@ -12,7 +12,6 @@ from jaxmort.data.keys import MEMBER, identifier, keys_of
 from jaxmort.data.population import Population
 from jaxmort.data.totals import Total, key_of_causes, nations_of
 from jaxmort.errors import InputError
-from jaxmort.models.likelihoods.counts import require_counts
 from jaxmort.models.model import Model
 from jaxmort.models.neighbours import match_neighbours
 from jaxmort.models.presets.local_trend import PERSISTENCE, AgeWaves, local_trend
@@ -61,8 +60,6 @@ def pooled_trend(
     if drifting not in (True, False, "auto"):
         raise InputError(f"drifting cannot be {drifting!r}. Give true, false or auto.")
     members = group or {"": data}
-    for member in members.values():
-        require_counts(member)
     whole = local_trend(Total.of(members, list(members)).data, cohort=cohort, crises=crises)
     keys = {key: labels for key, labels in keys_of(members).items() if len(set(labels)) > 1}
     coarse = {key: labels for key, labels in keys.items() if len(set(labels)) < len(members)}
