@@ -20,12 +20,14 @@ KANNISTO_FROM = 80
 KANNISTO_SPAN = 10
 YOUNGEST_END = 70
 """Rates that stop before this age say too little about old age to be extended."""
-TRUSTED_END = 85
-"""An extension of rates that stop before this age comes with a warning."""
+ADULT_AGE = 30
+"""Younger ages are no guide to the curve within an open group."""
 FILLED_FROM = 85
 """From this age on, a missing rate is taken from the Kannisto curve."""
 SMOOTHED_FROM, ENOUGH_DEATHS = 95, 100
 """Past this age, rates are mostly the prior once all years together saw fewer deaths than this."""
+LAST_OBSERVED = "last_observed"
+"""The coordinate in which a model's rates carry the last year of their data, if they end in an open group."""
 
 _LABEL = re.compile(r"(\d+)\s*(?:(\+)|[-\u2013]\s*(\d+))?")
 
@@ -35,11 +37,13 @@ class AgeGroups:
     """Adjoining groups: the first age of each, and the age at which the last ends, infinite if it is open.
 
     `unseen` are the first ages of the groups in which a model had no data. Its rates there are never used.
+    `modelled` says that the rates are a model's, whose open group is held closer to the closure's curve.
     """
 
     firsts: tuple[int, ...]
     end: float
     unseen: tuple[int, ...] = ()
+    modelled: bool = False
 
     @property
     def starts(self) -> Int[np.ndarray, " age"]:
@@ -64,6 +68,11 @@ class AgeGroups:
         return self.firsts[last] + self.widths[last]
 
     @property
+    def closed_reach(self) -> float:
+        """The age at which the data end, or their open group starts."""
+        return self.firsts[-1] if math.isinf(self.reach) else self.reach
+
+    @property
     def middles(self) -> Float[np.ndarray, " age"]:
         """The ages that the groups' rates stand for. For an open group: 110.5 as in the HMD, and 90 for 85+."""
         beyond = np.maximum(0.5, (OPEN_AGE - self.starts) / 5)
@@ -73,10 +82,12 @@ class AgeGroups:
     def curve_ages(self) -> Bool[np.ndarray, " age"]:
         """The groups that a Kannisto curve is fitted to; none if they are too young or too few."""
         closed = np.isfinite(self.widths) & self.seen
-        reach = self.firsts[-1] if math.isinf(self.reach) else self.reach
-        if closed.sum() < 2 or reach < YOUNGEST_END:
+        if math.isinf(self.reach):
+            closed &= self.starts >= ADULT_AGE
+        elif closed.sum() < 2 or self.reach < YOUNGEST_END:
             return np.zeros_like(closed)
-        return closed & (self.starts >= min(KANNISTO_FROM, reach - KANNISTO_SPAN, self.starts[closed][-2]))
+        first = min(KANNISTO_FROM, self.closed_reach - KANNISTO_SPAN, *self.starts[closed][-2:])
+        return closed & (self.starts >= first)
 
     @property
     def closed(self) -> "AgeGroups":
@@ -93,11 +104,6 @@ class AgeGroups:
         return AgeGroups((*self.firsts, *range(self.firsts[-1] + 1, OPEN_AGE + 1)), math.inf)
 
     @property
-    def last_adult_groups(self) -> Bool[np.ndarray, " age"]:
-        """The closed groups of the last 20 years of age. They give an open group its slope if it starts young."""
-        return np.isfinite(self.widths) & self.seen & (self.starts >= max(self.firsts[-1] - 20, 30))
-
-    @property
     def closure(self) -> str:
         """How the table ends, and what stands in for ages without data."""
         first, unseen = self.starts[self.seen][0], self.starts[~self.seen]
@@ -111,7 +117,13 @@ class AgeGroups:
     @property
     def _ending(self) -> str:
         if math.isinf(self.reach):
-            return f"The last age group, {self.firsts[-1]}+, is open."
+            ending = f"The last age group, {self.firsts[-1]}+, is open."
+            if self.modelled and self.firsts[-1] < OPEN_AGE and self.curve_ages.any():
+                ending += (
+                    " Within it the rates follow a Kannisto curve, which leans more on the younger ages and on "
+                    "complete tables as the forecast goes on."
+                )
+            return ending
         last, what = f"{self.reach - 1:.0f}", "rates" if self.reach == self.end else "data"
         if not self.curve_ages.any():
             return (
@@ -125,9 +137,8 @@ class AgeGroups:
 
     def warn_if_short(self) -> None:
         """Warn if most of old age is unknown, or some younger ages are."""
-        if self.reach < TRUSTED_END or not self.closed.open:
-            doubt = " From so young an age, life expectancy can be off by years." if self.curve_ages.any() else ""
-            warnings.warn(f"{self.closure}{doubt} Include older ages if you can.", DataWarning, stacklevel=3)
+        if math.isfinite(self.reach) and not self.curve_ages.any():
+            warnings.warn(f"{self.closure} Include older ages if you can.", DataWarning, stacklevel=3)
         elif min(self.unseen, default=math.inf) < FILLED_FROM:
             warnings.warn(f"{self.closure} Add the data of those ages if you can.", DataWarning, stacklevel=3)
 
@@ -139,7 +150,8 @@ class AgeGroups:
 def groups_of(data: Population) -> AgeGroups:
     """The age groups of a model's rates for a population."""
     unseen = data.ages[~data.observed.any(axis=1) & data.observed.any()]
-    return AgeGroups(tuple(data.ages.tolist()), float(data.ages[-1] + data.age_widths[-1]), tuple(unseen.tolist()))
+    end = float(data.ages[-1] + data.age_widths[-1])
+    return AgeGroups(tuple(data.ages.tolist()), end, tuple(unseen.tolist()), modelled=True)
 
 
 def thin_ages(data: Population) -> Bool[np.ndarray, " age"]:
@@ -188,7 +200,10 @@ def read_groups(rates: xr.DataArray, last_open: bool | None = None) -> AgeGroups
             raise InputError(
                 f"The fit had no data at age {runs(unseen)}, so it has no life table there. Add younger ages."
             )
-    return AgeGroups(tuple(starts.astype(int).tolist()), float(starts[-1] + last), tuple(unseen.astype(int).tolist()))
+    firsts = tuple(starts.astype(int).tolist())
+    return AgeGroups(
+        firsts, float(starts[-1] + last), tuple(unseen.astype(int).tolist()), LAST_OBSERVED in rates.coords
+    )
 
 
 def _read_label(label: object) -> tuple[float, float]:

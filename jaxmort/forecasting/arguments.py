@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError, unknown
+from jaxmort.forecasting.ages import LAST_OBSERVED, groups_of
 
 
 def whole(value: object, what: str, least: int | None = None) -> int:
@@ -38,9 +39,17 @@ def labelled_rates(values: np.ndarray, data: Population, years: Int[np.ndarray, 
 
 
 def modelled_rates(values: np.ndarray, data: Population, years: Int[np.ndarray, " year"]) -> xr.DataArray:
-    """A model's rates. If some ages had no data, and so hold only the prior, a coordinate `has_data` says which."""
-    rates, seen = labelled_rates(values, data, years), data.observed.any(axis=1)
-    return rates if seen.all() or not seen.any() else rates.assign_coords(has_data=("age", seen))
+    """A model's rates, with the coordinates that their life tables need.
+
+    If some ages had no data, and so hold only the prior, `has_data` says which.
+    """
+    rates = labelled_rates(values, data, years)
+    groups = groups_of(data)
+    if groups.unseen:
+        rates = rates.assign_coords(has_data=("age", groups.seen))
+    if groups.graduated != groups.closed:
+        rates = rates.assign_coords({LAST_OBSERVED: data.years[-1]})
+    return rates
 
 
 def check_rates(rates: object) -> xr.DataArray:

@@ -80,6 +80,11 @@ def _by_age(stated: float | dict[str, float], data: Population) -> Float[np.ndar
     return np.interp(data.ages, np.array(list(points), float), list(points.values()))[:, None]
 
 
+def oldest_scale(stated: Stated, data: Population) -> float:
+    """The factor of a stress at the oldest fitted age, which holds for all later ages too."""
+    return float(_by_age(stated.get("scale", 1.0), data)[-1, 0])
+
+
 def assume(future: Any, stated: Stated) -> Any:
     """A `Forecast` under these assumptions. One that has assumptions already can only be scaled."""
     if not stated:
@@ -94,6 +99,7 @@ def assume(future: Any, stated: Stated) -> Any:
         if (earlier := future.assumptions.get("scale")) is not None:
             both = (_by_age(earlier, data) * scale)[:, 0]
             record["scale"] = _checked("scale", both if np.ptp(both) else both[0], data)
+        rates.attrs["scale"] = oldest_scale(record, data)
     members = []
     for paths in future._paths:
         added = [*common, *_fading(paths, stated)]

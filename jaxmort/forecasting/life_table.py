@@ -14,8 +14,8 @@ from jaxmort.data.ranges import runs
 from jaxmort.errors import DataWarning
 from jaxmort.fitting.joint_result import JointFit, by_population
 from jaxmort.fitting.result import Mixture
-from jaxmort.forecasting import survival
-from jaxmort.forecasting.ages import AgeGroups, read_groups
+from jaxmort.forecasting import closure, survival
+from jaxmort.forecasting.ages import LAST_OBSERVED, AgeGroups, read_groups
 from jaxmort.forecasting.arguments import calendar, check_rates, choice
 from jaxmort.forecasting.expectancy import KINDS, years_to_reach
 from jaxmort.forecasting.fitted import fitted_rates
@@ -25,7 +25,10 @@ COLUMNS = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")
 # Tables go through a program this many at a time, so that one program serves any number of them.
 _BATCH = 512
 
-_close, _graduate, _columns = Program(survival.close), Program(survival.graduate), Program(survival.columns)
+_close = Program(closure.close)
+_graduate = Program(closure.graduate)
+_regroup = Program(closure.regroup)
+_columns = Program(survival.columns)
 
 
 class AnyForecast(Protocol):
@@ -46,7 +49,7 @@ def life_table(
 ) -> xr.Dataset:
     """Life tables by the HMD's conventions, from the first age of the rates.
 
-    Rates whose last group is not open are extended to 110+ by a Kannisto curve: `attrs["closure"]` says so.
+    A Kannisto curve carries the rates on to 110+, past their last age or within an open group: see `attrs["closure"]`.
 
     Args:
         rates: A DataArray with an `age` dimension, whose other dimensions are kept, or a forecast, a Population (its
@@ -56,7 +59,7 @@ def life_table(
             that needs a year outside the rates is NaN.
         infant_rule: The rule for ax at age 0: "andreev-kingkade" or "coale-demeny".
         last_open: Whether the last age group is open. It overrides what the labels of the rates say.
-        all_ages: Show the ages that the extension added, too.
+        all_ages: Show every single age of that curve, too.
 
     Returns:
         The columns mx, qx, ax, lx, dx, Lx, Tx and ex, with lx = 100,000 at the first age.
@@ -79,17 +82,22 @@ def life_table(
     choice(infant_rule, "infant rule", survival.INFANT_RULES)
     share = _male_share(rates, sex)
     groups.warn_if_short()
-    closed, order = close_rates(rates, groups), list(rates.dims)
-    _warn_of_gaps(rates, closed, groups)
+    closed = close_rates(rates, groups)
+    _warn_of_changes(rates, closed, groups)
+    order = list(rates.dims)
+    shown = groups.graduated if all_ages else groups.closed
+    if all_ages or kind == "cohort":
+        closed = close_rates(rates, groups, graduated=True)
     if kind == "cohort":
-        closed, order = _by_cohort(closed, groups), ["cohort" if name == "year" else name for name in order]
+        closed = _by_cohort(closed, groups)
+        order = ["cohort" if name == "year" else name for name in order]
+        if not all_ages:
+            closed = _on_groups(_in_batches(lambda batch: _regroup(batch, groups), closed.values), closed, shown)
     shares = share.set_dims(dict(closed[0].sizes)).values.astype(closed.dtype)
     kept = len(closed) if all_ages else len(groups.firsts)
 
     def tabulate(values: np.ndarray, males: np.ndarray) -> dict[str, np.ndarray]:
-        return {
-            name: np.asarray(v)[:kept] for name, v in _columns(values, groups.closed, males[0], infant_rule).items()
-        }
+        return {name: np.asarray(v)[:kept] for name, v in _columns(values, shown, males[0], infant_rule).items()}
 
     found = _in_batches(tabulate, closed.values, shares[None])
     table = xr.Dataset({name: (closed.dims, found[name]) for name in COLUMNS}, closed[:kept].coords)
@@ -102,14 +110,42 @@ def life_table(
     return table.transpose(*order).assign_attrs(kind=kind, infant_rule=infant_rule, closure=groups.closure)
 
 
-def close_rates(rates: xr.DataArray, groups: AgeGroups, *, graduated: bool = False) -> xr.DataArray:
-    """The rates on `groups.closed` or on `groups.graduated`, with age as the first dimension."""
-    program, full = (_graduate, groups.graduated) if graduated else (_close, groups.closed)
+def close_rates(
+    rates: xr.DataArray, groups: AgeGroups, *, graduated: bool = False, projection: closure.Projection | None = None
+) -> xr.DataArray:
+    """The rates on `groups.closed` or on `groups.graduated`, with age as the first dimension.
+
+    The `projection` is by year. By default it is the one that the rates' labels give.
+    """
+    program = _graduate if graduated else _close
     rates = rates.transpose("age", ...)
     values = rates.values if rates.dtype == np.float32 else np.asarray(rates.values, float)
-    coordinates = {name: labels for name, labels in rates.coords.items() if "age" not in labels.dims}
-    ages = {"age": full.starts, "age_width": ("age", full.widths)}
-    return xr.DataArray(_in_batches(lambda batch: program(batch, groups), values), coordinates | ages, rates.dims)
+    year_dims = rates["year"].dims if "year" in rates.coords or "year" in rates.dims else ()
+    tables = {name: size for name, size in rates.sizes.items() if name != "age"}
+    by_table = [
+        xr.Variable(year_dims if np.ndim(part) else (), part).set_dims(tables).values
+        for part in projection or projection_of(rates)
+    ]
+
+    def closed(batch: np.ndarray, projected: np.ndarray) -> jax.Array:
+        return program(batch, groups, closure.Projection(*projected))
+
+    found = _in_batches(closed, values, np.array(by_table, values.dtype))
+    return _on_groups(found, rates, groups.graduated if graduated else groups.closed)
+
+
+def projection_of(rates: xr.DataArray) -> closure.Projection:
+    """How labelled rates lie to their data, by year."""
+    scale = rates.attrs.get("scale", 1.0)
+    if LAST_OBSERVED in rates.coords and "year" in rates.coords:
+        return closure.projected(rates["year"].values - rates[LAST_OBSERVED].values.max(), scale)
+    return closure.Projection(scale=scale)
+
+
+def _on_groups(values: np.ndarray, like: xr.DataArray, groups: AgeGroups) -> xr.DataArray:
+    """Values with the labels of some rates, but on other age groups."""
+    coordinates = {name: labels for name, labels in like.coords.items() if "age" not in labels.dims}
+    return xr.DataArray(values, coordinates | {"age": groups.starts, "age_width": ("age", groups.widths)}, like.dims)
 
 
 def _in_batches(program: Callable[..., Any], *arrays: Float[np.ndarray, "_ *batch"]) -> Any:
@@ -145,17 +181,26 @@ def _by_cohort(closed: xr.DataArray, groups: AgeGroups) -> xr.DataArray:
     years, period = calendar(closed, "A cohort life table")
     oldest = (groups.firsts[-1] - groups.firsts[0]) // period
     cohorts = years[0] - groups.firsts[0] + period * np.arange(-oldest, len(years))
-    columns = (cohorts + years_to_reach(groups.closed)[:, None] - years[0]) // period
+    columns = (cohorts + years_to_reach(groups.graduated)[:, None] - years[0]) // period
     index = xr.DataArray(columns, {"age": closed["age"].values, "cohort": cohorts}, ("age", "cohort"))
     met = closed.isel(year=index.clip(0, len(years) - 1)).where((index >= 0) & (index < len(years)))
     return met.drop_vars([name for name in closed.coords if "year" in closed[name].dims]).transpose("age", ...)
 
 
-def _warn_of_gaps(rates: xr.DataArray, closed: xr.DataArray, groups: AgeGroups) -> None:
-    given = np.asarray(survival.unusable(rates.transpose("age", ...).values, groups))
+def _warn_of_changes(rates: xr.DataArray, closed: xr.DataArray, groups: AgeGroups) -> None:
+    """Say which of the given rates the table does not use as they are."""
+    values = rates.transpose("age", ...).values
+    given = np.asarray(closure.unusable(values, groups))
+    if groups.open and not groups.modelled and (wild := ~given[-1] & (values[-1] != closed.values[-1])).any():
+        warnings.warn(
+            f"{wild.sum()} rates of the open group {groups.firsts[-1]}+ give it under half or over twice the life "
+            "expectancy that the younger ages suggest. They are held to that limit.",
+            DataWarning,
+            stacklevel=3,
+        )
     if not given.any():
         return
-    left = np.asarray(survival.unusable(closed.values[: len(given)], groups))
+    left = np.asarray(closure.unusable(closed.values[: len(given)], groups))
     consequences = {
         "They are taken from a Kannisto curve.": given & ~left,
         "Values that depend on them are not finite. Fitted rates have no such gaps.": left,

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmort.forecasting.ages import AgeGroups, groups_of, thin_ages
+from jaxmort.forecasting.closure import Projection, projected
 from jaxmort.forecasting.expectancy import waits
 from jaxmort.forecasting.paths import Paths, Rates
 from jaxmort.forecasting.simulation import BLOCK, CHUNK, Span, surface, tile
@@ -31,6 +32,7 @@ class Request(NamedTuple):
     known: int
     steps: int
     male_share: Any
+    projection: Projection
     period: int | None
     """Given if cohorts are wanted too."""
 
@@ -44,14 +46,17 @@ def lifetimes(
     *,
     cohort: bool,
     extend: bool,
+    scale: float = 1.0,
 ) -> Iterator[Float[np.ndarray, "draw kind row year"]]:
     """The life expectancies of each chunk of draws. The forecast's `rates` are made again if they are not given."""
     data, groups = paths.data, groups_of(paths.data)
     # Years are padded before the first, so that similar populations share a program.
     known, padded = len(data.years), padded_size(len(data.years))
-    beyond = int(waits(groups.closed, rows[0], data.period).max()) * (cohort and extend and groups.closed.open)
+    beyond = int(waits(groups.graduated, rows[0], data.period).max()) * (cohort and extend and groups.closed.open)
     width, share = padded + steps + beyond, np.float32(MALE_SHARE[data.sex or "total"])
-    request = Request(groups, rows, infant_rule, paths.offsets, padded, steps, share, data.period if cohort else None)
+    projection = projected(data.period * (np.arange(width) + 1 - padded), scale)
+    period = data.period if cohort else None
+    request = Request(groups, rows, infant_rule, paths.offsets, padded, steps, share, projection, period)
 
     def pieces() -> Iterator[tuple[Any, ...]]:
         shorter = paths.chunks(steps)
@@ -84,7 +89,7 @@ def _of_chunk(
     future: Span | Float[Array, "draw age step"],
 ) -> Float[Array, "draw kind row year"]:
     """`factors` multiply the rates of the `whole` span, in which the `future` takes the place of the horizon's."""
-    groups, rows, infant_rule, offsets, known, steps, share, period = request
+    groups, rows, infant_rule, offsets, known, steps, share, projection, period = request
     shape = len(factors), factors.shape[1]
     if isinstance(span := future, Span):
         tiles = jax.lax.map(lambda n: tile(likelihood, span, n, len(factors), offsets), np.arange(-(-steps // BLOCK)))
@@ -94,7 +99,7 @@ def _of_chunk(
         rates = surface(likelihood, eqx.combine(some[0], common), some[1], None, shape, offsets) * factors
         horizon = jnp.where(jnp.isnan(factors[:, -1:]), jnp.nan, some[2].astype(rates.dtype))
         rates = jnp.concatenate([rates[..., :known], horizon, rates[..., known + steps :]], axis=2)
-        return life_expectancies(rates, groups, share, infant_rule, rows, period, known + steps)
+        return life_expectancies(rates, groups, share, infant_rule, rows, period, known + steps, projection)
 
     drawn, common = eqx.partition(whole.terms, lambda values: len(values) > 1)
     lots = jax.tree.map(lambda x: x.reshape(-1, DRAWS_AT_ONCE, *x.shape[1:]), (drawn, whole.parameters, future))

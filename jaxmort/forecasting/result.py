@@ -16,7 +16,8 @@ from jaxmort.fitting.labels import label
 from jaxmort.forecasting import export
 from jaxmort.forecasting.ages import closure_of, groups_of, thin_ages
 from jaxmort.forecasting.arguments import choice, whole
-from jaxmort.forecasting.assumptions import ByAge, Stated, assume, state
+from jaxmort.forecasting.assumptions import ByAge, Stated, assume, oldest_scale, state
+from jaxmort.forecasting.closure import Projection, projected
 from jaxmort.forecasting.digests import Digest, digest
 from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, bounded, chosen_rows
 from jaxmort.forecasting.exposures import align_exposures
@@ -176,8 +177,11 @@ class Forecast:
         groups.warn_if_short()
         values = np.empty((self._count, 1 + ("cohort" in asked), len(rows), len(years)))
         rates = vars(self)["rates"].values if "rates" in vars(self) else None
+        scale = oldest_scale(self.assumptions, self.data)
         for paths in self._paths:
-            found = lifetimes(paths, rates, len(self.years), rows, infant_rule, cohort="cohort" in asked, extend=extend)
+            found = lifetimes(
+                paths, rates, len(self.years), rows, infant_rule, cohort="cohort" in asked, extend=extend, scale=scale
+            )
             values[paths.positions] = np.concatenate(list(found))[: len(paths.positions)]
         labels = np.arange(len(values)), list(KINDS[: values.shape[1]]), groups.starts[list(rows)], years
         result = xr.DataArray(values, list(zip(("draw", "kind", "age", "year"), labels, strict=True)), name="ex")
@@ -213,10 +217,11 @@ def period_expectancy(rates: Rates, data: Population) -> LifeExpectancy:
     """As `Forecast.life_expectancy`, for draws of rates at these data's ages, from their first year on."""
     groups, share, count = groups_of(data), np.float32(MALE_SHARE[data.sex or "total"]), rates.shape[2]
     rows, thin, found = chosen_rows(groups, None), thin_ages(data), []
+    projection = projected(data.period * (np.arange(count) + 1 - len(data.years)))
     for start in range(0, len(rates), CHUNK):
         chunk = rates.take(np.arange(start, start + CHUNK), axis=0, mode="clip").astype(np.float32, copy=False)
         chunk[:, thin] = np.nan
-        found.append(_life_expectancies(chunk, groups, share, next(iter(INFANT_RULES)), rows, None, count))
+        found.append(_life_expectancies(chunk, groups, share, next(iter(INFANT_RULES)), rows, None, count, projection))
     labels = (
         np.arange(len(rates)),
         ["period"],
@@ -225,6 +230,12 @@ def period_expectancy(rates: Rates, data: Population) -> LifeExpectancy:
     )
     coordinates = list(zip(("draw", "kind", "age", "year"), labels, strict=True))
     return bounded(xr.DataArray(np.concatenate(found)[: len(rates)], coordinates, name="ex"), closure_of(data))
+
+
+def projection_from(future: Forecast, columns: np.ndarray) -> Projection:
+    """How some columns of the `histories` lie to the data."""
+    data = future.data
+    return projected(data.period * (columns + 1 - len(data.years)), oldest_scale(future.assumptions, data))
 
 
 def histories(future: Forecast, columns: int, *, fitted: bool = True) -> Iterator[tuple[np.ndarray, Rates]]:

@@ -15,7 +15,7 @@ from jaxmort.errors import InputError
 from jaxmort.forecasting.ages import OPEN_AGE, AgeGroups, groups_of, read_groups
 from jaxmort.forecasting.arguments import calendar, check_rates, choice, whole
 from jaxmort.forecasting.life_table import close_rates
-from jaxmort.forecasting.result import Forecast, histories
+from jaxmort.forecasting.result import Forecast, histories, projection_from
 
 TIMINGS = ("immediate", "due")
 Curve = Callable[[np.ndarray], np.ndarray]
@@ -145,9 +145,13 @@ def _cohort_force(
             )
         groups.warn_if_short()
     cells = {"age": xr.Variable("time", groups.graduated.holding(ages)), "year": xr.Variable("time", columns)}
+    needed = np.arange(columns[0], columns[-1] + 1)
+    projection = projection_from(future, needed) if isinstance(future, Forecast) else None
 
     def met(surface: xr.DataArray) -> xr.DataArray:
-        found = close_rates(surface.isel(year=slice(columns[0], columns[-1] + 1)), groups, graduated=True)
+        found = close_rates(
+            surface.isel(year=slice(needed[0], needed[-1] + 1)), groups, graduated=True, projection=projection
+        )
         found = found.isel(cells | {"year": cells["year"] - columns[0]}).transpose(..., "time")
         return found.drop_vars([name for name, labels in found.coords.items() if "time" in labels.dims])
 

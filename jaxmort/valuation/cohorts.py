@@ -1,7 +1,7 @@
 """The force of mortality that those of each whole age meet in the years after a valuation."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 from jaxmort.errors import InputError
 from jaxmort.forecasting.ages import OPEN_AGE, AgeGroups, groups_of, read_groups
 from jaxmort.forecasting.arguments import calendar, check_rates, whole
-from jaxmort.forecasting.life_table import close_rates
-from jaxmort.forecasting.result import Forecast, histories
+from jaxmort.forecasting.life_table import close_rates, projection_of
+from jaxmort.forecasting.result import Forecast, histories, projection_from
 from jaxmort.valuation.annuity import check_start
 
 Forces = Float[np.ndarray, "time cohort draw"]
@@ -57,6 +57,7 @@ class Basis:
             self.groups.warn_if_short()
         if self.future is not None:
             surfaces = histories(self.future, stop, fitted=first < len(self.future.data.years))
+            projection = projection_from(self.future, np.arange(first, stop))
         elif stop > self.rates.sizes["year"]:
             raise InputError(
                 f"The members need rates up to {self.year + len(times) - 1}, but they end in "
@@ -66,13 +67,15 @@ class Basis:
         else:
             values = self.rates.transpose(..., "age", "year").values.astype(float)
             surfaces = iter([(np.arange(self.draws), values.reshape(self.draws, *values.shape[-2:]))])
+            projection = projection_of(self.rates.isel(year=slice(first, stop)))
         # Younger ages have no part in the closure, and to carry them through it would triple its time.
-        guides = self.groups.curve_ages | self.groups.last_adult_groups
-        young = 0 if self.groups.unseen else int(guides.argmax())
-        elders, old = AgeGroups(self.groups.firsts[young:], self.groups.end, self.groups.unseen), rows >= young
+        young = 0 if self.groups.unseen else int(self.groups.curve_ages.argmax())
+        elders = replace(self.groups, firsts=self.groups.firsts[young:])
+        old = rows >= young
         for positions, values in surfaces:
             surface = values[: len(positions), :, first:stop].transpose(1, 2, 0)
-            closed = close_rates(xr.DataArray(surface[young:], dims=("age", "year", "draw")), elders, graduated=True)
+            oldest = xr.DataArray(surface[young:], dims=("age", "year", "draw"))
+            closed = close_rates(oldest, elders, graduated=True, projection=projection)
             found = np.empty((*rows.shape, len(positions)))
             found[old] = closed.values[rows[old] - young, columns[old] - first]
             found[~old] = surface[rows[~old], columns[~old] - first]

@@ -51,6 +51,8 @@ def actual_over_expected(experience: Population, standard: Any, *, band: int = 5
     # An open group of the experience meets the standard's own, and single ages meet its Kannisto curve.
     single = bool(np.all(widths[ages >= groups.firsts[-1]] == 1))
     closed, own = close_rates(rates, groups, graduated=single).values, groups.graduated if single else groups.closed
+    if groups.open and not single:
+        closed[-1] = rates.transpose("age", ...).values[-1]
     rows, columns = own.holding(ages), (experience.years - years[0]) // period
     inside = ((rows >= 0) & (ages + widths <= (own.starts + own.widths)[rows]))[:, None]
     inside = inside & (columns >= 0) & (experience.years + experience.period <= years[0] + period * (columns + 1))

@@ -30,9 +30,10 @@ def test_the_models_rates_at_those_ages_change_nothing(population, lee_carter_fi
     for first, second in zip(right, wrong, strict=True):
         assert np.isfinite(np.asarray(first)).any()
         np.testing.assert_array_equal(first, second)
-    whole = results(jm.forecast(lee_carter_fit(population(AGES)), 30, draws=8, uncertainty="parameters"))
-    # Gompertz rates are interpolated exactly, and a Kannisto curve lies a little below them.
-    np.testing.assert_allclose(wrong[0], whole[0], atol=0.3 if max(blank) == 99 else 0.02)
+    # Gompertz rates are interpolated exactly, and past the last data the table is that of data which stop there.
+    ages = range(60, min(blank)) if max(blank) == 99 else AGES
+    whole = jm.forecast(lee_carter_fit(population(ages)), 30, draws=8, uncertainty="parameters")
+    np.testing.assert_allclose(wrong[0], jm.life_table(whole)["ex"].sel(age=65), rtol=1e-9)
     assert np.array_equal(*(jm.life_table(fit)["ex"].sel(age=65) for fit in fits))
 
 

@@ -33,7 +33,7 @@ def test_the_spread_stays_and_the_rule_holds_past_the_horizon(fit):
     pace = np.log1p(-long.improvement()).mean("draw").sel(age=[60, 70, 89], year=2040)
     np.testing.assert_allclose(-np.expm1(pace), [0.03, 0.02, 0.01])
     short = jm.forecast(fit, 1, draws=260, long_term_rate=rates).scaled(0.8)
-    np.testing.assert_allclose(jm.annuity(short), jm.annuity(0.8 * long.rates.assign_attrs(sex="female")))
+    np.testing.assert_allclose(jm.annuity(short), jm.annuity(long.scaled(0.8).rates))
     assert short.fitted.equals(plain.fitted)
     assert "long_term_rate" in repr(short)
 
@@ -88,8 +88,7 @@ def test_without_a_crisis_the_excess_must_be_given(fit):
 
 def test_results_record_the_assumptions(small_fit, tmp_path):
     future = jm.forecast(small_fit, 5, draws=20, long_term_rate={60: 0.02, 90: 0.0}).scaled(0.8)
-    with pytest.warns(jm.DataWarning):
-        jm.write_results(small_fit, future, tmp_path)
+    jm.write_results(small_fit, future, tmp_path)
     assert json.loads((tmp_path / "run.json").read_text())["forecast"]["convergence"] == 20
     assert "moves to 2% a year at age 60, 0% a year at age 90, over 20 years" in (tmp_path / "report.html").read_text()
     np.testing.assert_allclose(outlook_of(jm.load(tmp_path / "fit.nc")).future.rates, future.rates)

@@ -6,6 +6,8 @@ import xarray as xr
 
 import jaxmort as jm
 
+TO_110 = {"ages": range(60, 111), "last_age_width": np.inf}
+
 
 def whole_history(future):
     return xr.concat([future.fitted, future.rates], "year")
@@ -55,15 +57,22 @@ def test_young_ages_alone_give_an_empty_table(lee_carter_fit, population):
 
 
 @pytest.mark.parametrize("drift", [-3000.0, 3000.0])
-def test_an_exploding_draw_does_not_decide_the_mean(lee_carter_fit, recwarn, drift):
-    future = jm.forecast(lee_carter_fit(kappa_drift=np.append(np.zeros(49), drift)), 15, draws=50)
+@pytest.mark.parametrize("grid", [{}, TO_110])
+def test_an_exploding_draw_does_not_decide_the_mean(lee_carter_fit, population, recwarn, drift, grid):
+    future = jm.forecast(lee_carter_fit(population(**grid), kappa_drift=np.append(np.zeros(49), drift)), 15, draws=50)
     found = future.life_expectancy()
     assert not recwarn
     assert np.all((found.draws >= 0) & (found.draws + found.draws["age"] <= 150))
-    assert ("In 1 of 50 draws" in found.closure) == (drift < 0)
-    assert np.isfinite(jm.annuity(future)).all()
+    # Only where the model's own rates reach 110 is there no curve to end such lives.
+    assert ("In 1 of 50 draws" in found.closure) == (drift < 0 and grid == TO_110)
 
 
-def test_many_exploding_draws_warn(lee_carter_fit):
+def test_many_exploding_draws_warn(lee_carter_fit, population):
+    fit = lee_carter_fit(population(**TO_110), {"kappa_drift": -30.0})
     with pytest.warns(jm.DataWarning, match="In 4 of 4 draws.*not plausible"):
-        jm.forecast(lee_carter_fit(fixed={"kappa_drift": -30.0}), 15, draws=4).life_expectancy()
+        jm.forecast(fit, 15, draws=4).life_expectancy()
+
+
+@pytest.mark.parametrize("drift", [-3000.0, 3000.0])
+def test_an_exploding_draw_has_a_finite_annuity(lee_carter_fit, drift):
+    assert np.isfinite(jm.annuity(jm.forecast(lee_carter_fit(fixed={"kappa_drift": drift}), 15, draws=50))).all()

@@ -136,12 +136,6 @@ def test_rates_that_stop_young_have_no_life_expectancy():
     np.testing.assert_allclose(table["Lx"], jm.life_table(by_age(logistic(range(111))))["Lx"][:40])
 
 
-def test_a_long_extension_warns():
-    with pytest.warns(jm.DataWarning, match="fitted to ages 70-79.*off by years"):
-        table = jm.life_table(by_age(logistic(range(80))))
-    np.testing.assert_allclose(table["ex"], jm.life_table(by_age(logistic(range(111))))["ex"][:80])
-
-
 @given(arrays(np.float32, 30, elements=st.integers(-69, 69)))
 def test_any_positive_rates_can_be_extended(logs):
     assert np.isfinite(jm.life_table(by_age(np.exp(logs), np.arange(60, 90)))["ex"]).all()

@@ -13,7 +13,7 @@ HOSTILE = "<script>alert(1)</script>\"'><img src=x>{{7*7}}"
 EXPECTED = {
     "gaps": ["2004, 2011", "No death was seen at age 60,", "Grey cells", "A year without deaths has no point"],
     "rates": ["rates only", "Life expectancy at age 60"],
-    "wild": ["Not converged: do not rely", "Keep in mind"],
+    "wild": ["Not converged: do not rely"],
     "average": ["An average of age-period, other", "Traces: other (member 1)", "kappa_1", "The fit has converged"],
     "unusual": ["loading[1]", "index[0]", "gamma[cohort]", "index_correlation", "Age 95+", "years in 2015-2019"],
     "one age": ["The death rate at age 40 is forecast", "There is no life expectancy"],

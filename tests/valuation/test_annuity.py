@@ -12,7 +12,7 @@ from jaxmort.valuation.annuity import endowment
 
 
 def constant(force):
-    return xr.DataArray(np.full((30, 60), force), {"age": np.arange(60, 90), "year": np.arange(2020, 2080)})
+    return xr.DataArray(np.full((51, 60), force), {"age": np.arange(60, 111), "year": np.arange(2020, 2080)})
 
 
 @pytest.fixture(scope="module")
@@ -33,8 +33,9 @@ def test_closed_forms_under_a_constant_force(force, interest, age, deferred, ter
         assert found.item() == pytest.approx(exact, rel=1e-9, abs=0)
 
 
-def test_a_forecast_of_a_constant_force_has_the_closed_form(lee_carter_fit):
-    fit = lee_carter_fit(fixed={"alpha": np.full(30, np.log(0.05)), "kappa": np.zeros(12), "kappa_drift": 0.0})
+def test_a_forecast_of_a_constant_force_has_the_closed_form(lee_carter_fit, population):
+    constants = {"alpha": np.full(51, np.log(0.05)), "kappa": np.zeros(12), "kappa_drift": 0.0}
+    fit = lee_carter_fit(population(range(60, 111), last_age_width=np.inf), constants)
     value = jm.annuity(jm.forecast(fit, 2, draws=3, uncertainty="parameters"), age=65, year=2005, interest=0.03)
     assert value.dims == ("draw",)
     np.testing.assert_allclose(value, 1 / (1.03 * np.exp(0.05) - 1))
@@ -73,7 +74,7 @@ def test_q_table_quantiles(future):
 
 
 def test_groups_and_periods_are_spread_over_their_years():
-    rates = xr.DataArray([[0.01, 0.02], [0.1, 0.2]], {"age": ["60-64", "65+"], "year": [2020, 2025]})
+    rates = xr.DataArray([[0.01, 0.02], [0.1, 0.2]], {"age": ["60-64", "65-69"], "year": [2020, 2025]})
     assert endowment(rates, 63, 2022, 0, term=5).item() == pytest.approx(np.exp(-(2 * 0.01 + 0.1 + 2 * 0.2)))
 
 
@@ -102,7 +103,7 @@ def test_plain_rates_are_never_cut_short(future):
         jm.annuity(future.rates)
     with pytest.raises(jm.InputError, match="age 70 in 2025 is missing"):
         jm.annuity(constant(0.1).where(lambda rates: rates["age"] != 70))
-    young = constant(0.1).assign_coords(age=np.arange(30))
+    young = constant(0.1)[:30].assign_coords(age=np.arange(30))
     assert endowment(young, 20, interest=0, term=10).item() == pytest.approx(np.exp(-1))
     with pytest.raises(jm.InputError, match="survival past age 30"):
         endowment(young, 20, term=11)
