@@ -166,12 +166,10 @@ def plan_by_default(series: list[Series], request: Request) -> tuple[list[Task],
                 failures[Identity(*key, FOR_GROUPS if len(keys) > 1 else FOR_ONE)] = data
             else:
                 readable[key] = data
-        model = default_model(readable.values())
-        for group in [readable] if model == FOR_GROUPS else [{key: data} for key, data in readable.items()]:
-            try:
-                tasks.append(_chosen(group, request))
-            except InputError as error:
-                failures |= {Identity(*key, model): str(error) for key in group}
+        try:
+            tasks += [_chosen(readable, request)] if readable else []
+        except InputError as error:
+            failures |= {Identity(*key, default_model(readable.values())): str(error) for key in readable}
     return tasks, failures
 
 

@@ -9,6 +9,7 @@ from scipy import special
 
 from jaxmort.checking.findings import LEVEL, MIN_CELLS
 from jaxmort.checking.residuals import residuals
+from jaxmort.data.effective import with_counts
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import runs
 from jaxmort.errors import InputError
@@ -81,9 +82,9 @@ def _wrong_start(data: Population, fitted: Digest) -> Iterator[str]:
     gaps = gap(data.rates[cells])
     # Chance is the gap's own noise from year to year, and at least that of counting.
     noise = 1.4826 * np.median(np.abs(np.diff(gaps))) / np.sqrt(2) if len(gaps) > 2 else 0.0
-    if data.has_counts and np.isfinite(model).all():
+    if np.isfinite(model).all():
         last = np.s_[:, -max(LAST_PERIODS) :]
-        sizes = np.where(seen, data.exposures[cells], 1.0)[last]
+        sizes = np.where(seen, with_counts(data).exposures[cells], 1.0)[last]
         deaths = np.random.default_rng(0).poisson(np.minimum(model[last] * sizes, 1e15), (REPLICATES, *sizes.shape))
         noise = max(noise, gap(deaths / sizes).std())
     for count in np.minimum(LAST_PERIODS, len(gaps)):
@@ -109,7 +110,7 @@ def _crisis_as_trend(members: list[Fit]) -> Iterator[str]:
 
     if crisis.any() and not all(map(passes, members)):
         years = runs(data.years[crisis], data.period)
-        remedy = f", or use --model local-trend with --set crises={years.replace(' ', '')}" * data.has_counts
+        remedy = f", or use --model local-trend with --set crises={years.replace(' ', '')}"
         yield (
             f"The data end in a crisis, {years}, which this model takes for the trend: its excess deaths stay in the "
             f"forecast for good. Leave those years out with --exclude {years.replace(' ', '')}{remedy}."

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float, UInt32
 
+from jaxmort.data.effective import with_counts
 from jaxmort.data.limits import MAX_SIMULATED_VALUES, within
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
@@ -57,13 +58,14 @@ class PriorDraws:
         details["name"] = f"Synthetic draw {draw} from the prior of {self.model.name}"
         with np.errstate(over="ignore"):
             rates = np.where(data.observed, np.exp(self.log_rates.values[draw]), 0)
-        exposures = np.where(data.observed & data.has_counts, data.exposures, 1)
+        exposures = np.where(data.observed, with_counts(data).exposures, 1)
         if not np.all(rates * exposures < MOST_DEATHS):
             raise InputError(f"Draw {draw} has death rates too large to simulate. Take another, or firmer priors.")
-        if not data.has_counts:
-            return Population.from_rates(np.where(data.observed, rates, np.nan), data.ages, data.years, **details)
         deaths = self.model.likelihood.count_deaths(np.random.default_rng([self.seed, draw, 1]), rates, exposures)
-        return Population(np.where(data.observed, deaths, np.nan), data.exposures, data.ages, data.years, **details)
+        deaths = np.where(data.observed, deaths, np.nan)
+        if not data.has_counts:
+            return Population.from_rates(deaths / exposures, data.ages, data.years, **details)
+        return Population(deaths, data.exposures, data.ages, data.years, **details)
 
     def __repr__(self) -> str:
         return f"PriorDraws({self.model.name} on {self.data!r}, {self.log_rates.sizes['draw']} draws)"

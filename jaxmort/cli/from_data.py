@@ -26,7 +26,6 @@ def forecast_data(
     from jaxmort.batch.many import run_batch
     from jaxmort.batch.tasks import Identity, Request, gather
     from jaxmort.cli.batch import describe
-    from jaxmort.fitting.defaults import JUMP_OFFS, default_model
     from jaxmort.models.settings import parse_value
     from jaxmort.runtime.hardware import current_device, current_precision
 
@@ -35,7 +34,7 @@ def forecast_data(
     readable = [each.data for each in series if isinstance(each.data, Population)]
     if not readable:
         raise InputError(str(series[0].data))
-    options: dict[str, Any] = {"jump_off": JUMP_OFFS.get(model or default_model(readable), "fitted")} | forecasting
+    options: dict[str, Any] = {"jump_off": "fitted"} | forecasting
     if lives:
         series = lives.beside(series, selected, model)
     if lives or _is_one_fit(series, model, bool(selected.get("by"))):

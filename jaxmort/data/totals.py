@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmort.data.effective import on_exposures, smoothed_rates, stationary_population
+from jaxmort.data.effective import on_exposures, smoothed_rates, stationary_population, with_counts
 from jaxmort.data.keys import keys_of, levels_of
 from jaxmort.data.population import Population
 
@@ -25,11 +25,15 @@ class Total(NamedTuple):
 
     @classmethod
     def of(cls, group: Mapping[str, Population], kept: Sequence[str]) -> "Total":
-        """Of some members of a group on one grid. Without counts, each has as many births as any other."""
+        """Of some members of a group on one grid. If none has counts, each has as many births as any other."""
         holders = dict(zip(group, exposure_holders(group), strict=True))
         if all(group[label].has_counts for label in kept):
             return cls._of_counts(group, kept, holders)
-        total = cls._of_counts(_stationary(group, holders), kept, holders)
+        if any(data.has_counts for data in group.values()):
+            counted = {label: with_counts(data) for label, data in group.items()}
+        else:
+            counted = _stationary(group, holders)
+        total = cls._of_counts(counted, kept, holders)
         rates = total.data.rates
         unknown = np.full(rates.shape, np.nan)
         return cls(replace(total.data, deaths=unknown, exposures=unknown, given_rates=rates), total.weights)
@@ -90,13 +94,12 @@ def key_of_causes(group: Mapping[str, Population]) -> str | None:
 
 def nations_of(group: Mapping[str, Population]) -> dict[str, str]:
     """For each scheme, the label of its nation: the member of a small group, or of one sex, with most of its deaths."""
-    if key_of_causes(group) or not all(data.has_counts for data in group.values()):
+    if key_of_causes(group) or not any(data.has_counts for data in group.values()):
         return {}
     sexes, found = levels_of(keys_of(group).get("sex", [""] * len(group)))[1], dict[str, str]()
     for sex in set(sexes):
-        deaths = {
-            label: np.nansum(data.deaths) for (label, data), own in zip(group.items(), sexes, strict=True) if own == sex
-        }
+        labels = [label for label, own in zip(group, sexes, strict=True) if own == sex]
+        deaths = {label: np.nansum(with_counts(group[label]).deaths) for label in labels}
         nation = max(deaths, key=deaths.__getitem__)
         if len(deaths) <= MOST_SCHEMES + 1 and deaths[nation] > NATION * sum(deaths.values()):
             found |= {label: nation for label in deaths if label != nation}

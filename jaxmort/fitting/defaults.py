@@ -17,13 +17,10 @@ from jaxmort.data.ranges import listing, runs
 from jaxmort.data.totals import Total
 from jaxmort.errors import InputError
 from jaxmort.models.crises import find_crises
-from jaxmort.models.likelihoods.log_rates import usable
 from jaxmort.models.presets import for_members
 
 FOR_ONE = "local-trend"
 FOR_GROUPS = "pooled-trend"
-FOR_RATES = "pedroza"
-JUMP_OFFS = {FOR_RATES: "observed"}
 YEARS = 30
 FEWEST_PERIODS = 10
 OLDEST = 100
@@ -41,7 +38,7 @@ class Choice(NamedTuple):
 def choose(group: Mapping[str, Population], settings: Mapping[str, Any] | None = None) -> Choice:
     """For one population, which is a group of one, or for several that are fitted together."""
     model = default_model(group.values())
-    members = narrowed(group, model)
+    members = narrowed(group)
     if settings:
         _check_settings(model, members, settings)
     return Choice(model, members, _sentence(model, members, settings or {}))
@@ -49,8 +46,6 @@ def choose(group: Mapping[str, Population], settings: Mapping[str, Any] | None =
 
 def default_model(populations: Collection[Population]) -> str:
     """The model for these populations together."""
-    if not all(data.has_counts for data in populations):
-        return FOR_RATES
     return FOR_GROUPS if len(populations) > 1 else FOR_ONE
 
 
@@ -63,12 +58,12 @@ def fitted_together(series: Iterable[tuple[str, str]]) -> list[list[tuple[str, s
     return list(fits.values())
 
 
-def narrowed(group: Mapping[str, Population], model: str = FOR_GROUPS) -> dict[str, Population]:
+def narrowed(group: Mapping[str, Population]) -> dict[str, Population]:
     """The members on one grid of the last `YEARS` and the ages below `OLDEST`. What the user selected stays."""
     members = on_one_grid(group)
     selected = {axis for data in members.values() for axis in data.selected}
     grid = next(iter(members.values()))
-    seen = np.any([usable(data) if model == FOR_RATES else data.observed for data in members.values()], axis=0)
+    seen = np.any([data.observed for data in members.values()], axis=0)
     if not seen.any():
         raise InputError("The data have no cell with both deaths and exposure. Select other ages or years.")
 
@@ -94,8 +89,6 @@ def narrowed(group: Mapping[str, Population], model: str = FOR_GROUPS) -> dict[s
         raise InputError(
             f"There are no data for {listing(empty)} in {chosen[empty[0]].describe()['Years']}. Give --years."
         )
-    if model == FOR_RATES:  # It would take the crises for the trend.
-        chosen = {label: data.excluding(data.years[find_crises(data)].tolist()) for label, data in chosen.items()}
     return {label: _with_own_notes(data, group[label]) for label, data in chosen.items()}
 
 
@@ -142,6 +135,6 @@ def _sentence(model: str, group: dict[str, Population], settings: Mapping[str, A
         who = f"{len(members):,} populations together, at "
     crises = whole.years[find_crises(whole)]
     passing = ""
-    if len(crises) and model != FOR_RATES and "crises" not in settings:
+    if len(crises) and "crises" not in settings:
         passing = f", with {runs(crises, whole.period)} as passing crises"
     return f"Chose {model} for {who}ages {facts['Ages'].split(' in ')[0]} in {facts['Years']}{passing}."

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmort.data.effective import with_counts
 from jaxmort.data.keys import SEPARATOR
 from jaxmort.data.many import notes_of
 from jaxmort.fitting.result import summary_of
@@ -94,7 +95,9 @@ def _headline(outlook: GroupOutlook, totals: dict[Levels, pd.DataFrame], now: in
     if not totals:
         return [Lead(f"There is no life expectancy. {outlook.record['life_table_closure']}")]
     whole, cards = list(totals.values())[-1].set_index("year"), []
-    how = "The causes are added" if outlook.causes else "The members are weighted by their last exposures"
+    counted = any(data.has_counts for data in outlook.fit.data.values())
+    weights = "by their last exposures" if counted else "as if each had equally many births, for lack of exposures"
+    how = "The causes are added" if outlook.causes else f"The members are weighted {weights}"
     lead = (
         f"For the group as a whole, life expectancy {at_age(whole['age'].iloc[0])} is forecast to be "
         f"{whole['q50'].iloc[-1]:.1f} years in {whole.index[-1]} (95% interval {_between(whole.iloc[-1])}), against a "
@@ -114,7 +117,7 @@ def _causes(outlook: GroupOutlook) -> list[Block]:
     """Each cause's rate at the age that has most deaths."""
     if not outlook.causes:
         return []
-    whole = next(iter(outlook.totals.values())).data
+    whole = with_counts(next(iter(outlook.totals.values())).data)
     age, marks = whole.ages[np.nansum(whole.deaths, axis=1)[: max(len(whole.ages) - 1, 1)].argmax()], dict[str, list]()
     sexes = sorted({_key(outlook, levels)[1] for levels in outlook.members.values()})
     for levels in list(outlook.members.values())[: 2 * MOST_PANELS]:
@@ -164,5 +167,10 @@ def _close_up(group: GroupOutlook, label: str, own: Outlook) -> Section:
 
 def _data(outlook: GroupOutlook, facts: dict[str, str]) -> dict[str, str]:
     deaths = sum(np.nansum(data.deaths) for data in outlook.fit.data.values())
+    counted = all(data.has_counts for data in outlook.fit.data.values())
     keys = {key.capitalize(): f"{len(set(levels)):,} levels" for key, levels in outlook.keys.items()}
-    return keys | {"Ages": facts["Ages"], "Years": facts["Years"], "Deaths": f"{deaths:,.0f}"}
+    return keys | {
+        "Ages": facts["Ages"],
+        "Years": facts["Years"],
+        "Deaths": f"{deaths:,.0f}" if counted else "not known",
+    }

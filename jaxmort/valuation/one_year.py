@@ -15,6 +15,7 @@ import xarray as xr
 from jaxtyping import Float
 from scipy import linalg
 
+from jaxmort.data.effective import with_counts
 from jaxmort.data.limits import within
 from jaxmort.errors import InputError, MisfitWarning
 from jaxmort.fitting.joint_result import parts_of
@@ -35,7 +36,6 @@ _SECTIONS = 40
 _NEAR_LEVEL = LEVEL + np.linspace(-0.0015, 0.0015, 31)
 # Deaths enter as log(deaths + this): by their logarithm if many, and by their number, the Poisson score, if few.
 _FEW_DEATHS = 20.0
-_WITHOUT_COUNTS = 1e12
 _INDEPENDENT = (
     "Populations that were fitted apart have independent futures, so their risks offset each other and the capital is "
     "too low. Fit them together, with a model such as li-lee."
@@ -105,7 +105,7 @@ def _next_year(future: Forecast) -> tuple[Cells, Cells, Cells]:
     """Next year's log deaths: as the trend has them, with overdispersion too, and as they are counted."""
     data, known = future.data, len(future.data.years)
     seen, last = data.observed.any(axis=1), known - 1 - data.observed[:, ::-1].argmax(axis=1)
-    exposures = data.exposures[np.arange(len(last)), last] if data.has_counts else _WITHOUT_COUNTS
+    exposures = with_counts(data).exposures[np.arange(len(last)), last]
     exposures = np.where(seen, exposures, 0.0)[:, None]
     trend = collect(future._paths, 1, lambda chunk: chunk.rates(known, known + 1, overdispersed=False))
     stages = trend * exposures, future.rates.values * exposures, future.deaths(exposures).values

@@ -148,16 +148,16 @@ def test_a_data_file_is_forecast_for_each_sex_from_before_the_pandemic(tmp_path,
     assert "is a saved fit" in capsys.readouterr().err
 
 
-def test_rates_without_counts_get_a_model_of_log_rates_and_leave_the_crisis_out(tmp_path, capsys):
+def test_rates_without_counts_get_the_trend_model_and_its_passing_crises(tmp_path, capsys):
     data = jm.synthetic(ages=(80, 94), years=(1980, 2021))
     rates = jm.Population.from_rates(
         data.rates * np.where(data.years > 2019, 1.25, 1), data.ages, data.years, sex="male"
     )
     assert execute(["forecast", table(tmp_path / "a.csv", rates), "--last", "20", "--out", str(tmp_path)]) == 0
-    assert "Chose pedroza for ages 80-94 in 2002-2021." in capsys.readouterr().out
+    assert "Chose local-trend for ages 80-94 in 2002-2021, with 2020-2021 as passing crises." in capsys.readouterr().out
     fit = jm.load(tmp_path / "fit.nc")
-    assert fit.data.years[~fit.data.observed.any(axis=0)].tolist() == [2020, 2021]
-    assert (fit.run["warnings"], fit.run["forecast"]["jump_off"]) == ([], "observed")
+    assert not fit.data.has_counts
+    assert (fit.run["warnings"], fit.run["forecast"]["jump_off"]) == ([], "fitted")
 
 
 def test_arviz_gets_the_groups_for_loo_and_predictive_checks(small_fit):
