@@ -9,10 +9,11 @@ from jaxmort.data.checks import Findings, check_counts, check_rates
 from jaxmort.data.effective import implied_exposures
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import Range, listing
-from jaxmort.data.tables.grid import align, to_grid
+from jaxmort.data.tables.grid import Grid, align, to_grid
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.panel import Panel, read_panel
 from jaxmort.data.tables.records import Records
+from jaxmort.data.tables.tally import lost_zeros, with_zeros
 from jaxmort.data.tables.vocabulary import EXPOSURES
 from jaxmort.errors import InputError
 
@@ -78,20 +79,21 @@ def assemble(
         )
     if options.rates_per and "rate" not in taken:
         raise InputError("--rates-per was given, but no rates are read. Leave it out, or give --holds rate.")
-    panels = []
-    for family, (records, measure) in taken.items():
-        with records.table.shown():
-            panel = read_panel(records, measure, sex, options, notes)
-        if family == "exposure" and options.exposure_type:
-            panel = replace(panel, measure="exposure" if options.exposure_type == "central" else options.exposure_type)
-        elif family == "exposure" and any(year.side for year in panel.years):
-            panel = replace(panel, measure="january")
-        panels.append((records.table, panel))
-    shared, grids = _shared_years([panel for _, panel in panels], selection[1]), []
-    for table, panel in panels:
-        with table.shown():
-            grids.append(to_grid(panel, selection[0], shared, notes))
-    grids = align(grids, notes)
+    panels = {family: _panel(*taken[family], sex, options, notes) for family in taken}
+    shared = _shared_years(list(panels.values()), selection[1])
+
+    def grid_of(family: str, panel: Panel) -> Grid:
+        with taken[family][0].table.shown():
+            return to_grid(panel, selection[0], shared, notes)
+
+    by_family = {family: grid_of(family, panel) for family, panel in panels.items() if family != "deaths"}
+    if "deaths" in panels:
+        _check_zeros(panels, findings)
+        counted = panels["deaths"]
+        if "exposure" in panels:
+            counted = with_zeros(counted, by_family["exposure"], notes)
+        by_family["deaths"] = grid_of("deaths", counted)
+    grids = align([by_family[family] for family in taken], notes)
     found = {grid.measure: grid.values for grid in grids}
     edges, years = grids[0].edges, grids[0].years
     details: dict[str, Any] = {
@@ -112,6 +114,29 @@ def assemble(
     if rates is None:
         check_counts(population, findings)
     return population
+
+
+def _panel(records: Records, measure: str, sex: str | None, options: Options, notes: list[str]) -> Panel:
+    """The values of a measure. Exposures are of the kind that the user or their years say."""
+    with records.table.shown():
+        panel = read_panel(records, measure, sex, options, notes)
+    if measure in EXPOSURES and options.exposure_type:
+        return replace(panel, measure="exposure" if options.exposure_type == "central" else options.exposure_type)
+    if measure in EXPOSURES and any(year.side for year in panel.years):
+        return replace(panel, measure="january")
+    return panel
+
+
+def _check_zeros(panels: dict[str, Panel], findings: Findings) -> None:
+    """Without the cells in which nobody died, the rates of the others are far too high."""
+    deaths = panels["deaths"]
+    partner = panels.get("exposure") or panels["rate"]
+    if lost_zeros(deaths, partner):
+        findings.problem(
+            f"In {deaths.origin} no cell has 0 deaths, many have 1, and many are absent, as in a tally of death "
+            "records. Its rates would be far too high without the exposures of the cells in which nobody died. Add "
+            "those rows with 0 deaths, or give the exposures of all cells with --exposures."
+        )
 
 
 def _shared_years(panels: list[Panel], years: Range) -> Range:

@@ -170,10 +170,9 @@ def test_years_stay_on_the_calendar(parse, labels, years, observed):
     assert (list(data.years), list(data.observed[0])) == (list(years), observed)
 
 
-def test_an_open_group_that_moves_can_be_selected_away(parse):
+def test_an_open_group_that_moves_is_summed_or_selected_away(parse):
     text = HEAD + "2000,84,1,99|2000,85+,1,99|2001,84,2,99|2001,85,1,99|2001,86+,1,99"
-    with pytest.raises(InputError, match=r"overlap.*--ages"):
-        parse(text)
+    assert parse(text).deaths.tolist() == [[1, 2], [1, 2]]
     assert list(parse(text, ages=(84, 84)).deaths[0]) == [1, 2]
     assert list(parse(text, years=2001).ages) == [84, 85, 86]
 

@@ -1,7 +1,7 @@
 """From the ages and periods that a table names to groups that tile the ages, and years on a regular calendar."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from jaxmort.data.ranges import Range, label, listing, runs, span
 from jaxmort.data.tables.labels import OPEN_ENDED, Interval
 from jaxmort.data.tables.panel import Panel
 from jaxmort.data.tables.regrouping import common_groups, with_open_group
+from jaxmort.data.tables.vocabulary import NOT_COUNTS
 from jaxmort.errors import InputError
 
 _LONGEST_GAP = 300
@@ -50,10 +51,9 @@ def to_grid(panel: Panel, ages: Range, years: Range, notes: list[str]) -> Grid:
         panel = replace(panel, ages=[age._replace(width=max(age.width - 1, 0)) for age in panel.ages])
     if _overlap(panel.ages):
         whole, panel = panel, _without_subtotals(_narrowed(panel, ages, years), notes)
-        if _overlap(panel.ages) and panel.publisher and panel.measure in ("rate", "qx"):
-            panel = _finest(panel, notes)
-        elif _overlap(panel.ages) and panel.publisher:
-            panel = common_groups(_narrowed(whole, (None, None), years), notes)
+        if _overlap(panel.ages) and (panel.publisher or _changes_by_year(panel)):
+            every_age = _narrowed(whole, (None, None), years)
+            panel = _finest(panel, notes) if panel.measure in NOT_COUNTS else common_groups(every_age, notes)
     if pair := _overlap(panel.ages):
         raise InputError(
             f"{panel.origin}: the age groups {label(*pair[0][:2])} and {label(*pair[1][:2])} overlap. Remove one, or "
@@ -86,6 +86,12 @@ def _overlap(ages: list[Interval]) -> tuple[Interval, Interval] | None:
     return next(((a, b) for a, b in pairwise(ages) if _end(a) > b.start), None)
 
 
+def _changes_by_year(panel: Panel) -> bool:
+    """Whether age groups overlap only between years, and never within one."""
+    known = np.isfinite(panel.values)
+    return not any(_overlap(list(compress(panel.ages, column))) for column in known.T)
+
+
 def _subset(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> Panel:
     cells = np.ix_(rows, columns)
     return replace(
@@ -94,6 +100,7 @@ def _subset(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> Panel:
         years=[year for year, kept in zip(panel.years, columns, strict=True) if kept],
         values=panel.values[cells],
         present=panel.present[cells],
+        empty=panel.empty[cells],
         sources=None if panel.sources is None else panel.sources[cells],
     )
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
-from jaxmort.data.tables.vocabulary import key
+from jaxmort.data.tables.vocabulary import expression, key
 
 _OLDEST = 150
 
@@ -24,29 +24,23 @@ class Interval(NamedTuple):
 OPEN_ENDED = Interval(_OLDEST + 1, inf)
 """An open group that does not say where it begins, as `Y_OPEN`: after the last age with a value."""
 
-_TOTALS = re.compile(
-    r"(sub|grand)?totals?(all)?(ages?|years?|deaths|population)?|tot|all(ages?|years?|agegroups)?|sum|overall|"
-    r"insgesamt|zusammen|gesamt|summe|ensemble|tota(le|al|lt)|touslesages|tousages|todaslasedades|t|"
-    r"age(s|groups?)?total"
-)
-_UNSTATED = re.compile(
-    r"(age)?(not(stated|known|specified|reported)|unknown|unspecified)(age)?|unk|ns|u|(alter)?unbekannt|"
-    r"(age)?(inconnu|nondeclare|nonprecise)|noconsta|desconocid[ao]"
-)
-_DASHES = re.compile("[\u2010-\u2015\u2212]")
-_UNITS = re.compile(
-    r"(?<![a-z])(years?|yrs?|y|old|of age|aged?|ans?|jahren?|jahr|j\S\S?hrige|r\u00e9volus?|a\u00f1os?|"
-    r"anni|jaar|\u00e5r)(?![a-z])"
-)
+EXTENTS = ("open", "width", "end")
+"""The roles of the columns that say how far an age group reaches."""
+
+_TOTALS = re.compile(expression("labels", "total"))
+_UNSTATED = re.compile(expression("labels", "unstated"))
+_DASHES = re.compile("[\u2010-\u2015\u2212~]")
+_UNITS = re.compile(rf"(?<![a-z])(?:{expression('ages', 'unit')})(?![a-z])")
 _N = r"(\d{1,3})(?:[.,]0+)?"
-_AND = r"(?:and|or|&|et|ou|und|u\.|oder|y|en|o|of|e|og|och|eller)"
-_MORE = r"(?:over|above|older|up|upwards|more|plus|\+|p|mas|mehr|\u00e4lter|m\u00e1s|ouder|mer|[e\u00e4]ldre|pi\u00f9)"
+_AND = f"(?:{expression('ages', 'and')})"
+_MORE = f"(?:{expression('ages', 'more')})"
 _SINGLE = re.compile(rf"x?{_N}")
-_UNDER = re.compile(rf"(?:<|under|less than|below|lt|unter|moins d['\u2019]|moins de|menos de|menor(?:es)? de) ?{_N}")
-_THROUGH = re.compile(rf"\[?{_N} ?(?:-+|to|\.\.|bis|\u00e0|a| ) ?{_N}\]?|x(\d+)\.(\d+)|\[(\d+), ?(\d+)\]")
+_UNDER = re.compile(rf"(?:{expression('ages', 'under')}) ?{_N}|{_N} ?(?:{expression('ages', 'under_after')})")
+_THROUGH = re.compile(rf"\[?{_N} ?(?:{expression('ages', 'through')}| ) ?{_N}\]?|x(\d+)\.(\d+)|\[(\d+), ?(\d+)\]")
 _UNTIL = re.compile(rf"{_N} ?(?:-|to|bis) ?(?:<|under|unter|less than) ?{_N}|\[(\d+) ?[,;-] ?(\d+)[)\[]")
 _OPEN = re.compile(rf"{_N} ?(?:{_AND} ?)?{_MORE}|(?:>=|\u2265|ge|ab) ?{_N}|x(\d+)\.|\[(\d+), ?inf[)\]]|(\d+) ?-")
-_FIRST_YEAR = re.compile(r"[io]n (1st|first)|infants?|moins d['\u2019]un|menor(es)? de un")
+_FIRST_YEAR = re.compile(expression("ages", "first_year"))
+_PART_OF_YEAR = re.compile(rf"\d+(?: ?\S ?\d+)? ?(?:{expression('ages', 'part_of_year')})")
 _OPEN_ENDED = re.compile(r"open([ -]ended)?( class| group| interval)?")
 _YEAR = r"([1-9]\d{3})"
 _PERIOD = re.compile(rf"(?:x|y|yr|year|mid)?[ _-]?{_YEAR}(?:[.,]0+)?(?: ?(?:-|to|/|_|\.) ?(\d{{4}}|\d\d)|([+-]))?")
@@ -55,6 +49,13 @@ _YEAR_DATE = re.compile(
     rf"{_YEAR}-(?:01-01|07-01|06-30|12-31)(?:[ t]00:00:00)?|(?:0?1[./]0?1|31[./]12|12/31)[./]{_YEAR}|"
     rf"(?:1(?:er|st)?\.? (?:de )?(?:jan|enero|jul|juil)|31(?:st)?\.? (?:de )?d[e\u00e9i][cz])\w* (?:de )?{_YEAR}"
 )
+_YEAR_SIGN = re.compile(r"(?<=\d{4}) ?[\u5e74\ub144][\u5ea6\ub3c4]?")
+# Not part of a longer number, or of a table's number such as 12621-0001.
+_MENTIONED = re.compile(
+    r"(?<!\d)(?<!\d[.,])(?<!\d-)(?:1[789]|2[01])\d\d"
+    r"(?:(?: ?(?:[-/_]|to|a|\u00e0|bis) ?\d\d|[-/])\d\d(?![-/]\d))?(?![.,]?\d)"
+)
+_EDITED = re.compile(rf"(?:{expression('phrases', 'edited')}|\u00a9)\W+(?:\w+\W+){{0,2}}?\d{{4}}", re.I)
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}.*|\d{1,2}[-/. ]+[a-z]{3}\.?([-/. ]\d+)?|"
     r"[a-z]{3}[-/. ]+\d{1,4}|[34]\d{4}|\d\d?/\d\d?"
@@ -69,6 +70,11 @@ def is_total(text: str) -> bool:
 def is_unstated(text: str) -> bool:
     """Whether a label says that the age or sex is not known."""
     return bool(_UNSTATED.fullmatch(key(text)))
+
+
+def is_part_of_year(text: str) -> bool:
+    """Whether a label is an age in days, weeks or months."""
+    return bool(_PART_OF_YEAR.fullmatch(text.lower()))
 
 
 def is_date(text: str) -> bool:
@@ -98,7 +104,7 @@ def parse_age(text: str) -> Interval | None:
     if match := _SINGLE.fullmatch(plain):
         found = Interval(int(match[1]))
     elif match := _UNDER.fullmatch(plain):
-        found = Interval(0, int(match[1]) or -1)
+        found = Interval(0, _numbers(match)[0] or -1)
     elif match := _OPEN.fullmatch(plain):
         found = Interval(_numbers(match)[0], inf)
     elif match := _UNTIL.fullmatch(plain) or _THROUGH.fullmatch(plain):
@@ -107,10 +113,22 @@ def parse_age(text: str) -> Interval | None:
     return found if found and found.start <= _OLDEST and found.width >= 0 else None
 
 
+def with_extent(age: Interval, role: str, text: str) -> Interval:
+    """An age with the width that its cell in a column of `EXTENTS` gives it. No usable number marks the open group."""
+    if role == "open":
+        return age._replace(width=inf) if text.lower() in ("true", "t", "1") else age
+    if age.width:
+        return age
+    number = re.fullmatch(_N, text)
+    width = int(number[1]) - (age.start - 1 if role == "end" else 0) if number else 0
+    return age._replace(width=width if 0 < width < min(_OLDEST - age.start, 99) else inf)
+
+
 @lru_cache(maxsize=4096)
 def parse_period(text: str) -> Interval | None:
     """`1961`, `1950-1954`, `1950-54`, HMD's `1925+`, or a date that stands for its year."""
     plain = _FOOTNOTE.sub("", _DASHES.sub("-", text[:60].lower())).lstrip("'=").strip('"')
+    plain = _YEAR_SIGN.sub("", plain)
     plain = re.sub(r"^([12])[,. \u00a0](\d{3})$", r"\1\2", plain)  # A year formatted as a number.
     if match := _YEAR_DATE.fullmatch(plain):
         return Interval(_numbers(match)[0])
@@ -121,3 +139,15 @@ def parse_period(text: str) -> Interval | None:
         return Interval(first, 0, {"-": -1, "+": 1, None: 0}[side])
     width = int(last) - first + 1 if len(last) == 4 else (int(last) - first) % 100 + 1
     return Interval(first, width) if 0 < width <= 25 else None
+
+
+def periods_in(text: str) -> set[Interval]:
+    """The years and periods that a title mentions, apart from the date of its making."""
+    plain = _EDITED.sub("", _DASHES.sub("-", text[:5000]))
+    plain = re.sub(r"\b\d\d?[./]\d\d?[./](\d{4})|(\d{4})-\d\d-\d\d", r"\1\2", plain)
+    found = set()
+    for mention in _MENTIONED.findall(plain):
+        ends = re.findall(r"\d+", mention)
+        period = parse_period("-".join(ends))
+        found |= {period} if period else {Interval(int(end)) for end in ends}
+    return found

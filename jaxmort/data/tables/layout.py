@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxmort.data.ranges import listing
-from jaxmort.data.tables.labels import Interval, is_date, is_total, parse_age, parse_period
+from jaxmort.data.tables.labels import Interval, is_date, is_total, parse_age, parse_period, with_extent
 from jaxmort.data.tables.numerals import is_missing, is_number
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.table import HEAD, Table
@@ -78,7 +78,7 @@ def _layout(table: Table, options: Options) -> Layout:
     for role, synonyms in KEYS.items():
         taken = {*chosen.values(), *keys.values()}
         found = (column for synonym in synonyms for column, name in enumerate(names) if name == synonym)
-        fitting = [column for column in found if column not in taken and _suits(table, role, column)]
+        fitting = [column for column in found if column not in taken and _suits(table, role, column, keys)]
         if fitting and role not in keys and not (is_wonder and role == "population"):
             keys[role] = fitting[0]
 
@@ -143,12 +143,23 @@ def _mostly(table: Table, column: int, role: str) -> bool:
     return 2 * sum(PARSERS[role](text) is not None for text in sample) >= len(sample) > 0
 
 
-def _suits(table: Table, role: str, column: int) -> bool:
+def _spans_ages(table: Table, role: str, column: int, age: int) -> bool:
+    """Whether a column of widths or last ages takes most groups to where another begins."""
+    pairs = {tuple(map(text_of, pair)) for pair in table.cells[:2000, [age, column]].tolist()}
+    groups = [with_extent(start, role, text) for label, text in pairs if (start := parse_age(label))]
+    starts = {group.start for group in groups}
+    ends = [group.start + group.width for group in groups if np.isfinite(group.width)]
+    return 3 * sum(end in starts or (role == "end" and end - 1 in starts) for end in ends) >= 2 * len(ends) > 0
+
+
+def _suits(table: Table, role: str, column: int, keys: dict[str, int]) -> bool:
     """Whether the cells bear out a heading that has more than one meaning."""
     name = key(table.names[column])
     if role == "population" and name in MEASURES:
         sample = [text for text in _sample(table, column) if not is_missing(text)]
         return 2 * sum(map(is_number, sample)) < len(sample)
+    if role in ("width", "end"):
+        return "age" in keys and (name.startswith("age") or _spans_ages(table, role, column, keys["age"]))
     if role == "measure":
         return any(measure_of(text) for text in _sample(table, column))
     if role == "year" and any(re.search(r"\d{4}$", own) for own in table.names) and not _mostly(table, column, role):

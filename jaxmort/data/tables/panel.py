@@ -4,13 +4,12 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
-from math import inf
 
 import numpy as np
 
 from jaxmort.data import limits
 from jaxmort.data.ranges import listing
-from jaxmort.data.tables.labels import Interval, is_date, is_total, is_unstated
+from jaxmort.data.tables.labels import EXTENTS, Interval, is_date, is_total, is_unstated, with_extent
 from jaxmort.data.tables.layout import DATE_ADVICE, PARSERS, Values, measure_of
 from jaxmort.data.tables.numerals import PLAINLY_MISSING, decimal_mark, is_missing, is_number, parse_numbers
 from jaxmort.data.tables.options import Options
@@ -22,11 +21,16 @@ from jaxmort.errors import InputError
 
 Axis = tuple[np.ndarray, list[Interval]]
 """For each row, its index into a list of ages or periods."""
+_DASHES = {"-", "\u2013", "\u2014"}
+_BLANKS = {"", *_DASHES}
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Values by the ages and periods that the table names, in order. `present` marks the cells that had a row."""
+    """Values by the ages and periods that the table names, in order.
+
+    `present` marks the cells that had a row, and `empty` those without one, or with a blank or a dash.
+    """
 
     origin: str
     measure: str
@@ -34,6 +38,7 @@ class Panel:
     years: list[Interval]
     values: np.ndarray
     present: np.ndarray
+    empty: np.ndarray
     sources: np.ndarray | None = None
     publisher: str = ""
 
@@ -54,7 +59,11 @@ def read_panel(records: Records, measure: str, sex: str | None, options: Options
     if not columns:
         raise InputError(f"{table.origin} has no {measure} column for sex {sex!r}. Change --sex, or give --column.")
     table, axes = _data_rows(records, _of_sex(records, table, sex, notes), notes)
-    values = _numbers(records, table, columns, options, notes)
+    marks: Counter[str] = Counter()
+    values = _numbers(records, table, columns, options, marks)
+    is_blank = np.isnan(values)
+    is_blank[is_blank] = [text_of(cell) in _BLANKS for cell in table.cells[:, [v.column for v in columns]][is_blank]]
+    _note_marks(marks.keys() - (_BLANKS if measure == "deaths" and is_tally(values) else set()), table, notes)
     values *= _unit(records, measure, columns[0], options, notes)
 
     across = next((role for role in PARSERS if role not in axes), None)
@@ -77,9 +86,16 @@ def read_panel(records: Records, measure: str, sex: str | None, options: Options
         sources = np.array([*("" if text.lower() in PLAINLY_MISSING else text for text in labels), ""])[index].reshape(
             shape
         )
-    return Panel(
-        table.origin, measure, ages, years, grid.reshape(shape), counts.reshape(shape) > 0, sources, table.publisher
-    )
+    present = counts.reshape(shape) > 0
+    empty = np.bincount(cells[is_blank], minlength=size).reshape(shape) == counts.reshape(shape)
+    return Panel(table.origin, measure, ages, years, grid.reshape(shape), present, empty, sources, table.publisher)
+
+
+def is_tally(deaths: np.ndarray) -> bool:
+    """Whether deaths leave their zeros out: they are whole, and many are 1, yet none is 0."""
+    counts = deaths[np.isfinite(deaths)]
+    ones = np.sum(counts == 1)
+    return bool(ones and ones >= min(3, len(counts) / 3) and counts.min() == 1 and not np.any(counts % 1))
 
 
 def _of_sex(records: Records, table: Table, sex: str | None, notes: list[str]) -> Table:
@@ -109,11 +125,8 @@ def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table,
         parsed = [PARSERS[role](text) for text in labels]
         placed &= np.array([interval is not None for interval in parsed], dtype=bool)[codes]
         axes[role] = codes, [interval or Interval(-1) for interval in parsed]
-    if "open" in keys and "age" in axes:
-        codes, ages = axes["age"]
-        flags, labels = table.distinct(keys["open"])
-        is_open = np.array([text.lower() in ("true", "t", "1") for text in labels], dtype=bool)[flags]
-        axes["age"] = codes + len(ages) * is_open, ages + [Interval(age.start, inf) for age in ages]
+    for role in keys.keys() & EXTENTS if "age" in axes else ():
+        axes["age"] = _extended(axes["age"], role, *table.distinct(keys[role]))
 
     columns = [value.column for value in records.layout.values]
     last = len(placed) - 1
@@ -136,6 +149,13 @@ def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table,
             "again; otherwise give every missing value a field, such as NA."
         )
     return table, axes
+
+
+def _extended(axis: Axis, role: str, codes: np.ndarray, labels: list[str]) -> Axis:
+    """The ages, with what another column says of how far each group reaches."""
+    pairs, inverse = np.unique(axis[0] * len(labels) + codes, return_inverse=True)
+    ages = [with_extent(axis[1][pair // len(labels)], role, labels[pair % len(labels)]) for pair in pairs]
+    return inverse, ages
 
 
 def _holds_values(cells: np.ndarray, n_labels: int) -> bool:
@@ -182,12 +202,13 @@ def _reason(records: Records, table: Table, row: int, columns: list[int], is_bel
     )
 
 
-def _numbers(records: Records, table: Table, columns: list[Values], options: Options, notes: list[str]) -> np.ndarray:
+def _numbers(
+    records: Records, table: Table, columns: list[Values], options: Options, marks: Counter[str]
+) -> np.ndarray:
     own = [value.column for value in columns]
     others = [value.column for value in records.layout.values if value not in columns]
     decimal = options.decimal or table.decimal
     decimal = decimal or decimal_mark(records.table.cells, own, others, table.origin, table.delimiter)
-    marks: Counter[str] = Counter()
     read = partial(parse_numbers, decimal=decimal, marks=marks)
     values = np.column_stack(
         [read(table.cells[:, v.column], place=partial(table.place, column=v.column)) for v in columns]
@@ -200,10 +221,14 @@ def _numbers(records: Records, table: Table, columns: list[Values], options: Opt
         )
     if table.assumed_header and len(table.names) == 5 and columns[0].measure is None and records.measure != "rate":
         _check_assumed_sexes(table, decimal)
-    if unusual := [mark for mark in marks if mark.lower() not in PLAINLY_MISSING]:
-        dash = " If a dash means zero here, write 0." if set(unusual) & set("-\u2013\u2014") else ""
-        notes.append(f"Cells marked {listing(map(repr, unusual))} in {table.origin} were read as missing.{dash}")
     return values
+
+
+def _note_marks(marks: set[str], table: Table, notes: list[str]) -> None:
+    unusual = sorted(mark for mark in marks if mark.lower() not in PLAINLY_MISSING)
+    if unusual:
+        dash = " If a dash means zero here, write 0." if marks & _DASHES else ""
+        notes.append(f"Cells marked {listing(map(repr, unusual))} in {table.origin} were read as missing.{dash}")
 
 
 def _check_assumed_sexes(table: Table, decimal: str) -> None:

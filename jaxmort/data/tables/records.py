@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxmort.data.ranges import listing
-from jaxmort.data.tables.labels import is_total, is_unstated
+from jaxmort.data.tables.labels import EXTENTS, is_total, is_unstated
 from jaxmort.data.tables.layout import PARSERS, Layout, find_layout, measure_of, of_life_table
 from jaxmort.data.tables.numerals import is_number
 from jaxmort.data.tables.options import Options
@@ -211,7 +211,7 @@ def _blank(cells: np.ndarray) -> np.ndarray:
 def _fill_down(table: Table, layout: Layout) -> Table:
     """Merged cells and pivot tables write a label only in the first row of its block."""
     for role, column in layout.keys.items():
-        if role in ("source", "open") or len(layout.keys) < 2 or not _blank(table.cells[:200, column]).any():
+        if role in ("source", *EXTENTS) or len(layout.keys) < 2 or not _blank(table.cells[:200, column]).any():
             continue
         blank = _blank(table.cells[:, column])
         if 2 * blank.sum() >= len(blank) and not blank.all():

@@ -34,6 +34,7 @@ def with_open_group(panel: Panel, notes: list[str]) -> Panel:
         ages=ages,
         values=values,
         present=np.ones(values.shape, dtype=bool),
+        empty=np.zeros(values.shape, dtype=bool),
         sources=None,
         publisher=panel.publisher or panel.origin,
     )
@@ -49,7 +50,7 @@ def common_groups(panel: Panel, notes: list[str]) -> Panel:
             if not rows or spans[row][0] >= spans[rows[-1]][1]:
                 rows.append(int(row))
         tilings.append(rows)
-    used = {spans[row] for rows in tilings for row in rows}
+    used = {spans[row] for rows in tilings for row in rows} or set(spans)
     edges = sorted({edge for span in used for edge in span if not any(low < edge < high for low, high in used)})
     values = np.full((len(edges) - 1, len(tilings)), np.nan)
     for column, rows in enumerate(tilings):
@@ -64,4 +65,5 @@ def common_groups(panel: Panel, notes: list[str]) -> Panel:
             f"The age groups of {panel.origin} change over the years, and were summed to those that all years share: "
             f"{listing(joined)}. Fewer --years may keep finer ones."
         )
-    return replace(panel, ages=ages, values=values, present=np.ones(values.shape, dtype=bool), sources=None)
+    present = np.ones(values.shape, dtype=bool)
+    return replace(panel, ages=ages, values=values, present=present, empty=~present, sources=None)
