@@ -153,7 +153,7 @@ class Valuation:
         if self.risk:
             terms = {name: value for name, value in self.terms.items() if name != "year"}
             # Of separate fits, those without members have no bearing on the value.
-            fit = {label: fit[label] for label in portfolio.belonging} if separate else fit
+            fit = {label: fit[label] for label in portfolio.labels} if separate else fit
             draws = max(SCENARIOS, first.rates.sizes["draw"])
             risk = one_year_risk(fit, self.members, **terms, draws=draws, seed=self.seed, **basis)
             self.warned += risk.attrs.get("warnings", [])

@@ -50,6 +50,13 @@ class Register:
     def __len__(self) -> int:
         return len(self.table.cells)
 
+    @property
+    def unused(self) -> list[str]:
+        """The headings of the columns that have no role. One without a heading counts if it holds anything."""
+        others = [column for column in range(len(self.table.names)) if column not in self.columns.values()]
+        named = (self.table.names[c] or any(self.table.distinct(c)[1]) * f"column {c + 1}" for c in others)
+        return list(filter(None, named))
+
     def refuse(self, bad: Bool[np.ndarray, " person"], role: str | None, problem: str) -> None:
         """If any row is `bad`, name the first with its cell, and list the others."""
         if len(rows := np.flatnonzero(bad)):
@@ -191,14 +198,19 @@ def read_register(source: Any, what: str, headings: Mapping[str, str], dated: tu
     for column, name in enumerate(table.names):
         if (role := role_of(name)) and columns.setdefault(role, column) != column:
             raise InputError(f"{table.origin} has both {table.names[columns[role]]!r} and {name!r}. Keep one of them.")
-    for name in (name for name in table.names if not role_of(name)):
+    register = Register(_without_footer(table, what), columns, dated)
+    if unused := register.unused:
+        names = ", ".join(map(repr, unused))
+        message = f"The column {names} of {table.origin} is not used."
+        if len(unused) > 1:
+            message = f"The columns {names} of {table.origin} are not used."
         lacking = [heading for heading, role in roles.items() if role not in columns]
-        if close := [word for word in words(name) if word in lacking] or get_close_matches(
-            bare(name), lacking, 1, 0.85
-        ):
-            message = f"The column {name!r} of {table.origin} is not used. To use it, head it {roles[close[0]]!r}."
-            warnings.warn(message, DataWarning, stacklevel=4)
-    return Register(_without_footer(table, what), columns, dated)
+        for name in unused:
+            close = [word for word in words(name) if word in lacking] or get_close_matches(bare(name), lacking, 1, 0.85)
+            if close:
+                message += f" To use {name!r}, head it {roles[close[0]]!r}."
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return register
 
 
 def _without_footer(table: Table, what: str) -> Table:

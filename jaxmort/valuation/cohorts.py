@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -15,8 +16,67 @@ from jaxmort.forecasting.life_table import close_rates, projection_of
 from jaxmort.forecasting.result import Forecast, histories, projection_from
 from jaxmort.valuation.annuity import check_start
 
-Forces = Float[np.ndarray, "time cohort draw"]
-"""By year from the valuation. The last holds for ever after."""
+
+@dataclass(frozen=True, eq=False)
+class Cohorts:
+    """The `forces` that those of some whole `ages` meet, by year from the valuation. The last holds for ever after.
+
+    One who is between two whole ages meets the linear blend of their forces.
+    """
+
+    ages: Int[np.ndarray, " cohort"]
+    forces: Float[np.ndarray, "time cohort draw"]
+
+    @property
+    def draws(self) -> int:
+        return self.forces.shape[-1]
+
+    def force(self, ages: Float[np.ndarray, " life"], year: int) -> Float[np.ndarray, "life draw"]:
+        """In one year from the valuation."""
+        below, above, part = self._around(ages)
+        forces = self.forces[min(year, len(self.forces) - 1)]
+        return forces[below] * (1 - part[:, None]) + forces[above] * part[:, None]
+
+    def hazard(self, ages: Float[np.ndarray, " life"], times: Float[np.ndarray, " life"]) -> np.ndarray:
+        """The cumulative hazard (life, draw) of each life, up to a time of its own."""
+        below, above, part = self._around(ages)
+        year = np.minimum(times.astype(int), len(self.forces) - 1)
+
+        def of(cohort: np.ndarray) -> np.ndarray:
+            return self._hazards[:, cohort, year].T + (times - year)[:, None] * self.forces[year, cohort]
+
+        return of(below) * (1 - part[:, None]) + of(above) * part[:, None]
+
+    def deaths(self, ages: Float[np.ndarray, " life"], rng: np.random.Generator) -> Float[np.ndarray, "draw life"]:
+        """Times of death, drawn by inverting the hazard. Those whose age is NaN are dead at 0."""
+        alive = ~np.isnan(ages)
+        length = len(self.forces)
+        below, above, part = self._around(ages[alive])
+        starts = (length + 1) * len(self.ages) * np.arange(self.draws)[:, None]
+        below_starts = starts + (length + 1) * below
+        above_starts = starts + (length + 1) * above
+
+        def hazard(year: np.ndarray) -> np.ndarray:
+            return self._hazards.take(below_starts + year) * (1 - part) + self._hazards.take(above_starts + year) * part
+
+        fatal = rng.standard_exponential(below_starts.shape)
+        year = np.zeros_like(below_starts)
+        for step in 2 ** np.arange(length.bit_length())[::-1]:
+            later = np.minimum(year + step, length - 1)
+            year = np.where(hazard(later) < fatal, later, year)
+        times = np.zeros((self.draws, len(ages)))
+        with np.errstate(divide="ignore"):
+            times[:, alive] = year + (fatal - hazard(year)) / (hazard(year + 1) - hazard(year))
+        return times
+
+    def _around(self, ages: Float[np.ndarray, " life"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cohorts below and above each age, and the weight of the latter."""
+        return np.searchsorted(self.ages, np.floor(ages)), np.searchsorted(self.ages, np.ceil(ages)), ages % 1
+
+    @cached_property
+    def _hazards(self) -> Float[np.ndarray, "draw cohort time"]:
+        """Cumulative, at the start of each year and at the end of the last."""
+        return np.concatenate([np.zeros_like(self.forces[:1]), self.forces.cumsum(axis=0)]).T.copy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +107,13 @@ class Basis:
     def draws(self) -> int:
         return self.rates.sizes.get("draw", 1)
 
-    def forces(self, ages: Int[np.ndarray, " cohort"], years: float) -> Iterator[tuple[np.ndarray, Forces]]:
+    def cohorts(self, exact_ages: Float[np.ndarray, " life"], years: int) -> Iterator[tuple[np.ndarray, Cohorts]]:
         """Some draws at a time: their numbers, and the forces in at most so many `years`, as `annuity` has them."""
+        exact_ages = exact_ages[~np.isnan(exact_ages)]
+        ages = np.union1d(np.floor(exact_ages), np.ceil(exact_ages)).astype(int)
+        if not len(ages):
+            yield np.arange(self.draws), Cohorts(ages, np.empty((1, 0, self.draws)))
+            return
         to_oldest = np.maximum(max(self.groups.closed.firsts[-1], OPEN_AGE) - ages, 0)
         times = np.minimum(np.arange(int(min(max(years, 1), to_oldest.max() + 1)))[:, None], to_oldest)
         rows, columns = self.groups.graduated.holding(ages + times), (self.year - self.start + times) // self.period
@@ -84,4 +149,4 @@ class Basis:
                 raise InputError(
                     f"The rate at age {ages[cohort] + time} in {self.year + time} is missing. Use a forecast's rates."
                 )
-            yield positions, found
+            yield positions, Cohorts(ages, found)

@@ -6,7 +6,6 @@ a signal plus noise that is independent between cells, and the value is close to
 regression is the linear Bayes update, Cov(value, signal) Var(y)^-1 (y - E y).
 """
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +16,7 @@ from scipy import linalg
 
 from jaxmort.data.effective import with_counts
 from jaxmort.data.limits import within
-from jaxmort.errors import InputError, MisfitWarning
+from jaxmort.errors import InputError
 from jaxmort.fitting.joint_result import parts_of
 from jaxmort.forecasting.arguments import whole
 from jaxmort.forecasting.fitted import collect
@@ -25,7 +24,7 @@ from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.result import Forecast
 from jaxmort.valuation.annuity import Interest
 from jaxmort.valuation.members import read_members
-from jaxmort.valuation.portfolio import Portfolio, check_terms
+from jaxmort.valuation.portfolio import INDEPENDENT, Portfolio, by_label, check_terms
 
 Cells = Float[np.ndarray, "draw cell"]
 
@@ -36,10 +35,6 @@ _SECTIONS = 40
 _NEAR_LEVEL = LEVEL + np.linspace(-0.0015, 0.0015, 31)
 # Deaths enter as log(deaths + this): by their logarithm if many, and by their number, the Poisson score, if few.
 _FEW_DEATHS = 20.0
-_INDEPENDENT = (
-    "Populations that were fitted apart have independent futures, so their risks offset each other and the capital is "
-    "too low. Fit them together, with a model such as li-lee."
-)
 
 
 def one_year_risk(
@@ -84,7 +79,7 @@ def one_year_risk(
         options | {"horizon": 1, "draws": whole(draws, "The number of scenarios", FEWEST)},
     )
     if separate := isinstance(fit, Mapping) and not hasattr(fit, "parts"):
-        futures = {label: forecast(each, seed=seed, **options) for label, each in fit.items()}
+        futures = by_label({label: forecast(each, seed=seed, **options) for label, each in fit.items()})
     else:
         futures = parts_of(forecast(fit, seed=seed, **options))
     populations = list((getattr(futures, "data", None) or {k: each.data for k, each in futures.items()}).values())
@@ -95,9 +90,8 @@ def one_year_risk(
     news = (np.hstack(each) for each in zip(*map(_next_year, futures.values()), strict=True))
     soon = portfolio.cash_flows.values[:, :2].sum(axis=1)
     reassessed, figures = _reassess(portfolio.value.values, soon, *news)
-    if separate and len(portfolio.belonging) > 1:
-        figures |= {"warnings": [_INDEPENDENT]}
-        warnings.warn(_INDEPENDENT, MisfitWarning, stacklevel=2)
+    if separate and len(fit) > 1 and len(portfolio.labels) > 1:
+        figures |= {"warnings": [INDEPENDENT]}
     return portfolio.labelled(reassessed, "reassessed_value").assign_attrs(level=LEVEL, **figures)
 
 

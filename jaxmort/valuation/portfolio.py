@@ -1,5 +1,6 @@
 """The value and the cash flows of a table of members, for every draw."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -9,19 +10,25 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxmort.data.limits import MAX_HORIZON
-from jaxmort.errors import InputError
+from jaxmort.errors import InputError, MisfitWarning
 from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.forecasting.arguments import choice, whole
 from jaxmort.forecasting.result import Forecast
 from jaxmort.valuation.annuity import TIMINGS, Interest, yield_curve
-from jaxmort.valuation.cohorts import Basis, Forces
-from jaxmort.valuation.members import Pensions, read_members
-from jaxmort.valuation.schedule import MONTHS, Schedule
+from jaxmort.valuation.belonging import Identity, members_homes, spouses_homes
+from jaxmort.valuation.cohorts import Basis, Cohorts
+from jaxmort.valuation.members import Chosen, Column, read_members
+from jaxmort.valuation.payments import MONTHS
+from jaxmort.valuation.schedule import Schedule
 
 FREQUENCIES = (1, 2, 3, 4, 6, 12)
 _DEATHS_STREAM = 4
 # Cash flows are shown until the rest is this share of them all.
 _SHOWN = 1e-10
+INDEPENDENT = (
+    "Populations that were fitted apart have independent futures, so their risks offset each other: the interval of "
+    "the value is too narrow, and any capital too low. Fit them together, as is done when no model is named."
+)
 
 
 def value(
@@ -41,11 +48,12 @@ def value(
         future: A Forecast, or rates as for `annuity`; or a JointForecast or a mapping from labels to Forecasts, among
             which the members' `sex` and `population` choose.
         members: A file or a DataFrame, with the exact `age` or the date of `birth`, and the `amount` paid in the first
-            year of payment. It may have `sex`, `population`, `deferment` and `term` in years, and yearly `escalation`.
+            year of payment. It may have `sex`, `population`, `status`, `retirement age` or `deferment`, `term`,
+            `escalation`, `frequency`, `guarantee`, and `spouse pension` with `spouse age`. A warning names any other.
         interest: An annual effective rate, or spot rates as for `annuity`.
         year: The valuation is at the start of this year. By default the first of the forecast.
         timing: Payments fall at the end of each period ("immediate") or at its start ("due").
-        frequency: The payments in a year: 12 for monthly.
+        frequency: The payments in a year, such as 12 for monthly, where the table does not say.
         idiosyncratic: Draw each member's death too. Otherwise a draw's value is the expected one at its rates.
         seed: The seed of those deaths. By default that of the forecast.
 
@@ -72,7 +80,7 @@ def cash_flows(
         members: A file or a DataFrame, as for `value`.
         year: The first year. By default the first of the forecast.
         timing: "immediate" or "due". A payment at the turn of a year belongs to the year that it is for.
-        frequency: The payments in a year: 12 for monthly.
+        frequency: The payments in a year, such as 12 for monthly, where the table does not say.
 
     Returns:
         The payments (draw, year).
@@ -108,35 +116,84 @@ class Portfolio:
         check_terms(interest, timing, frequency)
         if isinstance(future, JointFit) or hasattr(future, "members"):
             raise InputError("A valuation needs a forecast, not a fit. Make one with jaxmort.forecast(fit).")
-        self.futures = future if isinstance(future, Mapping) else parts_of(future)
+        self.futures = by_label(future)
         if not self.futures:
             raise InputError("There is no forecast to value the members on. Give one for each population.")
-        self._first, self._spot = Basis.of(next(iter(self.futures.values())), year), yield_curve(interest)[0]
-        self.year, self._given_year, self._immediate = self._first.year, year, timing == "immediate"
-        self.members, self._frequency = read_members(members), int(frequency)
-        self.terms = {"members_from": self.members.register.table.origin, "members": len(self.members.register)}
-        self.terms |= {"year": self.year, "interest": _plain(interest), "timing": timing, "frequency": frequency}
-        self._pensions, self._closures = self.members.pensions(self.year), dict[str, None]()
+        self._first = Basis.of(next(iter(self.futures.values())), year)
+        self._spot = yield_curve(interest)[0]
+        self._given_year = year
+        self._immediate = timing == "immediate"
+        self._closures: dict[str, None] = {}
+        self.year = self._first.year
+        self.members = read_members(members)
+        register = self.members.register
+        self.terms = {"members_from": register.table.origin, "members": len(register), "year": self.year}
+        self.terms |= {"interest": _plain(interest), "timing": timing, "frequency": frequency}
+        self.terms |= {"unused_columns": register.unused}
+
         # A large group simulates a member's forecast whenever that is asked for, but has its data at hand.
         known = getattr(self.futures, "data", self.futures)
-        self.belonging = self.members.belonging({label: _name_and_sex(each) for label, each in known.items()})
+        populations = {label: Identity(label, *_name_and_sex(each)) for label, each in known.items()}
+        self._pensions = self.members.pensions(self.year, int(frequency))
+        self._homes = members_homes(register, populations, self._pensions.owed)
+        self._spouse_homes = spouses_homes(register, populations, self._homes, self._pensions.married)
+        used = {*self._homes, *self._spouse_homes}
+        self.labels = [label for label in populations if label in used]
+        """Those of the forecasts that the value depends on."""
+        if len(self.labels) > 1 and any(_is_fitted_alone(known[label]) for label in self.labels):
+            warnings.warn(INDEPENDENT, MisfitWarning, stacklevel=3)
 
-    def _parts(self) -> Iterator[tuple[Schedule, Iterator[tuple[np.ndarray, Forces]]]]:
-        """What is owed in each population, and the forces of mortality that decide what is paid."""
-        pensions, refuse = self._pensions, self.members.register.refuse
-        for label, own in self.belonging.items():
-            groups = (basis := Basis.of(self.futures[label], self._given_year)).groups
-            if (basis.year, basis.draws) != (self.year, self._first.draws):
-                raise InputError("The forecasts must begin in one year and have as many draws. Set year, and draws.")
-            youngest = groups.starts[groups.seen][0]
-            problem = f"the rates begin at age {youngest}, and the member is younger. Fit younger ages."
-            refuse(own & (pensions.age < youngest), self.members.age_role, problem)
-            if not groups.closed.open:
-                problem = f"the payments outlast the rates. {groups.closure} Fit older ages, or shorten the term."
-                refuse(own & (pensions.age + pensions.deferment + pensions.term > groups.reach), None, problem)
-            self._closures[groups.closure] = None
-            schedule = Schedule(Pensions(*(column[own] for column in pensions)), self._frequency, self._immediate)
-            yield schedule, basis.forces(schedule.cohorts, np.ceil(schedule.ends.max()))
+    def _parts(self) -> Iterator[tuple[np.ndarray, Schedule, Cohorts, Cohorts]]:
+        """Some draws at a time: their numbers, a schedule, and the forces that its members and its spouses meet."""
+        pensions = self._pensions
+        for label in self.labels:
+            own = self._homes == label
+            schedules = self._schedules(own)
+            if not schedules:
+                continue
+            years = max(schedule.years for schedule in schedules.values())
+            spouses = {other: self._spouses(own, other, years) for other in {other for other, _ in schedules}}
+            basis = self._basis(label, own, pensions.age, self.members.role_of("age", "birth"))
+            for positions, members in basis.cohorts(pensions.age[own], years):
+                for (other, _), schedule in schedules.items():
+                    forces = spouses[other].forces[..., positions]
+                    yield positions, schedule, members, Cohorts(spouses[other].ages, forces)
+
+    def _schedules(self, own: Chosen) -> dict[tuple[str | None, int], Schedule]:
+        """What is owed to some members, by their spouses' forecast and by frequency."""
+        frequencies = self._pensions.frequency
+        schedules = {}
+        for other, frequency in dict.fromkeys(zip(self._spouse_homes[own], frequencies[own], strict=True)):
+            rows = own & (self._spouse_homes == other) & (frequencies == frequency)
+            schedules[other, frequency] = Schedule(self._pensions.take(rows), self._immediate)
+        return schedules
+
+    def _spouses(self, own: Chosen, label: str | None, years: int) -> Cohorts:
+        """The forces of those spouses of some members who belong to one forecast, in all draws."""
+        if label is None:
+            return Cohorts(np.empty(0, int), np.empty((1, 0, self._first.draws)))
+        rows = own & (self._spouse_homes == label)
+        ages = self._pensions.spouse_age
+        basis = self._basis(label, rows, ages, self.members.role_of("spouse age", "spouse birth"))
+        positions, chunks = zip(*basis.cohorts(ages[rows], years), strict=True)
+        forces = np.concatenate([chunk.forces for chunk in chunks], axis=-1)
+        return Cohorts(chunks[0].ages, forces[..., np.argsort(np.concatenate(positions))])
+
+    def _basis(self, label: str, rows: Chosen, ages: Column, role: str) -> Basis:
+        """One forecast, checked against the lives in some `rows`, whose `ages` the column of that `role` gave."""
+        refuse = self.members.register.refuse
+        basis = Basis.of(self.futures[label], self._given_year)
+        groups = basis.groups
+        if (basis.year, basis.draws) != (self.year, self._first.draws):
+            raise InputError("The forecasts must begin in one year and have as many draws. Set year, and draws.")
+        youngest = groups.starts[groups.seen][0]
+        problem = f"the rates begin at age {youngest}, and the person is younger. Fit younger ages."
+        refuse(rows & (ages < youngest), role, problem)
+        if not groups.closed.open:
+            problem = f"the payments outlast the rates. {groups.closure} Fit older ages, or shorten the term."
+            refuse(rows & (ages + self._pensions.deferment + self._pensions.term > groups.reach), None, problem)
+        self._closures[groups.closure] = None
+        return basis
 
     def discount(self, years: np.ndarray) -> np.ndarray:
         return np.exp(-years * np.log1p(self._spot(years)))
@@ -144,15 +201,15 @@ class Portfolio:
     @cached_property
     def _expected(self) -> tuple[Float[np.ndarray, " draw"], Float[np.ndarray, "year draw"]]:
         discount = self.discount(np.arange(MONTHS * MAX_HORIZON) / MONTHS)
-        values, flows = np.zeros(self._first.draws), np.zeros((0, self._first.draws))
-        for schedule, chunks in self._parts():
-            for positions, forces in chunks:
-                monthly = schedule.expected(forces, discount)
-                values[positions] += discount[: len(monthly)] @ monthly
-                yearly = np.roll(monthly, -self._immediate, axis=0).reshape(-1, MONTHS, len(positions)).sum(axis=1)
-                if len(yearly) > len(flows):
-                    flows = np.pad(flows, ((0, len(yearly) - len(flows)), (0, 0)))
-                flows[: len(yearly), positions] += yearly
+        values = np.zeros(self._first.draws)
+        flows = np.zeros((1, self._first.draws))
+        for positions, schedule, members, spouses in self._parts():
+            monthly = schedule.expected(members, spouses, discount)
+            values[positions] += discount[: len(monthly)] @ monthly
+            yearly = np.roll(monthly, -self._immediate, axis=0).reshape(-1, MONTHS, len(positions)).sum(axis=1)
+            if len(yearly) > len(flows):
+                flows = np.pad(flows, ((0, len(yearly) - len(flows)), (0, 0)))
+            flows[: len(yearly), positions] += yearly
         return values, flows
 
     @property
@@ -169,9 +226,8 @@ class Portfolio:
         """The value with the chance of who dies when."""
         seed = getattr(self._first.future, "seed", 0) if seed is None else whole(seed, "The seed", 0)
         values, rng = np.zeros(self._first.draws), np.random.default_rng([seed, _DEATHS_STREAM])
-        for schedule, chunks in self._parts():
-            for positions, forces in chunks:
-                values[positions] += schedule.realised(forces, self.discount, rng)
+        for positions, schedule, members, spouses in self._parts():
+            values[positions] += schedule.realised(members, spouses, self.discount, rng)
         return self.labelled(values, "value")
 
     def labelled(self, values: Any, name: str) -> xr.DataArray:
@@ -180,6 +236,21 @@ class Portfolio:
         attributes = {"year": self.year, "members": len(self.members.register), "closure": " ".join(self._closures)}
         result = xr.DataArray(values, years, ("draw", *years), name, attributes)
         return result.assign_coords(draw=rates["draw"].values) if "draw" in rates.dims else result.squeeze("draw")
+
+
+def by_label(future: Any) -> Mapping[str, Any]:
+    """The forecast of each population. In a mapping, a joint forecast gives its parts under labels such as JPN/male."""
+    if not isinstance(future, dict):
+        return future if isinstance(future, Mapping) else parts_of(future)
+    parts = {}
+    for label, each in future.items():
+        for own, part in parts_of(each).items():
+            parts[f"{label}/{own}" if own else label] = part
+    return parts
+
+
+def _is_fitted_alone(future: Any) -> bool:
+    return isinstance(future, Forecast) and not future._paths[0].model.shared
 
 
 def _plain(interest: Any) -> Any:

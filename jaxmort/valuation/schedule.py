@@ -1,143 +1,200 @@
-"""Any number of pensions as payments on one grid of ages and months, so that no path has to visit every member.
+"""The payments that some pensions are expected to make, and those that they make when each death is drawn.
 
-Between whole ages the cumulative hazard is linear in age. That is exact at each year's end, when the force is constant
-in each cell of age and year. Survival is then so smooth in age that a cubic through the thirds of a year gives it, and
-a member's payments are shared among those four ages by Lagrange's weights. A payment between two months is shared
-between them.
+With x(t) and y(t) the chances that the member and the spouse are alive at the time t of a payment, and s the time at
+which the pension begins, the payment is expected to be
+
+    amount * (x(s) if it is guaranteed, else x(t))  +  spouse's amount * (y(t) - x(t) y(t)).
+
+The two lives are independent, given the path of death rates.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterable
 
 import numpy as np
-from jaxtyping import Float
-from scipy import sparse
+from jaxtyping import Float, Int
 
 from jaxmort.data.limits import MAX_HORIZON
-from jaxmort.valuation.cohorts import Forces
-from jaxmort.valuation.members import Pensions
+from jaxmort.valuation.cohorts import Cohorts
+from jaxmort.valuation.members import Column, Pensions
+from jaxmort.valuation.payments import MONTHS, THIRDS, Payments, Series, nodes_around
 
-MONTHS, THIRDS = 12, 3
+Flows = Float[np.ndarray, "time draw"]
+Monthly = Float[np.ndarray, " month"]
+
 NEGLIGIBLE = 1e-12
 """An age is followed until a year's payments to it are worth less than this share of those so far."""
-_YEARS_AT_ONCE, _MEMBERS_AT_ONCE = 50, 500
+_MEMBERS_AT_ONCE = 500
+_NODES = 1000
+"""More than any age in thirds of a year. A state that holds a node and another number is `other * _NODES + node`."""
+_ROUNDING = 1e-6
 
 
 class Schedule:
-    """What is owed to the living. `nodes` are ages in thirds of a year, and `cohorts` the whole ages around them."""
+    """Pensions of one frequency, whose members share one forecast and whose spouses share one."""
 
-    def __init__(self, pensions: Pensions, frequency: int, immediate: bool) -> None:
-        self.pensions, self.frequency = pensions, frequency
-        self.first = np.round(MONTHS * (pensions.deferment + immediate / frequency), 6)
-        self.count = np.ceil(np.minimum(pensions.term, MAX_HORIZON) * frequency - 1e-6).astype(int)
-        whole, part = np.divmod(pensions.age, 1)
-        x, others = THIRDS * part, np.array([np.delete(np.arange(THIRDS + 1), k) for k in range(THIRDS + 1)])
-        by_age = np.prod((x - others[..., None]) / (np.arange(THIRDS + 1)[:, None] - others)[..., None], axis=1)
-        month, late = np.divmod(self.first, 1)
-        shares = by_age[:, None] * np.stack([1 - late, late])
-        third, after, self._member = np.nonzero(shares)
-        self._level = shares[third, after, self._member] * pensions.amount[self._member] / frequency
-        self._month = month.astype(int)[self._member] + after
-        self.nodes, self._node = np.unique(THIRDS * whole.astype(int)[self._member] + third, return_inverse=True)
-        self.cohorts = np.union1d(self.nodes // THIRDS, -(-self.nodes // THIRDS))
-        self._blocks: dict[int, np.ndarray] = {}
+    def __init__(self, pensions: Pensions, immediate: bool) -> None:
+        self.pensions = pensions
+        self.frequency = int(pensions.frequency[0])
+        first = np.round(MONTHS * (pensions.deferment + immediate / self.frequency), 6)
+        number = np.ceil(np.minimum(pensions.term, MAX_HORIZON) * self.frequency - _ROUNDING).astype(int)
+        periods = pensions.guarantee * self.frequency
+        within_guarantee = np.floor(periods + _ROUNDING) if immediate else np.ceil(periods - _ROUNDING)
+        self.series = Series(pensions.amount, first, number, pensions.escalation)
+        self.guaranteed = self.series._replace(number=np.minimum(within_guarantee.astype(int), number))
+        self.widowed = self.series._replace(amount=pensions.spouse_amount)
+
+        self._to_members = self._while_members_live()
+        self._to_spouses = self._while_spouses_live()
+        self._to_couples = self._while_both_live()
+        self._certain = self._once_begun()
 
     @property
-    def ends(self) -> Float[np.ndarray, " member"]:
-        """The years until each member's last payment."""
-        return self.first / MONTHS + (self.count - 1) / self.frequency
+    def years(self) -> int:
+        """The years of death rates that the payments depend on."""
+        return int(np.ceil(np.max(self.series.first / MONTHS + (self.series.number - 1) / self.frequency)))
 
-    @cached_property
-    def _contracts(self) -> tuple[sparse.csr_array, np.ndarray, np.ndarray, np.ndarray]:
-        """The level of payments by (node, month of the year) and contract; and each contract's years and growth."""
-        growths, growth = np.unique(self.pensions.escalation, return_inverse=True)
-        shape = len(growths), MAX_HORIZON + 1, MAX_HORIZON + 1
-        codes = growth[self._member], self._month // MONTHS, self.count[self._member] // self.frequency
-        distinct, contract = np.unique(np.ravel_multi_index(codes, shape), return_inverse=True)
-        places = self._node * MONTHS + self._month % MONTHS, contract
-        levels = sparse.csr_array((self._level, places), (len(self.nodes) * MONTHS, len(distinct)))
-        growth, begins, lasts = np.unravel_index(distinct, shape)
-        return levels, np.log1p(growths[growth])[:, None], begins[:, None], lasts[:, None]
+    def _while_members_live(self) -> Payments:
+        """The whole series, less its guaranteed part."""
+        alive = self.pensions.alive
+        early = alive & (self.guaranteed.number > 0)
+        taken_off = self.guaranteed._replace(amount=-self.series.amount)
+        both = zip(self.series.take(alive), taken_off.take(early), strict=True)
+        ages = np.append(self.pensions.age[alive], self.pensions.age[early])
+        return Payments(Series(*map(np.concatenate, both)), self.frequency, *nodes_around(ages))
 
-    def owed(self, year: int) -> Float[np.ndarray, "month node"]:
-        """The payments at the start of each month of a year."""
-        block, place = divmod(year, _YEARS_AT_ONCE)
-        if block not in self._blocks:
-            # A pension's year can begin in the calendar year before, so the block starts a year early.
-            years = np.arange(-1, _YEARS_AT_ONCE) + block * _YEARS_AT_ONCE
-            levels, growth, begins, lasts = self._contracts
-            since, stride = years - begins, MONTHS // self.frequency
-            opening = levels @ np.where((since >= 0) & (since < lasts), np.exp(growth * since), 0)
-            opening = opening.reshape(len(self.nodes), MONTHS, -1).T.reshape(-1, len(self.nodes))
-            owed = np.sum([opening[MONTHS - k : len(opening) - k] for k in range(0, MONTHS, stride)], axis=0)
-            full, rest = np.divmod(self.count[self._member], self.frequency)
-            for k in range(rest.max()):  # The last year of a term that is not whole.
-                month = self._month + MONTHS * (full - years[1]) + k * stride
-                own = np.flatnonzero((rest > k) & (month >= 0) & (month < len(owed)))
-                level = self._level[own] * (1 + self.pensions.escalation[self._member[own]]) ** full[own]
-                np.add.at(owed, (month[own], self._node[own]), level)
-            self._blocks[block] = owed.reshape(_YEARS_AT_ONCE, MONTHS, -1)
-        return self._blocks[block][place]
+    def _while_spouses_live(self) -> Payments:
+        rows = self.pensions.married
+        return Payments(self.widowed.take(rows), self.frequency, *nodes_around(self.pensions.spouse_age[rows]))
 
-    def expected(self, forces: Forces, discount: Float[np.ndarray, " month"]) -> Float[np.ndarray, "month draw"]:
-        """The payments to the survivors, month by month until they no longer count."""
-        below, above = (
-            np.searchsorted(self.cohorts, ages) for ages in (self.nodes // THIRDS, -(-self.nodes // THIRDS))
+    def _while_both_live(self) -> Payments:
+        rows = self.pensions.married & self.pensions.alive
+        nodes, weights = nodes_around(self.pensions.age[rows])
+        spouse_nodes, spouse_weights = nodes_around(self.pensions.spouse_age[rows])
+        states = np.concatenate(spouse_nodes[:, None] * _NODES + nodes)
+        shares = np.concatenate(spouse_weights[:, None] * weights)
+        return Payments(self.widowed.take(rows), self.frequency, states, shares)
+
+    def _once_begun(self) -> Payments:
+        """The guaranteed payments, by the month in which the pension begins and the age. State 0 has begun."""
+        rows = self.guaranteed.number > 0
+        deferment = self.pensions.deferment[rows]
+        nodes, weights = nodes_around(np.where(deferment > 0, self.pensions.age[rows], 0))
+        month, late = np.divmod(np.round(MONTHS * deferment, 6), 1)
+        states = np.concatenate([(month.astype(int) + after) * _NODES + nodes for after in (0, 1)])
+        shares = np.concatenate([(1 - late) * weights, late * weights])
+        return Payments(self.guaranteed.take(rows), self.frequency, states, shares)
+
+    def expected(self, members: Cohorts, spouses: Cohorts, discount: Monthly) -> Flows:
+        """The expected payments, month by month until they no longer count."""
+        return _summed(
+            [
+                _on_one_life(self._to_members, members, discount),
+                _on_reaching_the_start(self._certain, members),
+                _on_one_life(self._to_spouses, spouses, discount),
+                -_on_two_lives(self._to_couples, members, spouses, discount),
+            ]
         )
-        part = (self.nodes % THIRDS / THIRDS)[:, None]
-        alive, worth = np.ones((len(self.nodes), forces.shape[-1])), np.zeros(forces.shape[-1])
-        flows, growth = [], np.log1p(max(self.pensions.escalation.max(), 0))
-        for year in range(min(int(self.ends.max()) + 2, MAX_HORIZON)):
-            force, followed = forces[min(year, len(forces) - 1)], len(alive)
-            force = force[below[:followed]] * (1 - part[:followed]) + force[above[:followed]] * part[:followed]
-            owed, paid = self.owed(year)[:, :followed], np.zeros((MONTHS, forces.shape[-1]))
-            stride = int(np.gcd.reduce([MONTHS, *np.flatnonzero(owed.any(axis=1))]))
-            waiting = int(owed.any(axis=0).argmax())  # The young, who are paid nothing yet, take the year in one step.
-            alive[:waiting] *= np.exp(-force[:waiting])
-            paying, survival = alive[waiting:], np.exp(force[waiting:] * (-stride / MONTHS))
-            for month in range(0, MONTHS, stride):
-                paid[month] = owed[month, waiting:] @ paying
-                paying *= survival
-            flows.append(paid)
-            worth += discount[MONTHS * year : MONTHS * (year + 1)] @ paid
-            if year % 2:
-                most = self._owed_a_year[:followed] * np.exp(growth * year) * discount[MONTHS * year]
-                alive = alive[: len(np.trim_zeros(most * alive.max(axis=1) > NEGLIGIBLE * worth.min(), "b"))]
-                if not len(alive):
-                    break
-        return np.concatenate(flows)
-
-    @cached_property
-    def _owed_a_year(self) -> Float[np.ndarray, " node"]:
-        return np.bincount(self._node, np.abs(self._level) * self.frequency)
 
     def realised(
-        self, forces: Forces, discount: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
+        self, members: Cohorts, spouses: Cohorts, discount: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
     ) -> Float[np.ndarray, " draw"]:
-        """The present value of what is paid when each member's death is drawn too, by inverting the hazard."""
-        length, _, draws = forces.shape
-        hazards = np.concatenate([np.zeros_like(forces[:1]), forces.cumsum(axis=0)]).transpose(2, 1, 0).copy()
-        total = np.zeros(draws)
-        for rows in np.array_split(np.argsort(self.pensions.age), -(-len(self.first) // _MEMBERS_AT_ONCE)):
-            age, amount, _, _, escalation = (column[rows] for column in self.pensions)
-            cells = (length + 1) * np.arange(draws)[:, None] * len(self.cohorts)
-            below, above = (cells + (length + 1) * np.searchsorted(self.cohorts, f(age)) for f in (np.floor, np.ceil))
+        """The present value of what is paid when each death is drawn too."""
+        total = np.zeros(members.draws)
+        for rows in np.array_split(np.argsort(self.pensions.age), -(-len(self.pensions.age) // _MEMBERS_AT_ONCE)):
+            pensions = self.pensions.take(rows)
+            first = self.series.first[rows] / MONTHS
+            death = members.deaths(pensions.age, rng)
+            lived = self._payments_before(death, rows)
+            paid = np.where(death >= pensions.deferment, np.maximum(lived, self.guaranteed.number[rows]), 0)
+            survived = np.maximum(self._payments_before(spouses.deaths(pensions.spouse_age, rng), rows), lived)
 
-            def hazard(
-                year: np.ndarray, below: np.ndarray = below, above: np.ndarray = above, part: np.ndarray = age % 1
-            ) -> np.ndarray:
-                return hazards.take(below + year) * (1 - part) + hazards.take(above + year) * part
-
-            fatal, year = rng.standard_exponential(below.shape), np.zeros_like(below)
-            for step in 2 ** np.arange(length.bit_length())[::-1]:
-                later = np.minimum(year + step, length - 1)
-                year = np.where(hazard(later) < fatal, later, year)
-            with np.errstate(divide="ignore"):
-                death = year + (fatal - hazard(year)) / (hazard(year + 1) - hazard(year))
-            first = self.first[rows] / MONTHS
-            count = np.clip(np.ceil((death - first) * self.frequency), 0, self.count[rows]).astype(int)
-            number = np.arange(count.max())[:, None]
-            payments = (1 + escalation) ** (number // self.frequency) * discount(first + number / self.frequency)
+            number = np.arange(max(paid.max(), survived.max()))[:, None]
+            growth = (1 + pensions.escalation) ** (number // self.frequency)
+            payments = growth * discount(first + number / self.frequency) / self.frequency
             certain = np.pad(payments.cumsum(axis=0), ((1, 0), (0, 0)))
-            total += np.take_along_axis(certain, count, axis=0) @ amount / self.frequency
+            total += np.take_along_axis(certain, paid, axis=0) @ pensions.amount
+            widowed = np.take_along_axis(certain, survived, axis=0) - np.take_along_axis(certain, lived, axis=0)
+            total += widowed @ pensions.spouse_amount
         return total
+
+    def _payments_before(
+        self, death: Float[np.ndarray, "draw member"], rows: Int[np.ndarray, " member"]
+    ) -> Int[np.ndarray, "draw member"]:
+        periods = (death - self.series.first[rows] / MONTHS) * self.frequency
+        return np.clip(np.ceil(periods), 0, self.series.number[rows]).astype(int)
+
+
+def _summed(flows: Iterable[Flows]) -> Flows:
+    """The sum of flows that end at different times."""
+    total, *shorter = sorted(flows, key=len, reverse=True)
+    total = total.copy()
+    for each in shorter:
+        total[: len(each)] += each
+    return total
+
+
+def _on_one_life(payments: Payments, cohorts: Cohorts, discount: Monthly) -> Flows:
+    """Payments whose states are the nodes of a life."""
+    alive = np.ones((len(payments.states), cohorts.draws))
+    worth = np.zeros(cohorts.draws)
+    flows = [np.zeros((0, cohorts.draws))]
+    for year in range(payments.years):
+        followed = len(alive)
+        force = cohorts.force(payments.states[:followed] / THIRDS, year)
+        owed = payments.owed(year)[:, :followed]
+        stride = int(np.gcd.reduce([MONTHS, *np.flatnonzero(owed.any(axis=1))]))
+        waiting = int(owed.any(axis=0).argmax())  # The young, who are paid nothing yet, take the year in one step.
+        alive[:waiting] *= np.exp(-force[:waiting])
+        paying = alive[waiting:]
+        survival = np.exp(force[waiting:] * (-stride / MONTHS))
+        paid = np.zeros((MONTHS, cohorts.draws))
+        for month in range(0, MONTHS, stride):
+            paid[month] = owed[month, waiting:] @ paying
+            paying *= survival
+        flows.append(paid)
+        worth += discount[MONTHS * year : MONTHS * (year + 1)] @ paid
+        if year % 2:
+            most = payments.yearly[:followed] * _growth(payments.series.escalation, year) * discount[MONTHS * year]
+            alive = alive[: len(np.trim_zeros(most * alive.max(axis=1) > NEGLIGIBLE * worth.min(), "b"))]
+            if not len(alive):
+                break
+    return np.concatenate(flows)
+
+
+def _on_two_lives(payments: Payments, members: Cohorts, spouses: Cohorts, discount: Monthly) -> Flows:
+    """Payments whose states are pairs of nodes. With those of a month in a matrix M, they come to x' M y."""
+    nodes, row = np.unique(payments.states % _NODES, return_inverse=True)
+    spouse_nodes, column = np.unique(payments.states // _NODES, return_inverse=True)
+    x = np.ones((len(nodes), members.draws))
+    y = np.ones((len(spouse_nodes), members.draws))
+    matrix = np.zeros((len(x), len(y)))
+    flows = [np.zeros((0, members.draws))]
+    for year in range(payments.years):
+        x_survival = np.exp(-members.force(nodes / THIRDS, year) / MONTHS)
+        y_survival = np.exp(-spouses.force(spouse_nodes / THIRDS, year) / MONTHS)
+        paid = np.zeros((MONTHS, members.draws))
+        for month, owed in enumerate(payments.owed(year)):
+            if owed.any():
+                matrix[row, column] = owed
+                paid[month] = np.sum(x * (matrix @ y), axis=0)
+            x *= x_survival
+            y *= y_survival
+        flows.append(paid)
+        if x.max() * y.max() * _growth(payments.series.escalation, year) * discount[MONTHS * year] < NEGLIGIBLE:
+            break
+    return np.concatenate(flows)
+
+
+def _on_reaching_the_start(payments: Payments, cohorts: Cohorts) -> Flows:
+    """Payments whose states are a month and the node of a life that must reach it."""
+    months, nodes = np.divmod(payments.states, _NODES)
+    reached = np.ones((len(months), cohorts.draws))
+    later = months > 0
+    reached[later] = np.exp(-cohorts.hazard(nodes[later] / THIRDS, months[later] / MONTHS))
+    flows = (payments.owed(year) @ reached for year in range(payments.years))
+    return np.concatenate([np.zeros((0, cohorts.draws)), *flows])
+
+
+def _growth(escalation: Column, year: int) -> float:
+    """The most by which any payment has risen."""
+    return (1 + escalation.max(initial=0)) ** year
