@@ -1,7 +1,22 @@
 """What jaxmort raises and warns with."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
+
+OUT_OF_MEMORY = (
+    "There is not enough memory. Close other programs, or ask for less: fewer --paths, --draws or --chains, a shorter "
+    "--horizon, fewer populations or wider --age-groups, or in a batch fewer --processes or a smaller --memory."
+)
+_NO_MEMORY = (
+    "resource_exhausted",
+    "out of memory",
+    "cannot allocate memory",
+    "failed to map",
+    "can't start new thread",
+)
+_collected = ContextVar[list[str] | None]("collected", default=None)
 
 
 class InputError(ValueError):
@@ -18,6 +33,30 @@ class UnusableDrawsError(InputError):
     """The draws of a fit cannot be forecast. For a command that is a fit which failed, and not bad input."""
 
 
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """The text of each warning about data or a model that the block raises, for the result that the block makes.
+
+    The warnings are shown or not as the user's filters say. A block within this one keeps its own.
+    """
+    raised: list[str] = []
+    token = _collected.set(raised)
+    try:
+        yield raised
+    finally:
+        _collected.reset(token)
+
+
+class _Collected(UserWarning):
+    """Python makes a warning before it asks its filters, so this sees those that are hidden or repeated too."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*arguments)
+        raised = _collected.get()
+        if raised is not None and str(self) not in raised:
+            raised.append(str(self))
+
+
 class ConvergenceWarning(UserWarning):
     """A fit was returned, but its draws cannot be trusted.
 
@@ -27,7 +66,7 @@ class ConvergenceWarning(UserWarning):
     """
 
 
-class MisfitWarning(UserWarning):
+class MisfitWarning(_Collected):
     """The model does not suit the data, however well its posterior was sampled.
 
     Example:
@@ -45,13 +84,21 @@ class ComparisonWarning(UserWarning):
     """
 
 
-class DataWarning(UserWarning):
+class DataWarning(_Collected):
     """The data were used, but not quite as they stood.
 
     Example:
         >>> import warnings
         >>> warnings.simplefilter("error", jm.DataWarning)  # raise, and do not use such data
     """
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Python, the system and XLA each say so in their own way."""
+    if isinstance(error, InputError):
+        return False
+    said = str(error).lower() if isinstance(error, RuntimeError | OSError | ImportError | ValueError) else ""
+    return isinstance(error, MemoryError) or any(words in said for words in _NO_MEMORY)
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:

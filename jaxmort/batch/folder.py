@@ -12,10 +12,12 @@ from typing import cast
 
 import pandas as pd
 
+from jaxmort.batch.damage import RECORD, damaged, sealed
 from jaxmort.batch.tasks import Identity
-from jaxmort.batch.work import FAILED, Done, Row, judged
+from jaxmort.batch.work import CONVERGED, FAILED, Done, Row, judged
 from jaxmort.comparison.loading import load
-from jaxmort.errors import InputError
+from jaxmort.data.many import gathered
+from jaxmort.errors import ConvergenceWarning, DataWarning, InputError, MisfitWarning
 from jaxmort.fitting.result import Fit
 from jaxmort.report.batch_page import batch_page
 from jaxmort.report.results import FILES, write_json, write_table
@@ -30,23 +32,37 @@ OWN_FILES = (MARKER, "summary.csv", "report.html", *COMBINED)
 def summary_table(rows: Mapping[Identity, Row]) -> pd.DataFrame:
     """A row for each fit, in order of name."""
     table = pd.DataFrame([(*key, *rows[key]) for key in sorted(rows)], columns=[*Identity._fields, *Row._fields])
-    return table.drop(columns="misfits")
+    return table.drop(columns=["warnings", "misfits"])
 
 
-def misfit_sentences(rows: Mapping[Identity, Row]) -> list[str]:
-    """Every sign of misfit, after the name of its fit."""
-    return [f"{' '.join(filter(None, key))}: {sentence}" for key in sorted(rows) for sentence in rows[key].misfits]
+def warnings_of(rows: Mapping[Identity, Row]) -> dict[str, type[Warning]]:
+    """Every fit's warnings or reason to fail, with their category: each once, after the fits that it concerns."""
+    categories = (ConvergenceWarning, MisfitWarning, DataWarning)
+    texts: dict[type[Warning], dict[str, list[str]]] = {category: {} for category in categories}
+    for identity, row in sorted(rows.items()):
+        others = DataWarning if row.status == CONVERGED else ConvergenceWarning
+        own = [row.message] if row.status == FAILED else row.warnings
+        for category in categories:
+            texts[category][" ".join(filter(None, identity))] = [
+                text for text in own if category is (MisfitWarning if text in row.misfits else others)
+            ]
+    return {text: category for category in categories for text in gathered(texts[category])}
 
 
 class Folder:
     """A batch replaces only what a batch wrote, unless told to overwrite."""
 
     def __init__(self, path: PathLike, *, overwrite: bool) -> None:
-        self.path, self.overwrite = Path(path), overwrite
+        self.path = Path(path)
+        self.overwrite = overwrite
+        self.damaged: dict[Identity, list[str]] = {}
+        """The files that were found lost or changed."""
         marker = _read_json(self.path / MARKER)
         if marker.get("format", FORMAT) > FORMAT:
             raise InputError(f"{self.path} was written by a newer jaxmort. Upgrade, or choose another folder.")
-        check_destination(self.path, OWN_FILES, overwrite=overwrite or "format" in marker)
+        # Should the marker be damaged, the fits still show whose folder it is.
+        is_own = "format" in marker or any("batch" in _read_json(path) for path in self.path.glob(f"*/{RECORD}"))
+        check_destination(self.path, OWN_FILES, overwrite=overwrite or is_own)
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -63,30 +79,36 @@ class Folder:
 
     def finished(self, identity: Identity, key: str) -> Row | None:
         """The row of a fit that is whole and up to date. Results that no batch wrote are refused."""
-        folder = self.path / identity.folder
-        record = _read_json(folder / "run.json").get("batch")
         if self.overwrite:
             return None
-        if record is None and (folder / "fit.nc").exists() and _read_json(folder / "run.json"):
+        folder = self.path / identity.folder
+        run = _read_json(folder / RECORD)
+        record = run.get("batch")
+        if record is None and run and (folder / "fit.nc").exists():
             check_destination(folder, FILES, overwrite=False)
         if not isinstance(record, dict) or record.get("key") != key:
             return None
-        if not all((folder / name).is_file() and (folder / name).stat().st_size for name in FILES):
+        faults = damaged(folder, run)
+        if faults:
+            self.damaged[identity] = faults
             return None
-        if "misfits" not in record:  # An earlier release did not look for them, nor count divergences.
-            return judged(cast(Fit, load(folder / "fit.nc")), record["seconds"], [])
+        if not all((folder / name).is_file() for name in FILES):  # It had no forecast.
+            return None
+        if not record.keys() >= set(Row._fields):  # An earlier release kept fewer warnings.
+            return judged(cast(Fit, load(folder / "fit.nc")), record["seconds"])
         return Row._make(float("nan") if record[name] is None else record[name] for name in Row._fields)
 
     def write(self, done: Done) -> None:
         """A new fit's folder appears whole, in one step. In an old one, `run.json` is replaced last."""
         files, folder = dict(done.files or {}), self.path / done.identity.folder
+        if not files:
+            return
+        files[RECORD] = sealed(files)
         for joint_file in files.keys() - FILES:
             with staged(self.path, overwrite=True) as staging:
                 (staging / joint_file).write_bytes(files.pop(joint_file))
-        if not files:
-            return
         fresh = None if folder.exists() else Path(tempfile.mkdtemp(prefix=STAGING, dir=self.path))
-        with staged(fresh / folder.name if fresh else folder, overwrite=True, last="run.json") as staging:
+        with staged(fresh / folder.name if fresh else folder, overwrite=True, last=RECORD) as staging:
             for name, content in files.items():
                 (staging / name).write_bytes(content)
         for name in set(FILES) - set(files):
@@ -107,7 +129,7 @@ class Folder:
                     self._combine(fitted, name, staging / combined)
                 tables = ((each, pd.read_csv(self.path / each.folder / "life_expectancy.csv")) for each in fitted)
                 links = {tuple(identity): f"{identity.folder}/report.html" for identity in fitted}
-                page = batch_page(summary, links, tables, misfit_sentences(rows))
+                page = batch_page(summary, links, tables, list(warnings_of(rows)))
                 (staging / "report.html").write_text(page, encoding="utf-8")
 
     def _combine(self, fitted: list[Identity], name: str, path: Path) -> None:

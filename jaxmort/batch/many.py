@@ -14,7 +14,7 @@ import pandas as pd
 from loky import cpu_count
 
 from jaxmort.batch import chunks, workers
-from jaxmort.batch.folder import Folder, misfit_sentences, summary_table
+from jaxmort.batch.folder import Folder, summary_table, warnings_of
 from jaxmort.batch.tasks import Identity, Request, Series, Task, gather, plan, plan_by_default
 from jaxmort.batch.work import AGAIN, CONVERGED, FAILED, Done, Row
 from jaxmort.comparison.loading import load
@@ -29,7 +29,6 @@ from jaxmort.forecasting import forecast
 from jaxmort.models.model import Model
 from jaxmort.models.presets import example, find, preset
 from jaxmort.models.settings import parse_value
-from jaxmort.report.results import warn_of
 from jaxmort.runtime.files import PathLike
 from jaxmort.runtime.hardware import computing, current_device, current_precision
 from jaxmort.runtime.progress import Progress, showing
@@ -184,6 +183,8 @@ def run_batch(
     with folder.opened() if folder else contextlib.nullcontext(), showing(progress) as show:
         keys = {task: task.key for task in tasks}
         pending = [task for task in tasks if not (folder and _resume(folder, task, keys[task], rows))]
+        for identity, names in folder.damaged.items() if folder and progress is True else ():
+            print(f"Redoing {identity.folder}. Lost or damaged: {', '.join(names)}.", file=sys.stderr)
         reused, total = len(rows) - len(failures), len(series) * max(len(models), 1)
         results = _results(keys, pending, request, folder is not None, together, memory, processes, cluster)
         for done in _recorded(results, folder, rows):
@@ -191,7 +192,8 @@ def run_batch(
             show("Fitting", len(rows), total)
     fits = {identity: fits.get(identity) for identity, row in rows.items() if row.status != FAILED}
     batch = Batch(summary_table(rows), folder.path if folder else None, reused, fits)
-    warn_of(misfit_sentences(rows))
+    for text, category in warnings_of(rows).items():
+        warnings.warn(text, category, stacklevel=3)
     if not batch.converged:
         message = f"Not every fit of this {batch!r} can be used. The summary gives the reason for each."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

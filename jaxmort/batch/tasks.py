@@ -195,7 +195,7 @@ def _check_folders(rows: Iterable[Identity]) -> None:
 
 def _read(source: Any, sexes: Sequence[str], selection: dict[str, Any]) -> Iterator[Series]:
     wanted = selection.pop("population", None) or ()
-    wanted = [wanted] if isinstance(wanted, str) else list(wanted)
+    wanted = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted))
     entries = {entry.name: entry for entry in catalogue(source, **selection)}
     for name in set(wanted) - set(entries):
         raise unknown("population", name, entries)

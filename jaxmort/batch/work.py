@@ -6,6 +6,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -15,9 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from jaxmort import __version__
 from jaxmort.batch.tasks import Identity, Task
-from jaxmort.checking.misfit import misfits, not_converged
+from jaxmort.checking.misfit import fit_warnings, misfits
 from jaxmort.data.groups import label
-from jaxmort.errors import ConvergenceWarning, InputError, UnusableDrawsError
+from jaxmort.errors import OUT_OF_MEMORY, InputError, UnusableDrawsError, is_out_of_memory
 from jaxmort.fitting.fit import fit
 from jaxmort.fitting.joint_result import parts_of
 from jaxmort.fitting.result import Fit
@@ -26,12 +27,16 @@ from jaxmort.forecasting.rehearsal import rehearsing
 from jaxmort.forecasting.summaries import QUANTILES, as_levels
 from jaxmort.models.user_files import run_source
 from jaxmort.report.outlook import Outlook
-from jaxmort.report.results import write_fit_alone, write_outlook
+from jaxmort.report.results import warnings_alone, write_fit_alone, write_outlook
 from jaxmort.runtime.hardware import computing, device_memory, find_devices
 from jaxmort.runtime.lockstep import Lockstep
 from jaxmort.samplers.sampler import paced
 
 CONVERGED, NOT_CONVERGED, FAILED, AGAIN = "converged", "not-converged", "failed", "again"
+KILLED = (
+    "Its process was killed or crashed, most likely for lack of memory. Run the batch again with fewer --processes or "
+    "a smaller --memory."
+)
 
 
 class Row(NamedTuple):
@@ -42,8 +47,10 @@ class Row(NamedTuple):
     max_rhat: float = float("nan")
     seconds: float = float("nan")
     message: str = ""
+    warnings: Sequence[str] = ()
+    """The message starts with them, so they have no column of their own."""
     misfits: Sequence[str] = ()
-    """They are in the message too, and have no column of their own."""
+    """Those of the warnings that are signs of misfit."""
 
 
 class Done(NamedTuple):
@@ -87,6 +94,10 @@ def perform(chunk: Chunk) -> Iterator[Done]:
 
 def failure(error: BaseException) -> Row:
     """The row of a fit that raised."""
+    if is_out_of_memory(error):
+        return Row(FAILED, message=OUT_OF_MEMORY)
+    if isinstance(error, BrokenExecutor):
+        return Row(FAILED, message=KILLED)
     return Row(FAILED, message=str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
 
 
@@ -100,25 +111,23 @@ def _fit(task: Task, *, files: bool) -> Any:
 
 
 def _finish(task: Task, key: str, chunk: Chunk) -> list[Done]:
-    heard = [task.choice]
     try:
-        with warnings.catch_warnings(action="always", category=UserWarning), paced(even=chunk.even):
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            warnings.showwarning = lambda message, *_, **__: heard.append(str(message))
+        # Each warning stays with its result, and the batch gives them all at its end.
+        with warnings.catch_warnings(action="ignore", category=UserWarning), paced(even=chunk.even):
             result = _fit(task, files=chunk.files)
             if chunk.even and not result.converged:
                 return [Done(identity, Row(AGAIN)) for identity in task.members]
-            return list(_written(task, key, result, heard) if chunk.files else _kept(task, result, heard))
+            return list(_written(task, key, result) if chunk.files else _kept(task, result))
     except Exception as error:
         return [Done(identity, failure(error)) for identity in task.members]
 
 
-def _kept(task: Task, result: Any, heard: list[str]) -> Iterator[Done]:
+def _kept(task: Task, result: Any) -> Iterator[Done]:
     for identity, part in zip(sorted(task.members), parts_of(result).values(), strict=True):
-        yield Done(identity, judged(part, round(result.run["seconds"]["total"], 2), heard), fit=part)
+        yield Done(identity, judged(part, round(result.run["seconds"]["total"], 2), task.choice), fit=part)
 
 
-def _written(task: Task, key: str, result: Any, heard: list[str]) -> Iterator[Done]:
+def _written(task: Task, key: str, result: Any) -> Iterator[Done]:
     start, options, broken = time.perf_counter(), dict(task.request.forecast), ""
     levels, outlooks = (*QUANTILES, *as_levels(options.pop("quantiles", ()))), {}
     try:
@@ -129,11 +138,9 @@ def _written(task: Task, key: str, result: Any, heard: list[str]) -> Iterator[Do
             _ = next(iter(outlooks.values())).ahead
     except UnusableDrawsError as error:
         broken, outlooks = f"There is no forecast. {error}", {}
-    remarks = [*heard, broken]
     for identity, (name, part) in zip(sorted(task.members), parts_of(result).items(), strict=True):
         seconds, outlook = result.run["seconds"]["total"] + time.perf_counter() - start, outlooks.pop(name, None)
-        row = judged(part, round(seconds, 2), remarks, outlook.misfits if outlook else [])
-        row = row._replace(status=NOT_CONVERGED) if broken else row
+        row = judged(part, round(seconds, 2), task.choice, outlook, broken)
         with tempfile.TemporaryDirectory(prefix="jaxmort-") as scratch:
             record: dict[str, Any] = {"batch": {"key": key, **identity._asdict(), **row._asdict()}}
             record |= {"choice": task.choice} if task.choice else {}
@@ -146,9 +153,17 @@ def _written(task: Task, key: str, result: Any, heard: list[str]) -> Iterator[Do
             yield Done(identity, row, {path.name: path.read_bytes() for path in Path(scratch).iterdir()})
 
 
-def judged(result: Fit, seconds: float, remarks: Sequence[str], found: list[str] | None = None) -> Row:
-    """The row of a fit, with the misfits that were `found` in it."""
-    remarks, found, verdict = list(remarks), misfits(result) if found is None else found, result.verdict
-    message = " ".join(filter(None, dict.fromkeys([*not_converged(result), *found, *result.data.notes, *remarks])))
-    status = CONVERGED if result.converged else NOT_CONVERGED
-    return Row(status, verdict.min_ess_bulk, verdict.max_rhat, seconds, message, found)
+def judged(result: Fit, seconds: float, choice: str = "", outlook: Outlook | None = None, broken: str = "") -> Row:
+    """The row of a fit: with its forecast, or with why that is `broken`, or where none is made."""
+    if outlook is not None:
+        found = outlook.misfits
+        warned = outlook.warnings
+    elif broken:
+        found = []
+        warned = warnings_alone(result, broken)
+    else:
+        found = misfits(result)
+        warned = [*fit_warnings(result), *found, *result.data.warnings]
+    message = " ".join(filter(None, dict.fromkeys([*warned, choice, *result.data.notes])))
+    status = CONVERGED if result.converged and not broken else NOT_CONVERGED
+    return Row(status, result.verdict.min_ess_bulk, result.verdict.max_rhat, seconds, message, warned, found)

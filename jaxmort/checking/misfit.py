@@ -27,6 +27,7 @@ EXCESS = 1.5
 """The residuals' variance, as a multiple of the likelihood's."""
 FAR, FAR_SHARE = 4.0, 0.003
 """A quantile residual that one cell in 16,000 should reach, and the share of cells that matters."""
+APPROXIMATE = "The draws come from an approximate posterior. Check it by sampling before you rely on it."
 
 
 def misfits(
@@ -53,7 +54,7 @@ def main_residuals(fit: Any) -> xr.Dataset | InputError:
 def group_misfits(fit: JointFit, jump_off: str) -> list[str]:
     """The signs in the `LARGEST` members of a group, which are those whose data can show any."""
     largest = sorted(fit.data, key=lambda label: -np.nansum(fit.data[label].deaths))[:LARGEST]
-    remedy = "Fit fewer years with --last, leave out crises with --exclude, or fit it apart with `jaxmort batch`."
+    remedy = "Fit fewer years with --last, leave out crises with --exclude, or fit it alone."
     found = ((label, text) for label in largest for text in misfits(fit.parts[label], jump_off))
     return [f"In {label}: {text.partition('. ')[0]}. {remedy}" for label, text in found]
 
@@ -63,6 +64,14 @@ def not_converged(fit: Any) -> list[str]:
     if isinstance(fit, JointFit):
         return [] if fit.converged else [shortcoming(fit)]
     return [shortcoming(member) for weight, member in fit.members if weight > 0 and not member.converged]
+
+
+def fit_warnings(fit: Any) -> list[str]:
+    """What is known to be amiss with a fit, an average or a joint fit before its residuals are looked at."""
+    members = [] if isinstance(fit, JointFit) else [member for weight, member in fit.members if weight > 0]
+    records = [each.run for each in (fit, *members)]
+    approximate = [APPROXIMATE] if any(run.get("approximate") for run in records) else []
+    return [*not_converged(fit), *approximate, *(text for run in records for text in run.get("fit_warnings", ()))]
 
 
 def _wrong_start(data: Population, fitted: Digest) -> Iterator[str]:
@@ -94,8 +103,8 @@ def _wrong_start(data: Population, fitted: Digest) -> Iterator[str]:
             yield (
                 f"In {runs(data.years[columns[-count:]], data.period)} the fitted life expectancy at age "
                 f"{data.ages[rows][0]} is {abs(off):.1f} years {'above' if off > 0 else 'below'} the observed, so the "
-                "forecast starts from the wrong level. Fit fewer years with --last 30, use --model local-trend, or "
-                "let `jaxmort forecast DATA` choose; --jump-off observed corrects the level alone."
+                "forecast starts from the wrong level. Fit fewer years with --last, or name no model, so that one "
+                "is chosen; --jump-off observed corrects the level alone."
             )
             return
 

@@ -105,13 +105,13 @@ def fit_and_write(
 ) -> bool:
     """Whether the results can be trusted. Everything that can be refused is refused before sampling starts."""
     from jaxmort.data.groups import as_group
-    from jaxmort.data.many import notes_of
+    from jaxmort.data.many import gathered, notes_of
     from jaxmort.data.totals import key_of_causes
     from jaxmort.fitting.defaults import choose
     from jaxmort.fitting.fit import fit
     from jaxmort.forecasting.forecast import check_request, forecast
     from jaxmort.forecasting.rehearsal import rehearsing
-    from jaxmort.report.results import FILES, GROUP_FILES, write_fit_alone, write_results
+    from jaxmort.report.results import FILES, GROUP_FILES, write_fit_alone, write_folder
 
     check_destination(out, FILES + GROUP_FILES * isinstance(data, dict), overwrite=overwrite)
     group = as_group(data)
@@ -121,8 +121,11 @@ def fit_and_write(
         data = group.get("", group)
         fitting = fitting | {"model": model}
         print(chosen["choice"])
+    doubts = gathered({label: each.warnings for label, each in group.items()})
     for note in notes_of(group):
-        typer.echo(f"Note: {note}", err=True)
+        if note not in doubts:
+            typer.echo(f"Note: {note}", err=True)
+    options.show_warnings(doubts)
     first = next(iter(group.values()))
     check_request(first, **{key: value for key, value in forecasting.items() if key != "source"})
     if isinstance(data, dict):
@@ -135,15 +138,16 @@ def fit_and_write(
     with rehearsing(forecasting):
         result = fit(data, **fitting)
     result.run.update(chosen)
-    record, line, trusted = _evidence(result, fitting["seed"]) if evidence else ({}, "", True)
+    line, trusted = _add_evidence(result, fitting["seed"]) if evidence else ("", True)
     try:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             future = forecast(result, **forecasting)
     except InputError as error:
         write_fit_alone(result, out, f"There is no forecast. {error}", overwrite=overwrite)
-        warnings.warn(f"There is no forecast. {error} The fit itself is in {out}.", ConvergenceWarning, stacklevel=2)
+        options.show_warnings([f"There is no forecast. {error}"])
+        print(f"The fit itself is in {out}.")
         return False
-    write_results(result, future, out, overwrite=overwrite, run=record, quantiles=quantiles)
+    options.show_warnings(write_folder(result, future, out, overwrite, {}, quantiles).warnings)
     print(f"{describe(result)}\n{line}Results are in {out}; open {out / 'report.html'}")
     return result.converged and trusted
 
@@ -156,20 +160,24 @@ def _check_evidence(data: Any, fitting: dict[str, Any]) -> None:
         require_proper(preset(fitting["model"], data, fitting["settings"]), ", and leave out --evidence")
 
 
-def _evidence(result: Any, seed: int) -> tuple[dict[str, Any], str, bool]:
-    """Entries for `run.json`, a line to print, and whether all went well. A refusal must not cost the fit."""
+def _add_evidence(result: Any, seed: int) -> tuple[str, bool]:
+    """Into the fit's record. Returns a line to print, and whether all went well. A refusal must not cost the fit."""
     from jaxmort.comparison.evidence.estimate import as_record, evidence
 
-    notes, start = list(result.run.get("notes", ())), time.perf_counter()
+    start = time.perf_counter()
+    warned = result.run.setdefault("fit_warnings", [])
     try:
-        found = evidence(result, seed=seed)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # It joins the list.
+            found = evidence(result, seed=seed)
     except InputError as error:
-        warnings.warn(note := f"There is no evidence. {error}", ConvergenceWarning, stacklevel=2)
-        return {"log_evidence": None, "log_evidence_se": None, "notes": [*notes, note]}, "", False
-    record = as_record(found) | {"seconds": result.run["seconds"] | {"evidence": time.perf_counter() - start}}
+        warned.append(f"There is no evidence. {error}")
+        result.run.update(log_evidence=None, log_evidence_se=None)
+        return "", False
+    result.run.update(as_record(found))
+    result.run["seconds"]["evidence"] = time.perf_counter() - start
     if found.problems:
-        record["notes"] = [*notes, "Do not rely on the evidence.", *found.problems]
-    return record, f"Log evidence {found}\n", found.reliable
+        warned.append(" ".join(["Do not rely on the evidence.", *found.problems]))
+    return f"Log evidence {found}\n", found.reliable
 
 
 def describe(result: Any) -> str:

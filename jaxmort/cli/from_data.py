@@ -34,7 +34,7 @@ def forecast_data(
     readable = [each.data for each in series if isinstance(each.data, Population)]
     if not readable:
         raise InputError(str(series[0].data))
-    options: dict[str, Any] = {"jump_off": "fitted"} | forecasting
+    options = dict(forecasting)
     if lives:
         series = lives.beside(series, selected, model)
     if lives or _is_one_fit(series, model, bool(selected.get("by"))):

@@ -1,5 +1,7 @@
 """The options that several commands share, other than those that select data."""
 
+import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -47,6 +49,12 @@ def finish(trusted: bool) -> None:
     """End a command whose results are written, with the status that says if they cannot be trusted."""
     if not trusted:
         raise typer.Exit(NOT_CONVERGED)
+
+
+def show_warnings(texts: Iterable[str]) -> None:
+    """Show a result's list. `execute` leaves out those that were shown when they arose."""
+    for text in texts:
+        warnings.warn(text, stacklevel=2)
 
 
 def parse_quantiles(text: str | None) -> list[float]:

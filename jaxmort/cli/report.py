@@ -27,9 +27,9 @@ def command(
         check_destination(page.parent, [page.name], overwrite=overwrite)
 
     from jaxmort.comparison.loading import load
-    from jaxmort.report.results import write_report
+    from jaxmort.report.results import write_page
 
     fit = load(path)
-    write_report(fit, page, horizon=horizon, overwrite=overwrite)
+    options.show_warnings(write_page(fit, page, horizon, overwrite).warnings)
     print(page)
     options.finish(fit.converged)

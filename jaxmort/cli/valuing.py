@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from jaxmort.cli.options import option
-from jaxmort.errors import InputError
+from jaxmort.errors import InputError, collecting
 from jaxmort.runtime.files import staged
 
 RECORD, WORKBOOK = "valuation.json", "results.xlsx"
@@ -68,6 +68,7 @@ class Lives:
     def beside(self, series: list[Any], selected: dict[str, Any], model: str | None) -> list[Any]:
         """The scheme's series and its nation's, which is narrowed if no model is named, and gives both their ages."""
         from jaxmort.data.lives import OLDEST, read_lives
+        from jaxmort.data.population import warned
         from jaxmort.fitting.defaults import narrowed
         from jaxmort.valuation.members import SCHEME
 
@@ -81,8 +82,9 @@ class Lives:
         nation = whole if model else narrowed({"": whole})[""]
         ages = nation.ages[0], int(min(nation.ages[-1] + nation.age_widths[-1] - 1, OLDEST))
         years = nation.years[0], nation.years[-1] if "years" in selected else None
-        lives = read_lives(self.path, start=self.start, end=self.end, sex=nation.sex, ages=ages, years=years)
-        lives = replace(lives.group_ages(nation.ages.tolist()), last_age_width=nation.age_widths[-1])
+        with collecting() as raised:
+            lives = read_lives(self.path, start=self.start, end=self.end, sex=nation.sex, ages=ages, years=years)
+        lives = replace(warned(lives, raised).group_ages(nation.ages.tolist()), last_age_width=nation.age_widths[-1])
         both = {SCHEME: lives.excluding(selected.get("exclude", ())), "nation": nation}
         return [series[0]._replace(data=replace(data, by={"population": name})) for name, data in both.items()]
 
@@ -105,6 +107,7 @@ class Valuation:
     tables: dict[str, Any] = field(default_factory=dict)
     record: dict[str, Any] = field(default_factory=dict)
     warned: list[str] = field(default_factory=list)
+    """What reading and valuing the members warned of."""
 
     def __post_init__(self) -> None:
         from jaxmort.valuation.members import read_members
@@ -116,7 +119,8 @@ class Valuation:
             raise InputError("One-year risk is that of the first year after the data. Leave --year out.")
         if self.members is not None:
             check_terms(*(self.terms[name] for name in ("interest", "timing", "frequency")))
-            self.members = read_members(self.members)
+            with collecting() as self.warned:
+                self.members = read_members(self.members)
 
     @property
     def files(self) -> list[str]:
@@ -129,8 +133,12 @@ class Valuation:
 
     def value(self, fit: Any, future: Any) -> None:
         """A fit and its forecast, or dicts of separate ones by label."""
-        from jaxmort.checking.misfit import group_misfits, misfits, not_converged
-        from jaxmort.fitting.joint_result import JointFit, parts_of
+        with collecting() as raised:
+            self._value(fit, future)
+        self.warned += raised
+
+    def _value(self, fit: Any, future: Any) -> None:
+        from jaxmort.fitting.joint_result import parts_of
         from jaxmort.report.experience import experiences
         from jaxmort.report.workbook import stacked, valuation_tables
         from jaxmort.valuation.one_year import SCENARIOS, one_year_risk
@@ -141,9 +149,6 @@ class Valuation:
         separate = isinstance(fit, dict)
         self.futures = future if separate else parts_of(future)
         first, risk = next(iter(self.futures.values())), None
-        for label, each in (fit if separate else {"": fit}).items():
-            found = (group_misfits if isinstance(each, JointFit) else misfits)(each, first.jump_off)
-            self.warned += [f"{label}: {text}" if label else text for text in (*not_converged(each), *found)]
         if self.lives and (schemes := {scheme: table for scheme, _, table in experiences(fit)}):
             self.tables["actual_over_expected"] = stacked(schemes)
         if self.members is None:
@@ -156,17 +161,17 @@ class Valuation:
             fit = {label: fit[label] for label in portfolio.labels} if separate else fit
             draws = max(SCENARIOS, first.rates.sizes["draw"])
             risk = one_year_risk(fit, self.members, **terms, draws=draws, seed=self.seed, **basis)
-            self.warned += risk.attrs.get("warnings", [])
         self.tables |= valuation_tables(portfolio, self.levels, idiosyncratic=self.idiosyncratic, risk=risk)
         self.record = portfolio.terms | {"forecast": basis | {"seed": self.seed}}
 
-    def write(self, out: Path, *, overwrite: bool) -> None:
-        """Write what `value` found, and say it."""
+    def write(self, out: Path, of_forecast: list[str], *, overwrite: bool) -> None:
+        """Write what `value` found, with its warnings after those of the forecast, and say it."""
         from jaxmort.report.results import write_json, write_table
         from jaxmort.report.workbook import stacked, workbook
 
         if not self.files:
             return
+        warned = list(dict.fromkeys([*of_forecast, *self.warned]))
         tables, record, further = self.tables, self.record, {}
         for name in {"annuities.csv", "endowments.csv"} & set(next(iter(self.further.values()), ())):
             further[Path(name).stem] = stacked({label: own[name] for label, own in self.further.items()})
@@ -174,11 +179,11 @@ class Valuation:
             for name, table in tables.items():
                 write_table(table, staging / f"{name}.csv")
             if record:
-                write_json({"format": 1, **record, "warnings": self.warned}, staging / RECORD)
+                write_json({"format": 1, **record, "warnings": warned}, staging / RECORD)
             if self.excel:
                 terms = {name: value for name, value in record.items() if name != "forecast"}
                 sheets = tables | dict(sorted(further.items()))
-                (staging / WORKBOOK).write_bytes(workbook(self.futures, sheets, terms, self.levels, self.warned))
+                (staging / WORKBOOK).write_bytes(workbook(self.futures, sheets, terms, self.levels, warned))
         if record:
             expected, *realised = (row for _, row in tables["value"].iterrows())
             print(

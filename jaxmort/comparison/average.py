@@ -127,6 +127,7 @@ def average(
         warnings.warn(text, ComparisonWarning, stacklevel=2)
     run = {"model": "average", "weighting": weighting, "weights": dict(zip(members, found.tolist(), strict=True))}
     run |= {"data_hash": next(iter(members.values())).data.fingerprint(), "notes": notes}
+    run |= {"fit_warnings": notes} if notes else {}
     return Average(tuple(zip(found.tolist(), members.values(), strict=True)), tuple(members), run=run)
 
 

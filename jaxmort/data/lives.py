@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmort.data.population import SEXES, Population
+from jaxmort.data.population import SEXES, Population, warned
 from jaxmort.data.ranges import Range, as_range
 from jaxmort.data.register import PERSONAL, Register, birthdays, in_years, plain, read_register
 from jaxmort.data.tables.vocabulary import SEX_WORDS, key
@@ -116,7 +116,8 @@ def read_lives(
         notes.append(f"Deaths at the very moment of entry have no exposure, and are left out: {sudden:,}.")
         warnings.warn(notes[-1], DataWarning, stacklevel=2)
     name = Path(register.table.file_name).stem
-    return Population(kept[0], kept[1], rows, columns, sex=sex, name=name, last_age_width=1, notes=tuple(notes))
+    data = Population(kept[0], kept[1], rows, columns, sex=sex, name=name, last_age_width=1, notes=tuple(notes))
+    return warned(data, notes[-1:] if sudden else ())
 
 
 def _histories(

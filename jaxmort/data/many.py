@@ -13,7 +13,7 @@ import numpy as np
 from jaxmort.data.catalogue import catalogue
 from jaxmort.data.checks import LOW_RATES, Findings
 from jaxmort.data.keys import SEPARATOR
-from jaxmort.data.population import SEXES, Population
+from jaxmort.data.population import SEXES, Population, warned
 from jaxmort.data.ranges import Range, as_range, listing
 from jaxmort.data.readers.files import members
 from jaxmort.data.readers.sources import as_file
@@ -113,6 +113,15 @@ def by_members(texts: Mapping[str, Sequence[str]], count: int, most: int = 8) ->
     return lines if len(lines) <= most + 1 else [*lines[:most], rest]
 
 
+def gathered(texts: Mapping[str, Iterable[str]]) -> list[str]:
+    """The texts of each member as one list, with none left out."""
+    labels = defaultdict(list)
+    for label, own in texts.items():
+        for text in dict.fromkeys(own):
+            labels[text].append(label)
+    return by_members(labels, len(texts), most=len(labels))
+
+
 def notes_of(group: Mapping[str, Population]) -> list[str]:
     """The members' notes, gathered."""
     notes = defaultdict(list)
@@ -173,7 +182,7 @@ def _of_table(
         data = assembled(own, sex, None, ranges, options, findings)
         for doubt in findings.doubts:
             warnings.warn(doubt, DataWarning, stacklevel=2)
-        return replace(data, notes=tuple(dict.fromkeys([*data.notes, *findings.notes])))
+        return warned(replace(data, notes=tuple(dict.fromkeys([*data.notes, *findings.notes]))), findings.doubts)
 
     for number, sex in enumerate(sexes):
         if (sheet := number * (len(sheets) > 1)) not in split:

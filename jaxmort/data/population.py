@@ -40,6 +40,7 @@ class Population:
         sources: Where each cell came from ("" for none).
         covariates: Series by name, each with a value for every year.
         notes: What reading and checking found.
+        warnings: Those of the notes that are grounds for doubt. Every result of these data repeats them.
         by: In a group, its level of each key, as in `{"region": "09161"}`.
         selected: Which of "ages" and "years" were chosen on purpose, so that a fit with no model named keeps them all.
 
@@ -59,6 +60,7 @@ class Population:
     sources: Shaped[np.ndarray, "age year"] | None = field(default=None, kw_only=True)
     covariates: Mapping[str, Float[np.ndarray, " year"]] = field(default_factory=dict, kw_only=True)
     notes: tuple[str, ...] = field(default=(), kw_only=True)
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
     by: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     selected: tuple[str, ...] = field(default=(), kw_only=True)
 
@@ -81,6 +83,8 @@ class Population:
         covariates = {str(name): self._covariate(name, values) for name, values in self.covariates.items()}
         object.__setattr__(self, "covariates", covariates)
         object.__setattr__(self, "notes", tuple(map(printable, self.notes)))
+        doubted = set(map(printable, self.warnings))
+        object.__setattr__(self, "warnings", tuple(note for note in self.notes if note in doubted))
         object.__setattr__(self, "selected", tuple(sorted(set(self.selected))))
         object.__setattr__(self, "name", printable(str(self.name)))
 
@@ -303,6 +307,7 @@ class Population:
             coords["covariate"] = list(self.covariates)
         attrs = {"name": self.name, "sex": self.sex, "last_age_width": self.last_age_width}
         attrs |= {"notes": json.dumps(self.notes), "by": json.dumps(dict(self.by)) if self.by else None}
+        attrs["warnings"] = json.dumps(self.warnings) if self.warnings else None
         attrs["selected"] = " ".join(self.selected)
         return xr.Dataset(variables, coords, {key: value for key, value in attrs.items() if value})
 
@@ -330,6 +335,7 @@ class Population:
             last_age_width=None if width is None else float(width),
             covariates={name: dataset["covariates"].sel(covariate=name).to_numpy() for name in names},
             notes=tuple(json.loads(dataset.attrs.get("notes", "[]"))),
+            warnings=tuple(json.loads(dataset.attrs.get("warnings", "[]"))),
             by=json.loads(dataset.attrs.get("by", "{}")),
             selected=tuple(dataset.attrs.get("selected", "").split()),
             **grids,
@@ -368,6 +374,12 @@ class Population:
             f"years {self.years[0]}-{self.years[-1]}",
         )
         return f"Population({', '.join(part for part in parts if part)})"
+
+
+def warned(data: Population, texts: Iterable[str]) -> Population:
+    """The population with these among its warnings."""
+    warnings = (*data.warnings, *texts)
+    return replace(data, notes=tuple(dict.fromkeys([*data.notes, *warnings])), warnings=warnings)
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxmort.data.assembly import add_sexes, assemble, families
 from jaxmort.data.checks import Findings, check_pair, check_selection
 from jaxmort.data.covariates import read_covariates
-from jaxmort.data.population import SEXES, Population
+from jaxmort.data.population import SEXES, Population, warned
 from jaxmort.data.ranges import Range, as_range, listing
 from jaxmort.data.readers.files import File, members
 from jaxmort.data.readers.hmd import Files, group_files, kinds_to_read
@@ -147,7 +147,7 @@ def read(
         data = replace(data, covariates=read_covariates(covariates, covariate_columns, data, options))
     for doubt in dict.fromkeys(findings.doubts):
         warnings.warn(doubt, DataWarning, stacklevel=2)
-    return data
+    return warned(data, findings.doubts)
 
 
 def sex_named(word: str) -> str:

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxmort.data.checks import Findings, check_selection
 from jaxmort.data.keys import on_one_grid
-from jaxmort.data.population import Population
+from jaxmort.data.population import Population, warned
 from jaxmort.data.ranges import listing, runs
 from jaxmort.data.totals import Total
-from jaxmort.errors import InputError
+from jaxmort.errors import InputError, collecting
 from jaxmort.models.crises import find_crises
 from jaxmort.models.presets import for_members
 
@@ -60,7 +60,8 @@ def fitted_together(series: Iterable[tuple[str, str]]) -> list[list[tuple[str, s
 
 def narrowed(group: Mapping[str, Population]) -> dict[str, Population]:
     """The members on one grid of the last `YEARS` and the ages below `OLDEST`. What the user selected stays."""
-    members = on_one_grid(group)
+    with collecting() as raised:
+        members = on_one_grid(group)
     selected = {axis for data in members.values() for axis in data.selected}
     grid = next(iter(members.values()))
     seen = np.any([data.observed for data in members.values()], axis=0)
@@ -89,7 +90,7 @@ def narrowed(group: Mapping[str, Population]) -> dict[str, Population]:
         raise InputError(
             f"There are no data for {listing(empty)} in {chosen[empty[0]].describe()['Years']}. Give --years."
         )
-    return {label: _with_own_notes(data, group[label]) for label, data in chosen.items()}
+    return {label: warned(_with_own_notes(data, group[label]), raised) for label, data in chosen.items()}
 
 
 def _with_own_notes(part: Population, whole: Population) -> Population:
@@ -99,7 +100,8 @@ def _with_own_notes(part: Population, whole: Population) -> Population:
     current = Findings(trust=True)
     check_selection(part, current)
     notes = [note for note in part.notes if note not in outdated.notes]
-    return replace(part, notes=tuple(dict.fromkeys([*notes, *current.notes])))
+    notes += [note for note in current.notes if note in part.notes or note not in outdated.notes]
+    return replace(part, notes=tuple(dict.fromkeys(notes)), warnings=(*part.warnings, *current.doubts))
 
 
 def _check_settings(model: str, group: dict[str, Population], settings: Mapping[str, Any]) -> None:

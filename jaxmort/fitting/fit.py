@@ -20,7 +20,7 @@ from jaxmort import __version__
 from jaxmort.data.groups import Group, as_group
 from jaxmort.data.limits import MAX_DRAWS, MAX_SIMULATED_VALUES, within
 from jaxmort.data.population import Population
-from jaxmort.errors import ConvergenceWarning, InputError
+from jaxmort.errors import ConvergenceWarning, InputError, collecting
 from jaxmort.fitting.defaults import choose
 from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.fitting.labels import SAMPLE, fixed_values, label
@@ -122,7 +122,7 @@ def fit(
         if progress is True:
             print(chosen["choice"], file=sys.stderr)
     # The host's matrices are small: threads would only fight each other, and XLA, for the cores.
-    with showing(progress) as show, threadpool_limits(1):
+    with showing(progress) as show, threadpool_limits(1), collecting() as raised:
         with stopwatch.phase("prepare"):
             models, group = for_members(model, group, settings)
             model, populations = models[0], list(group.values())
@@ -142,6 +142,7 @@ def fit(
             outcome = sample(job, samplers, draws, grid.ignored(fixed_values(models[0], first)))
     seconds = {phase: stopwatch.seconds[phase] for phase in PHASES} | {"total": time.perf_counter() - start}
     record |= {"seed": int(seed), "devices": streams.devices, "seconds": seconds, **chosen}
+    record |= {"fit_warnings": raised} if raised else {}
     result = _assemble(models, group, grid, outcome, record)
     if not result.converged:
         parts = {"": result} if model.pooled else parts_of(result)

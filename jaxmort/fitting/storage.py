@@ -9,7 +9,7 @@ from pathlib import Path
 import xarray as xr
 
 from jaxmort import __version__
-from jaxmort.errors import InputError
+from jaxmort.errors import InputError, is_out_of_memory
 from jaxmort.fitting.netcdf import write_netcdf
 from jaxmort.runtime.files import PathLike, replacing
 
@@ -60,6 +60,8 @@ def reading(path: PathLike) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         raise InputError(
             f"{path} is damaged, or is not a fit that jaxmort saved ({type(error).__name__}: {error}). Restore it "
             "from a copy, or run the fit again."

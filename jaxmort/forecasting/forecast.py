@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmort.data.limits import MAX_HORIZON, within
 from jaxmort.data.population import Population
-from jaxmort.errors import ConvergenceWarning
+from jaxmort.errors import ConvergenceWarning, collecting
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.arguments import choice, whole
@@ -117,15 +117,16 @@ def _of_one(
 ) -> Forecast:
     steps, seed, draws = check_request(fit.data, horizon, seed, draws, uncertainty, jump_off)
     jump_off, stated = check_jump_off(jump_off, fit.data), state(fit.data, **assumed)
-    paths = mix(fit, draws, seed, uncertainty, jump_off, source, memory)
-    if "future_covariates" in stated:
-        paths = tuple(conditioned(each, stated["future_covariates"]) for each in paths)
     years = fit.data.years[-1] + fit.data.period * np.arange(1, steps + 1)
     fields: dict[str, Any] = {"data": fit.data, "seed": seed, "uncertainty": uncertainty, "jump_off": jump_off}
-    fields |= {"_paths": paths, "source": source}
-    if vectoriser.get() and len(paths) == 1 and not stated:
-        return DeferredForecast(years, **fields)
-    return assume(Forecast(future_rates(paths, years), **fields), stated)
+    with collecting() as raised:
+        paths = mix(fit, draws, seed, uncertainty, jump_off, source, memory)
+        if "future_covariates" in stated:
+            paths = tuple(conditioned(each, stated["future_covariates"]) for each in paths)
+        fields |= {"_paths": paths, "source": source, "_fit": fit, "_raised": raised}
+        if vectoriser.get() and len(paths) == 1 and not stated:
+            return DeferredForecast(years, **fields)
+        return assume(Forecast(future_rates(paths, years), **fields), stated)
 
 
 def check_request(

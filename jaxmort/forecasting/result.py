@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxmort.data.population import Population
 from jaxmort.fitting.labels import label
+from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting import export
 from jaxmort.forecasting.ages import closure_of, groups_of, thin_ages
 from jaxmort.forecasting.arguments import choice, whole
@@ -62,6 +63,9 @@ class Forecast:
     _paths: tuple[Paths, ...] = field()
     source: str | None = None
     assumptions: Stated = field(default_factory=dict)
+    _fit: Mixture | None = None
+    _raised: Sequence[str] = ()
+    """The warnings of making it. `Outlook.warnings` joins them to those of the fit."""
 
     @property
     def years(self) -> np.ndarray:

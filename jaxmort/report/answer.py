@@ -1,5 +1,6 @@
 """What a page starts with: life expectancy, and whether the fit can be trusted."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -11,8 +12,9 @@ from jaxmort.forecasting.ages import KANNISTO_FROM, groups_of
 from jaxmort.forecasting.assumptions import Stated, describe
 from jaxmort.forecasting.expectancy import LONGEST_LIFE
 from jaxmort.report.forecast_charts import at_age
+from jaxmort.report.group_outlook import GroupOutlook
 from jaxmort.report.outlook import Outlook
-from jaxmort.report.page import Block, Cards, Lead, Notice, show
+from jaxmort.report.page import Block, Cards, Lead, Notice, show, warnings_notice
 from jaxmort.samplers.diagnostics import MAX_RHAT, MIN_ESS
 
 TOO_NARROW = (
@@ -30,9 +32,10 @@ def answer(outlook: Outlook) -> list[Block]:
     """The headline, the verdict, whatever else the reader must know first, and the main figures."""
     lead, cards = _expectancy(outlook) or _rate(outlook)
     future = outlook.future
-    blocks: list[Block] = [Notice("bad", "The model does not suit these data", outlook.misfits)] * bool(outlook.misfits)
-    blocks += [Lead(lead), *assumed(future.assumptions), *_narrow(outlook.fit), verdict(outlook.fit)]
-    cautions, groups = list(future.data.notes), groups_of(future.data)
+    blocks = [*warned_of(outlook), Lead(lead), *assumed(future.assumptions), *_narrow(outlook.fit)]
+    blocks.append(verdict(outlook.fit, outlook.warnings))
+    groups = groups_of(future.data)
+    cautions = [note for note in future.data.notes if note not in outlook.warnings]
     cautions += [_LEFT_OUT[future.uncertainty]] if future.uncertainty in _LEFT_OUT else []
     if len(blind := future.data.ages[~(future.data.rates > 0).any(axis=1) & groups.seen]):
         cautions.append(
@@ -44,6 +47,12 @@ def answer(outlook: Outlook) -> list[Block]:
         cautions.append(outlook.expectancy.closure)
     blocks += [Notice("caution", "Keep in mind", cautions)] if cautions else []
     return [*blocks, Cards(cards)] if cards else blocks
+
+
+def warned_of(outlook: Outlook | GroupOutlook) -> list[Block]:
+    """A notice of the warnings, if there are any."""
+    grave = bool(outlook.misfits) or not outlook.fit.converged
+    return [*warnings_notice(outlook.warnings, grave=grave, rest="run.json has the rest.")]
 
 
 def assumed(stated: Stated) -> list[Block]:
@@ -104,8 +113,8 @@ def _between(row: pd.Series) -> str:
     return f"{_years(row['q2.5'])} to {_years(row['q97.5'])}"
 
 
-def verdict(fit: Any) -> Notice:
-    """Whether the draws of a fit, or of every member of an average, can be trusted."""
+def verdict(fit: Any, warnings: Sequence[str] = ()) -> Notice:
+    """Whether the draws of a fit, or of every member of an average, can be trusted. With warnings it is never green."""
     members: list[Any] = [fit] if isinstance(fit, JointFit) else [each for weight, each in fit.members if weight > 0]
     runs = [fit.run, *(member.run for member in members)]
     details = []
@@ -123,6 +132,8 @@ def verdict(fit: Any) -> Notice:
         return Notice("caution", "An approximate posterior: check it by sampling before you rely on it", details)
     if any(run.get("divergences") for run in runs):
         return Notice("caution", "Converged, but with divergences", details)
+    if warnings:
+        return Notice("caution", "The fit has converged, but there are warnings", details)
     worked = "The computation worked. Whether the model suits the data is for the residuals to show."
     return Notice("good", "The fit has converged", [worked, *details] if details[1:] else [f"{worked} {details[0]}"])
 

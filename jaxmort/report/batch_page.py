@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.report.drawing.charts import Axis, Band, Chart, Line, Panel, Points
-from jaxmort.report.page import Block, Link, Notice, Section, Table, render
+from jaxmort.report.page import Block, Link, Notice, Section, Table, render, warnings_notice
 
 Key = tuple[str, ...]
 NAMES = ["population", "sex", "model"]
-MOST_PANELS, MOST_MISFITS = 60, 6
+MOST_PANELS = 60
 
 
 def batch_page(
-    summary: pd.DataFrame, links: Mapping[Key, str], tables: Iterable[tuple[Key, pd.DataFrame]], misfits: list[str]
+    summary: pd.DataFrame, links: Mapping[Key, str], tables: Iterable[tuple[Key, pd.DataFrame]], warnings: list[str]
 ) -> str:
     """`tables` holds each fit's `life_expectancy.csv`, and `links` the path of its own page."""
     paths = {tuple(key): _first_age(table) for key, table in tables}
@@ -24,10 +24,11 @@ def batch_page(
     rows["population"] = [Link(key[0], links[key]) if key in links else key[0] for key in status]
     ends = [_last(trusted[key]) if key in trusted else None for key in status]
     rows.insert(4, "life expectancy (95% interval)", ends)
-    shown = misfits[:MOST_MISFITS] + ["The table gives the rest."] * (len(misfits) > MOST_MISFITS)
-    unsuited = [Notice("bad", "The model does not suit all of these data", shown)] * bool(misfits)
+    warned = warnings_notice(warnings, grave=False, rest="The table gives the rest.")
     sections = [
-        Section("Life expectancy", [*unsuited, _verdict(summary), *ranking(trusted), *small_multiples(trusted)]),
+        Section(
+            "Life expectancy", [*warned, _verdict(summary, warnings), *ranking(trusted), *small_multiples(trusted)]
+        ),
         Section(
             "Fits", [Table("Every fit", rows, "A population's name leads to its report. ESS and R-hat are the worst.")]
         ),
@@ -47,8 +48,10 @@ def _last(path: pd.DataFrame) -> str:
     return f"{end['q50']:.1f} ({end['q2.5']:.1f} to {end['q97.5']:.1f}) at age {end['age']} in {end['year']}"
 
 
-def _verdict(summary: pd.DataFrame) -> Notice:
+def _verdict(summary: pd.DataFrame, warnings: list[str]) -> Notice:
     bad = summary[summary["status"] != "converged"]
+    if bad.empty and warnings:
+        return Notice("caution", f"All {len(summary)} fits converged, but there are warnings.")
     if bad.empty:
         return Notice("good", f"All {len(summary)} fits converged.")
     counts = " and ".join(f"{n} {status.replace('-', ' ')}" for status, n in bad["status"].value_counts().items())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.totals import nations_of
+from jaxmort.errors import collecting
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.report.drawing.charts import Axis, Chart, Mark, Panel, Points, Rule
 from jaxmort.report.page import Block, Table
@@ -19,7 +20,7 @@ FEWEST_EXPECTED = 5
 def experiences(fit: JointFit) -> Iterator[tuple[str, str, pd.DataFrame]]:
     """Each scheme in a group, its nation, and their `actual_over_expected`."""
     for scheme, nation in nations_of(fit.data).items():
-        with warnings.catch_warnings(action="ignore"):  # The table shows which ages it holds.
+        with warnings.catch_warnings(action="ignore"), collecting():  # The table shows which ages it holds.
             table = actual_over_expected(fit.data[scheme], fit.parts[nation])
         yield scheme, nation, table
 

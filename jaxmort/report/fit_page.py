@@ -17,7 +17,7 @@ from jaxmort.report.outlook import Outlook
 from jaxmort.report.page import Block, Facts, Section, Table, render, show
 
 _HEADINGS = {"q2.5": "2.5%", "q50": "median", "q97.5": "97.5%", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS"}
-_SHOWN_ABOVE = ("problems", "notes", "warnings", "life_table_closure", "format")
+_SHOWN_ABOVE = ("problems", "notes", "warnings", "fit_warnings", "choice", "life_table_closure", "format")
 
 
 def fit_page(outlook: Outlook) -> str:
@@ -35,7 +35,7 @@ def fit_page(outlook: Outlook) -> str:
             "Sampling", [*_each(fit, lambda m: [posterior_charts.traces(m)]), Facts("The run", flat_record(fit.run))]
         ),
         Section("Model", [*_weights(fit), *_each(fit, model_facts)]),
-        Section("Data", [Facts("What was fitted", facts), *data.notes]),
+        Section("Data", [Facts("What was fitted", facts), *choice(fit.run), *data.notes]),
     ]
     names = [member.model.name for _, member in fit.members]
     model = f"Model {names[0]}" if len(names) == 1 else f"An average of {', '.join(names)}"
@@ -83,6 +83,11 @@ def model_facts(fit: Fit) -> list[Block]:
         if value is not None and not (path.endswith(CONSTRAINTS[-1]) and value == 0)
     }
     return [Facts("Structure", structure, code=True), Facts("Priors and settings", settings, code=True)]
+
+
+def choice(run: Mapping[str, Any]) -> list[str]:
+    """What was chosen for the user, if no model was named."""
+    return [run["choice"]] if "choice" in run else []
 
 
 def flat_record(run: Mapping[str, Any]) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """The numbers behind the files and the page of a group, gathered in one pass over its members."""
 
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,9 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxmort.checking.misfit import group_misfits, not_converged
+from jaxmort.checking.misfit import fit_warnings, group_misfits
 from jaxmort.data.keys import SEPARATOR, keys_of
+from jaxmort.data.many import gathered
 from jaxmort.data.totals import Total, key_of_causes
+from jaxmort.errors import DataWarning, collecting
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.forecasting.ages import groups_of
 from jaxmort.forecasting.arguments import labelled_rates
@@ -52,23 +55,38 @@ class GroupOutlook:
         self.keys, self.causes = keys_of(group), key_of_causes(group)
         self.members = dict(zip(group, zip(*self.keys.values(), strict=True), strict=True))
         self.totals = {levels: Total.of(group, labels) for levels, labels in self._totals()}
-        self.misfits = group_misfits(self.fit, (first := next(iter(self.future.parts.values()))).jump_off)
-        record = Outlook(first, None).options
+        first = next(iter(self.future.parts.values()))
+        self.misfits = group_misfits(self.fit, first.jump_off)
+        self._raised: dict[str, list[str]] = {label: [] for label in group}
+        # The warnings are held back until it is known which members each concerns.
+        with warnings.catch_warnings(action="ignore", category=DataWarning), collecting() as of_totals:
+            closure = self._tabulate(first.years)
+        raised = [*gathered(self._raised), *of_totals]
+        for text in raised:
+            warnings.warn(text, DataWarning, stacklevel=2)
+        of_data = gathered({label: data.warnings for label, data in group.items()})
+        self.warnings = list(dict.fromkeys([*fit_warnings(self.fit), *self.misfits, *of_data, *raised]))
+        self.record: dict[str, Any] = Outlook(first).options
+        self.record |= {"life_table_closure": closure, "keys": list(self.keys), "warnings": self.warnings}
+
+    def _tabulate(self, years: np.ndarray) -> str:
+        """Keep the tables of the members and of their totals. Returns how the life tables were closed."""
+        group = self.fit.data
         sums: dict[Levels, Any] = dict.fromkeys(self.totals, 0.0)
         for label, history in zip(group, in_threads(self._of_member, group), strict=True):
             for levels, total in self.totals.items():
-                if (weights := total.weights.get(label)) is not None:
-                    weights = np.pad(weights, ((0, 0), (0, first.rates.sizes["year"])), mode="edge")
+                if label in total.weights:
+                    weights = np.pad(total.weights[label], ((0, 0), (0, len(years))), mode="edge")
                     sums[levels] += weights.astype(np.float32) * history
         for levels, history in sums.items():
-            data, years = self.totals[levels].data, first.rates["year"].values
+            data = self.totals[levels].data
             future = labelled_rates(history[..., -len(years) :], data, years)
             self.rates[levels] = summarise(future, ("year", "age"), self.levels)
-            self._keep(levels, expectancy := period_expectancy(history, data))
+            expectancy = period_expectancy(history, data)
+            self._keep(levels, expectancy)
         if self.causes or len(group) > WITH_COHORTS:
             groups_of(data).warn_if_short()
-        self.record: dict[str, Any] = record | {"life_table_closure": expectancy.closure, "keys": list(self.keys)}
-        self.record["warnings"] = [*not_converged(self.fit), *self.misfits]
+        return expectancy.closure
 
     @property
     def close_ups(self) -> list[tuple[str, Outlook]]:
@@ -116,12 +134,13 @@ class GroupOutlook:
     def _of_member(self, label: str) -> Rates:
         """Keep a member's tables, and return its fitted and future rates."""
         part, levels = self.future.parts[label], self.members[label]
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), collecting() as raised:
             self.rates[levels] = part.summary(self.levels)
             history = np.concatenate([part.fitted.values, part.rates.values], axis=2, dtype=np.float32)
             if not self.causes:
                 small = len(self.members) <= WITH_COHORTS
                 self._keep(levels, part.life_expectancy() if small else period_expectancy(history, part.data))
+        self._raised[label] += [*part._raised, *raised]
         return history
 
     def _totals(self) -> Iterator[tuple[Levels, list[str]]]:

@@ -11,15 +11,15 @@ from jaxmort.data.many import notes_of
 from jaxmort.fitting.result import summary_of
 from jaxmort.forecasting.assumptions import KEYWORDS
 from jaxmort.report import checks
-from jaxmort.report.answer import assumed, verdict
+from jaxmort.report.answer import assumed, verdict, warned_of
 from jaxmort.report.batch_page import MOST_PANELS, ranking, small_multiples
 from jaxmort.report.drawing.charts import Axis, Chart, Panel
 from jaxmort.report.experience import experience_blocks
-from jaxmort.report.fit_page import flat_record, model_facts, scalar_table
+from jaxmort.report.fit_page import choice, flat_record, model_facts, scalar_table
 from jaxmort.report.forecast_charts import RATE, YEAR, at_age, expectancy_chart, fan, interval
 from jaxmort.report.group_outlook import TOTAL, GroupOutlook, Levels
 from jaxmort.report.outlook import Outlook
-from jaxmort.report.page import Block, Cards, Facts, Lead, Notice, Section, Table, render
+from jaxmort.report.page import Block, Cards, Facts, Lead, Section, Table, render
 
 _WHOLE = {TOTAL, "female", "male"}
 MOST_RANKED, MOST_SHOWN = 120, 24
@@ -36,14 +36,14 @@ def group_page(outlook: GroupOutlook) -> str:
     members = {_key(outlook, levels): path for levels, path in paths.items() if levels not in totals}
     ranked, shown = _extremes(members, now, MOST_RANKED), _extremes(members, now, MOST_SHOWN)
     left_out = ["Of so many members, each chart shows the highest and the lowest. life_expectancy.csv has all."]
-    notices: list[Block] = [Notice("bad", "The model does not suit these data", outlook.misfits)] * bool(
-        outlook.misfits
-    )
     scalars = [summary_of(str(n), v, fit.diagnostics[n]) for n, v in fit.posterior.items() if v.ndim == 2]
     options: Any = outlook.record["forecast"]
     stated = assumed({name: value for name, value in options.items() if name in KEYWORDS})
     sections = [
-        Section("Life expectancy", [*notices, *_headline(outlook, totals, now), *stated, verdict(fit)]),
+        Section(
+            "Life expectancy",
+            [*warned_of(outlook), *_headline(outlook, totals, now), *stated, verdict(fit, outlook.warnings)],
+        ),
         Section("Actual over expected", experience_blocks(fit)),
         Section(
             "Ranking",
@@ -58,7 +58,7 @@ def group_page(outlook: GroupOutlook) -> str:
         Section("Parameters", [scalar_table(pd.concat(scalars))] if scalars else []),
         Section("Sampling", [Facts("The run", flat_record(fit.run | {"populations": len(fit.data)}))]),
         Section("Model", model_facts(first)),
-        Section("Data", [Facts("What was fitted", _data(outlook, facts)), *notes_of(fit.data)]),
+        Section("Data", [Facts("What was fitted", _data(outlook, facts)), *choice(fit.run), *notes_of(fit.data)]),
     ]
     subtitle = f"Model {fit.run['model']}, fitted to ages {facts['Ages'].split(':')[0]} in {facts['Years']}"
     keys, names = " and ".join(key for key in outlook.keys if key != "population"), {d.name for d in fit.data.values()}

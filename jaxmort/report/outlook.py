@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from jaxmort.checking.misfit import main_residuals, misfits, not_converged
-from jaxmort.errors import InputError
+from jaxmort.checking.misfit import fit_warnings, main_residuals, misfits
+from jaxmort.errors import InputError, collecting
 from jaxmort.forecasting.assumptions import KEYWORDS
 from jaxmort.forecasting.digests import Digest, digest, drawn, fitted_digest
 from jaxmort.forecasting.expectancy import LifeExpectancy
@@ -50,8 +50,13 @@ class Outlook:
         return main_residuals(self.fit)
 
     @cached_property
+    def _life_tables(self) -> tuple[LifeExpectancy, list[str]]:
+        with collecting() as raised:
+            return self.future.life_expectancy(), raised
+
+    @property
     def expectancy(self) -> LifeExpectancy:
-        return self.future.life_expectancy()
+        return self._life_tables[0]
 
     @cached_property
     def expectancies(self) -> pd.DataFrame:
@@ -61,6 +66,12 @@ class Outlook:
     @cached_property
     def misfits(self) -> list[str]:
         return misfits(self.fit, self.future.jump_off, self.past, self.residuals)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """The one list that every output shows: of the fit, its data, the forecast and its life tables."""
+        of_forecast = [*self.future._raised, *self._life_tables[1]]
+        return list(dict.fromkeys([*fit_warnings(self.fit), *self.misfits, *self.fit.data.warnings, *of_forecast]))
 
     @property
     def options(self) -> dict[str, Any]:
@@ -76,8 +87,7 @@ class Outlook:
     @property
     def record(self) -> dict[str, Any]:
         """Those, and what a reader of the results must know."""
-        found = [*not_converged(self.fit), *self.misfits]
-        return self.options | {"life_table_closure": self.expectancy.closure, "warnings": found}
+        return self.options | {"life_table_closure": self.expectancy.closure, "warnings": self.warnings}
 
 
 def outlook_of(fit: Any, horizon: int | None = None) -> Outlook:

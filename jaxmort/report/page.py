@@ -16,6 +16,8 @@ from jaxmort import __version__
 from jaxmort.report.drawing.charts import Chart
 from jaxmort.report.drawing.svg import chart_html
 
+MOST_WARNINGS = 20
+
 
 @dataclass(frozen=True)
 class Lead:
@@ -31,6 +33,12 @@ class Notice:
     tone: Literal["good", "caution", "bad"]
     title: str
     details: Sequence[str] = ()
+
+
+def warnings_notice(warnings: Sequence[str], *, grave: bool, rest: str) -> list[Notice]:
+    """What a page starts with, if there are warnings. Of very many, `rest` says where the others are."""
+    shown = [*warnings[:MOST_WARNINGS], *[rest] * (len(warnings) > MOST_WARNINGS)]
+    return [Notice("bad" if grave else "caution", "Read these warnings first", shown)] if warnings else []
 
 
 @dataclass(frozen=True)

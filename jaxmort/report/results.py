@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.checking.misfit import not_converged
+from jaxmort.checking.misfit import fit_warnings
+from jaxmort.data.many import gathered
 from jaxmort.errors import InputError, MisfitWarning
-from jaxmort.fitting.joint_result import JointFit
+from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.joint import JointForecast
 from jaxmort.forecasting.result import Forecast
@@ -59,16 +60,29 @@ def write_results(
         >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> jm.write_results(fit, jm.forecast(fit), "results")
     """
+    warn_of(write_folder(fit, future, folder, overwrite, run or {}, quantiles).misfits)
+
+
+def write_folder(
+    fit: "Fit | JointFit | Average",
+    future: Forecast | JointForecast,
+    folder: PathLike,
+    overwrite: bool,
+    run: Mapping[str, Any],
+    quantiles: float | Iterable[float],
+) -> Outlook | GroupOutlook:
+    """`write_results`, which leaves the warnings to the caller."""
+    levels = (*QUANTILES, *as_levels(quantiles))
     if isinstance(fit, JointFit) and isinstance(future, JointForecast):
-        return _write_group(fit, future, folder, overwrite, run or {}, (*QUANTILES, *as_levels(quantiles)))
+        return _write_group(fit, future, folder, overwrite, run, levels)
     if isinstance(fit, JointFit) or not hasattr(fit, "members") or not isinstance(future, Forecast):
         raise InputError("Results are a fit and its forecast, as in write_results(fit, jaxmort.forecast(fit), folder).")
     if future.data.fingerprint() != fit.data.fingerprint():
         raise InputError("The forecast was made from other data than the fit. Make one with jaxmort.forecast(fit).")
     check_destination(folder, FILES, overwrite=overwrite)
-    outlook = Outlook(future, copy.copy(fit), (*QUANTILES, *as_levels(quantiles)))
-    write_outlook(outlook, folder, overwrite, run or {})
-    return warn_of(outlook.misfits)
+    outlook = Outlook(future, copy.copy(fit), levels)
+    write_outlook(outlook, folder, overwrite, run)
+    return outlook
 
 
 def write_outlook(outlook: Outlook, folder: PathLike, overwrite: bool, run: Mapping[str, Any]) -> None:
@@ -94,7 +108,7 @@ def _write_group(
     overwrite: bool,
     run: Mapping[str, Any],
     levels: tuple[float, ...],
-) -> None:
+) -> GroupOutlook:
     if [data.fingerprint() for data in future.data.values()] != [data.fingerprint() for data in fit.data.values()]:
         raise InputError("The forecast was made from other data than the fit. Make one with jaxmort.forecast(fit).")
     check_destination(folder, FILES + GROUP_FILES, overwrite=overwrite)
@@ -108,7 +122,7 @@ def _write_group(
                 write_table(table, staging / name)
             write_json(outlook.fit.run, staging / "run.json")
             (staging / "report.html").write_text(group_page(outlook), encoding="utf-8")
-    warn_of(outlook.misfits)
+    return outlook
 
 
 def group_tables(outlook: GroupOutlook) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -125,6 +139,12 @@ def warn_of(misfits: Iterable[str]) -> None:
         warnings.warn(sentence, MisfitWarning, stacklevel=3)
 
 
+def warnings_alone(fit: Any, reason: str) -> list[str]:
+    """Those of a fit that, for this reason, has no forecast."""
+    of_data = gathered({label: part.data.warnings for label, part in parts_of(fit).items()})
+    return [*fit_warnings(fit), *of_data, reason]
+
+
 def write_fit_alone(
     fit: Any, folder: PathLike, reason: str, *, overwrite: bool, run: Mapping[str, Any] | None = None
 ) -> None:
@@ -133,7 +153,7 @@ def write_fit_alone(
         fit.save(staging / "fit.nc")
         write_table(fit.summary(), staging / "summary.csv")
         notes = [*fit.run.get("notes", ()), reason]
-        record = {"converged": fit.converged, "notes": notes, "warnings": [*not_converged(fit), reason]}
+        record = {"converged": fit.converged, "notes": notes, "warnings": warnings_alone(fit, reason)}
         write_json({**fit.run, **record, **(run or {}), "format": FORMAT}, staging / "run.json")
     for name in ("forecast.csv", "life_expectancy.csv", "report.html", *GROUP_FILES * isinstance(fit, JointFit)):
         (Path(folder) / name).unlink(missing_ok=True)
@@ -154,6 +174,13 @@ def write_report(
         >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> jm.write_report(fit, "report.html")
     """
+    warn_of(write_page(fit, path, horizon, overwrite).misfits)
+
+
+def write_page(
+    fit: "Fit | JointFit | Average", path: PathLike, horizon: int | None, overwrite: bool
+) -> Outlook | GroupOutlook:
+    """`write_report`, which leaves the warnings to the caller."""
     if not isinstance(fit, JointFit) and not hasattr(fit, "members"):
         raise InputError(f"A report needs a fit, not a {type(fit).__name__}. Make one with jaxmort.fit or load.")
     check_destination(Path(path).parent, [Path(path).name], overwrite=overwrite)
@@ -166,7 +193,7 @@ def write_report(
         page = (group_page if isinstance(fit, JointFit) else fit_page)(outlook)
     with replacing(path, overwrite=overwrite) as scratch:
         scratch.write_text(page, encoding="utf-8")
-    warn_of(outlook.misfits)
+    return outlook
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

@@ -11,11 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from jaxmort import __version__
-from jaxmort.errors import InputError
+from jaxmort.data.many import gathered
+from jaxmort.errors import InputError, collecting
 from jaxmort.fitting.joint_result import parts_of
 from jaxmort.forecasting.assumptions import describe
 from jaxmort.forecasting.result import Forecast
 from jaxmort.forecasting.summaries import QUANTILES, summarise
+from jaxmort.report.outlook import Outlook
 from jaxmort.runtime.files import PathLike, replacing
 from jaxmort.valuation.annuity import Interest
 from jaxmort.valuation.one_year import LEVEL
@@ -58,9 +60,12 @@ def write_workbook(
     if members is None and terms:
         raise InputError(f"{', '.join(terms)} applies to members, and there are none. Give their table too.")
     with replacing(path, overwrite=overwrite) as draft:
-        portfolio = None if members is None else Portfolio(futures, members, interest, **terms)
-        tables = valuation_tables(portfolio, risk=risk)
-        draft.write_bytes(workbook(futures, tables, portfolio.terms if portfolio else {}))
+        with collecting() as raised:
+            portfolio = None if members is None else Portfolio(futures, members, interest, **terms)
+            tables = valuation_tables(portfolio, risk=risk)
+        warnings = gathered({label: Outlook(part, part._fit).warnings for label, part in futures.items()})
+        warnings += [*raised, *(() if risk is None else risk.attrs.get("warnings", ()))]
+        draft.write_bytes(workbook(futures, tables, portfolio.terms if portfolio else {}, warnings=warnings))
 
 
 def valuation_tables(

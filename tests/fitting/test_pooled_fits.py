@@ -37,7 +37,9 @@ def future(fit):
 
 
 def test_the_planted_ratios_are_found_and_the_data_are_kept(fit, future):
-    assert (fit.converged, fit.run["sampler"], fit.run["warnings"]) == (True, "trend-hmc", [])
+    assert (fit.converged, fit.run["sampler"]) == (True, "trend-hmc")
+    (warning,) = fit.run["warnings"]
+    assert warning.startswith("02/female, 02/male: ") and "no data below age 65" in warning
     assert fit.posterior["region_walk"].dims == ("chain", "draw", "region", "year")
     logs = np.log(jm.fitted_rates(fit, 250)).sel(age=70, year=2013)
     for first, second, ratio in (("11/male", "01/male", 1.15**3), ("02/male", "02/female", 1.5)):

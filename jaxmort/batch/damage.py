@@ -1,0 +1,53 @@
+"""Whether the results in a batch's folder are still as they were written."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxmort.comparison.loading import load
+from jaxmort.report.results import FILES
+
+RECORD = "run.json"
+
+
+def sealed(files: Mapping[str, bytes]) -> bytes:
+    """The `run.json` among a fit's files, with a checksum of each of the others."""
+    record = json.loads(files[RECORD])
+    record["checksums"] = {name: zlib.crc32(content) for name, content in files.items() if name != RECORD}
+    return (json.dumps(record, indent=2) + "\n").encode()
+
+
+def damaged(folder: Path, run: Mapping[str, Any]) -> list[str]:
+    """The files of a fit that are lost or have changed. The joint fit's lies beside its `folder`."""
+    checksums = run.get("checksums") or dict.fromkeys(set(FILES) - {RECORD})
+    found = []
+    for name, checksum in sorted(checksums.items()):
+        path = (folder if name in FILES else folder.parent) / name
+        try:
+            is_whole = _looks_whole(path, run) if checksum is None else zlib.crc32(path.read_bytes()) == checksum
+        except (OSError, ValueError):
+            is_whole = False
+        if not is_whole:
+            found.append(name)
+    return found
+
+
+def _looks_whole(path: Path, run: Mapping[str, Any]) -> bool:
+    """For a folder of a release that kept no checksums: the fit opens, and each other file has its end."""
+    if path.suffix == ".html":
+        return path.read_text(encoding="utf-8").rstrip().endswith("</html>")
+    fit: Any = load(path.with_name("fit.nc"))
+    if path.suffix == ".nc":
+        return True
+    table = pd.read_csv(path)
+    if not path.read_bytes().endswith(b"\n"):
+        return False
+    if path.name == "summary.csv":
+        return len(table) == len(fit.summary())
+    if path.name == "forecast.csv":
+        return len(table) == len(fit.data.ages) * run["horizon"] // fit.data.period
+    return table.empty or table["year"].max() == fit.data.years[-1] + run["horizon"]
