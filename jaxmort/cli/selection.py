@@ -49,7 +49,7 @@ Sheet = Annotated[str | None, _unclear("--sheet", "NAME", "The sheet of a workbo
 ExposuresSheet = Annotated[
     str | None, _unclear("--exposures-sheet", "NAME", "The sheet or R object that holds the exposures.")
 ]
-Holds = Annotated[str | None, _unclear("--holds", "WHAT", "What DATA holds: deaths, exposure, rate or qx.")]
+Holds = Annotated[str | None, _unclear("--holds", "WHAT", "What DATA holds: deaths, exposure, rate, qx or lx.")]
 Decimal = Annotated[str | None, _unclear("--decimal", "MARK", "The decimal mark: '.' or ','.")]
 Encoding = Annotated[str | None, _unclear("--encoding", "NAME", "The text encoding, such as cp1250.")]
 RatesPer = Annotated[float | None, _unclear("--rates-per", "N", "Rates are per N people, such as 1000.")]
@@ -57,6 +57,7 @@ ExposureType = Annotated[
     str | None,
     _unclear("--exposure-type", "TYPE", "central, initial, or january or december for populations."),
 ]
+Thousands = Annotated[str | None, _unclear("--thousands", "WHAT", "Counts in thousands: deaths, exposure or both.")]
 Trust = Annotated[bool | None, _unclear("--trust", None, "Use data that look swapped, mismatched or wrongly scaled.")]
 Sexes = Annotated[list[str] | None, _option("--sex", "SEX", "Repeatable. By default female and male.")]
 By = Annotated[
@@ -89,6 +90,7 @@ _OPTIONS = {
     "encoding": Encoding,
     "rates_per": RatesPer,
     "exposure_type": ExposureType,
+    "thousands": Thousands,
     "trust": Trust,
 }
 KEYWORDS = tuple(_OPTIONS)

@@ -1,5 +1,6 @@
 """Deaths and central exposures from any two of deaths, exposure and rate."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +11,16 @@ from jaxmort.data.effective import implied_exposures
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import Range, listing
 from jaxmort.data.tables.grid import Grid, align, to_grid
+from jaxmort.data.tables.life_table import life_table_rates
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.panel import Panel, read_panel
 from jaxmort.data.tables.records import Records
+from jaxmort.data.tables.sizes import unstated_thousands
 from jaxmort.data.tables.tally import lost_zeros, with_zeros
-from jaxmort.data.tables.vocabulary import EXPOSURES
+from jaxmort.data.tables.vocabulary import EXPOSURES, NOT_COUNTS, RATES
 from jaxmort.errors import InputError
 
-_FAMILIES = {"deaths": ("deaths",), "exposure": EXPOSURES, "rate": ("rate", "qx")}
+_FAMILIES = {"deaths": ("deaths",), "exposure": EXPOSURES, "rate": RATES}
 
 
 def families(records: Records) -> dict[str, str]:
@@ -29,9 +32,10 @@ def families(records: Records) -> dict[str, str]:
 def plan(parts: list[Records], findings: Findings) -> dict[str, tuple[Records, str]]:
     """Which measure to take from which table: two of deaths, exposure and rate, or rates alone."""
     first, table = parts[0], parts[0].table
-    for part in (part for part in parts if not part.measures):
+    for part in (part for part in parts if not part.measures - {"ex", "derived"}):
+        held = listing(map(repr, part.labels("measure"))) or "columns of a life table"
         raise part.table.refusal(
-            f"{part.table.origin} holds {listing(map(repr, part.labels('measure')))}, but no observed deaths, "
+            f"{part.table.origin} holds {held}, but no observed deaths, "
             "exposures, rates or probabilities of death. Give the rows that hold one of those."
         )
     taken = {family: (first, measure) for family, measure in families(first).items()}
@@ -93,6 +97,12 @@ def assemble(
         if "exposure" in panels:
             counted = with_zeros(counted, by_family["exposure"], notes)
         by_family["deaths"] = grid_of("deaths", counted)
+    if "rate" in taken:
+        beside = _beside(*taken["rate"], sex, (selection[0], shared), options)
+        is_initial = "exposure" in by_family and by_family["exposure"].measure == "initial"
+        with np.errstate(all="ignore"), taken["rate"][0].table.shown():
+            if not (is_initial and by_family["rate"].measure == "qx"):
+                by_family["rate"] = life_table_rates(by_family["rate"], beside, sex, notes)
     grids = align([by_family[family] for family in taken], notes)
     found = {grid.measure: grid.values for grid in grids}
     edges, years = grids[0].edges, grids[0].years
@@ -113,6 +123,12 @@ def assemble(
     population = Population(deaths, exposures, edges[:-1].astype(int), years, **details)
     if rates is None:
         check_counts(population, findings)
+    counts = {family: found[by_family[family].measure] for family in taken if family != "rate"}
+    if unit := unstated_thousands(population, counts):
+        findings.problem(
+            f"The deaths come to {np.nansum(population.deaths) / len(years):,.1f} a year, in fractions. The counts "
+            f"look like thousands, though nothing says so. If they are, give --thousands {unit}."
+        )
     return population
 
 
@@ -125,6 +141,17 @@ def _panel(records: Records, measure: str, sex: str | None, options: Options, no
     if measure in EXPOSURES and any(year.side for year in panel.years):
         return replace(panel, measure="january")
     return panel
+
+
+def _beside(
+    records: Records, measure: str, sex: str | None, selection: tuple[Range, Range], options: Options
+) -> dict[str, Grid]:
+    """The other columns of a life table, as far as they can be read."""
+    grids = {}
+    for other in sorted(set(NOT_COUNTS) & records.measures - {measure}):
+        with suppress(InputError):
+            grids[other] = to_grid(read_panel(records, other, sex, options, []), *selection, [])
+    return grids
 
 
 def _check_zeros(panels: dict[str, Panel], findings: Findings) -> None:
@@ -155,19 +182,9 @@ def _convert(
         notes.append("Populations were taken as mid-year, and so as exposures. If they are not, give --exposure-type.")
     if rates is not None:
         check_rates(rates, edges[:-1], findings)
-    if (qx := found.get("qx")) is not None:
-        if np.any(qx > 1):
-            per = 1000 if np.nanmax(qx) <= 1000 else 100_000
-            raise InputError(
-                f"Some probabilities of death (qx) are above 1. If they are per {per:,}, give --rates-per {per}."
-            )
-        rates = np.where((qx < 1) & np.isfinite(edges[1:, None]), -np.log1p(-qx) / np.diff(edges)[:, None], np.nan)
-        if "initial" in found:
-            deaths = qx * found["initial"]
-        else:
-            notes.append(
-                "Probabilities of death (qx) became rates under a constant force of mortality in each age group."
-            )
+    if "qx" in found:  # Beside initial exposures.
+        check_rates(found["qx"], edges[:-1], findings)
+        deaths = found["qx"] * found["initial"]
     if (initial := found.get("initial")) is not None:
         exposures = initial - deaths / 2 if deaths is not None else initial / (1 + np.asarray(rates) / 2)
         if np.any(exposures < 0):

@@ -14,7 +14,7 @@ from jaxmort.data.readers.sources import as_file, open_source, partner_file
 from jaxmort.data.reading import files_to_read, read
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.records import Records
-from jaxmort.data.tables.vocabulary import EXPOSURES, caption
+from jaxmort.data.tables.vocabulary import EXPOSURES, NOT_COUNTS, caption
 from jaxmort.errors import InputError
 
 
@@ -92,7 +92,7 @@ def _sexes_of_rows(records: Records) -> tuple[str, ...]:
         held = records.all_sexes
     except InputError:
         return SEXES[:2]  # The entry fails, with the reason, when it is read.
-    can_sum = held >= {"female", "male"} and not records.measures <= {"rate", "qx"}
+    can_sum = held >= {"female", "male"} and not records.measures <= set(NOT_COUNTS)
     return tuple(sex for sex in SEXES if sex in held or (sex == "total" and can_sum))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import label, listing, runs
 from jaxmort.data.tables.records import HMD_NAME, Records
+from jaxmort.data.tables.sizes import advice_on_base
 from jaxmort.data.tables.vocabulary import caption, key, text_of
 from jaxmort.errors import InputError
 
@@ -96,11 +97,13 @@ def check_counts(data: Population, findings: Findings) -> None:
     elif np.mean(sample > ceiling) > 0.5:
         findings.problem(
             "Deaths exceed exposures in most cells, so the two look swapped, or of different populations, or the "
-            "exposures are in thousands. "
-            "Give the deaths first, and exposures in person-years."
+            "exposures are in thousands. Give the deaths first, and for thousands give --thousands exposure."
         )
     elif np.median(positive) < 1e-4 and np.mean(data.deaths[rates > 0] < 0.5) > 0.6:
-        findings.problem("Most deaths are small fractions, so they look like rates. If they are, give --holds rate.")
+        findings.problem(
+            "Most deaths are small fractions, so they look like rates or thousands. Give --holds rate for rates, "
+            "or --thousands deaths."
+        )
     elif len(positive) >= 20 and not np.any(data.deaths[rates > 0] % 100):
         findings.doubt(
             "All deaths are multiples of 100. If they are amounts or rounded, the models need counts of lives."
@@ -116,13 +119,7 @@ def check_rates(rates: np.ndarray, ages: np.ndarray, findings: Findings) -> None
             "give --holds qx, or --column qx=NAME for a column with a heading."
         )
     if len(sample) and np.mean(sample > ceiling) > (0.1 if ceiling == 1 else 0.5):
-        usual = np.minimum(5e-4 + 4e-5 * np.exp(0.1 * ages[:, None]), 0.8)
-        excess = np.median((rates / usual)[rates > 0])
-        per = 100_000 if excess > 15_000 else 1000 if excess > 200 else 100
-        findings.problem(
-            f"The rates are too high to be per person, and look like rates per {per:,}. If so, give --rates-per {per}; "
-            "if they are counts, give --holds."
-        )
+        findings.problem(f"The rates are too high to be per person, and {advice_on_base(rates, ages)}")
 
 
 def check_selection(data: Population, findings: Findings) -> None:

@@ -169,7 +169,8 @@ def _levels(names: list[str], others: Sequence[str], sex: str | None, several: b
 def _of_table(
     source: Any, names: list[str], wanted: list[str], ranges: tuple[Range, Range], given: dict[str, Any]
 ) -> Iterator[Member]:
-    options, chosen = Options.of(**{name: given.get(name) for name in OPTIONS}), _listed(given.get("population"))
+    options = replace(Options.of(**{name: given.get(name) for name in OPTIONS}), years=ranges[1])
+    chosen = _listed(given.get("population"))
     opened, sheets = open_sheets(source, exposures := given.get("exposures"), options)
     sexes, split = _sexes((sex for sheet in sheets for sex in sheet.all_sexes), wanted), dict[int, Any]()
     population = chosen[0] if len(chosen) == 1 else None

@@ -354,8 +354,8 @@ class Population:
             "Years": years if self.period == 1 else f"{years} in steps of {self.period} years",
             "Cells": f"{observed.sum():,} observed, {(~observed).sum():,} missing or without exposure, "
             f"{(self.rates == 0).sum():,} without deaths",
-            "Deaths": f"{np.nansum(self.deaths):,.0f}" if self.has_counts else "not known: rates only",
-            "Exposure": f"{np.nansum(self.exposures):,.0f} person-years" if self.has_counts else "",
+            "Deaths": f"{self.deaths[observed].sum():,.0f}" if self.has_counts else "not known: rates only",
+            "Exposure": f"{self.exposures[observed].sum():,.0f} person-years" if self.has_counts else "",
             "Sources": "" if self.sources is None else listing(np.setdiff1d(self.sources, [""])),
             "Covariates": listing(self.covariates),
         }

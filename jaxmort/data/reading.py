@@ -55,6 +55,7 @@ def read(
     encoding: str | None = None,
     rates_per: float | None = None,
     exposure_type: str | None = None,
+    thousands: str | None = None,
     trust: bool = False,
 ) -> Population:
     """Read deaths and exposures, or rates. The layout is recognised by content; what is unclear is refused.
@@ -66,7 +67,7 @@ def read(
             sheet is found by its name.
         sex: "female", "male" or "total". Needed if the data hold more than one.
         ages: The first and last age, as in `(0, 99)` or `"60+"`. For an array: the ages of its rows.
-        years: The first and last year. For an array: the years of its columns.
+        years: The first and last year. It dates a table of one year. For an array: the years of its columns.
         last: Keep only this many years, up to the last one with data.
         age_groups: "abridged" (0, 1-4, 5-9, ...), or the first age of each group.
         exclude: Years to treat as missing, as in `[2020, 2021]` or `"1918,2020-2021"`.
@@ -78,11 +79,12 @@ def read(
         sum_over: The columns whose rows are parts of one cell and are added up, as in `"Duration"`.
         sheet: The sheet of a workbook or the object of an R file.
         exposures_sheet: That of the exposures.
-        holds: What `source` holds if it does not say: "deaths", "exposure", "rate" or "qx".
+        holds: What `source` holds if it does not say: "deaths", "exposure", "rate", "qx" or "lx".
         decimal: The decimal mark, "." or ",".
         encoding: The encoding of a text file that is not Unicode.
         rates_per: The number of people that rates refer to, such as 1000.
         exposure_type: "central", "initial", or "january" or "december" for populations at a year's start or end.
+        thousands: Which counts are in thousands, if the file does not say: "deaths", "exposure" or "both".
         trust: Turn the refusal of data that look swapped, mismatched or wrongly scaled into a note and a warning.
 
     Returns:
@@ -94,6 +96,8 @@ def read(
         >>> jm.read("men.csv", sex="male").shape
         (2, 1)
     """
+    if _is_array(source) or _is_array(exposures):
+        source, exposures, ages, years = _label_arrays(source, exposures, ages, years)
     options = Options.of(
         columns=columns,
         where=where,
@@ -105,16 +109,13 @@ def read(
         encoding=encoding,
         rates_per=rates_per,
         exposure_type=exposure_type,
+        thousands=thousands,
+        years=years,
     )
     sex = None if sex is None else sex_named(sex)
     if covariate_columns and covariates is None:
         raise InputError("--covariate picks columns of a table of covariates. Give that table with --covariates.")
-    if _is_array(source) or _is_array(exposures):
-        source, exposures, ages, years = _label_arrays(source, exposures, ages, years)
-    selection = (
-        as_range((None, None) if ages is None else ages, "ages"),  # type: ignore[arg-type]
-        as_range((None, None) if years is None else years, "years"),  # type: ignore[arg-type]
-    )
+    selection = as_range((None, None) if ages is None else ages, "ages"), options.years  # type: ignore[arg-type]
 
     findings = Findings(trust)
     if hasattr(source, "data_vars") and "notes" in source.attrs and exposures is None:  # type: ignore[union-attr]
@@ -316,7 +317,7 @@ def _with_partner(
 def _check_options_used(parts: list[Records], population: str | None, options: Options) -> None:
     """An option that matched nothing would otherwise be passed over in silence."""
     for name in (*options.columns.values(), *options.where, *options.sum_over):
-        if all(part.table.find(name) is None for part in parts):
+        if all(part.find(name) is None for part in parts):
             raise unknown("column", name, dict.fromkeys(own for part in parts for own in part.table.names if own))
     first = parts[0]
     if options.holds and all(value.measure for value in first.layout.values) and options.holds not in first.measures:

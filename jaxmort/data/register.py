@@ -14,10 +14,11 @@ from jaxtyping import Bool, Float, Shaped
 
 from jaxmort.data.ranges import listing
 from jaxmort.data.readers.sources import open_source
+from jaxmort.data.tables.header import Headings
 from jaxmort.data.tables.labels import is_total
 from jaxmort.data.tables.numerals import decimal_mark
 from jaxmort.data.tables.options import Options
-from jaxmort.data.tables.table import Headings, Table
+from jaxmort.data.tables.table import Table
 from jaxmort.data.tables.vocabulary import KEYS, SEX_WORDS, key, text_of, words
 from jaxmort.errors import DataWarning, InputError
 

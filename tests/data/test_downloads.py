@@ -8,7 +8,7 @@ from jaxmort import InputError, read
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmort.errors.DataWarning")
 
-RATE = -np.log(0.9)
+RATE = 0.1 / (1 - 0.1 / 2)
 GENESIS = "Tabelle: 99913-0003|{}: Velorien, Jahre, Geschlecht, Altersjahre;;|Velorien;;|"
 CANADA = '"Mortality rates, by age group 1 2"|"Table: 99-99-0001-01 (formerly 1)"||'
 FOOTNOTES = '||Footnotes:|1,"They are "final" in 2015, 2016, 2017, and 2018."|2,"Invented."'

@@ -114,6 +114,16 @@ def test_pairs_are_read_in_any_dialect(text, tmp_path):
     assert read_pairs(tmp_path / "pairs.csv") == [("a", "b"), ("01", "02"), ("02", "10")]
 
 
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize("suffix", ["csv", "csv.gz", "xlsx"])
+@pytest.mark.parametrize("pairs", [[("01", "02"), ("02", "10")], [("Upper Town", "Port"), ("Port", "Old Mill")]])
+def test_pairs_are_a_table_like_any_other(pairs, suffix, index, tmp_path):
+    frame = pd.DataFrame(pairs, columns=["a", "b"])
+    (frame.to_excel if suffix == "xlsx" else frame.to_csv)(tmp_path / f"pairs.{suffix}", index=index)
+    assert read_pairs(tmp_path / f"pairs.{suffix}") == [("a", "b"), *pairs]
+    assert read_pairs(frame.reset_index() if index else frame) == pairs
+
+
 def test_a_folder_gives_each_population_and_sex(data_dir):
     group = jm.read_many(data_dir / "hmd", population=["ISL", "LUX"], ages=(0, 89), years=(2000, 2009))
     assert list(group) == ["ISL/female", "ISL/male", "LUX/female", "LUX/male"]

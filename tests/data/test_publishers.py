@@ -26,8 +26,8 @@ CASES = [
     ("who_database_deaths.csv", "who_database_population.csv", F, 65, (1977, 132807), "0-95+"),
     ("who_database_deaths.csv", "who_database_population.csv", F | {"where": "Sex=2"}, 65, (1977, 132807), "0-95+"),
     ("lexis_triangles.txt", None, {}, 85, (1071, 11109.5), "80-99"),
-    ("quotients_mortalite.xlsx", None, F, 100, 0.4487, "0-100"),
-    ("eurostat_life_table.tsv", None, {"where": "indic_de=PROBDEATH"}, 84, 0.08386, "0-85+"),
+    ("quotients_mortalite.xlsx", None, F, 100, 0.4413, "0-100"),
+    ("eurostat_life_table.tsv", None, {"where": "indic_de=PROBDEATH"}, 84, 0.08381, "0-85+"),
     ("eurostat_demo_magec.tsv", "eurostat_demo_pjan.tsv", {}, 100, (478, 895), "0-100+"),
     ("d100p_deaths.csv", "d100p_population.csv", F, 100, (478, 894), "0-100+"),
     ("r_demogdata_open_age.rda", None, F, 90, (6925, 30845), "0-90+"),
@@ -209,21 +209,21 @@ def test_forms_of_deaths_beside_populations_on_31_december(parse, write, text):
     [
         "Life tables, based on data for the years 2017-2019|Males,,,,,,,Females,,,,,|"
         "age,mx,qx,lx,dx,ex,,age,mx,qx,lx,dx,ex|"
-        "65,.2,.18,1000,180,9,,65,.105361,.1,1000,100,11|66,.2,.18,820,148,8,,66,.2,.18,900,162,10",
+        "65,.2,.18,1000,180,9,,65,.105263,.1,1000,100,11|66,.2,.18,820,148,8,,66,.2,.18,900,162,10",
         "REF_DATE,GEO,DGUID,Age group,Sex,Element,VALUE|"
         "2017,V,1,65 years,Females,Number of deaths between age x and x+1 (dx),99|"
         "2017,V,1,65 years,Females,Death probability between age x and x+1 (qx),0.1",
         "Quotients pour 100 000 survivants|Ann\u00e9e;\u00c2ge;|;65 ans;66 ans|2017 (p);10000;11000",
         "Table: 99-99-0001-01||Sex,Males,,Females,|Characteristics,Mortality rate per 1000 population 6,,,|"
-        "Age group 3,2016,2017,2016,2017|65 years,9,9,9,105.361|66 years,9,9,9,9.5",
+        "Age group 3,2016,2017,2016,2017|65 years,9,9,9,105.263|66 years,9,9,9,9.5",
         "Table: 99-99-0001-01||Sex,Males,,Females,|Characteristics,Rate per 1000 people 6,,Rate per 1000 people 6,|"
-        "Age group 3,2016,2017,2016,2017|65 years,9,9,9,105.361|66 years,9,9,9,9.5",
+        "Age group 3,2016,2017,2016,2017|65 years,9,9,9,105.263|66 years,9,9,9,9.5",
         "Sterbewahrscheinlichkeiten je 1000|Alter;2017|65;100|66;110",
         "Probabilidades de muerte por mil|Edad;2017|65;100|66;110",
     ],
 )
 def test_probabilities_and_life_tables(parse, text):
-    assert cell(parse(text, **F), 65) == pytest.approx(-np.log(0.9), rel=1e-5)
+    assert cell(parse(text, **F), 65) == pytest.approx(0.1 / (1 - 0.1 / 2), rel=1e-5)
 
 
 def test_dates_in_words_and_a_heading_in_thousands(parse):
@@ -236,7 +236,7 @@ def test_unlabelled_probabilities_are_asked_about(parse):
     text = "age,2016,2017|83,.1,.1|84,.1,.1|85+,1,1"
     with pytest.raises(InputError, match="--holds qx"):
         parse(text)
-    assert cell(parse(text, holds="qx"), 84) == pytest.approx(-np.log(0.9))
+    assert cell(parse(text, holds="qx"), 84) == pytest.approx(0.1 / (1 - 0.1 / 2))
 
 
 def test_life_expectancy_of_data_that_end_at_84_is_near_the_truth():

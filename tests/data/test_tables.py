@@ -194,7 +194,7 @@ def test_a_life_table_gives_rates_and_never_counts(parse):
     data = parse("PopName,Sex,Year,Age,mx,qx,ax,lx,dx,Lx,Tx,ex|CA,f,2000,0,.01,.0099,.1,100000,990,99100,8e6,80")
     assert (data.has_counts, data.rates.item(), data.name, data.sex) == (False, 0.01, "CA", "female")
     data = parse("year,age,qx,lx,dx,ex|2000,60-64,.1,1000,100,20|2000,65+,1,900,900,16")
-    assert_array_equal(data.rates[:, 0], [-np.log1p(-0.1) / 5, NAN])
+    assert data.rates[:, 0] == pytest.approx([-np.log1p(-0.1) / 5, 1 / 16])
 
 
 def test_eurostat(write):

@@ -1,7 +1,6 @@
 """Bytes and text from files, compressed files and members of zip archives, within the limits."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -15,6 +14,9 @@ from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+import numpy as np
+from charset_normalizer import from_bytes
+
 from jaxmort.data import limits
 from jaxmort.errors import InputError
 
@@ -25,13 +27,9 @@ _COMPRESSED: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+# A table has too few words to tell one-byte code pages apart, so the Western one stands for them all.
+_LEGACY = ["cp1252", "euc_kr", "shift_jis", "gb2312"]
 
 
 @contextmanager
@@ -144,31 +142,15 @@ def _is_zip(path: Path) -> bool:
 
 def decode(content: bytes, origin: object, encoding: str | None) -> tuple[str, tuple[str, ...]]:
     """Text with plain line ends, and a note if its encoding had to be guessed."""
-    notes: tuple[str, ...] = ()
-    encoding = next((name for bom, name in _BOMS.items() if content.startswith(bom)), encoding)
-    if encoding is None and content[:2000].count(0) > len(content[:2000]) / 4:
-        encoding = "utf-16-le" if content[1:2000:2].count(0) > content[:2000:2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding:
-            raise InputError(f"{origin} is not valid {encoding} text. Give its encoding with --encoding.") from error
-        encoding = _code_page(content)
-        text = content.decode(encoding, errors="replace")
-        notes = (f"The text is not UTF-8 and was read as {encoding}. If names look wrong, give --encoding.",)
-    if "\0" in text:
-        raise InputError(f"{origin} is damaged, or is not a text, Excel or R data file. Save the table as CSV.")
+    candidates = [*_UNICODE, *([encoding] if encoding else _LEGACY)]
+    best = from_bytes(content, cp_isolation=candidates, threshold=np.inf, preemptive_behaviour=False).best()
+    text = str(best)
+    if best is None or "\0" in text:
+        raise InputError(
+            f"{origin} is damaged, or is not a text, Excel or R data file, or is in another encoding. Save the table "
+            "as CSV in UTF-8, or name its encoding with --encoding."
+        )
+    note = f"The text is not UTF-8 and was read as {best.encoding}. If names look wrong, give --encoding."
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return text.rstrip("\x1a"), notes
-
-
-def _code_page(content: bytes) -> str:
-    """Lone accented letters say too little for detection, and are most often Western European."""
-    if not re.search(rb"[\x80-\xff]{3}", content[:1_000_000]):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    wordy = b"\n".join(line for line in content[:1_000_000].splitlines() if not line.isascii())
-    best = from_bytes(wordy, cp_exclusion=["utf_16", "utf_16_be", "utf_16_le", "utf_32"]).best()
-    return best.encoding if best else "cp1252"
+    return text.rstrip("\x1a"), (note,) if best.encoding in _LEGACY and not encoding else ()

@@ -40,7 +40,7 @@ def _flat(table: Table) -> Table:
             names[column] = re.sub(r"(?<=[aou])e(?=l)", "", parts[1]) + unit  # Umlauts are spelled out.
         elif name in ("zeit", "time", "value", "valueunit", "valuevariablelabel"):
             names[column] = "Measure" if name == "valuevariablelabel" else table.names[column]
-    table = replace(table, names=tuple(names.values()), cells=table.cells[:, list(names)], title="")
+    table = replace(table.keeping(list(names)), names=tuple(names.values()), title="")
     if "valueunit" in table.keys and "1000" in table.distinct(table.keys.index("valueunit"))[1]:
         table = replace(table, title="in thousands")
     return table

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from jaxmort.data.readers.files import decode
-from jaxmort.data.tables.layout import measure_of
+from jaxmort.data.tables.headings import measure_of
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.table import Table, check_size
 from jaxmort.data.tables.vocabulary import KEYS, date_of, split_base, text_of

@@ -10,10 +10,12 @@ from typing import Any
 
 from jaxmort.data.assembly import families
 from jaxmort.data.ranges import listing
-from jaxmort.data.readers import eurostat, genesis, kannisto, ons, pxweb, rfile, statcan, stmf, who, workbook, wpp
+from jaxmort.data.readers import eurostat, genesis, kannisto, pxweb, rfile, soa, statcan, stmf, who, workbook, wpp
 from jaxmort.data.readers.files import File, is_compressed, members, opening, unpacked
 from jaxmort.data.readers.objects import from_object, is_labelled
+from jaxmort.data.readers.sheets import joined_by_year
 from jaxmort.data.readers.text import read_text
+from jaxmort.data.tables.labels import parse_period
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.records import Records
 from jaxmort.data.tables.table import Table
@@ -23,7 +25,7 @@ from jaxmort.errors import InputError, unknown
 _WORD = re.compile(r"(?<![a-z])(deaths?|exposures?|mx|rates?|populations?|pops?)(?![a-z])", re.I)
 _PARTNERS = ("exposures", "exposure", "deaths", "death", "mx", "rates", "population", "populations", "pop", "pops")
 # Each gives back a table that is not its publisher's as it is.
-_PUBLISHERS = (eurostat, genesis, statcan, who, wpp, stmf, kannisto, pxweb, ons)
+_PUBLISHERS = (eurostat, genesis, statcan, who, wpp, stmf, kannisto, pxweb, soa)
 
 
 @dataclass(frozen=True)
@@ -50,21 +52,31 @@ class Source:
         return Records.of(table, options)
 
     def usable(self, sheet: str | None, options: Options) -> list[Records]:
-        """The sheet asked for, or else every sheet that holds a table of mortality."""
-        if sheet is not None or len(self.tables) == 1:
+        """The sheet asked for, or else every sheet that holds a table of mortality. Those of a year each are one."""
+        if len(self.tables) == 1 or (sheet is not None and key(str(sheet)) in map(key, self.tables)):
             return [self._records(self.table(next(iter(self.tables)) if sheet is None else str(sheet)), options)]
-        found, errors = [], []
+        sheets = []
+        errors = []
         for name in self.tables:
             try:
-                found.append(self._records(self.table(name), options))
+                sheets.append(self._records(self.table(name), replace(options, where={})))
             except InputError as error:
-                if ons.is_period(name) and any(map(ons.is_period, set(self.tables) - {name})):
+                if parse_period(name) and any(map(parse_period, set(self.tables) - {name})):
                     raise
                 errors.append(str(error))
+        found = []
+        for records in joined_by_year(sheets, self.origin):
+            if sheet is not None and key(str(sheet)) != key(records.table.sheet):
+                continue
+            try:
+                found.append(records.where(options.where))
+            except InputError as error:
+                errors.insert(0, str(error))
+        if not found and sheet is not None:
+            raise unknown(f"sheet of {self.origin}:", sheet, self.tables)
         if not found:
             raise InputError(f"No sheet of {self.origin} can be read; choose one with --sheet. {errors[0]}")
-        joined = ons.joined([sheet.table for sheet in found], self.origin)
-        return [Records.of(joined, options)] if joined else found
+        return found
 
 
 def as_file(source: Any) -> File | None:

@@ -29,7 +29,7 @@ def tidy(table: Table, options: Options) -> Table:
     """A whole table states its scale in each row. Mean and median ages stand among the age groups."""
     if "dguid" in table.keys:
         kept = [column for column, name in enumerate(table.keys) if not _BOOKKEEPING.fullmatch(name)]
-        table = replace(table, names=tuple(table.names[column] for column in kept), cells=table.cells[:, kept])
+        table = table.keeping(kept)
     elif not DISPLAYED.search(table.title):
         return table
     for column, name in enumerate(table.keys):

@@ -12,21 +12,24 @@ from jaxmort.data.readers.displayed import label_reader
 from jaxmort.data.readers.files import decode
 from jaxmort.data.tables.aligned import aligned_cells
 from jaxmort.data.tables.cross import unfold
+from jaxmort.data.tables.header import Header, find_header, from_rows, recognised_header
 from jaxmort.data.tables.numerals import is_number
 from jaxmort.data.tables.options import Options
-from jaxmort.data.tables.table import HEAD, Header, Table, check_size, find_header, from_rows, recognised_header
+from jaxmort.data.tables.table import HEAD, Table, check_size
 from jaxmort.errors import InputError
 
 # A file with decimal commas has commas on every line too, so the rarer delimiters come first.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _BLOCK = 1 << 16
+_OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
+_CLOSING_QUOTE = re.compile(r'[^"]*"([,;\t]|$)')
 _HMD_HEADS = (("Year", "Age", "Female"), ("Year", "Age", "mx"))
 
 
 def read_text(content: bytes, origin: str, options: Options) -> Table:
     """The table in a text file."""
     text, notes = decode(content, origin, options.encoding)
-    head = text[:200_000].split("\n", HEAD)[:HEAD]
+    head = _head(text)
     if not text or text.isspace():
         raise InputError(f"{origin} is empty. It needs a header, and values by year and age.")
     if text[:1000].lstrip().lower().startswith(("<!doctype", "<html", "<?xml", "{", "[{")):
@@ -42,12 +45,13 @@ def read_text(content: bytes, origin: str, options: Options) -> Table:
             if cross := unfold(rows, origin, plain, delimiter=mark, notes=notes):
                 return cross
         delimiter, rows = _delimiter(head, options)
-        header = find_header(rows, options.columns, origin)
+        header = find_header(rows, options.columns, origin, in_cells=delimiter != " ")
         if delimiter == " ":
             header = replace(header, title=" ".join(line.strip() for line in head[: header.top]))
             if header.names[0] == "#":  # As numpy.savetxt writes a header.
                 header = replace(header, names=header.names[1:])
         body = text[sum(len(line) + 1 for line in head[: header.start]) :]
+        header = replace(header, start=sum(line.count("\n") + 1 for line in head[: header.start]))
         is_hmd = delimiter == " " and header.names[:3] in _HMD_HEADS and options.decimal != ","
         if is_hmd and (cells := aligned_cells(body, len(header.names))) is not None:
             lines = np.arange(len(cells)) + header.start + 1
@@ -68,10 +72,26 @@ def read_text(content: bytes, origin: str, options: Options) -> Table:
     return replace(table, notes=notes)
 
 
+def _head(text: str) -> list[str]:
+    """The first rows. A heading in quotes may go on in the next lines."""
+    rows: list[str] = []
+    lines = text[:200_000].split("\n", 2 * HEAD)[: 2 * HEAD]
+    while lines and len(rows) < HEAD:
+        row = lines.pop(0)
+        while row.count('"') % 2 and _OPEN_QUOTE.search(row):
+            closing = next((at for at, line in enumerate(lines[:5]) if '"' in line), None)
+            if closing is None or not _CLOSING_QUOTE.match(lines[closing]):
+                break
+            row = "\n".join([row, *lines[: closing + 1]])
+            del lines[: closing + 1]
+        rows.append(row)
+    return rows
+
+
 def _split(line: str, delimiter: str) -> list[str]:
     if '"' in line:
         line = line.replace("\t", " ").strip() if delimiter == " " else line
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        return next(csv.reader([line.replace("\n", " ")], delimiter=delimiter, skipinitialspace=True), [])
     return line.split() if delimiter == " " else line.split(delimiter)
 
 
@@ -82,7 +102,8 @@ def _delimiter(head: list[str], options: Options) -> tuple[str, list[list[str]]]
     for delimiter in _DELIMITERS:
         if delimiter != " " and sum(delimiter in line for line in head) < min(2, sum(map(bool, head))):
             continue
-        if delimiter == " " and counts.get(";", 0) > 0.9 * sum(map(bool, head)):
+        is_unspaced = 2 * sum(len(line.split()) > 1 for line in head) < max(counts.values(), default=0)
+        if delimiter == " " and (is_unspaced or counts.get(";", 0) > 0.9 * sum(map(bool, head))):
             continue
         splits[delimiter] = rows = [_split(line, delimiter) for line in head]
         counts[delimiter] = sum(len(row) > 1 for row in rows)

@@ -13,8 +13,9 @@ from jaxmort.data.readers.displayed import label_reader
 from jaxmort.data.readers.files import ZIP, opening
 from jaxmort.data.readers.objects import cell_of
 from jaxmort.data.tables.cross import unfold
+from jaxmort.data.tables.header import find_header, from_rows
 from jaxmort.data.tables.options import Options
-from jaxmort.data.tables.table import Table, check_size, find_header, from_rows
+from jaxmort.data.tables.table import Table, check_size
 from jaxmort.errors import InputError
 
 MAGIC = (ZIP, b"\xd0\xcf\x11\xe0")
@@ -30,17 +31,17 @@ def read_workbook(content: bytes, origin: str, options: Options) -> dict[str, Ca
 
     def read_sheet(name: str) -> Table:
         place = f"{origin}, sheet {name!r}"
-        sheet = _guarded(place, partial(book.get_sheet_by_name, name))
+        sheet = _guarded(place, partial(book.get_sheet_by_name, name, load_merged_cells=False))
         check_size(sheet.height * sheet.width, place)
         rows = [[cell_of(cell) for cell in row] for row in _guarded(place, sheet.to_python)]
-        first = (sheet.start or (0, 0))[0] + 1
+        first, left = (index + 1 for index in sheet.start or (0, 0))
         plain = label_reader(" ".join([name, *(str(row[0]) for row in rows[:10] if row)]), options)
         if plain and (cross := unfold(rows, place, plain, sheet=name)):
             return replace(cross, lines=cross.lines + first - 1)
         header = find_header(rows, options.columns, place)
-        return from_rows(
-            header, rows[header.start :], range(first + header.start, first + len(rows)), place, sheet=name
-        )
+        lines = range(first + header.start, first + len(rows))
+        positions = tuple(range(left, left + len(header.names)))
+        return from_rows(header, rows[header.start :], lines, place, sheet=name, positions=positions)
 
     return {name: partial(read_sheet, name) for name in book.sheet_names}
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmort.data.tables.headings import measure_of
 from jaxmort.data.tables.labels import parse_age, parse_period
-from jaxmort.data.tables.layout import measure_of
 from jaxmort.data.tables.numerals import is_number
 from jaxmort.data.tables.table import HEAD, Rows, Table, check_size
 from jaxmort.data.tables.vocabulary import KEYS, SEX_WORDS, key, text_of

@@ -176,12 +176,13 @@ def _periods(panel: Panel, notes: list[str]) -> tuple[np.ndarray, int]:
     if len(starts) > 1 and (steps := np.diff(starts)).max() > _LONGEST_GAP:
         before, after = starts[steps.argmax() :][:2]
         raise InputError(f"{panel.origin}: the years jump from {before} to {after}. Correct the one that is mistyped.")
-    if panel.publisher and len(starts) > 1 and set(widths) == {3} and np.diff(starts).min() == 1:
+    is_moving = len(starts) > 1 and widths.min() == widths.max() > 2 and np.diff(starts).min() == 1
+    if is_moving and panel.measure in NOT_COUNTS:
         notes.append(
-            "The periods of 3 years overlap, and each stands for its middle year. Such averages move more smoothly "
-            "than single years, so forecasts from them look too certain."
+            f"The periods of {widths[0]} years overlap, and each stands for its middle year. Such averages move more "
+            "smoothly than single years, so forecasts from them look too certain."
         )
-        return starts + 1, 1
+        return starts + widths[0] // 2, 1
     if len(starts) > 1 and widths.min() > 1 and np.array_equal(starts[1:], (starts + widths - 1)[:-1]):
         widths -= 1  # As in 1950-1955, 1955-1960: from the middle of one year to the middle of another.
     period = int(widths.max())

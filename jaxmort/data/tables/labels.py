@@ -5,7 +5,7 @@ from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
-from jaxmort.data.tables.vocabulary import expression, key
+from jaxmort.data.tables.vocabulary import ERAS, expression, key
 
 _OLDEST = 150
 
@@ -49,13 +49,14 @@ _YEAR_DATE = re.compile(
     rf"{_YEAR}-(?:01-01|07-01|06-30|12-31)(?:[ t]00:00:00)?|(?:0?1[./]0?1|31[./]12|12/31)[./]{_YEAR}|"
     rf"(?:1(?:er|st)?\.? (?:de )?(?:jan|enero|jul|juil)|31(?:st)?\.? (?:de )?d[e\u00e9i][cz])\w* (?:de )?{_YEAR}"
 )
+_OF_ERA = re.compile(rf"({'|'.join(ERAS)}) ?(\d+|\u5143)")
 _YEAR_SIGN = re.compile(r"(?<=\d{4}) ?[\u5e74\ub144][\u5ea6\ub3c4]?")
 # Not part of a longer number, or of a table's number such as 12621-0001.
 _MENTIONED = re.compile(
     r"(?<!\d)(?<!\d[.,])(?<!\d-)(?:1[789]|2[01])\d\d"
     r"(?:(?: ?(?:[-/_]|to|a|\u00e0|bis) ?\d\d|[-/])\d\d(?![-/]\d))?(?![.,]?\d)"
 )
-_EDITED = re.compile(rf"(?:{expression('phrases', 'edited')}|\u00a9)\W+(?:\w+\W+){{0,2}}?\d{{4}}", re.I)
+_EDITED = re.compile(rf"(?:{expression('phrases', 'edited')}|\u00a9)\W+(?:\w+\W+){{0,6}}?\d{{4}}", re.I)
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}.*|\d{1,2}[-/. ]+[a-z]{3}\.?([-/. ]\d+)?|"
     r"[a-z]{3}[-/. ]+\d{1,4}|[34]\d{4}|\d\d?/\d\d?"
@@ -124,11 +125,15 @@ def with_extent(age: Interval, role: str, text: str) -> Interval:
     return age._replace(width=width if 0 < width < min(_OLDEST - age.start, 99) else inf)
 
 
+def _in_common_era(text: str) -> str:
+    return _OF_ERA.sub(lambda match: str(ERAS[match[1]] + (int(match[2]) if match[2].isdecimal() else 1)), text)
+
+
 @lru_cache(maxsize=4096)
 def parse_period(text: str) -> Interval | None:
     """`1961`, `1950-1954`, `1950-54`, HMD's `1925+`, or a date that stands for its year."""
     plain = _FOOTNOTE.sub("", _DASHES.sub("-", text[:60].lower())).lstrip("'=").strip('"')
-    plain = _YEAR_SIGN.sub("", plain)
+    plain = _YEAR_SIGN.sub("", _in_common_era(plain))
     plain = re.sub(r"^([12])[,. \u00a0](\d{3})$", r"\1\2", plain)  # A year formatted as a number.
     if match := _YEAR_DATE.fullmatch(plain):
         return Interval(_numbers(match)[0])
@@ -143,7 +148,7 @@ def parse_period(text: str) -> Interval | None:
 
 def periods_in(text: str) -> set[Interval]:
     """The years and periods that a title mentions, apart from the date of its making."""
-    plain = _EDITED.sub("", _DASHES.sub("-", text[:5000]))
+    plain = _EDITED.sub("", _DASHES.sub("-", _in_common_era(text[:5000])))
     plain = re.sub(r"\b\d\d?[./]\d\d?[./](\d{4})|(\d{4})-\d\d-\d\d", r"\1\2", plain)
     found = set()
     for mention in _MENTIONED.findall(plain):

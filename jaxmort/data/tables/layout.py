@@ -1,27 +1,38 @@
-"""What each column of a table holds, judged by its heading."""
+"""What each column of a table holds, judged by its heading and borne out by its cells."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from jaxmort.data.ranges import listing
-from jaxmort.data.tables.labels import Interval, is_date, is_total, parse_age, parse_period, with_extent
+from jaxmort.data.tables.headings import LEVEL, Heading, measure_of, names_role, read_together, without_lone_counts
+from jaxmort.data.tables.identities import Identities, find_identities
+from jaxmort.data.tables.labels import (
+    EXTENTS,
+    Interval,
+    is_date,
+    is_total,
+    is_unstated,
+    parse_age,
+    parse_period,
+    with_extent,
+)
 from jaxmort.data.tables.numerals import is_missing, is_number
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.table import HEAD, Table
 from jaxmort.data.tables.vocabulary import (
     EXPOSURES,
-    FILLERS,
     KEYS,
     MEASURES,
-    PLAIN_VALUES,
+    NOT_COUNTS,
+    RATES,
     SEX_WORDS,
     caption,
-    date_of,
     key,
-    population_phrase,
+    sexes_in,
     split_base,
     text_of,
     words,
@@ -29,6 +40,9 @@ from jaxmort.data.tables.vocabulary import (
 from jaxmort.errors import InputError
 
 PARSERS = {"year": parse_period, "age": parse_age}
+_WIDEST_LIFE_TABLE = 60
+_LABELS = 6
+"""Labels without a known heading are looked for in this many first columns."""
 _SPREAD = np.arange(HEAD) * (5**0.5 - 1) / 2 % 1
 DATE_ADVICE = (
     "looks like an age group such as 1-4 that a spreadsheet turned into a date. Format the ages as text and type "
@@ -45,14 +59,20 @@ class Values:
     sex: str | None = None
     across: Interval | None = None
     per: float | None = None
+    sure: bool = True
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns that place a value (by role), and those that hold values."""
+    """The columns that place a value (by role), and those that hold values.
+
+    `across` is "year" or "age" in a wide table. `decimal` is the mark, if a life table's identities show it.
+    """
 
     keys: dict[str, int]
     values: tuple[Values, ...]
+    across: str | None = None
+    decimal: str | None = None
     is_wonder: bool = False
     notes: tuple[str, ...] = ()
 
@@ -65,60 +85,83 @@ def find_layout(table: Table, options: Options) -> Layout:
 
 def _chosen(table: Table, role: str, name: str) -> int | None:
     """The number of a column of labels is its position, even in a table whose headings are ages."""
-    is_position = role in KEYS and name.isdecimal() and 0 < int(name) <= len(table.names)
-    return int(name) - 1 if is_position else table.find(name)
+    position = table.numbered(name) if role in KEYS else None
+    return table.find(name) if position is None else position
 
 
 def _layout(table: Table, options: Options) -> Layout:
-    names, summed = table.keys, {table.find(name) for name in options.sum_over}
     named = {**table.roles, **options.columns}
     chosen = {role: column for role, name in named.items() if (column := _chosen(table, role, name)) is not None}
-    is_wonder = {"year", "yearcode"} <= set(names) and bool({"notes", "cruderate"} & set(names))
-    keys = {role: column for role, column in chosen.items() if role in KEYS}
-    for role, synonyms in KEYS.items():
-        taken = {*chosen.values(), *keys.values()}
-        found = (column for synonym in synonyms for column, name in enumerate(names) if name == synonym)
-        fitting = [column for column in found if column not in taken and _suits(table, role, column, keys)]
-        if fitting and role not in keys and not (is_wonder and role == "population"):
-            keys[role] = fitting[0]
+    is_wonder = {"year", "yearcode"} <= set(table.keys) and bool({"notes", "cruderate"} & set(table.keys))
+    keys = _keys(table, chosen, {table.find(name) for name in options.sum_over}, is_wonder)
+    free = [column for column in range(len(table.names)) if column not in {*chosen.values(), *keys.values()}]
+    across = _across(table, keys, free)
+    free = [column for column in free if column not in keys.values()]
+    _check_ages_beside(table, keys, free)
 
+    values = _values(table, free, across)
+    identities = _identities(table, keys, free, values)
+    picked = [_picked(table.names[column], column, role) for role, column in chosen.items() if role not in KEYS]
+    settled = _settle(table, keys, _in_life_table(table, values, identities), picked, across)
+    if not settled:
+        raise InputError(
+            f"{table.origin} has no column of deaths, exposures or rates among {columns_of(table)}. Give their names "
+            "or numbers, as in --column deaths=NAME --column exposure=NAME, or --column qx=NAME for a life table."
+        )
+    is_life_table = any(value.measure == "lx" for value in settled)
+    notes = _unread(table, [c for c in free if c > max(keys.values(), default=0)], settled, across)
+    return Layout(keys, settled, across, identities.decimal, is_wonder, () if is_life_table else notes)
+
+
+def _keys(table: Table, chosen: dict[str, int], summed: set[int | None], is_wonder: bool) -> dict[str, int]:
+    """The columns that place a value: as the user says, by a whole heading, by a piece of one, or by their cells."""
+    names = table.keys
+    keys = {role: column for role, column in chosen.items() if role in KEYS}
+    roles = [role for role in KEYS if not (is_wonder and role == "population")]
+
+    def take(role: str, candidates: Iterable[int]) -> None:
+        for column in candidates:
+            is_free = role not in keys and column not in {*chosen.values(), *keys.values()}
+            if is_free and _suits(table, role, column, keys):
+                keys[role] = column
+
+    for role in roles:
+        take(role, (column for synonym in KEYS[role] for column, name in enumerate(names) if name == synonym))
+    for role in (role for role in roles if role not in (*keys, "source")):
+        named = [column for column, name in enumerate(table.names[:_WIDEST_LIFE_TABLE]) if names_role(name, role)]
+        take(role, (column for column in named if _holds(table, role, column)))
     if fixed := [role for role in ("year", "age", "measure") if keys.get(role, -1) in summed]:
         raise InputError(
             f"--sum cannot add up the {fixed[0]}s of {table.origin}. Leave it out; --age-groups joins ages."
         )
     keys = {role: column for role, column in keys.items() if column not in summed}
-    for column in (c for c, name in enumerate(names[:4]) if not name and c not in {*keys.values(), *summed}):
-        sample = _sample(table, column)
-        if 2 * sum(key(text) in SEX_WORDS for text in sample) > len(sample):
-            keys.setdefault("sex", column)
-        elif not any(map(str.isdecimal, "".join(names))) and 2 * sum(map(is_number, sample)) < len(sample):
-            keys |= {role: column for role in PARSERS if role not in keys and _mostly(table, column, role)}
-        elif "age" not in keys and not any(map(str.isdecimal, "".join(names))) and _mostly(table, column, "year"):
-            keys.setdefault("year", column)
 
-    free = [column for column in range(len(names)) if column not in {*chosen.values(), *keys.values()}]
-    across = _across(table, keys, free)
-    ignored = of_life_table(table.names)
-    values = [_values(table, column, across) for column in free if column not in ignored]
-    picked = [_picked(table.names[column], column, role) for role, column in chosen.items() if role not in KEYS]
-    layout = Layout(keys, _settle(table, keys, [value for value in values if value], picked, across), is_wonder)
-    if not layout.values:
+    is_wide = any(map(str.isdecimal, "".join(names)))
+    for column in sorted(set(range(len(names))[:_LABELS]) - {*chosen.values(), *keys.values()} - summed):
+        if "sex" not in keys and _holds_sexes(table, column):
+            keys["sex"] = column
+        elif names[column] or is_wide:
+            continue
+        elif not _holds_numbers(table, column):
+            keys |= {role: column for role in PARSERS if role not in keys and mostly(table, column, role)}
+        elif "age" not in keys and mostly(table, column, "year"):
+            keys.setdefault("year", column)
+    return keys
+
+
+def _unread(table: Table, columns: list[int], values: tuple[Values, ...], across: str | None) -> tuple[str, ...]:
+    """A note on the columns of numbers in a wide table whose heading is no year or age."""
+    used = {value.column for value in values}
+    spare = [c for c in columns if across and c not in used and not is_total(table.names[c].split(LEVEL)[-1])]
+    spare = [c for c in spare if across and not _split(table.names[c], across)[1] and not is_unstated(table.names[c])]
+    unread = [column for column in spare if any(map(is_number, _sample(table, column)))]
+    if across == "age" and (aged := [table.names[column] for column in unread if re.search(r"\d", table.keys[column])]):
         raise InputError(
-            f"{table.origin} has no column of deaths, exposures or rates among {_columns(table)}. Name them, as in "
-            "--column deaths=NAME --column exposure=NAME."
+            f"{table.origin}: cannot read the heading {aged[0]!r} as ages. Write it as 65 or 85+, or remove it."
         )
-    used = {*keys.values(), *(value.column for value in layout.values)}
-    spare = [c for c in free if across and c > max(keys.values()) and c not in used and not is_total(table.names[c])]
-    if unread := [column + 1 for column in spare if any(map(is_number, _sample(table, column)))]:
-        if across == "age" and (aged := [table.names[c - 1] for c in unread if re.search(r"\d", names[c - 1])]):
-            raise InputError(
-                f"{table.origin}: cannot read the heading {aged[0]!r} as ages. Write it as 65 or 85+, or remove it."
-            )
-        note = (
-            f"Left out of {table.origin}, because the heading is no {across}: the numbers in column {listing(unread)}."
-        )
-        return replace(layout, notes=(note,))
-    return layout
+    numbers = listing(table.numbering[column] for column in unread)
+    note = f"Left out of {table.origin}, because the heading is no {across}: the numbers in column {numbers}."
+    return (note,) if unread else ()
 
 
 def _picked(heading: str, column: int, role: str) -> Values:
@@ -127,8 +170,10 @@ def _picked(heading: str, column: int, role: str) -> Values:
     return Values(column, kind if role == "exposure" and kind in EXPOSURES else role, per=split_base(heading)[1])
 
 
-def _columns(table: Table) -> str:
-    return listing(repr(name) if name else f"{column + 1} (no heading)" for column, name in enumerate(table.names))
+def columns_of(table: Table) -> str:
+    """The file's columns, for a message."""
+    numbered = zip(table.names, table.numbering, strict=True)
+    return listing(repr(name) if name else f"{number} (no heading)" for name, number in numbered if number)
 
 
 def _sample(table: Table, column: int) -> list[str]:
@@ -138,35 +183,60 @@ def _sample(table: Table, column: int) -> list[str]:
     return [text for cell in cells[rows] if (text := text_of(cell))]
 
 
-def _mostly(table: Table, column: int, role: str) -> bool:
-    sample = _sample(table, column)
+def mostly(table: Table, column: int, role: str) -> bool:
+    """Whether most cells of a column are years, or ages."""
+    sample = [text for text in _sample(table, column) if not (is_total(text) or is_unstated(text))]
     return 2 * sum(PARSERS[role](text) is not None for text in sample) >= len(sample) > 0
 
 
+def _holds_numbers(table: Table, column: int) -> bool:
+    sample = [text for text in _sample(table, column) if not is_missing(text)]
+    return 2 * sum(map(is_number, sample)) >= len(sample)
+
+
+def _holds_sexes(table: Table, column: int) -> bool:
+    """Under a heading of another meaning, both sexes must be there."""
+    sexes = [SEX_WORDS.get(key(text)) for text in _sample(table, column)]
+    return 2 * sexes.count(None) < len(sexes) and (not table.names[column] or {"female", "male"} <= set(sexes))
+
+
+def _holds(table: Table, role: str, column: int) -> bool:
+    """Whether the cells bear out a role that only a piece of the heading names."""
+    if role in PARSERS:
+        return mostly(table, column, role) and not measure_of(table.names[column])
+    if role == "sex":
+        return _holds_sexes(table, column) or set(_sample(table, column)) in ({"1", "2"}, {"1", "2", "3"}, {"0", "1"})
+    if role in EXTENTS:
+        return not measure_of(table.names[column])
+    return not (_holds_numbers(table, column) or any(mostly(table, column, own) for own in PARSERS))
+
+
 def _spans_ages(table: Table, role: str, column: int, age: int) -> bool:
-    """Whether a column of widths or last ages takes most groups to where another begins."""
+    """Whether a column of widths or last ages takes most groups to where the next begins."""
     pairs = {tuple(map(text_of, pair)) for pair in table.cells[:2000, [age, column]].tolist()}
     groups = [with_extent(start, role, text) for label, text in pairs if (start := parse_age(label))]
-    starts = {group.start for group in groups}
-    ends = [group.start + group.width for group in groups if np.isfinite(group.width)]
-    return 3 * sum(end in starts or (role == "end" and end - 1 in starts) for end in ends) >= 2 * len(ends) > 0
+    following = dict(pairwise(sorted({group.start for group in groups})))
+    gaps = [group.start + group.width - following[group.start] for group in groups if group.start in following]
+    return bool(gaps) and np.isin(gaps, (0, 1) if role == "end" else 0).mean() > 0.8
 
 
 def _suits(table: Table, role: str, column: int, keys: dict[str, int]) -> bool:
     """Whether the cells bear out a heading that has more than one meaning."""
     name = key(table.names[column])
     if role == "population" and name in MEASURES:
-        sample = [text for text in _sample(table, column) if not is_missing(text)]
-        return 2 * sum(map(is_number, sample)) < len(sample)
+        return not _holds_numbers(table, column)
+    if role == "sex":  # The corner of a table may name the sexes across its top.
+        return len(set(map(parse_age, _sample(table, column)))) < 10
     if role in ("width", "end"):
-        return "age" in keys and (name.startswith("age") or _spans_ages(table, role, column, keys["age"]))
+        is_plain = name in KEYS[role] and name.startswith("age") and name != "ageinterval"
+        return "age" in keys and (is_plain or _spans_ages(table, role, column, keys["age"]))
     if role == "measure":
         return any(measure_of(text) for text in _sample(table, column))
-    if role == "year" and any(re.search(r"\d{4}$", own) for own in table.names) and not _mostly(table, column, role):
+    if role == "year" and any(re.search(r"\d{4}$", own) for own in table.names) and not mostly(table, column, role):
         return False  # The corner of a wide table may name what runs across the top.
-    if role == "age" and any(map(parse_age, table.names)) and _mostly(table, column, "year"):
+    if role == "age" and any(map(parse_age, table.names)) and mostly(table, column, "year"):
         return False
-    return name not in ("t", "x") or _mostly(table, column, role)
+    return name not in ("t", "x", "anos") or mostly(table, column, role)
 
 
 def _across(table: Table, keys: dict[str, int], free: list[int]) -> str | None:
@@ -176,93 +246,142 @@ def _across(table: Table, keys: dict[str, int], free: list[int]) -> str | None:
     for across, down in (("year", "age"), ("age", "year")):
         if across in keys:
             continue
-        headed = [column for column in free if (found := _values(table, column, across)) and found.across]
+        headed = [value.column for value in _values(table, free, across)]
         if headed and down not in keys:
-            labels = [column for column in free if column < headed[0] and _mostly(table, column, down)]
+            labels = [column for column in free if column < headed[0] and mostly(table, column, down)]
             if len(labels) > 1:
                 raise InputError(f"{table.origin} has several columns that may be {down}s. Give --column {down}=NAME.")
             keys.update({down: labels[0]} if labels else {})
-        if headed and down in keys:
-            _check_headings(table, [c for c in free if c > keys[down] and c not in headed], across)
+        if headed and (down in keys or (across == "age" and len(headed) > 2)):
+            _check_headings(table, [c for c in free if c > keys.get(down, headed[0]) and c not in headed], across)
             return across
-    role = "age" if "year" in keys else "year"
-    hint = " Data by cohort need a column of calendar years." if "cohort" in map(key, table.names) else ""
-    raise InputError(
-        f"{table.origin} has no {role} column among {_columns(table)}. Name it with --column {role}=NAME (or its "
-        f"number).{hint}"
-    )
+    if "age" not in keys:
+        keys["age"] = _unnamed_ages(table, keys, free)
+    return None
+
+
+def _unnamed_ages(table: Table, keys: dict[str, int], free: list[int]) -> int:
+    """The column of ages under an unknown heading. They must be groups such as 85+, or those of a life table."""
+    found: dict[frozenset[int], int] = {}
+    for column in (column for column in free[:_LABELS] if mostly(table, column, "age")):
+        ages = set(filter(None, map(parse_age, _sample(table, column))))
+        others = [other for other in free[:_WIDEST_LIFE_TABLE] if other != column]
+        is_grouped = len(ages) > 4 and any(age.width for age in ages)
+        if is_grouped or find_identities(table, keys | {"age": column}, others, set()).survivors:
+            found.setdefault(frozenset(age.start for age in ages), column)
+    if len(found) != 1:
+        raise InputError(
+            f"{table.origin} has no age column among {columns_of(table)}. Name it with --column age=NAME (or its "
+            "number)."
+        )
+    return min(found.values())
+
+
+def _check_ages_beside(table: Table, keys: dict[str, int], free: list[int]) -> None:
+    """Tables side by side may each have a column of ages, which must then agree."""
+    if "age" not in keys:
+        return
+    heading = key(table.names[keys["age"]].split(LEVEL)[-1])
+    for column in (column for column in free if heading and key(table.names[column].split(LEVEL)[-1]) == heading):
+        pairs = {
+            tuple(parse_age(text_of(cell)) for cell in pair) for pair in table.cells[:, [keys["age"], column]].tolist()
+        }
+        if any(first and second and first != second for first, second in pairs):
+            raise InputError(
+                f"{table.origin} has several columns of ages, which differ. Put each table below the last."
+            )
 
 
 def _check_headings(table: Table, others: list[int], across: str) -> None:
     for name in (table.names[column] for column in others):
+        if LEVEL in name and (across == "age" or _split(name, across)[1]):
+            continue  # Under its year or age, it names nothing that is read.
         if across == "age" and is_date(name):
             raise InputError(f"{table.origin}: the heading {name!r} {DATE_ADVICE}")
         if name[:1].isdigit() or re.search(r"\d{4}", name):
             raise InputError(f"{table.origin}: cannot read the heading {name!r} as {across}s. Correct or remove it.")
 
 
-def of_life_table(headings: Sequence[str]) -> set[int]:
-    """Which headings are a life table's dx and ex: not observed deaths and exposures, as Dx and Ex are elsewhere."""
-    split = (re.split(r"[\s_]+", name) for name in headings)
-    bare = ["".join(word for word in own if key(word) not in SEX_WORDS and key(word) != "sexe") for own in split]
-    names = set(map(key, bare))
-    if not ({"lx", "tx", "ax", "qxx1"} & names or ("qx" in names and "ex" in bare)):
-        return set()
-    observed = ("Dx", "Ex") if {"lx", "ex", "ax", "qx"} & set(bare) else ()
-    return {column for column, name in enumerate(bare) if key(name) in ("dx", "ex") and name not in observed}
+def _split(heading: str, across: str) -> tuple[str, Interval | None]:
+    """A heading such as `1961`, `Males 1961` or `0-4 deaths` without its year or age, and that."""
+    parse = PARSERS[across]
+    levels = heading.split(LEVEL)
+    for index, level in reversed(list(enumerate(levels))):
+        bare, per = split_base(level)
+        ways = [(level[len(bare) :], bare)]
+        if per is None and (match := re.fullmatch(r"(\D+?)[\s_.]*(<?\d.*)", level)):
+            ways.append((match[1], match[2]))
+        if match := re.fullmatch(r"(\d[\d+./-]*?)[\s_.]+(\D+)", level):
+            ways.append((match[2], match[1]))
+        if across == "year" and len(parts := re.split(r"\b(?!1000)([12]\d{3})\b", level)) == 3:
+            ways.append((parts[0] + parts[2], parts[1]))
+        for rest, text in ways:
+            if interval := parse(text):
+                return LEVEL.join(filter(words, [*levels[:index], rest, *levels[index + 1 :]])), interval
+    return heading, None
 
 
-def measure_of(text: str) -> str | None:
-    """The measure that a cell of a `measure` column names."""
-    if symbol := re.search(r"\(([qm]x)\)$", text, re.I):
-        return MEASURES[symbol[1].lower()]
-    name, per = split_base(text)
-    said = [word for word in words(name) if word not in FILLERS]
-    measure = MEASURES.get("".join(said)) or _dated_population(name)
-    return "rate" if per and measure == "deaths" else measure
+def _values(table: Table, columns: list[int], across: str | None) -> list[Values]:
+    """The columns whose headings name values: `Deaths`, `Female`, `male_pop`, or in a wide table `Males 1961`."""
+    split = [_split(table.names[column], across) if across else (table.names[column], None) for column in columns]
+    values = []
+    for column, (name, interval), heading in zip(columns, split, read_together([own for own, _ in split]), strict=True):
+        if interval and heading is None and (not name or LEVEL in table.names[column]):
+            heading = Heading(sure=not name)
+        if heading and (interval or not across):
+            values.append(Values(column, heading.measure, heading.sex, interval, heading.per, heading.sure))
+    return values
 
 
-def _dated_population(name: str) -> str | None:
-    said = [word for word in words(name) if word not in SEX_WORDS]
-    if said and population_phrase(said) == said:
-        return date_of(name) or (None if all(map(str.isdecimal, said[1:])) else "population")
-    return date_of(name) if said and MEASURES.get(said[0]) == "population" else None
+def _identities(table: Table, keys: dict[str, int], free: list[int], values: list[Values]) -> Identities:
+    """Those of a table of one year, or a long one, unless its headings all name counts."""
+    counts = [value for value in values if value.measure not in (*NOT_COUNTS, "derived") and value.sure]
+    is_plain = len(free) == sum(bool(value.measure or value.sex or value.across) for value in counts)
+    if is_plain or "age" not in keys or len({value.across for value in values}) > 1 or len(free) > _WIDEST_LIFE_TABLE:
+        return Identities()
+    return find_identities(table, keys, free, {value.column for value in values if value.measure in EXPOSURES})
 
 
-def _values(table: Table, column: int, across: str | None) -> Values | None:
-    """Read a heading such as `Deaths`, `Female`, `male_pop`, `1961` or `Males 1961`."""
-    name, per = split_base(table.names[column])
-    if per and across == "year" and (year := re.search(r" [12]\d{3}$", table.names[column][len(name) + 8 :])):
-        name += year[0]
-    if across and (interval := PARSERS[across](name)):
-        return Values(column, across=interval)
-    interval = None
-    if across and (match := re.fullmatch(r"(\D+?)[\s_.]*(<?\d.*)", name)):
-        name, interval = match[1], PARSERS[across](match[2])
-    if across and not interval and (match := re.fullmatch(r"(\d[\d+./-]*?)[\s_.]+(\D+)", table.names[column])):
-        name, interval = match[2], PARSERS[across](match[1])
-    if across == "year" and not interval and len(parts := re.split(r"\b([12]\d{3})\b", table.names[column])) == 3:
-        (name, per), interval = split_base(parts[0] + parts[2]), parse_period(parts[1])
-    if not words(name) or (across and not interval):
-        return None
-    said = [word for word in words(name) if word not in FILLERS]
-    sexes = {SEX_WORDS[word] for word in said if word in SEX_WORDS}
-    rest = "".join(word for word in said if word not in SEX_WORDS)
-    if (measure := MEASURES.get("".join(said))) is not None:
-        sexes = set()
-    elif (
-        measure := MEASURES.get(rest) or MEASURES.get(f"mid{rest}") or _dated_population(name)
-    ) is None and rest not in PLAIN_VALUES:
-        return None
-    if len(sexes := sexes - {"total"} or sexes) > 1:
-        return None
-    return Values(column, "rate" if per and measure == "deaths" else measure, min(sexes, default=None), interval, per)
+def _in_life_table(table: Table, values: list[Values], identities: Identities) -> list[Values]:
+    """The columns, corrected by what the numbers show: a heading may resemble that of something else."""
+    by_column = {value.column: value for value in values}
+    if identities.survivors or any(value.measure in ("qx", "lx") for value in values):
+        across = values[0].across if values else None
+        named = {(value.measure, value.sex) for value in values if value.column not in identities.falling}
+
+        def sex_of(column: int) -> str | None:
+            said = sexes_in(words(table.names[column]))
+            return by_column[column].sex if column in by_column else min(said, default=None)
+
+        for column, measure in identities.measures.items():
+            own = by_column.get(column, Values(column, across=across))
+            sex = sex_of(column) or sex_of(identities.survivors.get(column, column))
+            is_named = measure == "qx" and (own.measure == "rate" or (own.measure != "qx" and ("qx", sex) in named))
+            if not (is_named or (own.measure == "lx" and measure == "derived" and not identities.survivors)):
+                by_column[column] = replace(own, measure=measure, sex=sex, sure=True)
+        for column in identities.falling - identities.measures.keys():
+            said = by_column.get(column, Values(column)).measure
+            if said == "rate" or (said == "lx" and identities.survivors):
+                del by_column[column]
+    kept = without_lone_counts({value.measure for value in by_column.values()})
+    return [value for _, value in sorted(by_column.items()) if value.measure in kept]
+
+
+def _outdoes(other: Values, unsure: Values) -> bool:
+    """Whether a column makes one with unknown words, such as `Deaths, urban`, a part or something else."""
+    if unsure.measure is None and other.measure is not None:
+        return True
+    is_alike = other.sure and (other.measure, other.across) == (unsure.measure, unsure.across)
+    return is_alike and (other.sex == unsure.sex or unsure.measure not in NOT_COUNTS)
 
 
 def _settle(
     table: Table, keys: dict[str, int], values: list[Values], picked: list[Values], across: str | None
 ) -> tuple[Values, ...]:
     """Drop the columns that others make redundant, and refuse two columns for the same thing."""
+    if not any(value.measure in RATES for value in (*values, *picked)):
+        values = [value for value in values if value.measure != "ex"]
+    values = [value for value in values if value.sure or not any(_outdoes(other, value) for other in values)]
     sexes = {value.sex for value in values}
     if "female" not in sexes:
         values = [value for value in values if key(table.names[value.column]) != "m"]
@@ -270,7 +389,8 @@ def _settle(
         # Here `total deaths` is a sum over something other than the sexes.
         values = [replace(value, sex=None) if value.sex == "total" else value for value in values]
     replaced = {value.measure for value in picked}
-    replaced |= set(EXPOSURES) if replaced & set(EXPOSURES) else set()
+    for family in (EXPOSURES, RATES):
+        replaced |= set(family) if replaced & set(family) else set()
     values = picked + [value for value in values if value.measure not in replaced]
     if len({value.measure for value in values} - {None}) > 1 or any(
         value.measure and not value.sex for value in values
@@ -283,13 +403,14 @@ def _settle(
                 f"--column deaths={table.names[counts[0].column]}."
             )
         values = [value for value in values if value.measure]
-    seen: dict[tuple[object, ...], int] = {}
+    seen: dict[tuple[object, ...], Values] = {}
     for value in values:
-        first = seen.setdefault((value.measure, value.sex, value.across), value.column)
-        if first != value.column:
-            remedy = "Keep one." if across else f"Choose one, as in --column {value.measure or 'deaths'}={first + 1}."
+        first = seen.setdefault((value.measure, value.sex, value.across), value)
+        if first is not value and value.measure not in ("lx", "ex"):
+            one, other = (f"{table.numbering[own.column]} ({table.names[own.column]!r})" for own in (first, value))
+            choice = f"--column {value.measure or 'deaths'}={table.numbering[first.column]}"
+            remedy = "Keep one." if across or value.sex else f"Choose one, as in {choice}."
             raise InputError(
-                f"{table.origin}: columns {first + 1} ({table.names[first]!r}) and {value.column + 1} "
-                f"({table.names[value.column]!r}) are duplicates: they hold the same thing. {remedy}"
+                f"{table.origin}: columns {one} and {other} are duplicates: they hold the same thing. {remedy}"
             )
-    return tuple(values)
+    return tuple(seen.values())

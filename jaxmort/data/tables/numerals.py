@@ -41,6 +41,14 @@ def is_number(cell: object) -> bool:
     return isinstance(cell, float) or any(pattern.fullmatch(_bare(cell)) for pattern in _NUMBER.values())
 
 
+def number_or_nan(cell: object, decimal: str) -> float:
+    """A cell as a number under one decimal mark."""
+    if isinstance(cell, float):
+        return cell
+    text = _bare(cell)
+    return float(_GROUPING[decimal].sub("", text).replace(",", ".")) if _NUMBER[decimal].fullmatch(text) else np.nan
+
+
 def is_missing(cell: object) -> bool:
     """Whether a cell is empty, or holds a usual mark for a missing or suppressed value."""
     return bool(_MISSING.fullmatch(text_of(cell).lower()))

@@ -5,12 +5,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from jaxmort.data.ranges import Range, as_range
 from jaxmort.data.tables.vocabulary import KEYS, MEASURES, text_of
 from jaxmort.errors import InputError, unknown
 
 Pairs = Mapping[str, Any] | Iterable[str] | str
 
-_VALUES = ("deaths", "exposure", "rate", "qx")
+_VALUES = ("deaths", "exposure", "rate", "qx", "lx")
+_THOUSANDS = ("deaths", "exposure", "both")
 _EXPOSURE_TYPES = ("central", "initial", "january", "december")
 
 
@@ -28,6 +30,9 @@ class Options:
     rates_per: float | None = None
     exposure_type: str | None = None
     sum_over: tuple[str, ...] = ()
+    thousands: str | None = None
+    years: Range = field(default=(None, None), compare=False)
+    """The selection, which dates a table of one year that does not say which."""
 
     @classmethod
     def of(cls, *, columns: Pairs | None = None, where: Pairs | None = None, **rest: Any) -> "Options":
@@ -35,6 +40,9 @@ class Options:
         named = _pairs(columns, "--column", "deaths=Count")
         if rest.get("holds") is not None:
             rest["holds"] = _role(rest["holds"], "content", _VALUES)
+        if rest.get("thousands") is not None:
+            rest["thousands"] = _role(rest["thousands"], "counts in thousands", _THOUSANDS)
+        rest["years"] = as_range((None, None) if rest.get("years") is None else rest["years"], "years")
         summed = rest.get("sum_over") or ()
         rest["sum_over"] = tuple(map(str, [summed] if isinstance(summed, str | int) else summed))
         roles = {_role(role, "role for a column", (*KEYS, *_VALUES)): name for role, name in named.items()}

@@ -9,18 +9,28 @@ import numpy as np
 
 from jaxmort.data import limits
 from jaxmort.data.ranges import listing
-from jaxmort.data.tables.labels import EXTENTS, Interval, is_date, is_total, is_unstated, with_extent
-from jaxmort.data.tables.layout import DATE_ADVICE, PARSERS, Values, measure_of
+from jaxmort.data.tables.labels import (
+    EXTENTS,
+    Interval,
+    is_date,
+    is_part_of_year,
+    is_total,
+    is_unstated,
+    parse_age,
+    with_extent,
+)
+from jaxmort.data.tables.layout import DATE_ADVICE, PARSERS, Values
 from jaxmort.data.tables.numerals import PLAINLY_MISSING, decimal_mark, is_missing, is_number, parse_numbers
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.records import Records
 from jaxmort.data.tables.sums import summable
 from jaxmort.data.tables.table import Table
-from jaxmort.data.tables.vocabulary import SEX_WORDS, caption, key, split_base, text_of
+from jaxmort.data.tables.vocabulary import NOT_COUNTS, SEX_WORDS, caption, key, text_of
 from jaxmort.errors import InputError
 
 Axis = tuple[np.ndarray, list[Interval]]
 """For each row, its index into a list of ages or periods."""
+_INFANCY = 20
 _DASHES = {"-", "\u2013", "\u2014"}
 _BLANKS = {"", *_DASHES}
 
@@ -47,10 +57,15 @@ def read_panel(records: Records, measure: str, sex: str | None, options: Options
     """The values of one measure and sex. What was left out or assumed is added to `notes`."""
     table, keys = records.table, records.layout.keys
     columns = [value for value in records.layout.values if value.sex in (None, sex)]
-    if "measure" in keys and not any(value.measure for value in columns):
+    if records.has_measures_in_rows:
+        wanted = {
+            label: heading
+            for label, heading in records.in_rows.items()
+            if records.dated(heading.measure) == measure and heading.sex in (None, sex)
+        }
         codes, labels = table.distinct(keys["measure"])
-        table = table.take(np.array([records.dated(measure_of(text)) == measure for text in labels])[codes])
-        bases = {split_base(text)[1] for text in table.distinct(keys["measure"])[1]}
+        table = table.take(np.array([text in wanted for text in labels])[codes])
+        bases = {heading.per for heading in wanted.values()}
         if len(bases) == 1:
             columns = [replace(value, per=value.per or next(iter(bases))) for value in columns]
     else:
@@ -119,6 +134,7 @@ def _sorted(codes: np.ndarray, intervals: list[Interval]) -> Axis:
 def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table, dict[str, Axis]]:
     """Drop totals, footers and repeated headers. A row of numbers that cannot be placed is an error."""
     keys, axes = records.layout.keys, {}
+    table = _without_parts_of_infancy(table, keys, notes)
     placed = np.ones(len(table.cells), dtype=bool)
     for role in (role for role in PARSERS if role in keys):
         codes, labels = table.distinct(keys[role])
@@ -142,13 +158,29 @@ def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table,
         )
     if not placed.all():
         table, axes = table.take(placed), {role: (codes[placed], found) for role, (codes, found) in axes.items()}
-    needed = len(table.names) - 1 if table.delimiter == " " else max(*columns, *keys.values())
+    own = range(len(table.names)) if table.delimiter == " " else [*columns, *keys.values()]
+    needed = max(own, key=table.numbering.__getitem__)
     if not table.decimal and None in (ends := table.cells[:, needed].tolist()):
         raise InputError(
             f"{table.place(ends.index(None))} has fewer fields than the header. If the file is cut short, get it "
             "again; otherwise give every missing value a field, such as NA."
         )
     return table, axes
+
+
+def _without_parts_of_infancy(table: Table, keys: dict[str, int], notes: list[str]) -> Table:
+    """Some life tables begin with the weeks and months of the first year, and then give that year whole."""
+    if "age" not in keys or not any(is_part_of_year(text_of(cell)) for cell in table.cells[:_INFANCY, keys["age"]]):
+        return table
+    codes, labels = table.distinct(keys["age"])
+    firsts = np.flatnonzero(np.array([parse_age(text) in (Interval(0), Interval(0, 1)) for text in labels])[codes])
+    kept = np.ones(len(codes), dtype=bool)
+    for row in np.flatnonzero(np.array([is_part_of_year(text) for text in labels])[codes]):
+        whole = firsts[(firsts > row) & (firsts < row + _INFANCY)]
+        kept[row : whole.min(initial=len(codes)) if len(whole) else row] = False
+    if not kept.all():
+        notes.append("The weeks and months of the first year of life were left out for the row of the whole year.")
+    return table.take(kept)
 
 
 def _extended(axis: Axis, role: str, codes: np.ndarray, labels: list[str]) -> Axis:
@@ -173,10 +205,11 @@ def _reason(records: Records, table: Table, row: int, columns: list[int], is_bel
         return None
     if any(is_total(texts[column]) for role, column in keys.items() if role in PARSERS):
         return None
-    role = next(role for role in PARSERS if role in keys and not PARSERS[role](texts[keys[role]]))
+    unread = [role for role in PARSERS if role in keys and not PARSERS[role](texts[keys[role]])]
+    role = max(unread, key=lambda role: table.numbering[keys[role]] > 0)
     text = texts[keys[role]]
-    if role == "age" and is_unstated(text):
-        return "left out: the age is not stated."
+    if is_unstated(text):
+        return f"left out: the {role} is not stated."
     if "partial" in text.lower():
         return f"left out: {text!r} is not a whole year."
     if not text and any(map(is_total, texts)):
@@ -207,7 +240,7 @@ def _numbers(
 ) -> np.ndarray:
     own = [value.column for value in columns]
     others = [value.column for value in records.layout.values if value not in columns]
-    decimal = options.decimal or table.decimal
+    decimal = options.decimal or table.decimal or records.layout.decimal
     decimal = decimal or decimal_mark(records.table.cells, own, others, table.origin, table.delimiter)
     read = partial(parse_numbers, decimal=decimal, marks=marks)
     values = np.column_stack(
@@ -246,11 +279,17 @@ def _check_assumed_sexes(table: Table, decimal: str) -> None:
 
 def _unit(records: Records, measure: str, column: Values, options: Options, notes: list[str]) -> float:
     """The factor that turns the values into people, or into rates per person."""
+    if measure in ("lx", "ex"):
+        return 1
     if measure in ("rate", "qx"):
-        per = options.rates_per or column.per or next((found.per for found in records.captions if found.per), 1)
+        # Beside survivors, a title's "per 100,000" speaks of them.
+        titled = (found.per for found in records.captions if found.per and "lx" not in records.measures)
+        per = options.rates_per or column.per or next(titled, 1)
         if per != 1:
             notes.append(f"Rates per {per:,.0f} were divided by that number.")
         return 1 / per
+    if options.thousands in ("both", "deaths" if measure == "deaths" else "exposure"):
+        return 1000
     if (unit := records.table.unit) != 1:
         notes.append(f"The counts of {records.table.publisher} are in thousands, and were multiplied by {unit:,.0f}.")
         return unit
@@ -258,7 +297,7 @@ def _unit(records: Records, measure: str, column: Values, options: Options, note
         notes.append(f"{heading!r} of {records.table.origin} was multiplied by 1,000.")
         return 1000
     if any(found.in_thousands for found in records.captions):
-        if len(records.measures) > 1:
+        if len(records.measures - set(NOT_COUNTS)) > 1:
             notes.append(f"{records.table.origin} speaks of thousands, but not for which column. None was multiplied.")
             return 1
         notes.append(f"{records.table.origin} is in thousands, by its title, and was multiplied by 1,000.")

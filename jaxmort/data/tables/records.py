@@ -2,18 +2,21 @@
 
 import re
 import shlex
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from jaxmort.data.ranges import listing
+from jaxmort.data.tables.context import with_context
+from jaxmort.data.tables.headings import Heading, read_together, without_lone_counts
 from jaxmort.data.tables.labels import EXTENTS, is_total, is_unstated
-from jaxmort.data.tables.layout import PARSERS, Layout, find_layout, measure_of, of_life_table
+from jaxmort.data.tables.layout import PARSERS, Layout, find_layout
 from jaxmort.data.tables.numerals import is_number
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.table import Table
-from jaxmort.data.tables.vocabulary import EXPOSURES, SEX_WORDS, Caption, caption, date_of, key, text_of
+from jaxmort.data.tables.vocabulary import EXPOSURES, KEYS, SEX_WORDS, Caption, caption, date_of, key, text_of
 from jaxmort.errors import InputError
 
 HMD_NAME = re.compile(
@@ -43,16 +46,26 @@ class Records:
                 f"{table.origin} holds data by birth cohort, whose years are years of birth. Give the period file, "
                 "such as Deaths_1x1.txt or Mx_1x1.txt."
             )
-        layout = find_layout(table, options)
+        table, layout = with_context(table, find_layout(table, options), options.years)
         if layout.is_wonder and (column := table.find("Notes")) is not None:
             codes, labels = table.distinct(column)
             table = table.take(~np.array([is_total(label) for label in labels])[codes])
         else:
             table = _fill_down(table, layout)
-        for name, value in options.where.items():
-            if (column := table.find(name)) is not None:
+        return cls(table, layout).where(options.where)
+
+    def find(self, name: str) -> int | None:
+        """The column of a name or a number, or else of a role such as `sex`."""
+        column = self.table.find(name)
+        return self.layout.keys.get(key(name)) if column is None else column
+
+    def where(self, wanted: Mapping[str, str]) -> "Records":
+        """The rows that have these values, in those of the columns that the table has."""
+        table = self.table
+        for name, value in wanted.items():
+            if (column := self.find(name)) is not None:
                 table = table.take(matching(table, column, value, "--where"))
-        return cls(table, layout)
+        return replace(self, table=table)
 
     @cached_property
     def captions(self) -> tuple[Caption, Caption, Caption]:
@@ -72,7 +85,7 @@ class Records:
     @cached_property
     def _date(self) -> str | None:
         """The date of populations, by the publisher or by years written as dates in a table that holds nothing else."""
-        if self.table.date or len({value.measure for value in self.layout.values}) > 1 or len(self._in_rows) > 1:
+        if self.table.date or len({value.measure for value in self.layout.values}) > 1 or len(self._row_measures) > 1:
             return self.table.date
         years = self.labels("year") or [self.table.names[value.column] for value in self.layout.values]
         dates = {date_of(year) for year in years[:50]}
@@ -107,16 +120,32 @@ class Records:
     @cached_property
     def measures(self) -> set[str | None]:
         """All that the table holds. None stands for numbers of which nothing says what they are."""
-        if "measure" in self.layout.keys and not any(value.measure for value in self.layout.values):
-            return set(map(self.dated, self._in_rows))
+        if self.has_measures_in_rows:
+            return set(map(self.dated, self._row_measures))
         return {self.dated(value.measure) or self.measure for value in self.layout.values}
 
+    @property
+    def has_measures_in_rows(self) -> bool:
+        """Whether a column of labels, and not the headings, says what the numbers are."""
+        return "measure" in self.layout.keys and not any(value.measure for value in self.layout.values)
+
     @cached_property
-    def _in_rows(self) -> set[str | None]:
-        """The measures that a column of measures names."""
+    def in_rows(self) -> dict[str, Heading]:
+        """What each usable label in a column of measures says. One with unknown words yields to one without."""
         labels = self.labels("measure")
-        ignored = of_life_table(labels)
-        return {measure_of(label) for index, label in enumerate(labels) if index not in ignored} - {None}
+        found = {label: own for label, own in zip(labels, read_together(labels), strict=True) if own and own.measure}
+        kept = without_lone_counts({own.measure for own in found.values()})
+        sure = {(own.measure, own.sex) for own in found.values() if own.sure}
+        is_by_sex = "sex" not in self.layout.keys and any(own.sex in ("female", "male") for own in found.values())
+        return {
+            label: own if is_by_sex else replace(own, sex=None)
+            for label, own in found.items()
+            if own.measure in kept and (own.sure or (own.measure, own.sex) not in sure)
+        }
+
+    @property
+    def _row_measures(self) -> set[str | None]:
+        return {heading.measure for heading in self.in_rows.values()}
 
     def labels(self, role: str) -> list[str]:
         """The distinct labels in a column, apart from those of titles, repeated headers and footers."""
@@ -170,21 +199,23 @@ class Records:
         strange = [label for label in labels if key(label) not in SEX_WORDS]
         if strange and len(labels) > 1:
             name = self.table.names[self.layout.keys["sex"]]
+            typed = name if key(name) in KEYS["sex"] else "sex"
             female = next((label for label in labels if SEX_WORDS.get(key(label)) == "female"), max(strange))
-            choice = shlex.quote(f"{listing([name])}={listing([female])}")
+            choice = shlex.quote(f"{listing([typed])}={listing([female])}")
             raise self.table.refusal(
                 f"{self.table.origin}: cannot tell which sex {listing(map(repr, strange))} stands for in column "
                 f"{name!r}. Write female and male, or choose rows and name them, as in "
                 f"--where {choice} --sex female, if that is the code of females."
             )
         in_rows = {SEX_WORDS[key(label)] for label in labels if label not in strange}
-        return in_rows | {value.sex for value in self.layout.values if value.sex}
+        headings = (*self.layout.values, *(self.in_rows.values() if self.has_measures_in_rows else ()))
+        return in_rows | {heading.sex for heading in headings if heading.sex}
 
     @property
     def caption_sex(self) -> str | None:
         """The sex that the title, sheet or file names, for a table whose columns and rows name none."""
         title, sheet, file = self.captions
-        return None if self.sexes or "sex" in self.layout.keys else sheet.sex or title.sex or file.sex
+        return None if "sex" in self.layout.keys or self.sexes else sheet.sex or title.sex or file.sex
 
     @property
     def all_sexes(self) -> set[str]:
@@ -198,8 +229,9 @@ def matching(table: Table, column: int, value: str, option: str) -> np.ndarray:
     for matches in (str.__eq__, lambda a, b: a.casefold() == b.casefold(), lambda a, b: key(a) == key(b) != ""):
         if len(found := [code for code, label in enumerate(labels) if matches(label, value)]) == 1:
             return codes == found[0]
+    name = table.names[column] or table.numbering[column]
     raise InputError(
-        f"{table.origin} has no rows with {value!r} in column {table.names[column]!r}, which holds "
+        f"{table.origin} has no rows with {value!r} in column {name!r}, which holds "
         f"{listing(repr(label) for label in labels if label)}. Change {option}."
     )
 
@@ -211,7 +243,12 @@ def _blank(cells: np.ndarray) -> np.ndarray:
 def _fill_down(table: Table, layout: Layout) -> Table:
     """Merged cells and pivot tables write a label only in the first row of its block."""
     for role, column in layout.keys.items():
-        if role in ("source", *EXTENTS) or len(layout.keys) < 2 or not _blank(table.cells[:200, column]).any():
+        if (
+            role in ("source", *EXTENTS)
+            or not table.numbering[column]
+            or len(layout.keys) < 2
+            or not _blank(table.cells[:200, column]).any()
+        ):
             continue
         blank = _blank(table.cells[:, column])
         if 2 * blank.sum() >= len(blank) and not blank.all():

@@ -1,17 +1,17 @@
 """Rows that give the same cell: parts of it, to be summed, or duplicates, to be refused with the right remedy."""
 
 import re
-import shlex
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmort.data.ranges import label, listing, printable
+from jaxmort.data.ranges import label, listing
 from jaxmort.data.tables.labels import Interval, is_total, is_unstated
+from jaxmort.data.tables.numerals import is_number
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.records import Records
 from jaxmort.data.tables.table import Table
-from jaxmort.data.tables.vocabulary import AMOUNTS, GROUPS, LIVES, VERSIONS, text_of, words
+from jaxmort.data.tables.vocabulary import AMOUNTS, GROUPS, LIVES, NOT_COUNTS, VERSIONS, text_of, words
 from jaxmort.errors import InputError
 
 # CDC WONDER's groupings that split the people. Any other, such as cause or month, splits only their deaths.
@@ -42,7 +42,7 @@ def summable(
         is_lexis = measure in ("deaths", "exposure") and np.bincount(cell).max() == 2
         lexis = ("cohort", "lexis", "triangle") if is_lexis else ()
         parts = [column for column in others if names[column] in lexis or names[column] == (table.parts or None)]
-    is_rate = measure in ("rate", "qx")
+    is_rate = measure in NOT_COUNTS
     if asked and is_rate:
         raise InputError(
             f"The rates of {table.origin} cannot be summed. Give deaths and exposures, or one part with --where."
@@ -63,7 +63,7 @@ def summable(
         age, year = axes[0][cell[first] // len(axes[1])], axes[1][cell[first] % len(axes[1])]
         differing = [c for c in others if text_of(table.cells[first, c]) != text_of(table.cells[second, c])]
         can_sum = not (layout.is_wonder or is_rate or (measure == "deaths" and records.measures == {"deaths", "rate"}))
-        remedy = _remedy(table, [c for c in differing if table.names[c]], can_sum)
+        remedy = _remedy(table, differing, int(counts.max()), can_sum)
         dates = (
             {text_of(date) for date in table.cells[[first, second], layout.keys["year"]]}
             if "year" in layout.keys
@@ -110,15 +110,21 @@ def _whole(labels: list[str]) -> str | None:
     return next((text for text, phrase in phrases.items() if is_total(text) or wanted(phrase)), None)
 
 
-def _remedy(table: Table, differing: list[int], can_sum: bool) -> str:
-    if not differing:
+def _remedy(table: Table, differing: list[int], most_rows: int, can_sum: bool) -> str:
+    """A column that tells up to `most_rows` rows of a cell apart has about as many labels. Other numbers have more."""
+    held = {column: [text for text in table.distinct(column)[1] if text] for column in differing}
+    held = {c: own for c, own in held.items() if own and (len(own) <= 3 * most_rows or not is_number(own[0]))}
+    if not held:
         return "Remove one, or keep each sex, population and measure in a table of its own."
-    held = {column: table.distinct(column)[1] for column in differing}
-    column = min(differing, key=lambda column: (len(held[column]), not _whole(held[column])))
-    name, labels = printable(table.names[column]), held[column]
-    cause = f"They differ in {name!r}, which holds {listing(labels)}."
+    column = min(held, key=lambda column: (len(held[column]), not _whole(held[column])))
+    labels = held[column]
+    name = repr(table.names[column]) if table.names[column] else f"column {table.numbering[column]}"
+    cause = f"They differ in {name}, which holds {listing(labels)}."
     if whole := _whole(labels):
-        return f"{cause} Keep the whole with --where '{name}={listing([whole])}'."
+        return f"{cause} Keep the whole with --where {table.handle(column, whole)}."
+    if not table.names[column] and {"1", "2"} == set(filter(is_number, labels)):
+        choice = f"--where {table.handle(column, '2')} --sex female"
+        return f"{cause} If these are sexes, choose one and name it, as in {choice}, if that is the code of females."
     if can_sum and not VERSIONS.search(table.keys[column]):
-        return f"{cause} If these are parts of one population, add them up with --sum {shlex.quote(name)}."
-    return f"{cause} Choose the one to study alone, as in --where '{name}={listing(labels[:1])}'."
+        return f"{cause} If these are parts of one population, add them up with --sum {table.handle(column)}."
+    return f"{cause} Choose the one to study alone, as in --where {table.handle(column, labels[0])}."

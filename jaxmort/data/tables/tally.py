@@ -9,15 +9,11 @@ from jaxtyping import Bool, Float
 from jaxmort.data.tables.grid import Grid
 from jaxmort.data.tables.labels import OPEN_ENDED, Interval
 from jaxmort.data.tables.panel import Panel, is_tally
+from jaxmort.data.tables.sizes import usual_rates
 
 MOST_EXPECTED = 12
 """Where more deaths than this are expected, an absent row is a gap: none would occur once in 160,000 times."""
 _FEWEST_LOST = 3
-
-
-def usual_rates(ages: Float[np.ndarray, " age"]) -> Float[np.ndarray, " age"]:
-    """A rough schedule of human mortality, to judge the size of numbers by."""
-    return np.minimum(3e-4 + 4e-5 * np.exp(0.095 * ages), 0.8)
 
 
 def with_zeros(deaths: Panel, exposures: Grid, notes: list[str]) -> Panel:

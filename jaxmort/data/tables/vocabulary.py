@@ -90,6 +90,7 @@ RATES = ("rate", "qx", "lx")
 """The measures that give death rates, the best first."""
 NOT_COUNTS = (*RATES, "ex")
 PLAIN_VALUES = ("", *_keys(_TABLE["words"]["values"]))
+ERAS: dict[str, int] = _TABLE["eras"]
 QUALIFIERS = frozenset(_keys(_TABLE["words"]["qualifiers"]))
 FLAT_FILES = _keys(_TABLE["words"]["flat_files"])
 VERSIONS = re.compile(expression("phrases", "versions"))
