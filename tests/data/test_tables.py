@@ -238,6 +238,12 @@ def test_legacy_code_pages(write):
     assert read(write(text.encode("cp1250")), encoding="cp1250").name == "\u0141\u00f3d\u017a"
 
 
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("name", ["\u00a3", "\u00c5r", "d\u00e9c\u00e8s", "C\u00f4te", "*.?*.?*.?*.?*.?*.?*.?"])
+def test_a_lone_sign_is_read_as_written(write, name, encoding):
+    assert read(write(f"country,year,age,deaths,pop\n{name},2000,0,1,99\n".encode(encoding))).name == name
+
+
 def test_covariates_of_periods_are_means(parse, write):
     covariates = write("Year;GDP\n1999;\n2000;1,5\n\n2001;2,5\n2002;3\n2003;5\nSource: none\n", "c.csv")
     assert list(parse(HEAD + "2000-01,0,1,99|2002-03,0,1,99", covariates=covariates).covariates["GDP"]) == [2, 4]

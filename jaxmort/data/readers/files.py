@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 import numpy as np
-from charset_normalizer import from_bytes
+from charset_normalizer import CharsetMatch, from_bytes
 
 from jaxmort.data import limits
 from jaxmort.errors import InputError
@@ -29,7 +29,7 @@ _COMPRESSED: dict[bytes, Callable[[IO[bytes]], Any]] = {
 }
 _UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 # A table has too few words to tell one-byte code pages apart, so the Western one stands for them all.
-_LEGACY = ["cp1252", "euc_kr", "shift_jis", "gb2312"]
+_LEGACY = ["cp1252", "euc_kr", "shift_jis", "gb2312", "latin_1"]
 
 
 @contextmanager
@@ -143,7 +143,8 @@ def _is_zip(path: Path) -> bool:
 def decode(content: bytes, origin: object, encoding: str | None) -> tuple[str, tuple[str, ...]]:
     """Text with plain line ends, and a note if its encoding had to be guessed."""
     candidates = [*_UNICODE, *([encoding] if encoding else _LEGACY)]
-    best = from_bytes(content, cp_isolation=candidates, threshold=np.inf, preemptive_behaviour=False).best()
+    readings = from_bytes(content, cp_isolation=candidates, threshold=np.inf, preemptive_behaviour=False)
+    best = min(readings, key=_rank, default=None)
     text = str(best)
     if best is None or "\0" in text:
         raise InputError(
@@ -154,3 +155,10 @@ def decode(content: bytes, origin: object, encoding: str | None) -> tuple[str, t
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.rstrip("\x1a"), (note,) if best.encoding in _LEGACY and not encoding else ()
+
+
+def _rank(reading: CharsetMatch) -> tuple[bool, bool, float, bool]:
+    """The library ranks prose, and a table has so few words that readings tie: a lone pound sign is Japanese too."""
+    start = str(reading)[:100_000]
+    is_garbled = "\0" in start or not ("\n" in start or "\r" in start)
+    return is_garbled, reading.encoding != "utf_8", reading.chaos, reading.encoding == "shift_jis"
