@@ -54,6 +54,7 @@ class PriorDraws:
             "sex": data.sex,
             "last_age_width": data.last_age_width,
             "covariates": data.covariates,
+            "scope": "unchecked",
         }
         details["name"] = f"Synthetic draw {draw} from the prior of {self.model.name}"
         with np.errstate(over="ignore"):

@@ -10,6 +10,7 @@ import typer
 
 from jaxmort.cli.selection import By, reads_data
 from jaxmort.data.expectancy import crude_expectancy
+from jaxmort.data.plausibility import implausible_members
 from jaxmort.data.population import Population
 from jaxmort.runtime.files import as_text
 
@@ -31,6 +32,8 @@ def command(
     else:
         for heading, text in (data.describe() | {"Expectancy": crude_expectancy(data)}).items():
             print(f"{heading:<12}{text}")
+    for label, reason in implausible_members(group).items():
+        print(f"{'Impossible':<12}{label}{': ' * bool(label)}{reason}", file=sys.stderr if csv else sys.stdout)
     for note in notes_of(group) if by else data.notes:
         print(f"{'Note':<12}{note}", file=sys.stderr if csv else sys.stdout)
 

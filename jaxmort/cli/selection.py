@@ -58,7 +58,13 @@ ExposureType = Annotated[
     _unclear("--exposure-type", "TYPE", "central, initial, or january or december for populations."),
 ]
 Thousands = Annotated[str | None, _unclear("--thousands", "WHAT", "Counts in thousands: deaths, exposure or both.")]
-Trust = Annotated[bool | None, _unclear("--trust", None, "Use data that look swapped, mismatched or wrongly scaled.")]
+Completeness = Annotated[
+    float | None, _option("--completeness", "SHARE", "The share of deaths that were registered, such as 0.6.")
+]
+Scope = Annotated[
+    str | None, _option("--scope", "WHAT", "'cause' for one cause of death, or 'select' for a select group.")
+]
+Trust = Annotated[bool | None, _unclear("--trust", None, "Use data that look swapped, mismatched or impossible.")]
 Sexes = Annotated[list[str] | None, _option("--sex", "SEX", "Repeatable. By default female and male.")]
 By = Annotated[
     list[str] | None,
@@ -91,6 +97,8 @@ _OPTIONS = {
     "rates_per": RatesPer,
     "exposure_type": ExposureType,
     "thousands": Thousands,
+    "completeness": Completeness,
+    "scope": Scope,
     "trust": Trust,
 }
 KEYWORDS = tuple(_OPTIONS)

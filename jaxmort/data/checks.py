@@ -11,8 +11,6 @@ from jaxmort.data.tables.sizes import advice_on_base
 from jaxmort.data.tables.vocabulary import caption, key, text_of
 from jaxmort.errors import InputError
 
-LOW_RATES = "Rates from age 65 are mostly below 0.001. Are deaths and exposures of the same population?"
-
 
 @dataclass
 class Findings:
@@ -150,5 +148,5 @@ def check_selection(data: Population, findings: Findings) -> None:
     young, old = (rates[rows][rates[rows] > 0] for rows in ((data.ages >= 5) & (data.ages < 45), data.ages >= 65))
     if len(young) >= 20 and np.median(young) > 0.1 and not high.any():
         findings.doubt("Rates below age 45 are mostly above 0.1. Are they per 1,000, or the exposures in thousands?")
-    if len(old) >= 20 and np.median(old) < 1e-3:
-        findings.doubt(LOW_RATES)
+    if len(old) >= 20 and np.median(old) < 1e-3 and data.scope != "cause":
+        findings.doubt("Rates from age 65 are mostly below 0.001. Are deaths and exposures of the same population?")

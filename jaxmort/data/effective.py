@@ -19,6 +19,8 @@ HEXAGON: Stencil = (0, 0, 1), (0, 1, -1), (1, 0, -1), (1, 2, 1), (2, 1, 1), (2, 
 """Differences along ages, years and cohorts in turn. They cancel any effect of an age, a year or a cohort."""
 NEXT_YEAR: Stencil = (0, 0, 1), (0, 1, -1)
 """For data that are too narrow, or have too many gaps, to hold a hexagon."""
+YOUNGEST = 5
+"""Younger children's rates follow paths of their own, which a contrast would take for noise."""
 AGE_BANDWIDTH = 10.0
 YEAR_BANDWIDTH = 10.0
 """The standard deviations of the smoothing kernels, in years."""
@@ -104,6 +106,8 @@ def _births(data: Population, expected: Grid, stationary: Grid) -> Grid:
     That holds for any Poisson mean, and so for zeros too.
     """
     rows = data.observed.any(axis=1)
+    if np.sum(rows & (data.ages >= YOUNGEST)) >= 3:
+        rows &= data.ages >= YOUNGEST
     columns = data.observed.any(axis=0)
     kept = np.ix_(rows, columns)
     stencils = [each for each in (HEXAGON, NEXT_YEAR) if _complete(data.observed[kept], each).any()]

@@ -116,7 +116,9 @@ def read_lives(
         notes.append(f"Deaths at the very moment of entry have no exposure, and are left out: {sudden:,}.")
         warnings.warn(notes[-1], DataWarning, stacklevel=2)
     name = Path(register.table.file_name).stem
-    data = Population(kept[0], kept[1], rows, columns, sex=sex, name=name, last_age_width=1, notes=tuple(notes))
+    data = Population(
+        kept[0], kept[1], rows, columns, sex=sex, name=name, last_age_width=1, notes=tuple(notes), scope="select"
+    )
     return warned(data, notes[-1:] if sudden else ())
 
 

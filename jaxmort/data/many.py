@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxmort.data.catalogue import catalogue
-from jaxmort.data.checks import LOW_RATES, Findings
+from jaxmort.data.checks import Findings
 from jaxmort.data.keys import SEPARATOR
+from jaxmort.data.plausibility import with_causes_marked
 from jaxmort.data.population import SEXES, Population, warned
 from jaxmort.data.ranges import Range, as_range, listing
 from jaxmort.data.readers.files import members
@@ -26,7 +27,17 @@ from jaxmort.errors import DataWarning, InputError, unknown
 
 Member = tuple[dict[str, str], Callable[[], Population]]
 """Its level of each key, and how to read it whole."""
-NARROWING = ("ages", "years", "last", "age_groups", "exclude", "covariates", "covariate_columns")
+NARROWING = (
+    "ages",
+    "years",
+    "last",
+    "age_groups",
+    "exclude",
+    "covariates",
+    "covariate_columns",
+    "completeness",
+    "scope",
+)
 OPTIONS = tuple(option.name for option in fields(Options))
 
 
@@ -92,14 +103,11 @@ def read_each(
     readable = {label: data for label, data in wholes.items() if isinstance(data, Population)}
     if readable:
         ranges = _group_ranges(list(readable.values()), ranges, narrowing.pop("last", None))
+        readable = with_causes_marked({label: replace(data, by=labels[label]) for label, data in readable.items()})
     for label, data in readable.items():
         name = SEPARATOR.join(level for own, level in labels[label].items() if own != "sex")
-        data = replace(data, name=name or data.name, by=labels[label])
+        data = replace(data, name=name or data.name)
         wholes[label] = attempt(label, partial(_narrowed, data, ranges, narrowing, given.get("trust", False)))
-    # One cause of death is rightly rare.
-    for label in doubts.pop(LOW_RATES) if len(doubts.get(LOW_RATES, labels)) < len(labels) else ():
-        if isinstance(low := wholes[label], Population):
-            wholes[label] = replace(low, notes=tuple(note for note in low.notes if note != LOW_RATES))
     for text in by_members(doubts, len(labels)):
         warnings.warn(text, DataWarning, stacklevel=3)
     return {label: (labels[label], wholes[label]) for label in labels}

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 SEXES = ("female", "male", "total")
+SCOPES = ("cause", "select", "unchecked")
 _GRIDS = ("deaths", "exposures", "given_rates", "sources")
 
 
@@ -43,6 +44,8 @@ class Population:
         warnings: Those of the notes that are grounds for doubt. Every result of these data repeats them.
         by: In a group, its level of each key, as in `{"region": "09161"}`.
         selected: Which of "ages" and "years" were chosen on purpose, so that a fit with no model named keeps them all.
+        scope: Why its mortality need not be like a country's: "cause" for one cause of death, "select" for a select
+            group, or "unchecked". Without one, a fit refuses mortality that is impossible.
 
     Example:
         >>> jm.Population([[12, 9], [15, 14]], np.full((2, 2), 1000), ages=[65, 66], years=[2018, 2019], sex="male")
@@ -63,6 +66,7 @@ class Population:
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
     by: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     selected: tuple[str, ...] = field(default=(), kw_only=True)
+    scope: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("ages", "years"):
@@ -78,6 +82,8 @@ class Population:
             self._check_shape("sources")
         if self.sex is not None and self.sex not in SEXES:
             raise unknown("sex", self.sex, SEXES)
+        if self.scope is not None and self.scope not in SCOPES:
+            raise unknown("scope", self.scope, SCOPES)
         if self.last_age_width is not None and not self.last_age_width >= 1:
             raise InputError(f"The last age group cannot be {self.last_age_width} years wide. Give 1 or more.")
         covariates = {str(name): self._covariate(name, values) for name, values in self.covariates.items()}
@@ -308,6 +314,7 @@ class Population:
         attrs = {"name": self.name, "sex": self.sex, "last_age_width": self.last_age_width}
         attrs |= {"notes": json.dumps(self.notes), "by": json.dumps(dict(self.by)) if self.by else None}
         attrs["warnings"] = json.dumps(self.warnings) if self.warnings else None
+        attrs["scope"] = self.scope
         attrs["selected"] = " ".join(self.selected)
         return xr.Dataset(variables, coords, {key: value for key, value in attrs.items() if value})
 
@@ -337,6 +344,7 @@ class Population:
             notes=tuple(json.loads(dataset.attrs.get("notes", "[]"))),
             warnings=tuple(json.loads(dataset.attrs.get("warnings", "[]"))),
             by=json.loads(dataset.attrs.get("by", "{}")),
+            scope=dataset.attrs.get("scope"),
             selected=tuple(dataset.attrs.get("selected", "").split()),
             **grids,
         )
@@ -350,6 +358,7 @@ class Population:
         facts = {
             "Population": self.name,
             "Sex": self.sex or "not stated",
+            "Scope": {"cause": "one cause of death", "select": "a select group"}.get(self.scope or "", ""),
             "Ages": ages,
             "Years": years if self.period == 1 else f"{years} in steps of {self.period} years",
             "Cells": f"{observed.sum():,} observed, {(~observed).sum():,} missing or without exposure, "

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxmort.data.assembly import add_sexes, assemble, families
 from jaxmort.data.checks import Findings, check_pair, check_selection
 from jaxmort.data.covariates import read_covariates
+from jaxmort.data.plausibility import completed, implausibility
 from jaxmort.data.population import SEXES, Population, warned
 from jaxmort.data.ranges import Range, as_range, listing
 from jaxmort.data.readers.files import File, members
@@ -56,6 +57,8 @@ def read(
     rates_per: float | None = None,
     exposure_type: str | None = None,
     thousands: str | None = None,
+    completeness: float | None = None,
+    scope: str | None = None,
     trust: bool = False,
 ) -> Population:
     """Read deaths and exposures, or rates. The layout is recognised by content; what is unclear is refused.
@@ -85,7 +88,9 @@ def read(
         rates_per: The number of people that rates refer to, such as 1000.
         exposure_type: "central", "initial", or "january" or "december" for populations at a year's start or end.
         thousands: Which counts are in thousands, if the file does not say: "deaths", "exposure" or "both".
-        trust: Turn the refusal of data that look swapped, mismatched or wrongly scaled into a note and a warning.
+        completeness: The share of deaths that were registered, such as 0.6. The rates are divided by it.
+        scope: "cause" for one cause of death, or "select" for a select group. Either may be unlike any country.
+        trust: Turn the refusal of data that look swapped, mismatched or impossible into a note and a warning.
 
     Returns:
         The checked population. Its `notes` say what was assumed, converted or left out.
@@ -140,6 +145,12 @@ def read(
         )
     if age_groups is not None:
         data = data.group_ages(age_groups)
+    if completeness is not None:
+        data = completed(data, completeness)
+    data = replace(data, scope=scope or data.scope)
+    if trust and not data.scope and (reason := implausibility(data)):
+        findings.doubt(reason)
+        data = replace(data, scope="unchecked")
     check_selection(data, findings)
     data = replace(data, notes=tuple(dict.fromkeys([*data.notes, *findings.notes])))
     if exclude is not None and not (data := data.excluding(exclude)).observed.any():

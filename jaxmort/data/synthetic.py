@@ -10,6 +10,8 @@ from jaxmort.errors import InputError, unknown
 
 _OLDEST = 110
 _MOST_YEARS = 3000
+# After more years of improvement, its mortality may be below any country's.
+_PLAUSIBLE_YEARS = 50
 # By sex: the level of old-age mortality, and the height of the accident hump.
 _LEVELS = {"female": (2.0e-5, 2.5e-4), "male": (3.8e-5, 9e-4), "total": (2.8e-5, 5.5e-4)}
 _OVERDISPERSION = 0.03
@@ -70,5 +72,7 @@ def synthetic(
     exposures = np.round(exposures * size / exposures.sum(axis=0).mean(), 2)
     frailty = random.gamma(_OVERDISPERSION**-2, _OVERDISPERSION**2, rates.shape)
     deaths = random.poisson(exposures * rates * frailty)
-    whole = Population(deaths, exposures, age, np.arange(first, last + 1), sex=sex, name="Synthetic population")
+    calendar = np.arange(first, last + 1)
+    scope = "unchecked" if n_years > _PLAUSIBLE_YEARS else None
+    whole = Population(deaths, exposures, age, calendar, sex=sex, name="Synthetic population", scope=scope)
     return replace(whole.select(ages=(youngest, oldest)), selected=())

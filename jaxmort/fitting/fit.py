@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 from jaxmort import __version__
 from jaxmort.data.groups import Group, as_group
 from jaxmort.data.limits import MAX_DRAWS, MAX_SIMULATED_VALUES, within
+from jaxmort.data.plausibility import check_plausible
 from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning, InputError, collecting
 from jaxmort.fitting.defaults import choose
@@ -121,6 +122,7 @@ def fit(
         model, group, chosen["choice"] = choose(group, settings)
         if progress is True:
             print(chosen["choice"], file=sys.stderr)
+    check_plausible(group)
     # The host's matrices are small: threads would only fight each other, and XLA, for the cores.
     with showing(progress) as show, threadpool_limits(1), collecting() as raised:
         with stopwatch.phase("prepare"):
