@@ -17,7 +17,7 @@ from jaxmort.data.keys import SEPARATOR
 from jaxmort.data.many import read_each
 from jaxmort.data.population import SEXES, Population
 from jaxmort.errors import DataWarning, InputError, unknown
-from jaxmort.fitting.defaults import FOR_GROUPS, FOR_ONE, choose, default_model, fitted_together
+from jaxmort.fitting.defaults import BOTH, FOR_GROUPS, FOR_ONE, choose, default_model, fitted_together
 from jaxmort.models import presets, user_files
 from jaxmort.models.model import Model
 from jaxmort.models.specification import describe
@@ -228,9 +228,10 @@ def _read_series(population: str, sex: str, read: Callable[[], Population]) -> S
 def _given(source: Any, sexes: Sequence[str], selection: Mapping[str, Any]) -> Iterator[Series]:
     for keyword in {name for name, value in selection.items() if value is not None} - {"ages", "years", "last"}:
         raise InputError(f"{keyword} applies to files. For populations that are read already, give it to jaxmort.read.")
-    for (name, _), data in by_name_and_sex(
-        source, "A batch", lambda data: f"population_{data.fingerprint()[:8]}"
-    ).items():
+    given = by_name_and_sex(source, "A batch", lambda data: f"population_{data.fingerprint()[:8]}")
+    if not isinstance(source, Mapping) and sorted(sex for (_, sex), data in given.items() if not data.name) == BOTH:
+        given = by_name_and_sex(source, "A batch")  # They are one population's two sexes.
+    for (name, _), data in given.items():
         if not sexes or data.sex in (*sexes, None):
             try:
                 chosen = data.select(**{name: selection.get(name) for name in ("ages", "years", "last")})

@@ -57,5 +57,5 @@ def _is_one_fit(series: list[Any], model: str | None, is_group: bool) -> bool:
     if len(series) == 1:
         return True
     readable = [each.data for each in series if isinstance(each.data, Population)]
-    are_sexes = len(readable) == 2 and len(fitted_together(each[:2] for each in series)) == 1
+    are_sexes = len(readable) == 2 and len(fitted_together([each[:2] for each in series])) == 1
     return (is_group or are_sexes) and bool(example(model or default_model(readable), readable[0], None).shared)

@@ -4,7 +4,7 @@ Every route to a fit asks `choose`, so that the same data get the same answer. A
 """
 
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from jaxmort.data.checks import Findings, check_selection
 from jaxmort.data.keys import on_one_grid
 from jaxmort.data.population import Population, warned
 from jaxmort.data.ranges import listing, runs
+from jaxmort.data.tables.vocabulary import SEX_WORDS, words
 from jaxmort.data.totals import Total
 from jaxmort.errors import InputError, collecting
 from jaxmort.models.crises import find_crises
@@ -21,6 +22,7 @@ from jaxmort.models.presets import for_members
 
 FOR_ONE = "local-trend"
 FOR_GROUPS = "pooled-trend"
+BOTH = ["female", "male"]
 YEARS = 30
 FEWEST_PERIODS = 10
 OLDEST = 100
@@ -49,13 +51,26 @@ def default_model(populations: Collection[Population]) -> str:
     return FOR_GROUPS if len(populations) > 1 else FOR_ONE
 
 
-def fitted_together(series: Iterable[tuple[str, str]]) -> list[list[tuple[str, str]]]:
-    """Series, as (population, sex), in their fits. Females and males share one, so that they do not diverge."""
-    fits: dict[tuple[str, str], list[tuple[str, str]]] = {}
-    for population, sex in series:
-        fit = (population, "both" if sex in ("female", "male") else sex)
-        fits.setdefault(fit, []).append((population, sex))
-    return list(fits.values())
+def fitted_together(series: Collection[tuple[str, str]]) -> list[list[tuple[str, str]]]:
+    """Series, as (name, sex), in their fits. A population's females and males share one, so that they do not diverge.
+
+    The two have one name, or names that differ only by their sex, as "Peru/female" and "Peru/male" do.
+    """
+    held = set(series)
+    fits = []
+    populations: dict[Hashable, list[tuple[str, str]]] = {}
+    for name, sex in series:
+        if sex not in BOTH:
+            fits.append([(name, sex)])
+        elif all((name, each) in held for each in BOTH):
+            populations.setdefault(name, []).append((name, sex))
+        else:
+            sexless = tuple(word for word in words(name) if SEX_WORDS.get(word) != sex)
+            populations.setdefault(sexless, []).append((name, sex))
+    for members in populations.values():
+        is_pair = sorted(sex for _, sex in members) == BOTH
+        fits += [members] if is_pair else [[member] for member in members]
+    return fits
 
 
 def narrowed(group: Mapping[str, Population]) -> dict[str, Population]:
@@ -131,7 +146,7 @@ def _sentence(model: str, group: dict[str, Population], settings: Mapping[str, A
     whole = members[0] if len(members) == 1 else Total.of(group, list(group)).data
     facts = whole.describe()
     who = ""
-    if sorted(data.sex or "" for data in members) == ["female", "male"]:
+    if sorted(data.sex or "" for data in members) == BOTH:
         who = "both sexes together, at "
     elif len(members) > 1:
         who = f"{len(members):,} populations together, at "

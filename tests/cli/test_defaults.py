@@ -88,11 +88,29 @@ def test_each_population_of_a_batch_is_a_fit_that_fails_alone(asked):
     source = [replace(data, name=name) for name, members in sexes.items() for data in members]
     summary = jm.fit_many(source, processes=1, progress=False).summary.set_index(["population", "sex"])
     assert [(model, sexes) for model, _, _, sexes in asked] == [
-        ("pooled-trend", SEXES),
         ("local-trend", ("total",)),
+        ("pooled-trend", SEXES),
         ("local-trend", ("male",)),
     ]
     assert "no data for male in 1990-2019" in summary.loc[("C", "female"), "message"]
+
+
+@pytest.mark.filterwarnings("ignore::jaxmort.errors.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("names", "together"),
+    [
+        (None, True),
+        (SEXES, True),
+        (("Peru/female", "Peru/male"), True),
+        (("FRA women", "FRA men"), True),
+        (("north", "south"), False),
+        (("Peru/female", "Chile/male"), False),
+    ],
+)
+def test_two_sexes_are_coupled_however_their_population_is_named(asked, names, together):
+    sexes = [replace(population(sex), name="") for sex in SEXES]
+    jm.fit_many(dict(zip(names, sexes, strict=True)) if names else sexes, processes=1, progress=False)
+    assert [tuple(sorted(found[3])) for found in asked] == ([SEXES] if together else [("female",), ("male",)])
 
 
 @pytest.mark.parametrize("setting", ["kappa.scale=HalfNormal(3)", "likelihood=poisson", "beta.scale=0.1"])
