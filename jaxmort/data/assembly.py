@@ -104,6 +104,7 @@ def assemble(
             if not (is_initial and by_family["rate"].measure == "qx"):
                 by_family["rate"] = life_table_rates(by_family["rate"], beside, sex, notes)
     grids = align([by_family[family] for family in taken], notes)
+    findings.period = grids[0].period
     found = {grid.measure: grid.values for grid in grids}
     edges, years = grids[0].edges, grids[0].years
     details: dict[str, Any] = {
@@ -124,7 +125,8 @@ def assemble(
     if rates is None:
         check_counts(population, findings)
     counts = {family: found[by_family[family].measure] for family in taken if family != "rate"}
-    if unit := unstated_thousands(population, counts):
+    unit = unstated_thousands(population, counts)
+    if unit:
         findings.problem(
             f"The deaths come to {np.nansum(population.deaths) / len(years):,.1f} a year, in fractions. The counts "
             f"look like thousands, though nothing says so. If they are, give --thousands {unit}."

@@ -19,6 +19,8 @@ class Findings:
     trust: bool = False
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    period: int = 1
+    """The years that a column spans, which a population of one column cannot tell."""
 
     def doubt(self, text: str) -> None:
         """Something odd that may yet be right."""
@@ -111,7 +113,7 @@ def check_counts(data: Population, findings: Findings) -> None:
 def check_rates(rates: np.ndarray, ages: np.ndarray, findings: Findings) -> None:
     """Rates must be per person."""
     sample, ceiling = _evidence(rates, ages)
-    if len(ages) > 2 and rates.shape[1] > 1 and np.all(rates[-1] == 1) and not np.any(rates[:-1] >= 1):
+    if len(ages) > 2 and np.all(rates[-1] == 1) and not np.any(rates[:-1] >= 1):
         findings.problem(
             "The rate at the last age is 1 in every year, as probabilities of death are. If that is what they are, "
             "give --holds qx, or --column qx=NAME for a column with a heading."

@@ -134,6 +134,8 @@ def read(
             source, exposures, sex, None if population is None else str(population), selection, options, findings
         )
 
+    if len(whole.years) == 1 and selection[1] == (whole.years[0], whole.years[0] + findings.period - 1):
+        selection = selection[0], (selection[1][0], selection[1][0])
     data = _with_exposures(whole.select(ages=selection[0], years=selection[1], last=last), findings)
     if last is not None and len(data.years) * data.period < last:
         findings.notes.append(
@@ -261,7 +263,7 @@ def tables_to_read(
 ) -> list[Records]:
     """The table for this sex and population, and its partner."""
     first = replace(choose_sheet(sheets, sex, population, opened.origin), holds=options.holds)
-    if options.sheet is None and len(opened.tables) > 1:
+    if options.sheet is None and len(opened.tables) > 1 and first.table.sheet in opened.tables:
         findings.notes.append(f"Of {listing(map(repr, opened.tables))}, {first.table.sheet!r} was read.")
     parts = _with_partner(first, opened, sheets, exposures, sex, options, findings)
     _check_options_used(parts, population, options)

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import shlex
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -94,6 +95,16 @@ def test_a_sheet_for_each_year_is_one_table():
     assert list(read(path, where="sex=2", **F).years) == [2015, 2016, 2017]
 
 
+def test_sheets_of_years_are_joined_for_each_sex_and_measure(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        for year, sex, measure in product((2016, 2017), ("Men", "Women"), ("Deaths", "Population")):
+            value = (year - 2014 + 5 * (sex == "Men")) * (1 if measure == "Deaths" else 100)
+            table = pd.DataFrame({"Age": [64, 65], "Number": value})
+            table.to_excel(book, sheet_name=f"{measure} {sex} {year}", index=False)
+    data = read(tmp_path / "book.xlsx", **F)
+    assert (cell(data, year=2016), cell(data)) == ((2, 200), (3, 300))
+
+
 def test_counts_in_unstated_thousands_are_refused():
     with pytest.raises(InputError, match=r"look like thousands.*--thousands exposure"):
         read(INPUTS / "rates_mxF.csv", exposures=INPUTS / "exposure_thousands_unlabelled.csv", **F)
@@ -170,6 +181,28 @@ LAYOUTS = {
             "0週;0.0007;100000;70;1917;8000000;80.1|1;0.0001;99930;10;1916;7998083;80.1|2月;0.0001;99920;9;8300;7990000;80"
         ),
         *rows(WOMEN, FULL, "{}年", "{}\uff5e"),
+    ],
+    "Japanese, units in a column": [
+        *lines("2017|年齢;;生存数;死亡率;平均余命|x;;lx;nqx;ex"),
+        *[[0, "週", 1e5, 0.0007, 79.9], [1, "", 99930.0, 0.0001, 79.9], [2, "月", 99920.0, 0.0001, 79.9]],
+        *([age, "年" * (age == "0"), *rest] for age, *rest in rows(WOMEN, "lx qx ex")),
+    ],
+    "sexes centred over their columns": [
+        *lines("Life table 2017|;;Males;;;Females;|Age;lx;qx;ex;lx;qx;ex"),
+        *beside(rows(MEN, "lx qx ex"), WOMEN[["lx", "qx", "ex"]].values.tolist()),
+    ],
+    "x for men and y for women": [["2017"], ["x", "qx", "qy"], *beside(rows(MEN, "qx"), WOMEN[["qx"]].values.tolist())],
+    "ages across": [
+        ["Life table 2017"],
+        ["", *WOMEN["x"]],
+        *([name, *WOMEN[name]] for name in ("qx", "lx", "dx", "ex")),
+    ],
+    "select and ultimate": [
+        *lines("Table Name:;Veloria 2017, Female|Table Identity:;9|Content Type:;Insured Lives Mortality"),
+        *lines("Table Reference:;A report of 2019||Table # ;1|Row\\Column;1;2"),
+        *rows(MEN, "qx qx"),
+        *lines("|Table # ;2|Scaling Factor:;0||Row\\Column;1"),
+        *rows(WOMEN, "qx"),
     ],
     "Japanese without symbols": [
         ["2017年 女"],
@@ -299,6 +332,27 @@ def test_the_year_of_a_table_of_one(parse, title, name, options, source):
 def test_a_year_or_an_age_is_never_made_up(parse, text, options, message):
     with pytest.raises(InputError, match=message):
         parse(text, **options)
+
+
+@pytest.mark.parametrize("title", ["", "Veloria 2017-2019|"])
+def test_a_period_may_be_given_whole(parse, title):
+    assert cell(parse(title + ONE_YEAR, years="2017-2019")) == (3, 100)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Óbitos por Ano do Óbito|Ano do Óbito;Menor 1 ano;1 a 64 anos;65 anos e mais;Idade ignorada;Total|"
+        "2016;1;2;4;2;9|2017;2;2;3;2;9|Total;3;4;7;4;18",
+        "Consulta de: Defunciones Por: Año de ocurrencia Según: Edad||,Total,Menores de 1 año,1-64 años,65 años y más|"
+        "Total,15,3,4,8|2016,7,1,2,4|2017,7,2,2,3|No especificado,1,0,0,1",
+        "Defunciones|,Total,2016,2017,No especificado|Total,15,7,7,1|0-64 años,7,3,4,0|65 años y más,8,4,3,1",
+        ",0,1,2,3,4,5,65+|2016,2,2,2,2,2,2,4|2017,2,2,2,2,2,2,3",
+    ],
+)
+def test_cross_tables_with_totals_and_unstated_labels(parse, text):
+    people = {"year": 2017, "age": [*range(65), "65+"], "exposure": 100}
+    assert cell(parse(text, exposures=people)) == (3, 100)
 
 
 def test_a_group_of_one_year_is_dated_by_the_selection():

@@ -38,6 +38,12 @@ def test_a_tally_joined_to_its_exposures_is_refused():
         read(INPUTS / "town_without_zero_rows.csv")
 
 
+def test_a_joined_tally_of_one_year_is_refused(parse):
+    rows = (f"2017,{age},{1 + age // 80},20" for age in (41, 57, 58, 66, 73, 80, 81))
+    with pytest.raises(InputError, match="no cell has 0 deaths"):
+        parse("year,age,deaths,exposure|" + "|".join(rows))
+
+
 def test_a_tally_has_gaps_where_many_deaths_are_expected():
     people = pd.read_csv(PEOPLE)
     tally = WHOLE.query("deaths > 0 and year != 2010").drop(columns="exposure")

@@ -28,8 +28,8 @@ _COMPRESSED: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\xfd7zXZ": lzma.open,
 }
 _UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-# A table has too few words to tell one-byte code pages apart, so the Western one stands for them all.
-_LEGACY = ["cp1252", "euc_kr", "shift_jis", "gb2312", "latin_1"]
+# A table has too few words to tell the Latin code pages apart, so the Western one stands for them all.
+_LEGACY = ["cp1252", "cp1251", "cp932", "cp949", "gbk", "big5", "latin_1"]
 
 
 @contextmanager
@@ -161,4 +161,4 @@ def _rank(reading: CharsetMatch) -> tuple[bool, bool, float, bool]:
     """The library ranks prose, and a table has so few words that readings tie: a lone pound sign is Japanese too."""
     start = str(reading)[:100_000]
     is_garbled = "\0" in start or not ("\n" in start or "\r" in start)
-    return is_garbled, reading.encoding != "utf_8", reading.chaos, reading.encoding == "shift_jis"
+    return is_garbled, reading.encoding != "utf_8", reading.chaos, "cp1252" not in reading.could_be_from_charset

@@ -19,7 +19,7 @@ def read_pairs(given: Any) -> list[tuple[str, str]]:
     elif isinstance(given, Mapping):
         given = [(area, other) for area, others in given.items() for other in others]
     try:
-        rows = [[text for cell in row if (text := text_of(cell))] for row in getattr(given, "values", given)]
+        rows = [list(filter(None, map(text_of, row))) for row in getattr(given, "values", given)]
     except TypeError:
         rows = [[given]]
     rows = [row for row in rows if row]

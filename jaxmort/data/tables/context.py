@@ -78,7 +78,8 @@ def _of_blocks(table: Table, layout: Layout, read: Callable[[str], str]) -> np.n
     for row in np.flatnonzero(~is_aged[: _end_of_values(table, layout)]):
         filled = [text for text in map(text_of, table.cells[row]) if text]
         is_alone = len(filled) == 1 or (len(filled) < 4 and not any(map(is_number, filled)))
-        if is_alone and (said := read(" ".join(filled))):
+        said = read(" ".join(filled)) if is_alone else ""
+        if said:
             found[row] = said
     if not found:
         return None
@@ -92,21 +93,23 @@ def _only_period(table: Table, layout: Layout, years: Range) -> tuple[Interval, 
     _check_other_columns(table, layout, lacks)
     in_title = periods_in(" ; ".join([table.title, *table.names]))
     stated = _stated_period(table, in_title)
-    year = years[0] if years[0] == years[1] else None
-    if year is not None and (stated is None or stated[1] == _BY_FILE or 0 <= year - stated[0].start < stated[0].width):
-        return Interval(year), "--years"
+    asked = parse_period(label(years[0], years[1] - years[0] + 1)) if years[0] and years[1] else None
+    is_within = asked and stated and not asked.width and 0 <= asked.start - stated[0].start < stated[0].width
+    if asked and (stated is None or is_within or (stated[1] == _BY_FILE and not asked.width)):
+        return asked, "--years"
     if stated:
         return stated
     said = f"several: {listing(label(*own[:2]) for own in sorted(in_title))}" if in_title else "none"
     raise table.refusal(
-        f"{lacks}, and its title names {said}. If it is of one year or period, give that year or the middle one, as "
-        "in --years 2017. Otherwise name the column with --column year=NAME (or its number)."
+        f"{lacks}, and its title names {said}. If it is of one year or period, give that, as in --years 2017. "
+        "Otherwise name the column with --column year=NAME (or its number)."
     )
 
 
 def _stated_period(table: Table, in_title: set[Interval]) -> tuple[Interval, str] | None:
     """A sheet named by its year, or else the one year of the title. Names settle a title with none or several."""
-    if period := parse_period(table.sheet):
+    period = parse_period(table.sheet)
+    if period:
         return period, "its sheet's name"
     for source, periods in (
         ("its title", in_title),

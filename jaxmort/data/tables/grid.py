@@ -13,6 +13,7 @@ from jaxmort.data.tables.vocabulary import NOT_COUNTS
 from jaxmort.errors import InputError
 
 _LONGEST_GAP = 300
+LAST_CLOSED = "The last age group was taken to be"
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,10 +156,9 @@ def _edges(ages: list[Interval], notes: list[str]) -> np.ndarray:
         abridged = np.all((starts[1:] % 5 == 0) | (starts[1:] < 5)) and starts[-1] >= 5
         if abridged or (len(steps) > 1 and len(set(steps)) == 1):
             last = ages[-1].width or (5 if steps[-1] == 4 and starts[-1] == 5 else steps[-1])
-            notes.append(
-                f"The ages {listing(starts, 4)} were read as the first ages of groups, the last being "
-                f"{label(starts[-1], last)}." + ("" if ages[-1].width else f" If it is open, write {starts[-1]}+.")
-            )
+            notes.append(f"The ages {listing(starts, 4)} were read as the first ages of groups.")
+            if not ages[-1].width:
+                notes.append(f"{LAST_CLOSED} {label(starts[-1], last)}. If it is open, write {starts[-1]}+.")
             return np.append(starts, starts[-1] + last).astype(float)
     if np.all(np.array([age.width for age in ages[:-1]]) <= 1):
         return np.append(np.arange(starts[0], starts[-1] + 1.0), _end(ages[-1]))

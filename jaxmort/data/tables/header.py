@@ -1,6 +1,7 @@
 """Finding the header among titles, and joining its rows if it has several."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise, takewhile
@@ -9,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxmort.data.tables.headings import LEVEL, names_role, read_heading
-from jaxmort.data.tables.labels import parse_age, parse_period
+from jaxmort.data.tables.labels import is_total, parse_age, parse_period
 from jaxmort.data.tables.numerals import is_missing, is_number
 from jaxmort.data.tables.table import HEAD, Rows, Table, check_size, refusal
-from jaxmort.data.tables.vocabulary import FLAT_FILES, KEYS, SEX_WORDS, key, text_of
+from jaxmort.data.tables.vocabulary import CORNER, FLAT_FILES, KEYS, SEX_WORDS, key, text_of
 
 _HMD_COLUMNS = {5: "Year Age Female Male Total", 10: "Year Age mx qx ax lx dx Lx Tx ex"}
 _DEEPEST = 8
@@ -61,7 +62,10 @@ def _is_data(row: Sequence[Any]) -> bool:
 def _is_numbering(row: Sequence[Any]) -> bool:
     """Printed tables number their columns in the last row of the header."""
     texts = [text.strip("()") for text in _filled(row)]
-    return len(texts) > 4 and any(texts == [str(n) for n in range(first, first + len(texts))] for first in (0, 1))
+    if not 4 < len(texts) < 30 or not text_of(row[0]):
+        return False
+    first = 0 if texts[0] in ("0", "a", "A") else 1
+    return texts[0] in ("0", "1", "a", "A") and texts[1:] == [str(n + first) for n in range(1, len(texts))]
 
 
 def _is_worded(row: Sequence[str]) -> bool:
@@ -84,13 +88,13 @@ def _opens_data(rows: Rows, index: int) -> bool:
 
 def _years_across(row: Sequence[str]) -> int:
     """How many years a row holds, if they can head columns. Counts look like years too, but follow an age or jump."""
-    years = np.array([period.start for cell in row if (period := parse_period(cell))])
+    years = np.array([period.start for period in map(parse_period, row) if period])
     if not len(years) or any(map(parse_age, takewhile(lambda cell: not parse_period(cell), row))):
         return 0
     steps = np.diff(years)
-    is_orderly = (
-        np.all(steps >= 0) or np.all(steps <= 0) or np.ptp(years) < 2 * len(years) or len(set(years)) < len(years)
-    )
+    is_sorted = np.all(steps >= 0) or np.all(steps <= 0)
+    # Years that are not sorted fill their range, or come once for each sex.
+    is_orderly = is_sorted or np.ptp(years) < 2 * len(years) or len(set(years)) < len(years)
     return len(years) if is_orderly and years.max() <= _LATEST_YEAR else 0
 
 
@@ -105,17 +109,18 @@ def recognised_header(rows: Rows, columns: Mapping[str, str]) -> int | None:
     for index, cells in enumerate(rows[:HEAD]):
         row = _texts(cells[:400]) if len(cells) > 1 else []
         filled = _filled(row)
-        if not filled or _is_sentence(row) or _is_numbering(row):
+        if not filled or _is_sentence(row) or (found is not None and _is_numbering(row)):
             continue
         has_year = _has("year", filled, columns)
         has_age = _has("age", filled, columns)
         periods = _years_across(filled) if _is_worded(filled[1:]) and not is_number(row[0]) else 0
-        if key(row[0][:100]) in FLAT_FILES or (has_age and (has_year or periods > min(2, len(filled) / 4))):
+        if key(row[0][:100]) in (*FLAT_FILES, CORNER) or (has_age and (has_year or periods > min(2, len(filled) / 4))):
             return index
-        ages = [age.start for cell in filled if (age := parse_age(cell))]
+        ages = [] if is_total(row[0]) else [age.start for age in map(parse_age, filled) if age]
         below = rows[index + 1] if index + 1 < len(rows) else ()
         years_down = has_year or (len(below) > 1 and parse_period(text_of(below[0])) and not parse_period(row[0]))
         is_run = len(ages) > 5 and not parse_age(row[0]) and set(np.diff(ages).tolist()) <= {1, 4, 5}
+        is_run |= sum(bool(age and age.width) for age in map(parse_age, filled)) > 2
         enough = max(0.6 * (len(filled) - 1), most + 1)
         if periods >= max(min(2, len(row) - 1), enough) and not row[0].endswith(":"):
             found = index
@@ -133,9 +138,9 @@ def recognised_header(rows: Rows, columns: Mapping[str, str]) -> int | None:
 
 
 def _heads(rows: Rows, index: int) -> bool:
-    """Whether numbers follow soon in a row that is as long."""
+    """Whether a row soon follows that is as long, and of which half or more are numbers."""
     below = rows[index + 1 : index + _DEEPEST]
-    return any(len(row) == len(rows[index]) and any(map(is_number, row[1:50])) for row in below)
+    return any(len(row) == len(rows[index]) and 2 * sum(map(is_number, row)) >= len(_filled(row)) > 1 for row in below)
 
 
 def find_header(rows: Rows, columns: Mapping[str, str], origin: str, *, in_cells: bool = True) -> Header:
@@ -166,13 +171,10 @@ def _unrecognised_header(rows: Rows, columns: Mapping[str, str], origin: str, in
     above = [index for index in filled if index < first and not _is_numbering(rows[index])]
     is_hmd = len(row) in _HMD_COLUMNS and parse_period(row[0]) and parse_age(row[1]) and is_number(row[2])
     alike = [index for index in above if not _is_sentence(rows[index]) and len(rows[index]) == len(row)]
-    if years := [
-        index for index in alike if _has("year", _texts(rows[index]), columns) and _is_worded(_filled(rows[index]))
-    ]:
-        return _stacked(rows, years[-1], in_cells)
-    worded = [
-        index for index in alike[-_DEEPEST:] if len(_filled(rows[index])) > 1 and _is_worded(_filled(rows[index]))
-    ]
+    worded = [index for index in alike if len(_filled(rows[index])) > 1 and _is_worded(_filled(rows[index]))]
+    with_years = [index for index in worded if _has("year", _texts(rows[index]), columns)]
+    if with_years:
+        return _stacked(rows, with_years[-1], in_cells)
     for index in [*worded[-1:], *above[-1:]]:
         header = _stacked(rows, index, in_cells)
         is_title = (is_hmd and len(rows[index]) != len(row)) or "last modified" in _title([rows[index]]).lower()
@@ -257,6 +259,8 @@ def _joined(levels: Mapping[int, list[str]]) -> list[str]:
         return rows[0]
     width = max(map(len, rows))
     cells = np.array([row + [""] * (width - len(row)) for row in rows], dtype=object)
+    for upper, lower in pairwise(cells):
+        _to_first_of_blocks(upper, lower)
     is_filled = cells != ""
     labels: list[list[str]] = [[] for _ in range(width)]
     for level, row in enumerate(cells):
@@ -266,6 +270,17 @@ def _joined(levels: Mapping[int, list[str]]) -> list[str]:
                 span = cell if column or _spans(cell) else ""
             labels[column].append(cell or (span if is_filled[level + 1 :, column].any() else ""))
     return [LEVEL.join(dict.fromkeys(filter(None, own))) for own in labels]
+
+
+def _to_first_of_blocks(upper: np.ndarray, lower: np.ndarray) -> None:
+    """Move each label that is centred over a block of headings to its start. A block ends where a heading recurs."""
+    counts = Counter(filter(None, lower))
+    repeated = [column for column, name in enumerate(lower) if counts[name] > 1]
+    firsts = [column for column in repeated if lower[column] == lower[repeated[0]]]
+    blocks = [upper[first:end] for first, end in pairwise([*firsts, max(repeated, default=0) + 1])]
+    if all(sum(map(bool, block)) == 1 for block in blocks):
+        for block in blocks:
+            block[:] = sorted(block, reverse=True)
 
 
 def _title(rows: Rows) -> str:

@@ -27,6 +27,9 @@ LEVEL = " \u00b7 "
 # A letter indexed by age: qx, nqx, 5q_x, q(x), Q (X, N).
 _SYMBOL = re.compile(r"(?<![^\W\d_])[nN]?([A-Za-z])[o\u00b0]?(?: ?\( ?[xX] ?(?:,[^)]{0,8})?\)|_?[xX](?![^\W\d_]))")
 _SYMBOLS = {"q": "qx", "m": "rate", "l": "lx", "d": "deaths", "e": "exposure"} | dict.fromkeys("Lta", "derived")
+# Actuaries write x for a man's age where they write y for a woman's.
+_OF_MEN = re.compile(r"\b([qlLdTem])(?:_?x\b|\(x\))")
+_OF_WOMEN = re.compile(r"\b([qlLdTem])(?:_?y\b|\(y\))")
 _TIMES = re.compile(r"(10{2,5}) ?[*\u00d7]? ?(?=[qm]_?\(?x)")
 _PIECES = re.compile(r"[()\[\]\n/,:;\u00b7]| - ")
 _OF_LIFE_TABLES = ("qx", "lx", "ex", "derived")
@@ -65,7 +68,8 @@ def read_heading(text: str) -> Heading | None:
     levels = [split_base(level) for level in text[:500].split(LEVEL)]
     per = next((base for _, base in levels if base), None)
     name = LEVEL.join(bare for bare, _ in levels)
-    if times := _TIMES.search(name):
+    times = _TIMES.search(name)
+    if times:
         per = float(times[1])
         name = name.replace(times[0], "")
     found = None if "%" in name else _exactly(name)
@@ -96,6 +100,8 @@ def read_together(texts: Sequence[str]) -> list[Heading | None]:
     A life table's dx and ex are not observed deaths and exposures, as Dx and Ex are elsewhere. Counts beside its lx
     are its own, unless there are both deaths and exposures.
     """
+    if {"q", "l"}.intersection(_OF_WOMEN.findall(" ".join(texts))):
+        texts = [_OF_WOMEN.sub(r"\1x female", _OF_MEN.sub(r"\1x male", text)) for text in texts]
     headings = [read_heading(text) for text in texts]
     symbols = {heading.symbol for heading in headings if heading}
     measures = {heading.measure for heading in headings if heading}
@@ -130,7 +136,8 @@ def _one(sexes: set[str]) -> str | None:
 def _exactly(name: str) -> Heading | None:
     """A measure, a sex or both, with no other words."""
     said = [word for word in words(name) if word not in FILLERS]
-    if measure := MEASURES.get("".join(said)):
+    measure = MEASURES.get("".join(said))
+    if measure:
         return Heading(measure)
     sexes = {SEX_WORDS[word] for word in said if word in SEX_WORDS}
     rest = "".join(word for word in said if word not in SEX_WORDS)
@@ -176,6 +183,7 @@ def _by_opening(piece: str) -> Heading | None:
     said = [word for word in words(piece) if word not in SEX_WORDS]
     for opening in (said, [word for word in said if word not in FILLERS]):
         for length in range(_LONGEST_PHRASE, 0, -1):
-            if (measure := MEASURES.get("".join(opening[:length]))) in _OF_LIFE_TABLES:
+            measure = MEASURES.get("".join(opening[:length]))
+            if measure in _OF_LIFE_TABLES:
                 return Heading(measure, _one(sexes_in(words(piece))), sure=False)
     return None

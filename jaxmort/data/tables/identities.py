@@ -44,9 +44,8 @@ def find_identities(table: Table, keys: dict[str, int], columns: list[int], obse
     if len(rows) < _FEWEST_AGES:
         return Identities()
     cells = table.cells[np.ix_(rows, columns)]
-    has_commas = table.delimiter == ";" or any(isinstance(cell, str) and "," in cell for cell in cells.flat)
     found = {}
-    for decimal in ".,"[: 1 + has_commas]:
+    for decimal in ".," if table.delimiter else ".":
         numbers = np.frompyfunc(number_or_nan, 2, 1)(cells, decimal).astype(float)
         whole = {column: own for column, own in zip(columns, numbers.T, strict=True) if np.isfinite(own[:-1]).all()}
         found[decimal] = _among(whole, np.diff(ages), observed)

@@ -1,5 +1,6 @@
 """Ages and periods as people write them."""
 
+import html
 import re
 from functools import lru_cache
 from math import inf
@@ -92,7 +93,7 @@ def parse_age(text: str) -> Interval | None:
     """`65`, `<1`, `1-4`, `85+`, `90 and over`, Eurostat's `Y_GE85`, and the like."""
     if len(text) > 60:
         return None
-    plain = _DASHES.sub("-", text.lower().replace("_", " ")).lstrip("'=").strip('"')
+    plain = _DASHES.sub("-", html.unescape(text).lower().replace("_", " ")).lstrip("'=").strip('"')
     plain = re.sub(
         r"-(?= ?j\S\S?hrige)|^(de|from) (?=\d)|^0*(\d+)\+? (?=\2 [^\W\d])", "", re.sub(r"^\[([^,]*)\]$", r"\1", plain)
     )

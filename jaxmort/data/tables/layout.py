@@ -1,7 +1,7 @@
 """What each column of a table holds, judged by its heading and borne out by its cells."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -140,6 +140,8 @@ def _keys(table: Table, chosen: dict[str, int], summed: set[int | None], is_wond
     for column in sorted(set(range(len(names))[:_LABELS]) - {*chosen.values(), *keys.values()} - summed):
         if "sex" not in keys and _holds_sexes(table, column):
             keys["sex"] = column
+        elif not names[column] and all(map(measure_of, _sample(table, column)[:2] or [""])):
+            keys.setdefault("measure", column)
         elif names[column] or is_wide:
             continue
         elif not _holds_numbers(table, column):
@@ -155,7 +157,8 @@ def _unread(table: Table, columns: list[int], values: tuple[Values, ...], across
     spare = [c for c in columns if across and c not in used and not is_total(table.names[c].split(LEVEL)[-1])]
     spare = [c for c in spare if across and not _split(table.names[c], across)[1] and not is_unstated(table.names[c])]
     unread = [column for column in spare if any(map(is_number, _sample(table, column)))]
-    if across == "age" and (aged := [table.names[column] for column in unread if re.search(r"\d", table.keys[column])]):
+    aged = [table.names[column] for column in unread if re.search(r"\d", table.keys[column])]
+    if across == "age" and aged:
         raise InputError(
             f"{table.origin}: cannot read the heading {aged[0]!r} as ages. Write it as 65 or 85+, or remove it."
         )
@@ -196,14 +199,15 @@ def _holds_numbers(table: Table, column: int) -> bool:
 
 def _holds_sexes(table: Table, column: int) -> bool:
     """Under a heading of another meaning, both sexes must be there."""
-    sexes = [SEX_WORDS.get(key(text)) for text in _sample(table, column)]
+    sexes = [None if text[0].isdigit() else SEX_WORDS.get(key(text)) for text in _sample(table, column)]
     return 2 * sexes.count(None) < len(sexes) and (not table.names[column] or {"female", "male"} <= set(sexes))
 
 
 def _holds(table: Table, role: str, column: int) -> bool:
     """Whether the cells bear out a role that only a piece of the heading names."""
     if role in PARSERS:
-        return mostly(table, column, role) and not measure_of(table.names[column])
+        is_across = sum(PARSERS[role](name.split(LEVEL)[-1]) is not None for name in table.names) > 1
+        return mostly(table, column, role) and not (is_across or measure_of(table.names[column]))
     if role == "sex":
         return _holds_sexes(table, column) or set(_sample(table, column)) in ({"1", "2"}, {"1", "2", "3"}, {"0", "1"})
     if role in EXTENTS:
@@ -213,8 +217,8 @@ def _holds(table: Table, role: str, column: int) -> bool:
 
 def _spans_ages(table: Table, role: str, column: int, age: int) -> bool:
     """Whether a column of widths or last ages takes most groups to where the next begins."""
-    pairs = {tuple(map(text_of, pair)) for pair in table.cells[:2000, [age, column]].tolist()}
-    groups = [with_extent(start, role, text) for label, text in pairs if (start := parse_age(label))]
+    pairs = {(parse_age(text_of(label)), text_of(cell)) for label, cell in table.cells[:2000, [age, column]].tolist()}
+    groups = [with_extent(start, role, text) for start, text in pairs if start]
     following = dict(pairwise(sorted({group.start for group in groups})))
     gaps = [group.start + group.width - following[group.start] for group in groups if group.start in following]
     return bool(gaps) and np.isin(gaps, (0, 1) if role == "end" else 0).mean() > 0.8
@@ -248,7 +252,8 @@ def _across(table: Table, keys: dict[str, int], free: list[int]) -> str | None:
             continue
         headed = [value.column for value in _values(table, free, across)]
         if headed and down not in keys:
-            labels = [column for column in free if column < headed[0] and mostly(table, column, down)]
+            before = [column for column in free if column < headed[0] and not is_total(table.names[column])]
+            labels = [column for column in before if mostly(table, column, down)]
             if len(labels) > 1:
                 raise InputError(f"{table.origin} has several columns that may be {down}s. Give --column {down}=NAME.")
             keys.update({down: labels[0]} if labels else {})
@@ -304,21 +309,28 @@ def _check_headings(table: Table, others: list[int], across: str) -> None:
 
 def _split(heading: str, across: str) -> tuple[str, Interval | None]:
     """A heading such as `1961`, `Males 1961` or `0-4 deaths` without its year or age, and that."""
-    parse = PARSERS[across]
     levels = heading.split(LEVEL)
-    for index, level in reversed(list(enumerate(levels))):
-        bare, per = split_base(level)
-        ways = [(level[len(bare) :], bare)]
-        if per is None and (match := re.fullmatch(r"(\D+?)[\s_.]*(<?\d.*)", level)):
-            ways.append((match[1], match[2]))
-        if match := re.fullmatch(r"(\d[\d+./-]*?)[\s_.]+(\D+)", level):
-            ways.append((match[2], match[1]))
-        if across == "year" and len(parts := re.split(r"\b(?!1000)([12]\d{3})\b", level)) == 3:
-            ways.append((parts[0] + parts[2], parts[1]))
-        for rest, text in ways:
-            if interval := parse(text):
+    for index in reversed(range(len(levels))):
+        for rest, text in _ways_to_split(levels[index], across):
+            interval = PARSERS[across](text)
+            if interval:
                 return LEVEL.join(filter(words, [*levels[:index], rest, *levels[index + 1 :]])), interval
     return heading, None
+
+
+def _ways_to_split(text: str, across: str) -> Iterator[tuple[str, str]]:
+    """The words, and what may be the label: all but a `per 1,000`, the end, the start, or a year in the middle."""
+    bare, per = split_base(text)
+    yield text[len(bare) :], bare
+    at_end = re.fullmatch(r"(\D+?)[\s_.]*(<?\d.*)", text)
+    if at_end and per is None:
+        yield at_end[1], at_end[2]
+    at_start = re.fullmatch(r"(\d[\d+./-]*?)[\s_.]+(\D+)", text)
+    if at_start:
+        yield at_start[2], at_start[1]
+    parts = re.split(r"\b(?!1000)([12]\d{3})\b", text)
+    if across == "year" and len(parts) == 3:
+        yield parts[0] + parts[2], parts[1]
 
 
 def _values(table: Table, columns: list[int], across: str | None) -> list[Values]:
@@ -407,10 +419,8 @@ def _settle(
     for value in values:
         first = seen.setdefault((value.measure, value.sex, value.across), value)
         if first is not value and value.measure not in ("lx", "ex"):
-            one, other = (f"{table.numbering[own.column]} ({table.names[own.column]!r})" for own in (first, value))
+            both = " and ".join(f"{table.numbering[v.column]} ({table.names[v.column]!r})" for v in (first, value))
             choice = f"--column {value.measure or 'deaths'}={table.numbering[first.column]}"
             remedy = "Keep one." if across or value.sex else f"Choose one, as in {choice}."
-            raise InputError(
-                f"{table.origin}: columns {one} and {other} are duplicates: they hold the same thing. {remedy}"
-            )
+            raise InputError(f"{table.origin}: columns {both} are duplicates: they hold the same thing. {remedy}")
     return tuple(seen.values())

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmort.data.probabilities import rates_of
-from jaxmort.data.tables.grid import Grid
+from jaxmort.data.tables.grid import LAST_CLOSED, Grid
 from jaxmort.data.tables.sizes import advice_on_base
 from jaxmort.errors import InputError
 
@@ -38,13 +38,14 @@ def life_table_rates(given: Grid, beside: dict[str, Grid], sex: str | None, note
     if is_last.any():
         edges = np.append(edges[: is_last.argmax() + 1], np.inf)
         if not np.array_equal(edges, given.edges):
+            notes[:] = [note for note in notes if not note.startswith(LAST_CLOSED)]
             notes.append(f"Everybody dies in the group from age {edges[-2]:.0f}, so it is the open one.")
     rows = slice(len(edges) - 1)
     remaining = remaining[rows]
+    implied = rates_of(qx[rows], edges, sex)
     if rates is None:
-        rates = rates_of(qx[rows], edges, sex)
         notes.append("Probabilities of death (qx) became the rates that give them back in a life table.")
-    rates = rates[rows].copy()
+    rates = implied if rates is None else np.where(np.isnan(rates[rows]), implied, rates[rows])
 
     if np.isinf(edges[-1]):
         rates[-1] = np.where(np.isnan(rates[-1]) & (remaining[-1] > 0), 1 / remaining[-1], rates[-1])
@@ -76,6 +77,7 @@ def _probabilities(columns: dict[str, Cells], given: Grid, notes: list[str]) -> 
     highest = np.nanmax(qx, initial=0)
     if implied is not None:
         qx = _rescaled(qx, _base(qx, implied), "probabilities", notes)
+        qx = np.where(np.isnan(qx), implied, qx)
     elif highest in (100, 1000, 10_000, 100_000) and highest in qx[-1]:
         qx = _rescaled(qx, highest, "probabilities", notes)
     if given.measure == "qx" and np.any(qx > 1):

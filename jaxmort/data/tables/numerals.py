@@ -58,6 +58,8 @@ def _marked(cells: np.ndarray) -> dict[str, str]:
     """Each distinct number that has a point or a comma, and the decimal marks under which it can be read."""
     texts = {_bare(cell) for cell in set(cells.ravel()) if isinstance(cell, str) and ("." in cell or "," in cell)}
     readings = {text: "".join(mark for mark in ".," if _NUMBER[mark].fullmatch(text)) for text in texts}
+    # Nobody groups thousands before an exponent.
+    readings |= {text: "." if "." in text else "," for text in texts if "e" in text and readings[text] == ".,"}
     return {text: marks for text, marks in readings.items() if marks}
 
 

@@ -170,14 +170,18 @@ def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table,
 
 def _without_parts_of_infancy(table: Table, keys: dict[str, int], notes: list[str]) -> Table:
     """Some life tables begin with the weeks and months of the first year, and then give that year whole."""
-    if "age" not in keys or not any(is_part_of_year(text_of(cell)) for cell in table.cells[:_INFANCY, keys["age"]]):
+    if "age" not in keys:
         return table
-    codes, labels = table.distinct(keys["age"])
-    firsts = np.flatnonzero(np.array([parse_age(text) in (Interval(0), Interval(0, 1)) for text in labels])[codes])
-    kept = np.ones(len(codes), dtype=bool)
-    for row in np.flatnonzero(np.array([is_part_of_year(text) for text in labels])[codes]):
+    # The unit may stand in a column of its own, which has no heading.
+    own = slice(keys["age"], keys["age"] + 1 + (table.names[keys["age"] + 1 :][:1] == ("",)))
+    if not any(is_part_of_year("".join(map(text_of, cells))) for cells in table.cells[:_INFANCY, own]):
+        return table
+    labels = ["".join(map(text_of, cells)) for cells in table.cells[:, own]]
+    firsts = np.flatnonzero([parse_age(text) in (Interval(0), Interval(0, 1)) for text in labels])
+    kept = np.ones(len(labels), dtype=bool)
+    for row in np.flatnonzero([is_part_of_year(text) for text in labels]):
         whole = firsts[(firsts > row) & (firsts < row + _INFANCY)]
-        kept[row : whole.min(initial=len(codes)) if len(whole) else row] = False
+        kept[row : min(whole, default=row)] = False
     if not kept.all():
         notes.append("The weeks and months of the first year of life were left out for the row of the whole year.")
     return table.take(kept)

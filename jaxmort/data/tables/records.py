@@ -63,7 +63,8 @@ class Records:
         """The rows that have these values, in those of the columns that the table has."""
         table = self.table
         for name, value in wanted.items():
-            if (column := self.find(name)) is not None:
+            column = self.find(name)
+            if column is not None:
                 table = table.take(matching(table, column, value, "--where"))
         return replace(self, table=table)
 

@@ -81,7 +81,8 @@ class Table:
 
     def refusal(self, message: str) -> InputError:
         """An error that shows the first rows."""
-        return refusal(message, [self.names, *self.cells[:3].tolist()])
+        guessed = [note for note in self.notes if "--encoding" in note and _SHOWN not in message]
+        return refusal(" ".join([message, *guessed]), [self.names, *self.cells[:3].tolist()])
 
     @contextmanager
     def shown(self) -> Iterator[None]:

@@ -67,6 +67,9 @@ def lost_zeros(deaths: Panel, exposures: Panel) -> int:
     ends = starts + np.array([age.width or 1 for age in deaths.ages])
     overlaps = (starts[:, None] < ends) & (starts < ends[:, None])
     lost = int(np.sum(is_sparse[:, None] & ~(overlaps @ exposures.present)))
+    # Whole ages are absent too, unless bare numbers are the first ages of groups.
+    is_spanned = np.array([bool(age.width) for age in deaths.ages]) | np.any((starts % 5 > 0) & (starts > 5))
+    lost += int(np.sum((is_sparse & is_spanned)[:-1] & (starts[1:] > np.maximum.accumulate(ends)[:-1])))
     return lost if lost >= _FEWEST_LOST else 0
 
 

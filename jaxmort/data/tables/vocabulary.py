@@ -93,6 +93,7 @@ PLAIN_VALUES = ("", *_keys(_TABLE["words"]["values"]))
 ERAS: dict[str, int] = _TABLE["eras"]
 QUALIFIERS = frozenset(_keys(_TABLE["words"]["qualifiers"]))
 FLAT_FILES = _keys(_TABLE["words"]["flat_files"])
+CORNER = key(_TABLE["words"]["corner"])
 VERSIONS = re.compile(expression("phrases", "versions"))
 GROUPS = re.compile(expression("phrases", "groups"))
 AMOUNTS = re.compile(expression("phrases", "amounts"))
