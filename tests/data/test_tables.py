@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 from jaxmort import InputError, read
 
 NAN = np.nan
+PEOPLE = {"year": [2000, 2001] * 4, "age": [0, 0, 1, 1, 2, 2, "3+", "3+"], "exposure": 1e6}
 HEAD = "year,age,deaths,exposure|"
 
 
@@ -99,6 +100,7 @@ def test_forms_of_one_table(parse, text, options):
         (HEAD + "2000,0,12,1,234|2000,1,1,99", {}, "line 2 has 5 fields"),
         ("sex," + HEAD + "f,2000,0,1,99|m,2000,0,12,1,234", {"sex": "m"}, "line 3 has 6 fields"),
         (HEAD + "2000,0,1.230,99.5|2000,1,2.000,99|2000,2,1.100,99|2000,3,449,99", {}, "'1.100' is ambiguous"),
+        ("year,about 0,1,2|2000,.1,.1,.1", {"holds": "rate"}, "heading 'about 0'"),
         ("age,2000,2OO1,2002|0,.1,.1,.1", {"holds": "rate"}, "heading '2OO1'"),
         (HEAD + "2000,0,12,99|2000,1,1", {}, "line 3 has fewer fields"),
         (HEAD + '2000,0,1,99|"2000,1,1,99|2000,2,1,99|', {}, "line 3 opens a quote"),
@@ -130,6 +132,11 @@ def test_refusals(parse, text, options, message):
 @pytest.mark.parametrize(("decimal", "exposure"), [(".", 1234), (",", 1.234)])
 def test_decimal_option_settles_a_comma(parse, decimal, exposure):
     assert parse(HEAD + '2000,90,1,"1,234"', decimal=decimal).exposures.item() == exposure
+
+
+def test_thousands_parted_by_spaces_are_no_age_groups(parse):
+    data = parse("year,0,1,2,3+|2000,1 200,1 300,1 400,1 500|2001,1 200,1 300,1 400,1 600", exposures=PEOPLE)
+    assert (list(data.ages), list(data.deaths[-1])) == ([0, 1, 2, 3], [1500, 1600])
 
 
 def test_trailing_zeros_beside_bare_integers_are_thousands(parse):

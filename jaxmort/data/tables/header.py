@@ -120,7 +120,7 @@ def recognised_header(rows: Rows, columns: Mapping[str, str]) -> int | None:
         below = rows[index + 1] if index + 1 < len(rows) else ()
         years_down = has_year or (len(below) > 1 and parse_period(text_of(below[0])) and not parse_period(row[0]))
         is_run = len(ages) > 5 and not parse_age(row[0]) and set(np.diff(ages).tolist()) <= {1, 4, 5}
-        is_run |= sum(bool(age and age.width) for age in map(parse_age, filled)) > 2
+        is_run |= sum(parse_age(cell) is not None and not is_number(cell) for cell in filled) > 2
         enough = max(0.6 * (len(filled) - 1), most + 1)
         if periods >= max(min(2, len(row) - 1), enough) and not row[0].endswith(":"):
             found = index

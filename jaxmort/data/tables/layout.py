@@ -155,7 +155,9 @@ def _unread(table: Table, columns: list[int], values: tuple[Values, ...], across
     """A note on the columns of numbers in a wide table whose heading is no year or age."""
     used = {value.column for value in values}
     spare = [c for c in columns if across and c not in used and not is_total(table.names[c].split(LEVEL)[-1])]
-    spare = [c for c in spare if across and not _split(table.names[c], across)[1] and not is_unstated(table.names[c])]
+    # Under its year or age in a stacked header, a column may well hold something that is not read.
+    placed = {c for c in spare if across and LEVEL in table.names[c] and _split(table.names[c], across)[1]}
+    spare = [column for column in spare if column not in placed and not is_unstated(table.names[column])]
     unread = [column for column in spare if any(map(is_number, _sample(table, column)))]
     aged = [table.names[column] for column in unread if re.search(r"\d", table.keys[column])]
     if across == "age" and aged:
