@@ -15,9 +15,10 @@ RECORD = "run.json"
 
 
 def sealed(files: Mapping[str, bytes]) -> bytes:
-    """The `run.json` among a fit's files, with a checksum of each of the others."""
+    """The `run.json` among a fit's files, with a checksum of each."""
     record = json.loads(files[RECORD])
-    record["checksums"] = {name: zlib.crc32(content) for name, content in files.items() if name != RECORD}
+    checksums = {name: zlib.crc32(content) for name, content in files.items()}
+    record["checksums"] = checksums | {RECORD: _of_record(record)}
     return (json.dumps(record, indent=2) + "\n").encode()
 
 
@@ -28,12 +29,20 @@ def damaged(folder: Path, run: Mapping[str, Any]) -> list[str]:
     for name, checksum in sorted(checksums.items()):
         path = (folder if name in FILES else folder.parent) / name
         try:
-            is_whole = _looks_whole(path, run) if checksum is None else zlib.crc32(path.read_bytes()) == checksum
-        except (OSError, ValueError):
+            if checksum is None:
+                is_whole = _looks_whole(path, run)
+            else:
+                is_whole = checksum == (_of_record(run) if name == RECORD else zlib.crc32(path.read_bytes()))
+        except (OSError, ValueError, KeyError):
             is_whole = False
         if not is_whole:
             found.append(name)
     return found
+
+
+def _of_record(run: Mapping[str, Any]) -> int:
+    """The checksum of all its entries but the checksums."""
+    return zlib.crc32(json.dumps({name: value for name, value in run.items() if name != "checksums"}).encode())
 
 
 def _looks_whole(path: Path, run: Mapping[str, Any]) -> bool:

@@ -39,11 +39,13 @@ def warnings_of(rows: Mapping[Identity, Row]) -> dict[str, type[Warning]]:
     """Every fit's warnings or reason to fail, with their category: each once, after the fits that it concerns."""
     categories = (ConvergenceWarning, MisfitWarning, DataWarning)
     texts: dict[type[Warning], dict[str, list[str]]] = {category: {} for category in categories}
+    has_one_model = len({identity.model for identity in rows}) == 1
     for identity, row in sorted(rows.items()):
+        name = " ".join(filter(None, identity[:2] if has_one_model else identity))
         others = DataWarning if row.status == CONVERGED else ConvergenceWarning
         own = [row.message] if row.status == FAILED else row.warnings
         for category in categories:
-            texts[category][" ".join(filter(None, identity))] = [
+            texts[category][name] = [
                 text for text in own if category is (MisfitWarning if text in row.misfits else others)
             ]
     return {text: category for category in categories for text in gathered(texts[category])}
@@ -84,7 +86,7 @@ class Folder:
         folder = self.path / identity.folder
         run = _read_json(folder / RECORD)
         record = run.get("batch")
-        if record is None and run and (folder / "fit.nc").exists():
+        if run and not run.keys() & {"batch", "checksums"} and (folder / "fit.nc").exists():
             check_destination(folder, FILES, overwrite=False)
         if not isinstance(record, dict) or record.get("key") != key:
             return None
@@ -94,8 +96,9 @@ class Folder:
             return None
         if not all((folder / name).is_file() for name in FILES):  # It had no forecast.
             return None
-        if not record.keys() >= set(Row._fields):  # An earlier release kept fewer warnings.
+        if "misfits" not in record:  # An earlier release did not look for them, nor count divergences.
             return judged(cast(Fit, load(folder / "fit.nc")), record["seconds"])
+        record = record | {"warnings": run["warnings"]}
         return Row._make(float("nan") if record[name] is None else record[name] for name in Row._fields)
 
     def write(self, done: Done) -> None:

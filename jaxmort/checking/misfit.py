@@ -13,6 +13,7 @@ from jaxmort.data.effective import with_counts
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import runs
 from jaxmort.errors import InputError
+from jaxmort.fitting.defaults import FOR_GROUPS, FOR_ONE
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Fit, shortcoming
 from jaxmort.forecasting.digests import Digest, fitted_digest
@@ -40,7 +41,14 @@ def misfits(
     members = [member for weight, member in sorted(fit.members, key=lambda pair: -pair[0]) if weight > 0]
     with np.errstate(all="ignore"):
         start = _wrong_start(fit.data, fitted or fitted_digest(fit, ())) if jump_off in ("fitted", "census") else ()
-        return [*start, *_crisis_as_trend(members), *_wrong_likelihood(main_residuals(fit) if found is None else found)]
+        likelihood = _wrong_likelihood(main_residuals(fit) if found is None else found)
+        signs = [*start, *_crisis_as_trend(members), *likelihood]
+    is_default = members[0].model.name in (FOR_ONE, FOR_GROUPS)
+    return (
+        signs
+        if is_default
+        else [f"{sign} Or name no model, and get one that is built for forecasting." for sign in signs]
+    )
 
 
 def main_residuals(fit: Any) -> xr.Dataset | InputError:
@@ -103,8 +111,8 @@ def _wrong_start(data: Population, fitted: Digest) -> Iterator[str]:
             yield (
                 f"In {runs(data.years[columns[-count:]], data.period)} the fitted life expectancy at age "
                 f"{data.ages[rows][0]} is {abs(off):.1f} years {'above' if off > 0 else 'below'} the observed, so the "
-                "forecast starts from the wrong level. Fit fewer years with --last, or name no model, so that one "
-                "is chosen; --jump-off observed corrects the level alone."
+                "forecast starts from the wrong level. Fit fewer years with --last; --jump-off observed corrects the "
+                "level alone."
             )
             return
 
@@ -119,10 +127,9 @@ def _crisis_as_trend(members: list[Fit]) -> Iterator[str]:
 
     if crisis.any() and not all(map(passes, members)):
         years = runs(data.years[crisis], data.period)
-        remedy = f", or use --model local-trend with --set crises={years.replace(' ', '')}"
         yield (
             f"The data end in a crisis, {years}, which this model takes for the trend: its excess deaths stay in the "
-            f"forecast for good. Leave those years out with --exclude {years.replace(' ', '')}{remedy}."
+            f"forecast for good. Leave those years out with --exclude {years.replace(' ', '')}."
         )
 
 
@@ -141,6 +148,6 @@ def _wrong_likelihood(found: xr.Dataset | InputError) -> Iterator[str]:
     elif far > FAR_SHARE * len(values) and special.gammainc(far, 2 * special.ndtr(-FAR) * len(values)) < LEVEL / 10:
         yield (
             f"The residuals contradict the likelihood: {far:,} of {len(values):,} cells lie more than {FAR:g} standard "
-            "deviations from the fit. Check the data, leave out wars and epidemics with --exclude, fit fewer years "
-            "with --last 30, or use --model local-trend."
+            "deviations from the fit. Check the data, leave out wars and epidemics with --exclude, or fit fewer "
+            "years with --last."
         )

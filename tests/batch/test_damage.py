@@ -48,6 +48,13 @@ def test_a_damaged_fit_is_redone_alone(sound, tmp_path, name, harm):
     assert run(out).reused == 2
 
 
+@pytest.mark.parametrize(("old", "new"), [('"not-converged"', '"converged"'), ('"seconds"', '"s"'), ('"batch"', '"b"')])
+def test_a_record_that_is_damaged_but_still_json_is_redone(sound, tmp_path, old, new):
+    path = shutil.copytree(sound, tmp_path / "out") / "A-male-lee-carter" / "run.json"
+    path.write_text(path.read_text().replace(old, new))
+    assert run(tmp_path / "out").reused == 1
+
+
 def test_the_files_of_the_whole_batch_are_written_again(sound, tmp_path):
     out = shutil.copytree(sound, tmp_path / "out")
     files = [path for path in out.iterdir() if path.is_file()]
