@@ -11,15 +11,12 @@ _AGEING = 0.1
 def crude_expectancy(data: Population) -> str:
     """That of the first and the last year with data, in words."""
     columns = np.flatnonzero(data.observed.any(axis=0))
-    return "; ".join(expectancy_in(data, column) for column in dict.fromkeys([*columns[:1], *columns[-1:]]))
+    return "; ".join(_of_year(data, column) for column in dict.fromkeys([*columns[:1], *columns[-1:]]))
 
 
-def expectancy_in(data: Population, column: int, row: int = 0) -> str:
-    """That of one year, from the first age with data at or after a row.
-
-    The force of mortality is constant in each group. Past a closed group of old age it grows by a tenth a year.
-    """
-    known = data.observed[:, column] & (data.ages >= data.ages[row])
+def _of_year(data: Population, column: int) -> str:
+    """The force of mortality is constant in each group. Past a closed group of old age it grows by a tenth a year."""
+    known = data.observed[:, column]
     first = int(known.argmax())
     rows = slice(first, first + int(np.logical_and.accumulate(known[first:]).sum()))
     rates, widths, ages = data.rates[rows, column], data.age_widths[rows], data.ages[rows]

@@ -13,7 +13,6 @@ from jaxtyping import Bool, Float
 from scipy import special
 
 from jaxmort.data.effective import stationary_population, with_counts
-from jaxmort.data.expectancy import expectancy_in
 from jaxmort.data.keys import on_one_grid
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import listing, runs
@@ -28,17 +27,17 @@ FEMALE_RECORD = (0.0014, 0.00015, 0.00005, 0.00012, 0.0005, 0.0021, 0.0065, 0.02
 MALE_RECORD = (0.0016, 0.00018, 0.00006, 0.00022, 0.0008, 0.0042, 0.0125, 0.04, 0.135, 0.36, 0.5)
 """Roughly the lowest rates of any country at those ages. Their logs are linear in between."""
 LOWEST = 0.7
-"""The lowest schedule, as a share of the record: a life expectancy of about 92 for females and 87 for males."""
+"""The lowest schedule, as a share of the record: a life expectancy of about 91 for females and 87 for males."""
 IMPROVEMENT = 0.015
 """Its yearly fall after `RECORD_YEAR`."""
 HIGHEST_MULTIPLE = 3.0
 HIGHEST_ADDED = 0.2
 """The highest schedule is that multiple of the record, plus this rate: a life expectancy of under 5 at any age."""
-GROWTH = 0.03
-"""Of a population whose open age group is as young, and so has as low a rate, as a country's can."""
+EARLY_OPEN_GROUP = 80
+"""An open group that starts before this age has too low a rate for a life table, if most of its people are young."""
 OLD = 60
 """The years lived are also judged from this age, because many early deaths can hide impossibly few late ones."""
-CONFIDENCE = 0.99
+CONFIDENCE = 0.95
 END_OF_LIFE = 130
 MOST_COMPLETE = 1.5
 """A completeness above 1 stands for exposures that are too low."""
@@ -110,11 +109,15 @@ def implausibility(data: Population) -> str | None:
     spans = known * np.minimum(data.age_widths, np.maximum(END_OF_LIFE - data.ages, 1))[:, None]
 
     for first in sorted({0, int(np.argmax(data.ages >= OLD))}):
-        too_long = _years_lived(at_most, spans, first) > _years_lived(lowest, spans, first)
+        observed = _years_lived(deaths / exposures, spans, first)
+        most = _years_lived(lowest, spans, first)
+        too_long = _years_lived(at_most, spans, first) > most
         if too_long.any():
-            return _too_few_deaths(data, first, too_long)
+            column = int(np.argmax(np.where(too_long, observed - most, 0)))
+            found = f"{_in_words(data, observed, first, column)}, and no country passes {most[column]:.1f}"
+            return _too_few_deaths(data, too_long, found)
         if _years_lived(at_least, spans, first)[-1] < _years_lived(highest, spans, first)[-1]:
-            return _too_many_deaths(data, first)
+            return _too_many_deaths(_in_words(data, observed, first, len(data.years)))
     return None
 
 
@@ -129,9 +132,9 @@ def _record(sex: str | None) -> Float[np.ndarray, " single_age"]:
 
 
 def _in_groups(rates: Float[np.ndarray, " single_age"], data: Population) -> Float[np.ndarray, "age 1"]:
-    """Rates averaged over the data's age groups, in a stable population that grows by `GROWTH`."""
+    """Rates averaged over the data's age groups, in their stationary population."""
     ages = np.arange(END_OF_LIFE)
-    people = stationary_population(rates[:, None], np.ones(END_OF_LIFE))[:, 0] * np.exp(-GROWTH * ages)
+    people = stationary_population(rates[:, None], np.ones(END_OF_LIFE))[:, 0]
     starts = np.clip(data.ages, 0, END_OF_LIFE - 1)[:, None]
     weights = people * ((starts <= ages) & (ages < starts + data.age_widths[:, None]))
     return (weights @ rates / weights.sum(axis=1))[:, None]
@@ -144,27 +147,39 @@ def _years_lived(rates: Rates, spans: Rates, first: int) -> Float[np.ndarray, " 
     return np.sum(alive * spans[first:] * special.exprel(-hazards), axis=0)
 
 
-def _too_few_deaths(data: Population, first: int, too_long: Bool[np.ndarray, " column"]) -> str:
+def _in_words(data: Population, lived: Float[np.ndarray, " column"], first: int, column: int) -> str:
+    end = data.ages[-1] + data.age_widths[-1]
+    ages = f"from age {data.ages[first]}" + ("" if np.isinf(end) else f" to {end:.0f}")
+    when = f"in {data.years[column]}" if column < len(data.years) else "over all years"
+    return f"the data give {lived[column]:.1f} years of life {ages} {when}"
+
+
+def _too_few_deaths(data: Population, too_long: Bool[np.ndarray, " column"], found: str) -> str:
     """`too_long` is for each year, and last for all together."""
-    with_data = data.observed[first:].any(axis=0)
-    years = too_long[:-1] if too_long[:-1].any() else with_data
-    found = expectancy_in(data, int(np.flatnonzero(years)[-1]), first)
-    listed = runs(data.years[years], data.period)
-    is_passing = not too_long[-1] and years.sum() < with_data.sum() / 2
-    opening = f"Mortality in {listed} is" if is_passing else "Mortality is"
-    exclude = f"Leave out incomplete years with --exclude {listed.replace(' ', '')}. " if is_passing else ""
-    return (
-        f"{opening} far below any country's: the data give {found}. Likely causes are incomplete registration of "
-        f"deaths, or exposures in another unit than person-years. {exclude}If a known share of deaths is registered, "
-        "give it, as in --completeness 0.6. If the data are one cause of death or a select group, such as insured "
-        "lives, give --scope cause or --scope select."
-    )
+    years = too_long[:-1]
+    is_passing = not too_long[-1] and years.sum() < data.observed.any(axis=0).sum() / 2
+    listed = runs(data.years[years], data.period) if is_passing else ""
+    sentences = [
+        f"Mortality{f' in {listed}' if is_passing else ''} is far below any country's: {found}.",
+        "Likely causes are incomplete registration of deaths, or exposures in another unit than person-years.",
+    ]
+    if is_passing:
+        sentences.append(f"Leave out incomplete years with --exclude {listed.replace(' ', '')}.")
+    if np.isinf(data.age_widths[-1]) and data.ages[0] < data.ages[-1] < EARLY_OPEN_GROUP:
+        sentences.append(
+            f"The open group {data.ages[-1]}+ may also be too young for its rate to hold at all its ages: give finer "
+            f"groups, or leave it out with --ages {data.ages[0]}-{data.ages[-1] - 1}."
+        )
+    sentences += [
+        "If a known share of deaths is registered, give it, as in --completeness 0.6.",
+        "For one cause of death give --scope cause, and for a select group, such as insured lives, --scope select.",
+    ]
+    return " ".join(sentences)
 
 
-def _too_many_deaths(data: Population, first: int) -> str:
-    found = expectancy_in(data, int(np.flatnonzero(data.observed[first:].any(axis=0))[-1]), first)
+def _too_many_deaths(found: str) -> str:
     return (
-        f"Mortality is far above any country's: the data give {found}. Likely causes are exposures in another unit "
-        "than person-years, such as hundreds, or rates that are not per person (give --rates-per). If the data are a "
-        "select group, such as patients, give --scope select."
+        f"Mortality is far above any country's: {found}. Likely causes are exposures in another unit than "
+        "person-years (for thousands, give --thousands exposure), or rates that are not per person (give --rates-per). "
+        "For a select group, such as patients, give --scope select."
     )

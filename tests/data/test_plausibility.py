@@ -43,12 +43,22 @@ def test_an_incomplete_year_is_named_and_can_be_left_out():
     assert implausibility(data.excluding(2019)) is None
 
 
-@given(st.floats(1, 7), st.integers(0, 10_000), st.sampled_from([None, 65, 80, 85]))
+@given(st.floats(1, 7), st.integers(0, 10_000), st.sampled_from([None, 80, 85]))
 def test_a_sound_population_of_any_size_passes(power, seed, open_from):
     data = jm.synthetic(ages=(0, 110), size=10**power, seed=seed)
     if open_from:
         data = replace(data.group_ages([0, 1, *range(5, open_from + 1, 5)]), last_age_width=np.inf)
     assert implausibility(data) is None
+
+
+def test_an_open_group_of_mostly_young_pensioners_is_named():
+    data = jm.synthetic(ages=(0, 110))
+    growth = np.exp(-0.1 * np.maximum(data.ages - 65, 0))[:, None]
+    data = replace(data, deaths=data.deaths * growth, exposures=data.exposures * growth)
+    assert implausibility(data) is None
+    data = replace(data.group_ages([0, 1, *range(5, 66, 5)]), last_age_width=np.inf)
+    assert "--ages 0-64" in implausibility(data)
+    assert implausibility(data.select(ages=(0, 64))) is None
 
 
 def test_completeness_restores_the_rates_and_keeps_the_deaths():
