@@ -1,9 +1,10 @@
 """Checks that the numbers are what they claim to be."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from jaxmort.data.effective import false_zeros
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import label, listing, runs
 from jaxmort.data.tables.records import HMD_NAME, Records
@@ -120,6 +121,21 @@ def check_rates(rates: np.ndarray, ages: np.ndarray, findings: Findings) -> None
         )
     if len(sample) and np.mean(sample > ceiling) > (0.1 if ceiling == 1 else 0.5):
         findings.problem(f"The rates are too high to be per person, and {advice_on_base(rates, ages)}")
+
+
+def without_false_zeros(data: Population, findings: Findings) -> Population:
+    """Rates without counts, less the zeros that stand for missing or rounded values."""
+    if data.has_counts or findings.trust:
+        return data
+    false = false_zeros(data)
+    if not false.any():
+        return data
+    row, column = np.argwhere(false)[0]
+    findings.doubt(
+        f"Rates of zero among rates too smooth to reach zero by chance are taken as missing: {false.sum():,}, the "
+        f"first at age {data.ages[row]} in {data.years[column]}. To keep them, give --trust."
+    )
+    return replace(data, given_rates=np.where(false, np.nan, data.rates))
 
 
 def check_selection(data: Population, findings: Findings) -> None:

@@ -29,6 +29,8 @@ OUTLIER = 3.0
 ROUNDS = 8
 MOST_DEATHS = 40_000.0
 """Rates from a formula have no noise at all. They are taken to be good to 1 / sqrt of this, half a per cent."""
+NEVER_ZERO = 15.0
+"""Where so many deaths are expected, none happen by chance in one cell of three million."""
 USUAL_BIRTHS = 1e5
 """The size of a population whose data hold no contrast."""
 
@@ -50,6 +52,11 @@ def effective_exposures(data: Population) -> Grid:
     stationary = stationary_population(expected, data.age_widths)
     births = _births(data, expected, stationary)
     return np.minimum(births * stationary, MOST_DEATHS / expected)
+
+
+def false_zeros(data: Population) -> Bool[np.ndarray, "age year"]:
+    """The rates of zero that chance cannot explain, as where a table writes 0 for a missing value."""
+    return (data.rates == 0) & (smoothed_rates(data) * with_counts(data).exposures > NEVER_ZERO)
 
 
 def implied_exposures(deaths: Grid, data: Population) -> Grid:

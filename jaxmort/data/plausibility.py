@@ -157,7 +157,8 @@ def _in_words(data: Population, lived: Float[np.ndarray, " column"], first: int,
 def _too_few_deaths(data: Population, too_long: Bool[np.ndarray, " column"], found: str) -> str:
     """`too_long` is for each year, and last for all together."""
     years = too_long[:-1]
-    is_passing = not too_long[-1] and years.sum() < data.observed.any(axis=0).sum() / 2
+    opens_early = np.isinf(data.age_widths[-1]) and data.ages[0] < data.ages[-1] < EARLY_OPEN_GROUP
+    is_passing = not (too_long[-1] or opens_early) and years.sum() < data.observed.any(axis=0).sum() / 2
     listed = runs(data.years[years], data.period) if is_passing else ""
     sentences = [
         f"Mortality{f' in {listed}' if is_passing else ''} is far below any country's: {found}.",
@@ -165,7 +166,7 @@ def _too_few_deaths(data: Population, too_long: Bool[np.ndarray, " column"], fou
     ]
     if is_passing:
         sentences.append(f"Leave out incomplete years with --exclude {listed.replace(' ', '')}.")
-    if np.isinf(data.age_widths[-1]) and data.ages[0] < data.ages[-1] < EARLY_OPEN_GROUP:
+    if opens_early:
         sentences.append(
             f"The open group {data.ages[-1]}+ may also be too young for its rate to hold at all its ages: give finer "
             f"groups, or leave it out with --ages {data.ages[0]}-{data.ages[-1] - 1}."

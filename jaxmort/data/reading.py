@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmort.data.assembly import add_sexes, assemble, families
-from jaxmort.data.checks import Findings, check_pair, check_selection
+from jaxmort.data.checks import Findings, check_pair, check_selection, without_false_zeros
 from jaxmort.data.covariates import read_covariates
 from jaxmort.data.plausibility import completed, implausibility
 from jaxmort.data.population import SEXES, Population, warned
@@ -147,6 +147,7 @@ def read(
         )
     if age_groups is not None:
         data = data.group_ages(age_groups)
+    data = without_false_zeros(data, findings)
     if completeness is not None:
         data = completed(data, completeness)
     data = replace(data, scope=scope or data.scope)

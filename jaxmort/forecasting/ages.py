@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
+from jaxmort.data.effective import with_counts
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import listing, runs
 from jaxmort.errors import DataWarning, InputError
@@ -156,7 +157,7 @@ def groups_of(data: Population) -> AgeGroups:
 
 def thin_ages(data: Population) -> Bool[np.ndarray, " age"]:
     """The oldest groups, where the Kannisto curve is a better guide than a fit to next to no deaths."""
-    few = (np.nansum(data.deaths, axis=1) < ENOUGH_DEATHS) & (data.ages >= SMOOTHED_FROM) & data.has_counts
+    few = (np.nansum(with_counts(data).deaths, axis=1) < ENOUGH_DEATHS) & (data.ages >= SMOOTHED_FROM)
     thin = np.logical_or.accumulate(few)
     return thin & (np.sum(groups_of(data).curve_ages & ~thin) >= 2)
 

@@ -169,6 +169,7 @@ class Forecast:
 
         Args:
             ages: First ages of groups in the data. By default the first with data, and the group that holds 65.
+                One cause of death has none by default.
             kinds: "period", "cohort", or a list of both.
             extend: Follow cohorts that outlive the horizon by extending the simulation, there without overdispersion.
                 If False, they are left out.
@@ -189,7 +190,10 @@ class Forecast:
             values[paths.positions] = np.concatenate(list(found))[: len(paths.positions)]
         labels = np.arange(len(values)), list(KINDS[: values.shape[1]]), groups.starts[list(rows)], years
         result = xr.DataArray(values, list(zip(("draw", "kind", "age", "year"), labels, strict=True)), name="ex")
-        return bounded(result.sel(kind=[kind for kind in KINDS if kind in asked]), closure_of(self.data))
+        result = result.sel(kind=[kind for kind in KINDS if kind in asked])
+        if self.data.scope == "cause" and ages is None:
+            return LifeExpectancy(result * np.nan, "One cause of death has no life expectancy of its own.")
+        return bounded(result, closure_of(self.data))
 
     def q_table(self, quantile: float | None = None) -> pd.DataFrame:
         """One-year death probabilities by single age (rows) and year (columns).

@@ -75,3 +75,13 @@ def test_causes_given_as_rates_add_up_and_other_members_have_equal_births():
     assert not total.has_counts
     lived = [jm.life_table(data)["ex"].values[0, 15] for data in (total, *regions.values())]
     assert lived[0] == pytest.approx(np.mean(lived[1:]), abs=0.2)
+
+
+def test_zeros_that_stand_for_missing_rates_are_told_from_those_of_chance():
+    rates = counted(20_000)
+    true_zeros = rates == 0
+    rates[70, 3] = rates[60:, 10] = 0
+    with pytest.warns(jm.DataWarning, match="taken as missing: 31, the first at age 60 in 2000"):
+        data = jm.read(jm.Population.from_rates(rates, AGES, YEARS))
+    assert true_zeros.any()
+    np.testing.assert_array_equal(data.rates == 0, true_zeros)

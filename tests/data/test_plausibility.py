@@ -125,3 +125,10 @@ def test_real_populations_pass_unless_few_of_their_deaths_are_registered(data_di
     countries = ["Haiti", "Solomon Islands", "Chile", "Japan"]
     world = jm.read_many(data_dir / "world/registered_deaths.csv.gz", by="country", population=countries, sex="male")
     assert set(implausible_members(world)) == {"Haiti", "Solomon Islands"}
+
+
+def test_one_cause_of_death_gets_rates_but_no_life_expectancy():
+    data = replace(thinned(jm.synthetic(ages=(60, 89), years=(2005, 2019)), 0.07), scope="cause")
+    future = jm.forecast(jm.fit(data, progress=False), 5)
+    assert np.isfinite(future.rates).all()
+    assert future.life_expectancy().summary().empty

@@ -249,3 +249,18 @@ def test_bad_data_are_explained(small):
     assert "normal with fixed constants" in objection(jm.preset("pedroza", small, {"beta.scale": "HalfNormal(1)"}))
     with pytest.raises(jm.InputError, match="cannot be integrated out"):
         StatesIntegrated(jm.preset("lee-carter", small).density(small))
+
+
+@pytest.mark.parametrize("name", ["pedroza", "li-zhou"])
+def test_rates_of_zero_are_kept_and_leave_the_mean_log_rate_near_the_truth(name):
+    ages, years = np.arange(40), np.arange(1980, 2020)
+    deaths = np.random.default_rng(0).poisson(0.5, (40, 40))
+    data = jm.Population.from_rates(deaths / 1000, ages, years)
+
+    def bias(settings):
+        cells = jm.preset(name, data, settings).likelihood.prepare(data)
+        return cells.values[cells.observed].mean() - np.log(0.5 / 1000)
+
+    # By the Poisson series, the mean log of 0.5 deaths is 0.10 too high with a third for each zero, and 0.87 without.
+    assert bias({}) == pytest.approx(0.10, abs=0.1)
+    assert bias({"likelihood.zeros": "missing"}) == pytest.approx(0.87, abs=0.1)

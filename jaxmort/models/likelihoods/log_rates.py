@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy import special
 
+from jaxmort.data.effective import false_zeros, smoothed_rates, with_counts
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import runs
 from jaxmort.errors import DataWarning, InputError, unknown
@@ -25,6 +26,7 @@ from jaxmort.runtime.compilation import Program
 # Without counts nothing says how precise a crude log rate is; this only weights the starting values.
 CRUDE_PRECISION = 100.0
 IMPUTATIONS = ("abridged", "all")
+ZEROS = ("filled", "missing")
 IMPUTED_DRAWS, _STREAM = 400, 3
 
 
@@ -50,6 +52,8 @@ class LogRates(Likelihood):
         source: The source whose noise new cells have, by default the first.
         imputation: Which missing cells the sampler imputes: None, "abridged" or "all".
         staged_start: Whether it starts from a run on interpolated data.
+        zeros: A rate of zero has no log. It is "filled" with a small one, as the presets have it, or is "missing",
+            which biases its age upwards.
 
     Example:
         >>> likelihood = jm.models.LogRates(jm.synthetic().ages, noise=jm.priors.HalfNormal(0.2), clusters=(0, 15, 60))
@@ -64,6 +68,7 @@ class LogRates(Likelihood):
     )
     imputation: str | None = eqx.field(default=None, kw_only=True)
     staged_start: bool = eqx.field(default=False, kw_only=True)
+    zeros: str = eqx.field(default="missing", kw_only=True, metadata={"stored_if_set": True})
 
     describes: ClassVar[str] = "log rates"
 
@@ -71,6 +76,8 @@ class LogRates(Likelihood):
         self.require_positive("noise")
         if self.imputation not in (None, *IMPUTATIONS):
             raise unknown("imputation", self.imputation, ["none", *IMPUTATIONS])
+        if self.zeros not in ZEROS:
+            raise unknown("treatment of zeros", self.zeros, ZEROS)
         if self.clusters is not None and self.sources is not None:
             raise InputError("The noise can differ by cluster or by source, not by both. Leave one of them out.")
         if self.clusters is not None:
@@ -115,23 +122,29 @@ class LogRates(Likelihood):
                 f"The model was built for the ages {runs(np.array(self.ages))}, but the data have {runs(data.ages)}. "
                 "Build it from these data."
             )
-        observed = usable(data)
-        if len(empty := data.ages[~observed.any(axis=1)]):
+        rates = self._rates_of(data)
+        observed = rates > 0
+        if len(empty := data.ages[~usable(data).any(axis=1)]):
             raise InputError(
                 f"There are no data at age {runs(empty)}: every year is missing or has no deaths, and so no log rate. "
                 "Leave it out with --ages, join it to its neighbours with --age-groups, or choose a model of counts, "
                 "such as lee-carter."
             )
         if zeros := int((data.observed & ~observed).sum()):
+            reason = "That biases their ages' rates upwards; likelihood.zeros=filled would use them."
+            if self.zeros == "filled":
+                reason = "So many deaths were expected in them that they look like errors."
             warnings.warn(
                 f"Cells without deaths have no log rate, and are treated as missing: {zeros:,} of "
-                f"{data.observed.sum():,}. That biases their ages' rates upwards; wider --age-groups or a model of "
-                "counts, such as lee-carter, would use them.",
+                f"{data.observed.sum():,}. {reason}",
                 DataWarning,
                 stacklevel=1,
             )
         group = self.group_by_age[:, None] if self.sources is None else self._source_of(data, observed)
-        return LogRateCells(np.log(np.where(observed, data.rates, 1.0)), observed, group)
+        return LogRateCells(np.log(np.where(observed, rates, 1.0)), observed, group)
+
+    def _rates_of(self, data: Population) -> Float[np.ndarray, "age year"]:
+        return filled_rates(data) if self.zeros == "filled" else data.rates
 
     def _source_of(self, data: Population, observed: Bool[np.ndarray, "age year"]) -> Int[np.ndarray, "age year"]:
         assert self.sources is not None
@@ -172,9 +185,9 @@ class LogRates(Likelihood):
         return (special.ndtr((cells.values - predictor) / sd),) * 2
 
     def crude(self, data: Population) -> tuple[Float[np.ndarray, "age year"], Float[np.ndarray, "age year"]]:
-        observed = usable(data)
-        precision = data.deaths if data.has_counts else CRUDE_PRECISION
-        return np.log(np.where(observed, data.rates, 1.0)), np.where(observed, precision, 0.0)
+        rates = self._rates_of(data)
+        precision = rates * data.exposures if data.has_counts else CRUDE_PRECISION
+        return np.log(np.where(rates > 0, rates, 1.0)), np.where(rates > 0, precision, 0.0)
 
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
         sd = jnp.broadcast_to(hyper["noise"], (self.n_groups,))[self.group_by_age]
@@ -217,14 +230,25 @@ def _moments_at(density: Any, draws: dict[str, Array], *cells: Int[Array, " cell
 
 
 def usable(data: Population) -> Bool[np.ndarray, "age year"]:
-    """The cells that have a log rate."""
+    """The cells that have a log rate of their own."""
     return data.observed & (data.rates > 0)
 
 
+def filled_rates(data: Population) -> Float[np.ndarray, "age year"]:
+    """The rates, with mu / (1 + mu N) for each true zero, where mu is the smoothed rate and N the exposure.
+
+    That is the mean of an exponential prior about mu, given no deaths. It leaves the mean log rate near log mu.
+    """
+    expected = smoothed_rates(data)
+    true_zeros = (data.rates == 0) & ~false_zeros(data)
+    return np.where(true_zeros, expected / (1 + expected * with_counts(data).exposures), data.rates)
+
+
 def ranked_sources(data: Population) -> tuple[str, ...]:
-    """The sources of the cells that have a log rate: any called a census first, and then the largest samples."""
+    """The sources of the observed cells: any called a census first, and then the largest samples."""
     if data.sources is None:
         return ()
-    sources, sizes = data.sources[usable(data)], np.nan_to_num(data.exposures[usable(data)])
+    sources = data.sources[data.observed]
+    sizes = np.nan_to_num(data.exposures[data.observed])
     names = [str(name) for name in np.unique(sources) if name]
     return tuple(sorted(names, key=lambda name: ("census" not in name.lower(), -sizes[sources == name].mean())))

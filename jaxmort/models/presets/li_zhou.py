@@ -51,6 +51,7 @@ def li_zhou(
             source=source,
             imputation=imputation,
             staged_start=staged_start,
+            zeros="filled",
         ),
         terms=(Term(age=alpha), Term(age=beta, period=RandomWalk("kappa", sums_to=0, **walk))),
     )

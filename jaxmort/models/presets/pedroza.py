@@ -72,6 +72,7 @@ def pedroza(
             noise=Jeffreys() if paper else NOISE,
             clusters=None if by_age else noise_starts,
             imputation=imputation,
+            zeros="filled",
         ),
         terms=(
             Term(age=Independent("alpha", Flat() if paper else ALPHA)),

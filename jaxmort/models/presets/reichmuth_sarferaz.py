@@ -49,7 +49,9 @@ def reichmuth_sarferaz(
     def by_column(latent: float, given: Any) -> Float[np.ndarray, "..."]:
         return np.append(np.full(factors, latent), np.broadcast_to(given, len(names))).squeeze()
 
-    likelihood = LogRates(tuple(data.ages), noise=Power(Gamma(0.01 / 2, 3 / 2), -2), clusters=tuple(data.ages[:1]))
+    likelihood = LogRates(
+        tuple(data.ages), noise=Power(Gamma(0.01 / 2, 3 / 2), -2), clusters=tuple(data.ages[:1]), zeros="filled"
+    )
     rates, precision = likelihood.crude(data)
     chosen = anchors is None and len(columns) > 1
     if chosen:
