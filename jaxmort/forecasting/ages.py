@@ -39,12 +39,14 @@ class AgeGroups:
 
     `unseen` are the first ages of the groups in which a model had no data. Its rates there are never used.
     `modelled` says that the rates are a model's, whose open group is held closer to the closure's curve.
+    The rates of `one_cause` of death are not like those of complete tables, so their curve has no prior.
     """
 
     firsts: tuple[int, ...]
     end: float
     unseen: tuple[int, ...] = ()
     modelled: bool = False
+    one_cause: bool = False
 
     @property
     def starts(self) -> Int[np.ndarray, " age"]:
@@ -119,7 +121,7 @@ class AgeGroups:
     def _ending(self) -> str:
         if math.isinf(self.reach):
             ending = f"The last age group, {self.firsts[-1]}+, is open."
-            if self.modelled and self.firsts[-1] < OPEN_AGE and self.curve_ages.any():
+            if self.modelled and not self.one_cause and self.firsts[-1] < OPEN_AGE and self.curve_ages.any():
                 ending += (
                     " Within it the rates follow a Kannisto curve, which leans more on the younger ages and on "
                     "complete tables as the forecast goes on."
@@ -152,7 +154,9 @@ def groups_of(data: Population) -> AgeGroups:
     """The age groups of a model's rates for a population."""
     unseen = data.ages[~data.observed.any(axis=1) & data.observed.any()]
     end = float(data.ages[-1] + data.age_widths[-1])
-    return AgeGroups(tuple(data.ages.tolist()), end, tuple(unseen.tolist()), modelled=True)
+    return AgeGroups(
+        tuple(data.ages.tolist()), end, tuple(unseen.tolist()), modelled=True, one_cause=data.scope == "cause"
+    )
 
 
 def thin_ages(data: Population) -> Bool[np.ndarray, " age"]:
@@ -201,9 +205,12 @@ def read_groups(rates: xr.DataArray, last_open: bool | None = None) -> AgeGroups
             raise InputError(
                 f"The fit had no data at age {runs(unseen)}, so it has no life table there. Add younger ages."
             )
-    firsts = tuple(starts.astype(int).tolist())
     return AgeGroups(
-        firsts, float(starts[-1] + last), tuple(unseen.astype(int).tolist()), LAST_OBSERVED in rates.coords
+        firsts=tuple(starts.astype(int).tolist()),
+        end=float(starts[-1] + last),
+        unseen=tuple(unseen.astype(int).tolist()),
+        modelled=LAST_OBSERVED in rates.coords,
+        one_cause=rates.attrs.get("scope") == "cause",
     )
 
 

@@ -34,7 +34,7 @@ def labelled_rates(values: np.ndarray, data: Population, years: Int[np.ndarray, 
     coordinates = {"age": data.ages, "age_width": ("age", data.age_widths), "year": years}
     if values.ndim == 3:
         coordinates["draw"] = np.arange(len(values))
-    attributes = {"sex": data.sex} if data.sex else {}
+    attributes = {name: value for name, value in (("sex", data.sex), ("scope", data.scope)) if value}
     return xr.DataArray(values, coordinates, ("draw", "age", "year")[-values.ndim :], "rate", attributes)
 
 

@@ -131,7 +131,7 @@ def _closed(rates: ByAge, groups: AgeGroups, projection: Projection) -> tuple[By
     given = len(rates) - old
     filled = jnp.where(unusable(rates, groups)[old:], expected[:given], rates[old:])
     closed = jnp.concatenate([rates[:old], filled, expected[given:]])
-    if groups.graduated != groups.closed:
+    if groups.graduated != groups.closed and not groups.one_cause:
         closed = closed.at[-1].set(_credible(closed[-1], expected[-1], groups, projection))
     return closed, tail
 
@@ -182,9 +182,12 @@ def _kannisto(rates: ByAge, groups: AgeGroups, ages: Float[np.ndarray, " wanted"
     variance = mean_square - mean_x**2
     spread = variance > 0.01
     own_slope = (mean_product - mean_x * mean_logit) / jnp.where(spread, variance, 1)
-    prior_weight = jnp.where(spread, float(np.interp(groups.closed_reach, *PRIOR_WEIGHT)), 1).astype(rates.dtype)
-    slope = prior_weight * slope_to(OLDEST_RATE) + (1 - prior_weight) * own_slope
-    slope = jnp.maximum(jnp.clip(slope, *map(slope_to, OLDEST_RATE_RANGE)), LEAST_SLOPE)
+    if groups.one_cause:
+        slope = jnp.where(spread, jnp.maximum(own_slope, 0), 0)
+    else:
+        prior_weight = jnp.where(spread, float(np.interp(groups.closed_reach, *PRIOR_WEIGHT)), 1).astype(rates.dtype)
+        slope = prior_weight * slope_to(OLDEST_RATE) + (1 - prior_weight) * own_slope
+        slope = jnp.maximum(jnp.clip(slope, *map(slope_to, OLDEST_RATE_RANGE)), LEAST_SLOPE)
 
     curve = jax.nn.sigmoid(mean_logit + slope * (along(ages - centre, rates) - mean_x))
     missing = _sum_over_age(np.ones(len(x)), (~jnp.isnan(rates[rows])).astype(rates.dtype)) == 0

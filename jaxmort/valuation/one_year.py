@@ -78,7 +78,7 @@ def one_year_risk(
         read_members(members),
         options | {"horizon": 1, "draws": whole(draws, "The number of scenarios", FEWEST)},
     )
-    if separate := isinstance(fit, Mapping) and not hasattr(fit, "parts"):
+    if isinstance(fit, Mapping) and not hasattr(fit, "parts"):
         futures = by_label({label: forecast(each, seed=seed, **options) for label, each in fit.items()})
     else:
         futures = parts_of(forecast(fit, seed=seed, **options))
@@ -90,7 +90,7 @@ def one_year_risk(
     news = (np.hstack(each) for each in zip(*map(_next_year, futures.values()), strict=True))
     soon = portfolio.cash_flows.values[:, :2].sum(axis=1)
     reassessed, figures = _reassess(portfolio.value.values, soon, *news)
-    if separate and len(fit) > 1 and len(portfolio.labels) > 1:
+    if portfolio.independent:
         figures |= {"warnings": [INDEPENDENT]}
     return portfolio.labelled(reassessed, "reassessed_value").assign_attrs(level=LEVEL, **figures)
 

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxmort.data.limits import MAX_HORIZON
 from jaxmort.errors import InputError, MisfitWarning
 from jaxmort.fitting.joint_result import JointFit, parts_of
+from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.arguments import choice, whole
 from jaxmort.forecasting.result import Forecast
 from jaxmort.valuation.annuity import TIMINGS, Interest, yield_curve
@@ -27,7 +28,8 @@ _DEATHS_STREAM = 4
 _SHOWN = 1e-10
 INDEPENDENT = (
     "Populations that were fitted apart have independent futures, so their risks offset each other: the interval of "
-    "the value is too narrow, and any capital too low. Fit them together, as is done when no model is named."
+    "the value is too narrow, and any capital too low. Fit them together: name no model for two sexes, and "
+    "give --by for other populations."
 )
 
 
@@ -140,7 +142,9 @@ class Portfolio:
         used = {*self._homes, *self._spouse_homes}
         self.labels = [label for label in populations if label in used]
         """Those of the forecasts that the value depends on."""
-        if len(self.labels) > 1 and any(_is_fitted_alone(known[label]) for label in self.labels):
+        fits = {_fitted_with(label, known[label]) for label in self.labels}
+        self.independent = len(fits) > 1
+        if self.independent:
             warnings.warn(INDEPENDENT, MisfitWarning, stacklevel=3)
 
     def _parts(self) -> Iterator[tuple[np.ndarray, Schedule, Cohorts, Cohorts]]:
@@ -249,8 +253,12 @@ def by_label(future: Any) -> Mapping[str, Any]:
     return parts
 
 
-def _is_fitted_alone(future: Any) -> bool:
-    return isinstance(future, Forecast) and not future._paths[0].model.shared
+def _fitted_with(label: str, future: Any) -> tuple[str, ...]:
+    """The labels of the populations in a forecast's fit. Plain rates are taken to be on common paths."""
+    if not isinstance(future, Forecast):
+        return ()
+    joint = future._fit.run.get("joint", {}) if isinstance(future._fit, Fit) else {}
+    return tuple(joint.get("populations", [label]))
 
 
 def _plain(interest: Any) -> Any:

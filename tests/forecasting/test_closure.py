@@ -138,6 +138,13 @@ def test_a_stress_holds_at_the_ages_of_the_curve(grouped, lee_carter_fit):
         np.testing.assert_allclose(period.sel(year=2011), jm.life_table(future.fitted)["ex"][:, 5, -1], atol=2e-4)
 
 
+def test_one_cause_of_death_is_not_drawn_to_the_rates_of_all(population, lee_carter_fit):
+    data = population(range(60, 81), last_age_width=np.inf, scope="cause")
+    future = jm.forecast(lee_carter_fit(data, {"alpha": np.full(21, -8.0)}), 30, draws=2, uncertainty="parameters")
+    own = -np.expm1(-future.rates.sel(age=80, draw=0).values)
+    np.testing.assert_allclose(future.q_table().loc[[80, 110]], [own, own])
+
+
 @pytest.mark.validation
 def test_polish_girls_live_as_long_in_groups_as_by_single_ages(data_dir):
     data = jm.read(data_dir / "hmd" / "POL.Deaths_1x1.txt", sex="female", years=(1991, 2018))

@@ -191,6 +191,17 @@ def test_drawn_deaths_average_to_the_expected_value():
     assert abs(drawn.mean() - jm.value(RATES, members)) < 4 * drawn.std() / np.sqrt(len(drawn))
 
 
+def test_the_parts_of_a_joint_fit_are_on_common_paths(recwarn):
+    fit = jm.load(Path(__file__).parents[1] / "released" / "4232370" / "joint.nc")
+    age = next(iter(fit.data.values())).ages[-1]
+    members = {"population": list(fit.data), "age": [age] * len(fit.data), "amount": [1] * len(fit.data)}
+    joint = jm.forecast(fit, 2, draws=10)
+    value = jm.value(joint, members)
+    assert value.equals(jm.value({label: jm.forecast(part, 2, draws=10) for label, part in fit.parts.items()}, members))
+    assert value.equals(jm.value({"nation": joint}, members | {"population": [f"nation/{own}" for own in fit.data]}))
+    assert not [warning for warning in recwarn if "fitted apart" in str(warning.message)]
+
+
 def test_a_couple_meets_the_same_path_and_separate_fits_are_named(lee_carter_fit, population):
     futures = {sex: jm.forecast(lee_carter_fit(population(sex=sex)), 50, draws=260) for sex in LEVELS}
     couple = {"sex": ["male"], "age": [70], "amount": [0], "spouse pension": [500], "spouse age": [67], "term": [20]}
