@@ -99,7 +99,7 @@ def assume(future: Any, stated: Stated) -> Any:
         if (earlier := future.assumptions.get("scale")) is not None:
             both = (_by_age(earlier, data) * scale)[:, 0]
             record["scale"] = _checked("scale", both if np.ptp(both) else both[0], data)
-        rates.attrs["scale"] = oldest_scale(record, data)
+        rates.attrs["stress_factor"] = oldest_scale(record, data)
     members = []
     for paths in future._paths:
         added = [*common, *_fading(paths, stated)]

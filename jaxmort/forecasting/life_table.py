@@ -136,7 +136,7 @@ def close_rates(
 
 def projection_of(rates: xr.DataArray) -> closure.Projection:
     """How labelled rates lie to their data, by year."""
-    scale = rates.attrs.get("scale", 1.0)
+    scale = rates.attrs.get("stress_factor", 1.0)
     if LAST_OBSERVED in rates.coords and "year" in rates.coords:
         return closure.projected(rates["year"].values - rates[LAST_OBSERVED].values.max(), scale)
     return closure.Projection(scale=scale)
