@@ -32,13 +32,6 @@ def windows() -> Iterator[Case]:
         yield f"{window} years", "local-trend", {"code": code, "ages": (0, 99)}, options
 
 
-def rates() -> Iterator[Case]:
-    """The years and the jump-off of the model for rates without counts."""
-    for window, jump_off, code in itertools.product((20, 30, 40), ("fitted", "observed"), HELD_OUT[::2]):
-        options = {"origins": [1999, 2009], "window": window, "jump_off": jump_off}
-        yield f"{window} years, {jump_off}", "pedroza", {"code": code, "ages": (0, 99)}, options
-
-
 def pandemic() -> Iterator[Case]:
     """Fits that end in the pandemic, scored on the years from 2023."""
     for crises, code in itertools.product(("auto", "none"), CODES):
@@ -61,7 +54,7 @@ def run(cases: Iterator[Case]) -> Iterator[jm.Backtest]:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (windows, rates, pandemic, intervals)}
+    studies = {study.__name__: study for study in (windows, pandemic, intervals)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("studies", nargs="+", choices=studies)
     warnings.simplefilter("ignore")
