@@ -27,6 +27,11 @@ YEAR_BANDWIDTH = 10.0
 OUTLIER = 3.0
 """A contrast counts for at most so many standard deviations, so that a war or a misprint is not taken for noise."""
 ROUNDS = 8
+BAND = 5
+GRADUATED = 2.0
+"""Single ages that suggest this many times the size that bands of `BAND` ages do were smoothed."""
+FEW_IN_A_BAND = 300.0
+"""With more deaths than this, a band's roughness is real change as much as noise."""
 MOST_DEATHS = 40_000.0
 """Rates from a formula have no noise at all. They are taken to be good to 1 / sqrt of this, half a per cent."""
 NEVER_ZERO = 15.0
@@ -51,7 +56,23 @@ def effective_exposures(data: Population) -> Grid:
     expected = smoothed_rates(data)
     stationary = stationary_population(expected, data.age_widths)
     births = _births(data, expected, stationary)
+    if np.all(np.diff(data.ages) == 1) and len(data.ages) >= 4 * BAND:
+        births = _allowing_for_graduation(births, data)
     return np.minimum(births * stationary, MOST_DEATHS / expected)
+
+
+def _allowing_for_graduation(births: Grid, data: Population) -> Grid:
+    """Rates that were smoothed over single ages hide their noise from neighbours, but keep it in bands of ages."""
+    count = len(data.ages) // BAND
+    rates = data.rates[: count * BAND].reshape(count, BAND, -1).mean(axis=1)
+    bands = Population.from_rates(rates, data.ages[: count * BAND : BAND], data.years)
+    expected = smoothed_rates(bands)
+    stationary = stationary_population(expected, bands.age_widths)
+    of_bands = _births(bands, expected, stationary)
+    is_noise = of_bands * stationary * expected < FEW_IN_A_BAND
+    rows = np.minimum(np.arange(len(data.ages)) // BAND, count - 1)
+    is_graduated = is_noise[rows] & (GRADUATED * of_bands[rows] < births)
+    return np.where(is_graduated, of_bands[rows], births)
 
 
 def false_zeros(data: Population) -> Bool[np.ndarray, "age year"]:

@@ -85,3 +85,9 @@ def test_zeros_that_stand_for_missing_rates_are_told_from_those_of_chance():
         data = jm.read(jm.Population.from_rates(rates, AGES, YEARS))
     assert true_zeros.any()
     np.testing.assert_array_equal(data.rates == 0, true_zeros)
+
+
+def test_rates_that_were_smoothed_over_age_do_not_pass_for_a_large_population():
+    in_bands = (counted(2000) / RATES).reshape(18, 5, -1).mean(axis=1)
+    graduated = RATES * np.repeat(in_bands, 5, axis=0)
+    assert log_ratio(graduated, 2000).mean() == pytest.approx(0, abs=4 * np.sqrt(5) * ERROR)
