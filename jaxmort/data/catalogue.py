@@ -105,15 +105,18 @@ def _of_table(source: Any, keywords: dict[str, Any]) -> list[Entry]:
     if not names:
         sexes = {sex for sheet in sheets for sex in _sexes_of_rows(sheet)}
         return [Entry(records.name or "population", tuple(sex for sex in SEXES if sex in sexes), source, keywords)]
-    codes, labels = records.table.distinct(records.layout.keys["population"])
+    column = records.layout.keys["population"]
+    codes, labels = records.table.distinct(column)
     rows = dict(
         zip(labels, np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]), strict=True)
     )
     is_whole = len(records.measures) > 1 or "exposures" in keywords
     is_whole = is_whole or (len(opened.tables) == 1 and not (opened.file and partner_file(opened.file)))
+    # One population's rows may no longer show what the column is: the code C also marks a missing number.
+    table = replace(records.table, roles={**records.table.roles, "population": str(records.table.numbering[column])})
     entries = []
     for name in names:
-        own = replace(records, table=records.table.take(rows[name]))
+        own = replace(records, table=table.take(rows[name]))
         # An entry carries its own rows, so that the table is not parsed again for each; unless it needs a partner.
         carried = {key: value for key, value in keywords.items() if key != "sheet"}
         how = (own.table, carried) if is_whole and not options.exposures_sheet else (source, keywords)

@@ -97,3 +97,15 @@ def test_files_that_state_no_sex_are_not_listed_under_every_sex(tmp_path, write)
     write("Deaths by age\nage,2000\n0,99\n", "north_exposures.csv")
     (north,) = catalogue(tmp_path)
     assert (north.name, north.sexes, north.read().exposures.item()) == ("north", (), 99)
+
+
+def test_a_population_whose_code_also_marks_missing_numbers_is_read(tmp_path):
+    rows = [
+        f"{name},{year},{age},{deaths},1000"
+        for deaths, name in enumerate("ACX", 5)
+        for year in (2000, 2001)
+        for age in (60, 61)
+    ]
+    (tmp_path / "long.csv").write_text("\n".join(["population,year,age,deaths,exposure", *rows]))
+    found = {entry.name: entry.read().deaths.sum() for entry in catalogue(tmp_path / "long.csv")}
+    assert found == {"A": 20, "C": 24, "X": 28}
