@@ -50,6 +50,7 @@ nav:
       - guide/trust.md
       - Recipes:
           - recipes/many-countries.md
+          - recipes/engine.md
           - recipes/small-areas.md
           - recipes/samplers.md
           - recipes/new-prior.md

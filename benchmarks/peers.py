@@ -23,7 +23,7 @@ from measuring import DATA, measure
 
 import jaxmort as jm
 from jaxmort.benchmarking.agreement import Means, difference
-from jaxmort.geometry.start import starting_point
+from jaxmort.geometry.mode import starting_point
 from jaxmort.samplers.diagnostics import Verdict, diagnose
 
 CONTENDERS = Path(__file__).parent / "contenders"

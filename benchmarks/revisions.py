@@ -1,11 +1,11 @@
 """Compare this checkout with another, as ratios from one run.
 
     git worktree add ../before COMMIT
-    python benchmarks/revisions.py ../before [sampler] [fit] [batch] [backtest] [--rounds N] [--populations CODE ...]
+    python benchmarks/revisions.py ../before [PART ...] [--rounds N] [--populations CODE ...]
 
 The two take turns. Cold is a new process with an empty cache of compiled programs, and warm one with the cache filled.
-`sampler` and `fit` take English and Welsh females, and give medians over the rounds. `batch` takes the 40 HMD series,
-and `backtest` the forecasts of docs/backtests.md; both are cold.
+`sampler`, `fit`, `cohort` and `trend` take English and Welsh females, `forecast` the two sexes of Australia, and these
+give medians over the rounds. `batch` takes the 40 HMD series, and `backtest` the forecasts of docs/backtests.md, cold.
 """
 
 import argparse
@@ -23,9 +23,13 @@ ENGLAND = [DATA / "england_wales.csv", "--sex", "female", "--ages", "0-99", "--y
 PROTOCOL = "--model local-trend --ages 0-89 --origins 1989,1999,2009 --window 30 --baseline none"
 COMMANDS = {
     "fit": ["fit", *ENGLAND, "--model", "lee-carter"],
+    "cohort": ["fit", *ENGLAND, "--model", "apci"],
+    "trend": ["fit", *ENGLAND, "--model", "local-trend", "--last", "30"],
+    "forecast": ["forecast", DATA / "hmd", "--population", "AUS"],
     "batch": ["batch", DATA / "hmd", "--model", "lee-carter", "--ages", "0-99", "--years", "1970-2019"],
     "backtest": ["backtest", DATA / "hmd", *PROTOCOL.split()],
 }
+LONG = ("batch", "backtest")
 SAMPLER = """
 import json, sys
 from jaxmort.cli.process import configure_process
@@ -58,7 +62,7 @@ def one_round(checkout: Path, part: str, more: list[str]) -> dict[str, float]:
             return json.loads((scratch / "log").read_text().splitlines()[-1])
         line = ["-m", "jaxmort", *COMMANDS[part], *more, "--quiet", "--overwrite", "--out", scratch / "out"]
         cold = run(*line)
-        warm = {"warm": min(run(*line).seconds for _ in range(2))} if part == "fit" else {}
+        warm = {"warm": min(run(*line).seconds for _ in range(2))} if part not in LONG else {}
         return {"cold": cold.seconds, **warm, "GB": cold.gigabytes}
 
 
@@ -74,7 +78,7 @@ def main() -> None:
         more = [f"--population={code}" for code in options.populations if part == "backtest"]
         rows = [
             {"checkout": name} | one_round(path, part, more)
-            for turn in range(options.rounds if part in ("sampler", "fit") else 1)
+            for turn in range(1 if part in LONG else options.rounds)
             for name, path in checkouts[:: (-1) ** turn]
         ]
         table = pd.DataFrame(rows).groupby("checkout").median()

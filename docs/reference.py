@@ -23,6 +23,7 @@ TOPICS = {
     "Forecasts and values": ["forecasting", "valuation"],
     "Checks and comparisons": ["checking", "comparison", "backtesting", "assessing"],
     "Files and plots": ["report"],
+    "Engine": ["engine"],
     "Kalman kernels": ["kalman"],
     "Errors and warnings": ["errors"],
 }

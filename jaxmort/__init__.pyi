@@ -1,5 +1,6 @@
 # The public names. Editors and mypy read them here, and so does `__init__.py`, which imports each when first used.
 
+from jaxmort import engine as engine
 from jaxmort import kalman as kalman
 from jaxmort import models as models
 from jaxmort import priors as priors

@@ -21,8 +21,9 @@ from jaxmort.checking.prior_predictive import PriorDraws, prior_predictive
 from jaxmort.comparison.compare import Comparison, compare
 from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning, InputError
-from jaxmort.fitting.fit import check_request, fit
+from jaxmort.fitting.fit import fit
 from jaxmort.fitting.result import Fit
+from jaxmort.fitting.setup import check_request
 from jaxmort.forecasting.arguments import whole
 from jaxmort.models.model import Model
 from jaxmort.models.presets import DEFAULT, preset

@@ -16,10 +16,11 @@ from loky import cpu_count
 from scipy import stats
 
 from jaxmort.checking.prior_predictive import PriorDraws, check_request, prior_draws
+from jaxmort.data.groups import as_group
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
-from jaxmort.fitting.fit import fit
-from jaxmort.fitting.processes import in_bulk
+from jaxmort.fitting.processes import Fitter, in_bulk
+from jaxmort.fitting.setup import Order
 from jaxmort.forecasting.arguments import whole
 from jaxmort.models.density import Density
 from jaxmort.models.model import Model
@@ -150,8 +151,9 @@ def calibrate(
             "could have. Give firmer priors, or fewer years."
         )
     most, results = whole(processes or cpu_count(), "The number of processes", 1), list[Values | str]()
-    with showing(progress) as show:
-        for done in in_bulk(_replicate, _Request(model, sampler, seed, draws), cases, min(most, -(-count // CHUNK))):
+    request = _Request(model, sampler, seed, draws)
+    with showing(progress) as show, unchanged():
+        for done in in_bulk(_replicate, _order_of, request, cases, min(most, -(-count // CHUNK))):
             results.append(done)
             show("Calibrating", len(results), count)
     fitted = [each for each in results if not isinstance(each, str)]
@@ -180,11 +182,15 @@ def _plausible(prior: PriorDraws) -> Iterator[Case]:
                 yield data, {str(name): values.values[number] for name, values in prior.parameters.items()}
 
 
-def _replicate(request: _Request, case: Case) -> Values | str:
+def _order_of(request: _Request, case: Case) -> Order:
+    return Order(as_group(case[0]), request.model, request.sampler, request.seed, chains=1, draws=request.draws)
+
+
+def _replicate(request: _Request, case: Case, fitter: Fitter) -> Values | str:
     data, truth = case
     try:
         with unchanged(), warnings.catch_warnings(action="ignore"):
-            result = fit(data, *request[:3], chains=1, draws=request.draws, progress=False)
+            result = fitter(_order_of(request, case))
     except (ValueError, ArithmeticError) as error:
         return str(error)
     values = {name: np.insert(draws, 0, truth[name], axis=0) for name, draws in result.draws(KEPT).items()}

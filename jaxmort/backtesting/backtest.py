@@ -16,14 +16,14 @@ from loky import cpu_count
 from jaxmort.backtesting.baseline import BASELINE, BASELINES, OF_THE_SUM, baseline_of_the_sum
 from jaxmort.backtesting.result import Backtest
 from jaxmort.backtesting.splits import Split, score_outcomes, split
-from jaxmort.data.groups import by_name_and_sex, first_that_suits, label
+from jaxmort.data.groups import as_group, by_name_and_sex, first_that_suits, label
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import whole_numbers
 from jaxmort.errors import ConvergenceWarning, InputError, unknown
-from jaxmort.fitting.fit import check_request as check_fit
-from jaxmort.fitting.fit import fit
 from jaxmort.fitting.joint_result import parts_of
-from jaxmort.fitting.processes import in_bulk
+from jaxmort.fitting.processes import Fitter, in_bulk
+from jaxmort.fitting.setup import Order
+from jaxmort.fitting.setup import check_request as check_fit
 from jaxmort.forecasting.arguments import whole
 from jaxmort.forecasting.forecast import check_request as check_forecast
 from jaxmort.forecasting.forecast import forecast
@@ -32,7 +32,7 @@ from jaxmort.models.model import Model
 from jaxmort.models.user_code import foreign
 from jaxmort.runtime.progress import Progress, showing
 from jaxmort.samplers import schemes
-from jaxmort.samplers.sampler import FIRST_DRAWS, paced
+from jaxmort.samplers.sampler import FIRST_DRAWS
 
 Candidate = str | Model | Callable[[Population], Model]
 Key = tuple[str, str]
@@ -112,7 +112,7 @@ def backtest(
 
     tables, records = [], list[dict[str, Any]]()
     most = _processes(work) if processes is None else whole(processes, "The number of processes", 1)
-    results = in_bulk(_run, (work, seed), range(len(work)), most, small=all(len(unit) == 1 for *_, unit in work))
+    results = in_bulk(_run, _order_of, (work, seed), range(len(work)), most)
     with showing(progress) as show, closing(results):
         for done, (name, _, unit) in enumerate(work):
             show(f"Backtesting {name}", done, len(work))
@@ -180,14 +180,14 @@ class Method:
         origins = sorted({cut.origin for _, cut in splits})
         return [{key: cut for key, cut in splits if cut.origin == origin} for origin in origins]
 
-    def run(self, unit: Unit, seed: int) -> tuple[dict[Key, pd.DataFrame], dict[str, Any]]:
+    def run(self, unit: Unit, seed: int, fitter: Fitter) -> tuple[dict[Key, pd.DataFrame], dict[str, Any]]:
         """The scores of each population's forecast, if they can be made, and the record of the fit."""
         start, rng = time.perf_counter(), np.random.default_rng(seed)
         record: dict[str, Any] = {"status": "failed", "min_ess_bulk": np.nan, "max_rhat": np.nan}
         tables, message = {}, ""
         try:
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                outcomes, converged, diagnostics = self._simulate(rng, unit, seed)
+                outcomes, converged, diagnostics = self._simulate(rng, unit, seed, fitter)
                 pairs = zip(unit.items(), outcomes, strict=True)
                 tables = {key: score_outcomes(rng, own, cut.future, cut.origin) for (key, cut), own in pairs}
             record |= {"status": "converged" if converged else "not-converged", **diagnostics}
@@ -195,19 +195,25 @@ class Method:
             message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         return tables, record | {"seconds": time.perf_counter() - start, "message": message}
 
-    def predict(self, unit: Unit, seed: int, progress: bool = False) -> tuple[Any, Any]:
-        """The fit and its forecast. Of the future, only its length is used."""
+    def order(self, unit: Unit, seed: int) -> Order:
+        """The fit. It needs no more draws than the paths take."""
         pasts = {label(*key): cut.past for key, cut in unit.items()}
-        given = self._given(first := next(iter(pasts.values())))
-        data: Any = pasts if presets.example(given, first, self.settings).shared else first
-        options: dict[str, Any] = {"settings": self.settings, "chains": self.chains, "draws": self.draws}
-        fitted = fit(data, given, self.sampler, seed, padded=True, progress=progress, **options)
-        horizon = max(len(cut.future.years) for cut in unit.values()) * first.period
+        first = next(iter(pasts.values()))
+        given = self._given(first)
+        group = as_group(pasts if presets.example(given, first, self.settings).shared else first)
+        enough = FIRST_DRAWS // 2 if self.paths <= 2 * FIRST_DRAWS else FIRST_DRAWS
+        options = self.sampler, seed, self.settings, self.chains, self.draws
+        return Order(group, given, *options, padded=True, enough=enough)
+
+    def predict(self, unit: Unit, seed: int, fitter: Fitter) -> tuple[Any, Any]:
+        """The fit and its forecast. Of the future, only its length is used."""
+        fitted = fitter(self.order(unit, seed))
+        horizon = max(len(cut.future.years) * cut.past.period for cut in unit.values())
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             return fitted, forecast(fitted, horizon, seed, draws=self.paths, jump_off=self.jump_off)
 
     def _simulate(
-        self, rng: np.random.Generator, unit: Unit, seed: int
+        self, rng: np.random.Generator, unit: Unit, seed: int, fitter: Fitter
     ) -> tuple[Iterable[np.ndarray], bool, dict[str, float]]:
         """Deaths on the exposures that followed."""
         if self.candidate == OF_THE_SUM:
@@ -216,12 +222,16 @@ class Method:
             (cut,) = unit.values()
             rates, converged = BASELINES[str(self.candidate)](rng, cut.past, len(cut.future.years), self.paths)
             return [rng.poisson(rates * cut.exposures.values).astype(float)], converged, {}
-        fitted, futures = self.predict(unit, seed)
+        fitted, futures = self.predict(unit, seed, fitter)
         outcomes = (
             future.deaths(cut.exposures) for cut, future in zip(unit.values(), parts_of(futures).values(), strict=True)
         )
         diagnostics = {"min_ess_bulk": fitted.verdict.min_ess_bulk, "max_rhat": fitted.verdict.max_rhat}
         return (each.values.astype(float) for each in outcomes), fitted.converged, diagnostics
+
+
+Plan = tuple[list[tuple[str, Method, Unit]], int]
+"""What is to be fitted, and the seed."""
 
 
 def _processes(work: list[tuple[str, Method, Unit]]) -> int:
@@ -231,17 +241,20 @@ def _processes(work: list[tuple[str, Method, Unit]]) -> int:
     return cpu_count() if is_plain and len(sampled) >= MANY_FITS and max(len(unit) for _, unit in sampled) <= 2 else 1
 
 
-def _run(
-    plan: tuple[list[tuple[str, Method, Unit]], int], place: int
-) -> tuple[dict[Key, pd.DataFrame], dict[str, Any]]:
-    (_, method, unit), seed = plan[0][place], plan[1]
-    # The paths take no more draws than these.
-    with paced(first=FIRST_DRAWS // 2 if method.paths <= 2 * FIRST_DRAWS else FIRST_DRAWS):
-        return method.run(unit, _seed(seed, *itertools.chain(*unit), next(iter(unit.values())).origin))
+def _run(plan: Plan, place: int, fitter: Fitter) -> tuple[dict[Key, pd.DataFrame], dict[str, Any]]:
+    _, method, unit = plan[0][place]
+    return method.run(unit, _seed_of(unit, plan[1]), fitter)
 
 
-def _seed(*identity: object) -> int:
+def _order_of(plan: Plan, place: int) -> Order | None:
+    """A larger group fills a device by itself."""
+    _, method, unit = plan[0][place]
+    return None if method.is_baseline or len(unit) > 2 else method.order(unit, _seed_of(unit, plan[1]))
+
+
+def _seed_of(unit: Unit, seed: int) -> int:
     """From a forecast's own identity, so that its scores do not depend on what else is in the backtest."""
+    identity = seed, *itertools.chain(*unit), next(iter(unit.values())).origin
     return int(hashlib.sha256(" ".join(map(str, identity)).encode()).hexdigest()[:12], 16)
 
 

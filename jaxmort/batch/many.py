@@ -7,24 +7,27 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 from loky import cpu_count
 
-from jaxmort.batch import chunks, workers
+from jaxmort.batch import workers
+from jaxmort.batch.chunks import Chunk, budget, plan_chunks
 from jaxmort.batch.folder import Folder, summary_table, warnings_of
 from jaxmort.batch.tasks import Identity, Request, Series, Task, gather, plan, plan_by_default
-from jaxmort.batch.work import AGAIN, CONVERGED, FAILED, Done, Row
+from jaxmort.batch.vectorised import perform_chunk, sampled_works
+from jaxmort.batch.work import CONVERGED, FAILED, Done, Row, Work, fit_alone
 from jaxmort.comparison.loading import load
 from jaxmort.data.groups import Group, first_that_suits
 from jaxmort.data.many import by_members
 from jaxmort.data.population import Population
 from jaxmort.data.reading import Readable, read
 from jaxmort.errors import ConvergenceWarning, InputError, unknown
-from jaxmort.fitting.fit import check_request
 from jaxmort.fitting.result import Fit
+from jaxmort.fitting.setup import check_request
 from jaxmort.forecasting import forecast
 from jaxmort.models.model import Model
 from jaxmort.models.presets import example, find, preset
@@ -98,7 +101,7 @@ def fit_many(
     strategy: str = "auto",
     device: str = "auto",
     precision: str = "auto",
-    memory: float = 2.0,
+    memory: float | None = None,
     processes: int | None = None,
     cluster: "str | Cluster | Client | None" = None,
     overwrite: bool = False,
@@ -123,8 +126,9 @@ def fit_many(
             on a CPU.
         device: "auto", "cpu", "gpu" or "tpu", as in `jaxmort.computing`.
         precision: "auto", "float64" or "float32", as in `jaxmort.computing`.
-        memory: The GB that a chunk of vectorised fits may take. Left at 2, it is what a GPU or TPU says that it has.
-        processes: The most worker processes. By default one a core for separate fits on a CPU, and two on a GPU.
+        memory: The GB for one chunk. By default what JAX may use of a GPU or a TPU, and otherwise 2.
+        processes: The most worker processes. By default one a core, except for chunks on a CPU, which need none, and
+            separate fits on a GPU, which get two.
         cluster: "local", or the address, cluster or client of a Dask scheduler.
         overwrite: Redo every fit in `out`, and replace results there that no batch wrote.
         progress: Whether to show progress on standard error, or a function of (stage, done, total) to report it to.
@@ -148,12 +152,11 @@ def fit_many(
     if cluster is None:
         with computing(device, precision):
             device, precision = current_device().platform, current_precision()
-    together = strategy == "vectorised" or (strategy == "auto" and device not in ("auto", "cpu"))
     values = {key: parse_value(value) for key, value in (settings or {}).items()}
     request = Request(sampler, seed, values, chains, draws, horizon, device, precision, {})
     folder = None if out is None else Folder(out, overwrite=overwrite)
     series = gather(source, [sex] if isinstance(sex, str) else list(dict.fromkeys(sex or ())), selection)
-    options: dict[str, Any] = {"together": together, "memory": memory, "processes": processes, "cluster": cluster}
+    options: dict[str, Any] = {"strategy": strategy, "memory": memory, "processes": processes, "cluster": cluster}
     return run_batch(series, models, request, folder, progress, **options)
 
 
@@ -164,8 +167,8 @@ def run_batch(
     folder: Folder | None,
     progress: bool | Progress,
     *,
-    together: bool = False,
-    memory: float = 2.0,
+    strategy: str = "auto",
+    memory: float | None = None,
     processes: int | None = None,
     cluster: Any = None,
 ) -> Batch:
@@ -186,7 +189,7 @@ def run_batch(
         for identity, names in folder.damaged.items() if folder and progress is True else ():
             print(f"Redoing {identity.folder}. Lost or damaged: {', '.join(names)}.", file=sys.stderr)
         reused, total = len(rows) - len(failures), len(series) * max(len(models), 1)
-        results = _results(keys, pending, request, folder is not None, together, memory, processes, cluster)
+        results = _results(keys, pending, request, folder is not None, strategy, memory, processes, cluster)
         for done in _recorded(results, folder, rows):
             fits[done.identity] = done.fit
             show("Fitting", len(rows), total)
@@ -205,37 +208,48 @@ def _results(
     pending: list[Task],
     request: Request,
     files: bool,
-    together: bool,
-    memory: float,
+    strategy: str,
+    memory: float | None,
     processes: int | None,
     cluster: Any,
 ) -> Iterator[Done]:
-    """Vectorised fits first go through even chunks. Those that need more form the next, smaller ones."""
+    """The rows of the chunks, if there are any, and then those of the fits that run one at a time."""
     on_cpu = request.device in ("auto", "cpu")
-    # While one worker on a GPU writes its chunk, the other computes. A TPU admits one process.
-    most = processes or (cpu_count() if on_cpu and not together else 2 if request.device == "gpu" else 1)
-    with computing("auto" if cluster else request.device):
-        room = chunks.budget(memory, most, local=cluster is None)
-    for even in (True, False) if together else (False,):
-        if together:
-            work = chunks.vectorised(keys, pending, room, files=files, even=even)
-        else:
-            work = chunks.separate(keys, pending, files=files)
-        if work and cluster is not None:
-            results = workers.on_cluster(work, cluster, min(most, len(work)))
-        else:
-            results = (
-                workers.in_processes(work, min(most, len(work))) if min(most, len(work)) > 1 else workers.here(work)
-            )
-        again = set()
-        with contextlib.closing(results):  # type: ignore[type-var]
-            for done in results:
-                if done.row.status == AGAIN:
-                    again.add(done.identity)
-                else:
-                    yield done
-        pending = [task for task in pending if again & task.members.keys()]
-        keys = {task: keys[task] for task in pending}
+    chunks: list[Chunk] = []
+    if strategy == "vectorised" or (strategy == "auto" and not on_cpu):
+        with computing("auto" if cluster else request.device):
+            chunks, pending = plan_chunks(list(keys), pending, budget(memory, local=cluster is None))
+    alone = [Work([task], partial(fit_alone, task, keys[task], files)) for task in pending]
+    # While one worker on a GPU writes, the other computes. A TPU admits one process.
+    most = processes or (cpu_count() if on_cpu else 2 if request.device == "gpu" else 1)
+    if cluster is not None:
+        whole = [
+            Work(c.tasks, partial(perform_chunk, c, {task: keys[task] for task in c.tasks}, files)) for c in chunks
+        ]
+        if whole or alone:
+            yield from workers.on_cluster(whole + alone, cluster, min(most, len(whole + alone)), on_cpu=on_cpu)
+        return
+    if chunks:
+        # On a CPU the chunk itself has the cores.
+        helpers = processes or (1 if on_cpu else cpu_count())
+        yield from _of_chunks(chunks, keys, files, min(helpers, sum(len(chunk.tasks) for chunk in chunks)))
+    # After a chunk this process holds the accelerator's memory.
+    most = 1 if chunks and not on_cpu else min(most, len(alone))
+    if most <= 1:
+        yield from workers.here(alone)
+    else:
+        with workers.processes(most, on_cpu=on_cpu) as submit:
+            yield from workers.feed(alone, submit, lambda: most + 1)
+
+
+def _of_chunks(chunks: list[Chunk], keys: dict[Task, str], files: bool, helpers: int) -> Iterator[Done]:
+    """The device goes on with the next chunk while as many as one holds are still being written."""
+    if helpers == 1:
+        yield from workers.here(sampled_works(chunks, keys, files))
+        return
+    with workers.processes(helpers, on_cpu=True) as submit:
+        works = sampled_works(chunks, keys, files, partial(workers.mapped, submit))
+        yield from workers.feed(works, submit, lambda: max(chunk.lanes for chunk in chunks) + helpers)
 
 
 def _listed(model: Any) -> list[str | Model]:
@@ -248,10 +262,10 @@ def _listed(model: Any) -> list[str | Model]:
     return models
 
 
-def _check_options(strategy: str, memory: float, processes: int | None) -> None:
+def _check_options(strategy: str, memory: float | None, processes: int | None) -> None:
     if strategy not in STRATEGIES:
         raise unknown("strategy", strategy, STRATEGIES)
-    if not memory > 0 or (processes is not None and processes < 1):
+    if (memory is not None and not memory > 0) or (processes is not None and processes < 1):
         raise InputError("The memory and the number of processes must be positive. Leave them unset for the defaults.")
 
 

@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 
 from jaxmort import __version__
 from jaxmort.data.catalogue import catalogue
-from jaxmort.data.groups import by_name_and_sex
+from jaxmort.data.groups import as_group, by_name_and_sex, label
 from jaxmort.data.keys import SEPARATOR
 from jaxmort.data.many import read_each
 from jaxmort.data.population import SEXES, Population
 from jaxmort.errors import DataWarning, InputError, unknown
-from jaxmort.fitting.defaults import BOTH, FOR_GROUPS, FOR_ONE, choose, default_model, fitted_together
+from jaxmort.fitting.setup import Order
+from jaxmort.forecasting.summaries import QUANTILES, as_levels
 from jaxmort.models import presets, user_files
+from jaxmort.models.defaults import BOTH, FOR_GROUPS, FOR_ONE, choose, default_model, fitted_together
 from jaxmort.models.model import Model
 from jaxmort.models.specification import describe
 from jaxmort.models.user_code import behaviour, foreign
@@ -90,6 +92,20 @@ class Task:
     def seed(self) -> int:
         """From the batch's seed and the task's own identity, so that neighbours and their order do not matter."""
         return int(_digest([self.request.seed, sorted(self.members)])[:12], 16)
+
+    @property
+    def order(self) -> Order:
+        """Its fit."""
+        request = self.request
+        members = {label(*identity[:2]): data for identity, data in sorted(self.members.items())}
+        group = as_group(members if self.joint else next(iter(members.values())))
+        options = request.sampler, self.seed, request.settings, request.chains, request.draws
+        return Order(group, self.model, *options, padded=True)
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The quantiles of its tables."""
+        return (*QUANTILES, *as_levels(self.request.forecast.get("quantiles", ())))
 
     @property
     def key(self) -> str:

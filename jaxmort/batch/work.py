@@ -1,13 +1,11 @@
 """Doing tasks, wherever that is. Results travel back as bytes, so a worker needs no disk in common with anyone."""
 
 import copy
-import math
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,22 +15,20 @@ from threadpoolctl import threadpool_limits
 from jaxmort import __version__
 from jaxmort.batch.tasks import Identity, Task
 from jaxmort.checking.misfit import fit_warnings, misfits
-from jaxmort.data.groups import label
 from jaxmort.errors import OUT_OF_MEMORY, InputError, UnusableDrawsError, is_out_of_memory
-from jaxmort.fitting.fit import fit
+from jaxmort.fitting.fit import fit_order
 from jaxmort.fitting.joint_result import parts_of
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.forecast import forecast
-from jaxmort.forecasting.rehearsal import rehearsing
-from jaxmort.forecasting.summaries import QUANTILES, as_levels
+from jaxmort.forecasting.result import Forecast
+from jaxmort.forecasting.summarised import SummarisedForecast
+from jaxmort.forecasting.synopsis import Synopsis
 from jaxmort.models.user_files import run_source
 from jaxmort.report.outlook import Outlook
 from jaxmort.report.results import warnings_alone, write_fit_alone, write_outlook
-from jaxmort.runtime.hardware import computing, device_memory, find_devices
-from jaxmort.runtime.lockstep import Lockstep
-from jaxmort.samplers.sampler import paced
+from jaxmort.runtime.hardware import computing, has_cpu
 
-CONVERGED, NOT_CONVERGED, FAILED, AGAIN = "converged", "not-converged", "failed", "again"
+CONVERGED, NOT_CONVERGED, FAILED = "converged", "not-converged", "failed"
 KILLED = (
     "Its process was killed or crashed, most likely for lack of memory. Run the batch again with fewer --processes or "
     "a smaller --memory."
@@ -62,34 +58,39 @@ class Done(NamedTuple):
     fit: Any = None
 
 
-class Chunk(NamedTuple):
-    """Tasks that go to one worker together, each with its key. With `lanes`, they run as one computation.
+class Work(NamedTuple):
+    """Something for a worker to do, and the tasks whose rows it gives."""
 
-    That may take `memory` bytes over all devices. In an `even` chunk all fits take the same steps, and those that need
-    more come back as `AGAIN`.
-    """
-
-    tasks: Sequence[tuple[Task, str]]
-    lanes: int | None
-    files: bool
-    even: bool = False
-    memory: float = math.inf
+    tasks: Sequence[Task]
+    do: Callable[[], Iterable[Done]]
 
 
-def perform(chunk: Chunk) -> Iterator[Done]:
-    """Every row of a chunk, as it ends. Whatever goes wrong in a task fails that task alone."""
-    request = chunk.tasks[0][0].request
-    if request.version != __version__:
-        raise InputError(f"A worker has jaxmort {__version__}, not {request.version}. Install the same on all.")
-    for source in chunk.tasks[0][0].sources:
+def enter(task: Task) -> None:
+    """Make this process ready for a task that may come from another."""
+    if task.request.version != __version__:
+        raise InputError(f"A worker has jaxmort {__version__}, not {task.request.version}. Install the same on all.")
+    for source in task.sources:
         run_source(*source)
-    works = [partial(_finish, task, key, chunk) for task, key in chunk.tasks]
-    with computing(request.device, request.precision), threadpool_limits(1):
-        if chunk.lanes:
-            memory = min(chunk.memory / len(find_devices("auto")), device_memory() or math.inf)
-            yield from (done for _, finished in Lockstep(chunk.lanes, memory).run(works) for done in finished)
-        else:
-            yield from (done for work in works for done in work())
+
+
+def fit_alone(task: Task, key: str, files: bool, *, on_host: bool = False) -> list[Done]:
+    """The rows of a task that has its device to itself, or the CPU."""
+    enter(task)
+    with computing("cpu" if on_host and has_cpu() else task.request.device, task.request.precision):
+        return rows_of(task, key, files, partial(fit_order, task.order))
+
+
+def rows_of(
+    task: Task, key: str, files: bool, fit: Callable[[], Any], synopses: Sequence[Synopsis] | None = None
+) -> list[Done]:
+    """The rows of a task's fit. Whatever goes wrong fails that task alone."""
+    try:
+        # Each warning stays with its result, and the batch gives them all at its end.
+        with warnings.catch_warnings(action="ignore", category=UserWarning), threadpool_limits(1):
+            result = fit()
+            return list(_written(task, key, result, synopses) if files else _kept(task, result))
+    except Exception as error:
+        return [Done(identity, failure(error)) for identity in task.members]
 
 
 def failure(error: BaseException) -> Row:
@@ -101,41 +102,26 @@ def failure(error: BaseException) -> Row:
     return Row(FAILED, message=str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
 
 
-def _fit(task: Task, *, files: bool) -> Any:
-    request, joint = task.request, task.joint
-    members = {label(*identity[:2]): data for identity, data in sorted(task.members.items())}
-    data: Any = members if joint else next(iter(members.values()))
-    options: dict[str, Any] = {"settings": request.settings, "chains": request.chains, "draws": request.draws}
-    with rehearsing({**request.forecast, "horizon": request.horizon}) if files else nullcontext():
-        return fit(data, task.model, request.sampler, task.seed, padded=True, progress=False, **options)
-
-
-def _finish(task: Task, key: str, chunk: Chunk) -> list[Done]:
-    try:
-        # Each warning stays with its result, and the batch gives them all at its end.
-        with warnings.catch_warnings(action="ignore", category=UserWarning), paced(even=chunk.even):
-            result = _fit(task, files=chunk.files)
-            if chunk.even and not result.converged:
-                return [Done(identity, Row(AGAIN)) for identity in task.members]
-            return list(_written(task, key, result) if chunk.files else _kept(task, result))
-    except Exception as error:
-        return [Done(identity, failure(error)) for identity in task.members]
-
-
 def _kept(task: Task, result: Any) -> Iterator[Done]:
     for identity, part in zip(sorted(task.members), parts_of(result).values(), strict=True):
         yield Done(identity, judged(part, round(result.run["seconds"]["total"], 2), task.choice), fit=part)
 
 
-def _written(task: Task, key: str, result: Any) -> Iterator[Done]:
-    start, options, broken = time.perf_counter(), dict(task.request.forecast), ""
-    levels, outlooks = (*QUANTILES, *as_levels(options.pop("quantiles", ()))), {}
+def _futures(task: Task, result: Any, synopses: Sequence[Synopsis] | None) -> Mapping[str, Forecast]:
+    if synopses is None:
+        options = {name: value for name, value in task.request.forecast.items() if name != "quantiles"}
+        return parts_of(forecast(result, task.request.horizon, task.seed, **options))
+    pairs = zip(parts_of(result).items(), synopses, strict=True)
+    return {name: SummarisedForecast(part, task.seed, synopsis, task.levels) for (name, part), synopsis in pairs}
+
+
+def _written(task: Task, key: str, result: Any, synopses: Sequence[Synopsis] | None) -> Iterator[Done]:
+    start = time.perf_counter()
+    broken = ""
     try:
-        futures = parts_of(forecast(result, task.request.horizon, task.seed, **options))
-        outlooks = {name: Outlook(futures[name], copy.copy(part), levels) for name, part in parts_of(result).items()}
-        if not task.joint:
-            # In a chunk, only the table shows that paths are broken.
-            _ = next(iter(outlooks.values())).ahead
+        futures = _futures(task, result, synopses)
+        parts = parts_of(result).items()
+        outlooks = {name: Outlook(futures[name], copy.copy(part), task.levels) for name, part in parts}
     except UnusableDrawsError as error:
         broken, outlooks = f"There is no forecast. {error}", {}
     for identity, (name, part) in zip(sorted(task.members), parts_of(result).items(), strict=True):

@@ -1,12 +1,13 @@
-"""Where chunks run: in this process, in a process for each core, or on a Dask cluster."""
+"""Where work is done: in this process, in a process for each core, or on a Dask cluster."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
-from jaxmort.batch.work import Chunk, Done, failure, perform
+from jaxmort.batch.work import Done, Work, failure
 from jaxmort.errors import InputError
 from jaxmort.fitting.processes import new_pool, worker_environment
 from jaxmort.fitting.shipping import ship, unship
@@ -16,78 +17,106 @@ CONNECTION_SECONDS = 20
 Submit = Callable[[bytes], Future]
 
 
-def here(chunks: Sequence[Chunk]) -> Iterator[Done]:
-    """One chunk after another, in this process."""
-    for chunk in chunks:
-        yield from perform(chunk)
+def here(works: Iterable[Work]) -> Iterator[Done]:
+    """One after another, in this process."""
+    for work in works:
+        yield from work.do()
 
 
-def in_processes(chunks: Sequence[Chunk], workers: int) -> Iterator[Done]:
-    """Much of a fit is Python and NumPy, so on a CPU a process for each core beats threads and devices."""
-    with worker_environment() as environment:
+@contextmanager
+def processes(workers: int, *, on_cpu: bool) -> Iterator[Submit]:
+    """Worker processes, which are started anew if one dies. Those `on_cpu` leave any accelerator alone."""
+    with worker_environment(on_cpu=on_cpu) as environment:
         pools = [new_pool(workers, environment)]
 
         def submit(shipped: bytes) -> Future:
             try:
-                return pools[-1].submit(_perform_shipped, shipped)
+                return pools[-1].submit(_call_shipped, shipped)
             except BrokenExecutor:
                 pools.append(new_pool(workers, environment))
-                return pools[-1].submit(_perform_shipped, shipped)
+                return pools[-1].submit(_call_shipped, shipped)
 
         try:
-            yield from _feed(chunks, submit, lambda: workers + 1)
+            yield submit
         finally:
             for pool in pools:
                 pool.shutdown(kill_workers=True)
 
 
-def on_cluster(chunks: Sequence[Chunk], cluster: Any, workers: int) -> Iterator[Done]:
+def mapped(submit: Submit, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """`map` in the workers, which start at once. An item whose worker died gives None."""
+    futures = deque(submit(ship(partial(function, item))) for item in items)
+
+    def results() -> Iterator[Any]:
+        while futures:
+            try:
+                yield unship(futures.popleft().result())
+            except BrokenExecutor:
+                yield None
+
+    return results()
+
+
+def on_cluster(works: Sequence[Work], cluster: Any, workers: int, *, on_cpu: bool) -> Iterator[Done]:
     """Dask gives the task of a worker that dies to another."""
-    with _client(cluster, workers) as client, client.get_executor(pure=False) as executor:
+    with _client(cluster, workers, on_cpu=on_cpu) as client, client.get_executor(pure=False) as executor:
 
         def capacity() -> int:
             return 2 * max(sum(client.nthreads().values()), 1)
 
         try:
-            yield from _feed(chunks, lambda shipped: executor.submit(_perform_shipped, shipped), capacity)
+            yield from feed(works, partial(executor.submit, _call_shipped), capacity)
         finally:
             executor.shutdown(wait=False)
 
 
-def _perform_shipped(shipped: bytes) -> bytes:
-    return ship(list(perform(unship(shipped))))
+def feed(works: Iterable[Work], submit: Submit, capacity: Callable[[], int]) -> Iterator[Done]:
+    """Keep the workers busy with only so much in flight, so that memory does not grow with the batch.
 
-
-def _feed(chunks: Sequence[Chunk], submit: Submit, capacity: Callable[[], int]) -> Iterator[Done]:
-    """Keep the workers busy with only a few chunks in flight, so that memory does not grow with the batch.
-
-    When a process dies, everything in flight fails with it. Those chunks get a second try, one at a time.
+    What has ended is passed on before more work is asked for. When a process dies, everything in flight fails with it,
+    and gets a second try at the end, one at a time.
     """
-    waiting, suspects = deque(chunks), deque[Chunk]()
-    running: dict[Future, tuple[Chunk, bool]] = {}
-    while waiting or suspects or running:
-        while waiting and len(running) < capacity():
-            chunk = waiting.popleft()
-            running[submit(ship(chunk))] = chunk, True
-        if not running:
-            chunk = suspects.popleft()
-            running[submit(ship(chunk))] = chunk, False
-        for future in wait(running, timeout=5, return_when=FIRST_COMPLETED).done:
-            chunk, first_try = running.pop(future)
-            try:
-                finished = unship(future.result())
-            except InputError:
-                raise
-            except Exception as error:
-                if first_try and isinstance(error, BrokenExecutor):
-                    suspects.append(chunk)
-                    continue
-                finished = [Done(identity, failure(error)) for task, _ in chunk.tasks for identity in task.members]
-            yield from finished
+    suspects: list[Work] = []
+    running: dict[Future, Work] = {}
+
+    def collect(most: int, *, last_try: bool) -> Iterator[Done]:
+        """What has ended, until no more than `most` are running."""
+        while running:
+            ended = wait(running, timeout=5 if len(running) > most else 0, return_when=FIRST_COMPLETED).done
+            if not ended and len(running) <= most:
+                return
+            for future in ended:
+                work = running.pop(future)
+                try:
+                    finished = unship(future.result())
+                except InputError:
+                    raise
+                except Exception as error:
+                    if isinstance(error, BrokenExecutor) and not last_try:
+                        suspects.append(work)
+                        continue
+                    finished = [Done(identity, failure(error)) for task in work.tasks for identity in task.members]
+                yield from finished
+
+    for work in works:
+        running[submit(ship(partial(_listed, work.do)))] = work
+        yield from collect(capacity() - 1, last_try=False)
+    yield from collect(0, last_try=False)
+    for work in suspects:
+        running[submit(ship(partial(_listed, work.do)))] = work
+        yield from collect(0, last_try=True)
+
+
+def _listed(do: Callable[[], Iterable[Done]]) -> list[Done]:
+    return list(do())
+
+
+def _call_shipped(shipped: bytes) -> bytes:
+    return ship(unship(shipped)())
 
 
 @contextmanager
-def _client(cluster: Any, workers: int) -> Iterator[Any]:
+def _client(cluster: Any, workers: int, *, on_cpu: bool) -> Iterator[Any]:
     try:
         from distributed import Client, LocalCluster
     except ImportError:
@@ -99,7 +128,7 @@ def _client(cluster: Any, workers: int) -> Iterator[Any]:
         loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
         size = {"n_workers": workers, "threads_per_worker": 1, "memory_limit": 0}
         with (
-            worker_environment() as env,
+            worker_environment(on_cpu=on_cpu) as env,
             LocalCluster(**loopback, **size, scheduler_kwargs={"dashboard": False}, env=env, silence_logs=50) as local,
             Client(local, set_as_default=False) as client,
         ):

@@ -13,8 +13,9 @@ from jaxmort.benchmarking.agreement import Means, difference, means_of
 from jaxmort.data.groups import by_label
 from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning, InputError
-from jaxmort.fitting.fit import PHASES, check_request, fit
+from jaxmort.fitting.fit import fit
 from jaxmort.fitting.result import Fit
+from jaxmort.fitting.setup import PHASES, check_request
 from jaxmort.models.model import Model
 from jaxmort.models.presets import DEFAULT, preset
 from jaxmort.runtime.progress import Progress, showing

@@ -13,12 +13,12 @@ from jaxmort.data.effective import with_counts
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import runs
 from jaxmort.errors import InputError
-from jaxmort.fitting.defaults import FOR_GROUPS, FOR_ONE
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Fit, shortcoming
 from jaxmort.forecasting.digests import Digest, fitted_digest
 from jaxmort.forecasting.expectancy import years_lived
 from jaxmort.models.crises import final_crisis
+from jaxmort.models.defaults import FOR_GROUPS, FOR_ONE
 
 REPLICATES, LARGEST = 200, 4
 LAST_PERIODS, NOISE_PERIODS, OLDEST = (3, 5, 1), 30, 100

@@ -7,7 +7,6 @@ from scipy import special
 
 from jaxmort.checking.eligibility import weighted_fits
 from jaxmort.checking.plug_in import central_draw
-from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.fitting.joint_result import JointFit, by_population
 from jaxmort.fitting.result import Fit, Mixture
@@ -15,9 +14,8 @@ from jaxmort.forecasting.arguments import whole
 from jaxmort.models.cohorts import birth_years
 from jaxmort.models.density import Density, silent_density
 from jaxmort.models.likelihoods.likelihood import Surface
-from jaxmort.models.padding import pad
 from jaxmort.priors.hyperpriors.hyperprior import named_hyper
-from jaxmort.runtime.compilation import Program, vectoriser
+from jaxmort.runtime.compilation import Program
 
 _RAREST = 1e-15
 """A distribution function cannot come nearer to 1, so quantile residuals end at about 8."""
@@ -68,18 +66,10 @@ def _of_population(members: list[tuple[float, Fit]], rng: np.random.Generator) -
 def _at_centre(fit: Fit) -> Float[np.ndarray, "5 age year"]:
     """Each observation, its mean and variance, and the chances of less and of no more. NaN where none was fitted."""
     density, likelihood, centre = silent_density(fit.model, fit.data), fit.model.likelihood, central_draw(fit)
-    predictor, mean, variance = _surfaces(density, fit.data, centre)
+    predictor, mean, variance = (np.asarray(each, float) for each in _fitted(density, centre))
     low, high = likelihood.ranks(predictor, named_hyper(likelihood, centre), density.cells)  # type: ignore[arg-type]
     found = np.broadcast_arrays(likelihood.observations(density.cells), mean, variance, low, high)
     return np.where(density.cells.observed, found, np.nan)
-
-
-def _surfaces(density: Density, data: Population, draw: dict[str, np.ndarray]) -> list[np.ndarray]:
-    """What `fitted` gives. In a chunk it is worked out on the padded grid, so that all fits share a launch."""
-    if vectoriser.get():
-        density = pad(density.model, data).density
-        draw = draw | {name: np.resize(draw[name], space.shape) for name, space in density.spaces.items()}
-    return [np.asarray(each, float)[: data.shape[0], : data.shape[1]] for each in _fitted(density, draw)]
 
 
 def fitted(density: Density, draw: dict[str, Array]) -> tuple[Surface, Surface, Surface]:

@@ -49,7 +49,7 @@ def command(
     from jaxmort.data.keys import on_one_grid
     from jaxmort.data.many import notes_of
     from jaxmort.data.totals import key_of_causes
-    from jaxmort.fitting.defaults import FOR_GROUPS
+    from jaxmort.models.defaults import FOR_GROUPS
     from jaxmort.report.backtest_page import FILES, write_backtest
 
     check_destination(out, FILES, overwrite=overwrite)

@@ -29,7 +29,7 @@ def command(
     device: options.Device = "auto",
     precision: options.Precision = "auto",
     strategy: Annotated[str, _option("--strategy", "KIND", "auto, separate or vectorised.")] = "auto",
-    memory: Annotated[float, _option("--memory", "GB", "For a chunk. Left at 2, what a GPU or TPU has.")] = 2.0,
+    memory: Annotated[float | None, _option("--memory", "GB", "For a chunk. By default a GPU's, or else 2.")] = None,
     processes: Annotated[int | None, _option("--processes", "N", "Worker processes. By default one a core.")] = None,
     cluster: Annotated[str | None, _option("--cluster", "ADDRESS", "'local', or a Dask scheduler's address.")] = None,
     overwrite: options.Overwrite = False,

@@ -6,7 +6,7 @@ from typing import Annotated
 from jaxmort.cli import options
 
 SIZES = {"cpu": "1,4", "gpu": "1,16,64", "tpu": "1,16,64"}
-HEADINGS = ("chunk", "converged", "fits an hour", "ESS an hour", "launches", "MB a fit", "compiling, s")
+HEADINGS = ("chunk", "converged", "fits an hour", "ESS an hour", "MB a fit", "compiling, s")
 
 
 def command(
@@ -27,14 +27,17 @@ def command(
     from jaxmort.data.synthetic import synthetic
     from jaxmort.errors import InputError
     from jaxmort.fitting.fit import fit
+    from jaxmort.geometry.structures import start_of
     from jaxmort.models.presets import example
     from jaxmort.runtime.hardware import DEVICES, computing, find_devices
+    from jaxmort.samplers import schemes
 
     if chunks not in (None, "none") and not re.fullmatch(r"[1-9]\d{0,3}(,[1-9]\d{0,3})*", str(chunks)):
         raise InputError(f"--chunks cannot be {chunks!r}. Give numbers of fits below 10,000, as in 1,16,256, or none.")
     data = synthetic(ages=(60, 89), years=(2000, 2019))
-    if example(model, data, None).shared:
-        raise InputError(f"{model} fits a group as a whole, and has no chunks. Choose a model of one population.")
+    built = example(model, data, None)
+    if start_of(built) is None or schemes.choose("auto", built)[0].schedules is None:
+        raise InputError(f"{model} is fitted one population at a time, and has no chunks. Choose another model.")
     with computing(device, precision):
         print(f"JAX {jax.__version__}")
         for kind in DEVICES[1:]:
@@ -64,14 +67,14 @@ def command(
     )
     if chunks != "none":
         print(
-            f"\n{model} on synthetic populations of 100 ages x 50 years, from starting values "
+            f"\n{model} on synthetic populations of 100 ages x 30 years, from starting values "
             "to a forecast's tables, in one process.\n"
-            "The rates count converged fits, and the smallest ESS of each; the MB are those sent to the host,\n"
-            "and a launch is one call to the device.\n"
+            "The rates count converged fits, and the smallest ESS of each; the MB are those sent to the host.\n"
             "Each row compiles first, which can take a minute.\n" + "".join(f"{heading:>14}" for heading in HEADINGS),
             flush=True,
         )
         with computing(device, precision):
-            for row in throughputs(model, [int(size) for size in (chunks or SIZES[trial.run["device"]]).split(",")]):
+            sizes = [int(size) for size in (chunks or SIZES[trial.run["device"]]).split(",")]
+            for row in throughputs(model, sizes, both_sexes=bool(built.shared)):
                 print("".join(f"{value:>14,.0f}" for value in row), flush=True)
     options.finish(passed)

@@ -107,10 +107,9 @@ def fit_and_write(
     from jaxmort.data.groups import as_group
     from jaxmort.data.many import gathered, notes_of
     from jaxmort.data.totals import key_of_causes
-    from jaxmort.fitting.defaults import choose
     from jaxmort.fitting.fit import fit
     from jaxmort.forecasting.forecast import check_request, forecast
-    from jaxmort.forecasting.rehearsal import rehearsing
+    from jaxmort.models.defaults import choose
     from jaxmort.report.results import FILES, GROUP_FILES, write_fit_alone, write_folder
 
     check_destination(out, FILES + GROUP_FILES * isinstance(data, dict), overwrite=overwrite)
@@ -135,8 +134,7 @@ def fit_and_write(
         forecasting = {"draws": next(paths for most, paths in PATHS if len(data) <= most)} | forecasting
     if evidence:
         _check_evidence(data, fitting)
-    with rehearsing(forecasting):
-        result = fit(data, **fitting)
+    result = fit(data, **fitting)
     result.run.update(chosen)
     line, trusted = _add_evidence(result, fitting["seed"]) if evidence else ("", True)
     try:

@@ -1,5 +1,6 @@
 """`jaxmort forecast DATA`: from a data file to the results of one fit, or of a batch."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +27,9 @@ def forecast_data(
     from jaxmort.batch.many import run_batch
     from jaxmort.batch.tasks import Identity, Request, gather
     from jaxmort.cli.batch import describe
+    from jaxmort.models.defaults import YEARS
     from jaxmort.models.settings import parse_value
-    from jaxmort.runtime.hardware import current_device, current_precision
+    from jaxmort.runtime.hardware import computing, current_device, current_precision, quicker_device
 
     model = fitting["model"]
     series = gather(source, sexes, selected)
@@ -37,12 +39,17 @@ def forecast_data(
     options = dict(forecasting)
     if lives:
         series = lives.beside(series, selected, model)
-    if lives or _is_one_fit(series, model, bool(selected.get("by"))):
-        quantiles = options.pop("quantiles")
-        options["seed"] = fitting["seed"]
-        return [out], fit_and_write(as_one_fit(series), out, fitting, options, quantiles=quantiles, overwrite=overwrite)
+    is_one_fit = bool(lives) or _is_one_fit(series, model, bool(selected.get("by")))
+    cells = [len(data.ages) * min(len(data.years), math.inf if model else YEARS) for data in readable]
+    populations = len({each.population for each in series})
+    with computing(quicker_device(1, int(sum(cells))) if is_one_fit else quicker_device(populations, int(max(cells)))):
+        if is_one_fit:
+            quantiles = options.pop("quantiles")
+            options["seed"] = fitting["seed"]
+            data = as_one_fit(series)
+            return [out], fit_and_write(data, out, fitting, options, quantiles=quantiles, overwrite=overwrite)
+        hardware = current_device().platform, current_precision()
     settings = {key: parse_value(value) for key, value in fitting["settings"].items()}
-    hardware = current_device().platform, current_precision()
     request = Request("auto", fitting["seed"], settings, CHAINS, None, options.pop("horizon"), *hardware, options)
     batch = run_batch(series, [model] if model else [], request, Folder(out, overwrite=overwrite), fitting["progress"])
     print(describe(batch))
@@ -51,7 +58,7 @@ def forecast_data(
 
 def _is_one_fit(series: list[Any], model: str | None, is_group: bool) -> bool:
     """One series is; so are a group and a population's two sexes, unless their model fits one at a time."""
-    from jaxmort.fitting.defaults import default_model, fitted_together
+    from jaxmort.models.defaults import default_model, fitted_together
     from jaxmort.models.presets import example
 
     if len(series) == 1:

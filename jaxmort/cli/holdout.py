@@ -1,5 +1,6 @@
 """`jaxmort holdout`: forecast the last years from the earlier ones, beside the classical method (Pedroza 2006)."""
 
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -31,6 +32,7 @@ def command(
     from jaxmort.backtesting.backtest import Method
     from jaxmort.backtesting.holdout import LEVEL, compared, last_years
     from jaxmort.fitting.classical import classical_lee_carter
+    from jaxmort.fitting.fit import fit_order
     from jaxmort.forecasting.fitted import DRAWS
     from jaxmort.report.results import FILES, write_results, write_table
 
@@ -38,7 +40,7 @@ def command(
     check_destination(out, (*FILES, FILE), overwrite=overwrite)
     classical = classical_lee_carter(cut.past).forecast(len(cut.future.years) * data.period, LEVEL)
     method = Method(model, options.parse_settings(settings), sampler, chains, draws, DRAWS, "fitted")
-    result, future = method.predict({("population", ""): cut}, seed, progress=not quiet)
+    result, future = method.predict({("population", ""): cut}, seed, partial(fit_order, progress=not quiet))
     table, scores = compared(result.model.name, future.rates, classical, cut)
     with staged(out, overwrite=overwrite, last="run.json") as staging:
         write_results(result, future, staging, run={"holdout": scores})

@@ -15,6 +15,10 @@ def configure_process() -> None:
     """Use every core and keep compiled code, unless the environment says otherwise. Call it before JAX is imported."""
     if "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
         os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(min(cpu_count(), MOST_DEVICES)))
+    platforms = os.environ.get("JAX_PLATFORMS")
+    if platforms and "cpu" not in platforms.split(","):
+        # The first stays the default. Small jobs, and the labelling of any, are quicker on the CPU.
+        os.environ["JAX_PLATFORMS"] = f"{platforms},cpu"
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):

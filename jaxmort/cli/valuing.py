@@ -69,7 +69,7 @@ class Lives:
         """The scheme's series and its nation's, which is narrowed if no model is named, and gives both their ages."""
         from jaxmort.data.lives import OLDEST, read_lives
         from jaxmort.data.population import warned
-        from jaxmort.fitting.defaults import narrowed
+        from jaxmort.models.defaults import narrowed
         from jaxmort.valuation.members import SCHEME
 
         if len(series) > 1:

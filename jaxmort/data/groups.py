@@ -1,5 +1,6 @@
 """Several populations, however a user lists them: the one place where they are checked and named."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -73,3 +74,8 @@ def _named(given: Any, user: str) -> list[tuple[str, Population]]:
     if not pairs:
         raise InputError(f"{user} has no population. Give one or more.")
     return [(data.name or "" if key is None else str(key), data) for key, data in pairs]
+
+
+def fingerprint_of(group: Mapping[str, Population]) -> str:
+    """A hash of the members' data, in their order."""
+    return hashlib.sha256("".join(data.fingerprint() for data in group.values()).encode()).hexdigest()

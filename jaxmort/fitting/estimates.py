@@ -13,12 +13,16 @@ from threadpoolctl import threadpool_limits
 
 from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning, InputError
-from jaxmort.fitting.fit import check_request
 from jaxmort.fitting.labels import label
-from jaxmort.geometry.centring.partial_centring import expand_standardised
+from jaxmort.fitting.setup import check_request
 from jaxmort.geometry.expansion import expand_likelihood
 from jaxmort.geometry.mode import find_mode
-from jaxmort.geometry.start import identified_directions, maximise_effects, maximise_likelihood, unseen_cohorts
+from jaxmort.geometry.point_estimates import (
+    identified_directions,
+    maximise_effects,
+    maximise_likelihood,
+    unseen_cohorts,
+)
 from jaxmort.models.density import Density, Slot
 from jaxmort.models.model import Model
 from jaxmort.models.presets import DEFAULT, preset
@@ -103,14 +107,14 @@ def posterior_mode(
         raise InputError(f"There is no such mode if {density.model.overridden()}. Use jaxmort.fit.")
     with threadpool_limits(1):
         mode = find_mode(density, data)
-        free, near = mode.point[: density.n_free], expand_standardised(density, mode.centring, mode.point)[2]
-        found = maximise_effects(density, near, free, tolerance=1e-6)
+        free = mode.point[: density.n_free]
+        found = maximise_effects(density, mode.flat, free, tolerance=1e-6)
         rank = identified_directions(density, found.point, free).shape[1]
     converged = mode.converged and found.converged
     if not converged:
         message = "The search for the posterior mode stopped short, as it can at a kink of a prior. Use jaxmort.fit."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    log_likelihood = expand_likelihood(density, found.point, free)[0].value
+    log_likelihood = expand_likelihood(density, found.point, free)[0].value.item()
     return Estimate(*_labelled(density, data, found.point, free, density.slots), log_likelihood, rank, converged)
 
 

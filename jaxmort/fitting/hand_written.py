@@ -21,8 +21,9 @@ from numpy.typing import ArrayLike
 from jaxmort.data.limits import within
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
-from jaxmort.fitting.fit import check_request, fit
+from jaxmort.fitting.fit import fit
 from jaxmort.fitting.result import Fit
+from jaxmort.fitting.setup import check_request
 from jaxmort.models.likelihoods.likelihood import Likelihood, Surface
 from jaxmort.models.model import Model
 from jaxmort.models.terms import Term
@@ -244,12 +245,7 @@ def _fit(
     progress: bool | Progress,
 ) -> Draws:
     model = Model(NoData(), (Term(age=_as_prior(log_density, name, start)),), identified_by_priors=True)
-    try:
-        result = fit(_NOBODY, model, sampler, seed, chains=chains, draws=draws, progress=progress)
-    except np.linalg.LinAlgError:
-        raise InputError(
-            "The log density has no curvature where the search for its mode ended. Check that it is proper and smooth."
-        ) from None
+    result = fit(_NOBODY, model, sampler, seed, chains=chains, draws=draws, progress=progress)
     spare = ["age", f"{POSITION}_column"]
     run = {key: value for key, value in result.run.items() if key not in ("model", "data_hash")}
     groups = {key: group.drop_dims(spare, errors="ignore") for key, group in result.groups.items()}

@@ -60,6 +60,7 @@ class JointFit:
             posterior, found = (each.isel(at, drop=True) for each in (self.posterior, self.diagnostics))
             joint = {"population": label, "populations": labels, "shared": self.run["shared"]}
             run = {key: value for key, value in self.run.items() if key not in joint}
+            joint["group_hash"] = self.run["data_hash"]
             joint["levels"] = {name: [place, self.posterior.sizes[name]] for name, place in at.items()}
             run |= {"data_hash": data.fingerprint(), "joint": joint, **(verdict := verdict_of(found))._asdict()}
             if verdict.converged and spoilt:

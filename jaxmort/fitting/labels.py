@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from jaxmort.data.keys import MEMBER, identifier, keys_of, levels_of
 from jaxmort.data.population import Population
-from jaxmort.models.density import model_axes, model_spaces
+from jaxmort.models.density import model_axes
 from jaxmort.models.model import RESERVED, Model
 
 SAMPLE, POPULATION = ("chain", "draw"), "population"
@@ -57,12 +57,3 @@ def dimension_of(key: str) -> str:
     """The dimension along a key's levels. `POPULATION` is always along the members."""
     name = identifier(key)
     return POPULATION if key == MEMBER else f"{name}_level" if name in (POPULATION, *RESERVED, *TAKEN) else name
-
-
-def fixed_values(model: Model, data: Population) -> dict[str, Bool[np.ndarray, "*shape"]]:
-    """The entries that a constraint fixes, by parameter. They have no diagnostics."""
-    spaces = model_spaces(model, data)
-    fixed = {name: mask for _, prior in model.effects for name, mask in prior.unjudged(spaces[prior.name]).items()}
-    for owner in model.parts:
-        fixed |= {owner.label(name): mask for name, mask in owner.fixed_entries().items()}
-    return fixed

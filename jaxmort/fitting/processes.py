@@ -1,27 +1,32 @@
 """Many pieces of work at once: in a process for each core of a CPU, or in chunks on an accelerator."""
 
+import math
 import os
 import tempfile
 import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any
 
-from loky import ProcessPoolExecutor
+from loky import ProcessPoolExecutor, process_executor
+from threadpoolctl import threadpool_limits
 
+from jaxmort.fitting.fit import fit_order
+from jaxmort.fitting.setup import Order, Setup
 from jaxmort.fitting.shipping import ship, unship
+from jaxmort.fitting.together import Sampled, get_ready, sample_together
 from jaxmort.models import user_files
 from jaxmort.runtime.hardware import computing, current_device, current_precision, device_memory, jax_setting
-from jaxmort.runtime.lockstep import Lockstep
 from jaxmort.runtime.memory import tune_memory
 
+Fitter = Callable[[Order], Any]
 IDLE_SECONDS = 60
 """A worker process that gets no task for this long ends."""
 WATCH_SECONDS = 0.2
-LANES = 64
+LANES = 128
 WORKER = {
     "JAX_NUM_CPU_DEVICES": "1",
     "OPENBLAS_NUM_THREADS": "1",
@@ -33,23 +38,27 @@ WORKER = {
 
 
 def in_bulk(
-    function: Callable[[Any, Any], Any], common: Any, items: Sequence[Any], workers: int, *, small: bool = True
+    function: Callable[[Any, Any, Fitter], Any],
+    order_of: Callable[[Any, Any], Order | None],
+    common: Any,
+    items: Sequence[Any],
+    workers: int,
 ) -> Generator[Any, None, None]:
-    """`function(common, item)` for each item in order. The workers' warnings are given here.
+    """`function(common, item, fitter)` for each item in order. The workers' warnings are given here.
 
-    On an accelerator `small` items go in chunks, and others one by one.
+    The function gives the fitter the item's order, if it has one. On an accelerator those have been sampled in chunks
+    by then.
     """
-    on_cpu = current_device().platform == "cpu"
-    if small and not on_cpu:
-        chunks = Lockstep(min(len(items), LANES), device_memory() or float("inf"))
+    if uses_chunks():
         for start in range(0, len(items), LANES):
-            found = dict(chunks.run([partial(function, common, item) for item in items[start : start + LANES]]))
-            yield from (found[place] for place in sorted(found))
-    elif min(workers, len(items)) <= 1 or not on_cpu:
-        yield from (function(common, item) for item in items)
+            some = items[start : start + LANES]
+            fitters = fitters_for([partial(order_of, common, item) for item in some], min(len(items), LANES))
+            yield from (function(common, item, fitter) for item, fitter in zip(some, fitters, strict=True))
+    elif min(workers, len(items)) <= 1:
+        yield from (function(common, item, fit_order) for item in items)
     else:
         shipped = ship((function, common, current_precision(), user_files.sources()))
-        with worker_environment() as environment:
+        with worker_environment(on_cpu=True) as environment:
             pool = new_pool(min(workers, len(items)), environment)
             try:
                 for result, heard in pool.map(partial(_apply, shipped), items):
@@ -60,11 +69,38 @@ def in_bulk(
                 pool.shutdown(kill_workers=True)
 
 
+def uses_chunks() -> bool:
+    """Whether many fits are better made together than in a process for each core."""
+    return current_device().platform != "cpu"
+
+
+def fitters_for(orders: Sequence[Callable[[], Order | None]], width: int) -> list[Fitter]:
+    """For each order, what finishes its fit. One that could not be sampled with the others is fitted alone."""
+    ready = {}
+    for place, order_of in enumerate(orders):
+        with suppress(ValueError, ArithmeticError):
+            order = order_of()
+            if order is not None:
+                ready[place] = get_ready(order)
+    fitters: list[Fitter] = [fit_order] * len(orders)
+    places = list(ready)
+    with threadpool_limits(1):
+        for sampled in sample_together(list(ready.values()), width, (device_memory() or math.inf) / 2):
+            place = places[sampled.place]
+            fitters[place] = partial(_finished, ready[place].setup, sampled)
+    return fitters
+
+
+def _finished(setup: Setup, sampled: Sampled, order: Order) -> Any:
+    return setup.finish(sampled.ended)
+
+
 @contextmanager
-def worker_environment() -> Iterator[dict[str, str]]:
-    """With a cache that the workers share, so that each shape is compiled once."""
+def worker_environment(*, on_cpu: bool) -> Iterator[dict[str, str]]:
+    """With a cache that the workers share, so that each shape is compiled once. Those `on_cpu` open no accelerator."""
     with tempfile.TemporaryDirectory(prefix="jaxmort-") as scratch:
-        yield WORKER | {"JAX_COMPILATION_CACHE_DIR": jax_setting("compilation_cache_dir") or scratch}
+        cache_folder = {"JAX_COMPILATION_CACHE_DIR": jax_setting("compilation_cache_dir") or scratch}
+        yield WORKER | cache_folder | ({"JAX_PLATFORMS": "cpu"} if on_cpu else {})
 
 
 def new_pool(workers: int, environment: dict[str, str]) -> ProcessPoolExecutor:
@@ -83,7 +119,9 @@ def _apply(shipped: bytes, item: Any) -> tuple[Any, list[Any]]:
     for source in sources:
         user_files.run_source(*source)
     with computing("cpu", precision), warnings.catch_warnings(record=True) as heard:
-        return function(common, item), [each.message for each in heard if issubclass(each.category, UserWarning)]
+        return function(common, item, fit_order), [
+            each.message for each in heard if issubclass(each.category, UserWarning)
+        ]
 
 
 def _start_worker(parent: int) -> None:
@@ -95,5 +133,7 @@ def _start_worker(parent: int) -> None:
         os._exit(1)
 
     tune_memory()
+    # With psutil installed, loky would take compiled programs for a leak, and restart a worker that grew by 300 MB.
+    process_executor._USE_PSUTIL = False
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()

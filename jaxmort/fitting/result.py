@@ -14,10 +14,11 @@ import xarray as xr
 
 from jaxmort import __version__
 from jaxmort.data.population import Population
+from jaxmort.engine.problems import fixed_values
 from jaxmort.fitting.inference_data import cell_groups, inference_data, thinned
-from jaxmort.fitting.labels import SAMPLE, fixed_values
+from jaxmort.fitting.labels import SAMPLE
 from jaxmort.fitting.storage import Groups, write_groups
-from jaxmort.models.density import silent_density
+from jaxmort.models.density import model_spaces, silent_density
 from jaxmort.models.model import Model
 from jaxmort.models.specification import describe, rebuild_model
 from jaxmort.priors.sites.faults import diverging_sites, slowest_sites
@@ -65,7 +66,7 @@ class Fit:
         """Bulk and tail ESS and R-hat of every parameter along `statistic`; NaN where a constraint fixes it."""
         if "diagnostics" in self.groups:
             return self.groups["diagnostics"]
-        fixed, nested = fixed_values(self.model, self.data), self.run.get("superchains", 0)
+        fixed, nested = fixed_values(self.model, model_spaces(self.model, self.data)), self.run.get("superchains", 0)
         found = {
             str(n): diagnose(draws.values, fixed.get(str(n), False), nested) for n, draws in self.posterior.items()
         }

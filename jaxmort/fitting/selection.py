@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmort.data.population import Population
+from jaxmort.engine.escalation import warmed_up
 from jaxmort.models.density import Density, model_axes, model_spaces, silent_density
 from jaxmort.models.model import Model
 from jaxmort.models.settings import apply_settings
@@ -38,10 +39,8 @@ def settle(
                 progress(f"Choosing the {field}", done, len(models))
                 streams = Chains(chains, np.random.SeedSequence([seed, value]), silent)
                 job = Job(replace(density, model=trial, spaces=model_spaces(trial, data)), data, streams, inner)
-                sampler = schemes.choose("auto", trial)[0]
-                trace = streams.run(
-                    next((sampler.brief or sampler.attempts)(job)).kernel, TRIAL_DRAWS, "", positions=False
-                )
+                kernel = warmed_up(job, schemes.choose("auto", trial)[0])
+                trace = streams.run(kernel, TRIAL_DRAWS, "", positions=False)
                 scores[value] = information_criterion(density, trace.parameters)
             stopwatch.seconds["compile"] += inner.seconds["compile"]
         if scores:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Int
 
 from jaxmort.data.limits import MAX_DRAWS, MAX_SIMULATED_VALUES, within
 from jaxmort.data.population import Population
-from jaxmort.errors import InputError
+from jaxmort.errors import InputError, UnusableDrawsError
 from jaxmort.fitting.joint_result import JointFit, by_population
 from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.arguments import modelled_rates, whole
@@ -16,6 +17,7 @@ from jaxmort.forecasting.paths import Chunk, Paths, Rates, mix
 from jaxmort.runtime.threads import in_threads
 
 DRAWS = 2000
+BROKEN = "Check the posterior for NaN, and the `extend` of any prior of your own."
 
 
 def fitted_rates(fit: Mixture | JointFit, draws: int = DRAWS) -> xr.DataArray:
@@ -52,6 +54,15 @@ def fitted_of(members: tuple[Paths, ...]) -> xr.DataArray:
     data = members[0].data
     check_size(sum(len(paths.positions) for paths in members), data, len(data.years))
     return modelled_rates(collect(members, 0, Chunk.fitted), data, data.years)
+
+
+def future_rates(members: tuple[Paths, ...], years: Int[np.ndarray, " year"]) -> xr.DataArray:
+    """The rates of these paths in some years after the data."""
+    values = collect(members, len(years), Chunk.future)
+    broken = int(np.isnan(values.sum(axis=(1, 2))).sum())
+    if broken:
+        raise UnusableDrawsError(f"{broken} of {len(values)} paths hold rates that are not numbers. {BROKEN}")
+    return modelled_rates(values, members[0].data, years)
 
 
 def check_fit(fit: Any) -> Mixture:

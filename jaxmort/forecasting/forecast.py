@@ -14,13 +14,11 @@ from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.arguments import choice, whole
 from jaxmort.forecasting.assumptions import ByAge, assume, state
 from jaxmort.forecasting.covariate_paths import conditioned
-from jaxmort.forecasting.deferred import DeferredForecast, future_rates
-from jaxmort.forecasting.fitted import DRAWS, check_draws, check_fit, check_size
+from jaxmort.forecasting.fitted import DRAWS, check_draws, check_fit, check_size, future_rates
 from jaxmort.forecasting.joint import HELD, JointForecast, OnDemand
 from jaxmort.forecasting.jump_off import JumpOff, check_jump_off
 from jaxmort.forecasting.paths import mix
 from jaxmort.forecasting.result import Forecast
-from jaxmort.runtime.compilation import vectoriser
 
 UNCERTAINTIES = ("both", "parameters", "shocks")
 
@@ -124,8 +122,6 @@ def _of_one(
         if "future_covariates" in stated:
             paths = tuple(conditioned(each, stated["future_covariates"]) for each in paths)
         fields |= {"_paths": paths, "source": source, "_fit": fit, "_raised": raised}
-        if vectoriser.get() and len(paths) == 1 and not stated:
-            return DeferredForecast(years, **fields)
         return assume(Forecast(future_rates(paths, years), **fields), stated)
 
 

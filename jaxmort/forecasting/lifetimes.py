@@ -1,6 +1,5 @@
 """Life expectancy straight from a forecast's factors, so that the rates of two centuries never leave the device."""
 
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmort.data.population import Population
+from jaxmort.engine.simulation import CHUNK, Span, surface
 from jaxmort.forecasting.ages import AgeGroups, groups_of, thin_ages
 from jaxmort.forecasting.closure import Projection, projected
 from jaxmort.forecasting.expectancy import waits
 from jaxmort.forecasting.paths import Paths, Rates
-from jaxmort.forecasting.simulation import BLOCK, CHUNK, Span, surface, tile
-from jaxmort.forecasting.survival import DRAWS_AT_ONCE, MALE_SHARE, life_expectancies
+from jaxmort.forecasting.survival import MALE_SHARE, draws_at_once, life_expectancies
 from jaxmort.models.cohorts import Offsets
 from jaxmort.models.likelihoods.likelihood import Likelihood
 from jaxmort.models.padding import padded_size
@@ -37,26 +37,38 @@ class Request(NamedTuple):
     """Given if cohorts are wanted too."""
 
 
-def lifetimes(
-    paths: Paths,
-    rates: Rates | None,
+def request_for(
+    data: Population,
+    offsets: Offsets,
     steps: int,
     rows: tuple[int, ...],
     infant_rule: str,
     *,
-    cohort: bool,
-    extend: bool,
+    cohort: bool = True,
+    extend: bool = True,
     scale: float = 1.0,
-) -> Iterator[Float[np.ndarray, "draw kind row year"]]:
-    """The life expectancies of each chunk of draws. The forecast's `rates` are made again if they are not given."""
-    data, groups = paths.data, groups_of(paths.data)
+) -> Request:
+    """Its projection has a column for every year that is needed, past the horizon too."""
+    groups = groups_of(data)
     # Years are padded before the first, so that similar populations share a program.
-    known, padded = len(data.years), padded_size(len(data.years))
+    padded = padded_size(len(data.years))
     beyond = int(waits(groups.graduated, rows[0], data.period).max()) * (cohort and extend and groups.closed.open)
-    width, share = padded + steps + beyond, np.float32(MALE_SHARE[data.sex or "total"])
-    projection = projected(data.period * (np.arange(width) + 1 - padded), scale)
-    period = data.period if cohort else None
-    request = Request(groups, rows, infant_rule, paths.offsets, padded, steps, share, projection, period)
+    projection = projected(data.period * (np.arange(padded + steps + beyond) + 1 - padded), scale)
+    share = np.float32(MALE_SHARE[data.sex or "total"])
+    return Request(
+        groups, rows, infant_rule, offsets, padded, steps, share, projection, data.period if cohort else None
+    )
+
+
+def lifetimes(
+    paths: Paths, rates: Rates, steps: int, rows: tuple[int, ...], infant_rule: str, **options: Any
+) -> Iterator[Float[np.ndarray, "draw kind row year"]]:
+    """The life expectancies of each chunk of draws, of a forecast with these `rates`. `request_for` has the options."""
+    data = paths.data
+    request = request_for(data, paths.offsets, steps, rows, infant_rule, **options)
+    known = len(data.years)
+    padded = request.known
+    width = np.size(request.projection.lead)
 
     def pieces() -> Iterator[tuple[Any, ...]]:
         shorter = paths.chunks(steps)
@@ -67,33 +79,25 @@ def lifetimes(
                 whole.terms[-1]["year"] = (np.arange(width) >= padded)[None].astype(np.float32)
             factors = np.pad(chunk.assumed(), ((0, 0), (padded - known, 0)), constant_values=np.nan).astype(np.float32)
             factors[thin_ages(data)] = np.nan
-            if rates is None:
-                future: Any = chunk.span(
-                    known, BLOCK * math.ceil(steps / BLOCK), paths.dtype, shift, overdispersed=True
-                )
-            elif chunk.continues(next(shorter)):
+            if chunk.continues(next(shorter)):
                 future = rates[np.resize(chunk.positions, CHUNK)]
             else:
                 future = np.resize(chunk.rates(known, known + steps, overdispersed=True), (CHUNK, *rates.shape[1:]))
             yield whole, factors, future
 
-    return (found[..., padded - known :] for found in _of_chunk.each((paths.model.likelihood, request), pieces()))
+    return (found[..., padded - known :] for found in _expectancies.each((paths.model.likelihood, request), pieces()))
 
 
-@Program
-def _of_chunk(
+def expectancies(
     likelihood: Likelihood,
     request: Request,
     whole: Span,
     factors: Float[Array, "age column"],
-    future: Span | Float[Array, "draw age step"],
+    future: Float[Array, "draw age step"],
 ) -> Float[Array, "draw kind row year"]:
     """`factors` multiply the rates of the `whole` span, in which the `future` takes the place of the horizon's."""
     groups, rows, infant_rule, offsets, known, steps, share, projection, period = request
     shape = len(factors), factors.shape[1]
-    if isinstance(span := future, Span):
-        tiles = jax.lax.map(lambda n: tile(likelihood, span, n, len(factors), offsets), np.arange(-(-steps // BLOCK)))
-        future = jnp.concatenate(list(tiles), axis=2)[..., :steps]
 
     def of(some: tuple[list[Any], dict[str, Array], Array]) -> Array:
         rates = surface(likelihood, eqx.combine(some[0], common), some[1], None, shape, offsets) * factors
@@ -102,6 +106,9 @@ def _of_chunk(
         return life_expectancies(rates, groups, share, infant_rule, rows, period, known + steps, projection)
 
     drawn, common = eqx.partition(whole.terms, lambda values: len(values) > 1)
-    lots = jax.tree.map(lambda x: x.reshape(-1, DRAWS_AT_ONCE, *x.shape[1:]), (drawn, whole.parameters, future))
+    lots = jax.tree.map(lambda x: x.reshape(-1, draws_at_once(), *x.shape[1:]), (drawn, whole.parameters, future))
     found = jax.lax.map(of, lots)
     return found.reshape(CHUNK, *found.shape[2:])
+
+
+_expectancies = Program(expectancies)

@@ -1,9 +1,8 @@
 """The draws of one fit on their way into the future, a piece at a time."""
 
-import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,10 +12,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxmort.data.keys import MEMBER
 from jaxmort.data.population import Population
+from jaxmort.engine.simulation import BLOCK, CHUNK, Span, continue_indexes, indexes_of, surface, terms_in
 from jaxmort.fitting.labels import dimension_of
 from jaxmort.fitting.result import Fit
+from jaxmort.forecasting import streams
 from jaxmort.forecasting.jump_off import Observed, observed_start
-from jaxmort.forecasting.simulation import BLOCK, CHUNK, Span, continue_indexes, indexes_of, points_for, surface
 from jaxmort.forecasting.sources import from_last_census, seen_by
 from jaxmort.models.cohorts import Offsets
 from jaxmort.models.density import known_factors, model_axes, model_offsets
@@ -25,15 +25,16 @@ from jaxmort.models.user_code import behaviour
 from jaxmort.priors.hyperpriors.hyperprior import Hyperprior
 from jaxmort.priors.prior import Prior
 from jaxmort.priors.space import Space
-from jaxmort.runtime.compilation import Program, seeds
+from jaxmort.runtime.compilation import Program
 
 Draws = dict[str, np.ndarray]
 Rates = Float[np.ndarray, "draw age year"]
+Source = tuple[streams.Stream, int]
+"""A group's stream, and a level of an index."""
 
 # Indexes with few columns are continued far past the horizon, which costs less than compiling again for a cohort.
 _LONG_RUN, _FEW_COLUMNS = 160, 8
 _REMEMBERED = 1_000_000
-_INDEX_STREAM, _CELL_STREAM = 0, 1
 
 _continue_indexes = Program(continue_indexes)
 
@@ -51,7 +52,7 @@ class Paths:
     `positions` are the draws' places in the whole forecast. `anchor` holds the observed rates, if the future is to
     start from them. The indexes are continued as if
     `restart` held the draws of its parameters. In a joint fit, `common` holds the indexes that other members have too,
-    with the stream from which all of them take the shocks. Each of the `adjustments` gives what an assumption adds to
+    with the stream and the level of their shocks. Each of the `adjustments` gives what an assumption adds to
     the log rates of so many future periods.
     """
 
@@ -63,10 +64,10 @@ class Paths:
     shocks: bool
     anchor: Observed | None = None
     restart: Draws = field(default_factory=dict)
-    common: dict[tuple[str, ...], tuple[int, ...]] = field(default_factory=dict)
+    common: dict[str, Source] = field(default_factory=dict)
     adjustments: tuple[Callable[[int], Float[np.ndarray, "age step"]], ...] = ()
-    contrasts: dict[str, tuple[tuple[int, ...], Float[np.ndarray, " level"]]] = field(default_factory=dict)
-    """For an index that sums to zero over a key: the stream of all levels' shocks, and this member's weights."""
+    contrasts: dict[str, Float[np.ndarray, " level"]] = field(default_factory=dict)
+    """For an index that sums to zero over a key: this member's weights on the shocks of all levels."""
     memory: dict[Any, Any] = field(default_factory=dict)
     """What the members of one forecast of a group need only once, such as the future of an index that they share."""
 
@@ -104,9 +105,7 @@ class Paths:
         columns = {name: self.parameters[name][0, 0].size for name in names}
         length = max(steps, _LONG_RUN // self.data.period) if sum(columns.values()) <= _FEW_COLUMNS else steps
         own = {name for name, key in self.model.pooled.items() if key == MEMBER}
-        kept = {
-            n: stream for each, stream in self.common.items() for n in each if columns.get(n, 0) > 1 and n not in own
-        }
+        kept = {name: source for name, source in self.common.items() if columns.get(name, 0) > 1 and name not in own}
         apart = [name for name in names if name in kept | self.contrasts]
         lots = [*((name,) for name in apart), tuple(name for name in names if name not in apart)] if steps else []
         futures = [self._futures(lot, length, kept.get(lot[0])) for lot in lots if lot]
@@ -124,7 +123,7 @@ class Paths:
     def _remembered(self) -> dict[Any, Any]:
         return {}
 
-    def _futures(self, names: tuple[str, ...], length: int, stream: tuple[int, ...] | None) -> Iterator[Draws]:
+    def _futures(self, names: tuple[str, ...], length: int, stream: Source | None) -> Iterator[Draws]:
         """Some indexes' futures, chunk by chunk. Small ones are kept, and those from a group's common `stream`."""
         size = length * len(self.positions) * sum(self.parameters[name][0, 0].size for name in names)
         if not stream and (size > _REMEMBERED or self.model.shared):
@@ -145,29 +144,26 @@ class Paths:
                 del draws[prior.name]
         numbers, (first, *_) = range(-(-len(self.positions) // CHUNK)), names
 
-        def run(material: Callable[[int], np.ndarray], shocks: bool) -> Iterator[Draws]:
-            pieces = ((self._rows(draws, number), material(number), length, shocks) for number in numbers)
+        def run(shocks: bool, level: int | None = None) -> Iterator[Draws]:
+            pieces = ((self._rows(draws, n), self._seeds(names, n, level), length, shocks) for n in numbers)
             return _continue_indexes.each((self.model, spaces), pieces)
 
         if not (self.shocks and first in self.contrasts):
-            return run(self._seeds, self.shocks)
-        stream, weights = self.contrasts[first]
-
-        def of_level(level: int, number: int) -> np.ndarray:
-            return seeds(np.random.default_rng([*stream, level, number]), CHUNK, len(self.spaces))
-
+            return run(self.shocks)
         # The weights sum to zero, so only the shocks of these paths are added to the expected one.
-        runs = run(self._seeds, False), *(run(partial(of_level, level), True) for level in range(len(weights)))
+        weights = self.contrasts[first]
+        runs = run(False), *(run(True, level) for level in range(len(weights)))
         return (
             {first: sum((float(w) * path[first] for w, path in zip(weights, paths, strict=True)), expected[first])}
             for expected, *paths in zip(*runs, strict=True)
         )
 
-    def _seeds(self, number: int) -> np.ndarray:
-        material = seeds(np.random.default_rng([*self.stream, _INDEX_STREAM, number]), CHUNK, len(self.spaces))
-        for names, stream in self.common.items():
-            if at := [at for at, name in enumerate(self.spaces) if name in names]:
-                material[:, at] = seeds(np.random.default_rng([*stream, _INDEX_STREAM, number]), CHUNK, len(at))
+    def _seeds(self, names: tuple[str, ...], number: int, level: int | None) -> Draws:
+        """Those of each index's own level, or of another."""
+        material = {}
+        for name in names:
+            stream, own = self.common.get(name, (self.stream, 0))
+            material[name] = streams.index_seeds(stream, name, own if level is None else level, number)
         return material
 
 
@@ -235,21 +231,16 @@ class Chunk:
         self, start: int, count: int, dtype: Any, shift: np.ndarray | None = None, *, overdispersed: bool = False
     ) -> Span:
         """`count` columns from `start`, with the `shift` as a last term. Any outside the chunk are filler."""
-        paths, terms, material = self.paths, [], None
-        for names, known in zip(paths.factors, self.known, strict=True):
-            factors = {}
-            for axis, name in names.items():
-                values = np.asarray(known[axis])[None] if axis in known else self.draws[name]
-                if axis != "age":
-                    points = start + np.arange(points_for(axis, count, len(paths.data.ages), paths.offsets))
-                    values = values.take(points, axis=1, mode="clip")
-                factors[axis] = values.astype(dtype, copy=False)
-            terms.append(factors)
+        paths = self.paths
+        terms = terms_in(
+            paths.factors, self.known, self.draws, start, count, len(paths.data.ages), paths.offsets, dtype
+        )
+        material = None
         if shift is not None:
             terms.append({"age": shift.astype(dtype)})
         if overdispersed and paths.shocks:
-            streams = ([*paths.stream, _CELL_STREAM, self.number, at] for at in range(start, start + count, BLOCK))
-            material = np.stack([seeds(np.random.default_rng(stream), CHUNK) for stream in streams], axis=1)
+            columns = range(start, start + count, BLOCK)
+            material = np.stack([streams.cell_seeds(paths.stream, column, self.number) for column in columns], axis=1)
         return Span(terms, {name: self.draws[name].astype(dtype, copy=False) for name in paths.of_cells}, material)
 
     def _tile(self, span: Span) -> Rates:
@@ -287,16 +278,10 @@ def mix(
                 from_last_census(member, draws) if jump_off == "census" else {},
             )
             behaviour(member.model, member.data)
-            stream = seed, _identity(member.data.fingerprint().encode(), model.name.encode()), number
-            # The parts of a joint fit know each other by the draws that they have in common.
-            shared = tuple(member.run.get("joint", {}).get("shared", ()))
-            common: dict[tuple[str, ...], tuple[int, ...]] = {
-                names: (seed, _identity(*(member.posterior[name].values[0, 0].tobytes() for name in names)), number)
-                for names in (shared, *((name,) for name in model.pooled))
-            }
-            given = model, member.data, draws, positions, stream, shocks, anchor, restart, common
+            stream = streams.own_stream(seed, member.data, model, number)
+            given = model, member.data, draws, positions, stream, shocks, anchor, restart, _common(member, seed, number)
             contrasts = {
-                prior.name: ((*common[shared], _identity(prior.name.encode())), _weights(member, term.by))
+                prior.name: _weights(member, term.by)
                 for term in model.terms
                 if term.contrast and term.by and isinstance(prior := term.period or term.cohort, Prior)
             }
@@ -304,13 +289,20 @@ def mix(
     return tuple(paths)
 
 
+def _common(part: Fit, seed: int, number: int) -> dict[str, Source]:
+    """Where the effects that a part of a joint fit shares, or that have a key, take their shocks."""
+    joint = part.run.get("joint")
+    if joint is None:
+        return {}
+    # Parts that were stored without their group's hash know each other by the acceptance rate of their common run.
+    stream = streams.joint_stream(seed, joint.get("group_hash") or str(part.run["acceptance_rate"]), part.model, number)
+    levels = {name: joint["levels"][dimension_of(key)][0] for name, key in part.model.pooled.items()}
+    return {name: (stream, level) for name, level in (dict.fromkeys(joint["shared"], 0) | levels).items()}
+
+
 def _weights(part: Fit, key: str) -> Float[np.ndarray, " level"]:
     place, count = part.run["joint"]["levels"][dimension_of(key)]
     return np.eye(count)[place] - 1 / count
-
-
-def _identity(*marks: bytes) -> int:
-    return int.from_bytes(hashlib.sha256(b"".join(marks)).digest()[:8])
 
 
 def _central(fit: Fit) -> Draws:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,25 +13,23 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxmort.data.population import Population
+from jaxmort.engine.simulation import BLOCK, CHUNK
 from jaxmort.fitting.labels import label
 from jaxmort.fitting.result import Mixture
-from jaxmort.forecasting import export
+from jaxmort.forecasting import export, streams
 from jaxmort.forecasting.ages import closure_of, groups_of, thin_ages
 from jaxmort.forecasting.arguments import choice, whole
 from jaxmort.forecasting.assumptions import ByAge, Stated, assume, oldest_scale, state
 from jaxmort.forecasting.closure import Projection, projected
-from jaxmort.forecasting.digests import Digest, digest
+from jaxmort.forecasting.digests import Digest, digest, drawn, fitted_digest
 from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, bounded, chosen_rows
 from jaxmort.forecasting.exposures import align_exposures
 from jaxmort.forecasting.fitted import collect, fitted_of
 from jaxmort.forecasting.lifetimes import lifetimes
 from jaxmort.forecasting.paths import Chunk, Paths, Rates
-from jaxmort.forecasting.simulation import BLOCK, CHUNK
 from jaxmort.forecasting.summaries import QUANTILES, summarise
 from jaxmort.forecasting.survival import INFANT_RULES, MALE_SHARE, life_expectancies
 from jaxmort.runtime.compilation import Program
-
-_DEATHS_STREAM = 2
 
 _life_expectancies = Program(life_expectancies)
 
@@ -78,6 +77,10 @@ class Forecast:
 
     def _digest(self, levels: tuple[float, ...]) -> Digest:
         return digest(self.rates, levels)
+
+    def _fitted_digest(self, fit: Any, levels: tuple[float, ...]) -> Digest:
+        """Of the fit that it came from, if that is at hand."""
+        return digest(self.fitted[drawn(self._count)], levels) if fit is None else fitted_digest(fit, levels)
 
     @cached_property
     def fitted(self) -> xr.DataArray:
@@ -137,7 +140,7 @@ class Forecast:
         seed = self.seed if seed is None else whole(seed, "The seed", 0)
         deaths = np.empty(rates.shape)
         for paths in self._paths:
-            rng = np.random.default_rng([seed, *paths.stream[1:], _DEATHS_STREAM])
+            rng = np.random.default_rng([seed, *paths.stream[1:], streams.DEATHS])
             for rows in np.array_split(paths.positions, math.ceil(len(paths.positions) / CHUNK)):
                 known = np.isfinite(rates.values[rows] * sizes[rows])
                 arguments = np.where(known, rates.values[rows], 0), np.where(known, sizes[rows], 0)
@@ -177,21 +180,27 @@ class Forecast:
         """
         asked = {choice(kind, "kind", KINDS) for kind in ([kinds] if isinstance(kinds, str) else kinds)}
         choice(infant_rule, "infant rule", INFANT_RULES)
-        groups, years = groups_of(self.data), np.append(self.data.years, self.years)
-        rows = chosen_rows(groups, ages)
-        groups.warn_if_short()
-        values = np.empty((self._count, 1 + ("cohort" in asked), len(rows), len(years)))
-        rates = vars(self)["rates"].values if "rates" in vars(self) else None
+        rows = chosen_rows(groups_of(self.data), ages)
+        values = np.empty((self._count, 1 + ("cohort" in asked), len(rows), len(self.data.years) + len(self.years)))
+        rates = self.rates.values
         scale = oldest_scale(self.assumptions, self.data)
         for paths in self._paths:
             found = lifetimes(
                 paths, rates, len(self.years), rows, infant_rule, cohort="cohort" in asked, extend=extend, scale=scale
             )
             values[paths.positions] = np.concatenate(list(found))[: len(paths.positions)]
+        return self._labelled_expectancy(values, rows, asked, by_default=ages is None)
+
+    def _labelled_expectancy(
+        self, values: np.ndarray, rows: tuple[int, ...], asked: set[str], *, by_default: bool = True
+    ) -> LifeExpectancy:
+        groups = groups_of(self.data)
+        groups.warn_if_short()
+        years = np.append(self.data.years, self.years)
         labels = np.arange(len(values)), list(KINDS[: values.shape[1]]), groups.starts[list(rows)], years
         result = xr.DataArray(values, list(zip(("draw", "kind", "age", "year"), labels, strict=True)), name="ex")
         result = result.sel(kind=[kind for kind in KINDS if kind in asked])
-        if self.data.scope == "cause" and ages is None:
+        if self.data.scope == "cause" and by_default:
             return LifeExpectancy(result * np.nan, "One cause of death has no life expectancy of its own.")
         return bounded(result, closure_of(self.data))
 

@@ -13,11 +13,16 @@ from jaxmort.data.probabilities import along
 from jaxmort.forecasting.ages import AgeGroups
 from jaxmort.forecasting.closure import UNPROJECTED, Batch, ByAge, Projection, close, graduate, regroup
 from jaxmort.forecasting.expectancy import waits
+from jaxmort.runtime.hardware import current_device
 
 RADIX = 100_000
 MALE_SHARE = probabilities.MALE_SHARE
 INFANT_RULES = probabilities.INFANT_RULES
-DRAWS_AT_ONCE = 25
+
+
+def draws_at_once() -> int:
+    """On a CPU a few stay in the cache. An accelerator would launch the loops over the ages for every few."""
+    return 25 if current_device().platform == "cpu" else 250
 
 
 def years_lived_by_the_dying(rates: ByAge, groups: AgeGroups, male_share: Batch, infant_rule: str) -> ByAge:
@@ -100,6 +105,5 @@ def life_expectancies(
             kinds.append([remaining(regroup(own, groups), (row,))[0] for own, row in zip(met, rows, strict=True)])
         return jnp.array(kinds).transpose(2, 0, 1, 3)
 
-    # A few draws at a time stay in the cache.
-    found = jax.lax.map(of, rates.reshape(-1, math.gcd(len(rates), DRAWS_AT_ONCE), *rates.shape[1:]))
+    found = jax.lax.map(of, rates.reshape(-1, math.gcd(len(rates), draws_at_once()), *rates.shape[1:]))
     return found.reshape(len(rates), *found.shape[2:])

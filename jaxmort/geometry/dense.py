@@ -5,25 +5,30 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from scipy import linalg
 
 from jaxmort.data.population import Population
 from jaxmort.geometry.expansion import Flat
-from jaxmort.geometry.mode import centred_density, find_mode
+from jaxmort.geometry.linear_algebra import cholesky, invert, solve_lower
+from jaxmort.geometry.mode import centred_density, search
 from jaxmort.geometry.skew import no_skew
+from jaxmort.geometry.start import crude_effects
 from jaxmort.geometry.target import (
     MIN_CURVATURE,
     Alone,
     Draws,
     Point,
     Position,
+    Start,
     Target,
     White,
     positive_inverse,
     shrunk_root,
 )
 from jaxmort.models.density import Density, Free
+from jaxmort.models.identification import require_identified
+from jaxmort.runtime.compilation import seldom
 
 CLEAR = 4.5
 """Standard errors, reckoned as if a pilot's draws were independent."""
@@ -36,6 +41,10 @@ class DenseTarget(Target):
     """
 
     root: Float[Array | np.ndarray, "first first"]
+
+    @property
+    def adapts_coefficients(self) -> bool:
+        return len(self.root) > self.n_joint
 
     def conditional(self, point: Point, alone: Alone) -> Float[Array, ""]:
         return self.density.log_prior(self.density.split(point.flat), self._free(point.joint, alone))
@@ -66,22 +75,25 @@ class DenseTarget(Target):
 
     def _colour(self, white: White) -> Any:
         first = (self.root @ white[..., : len(self.root)].T).T
-        return first.__array_namespace__().concatenate([first, white[..., len(self.root) :]], axis=-1)
+        return jnp.concatenate([first, white[..., len(self.root) :]], axis=-1)
 
     def _whiten(self, deviations: Draws) -> Draws:
-        first, rest = np.split(deviations, [len(self.root)], axis=1)
-        return np.hstack([linalg.solve_triangular(self.root, first.T, lower=True, check_finite=False).T, rest])
+        first, rest = jnp.split(deviations, [len(self.root)], axis=1)
+        return jnp.hstack([solve_lower(jnp.asarray(self.root), first.T).T, rest])
 
     def _at(self, standard: Array, joint: Array, alone: Alone) -> tuple[Float[Array, ""], Flat, Float[Array, " free"]]:
         return centred_density(self.density, self.centring, standard, self._free(joint, alone))
 
     def _fitted_to(self, straight: Draws) -> Self:
-        n, root = self.n_joint, np.array(self.root)
-        centre = np.append(straight[:, : len(root)].mean(axis=0), self.centre[len(root) :])
-        hyper, rest = np.split(self._whiten(straight - centre)[:, : len(root)], [n], axis=1)
+        n = self.n_joint
+        size = len(self.root)
+        centre = jnp.append(straight[:, :size].mean(axis=0), self.centre[size:])
+        hyper, rest = jnp.split(self._whiten(straight - centre)[:, :size], [n], axis=1)
         stretch = shrunk_root(hyper)
-        root[:, :n] = root[:, :n] @ stretch + root[:, n:] @ _clear_slopes(np.linalg.solve(stretch, hyper.T).T, rest).T
-        return dataclasses.replace(self, centre=centre, root=root)
+        columns = self.root[:, :n] @ stretch
+        if 0 < n < size:
+            columns += self.root[:, n:] @ _clear_slopes(solve_lower(stretch, hyper.T).T, rest).T
+        return dataclasses.replace(self, centre=centre, root=jnp.hstack([columns, self.root[:, n:]]))
 
     def _free(self, joint: Float[Array, " joint"], alone: Alone) -> Free:
         if not len(self.alone_centre):
@@ -90,17 +102,32 @@ class DenseTarget(Target):
         return jnp.stack([both[index] for index in np.argsort(_joint_first(self.density))])
 
 
-def dense_target(density: Density, data: Population) -> DenseTarget:
-    """The target whose standard normal is the Laplace approximation at the mode."""
-    mode = find_mode(density, data)
-    order = np.append(_joint_first(density), np.arange(density.n_free, density.size)).astype(int)
-    n_alone = sum(slot.alone for slot in density.slots)
-    alone = order[density.n_free - n_alone : density.n_free]
-    joint = order[~np.isin(order, alone)]
-    root = linalg.cholesky(positive_inverse(mode.curvature[np.ix_(joint, joint)]), lower=True)
-    alone_sd = 1 / np.sqrt(np.maximum(np.diag(mode.curvature)[alone], MIN_CURVATURE))
-    skew = no_skew(density.n_free - n_alone)
-    return DenseTarget(density, mode.centring, mode.point[joint], skew, mode.point[alone], alone_sd, root)
+class DenseStart(Start):
+    """The effects by least squares on the crude predictor."""
+
+    flat: Float[Array | np.ndarray, " value"]
+
+    @classmethod
+    def of(cls, density: Density, data: Population) -> Self:
+        require_identified(density)
+        return cls(crude_effects(density, data))
+
+    @seldom
+    def locate(self, density: Density) -> tuple[DenseTarget, Bool[Array, ""]]:
+        """The target whose standard normal is the Laplace approximation at the mode."""
+        mode = search(density, jnp.asarray(self.flat), jnp.zeros(density.n_free))
+        order = np.append(_joint_first(density), np.arange(density.n_free, density.size)).astype(int)
+        n_alone = sum(slot.alone for slot in density.slots)
+        alone = order[density.n_free - n_alone : density.n_free]
+        joint = order[~np.isin(order, alone)]
+        root = cholesky(positive_inverse(mode.curvature[joint][:, joint] if n_alone else mode.curvature))
+        alone_sd = 1 / jnp.sqrt(jnp.maximum(jnp.diag(mode.curvature)[alone], MIN_CURVATURE))
+        skew = no_skew(density.n_free - n_alone)
+        target = DenseTarget(density, mode.centring, mode.point[joint], skew, mode.point[alone], alone_sd, root)
+        return target, jnp.isfinite(mode.value) & jnp.isfinite(root).all()
+
+
+dense_target = DenseStart.target
 
 
 def _joint_first(density: Density) -> list[int]:
@@ -109,12 +136,12 @@ def _joint_first(density: Density) -> list[int]:
     return [index for slot in slots for index in range(slot.place.start, slot.place.stop)]
 
 
-def _clear_slopes(hyper: Float[np.ndarray, "draw n"], rest: Float[np.ndarray, "draw m"]) -> Float[np.ndarray, "n m"]:
+def _clear_slopes(hyper: Float[Array, "draw n"], rest: Float[Array, "draw m"]) -> Float[Array, "n m"]:
     """The regression of the other coordinates on the hyperparameters, where it stands clear of the pilot's noise.
 
     The curvature at the mode gives it well nearby, but not across a posterior with two humps.
     """
-    inverse = np.linalg.inv(hyper.T @ hyper + np.eye(hyper.shape[1]))
+    inverse = invert(hyper.T @ hyper + jnp.eye(hyper.shape[1]))[0]
     slopes = inverse @ hyper.T @ rest
-    errors = np.sqrt(np.diag(inverse))[:, None] * (rest - hyper @ slopes).std(axis=0)
-    return np.where(np.abs(slopes) > CLEAR * errors, slopes, 0)
+    errors = jnp.sqrt(jnp.diag(inverse))[:, None] * (rest - hyper @ slopes).std(axis=0)
+    return jnp.where(jnp.abs(slopes) > CLEAR * errors, slopes, 0)

@@ -1,158 +1,157 @@
-"""The likelihood and the prior to second order. On a CPU, the search for the mode compiles nothing else."""
+"""The likelihood and the prior to second order.
 
-import functools
+Differentiating the whole density twice would cost a pass over the cells for every parameter. Here the likelihood's
+curvature is assembled from the terms, and the priors, which are independent, share their passes.
+"""
+
 import itertools
-import operator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import linalg, sparse
+from scipy import linalg
 
-from jaxmort.geometry.newton import Derivatives, Matrix, Vector
+from jaxmort.geometry.cell_sums import Partial, gram, partials
+from jaxmort.geometry.newton import Matrix, Vector
 from jaxmort.models.density import Density, Effects, Free
-from jaxmort.models.terms import spread
-from jaxmort.runtime.compilation import Program, vectoriser
+from jaxmort.runtime.compilation import Program, seldom
 
 Flat = Float[Array, " value"]
 """The values of all effects, end to end."""
-DIFFERENCE = 1e-5
 
 
 class Quadratic(NamedTuple):
-    """A log density at a point, its gradient and minus its Hessian in the effects, and its gradient in `free`."""
+    """A log density at a point, with its gradient and minus its Hessian: in the effects, and in the hyperparameters.
 
-    value: float
-    gradient: Vector
-    curvature: Matrix
-    by_free: Vector
+    The rows of `mixed` are the hyperparameters. Its columns are those again, followed by the effects.
+    """
+
+    value: Any
+    gradient: Any
+    curvature: Any
+    by_free: Any
+    mixed: Any
+
+    def joint(self) -> tuple[Any, Any]:
+        """The gradient and minus the Hessian in the hyperparameters followed by the effects."""
+        xp = self.gradient.__array_namespace__()
+        lower = xp.hstack([self.mixed[:, len(self.by_free) :].T, self.curvature])
+        return xp.concatenate([self.by_free, self.gradient]), xp.vstack([self.mixed, lower])
 
 
 def joint_space(density: Density) -> tuple[Vector, Float[np.ndarray, "value free"]]:
-    """The offset and the basis of all effects together."""
+    """On the host, the offset and the basis of all effects together."""
     spaces = [density.spaces[prior.name] for prior in density.priors]
     return np.concatenate([np.ravel(s.offset) for s in spaces]), linalg.block_diag(*(s.basis for s in spaces))
 
 
-def _expand_likelihood(density: Density, flat: Flat, free: Free) -> tuple[Array, ...]:
-    """Value, gradients, information, and the rest of minus the Hessian, which comes from products of two effects.
+def likelihood_expansion(density: Density, flat: Flat, free: Free) -> tuple[Quadratic, Float[Array, "value value"]]:
+    """The likelihood's expansion, and the part of its curvature that is never negative: the information.
 
-    The predictor is linear in each effect, so each cell touches only a few entries, with known derivatives.
+    With s and w each cell's first and minus second derivative in its predictor, and X the predictor's Jacobian:
+
+        information = X' diag(w) X,        curvature = information - sum over cells of s x the predictor's Hessian
     """
-    likelihood, effects = density.model.likelihood, density.split(flat)
-    predictor = density.predictor(effects)
+    likelihood = density.model.likelihood
+    effects = density.split(flat)
+    predictor, pull = jax.vjp(lambda flat: density.predictor(density.split(flat)), flat)
 
     def in_cells(predictor: Array, free: Free) -> Array:
         return likelihood.log_density(predictor, density.hyper(likelihood, free), density.cells)
 
-    derivatives = jax.value_and_grad(in_cells, argnums=(0, 1))
-    (value, (score, by_free)), (_, (slope, _)) = jax.jvp(
-        lambda predictor: derivatives(predictor, free), (predictor,), (jnp.ones_like(predictor),)
+    def along(shift: Any, move: Any) -> Any:
+        return jax.jvp(jax.value_and_grad(in_cells, (0, 1)), (predictor, free), (jnp.full_like(predictor, shift), move))
+
+    # The cells are independent, so one move of them all gives w. Each hyperparameter of theirs takes another.
+    own = np.eye(len(free))[density.likelihood_places]
+    shifts = np.eye(1 + len(own))[0]
+    (value, (score, by_free)), (_, (slopes, corner)) = jax.vmap(along, out_axes=(None, 0))(
+        shifts, np.pad(own, ((1, 0), (0, 0)))
     )
+    (pulled,) = jax.vmap(pull)(jnp.concatenate([score[None], slopes[1:]]))
+    mixed = -own.T @ jnp.hstack([corner[1:], pulled[1:]])
 
-    places = density.split(jnp.arange(len(flat)))
-    entries, partials, bilinear = [], [], jnp.zeros((len(flat), len(flat)))
-    for term, factors in zip(density.model.terms, density.factors(effects), strict=True):
-        laid = {axis: spread(axis, values, score.shape, density.offsets) for axis, values in factors.items()}
-        shape = (*score.shape, max(values.shape[-1] for values in laid.values()))
-        touched = []
-        for axis, factor in term.factors.items():
-            if factor.name in places:
-                others = (values for other, values in laid.items() if other != axis)
-                partials.append(functools.reduce(operator.mul, others, jnp.ones(shape)))
-                touched.append(jnp.broadcast_to(spread(axis, places[factor.name], score.shape, density.offsets), shape))
-        for first, second in itertools.combinations(touched, 2):
-            bilinear = bilinear.at[first, second].add(-jnp.broadcast_to(score[..., None], shape))
-        entries += touched
-    entry, partial = jnp.concatenate(entries, axis=-1), jnp.concatenate(partials, axis=-1)
-    gradient = jnp.zeros_like(flat).at[entry].add(score[..., None] * partial)
-    products = -slope[..., None, None] * partial[..., :, None] * partial[..., None, :]
-    information = jnp.zeros_like(bilinear).at[entry[..., :, None], entry[..., None, :]].add(products)
-    return value, gradient, by_free, information, bilinear
+    terms = partials(density, effects)
+    information = _assembled(effects, itertools.combinations_with_replacement(itertools.chain(*terms), 2), -slopes[0])
+    bilinear = _assembled(effects, [tuple(term) for term in terms if len(term) == 2], -score, product=True)
+    return Quadratic(value, pulled[0], information + bilinear, by_free, mixed), information
 
 
-def _expand_prior(density: Density, flat: Flat, free: Free, curved: Array) -> tuple[Array, Array, Array, list[Array]]:
-    """Value, gradients, and if `curved` each effect's Hessian. Effects are independent, so one pass serves them all."""
+def prior_blocks(density: Density, flat: Flat, free: Free) -> tuple[Flat, list[Float[Array, "value value"]]]:
+    """The prior's gradient in the effects, and each effect's curvature."""
     effects = density.split(flat)
-    widest = max(values.size for values in effects.values())
-    units = {name: np.eye(widest, values.size).reshape(widest, *values.shape) for name, values in effects.items()}
-
-    def gradients(effects: Effects) -> tuple[Effects, tuple[Array, Array]]:
-        value, (by_effect, by_free) = jax.value_and_grad(density.log_prior, argnums=(0, 1))(effects, free)
-        return by_effect, (value, by_free)
-
-    by_effect, linear, (value, by_free) = jax.linearize(gradients, effects, has_aux=True)
-    rows = jax.lax.cond(curved, jax.vmap(linear), lambda units: units, units)
-    gradient = jnp.concatenate([by_effect[name].ravel() for name in effects])
-    return value, gradient, by_free, [rows[name].reshape(widest, -1)[: values.size] for name, values in effects.items()]
+    gradient, linear = jax.linearize(lambda effects: jax.grad(density.log_prior)(effects, free), effects)
+    rows = jax.vmap(linear)(_units(effects, 0))
+    return _flat(effects, gradient), _blocks(effects, rows)
 
 
-_likelihood_program, _prior_program = Program(_expand_likelihood), Program(_expand_prior)
+def prior_expansion(density: Density, flat: Flat, free: Free) -> Quadratic:
+    """The prior's expansion."""
+    effects = density.split(flat)
+    count = len(free)
+    units = _units(effects, count)
+    moves = np.eye(len(next(iter(units.values()))), count)
+
+    def along(unit: Effects, move: Any) -> Any:
+        return jax.jvp(jax.value_and_grad(density.log_prior, (0, 1)), (effects, free), (unit, move))
+
+    (value, (gradient, by_free)), (_, (rows, corner)) = jax.vmap(along, out_axes=(None, 0))(units, moves)
+    blocks = _blocks(effects, {name: each[count:] for name, each in rows.items()})
+    mixed = -jnp.hstack([corner[:count], *(rows[name][:count].reshape(count, effects[name].size) for name in effects)])
+    return Quadratic(value, _flat(effects, gradient), jax.scipy.linalg.block_diag(*blocks), by_free, mixed)
+
+
+def _units(effects: Effects, idle: int) -> Effects:
+    """After some moves of nothing, the i-th value of every effect at once."""
+    count = idle + max(values.size for values in effects.values())
+    return {name: jnp.eye(count, values.size, -idle).reshape(count, *values.shape) for name, values in effects.items()}
+
+
+def _blocks(effects: Effects, rows: Effects) -> list[Array]:
+    return [-rows[name][: values.size].reshape(values.size, values.size) for name, values in effects.items()]
+
+
+def _flat(effects: Effects, values: Effects) -> Flat:
+    return jnp.concatenate([values[name].ravel() for name in effects])
+
+
+def _assembled(effects: Effects, pairs: Any, weights: Float[Array, "age year"], *, product: bool = False) -> Array:
+    """The symmetric matrix with each pair's weighted sum over the cells, of their partials or of their `product`'s."""
+    blocks = {(a, b): jnp.zeros((effects[a].size, effects[b].size)) for a in effects for b in effects}
+    for left, right in pairs:
+        block = _product_block(left, right, weights) if product else _gram_block(left, right, weights)
+        blocks[left.name, right.name] += block
+        if left is not right:
+            blocks[right.name, left.name] += block.T
+    return jnp.block([[blocks[a, b] for b in effects] for a in effects])
+
+
+def _gram_block(left: Partial, right: Partial, weights: Float[Array, "age year"]) -> Array:
+    sums = gram(left, right, weights.reshape(1, -1))[0]
+    if left.axis == right.axis:
+        sums = sums[:, None] * jnp.eye(left.points)[:, :, None, None]
+    return sums.swapaxes(1, 2).reshape(left.points * left.factor.shape[1], -1)
+
+
+def _product_block(left: Partial, right: Partial, weights: Float[Array, "age year"]) -> Array:
+    """Two factors of a term multiply column by column, and a single column meets every one of the other's."""
+    ones = jnp.ones((weights.size, 1))
+    sums = gram(left._replace(factor=ones), right._replace(factor=ones), weights.reshape(1, -1))[0, :, :, 0, 0]
+    shape = left.factor.shape[1], right.factor.shape[1]
+    return jnp.kron(sums, jnp.eye(*shape) if shape[0] == shape[1] else jnp.ones(shape))
+
+
+_likelihood_program = Program(seldom(likelihood_expansion))
+_prior_program = Program(seldom(prior_expansion))
 
 
 def expand_likelihood(density: Density, flat: Vector, free: Vector) -> tuple[Quadratic, Matrix]:
-    """The likelihood's expansion, and the part of its curvature that is never negative: the information."""
-    value, gradient, by_free, information, bilinear = map(np.asarray, _likelihood_program(density, flat, free))
-    return Quadratic(float(value), gradient, information + bilinear + bilinear.T, by_free), information
+    """`likelihood_expansion`, for the host."""
+    return jax.device_get(_likelihood_program(density, flat, free))
 
 
-def expand_prior(density: Density, flat: Vector, free: Vector, *, curved: bool = True) -> Quadratic:
-    """The prior's expansion. Without `curved` its curvature is not worked out, and means nothing."""
-    return _of_prior(*jax.device_get(_prior_program(density, flat, free, np.bool_(curved))))
-
-
-def _of_prior(value: Any, gradient: Vector, by_free: Vector, blocks: list[Matrix]) -> Quadratic:
-    return Quadratic(float(value), gradient, -linalg.block_diag(*blocks), by_free)
-
-
-def expand_priors(density: Density, points: list[tuple[Vector, Vector]]) -> list[Quadratic]:
-    """`expand_prior` at several points. In a chunk they are one launch."""
-    return [_of_prior(*found) for found in _prior_program.each((density,), [(*at, np.True_) for at in points])]
-
-
-def informations(density: Density, flat: Vector, frees: list[Vector]) -> list[tuple[Vector, Matrix]]:
-    """The likelihood's gradient for several hyperparameters, and at least the information within each effect."""
-    if not vectoriser.get():
-        return [(found.gradient, matrix) for found, matrix in (expand_likelihood(density, flat, f) for f in frees)]
-    places = [np.reshape(each, (len(each), -1)) for each in density.split(np.arange(len(flat))).values()]
-    # One cell touches one point of an effect, so only the columns of a point share any information.
-    rows, columns = (
-        np.concatenate([np.repeat(p[:, :, None], p.shape[1], 2).swapaxes(1, a).ravel() for p in places]) for a in (1, 2)
-    )
-    found = _entries_program.each((density, flat, rows, columns), [(free,) for free in frees])
-    return [(gradient, sparse.coo_array((entries, (rows, columns))).toarray()) for gradient, entries in found]
-
-
-@Program
-def _entries_program(density: Density, flat: Flat, rows: Array, columns: Array, free: Free) -> tuple[Array, Array]:
-    _, gradient, _, information, _ = _expand_likelihood(density, flat, free)
-    return gradient, information[rows, columns]
-
-
-def expand(
-    density: Density, flat: Vector, free: Vector, *, prior: bool = True, likelihood: bool = True
-) -> tuple[float, Derivatives]:
-    """The log density, or one of its two parts, as an objective in the hyperparameters followed by the effects.
-
-    The few hyperparameters' curvature comes from differences of the gradient, which need no further compilation.
-    """
-    owned = np.isin(np.arange(len(free)), density.likelihood_places)
-    parts = [(lambda free, curved: expand_likelihood(density, flat, free)[0], owned)] if likelihood else []
-    if prior:
-        parts.append((lambda free, curved: expand_prior(density, flat, free, curved=curved), np.ones_like(owned)))
-    here = [part(free, True) for part, _ in parts]
-
-    def derivatives() -> tuple[Vector, Matrix]:
-        gradients = [np.append(found.by_free, found.gradient) for found in here]
-        curvature = np.pad(sum(found.curvature for found in here), (len(free), 0))
-        for index, unit in enumerate(np.eye(len(free))):
-            for (part, touched), gradient in zip(parts, gradients, strict=True):
-                if touched[index]:
-                    moved = part(free + DIFFERENCE * unit, False)
-                    curvature[index] += (gradient - np.append(moved.by_free, moved.gradient)) / DIFFERENCE
-        curvature[len(free) :, : len(free)] = curvature[: len(free), len(free) :].T
-        return np.sum(gradients, axis=0), (curvature + curvature.T) / 2
-
-    return sum(found.value for found in here), derivatives
+def expand_prior(density: Density, flat: Vector, free: Vector) -> Quadratic:
+    """`prior_expansion`, for the host."""
+    return jax.device_get(_prior_program(density, flat, free))

@@ -17,15 +17,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy import linalg
 
 from jaxmort.data.population import Population
-from jaxmort.geometry.centring.partial_centring import PartialCentring, expand_standardised
+from jaxmort.geometry.centring.partial_centring import PartialCentring
 from jaxmort.geometry.centring.sites import FEW, Places, SiteCentring
 from jaxmort.geometry.dense import DenseTarget
 from jaxmort.geometry.expansion import Flat, expand_likelihood, expand_prior, joint_space
-from jaxmort.geometry.mode import Mode, search_from
+from jaxmort.geometry.mode import Mode, search_from, starting_point
 from jaxmort.geometry.newton import Matrix, Vector
 from jaxmort.geometry.site_mode import SiteSearch
 from jaxmort.geometry.skew import no_skew
-from jaxmort.geometry.start import starting_point
 from jaxmort.geometry.target import Alone, Point, positive_inverse
 from jaxmort.models.density import Density, Effects, Free
 from jaxmort.models.generative_density import LOG_PRIOR, GenerativeDensity
@@ -159,7 +158,8 @@ def _take_turns(density: GenerativeDensity, data: Population) -> tuple[SiteSearc
         pinned = jax.device_get(relaxed.split(flat))
         relaxed = density.relaxed(pinned, precision=1e6 * (1 + np.max(root**2)))
         mode = search_from(relaxed, flat, free)
-        flat, free = expand_standardised(relaxed, mode.centring, mode.point)[2], mode.point[: len(free)]
+        flat = mode.flat
+        free = mode.point[: len(free)]
     assert mode is not None
     return search, mode, _regression(mode.centring, kept, flat[is_own], slopes)
 

@@ -10,15 +10,17 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.data.population import Population
-from jaxmort.geometry.block_arrow import BlockArrow
 from jaxmort.geometry.centring.partial_centring import PartialCentring
 from jaxmort.geometry.expansion import Flat
+from jaxmort.geometry.grouped_blocks import BlockArrow
 from jaxmort.geometry.grouped_mode import find_group_mode, shared_entries
+from jaxmort.geometry.linear_algebra import solve_lower
 from jaxmort.geometry.skew import no_skew
 from jaxmort.geometry.target import Alone, Draws, Point, Target, White, positive_inverse, shrunk_root
 from jaxmort.models.density import Density, Free
-from jaxmort.models.groups import GroupDensity, member_of, stack
+from jaxmort.models.groups import GroupDensity
 from jaxmort.runtime.compilation import on_host
+from jaxmort.runtime.trees import member_of, stack
 
 
 class GroupedTarget(Target):
@@ -75,16 +77,19 @@ class GroupedTarget(Target):
     def _whiten(self, deviations: Draws) -> Draws:
         of_all, of_each = self._split(deviations)
         of_each = of_each - (of_all @ self.regression.T).reshape(of_each.shape)
-        of_each = np.linalg.solve(self.own_root, of_each.transpose(1, 2, 0)).transpose(2, 0, 1)
-        return _merge(self.density, np.linalg.solve(self.shared_root, of_all.T).T, of_each)
+        of_each = solve_lower(jnp.asarray(self.own_root), of_each.transpose(1, 2, 0)).transpose(2, 0, 1)
+        return _merge(self.density, solve_lower(jnp.asarray(self.shared_root), of_all.T).T, of_each)
 
     def _fitted_to(self, straight: Draws) -> Self:
-        centre, (shared, own) = straight.mean(axis=0), _hyper_counts(self.density)
+        centre = straight.mean(axis=0)
+        shared, own = _hyper_counts(self.density)
         of_all, of_each = self._split(self._whiten(straight - centre))
-        shared_root, own_root = np.array(self.shared_root), np.array(self.own_root)
-        shared_root[:, :shared] = shared_root[:, :shared] @ shrunk_root(of_all[:, :shared])
-        for root, white in zip(own_root, of_each.swapaxes(0, 1), strict=True):
-            root[:, :own] = root[:, :own] @ shrunk_root(white[:, :own])
+
+        def stretched(root: Array, white: Array, count: int) -> Array:
+            return jnp.hstack([root[:, :count] @ shrunk_root(white[:, :count]), root[:, count:]])
+
+        shared_root = stretched(jnp.asarray(self.shared_root), of_all, shared)
+        own_root = jax.vmap(lambda root, white: stretched(root, white, own), (0, 1))(self.own_root, of_each)
         return dataclasses.replace(self, centre=centre, shared_root=shared_root, own_root=own_root)
 
     def _split(self, vector: White) -> tuple[Any, Any]:

@@ -9,11 +9,10 @@ from jaxtyping import Bool, Float
 
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
-from jaxmort.geometry.block_arrow import BlockArrow, Blocks
-from jaxmort.geometry.centring.construction import build_centring
-from jaxmort.geometry.centring.partial_centring import PartialCentring, expand_standardised
+from jaxmort.geometry.centring.partial_centring import PartialCentring
 from jaxmort.geometry.expansion import expand_likelihood, expand_prior, joint_space
-from jaxmort.geometry.mode import ROUNDS
+from jaxmort.geometry.grouped_blocks import BlockArrow, Blocks
+from jaxmort.geometry.mode import ROUNDS, centring_at, expand_standardised
 from jaxmort.geometry.newton import Derivatives, Maximum, Vector, maximise, shortened
 from jaxmort.geometry.start import crude_effects, prior_medians
 from jaxmort.models.density import Density
@@ -96,9 +95,9 @@ def _centre_together(parts: list[Density], flat: Rows, free: Rows, shared: Share
     gradient, information = sum(each.gradient for each, _ in expansions), sum(each for _, each in expansions)
     centrings: list[PartialCentring] = []
     for part, values, hyper, (own, own_information) in zip(parts, flat, free, expansions, strict=True):
-        own = own._replace(gradient=np.where(shared.values, gradient, own.gradient))
+        score = np.where(shared.values, gradient, own.gradient)
         pooled = np.where(np.outer(shared.values, shared.values), information, own_information)
-        found = build_centring(part, values, hyper, (own, pooled))
+        found = centring_at(part, values, hyper, (score, pooled))
         centrings.append(_sharing(found, centrings[0], shared) if centrings else found)
     return centrings
 

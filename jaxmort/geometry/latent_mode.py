@@ -1,129 +1,158 @@
 """The middle of a latent Gaussian model's posterior.
 
 Given the scales, the model is close to linear and Gaussian. So the effects are integrated out by Laplace's method, and
-that marginal is maximised by average information (Gilmour, Thompson and Cullis 1995). This only places and whitens the
-chains: they sample the exact density, so an error here costs speed and never accuracy.
+that marginal is maximised by average information (Gilmour, Thompson and Cullis 1995), while the cells are reweighted
+as in penalised quasi-likelihood (Breslow and Clayton 1993). This only places and whitens the chains: they sample the
+exact density, so an error here costs speed and never accuracy.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmort.data.population import Population
-from jaxmort.geometry.block_arrow import ArrowFactor
+from jaxmort.geometry.block_arrow import ArrowFactor, factorise
+from jaxmort.geometry.linear_algebra import invert, solve
 from jaxmort.geometry.linear_model import Design, Grid
-from jaxmort.geometry.newton import Derivatives, Matrix, Vector, dense_step, maximise, shortened
-from jaxmort.geometry.start import prior_medians
 from jaxmort.models.density import Density, Free
-from jaxmort.runtime.compilation import Program
+from jaxmort.priors.components import Components
+from jaxmort.runtime.trees import blank
 
-ROUNDS, REWEIGHTINGS, TOLERANCE = 4, 20, 0.1
-NEAR = 0.1
-"""The gain in the scales' marginal that is left to the pilot run, which re-centres them."""
+ITERATIONS = 40
+PREDICTOR_TOLERANCE = 0.1
+GAIN_TOLERANCE = 0.1
+"""The gain in the scales' log marginal that is left to the pilot run, which re-centres them."""
+LARGEST_RISE = 2.0
+"""Of a cell's predictor in one iteration. A cell with deaths where almost none were expected would overshoot."""
+LONGEST_STEP = 1.0
+"""Of a scale, on its free axis."""
+LEAST_STRETCH, GROWTH = 0.25, 3.0
+"""The least factor on a step, and the most by which that factor grows in one iteration."""
+LEAST_CURVATURE = 0.25
+"""Of a hyperprior. Near 0 the log of a half-normal scale has none."""
+
+
+class Laplace(NamedTuple):
+    """The normal approximation of the coefficients given the scales `free`, and what it says of those.
+
+    `response` is the derivative of the coefficients' mean in each variance. `gradient` and `curvature` are those of
+    the scales' log marginal density.
+    """
+
+    free: Free
+    variances: Float[Array, " variance"]
+    priors: dict[str, Float[Array, "column row row"]]
+    factor: ArrowFactor
+    values: Float[Array, " value"]
+    response: Float[Array, "coefficient variance"]
+    gradient: Free
+    curvature: Float[Array, "hyper hyper"]
+
+
+class _Search(NamedTuple):
+    found: Laplace
+    predictor: Grid
+    newton: Free
+    stretch: Free
+    step: Free
+    iteration: Int[Array, ""]
+    converged: Bool[Array, ""]
 
 
 def variances_at(density: Density, free: Free) -> Float[Array, " variance"]:
     """The variances of a `Design`."""
-    hypers = [(density.hyper(prior, free), prior.component_scales() or ()) for prior in density.priors]
-    scales = [hyper[name] for hyper, names in hypers for name in names]
+    scales = [density.hyper(prior, free)[name] for prior in density.priors for name in prior.component_scales() or ()]
     cells = density.model.likelihood.cell_variance(density.hyper(density.model.likelihood, free))
     return jnp.append(jnp.array([1.0, *scales], free.dtype) ** 2, jnp.asarray(cells, free.dtype))
 
 
-@Program
-def _expand_scales(density: Density, free: Free) -> tuple[Array, ...]:
-    """The variances and their derivatives, and the hyperpriors' log density, gradient and curvature."""
+def find_marginal_mode(design: Design, predictor: Grid, free: Free) -> tuple[Laplace, Bool[Array, ""]]:
+    """The approximation at the top of the scales' marginal, searched from a crude predictor; and whether it is there.
 
-    def log_prior(free: Free) -> Array:
-        return sum((slot.prior.free_log_density(slot.free(free)) for slot in density.slots), jnp.zeros(()))
+    The weights change with every step, so there is no one height to compare. Instead each scale's step is stretched or
+    shrunk by the secant of its own gradient. That carries it over a shoulder, where the average information is far
+    above the true curvature and the plain step would stop.
+    """
+    at = jax.jit(lambda predictor, free: laplace(design, predictor, free))
+    observed = design.density.cells.observed
 
-    (value, gradient), (_, second) = jax.jvp(jax.value_and_grad(log_prior), (free,), (jnp.ones_like(free),))
-    return variances_at(density, free), jax.jacfwd(variances_at, argnums=1)(density, free).T, value, gradient, -second
+    def iterate(search: _Search) -> _Search:
+        found = at(search.predictor, search.found.free + search.step)
+        change = design.predictor(found.values) - search.predictor
+        largest = jnp.abs(jnp.where(observed, change, 0)).max()
+        newton = solve(found.curvature, found.gradient[:, None])[:, 0]
+        secant = search.step / (search.newton - newton)
+        stretch = jnp.where(secant > 0, secant, jnp.inf).clip(LEAST_STRETCH, GROWTH * search.stretch)
+        stretch = jnp.where(search.iteration > 0, stretch, 1)
+        step = (stretch * newton).clip(-LONGEST_STEP, LONGEST_STEP)
+        gain = jnp.abs(found.gradient * step).sum() / 2
+        converged = (gain < GAIN_TOLERANCE) & (largest < PREDICTOR_TOLERANCE)
+        predictor = search.predictor + jnp.minimum(change, LARGEST_RISE)
+        return _Search(found, predictor, newton, stretch, step, search.iteration + 1, converged)
 
+    def unfinished(search: _Search) -> Bool[Array, ""]:
+        return ~search.converged & (search.iteration < ITERATIONS) & jnp.isfinite(search.step).all()
 
-@Program
-def _readings(density: Density, predictor: Array) -> tuple[Array, Array]:
-    return density.model.likelihood.linearised(predictor, density.cells)
-
-
-class Laplace:
-    """The effects given the scales `free`, for normal readings of the cells, and the scales' marginal density."""
-
-    def __init__(self, density: Density, design: Design, free: Vector, readings: tuple[Grid, Grid]) -> None:
-        self.design, self.free = design, free
-        self.variances, self._slopes, log_prior, *self._of_prior = map(np.asarray, _expand_scales(density, free))
-        self._weights = weights = readings[1] / (1 + self.variances[-1] * readings[1])
-        self.priors = {name: np.linalg.inv(each.covariance(self.variances)) for name, each in design.effects.items()}
-        precision, volume = design.information(weights), np.log(weights[weights > 0]).sum()
-        for name, prior in self.priors.items():
-            copies = design.columns(precision, name)
-            copies += prior
-            volume += copies.shape[0] * copies.shape[1] * np.linalg.slogdet(prior)[1].sum()
-        self.factor = ArrowFactor(precision)
-        gaps = readings[0] - design.predictor(design.mean)
-        self.values = design.mean + design.deviations(self.factor.solve(design.pull(weights * gaps)[None])[0])
-        self._residual = weights * (readings[0] - design.predictor(self.values))
-        self.log_marginal = log_prior + (volume - np.vdot(gaps, self._residual) - self.factor.log_determinant) / 2
-
-    def derivatives(self) -> tuple[Vector, Matrix, Float[np.ndarray, "variance coefficient"]]:
-        """The marginal's gradient and average information, and the coefficients' derivative in each variance."""
-        design, weights, residual = self.design, self._weights, self._residual
-        covariance, scores = self.factor.inverse(), design.split(design.pull(residual))
-        # Twice the derivative in each variance, and how each would move the coefficients if the data stood still.
-        by_variance, moves = np.zeros(len(self.variances)), {}
-        for name, effect in design.effects.items():
-            prior, own, spread = self.priors[name], scores[name], design.columns(covariance, name).sum(axis=(0, 1))
-            excess = own.T @ own.transpose(2, 0, 1) - len(own) * prior + prior @ spread @ prior
-            by_variance += np.einsum("vrc,crr->v", effect.diagonal, excess)
-            by_variance += np.einsum("vpc,rp,crp->v", effect.weights, effect.loadings, excess @ effect.loadings)
-            products = effect.weights[:, None] * (effect.loadings.T @ own)
-            moves[name] = effect.diagonal[:, None] * own + effect.loadings @ products
-        by_variance[-1] = np.sum(residual**2 - weights) + covariance.inner(design.information(weights**2))
-        move = np.stack([design.layout.join({n: m[v] for n, m in moves.items()}) for v in range(len(by_variance))])
-        # A scale that is fixed has no derivative, and its row is never used.
-        used = np.flatnonzero(self._slopes.any(axis=0))
-        surfaces = np.zeros((len(used), *residual.shape))
-        for surface, row in zip(surfaces, used, strict=True):
-            surface[...] = residual if row == len(move) - 1 else design.predictor(design.deviations(move[row]))
-        pulls = np.reshape([design.pull(weights * surface) for surface in surfaces], (len(used), design.size))
-        taken_back, slopes = self.factor.solve(pulls) if len(used) else pulls, self._slopes[:, used]
-        surfaces = (surfaces * np.sqrt(weights)).reshape(len(used), residual.size)
-        average = (surfaces @ surfaces.T - taken_back @ pulls.T) / 2
-        curvature = slopes @ average @ slopes.T + np.diag(np.maximum(self._of_prior[1], 0.25))
-        move[used] -= taken_back
-        return self._slopes @ by_variance / 2 + self._of_prior[0], curvature, move
+    nothing = blank(at, predictor, free)._replace(free=free)
+    zeros = jnp.zeros_like(free)
+    start = _Search(nothing, predictor, zeros, zeros + 1, zeros, jnp.zeros((), int), jnp.zeros((), bool))
+    end = jax.lax.while_loop(unfinished, iterate, start)
+    return end.found, end.converged
 
 
-def find_marginal_mode(density: Density, data: Population | list[Population]) -> Laplace:
-    """Reweight the cells and maximise the scales' marginal in turn, until the two agree."""
-    design, likelihood, free = Design(density), density.model.likelihood, prior_medians(density)
-    members = data if isinstance(data, list) else [data]
-    predictor = np.stack([likelihood.crude(member)[0] for member in members])
-    # The average information is never near singular, so a step that overshoots needs heavy damping at once.
-    solve = shortened(
-        lambda slope, curvature, damping: dense_step(slope, curvature, 5e4 * damping), np.ones(len(free), bool)
-    )
+def laplace(design: Design, predictor: Grid, free: Free) -> Laplace:
+    """One iteration's linear mixed model, for the working response y and the weights W at a predictor.
 
-    def objective(free: Vector) -> tuple[float, Derivatives]:
-        trial = found if np.array_equal(free, found.free) else Laplace(density, design, free, readings)
-        return trial.log_marginal, lambda: trial.derivatives()[:2]
+    With Q the prior precision, C = (X' W X + Q)^-1, and r = W (y - X mean of the coefficients):
 
-    agreed = False
-    for rounds in range(ROUNDS + 1):
-        for _ in range(REWEIGHTINGS):
-            readings: Any = np.stack(jax.device_get(_readings(density, predictor)))
-            found = Laplace(density, design, free, readings)
-            change = design.predictor(found.values) - predictor
-            # A cell with deaths where almost none were expected would overshoot.
-            predictor = predictor + np.minimum(change, 2)
-            if np.abs(change[readings[1] > 0]).max() < TOLERANCE:
-                break
-            agreed = False
-        if rounds == ROUNDS or agreed:
-            break
-        top = maximise(objective, free, tolerance=NEAR, iterations=20, solve=solve)
-        free, agreed = top.point, top.converged
-    return found
+        2 d log marginal / d variance[v] = u' G[v] u - trace((Q - Q C Q) G[v]),     u = X' r
+        average information[v, w] = s[v]' (W - W X C X' W) s[w] / 2,                s[v] = X G[v] u
+
+    For the likelihood's variance, the first is r' r - trace(W) + trace(C X' W^2 X), and s is r.
+    """
+    density = design.density
+    variances = variances_at(density, free)
+    working, precision = density.model.likelihood.linearised(predictor, density.cells)
+    weights = precision / (1 + variances[-1] * precision)
+    priors = {}
+    for name, effect in design.effects.items():
+        priors[name] = _prior_precision(effect, variances)
+    both = jax.vmap(design.information)(jnp.stack([weights, weights**2]))
+    factor = factorise(design.with_priors(jax.tree.map(lambda part: part[0], both), priors))
+    coefficients = factor.solve(design.pull(weights * (working - design.predictor(design.mean)))[:, None])[:, 0]
+    values = design.mean + design.deviations(coefficients)
+    residual = weights * (working - design.predictor(values))
+
+    covariance = factor.inverse()
+    scores = design.split(design.pull(residual))
+    of_cells = jnp.sum(residual**2 - weights) + covariance.inner(jax.tree.map(lambda part: part[1], both))
+    is_likelihood = jnp.arange(len(variances)) == len(variances) - 1
+    by_variance = is_likelihood * of_cells
+    moves = {}
+    for name, effect in design.effects.items():
+        prior = priors[name]
+        score = scores[name]
+        excess = jnp.einsum("nrc,nsc->crs", score, score) - len(score) * prior
+        excess += prior @ design.by_column(covariance, name) @ prior
+        by_variance += jnp.einsum("vrc,crr->v", effect.diagonal, excess)
+        by_variance += jnp.einsum("vpc,rp,crp->v", effect.weights, effect.loadings, excess @ effect.loadings)
+        products = effect.weights[:, None] * (effect.loadings.T @ score)
+        moves[name] = effect.diagonal[:, None] * score + effect.loadings @ products
+    move = jax.vmap(lambda *parts: design.layout.join(dict(zip(moves, parts, strict=True))))(*moves.values())
+    surfaces = jnp.where(is_likelihood[:, None, None, None], residual, jax.vmap(design.change)(move))
+    pulls = jax.vmap(design.pull)(weights * surfaces)
+    taken_back = factor.solve(pulls.T)
+    average = (jnp.einsum("vmat,wmat->vw", weights * surfaces, surfaces) - pulls @ taken_back) / 2
+
+    slopes = jax.jacfwd(variances_at, argnums=1)(density, free).T
+    of_prior, bend = jax.jvp(jax.grad(density.log_hyperprior), (free,), (jnp.ones_like(free),))
+    gradient = slopes @ by_variance / 2 + of_prior
+    curvature = slopes @ average @ slopes.T + jnp.diag(jnp.maximum(-bend, LEAST_CURVATURE))
+    return Laplace(free, variances, priors, factor, values, move.T - taken_back, gradient, curvature)
+
+
+def _prior_precision(effect: Components, variances: Float[Array, " variance"]) -> Float[Array, "column row row"]:
+    if not effect.loadings.size:
+        return jnp.eye(effect.shape[0]) / (effect.diagonal.T @ variances)[:, :, None]
+    return invert(effect.covariance(variances))[0]

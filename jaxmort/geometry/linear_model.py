@@ -1,140 +1,149 @@
-"""A model whose predictor is linear in its effects, as a linear mixed model on the host.
+"""A model whose predictor is linear in its effects, as a linear mixed model:
 
-The coefficients are those of each effect's variance components, in the order of the density's `layout`.
+    predictor = X (mean + basis @ coefficients),    coefficients ~ N(0, sum over v of variance[v] G[v])
+
+The variances are 1, the squares of every prior's scales in turn, and last the likelihood's. The coefficients are in
+the order of the density's `layout`.
 """
 
-import itertools
 import math
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
-from scipy import sparse
+from jaxtyping import Array, Float
 
 from jaxmort.geometry.block_arrow import ArrowMatrix
-from jaxmort.geometry.newton import Vector
+from jaxmort.geometry.cell_sums import gram, partials
 from jaxmort.models.density import Density
-from jaxmort.models.identification import design_entries
 from jaxmort.priors.components import Components
 
-Grid = Float[np.ndarray, "member age year"]
+Grid = Float[Array, "member age year"]
+Coefficients = Float[Array, " coefficient"]
+
+
+def variance_components(density: Density) -> dict[str, Components]:
+    """On the host, each effect's components, with a row for every variance of the model."""
+    own = {prior.name: prior.components(density.spaces[prior.name]) for prior in density.priors}
+    ends = np.cumsum([1, *(len(each.diagonal) - 1 for each in own.values())])
+    widened = {}
+    for (name, each), start, stop in zip(own.items(), ends[:-1], ends[1:], strict=True):
+        places = np.eye(ends[-1] + 1)[:, [0, *range(start, stop)]]
+        widened[name] = each._replace(
+            diagonal=np.tensordot(places, each.diagonal, 1),
+            weights=np.tensordot(places, each.weights, 1),
+            priority=np.tensordot(places, each.diagonal if each.priority is None else each.priority, 1),
+        )
+    return widened
 
 
 class Design:
-    """The variances are 1, the squares of every prior's scales in turn, and last the likelihood's."""
+    """The products with X that a search needs, inside a program."""
 
-    def __init__(self, density: Density) -> None:
-        self.layout, density = density.layout, getattr(density, "first", density)
-        own = {prior.name: prior.components(density.spaces[prior.name]) for prior in density.priors}
-        ends = np.cumsum([1, *(len(each.diagonal) - 1 for each in own.values())])
-        self.effects, self.priorities = dict[str, Components](), dict[str, np.ndarray]()
-        for (name, each), start, stop in zip(own.items(), ends[:-1], ends[1:], strict=True):
-            places = np.eye(ends[-1] + 1)[:, [0, *range(start, stop)]]
-            widened = {part: np.tensordot(places, getattr(each, part), 1) for part in ("diagonal", "weights")}
-            self.effects[name] = each._replace(**widened)
-            self.priorities[name] = np.tensordot(places, each.diagonal if each.priority is None else each.priority, 1)
-        self.spans, self.width, self.common = self.layout.spans({n: math.prod(e.shape) for n, e in own.items()})
+    def __init__(self, density: Density, components: dict[str, Components]) -> None:
+        self.density = density
+        self.layout = density.layout
+        self.effects = {prior.name: components[prior.name] for prior in density.priors}
+        sizes = {name: math.prod(effect.shape) for name, effect in self.effects.items()}
+        self.spans, self.width, self.common = self.layout.spans(sizes)
         self.size = self.layout.blocks * self.width + self.common
-        self.mean = self.repeated({name: each.mean for name, each in own.items()})
-        self._shape = (self.layout.blocks * self.layout.slots, *density.cells.observed.shape)
+        means: dict[str, Any] = {name: effect.mean for name, effect in self.effects.items()}
+        self.mean = self.repeated(means)
+        self._partials = {partial.name: partial for (partial,) in partials(density, means)}
 
-        entries, partials = design_entries(density)
-        ends = np.cumsum([0, *(each.mean.size for each in own.values())])
-        touched = {}
-        for name, start, stop in zip(own, ends[:-1], ends[1:], strict=True):
-            columns = (start <= entries[0]) & (entries[0] < stop)
-            touched[name] = entries[:, columns] - start, partials[:, columns], stop - start
-        self._to_values = {name: _by_cell(*each) for name, each in touched.items()}
-        self._to_pairs, self._alike = {}, {}
-        for pair in itertools.combinations_with_replacement(sorted(own, key=lambda n: n not in self.layout.own), 2):
-            (left, slopes, size), (right, others, width) = (touched[name] for name in pair)
-            places, products = left[:, :, None] * width + right[:, None], slopes[:, :, None] * others[:, None]
-            self._to_pairs[pair] = _by_cell(places, products, size * width)
-            if pair[0] not in self.layout.own:
-                self._alike[pair] = _classes(*map(self._weights, pair))
-
-    def repeated(self, arrays: dict[str, np.ndarray]) -> Vector:
+    def repeated(self, arrays: dict[str, Any]) -> Float[Array, " entry"]:
         """A vector in which every copy of an effect has the same entries."""
-        counts = {name: self.layout.copies(name) * self.layout.blocks ** (name in self.layout.own) for name in arrays}
-        return self.layout.join({name: np.tile(each.ravel(), counts[name]) for name, each in arrays.items()})
+        return self.layout.join(
+            {name: jnp.tile(each.ravel(), self.layout.count(name)) for name, each in arrays.items()}
+        )
 
-    def split(self, coefficients: Vector) -> dict[str, Float[np.ndarray, "copy row column"]]:
+    def split(self, coefficients: Coefficients) -> dict[str, Float[Array, "copy row column"]]:
         """The coefficients of each effect."""
         return self.layout.split(coefficients, {name: effect.shape for name, effect in self.effects.items()})
 
-    def deviations(self, coefficients: Vector) -> Vector:
+    def deviations(self, coefficients: Coefficients) -> Float[Array, " value"]:
         """The values of all effects, less their prior `mean`."""
-        return self.layout.join({n: self.effects[n].basis @ each for n, each in self.split(coefficients).items()})
+        parts = self.split(coefficients)
+        return self.layout.join({name: effect.basis @ parts[name] for name, effect in self.effects.items()})
 
-    def predictor(self, values: Vector) -> Grid:
-        total = np.zeros((self._shape[0], math.prod(self._shape[1:])))
-        for name, each in self.layout.split(values, {n: (e.mean.size,) for n, e in self.effects.items()}).items():
-            total += self.layout.spread(name, each @ self._to_values[name])
-        return total.reshape(self._shape)
+    def predictor(self, values: Float[Array, " value"]) -> Grid:
+        return self.density.predictors(self.density.split(values))
 
-    def pull(self, by_cell: Grid) -> Vector:
-        """The transposed design times a value for each cell."""
-        pulls = {}
-        for name, effect in self.effects.items():
-            sums = self._to_values[name] @ self.layout.collect(name, by_cell.reshape(len(by_cell), -1)).T
-            pulls[name] = effect.basis.T @ sums.T.reshape(-1, *effect.mean.shape)
-        return self.layout.join(pulls)
+    def change(self, coefficients: Coefficients) -> Grid:
+        """X basis coefficients."""
+        return self.predictor(self.deviations(coefficients))
+
+    def pull(self, by_cell: Grid) -> Coefficients:
+        """The transpose of `change`."""
+        return jax.vjp(self.change, jnp.zeros(self.size))[1](by_cell)[0]
 
     def information(self, weights: Grid) -> ArrowMatrix:
-        """The design's weighted Gram matrix, built for two effects at a time."""
-        blocks, slots, flat = self.layout.blocks, self.layout.slots, weights.reshape(len(weights), -1)
-        sizes = (blocks, self.width, self.width), (blocks, self.width, self.common), (self.common, self.common)
-        matrix = ArrowMatrix(*map(np.zeros, sizes))
-        for pair in self._to_pairs:
-            if pair in self._alike:
-                summing, *mixes = self._alike[pair]
-                grams, mixes, part = self._grams(pair, summing @ flat)[None], [m[None] for m in mixes], matrix.common
-            else:
-                grams = self._grams(pair, flat)
-                grams, part = grams.reshape(blocks, slots, *grams.shape[1:]), matrix[pair[1] not in self.layout.own]
-                mixes = [self._weights(name).reshape(blocks, slots, -1) for name in pair]
-            block = _mixed(grams, *mixes).reshape(*part.shape[:-2], -1, mixes[1].shape[2] * grams.shape[3])
-            part[..., self.spans[pair[0]], self.spans[pair[1]]] = block
-            if part is not matrix.cross:
-                part[..., self.spans[pair[1]], self.spans[pair[0]]] = block.swapaxes(-1, -2)
-        return matrix
+        """basis' X' diag(weights) X basis, built for two effects at a time."""
+        flat = weights.reshape(len(weights), -1)
+        own = [name for name in self.effects if name in self.layout.own]
+        common = [name for name in self.effects if name not in self.layout.own]
+        found: dict[tuple[str, str], Array] = {}
 
-    def columns(self, matrix: ArrowMatrix, name: str) -> Float[np.ndarray, "block copy column row row"]:
-        """A writeable view of the parts of a matrix that belong to the columns of each copy of one effect."""
-        span, shape = self.spans[name], (self.layout.copies(name), *self.effects[name].shape)
-        part = (matrix.own if name in self.layout.own else matrix.common[None])[:, span, span]
-        return np.einsum("bniknjk->bnkij", part.reshape(-1, *shape, *shape))
+        def part(rows: list[str], columns: list[str], blocks: int) -> Float[Array, "block row column"]:
+            for left in rows:
+                for right in columns:
+                    is_known = (right, left) in found
+                    found[left, right] = found[right, left].mT if is_known else self._pair(left, right, flat, blocks)
+            return jnp.block([[found[left, right] for right in columns] for left in rows])
 
-    def _weights(self, name: str) -> Float[np.ndarray, "member copy"]:
+        corner = part(common, common, 1)[0]
+        if not own:
+            return ArrowMatrix(jnp.zeros((1, 0, 0)), jnp.zeros((1, 0, self.common)), corner)
+        return ArrowMatrix(part(own, own, self.layout.blocks), part(own, common, self.layout.blocks), corner)
+
+    def with_priors(self, matrix: ArrowMatrix, priors: dict[str, Float[Array, "column row row"]]) -> ArrowMatrix:
+        """The matrix plus the prior precision of every column of every copy."""
+        own: list[Array] = []
+        common: list[Array] = []
+        for name, prior in priors.items():
+            of_copy = jnp.einsum("crs,cd->rcsd", prior, jnp.eye(len(prior))).reshape(len(prior) * prior.shape[1], -1)
+            (own if name in self.layout.own else common).append(jnp.kron(jnp.eye(self.layout.copies(name)), of_copy))
+        return matrix._replace(
+            own=matrix.own + jax.scipy.linalg.block_diag(*own) if own else matrix.own,
+            common=matrix.common + jax.scipy.linalg.block_diag(*common),
+        )
+
+    def by_column(self, matrix: ArrowMatrix, name: str) -> Float[Array, "column row row"]:
+        """The parts of a matrix that belong to each column of one effect, summed over its copies."""
+        span = self.spans[name]
+        shape = (self.layout.copies(name), *self.effects[name].shape)
+        part = (matrix.own.sum(axis=0) if name in self.layout.own else matrix.common)[span, span]
+        return jnp.einsum("ircisc->crs", part.reshape(*shape, *shape))
+
+    def _pair(
+        self, left: str, right: str, weights: Float[Array, "member cell"], blocks: int
+    ) -> Float[Array, "block left right"]:
+        """In each block, the sum over members m of share[m, i] share[m, j] gram[m], for each two copies i and j."""
+        first = self._shares(left).reshape(blocks, len(weights) // blocks, -1)
+        second = self._shares(right).reshape(blocks, len(weights) // blocks, -1)
+        weights = weights.reshape(blocks, -1, weights.shape[1])
+        if first.shape[2] * second.shape[2] <= weights.shape[1]:
+            mixed = jnp.einsum("bmi,bmj,bmx->bijx", first, second, weights)
+            grams = self._grams(left, right, mixed).swapaxes(2, 3)
+        else:
+            grams = jnp.einsum("bmi,bmj,bmxy->bixjy", first, second, self._grams(left, right, weights))
+        return grams.reshape(blocks, grams.shape[1] * grams.shape[2], -1)
+
+    def _shares(self, name: str) -> Float[Array, "member copy"]:
         """Which copies, of its block's or of the common ones, each member has."""
-        if name not in self.layout.weights and self.layout.own.get(name, 1) > 1:
-            return np.tile(np.eye(self.layout.slots), (self.layout.blocks, 1))
-        return np.asarray(self.layout.weights.get(name, np.ones((self._shape[0], 1))))
+        layout = self.layout
+        if name in layout.weights:
+            return jnp.asarray(layout.weights[name])
+        if layout.copies(name) > 1:
+            return jnp.tile(jnp.eye(layout.slots), (layout.blocks, 1))
+        return jnp.ones((layout.blocks * layout.slots, 1))
 
-    def _grams(self, pair: tuple[str, str], grids: Float[np.ndarray, "n cell"]) -> Float[np.ndarray, "n left right"]:
+    def _grams(self, left: str, right: str, weights: Float[Array, "*grid cell"]) -> Float[Array, "*grid left right"]:
         """The Gram matrix of two effects' coefficients, for each grid of weights."""
-        (left, right), count = (self.effects[name] for name in pair), len(grids)
-        grams = left.basis.T @ (self._to_pairs[pair] @ grids.T).reshape(len(left.basis), -1)
-        grams = right.basis.T @ grams.reshape(math.prod(left.shape), len(right.basis), -1)
-        return grams.reshape(len(grams), -1, count).transpose(2, 0, 1)
-
-
-def _by_cell(places: np.ndarray, values: np.ndarray, size: int) -> Any:
-    """A sparse matrix with a column for each cell, which has these values at these places."""
-    starts = np.arange(len(places) + 1) * places[0].size
-    return sparse.csc_array((values.ravel(), places.ravel(), starts), shape=(size, len(places)))
-
-
-def _classes(left: np.ndarray, right: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-    """A matrix that sums the members with the same rows in both, and those rows."""
-    _, firsts, codes = np.unique(np.hstack([left, right]), axis=0, return_index=True, return_inverse=True)
-    return _by_cell(codes.reshape(-1, 1), np.ones(len(left)), len(firsts)), left[firsts], right[firsts]
-
-
-def _mixed(grams: np.ndarray, left: np.ndarray, right: np.ndarray) -> Float[np.ndarray, "block i a j b"]:
-    """In each block, the sum over members of their Gram matrix (a, b), times their weights on two copies (i, j)."""
-    blocks, members, rows, columns = grams.shape
-    if left.shape[2] == right.shape[2] == members == 1:
-        return grams * (left * right)[..., None]
-    spread = (left[..., None, None] * grams[:, :, None]).reshape(blocks, members, -1)
-    return (spread.swapaxes(1, 2) @ right).reshape(blocks, -1, rows, columns, right.shape[2]).swapaxes(3, 4)
+        first = self._partials[left]
+        second = self._partials[right]
+        in_values = gram(first, second, weights.reshape(-1, weights.shape[-1]))
+        formula = "pr,npcd,ps->nrcsd" if first.axis == second.axis else "pr,npqcd,qs->nrcsd"
+        grams = jnp.einsum(formula, self.effects[left].basis, in_values, self.effects[right].basis)
+        return grams.reshape(*weights.shape[:-1], math.prod(self.effects[left].shape), -1)

@@ -1,7 +1,7 @@
 """Newton's method with Levenberg-Marquardt damping (Nocedal and Wright 2006, chapter 10): the one search for a mode.
 
 It runs on the host for a NumPy start, and inside a program for a JAX one. The caller's `solve` holds the structure of
-the curvature: dense here, or by blocks in `block_arrow`.
+the curvature: dense here, or by blocks in `grouped_blocks`.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg
 
-from jaxmort.runtime.compilation import vectoriser
-from jaxmort.runtime.hardware import current_device
+from jaxmort.geometry import linear_algebra
 
 Vector = Float[np.ndarray, " n"]
 Matrix = Float[np.ndarray, "n n"]
@@ -46,9 +45,7 @@ def dense_step(gradient: Vector, curvature: Matrix, damping: float) -> Vector:
     xp = gradient.__array_namespace__()
     damped = curvature + xp.diag(damping * xp.maximum(xp.abs(xp.diag(curvature)), 1e-6))
     if xp is jnp:
-        # On a CPU, batched LAPACK waits for the very threads that the devices hold, and can hang.
-        on_cpu = current_device().platform == "cpu"
-        return (jax.custom_batching.sequential_vmap(_solve) if on_cpu else _solve)(damped, gradient)
+        return linear_algebra.solve(damped, gradient[:, None])[:, 0]  # type: ignore[arg-type, return-value]
     try:
         return linalg.cho_solve(linalg.cho_factor(damped, check_finite=False), gradient, check_finite=False)
     except linalg.LinAlgError:
@@ -56,7 +53,7 @@ def dense_step(gradient: Vector, curvature: Matrix, damping: float) -> Vector:
 
 
 def maximise(
-    objective: Objective, start: Vector, *, tolerance: float, iterations: int = 100, solve: Solver = dense_step
+    objective: Objective, start: Vector, *, tolerance: Any, iterations: int = 100, solve: Solver = dense_step
 ) -> Maximum:
     """Step until a full Newton step promises less than `tolerance`. A step that loses height raises the damping."""
     xp: Any = start.__array_namespace__()
@@ -94,26 +91,6 @@ def maximise(
     return now._replace(converged=bool(now.converged))
 
 
-def searches_on_device() -> bool:
-    """On a CPU the host's derivatives win, because a Hessian takes seconds to compile. On an accelerator, or in a
-    chunk, each of them would carry a matrix to the host and back."""
-    return bool(vectoriser.get()) or current_device().platform != "cpu"
-
-
-def differentiated(function: Callable[[Any], Any]) -> Objective:
-    """The objective for a function, inside a program."""
-
-    def expanded(point: Vector) -> tuple[Any, Any]:
-        value, gradient = jax.value_and_grad(function)(point)
-        return -gradient, (value, gradient)
-
-    def objective(point: Vector) -> tuple[float, Derivatives]:
-        curvature, (value, gradient) = jax.jacfwd(expanded, has_aux=True)(point)
-        return value, lambda: (gradient, curvature)
-
-    return objective
-
-
 def along(objective: Objective, origin: Vector, directions: Float[np.ndarray, "n m"]) -> Objective:
     """The objective of a move from `origin` along some directions."""
 
@@ -147,7 +124,3 @@ def shortened(solve: Solver, hyper: Bool[np.ndarray, " n"]) -> Solver:
         return step / np.abs(step[hyper]).max(initial=1)
 
     return short
-
-
-def _solve(matrix: Any, vector: Any) -> Any:
-    return jax.scipy.linalg.solve(matrix, vector, assume_a="pos")

@@ -6,6 +6,7 @@ A scale that may be 0 has a long tail on one side of its logarithm and a wall on
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -40,11 +41,12 @@ def no_skew(size: int) -> SkewTransform:
     return SkewTransform(np.zeros(size), np.ones(size), np.zeros(size))
 
 
-def fit_skew(draws: Float[Array | np.ndarray, "draw joint"]) -> SkewTransform:
+def fit_skew(draws: Float[Array, "draw joint"]) -> SkewTransform:
     """The transformation under which the draws of each hyperparameter are most probably normal."""
-    low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
-    width = np.maximum(WIDTH * (high - low) / 2, 1e-6)
-    trials = SkewTransform(middle, width, SKEWS[:, None, None])
+    low, middle, high = jnp.sort(draws, axis=0)[np.round(np.array([0.16, 0.5, 0.84]) * (len(draws) - 1)).astype(int)]
+    width = jnp.maximum(WIDTH * (high - low) / 2, 1e-6)
+    skews = jnp.asarray(SKEWS, draws.dtype)
+    trials = SkewTransform(middle, width, skews[:, None, None])
     straight = trials.inverse(draws)
-    cost = np.log(straight.std(axis=1) + 1e-9) + np.log(trials(straight)[1]).mean(axis=1)
-    return SkewTransform(middle, width, SKEWS[np.argmin(len(draws) * cost + DOUBT * SKEWS[:, None] ** 2, axis=0)])
+    cost = jnp.log(straight.std(axis=1) + 1e-9) + jnp.log(trials(straight)[1]).mean(axis=1)
+    return SkewTransform(middle, width, skews[jnp.argmin(len(draws) * cost + DOUBT * skews[:, None] ** 2, axis=0)])

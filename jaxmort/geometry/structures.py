@@ -5,9 +5,9 @@ from typing import Any
 
 from jaxmort.errors import InputError
 from jaxmort.geometry import latent_gaussian
-from jaxmort.geometry.dense import dense_target
+from jaxmort.geometry.dense import DenseStart, dense_target
 from jaxmort.geometry.grouped import grouped_target
-from jaxmort.geometry.target import Target
+from jaxmort.geometry.target import Start, Target
 from jaxmort.models.model import Model
 
 Structure = Callable[[Any, Any], Target]
@@ -26,3 +26,12 @@ def structure_of(model: Model) -> Structure:
     if model.shared and not model.pooled:
         return grouped_target
     return dense_target if latent_gaussian.objection(model) else latent_gaussian.latent_gaussian_target
+
+
+def start_of(model: Model) -> type[Start] | None:
+    """What lets a program find the target, for the structures that need no host."""
+    starts: dict[Any, Any] = {
+        dense_target: DenseStart,
+        latent_gaussian.latent_gaussian_target: latent_gaussian.LatentStart,
+    }
+    return starts.get(structure_of(model))

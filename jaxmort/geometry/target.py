@@ -11,13 +11,22 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxmort.errors import InputError
 from jaxmort.geometry.expansion import Flat
-from jaxmort.geometry.newton import Matrix
+from jaxmort.geometry.linear_algebra import cholesky, eigh
 from jaxmort.geometry.skew import SkewTransform, fit_skew
+from jaxmort.models.density import Density
+from jaxmort.runtime.compilation import Program, program_of, seldom
+from jaxmort.runtime.trees import fetched
 
-Draws = Float[np.ndarray, "draw white"]
+UNSOUND = (
+    "The log density is not finite at its starting values, or has no curvature where the search for its mode ended. "
+    "Check that it is proper and smooth, and that the priors allow log rates like those of the data."
+)
+
+Draws = Float[Array, "draw white"]
 # On the free and standardised scales nothing is wider than this allows; a flatter direction is a shelf or a saddle.
 MIN_CURVATURE = 1e-6
 White = Float[Array | np.ndarray, "*batch white"]
@@ -52,6 +61,11 @@ class Target(eqx.Module):
     def n_joint(self) -> int:
         return len(self.skew.middle)
 
+    @property
+    def adapts_coefficients(self) -> bool:
+        """Whether `adapted` moves the centre of more than the hyperparameters."""
+        return True
+
     def evaluate(self, position: Position) -> tuple[Float[Array, ""], Point]:
         """The log density, less the constant Jacobian of the linear maps, and the point."""
         joint, standard = jnp.split(self.centre + self._colour(position.white), [self.n_joint])
@@ -69,17 +83,22 @@ class Target(eqx.Module):
 
     def adapted(self, pilot: Position, current: Position) -> tuple[Self, Position]:
         """Re-centre on a pilot's draws and give the hyperparameters their spread. Also returns `current`, converted."""
-        n, white = self.n_joint, np.reshape(pilot.white, (-1, len(self.centre)))
-        count, straight = len(white), self.centre + self._colour(np.vstack([white, current.white]))
-        free = np.asarray(self.skew(straight[:, :n])[0])
+        n = self.n_joint
+        white = jnp.reshape(pilot.white, (-1, len(self.centre)))
+        count = len(white)
+        straight = self.centre + self._colour(jnp.vstack([white, current.white]))
+        free = self.skew(straight[:, :n])[0]
         skew = fit_skew(free[:count])
-        straight[:, :n] = skew.inverse(free)
+        straight = jnp.hstack([skew.inverse(free), straight[:, n:]])
         target = self._fitted_to(straight[:count])
-        alone = np.reshape(pilot.alone, (count, -1))
-        shift, stretch = alone.mean(axis=0), np.maximum(alone.std(axis=0), 0.1)
-        moments = {"alone_centre": self.alone_centre + self.alone_sd * shift, "alone_sd": self.alone_sd * stretch}
+        alone = jnp.reshape(pilot.alone, (count, len(self.alone_centre)))
+        shift = alone.mean(axis=0)
+        stretch = jnp.maximum(alone.std(axis=0), 0.1)
         moved = Position(target._whiten(straight[count:] - target.centre), (current.alone - shift) / stretch)
-        return dataclasses.replace(target, skew=skew, **moments), moved
+        alone_centre = self.alone_centre + self.alone_sd * shift
+        return dataclasses.replace(
+            target, skew=skew, alone_centre=alone_centre, alone_sd=self.alone_sd * stretch
+        ), moved
 
     def reshaped(self, pilot: Position, current: Position) -> tuple[Self, Position, float]:
         """Give a long pilot's spread to the directions that differ from the curvature's, if the structure allows.
@@ -98,7 +117,7 @@ class Target(eqx.Module):
 
     @abc.abstractmethod
     def _whiten(self, deviations: Draws) -> Draws:
-        """The inverse of `_colour`, on the host."""
+        """The inverse of `_colour`."""
 
     @abc.abstractmethod
     def _at(self, standard: Array, joint: Array, alone: Alone) -> tuple[Float[Array, ""], Flat, Float[Array, " free"]]:
@@ -109,14 +128,48 @@ class Target(eqx.Module):
         """With the mean of these draws as `centre`, and their spread for the hyperparameters."""
 
 
-def positive_inverse(curvature: Matrix) -> Matrix:
-    """The inverse, made positive where the search did not end at a true maximum."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(curvature))
-    return (vectors / np.maximum(np.abs(values), MIN_CURVATURE)) @ vectors.T
+class Start(eqx.Module):
+    """What the host works out once from the data, so that a program can find the target."""
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, density: Density, data: Any) -> Self:
+        """For the data of a population, or of the members of a group."""
+
+    @abc.abstractmethod
+    def locate(self, density: Density) -> tuple[Target, Bool[Array, ""]]:
+        """The target, and whether the search ended at a finite density with a curvature."""
+
+    @classmethod
+    def target(cls, density: Density, data: Any) -> Any:
+        """Both, for the host."""
+        target, is_sound = fetched(program_of(cls.locate)(cls.of(density, data), density))
+        if not is_sound:
+            raise InputError(UNSOUND)
+        return target
 
 
-def shrunk_root(draws: Float[np.ndarray, "draw n"]) -> Matrix:
+@Program
+@seldom
+def _adapted(target: Target, pilot: Position, current: Position) -> tuple[Target, Position]:
+    return target.adapted(pilot, current)
+
+
+def adapt(target: Any, pilot: Position, current: Position) -> tuple[Any, Position]:
+    """`Target.adapted`, for the host."""
+    return fetched(_adapted(target, pilot, current))
+
+
+def positive_inverse(curvature: Any) -> Any:
+    """The inverse, made positive where the search did not end at a true maximum. For the host, or inside a program."""
+    xp = curvature.__array_namespace__()
+    values, vectors = (eigh if xp is jnp else np.linalg.eigh)(xp.nan_to_num(curvature))
+    return (vectors / xp.maximum(xp.abs(values), MIN_CURVATURE)) @ vectors.T
+
+
+def shrunk_root(draws: Float[Array, "draw n"]) -> Float[Array, "n n"]:
     """A root of the draws' covariance, shrunk towards the identity as if by some imaginary draws."""
     count, size = draws.shape
-    deviations, imaginary = draws - draws.mean(axis=0), 5 * size
-    return np.linalg.cholesky((deviations.T @ deviations + imaginary * np.eye(size)) / (count + imaginary))
+    deviations = draws - draws.mean(axis=0)
+    imaginary = 5 * size
+    return cholesky((deviations.T @ deviations + imaginary * jnp.eye(size)) / (count + imaginary))

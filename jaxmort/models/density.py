@@ -152,7 +152,11 @@ class Density(eqx.Module):
         ]
 
     def predictor(self, effects: Effects) -> Surface:
-        return add_terms(self.factors(effects), self.cells.observed.shape, self.offsets)
+        return add_terms(self.factors(effects), self.cells.observed.shape[-2:], self.offsets)
+
+    def predictors(self, effects: Effects) -> Float[Array, "member age year"]:
+        """One population is a group of one."""
+        return self.predictor(effects)[None]
 
     def at(self, draw: dict[str, Array]) -> tuple[Surface, Hyper, Any]:
         """The predictor, the hyperparameters and the cells in a draw, as the likelihood's methods take them."""
@@ -168,7 +172,10 @@ class Density(eqx.Module):
 
     def log_prior(self, effects: Effects, free: Free) -> Float[Array, ""]:
         parts = [p.log_density(effects[p.name], self.hyper(p, free), self.spaces[p.name]) for p in self.priors]
-        return sum(parts + [slot.prior.free_log_density(slot.free(free)) for slot in self.slots])  # type: ignore[return-value]
+        return sum(parts, self.log_hyperprior(free))
+
+    def log_hyperprior(self, free: Free) -> Float[Array, ""]:
+        return sum((slot.prior.free_log_density(slot.free(free)) for slot in self.slots), jnp.zeros((), free.dtype))
 
     def name_parameters(self, key: PRNGKeyArray, effects: Effects, free: Free) -> dict[str, Array]:
         named = effects | {slot.label: slot.prior.constrain(slot.free(free)) for slot in self.slots}
@@ -204,7 +211,7 @@ def known_factors(model: Any, data: Population, steps: int = 0) -> tuple[Factors
     on = model_axes(model, data)
     return tuple(
         {
-            axis: factor.values(on[axis], 0 if axis == "age" else steps)  # type: ignore[misc]
+            axis: np.asarray(factor.values(on[axis], 0 if axis == "age" else steps))  # type: ignore[misc]
             for axis, factor in term.factors.items()
             if isinstance(factor, Known)
         }

@@ -13,6 +13,7 @@ from jaxmort.errors import InputError
 from jaxmort.models.density import Density, Effects, Free
 from jaxmort.models.model import Model
 from jaxmort.priors.hyperpriors.hyperprior import Hierarchical
+from jaxmort.runtime.trees import member_of, stack
 
 
 class GroupDensity(eqx.Module):
@@ -85,13 +86,3 @@ def check_group(model: Model, group: Mapping[str, Population]) -> None:
                 )
         if (twin := seen.setdefault(data.fingerprint(), label)) != label:
             raise InputError(f"{twin} and {label} hold the same data, which would count twice. Leave one out.")
-
-
-def stack(trees: Sequence[Any]) -> Any:
-    """Trees that differ only in their arrays, as one."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0], *trees)
-
-
-def member_of(stacked: Any, place: int) -> Any:
-    """One of the trees that were stacked."""
-    return jax.tree.map(lambda leaf: leaf[place] if eqx.is_array(leaf) else leaf, stacked)

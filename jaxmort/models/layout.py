@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -30,6 +31,10 @@ class Layout(NamedTuple):
         """In one block, or in all for a common effect."""
         return self.own.get(name) or (self.weights[name].shape[1] if name in self.weights else 1)
 
+    def count(self, name: str) -> int:
+        """The copies in all blocks together."""
+        return self.copies(name) * (self.blocks if name in self.own else 1)
+
     def spans(self, sizes: Mapping[str, int]) -> tuple[dict[str, slice], int, int]:
         """Each effect's place in its block or among the common entries, and the lengths of those two."""
         spans, ends = {}, {True: 0, False: 0}
@@ -48,20 +53,14 @@ class Layout(NamedTuple):
             for name, span in spans.items()
         }
 
-    def join(self, effects: Mapping[str, np.ndarray]) -> Float[np.ndarray, " entry"]:
-        """The inverse of `split`, on the host."""
+    def join(self, effects: Mapping[str, Array]) -> Float[Array, " entry"]:
+        """The inverse of `split`."""
         own = [values.reshape(self.blocks, -1) for name, values in effects.items() if name in self.own]
         common = [values.ravel() for name, values in effects.items() if name not in self.own]
-        return np.concatenate([np.hstack([np.zeros((self.blocks, 0)), *own]).ravel(), *common])
+        return jnp.concatenate([jnp.hstack(own).ravel(), *common] if own else common)
 
     def spread(self, name: str, values: Any) -> Any:
         """From a first axis of copies to one of members; of length 1 for a shared effect."""
         if name in self.weights:
             return (self.weights[name] @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
         return values.repeat(self.slots // self.own[name], axis=0) if name in self.own else values
-
-    def collect(self, name: str, values: Float[np.ndarray, "member n"]) -> Float[np.ndarray, "copy n"]:
-        """The transpose of `spread`, on the host."""
-        if name in self.weights:
-            return np.asarray(self.weights[name]).T @ values
-        return values.reshape(self.blocks * self.own[name] if name in self.own else 1, -1, values.shape[1]).sum(axis=1)

@@ -23,6 +23,7 @@ from jaxmort.priors import (
 from jaxmort.priors.part import is_own
 from jaxmort.priors.prior import Prior
 from jaxmort.priors.profiles.life_course import middles
+from jaxmort.priors.space import Space
 
 SIZES = (5, 10, 15, 20, 30, 40, 50, 60, 75, 90, 100, 115, 140, 170, 200, 240, 290, 350)
 """An axis grows to the next of these. That depends on the population alone, never on its neighbours in a batch."""
@@ -34,6 +35,11 @@ class Padded(NamedTuple):
     density: Any
     data: Any
     lengths: dict[str, int]
+
+    @property
+    def spaces(self) -> dict[str, Space] | None:
+        """Those of the data's own grid, if the density has them."""
+        return None if self.lengths else getattr(self.density, "spaces", None)
 
     def ignored(self, fixed: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The entries that are not judged for convergence: those fixed already, and the padding."""
@@ -62,6 +68,13 @@ def padded_shape(model: Model, data: Population) -> tuple[int, int]:
     keep_ages = "age" in fixed or any(term.cohort is not None for term in model.terms)
     n_ages, n_years = map(padded_size, data.shape)
     return data.shape[0] if keep_ages else n_ages, data.shape[1] if fixed - {"age"} else n_years
+
+
+def with_room(model: Model, data: Population) -> Model:
+    """A model with the same posterior, whose structure does not depend on what these data show, such as crises."""
+    on = model_axes(model, data)
+    priors = {prior.name: prior.with_room(on[axis]) for axis, prior in model.effects}
+    return model.with_priors(priors).replace(empirical=False)
 
 
 def unpadded(model: Model, data: Population) -> Padded:

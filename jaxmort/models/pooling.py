@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +14,12 @@ from jaxmort.data.limits import MAX_CURVATURE, MAX_GROUP_VALUES, within
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError, unknown
 from jaxmort.models.density import Density, Effects, Free, known_factors, model_offsets, model_spaces
-from jaxmort.models.groups import member_of, stack
 from jaxmort.models.layout import Layout
 from jaxmort.models.model import Model
 from jaxmort.models.neighbours import spatial_patterns
 from jaxmort.models.terms import Term
 from jaxmort.priors.space import complement
+from jaxmort.runtime.trees import stack
 
 
 class PooledDensity(Density):
@@ -41,11 +42,6 @@ class PooledDensity(Density):
         _, own, common = self.layout.spans({name: space.size for name, space in self.spaces.items()})
         return self.layout.blocks * own + common + self.n_free
 
-    @property
-    def first(self) -> Density:
-        """The first member on its own."""
-        return Density(self.model, member_of(self.cells, 0), self.spaces, self.known, self.offsets)
-
     def split(self, flat: Float[Array | np.ndarray, " value"]) -> Effects:
         return self.layout.split(flat, {prior.name: self.spaces[prior.name].shape for prior in self.priors})
 
@@ -55,27 +51,29 @@ class PooledDensity(Density):
         effects = {name: s.offset + (free[name] @ s.basis.T).reshape(-1, *s.shape) for name, s in spaces.items()}
         return effects, position[count:]
 
-    def log_likelihood(self, effects: Effects, free: Free) -> Float[Array, ""]:
-        likelihood, (leaves, structure) = self.model.likelihood, jax.tree.flatten(self.cells)
+    def predictors(self, effects: Effects) -> Float[Array, "member age year"]:
         shared = {name: values[0] for name, values in effects.items() if name not in self.reported}
-
-        def one(own: Effects, arrays: dict[int, Array]) -> Float[Array, ""]:
-            cells = jax.tree.unflatten(structure, [arrays.get(place, leaf) for place, leaf in enumerate(leaves)])
-            predictor = Density(self.model, cells, self.spaces, self.known, self.offsets).predictor(shared | own)
-            return likelihood.log_density(predictor, self.hyper(likelihood, free), cells)
-
         own = {name: self.layout.spread(name, effects[name]) for name in self.reported}
-        return jax.vmap(one)(own, {at: jnp.asarray(leaf) for at, leaf in enumerate(leaves) if np.ndim(leaf)}).sum()
+        return jax.vmap(lambda own: self.predictor(shared | own))(own)
+
+    def log_likelihood(self, effects: Effects, free: Free) -> Float[Array, ""]:
+        likelihood = self.model.likelihood
+        arrays, constants = eqx.partition(self.cells, np.ndim)
+
+        def of_member(predictor: Array, arrays: Any) -> Float[Array, ""]:
+            return likelihood.log_density(predictor, self.hyper(likelihood, free), eqx.combine(arrays, constants))
+
+        return jax.vmap(of_member)(self.predictors(effects), jax.tree.map(jnp.asarray, arrays)).sum()
 
     def log_prior(self, effects: Effects, free: Free) -> Float[Array, ""]:
-        total: Any = sum(slot.prior.free_log_density(slot.free(free)) for slot in self.slots)
+        total = self.log_hyperprior(free)
         for prior in self.priors:
             given = self.hyper(prior, free), self.spaces[prior.name]
             total += jax.vmap(lambda v, p=prior, given=given: p.log_density(v, *given))(effects[prior.name]).sum()
         return total
 
     def name_parameters(self, key: PRNGKeyArray, effects: Effects, free: Free) -> dict[str, Array]:
-        """What has a key has a first axis of its levels, and is in float32, because there is so much of it."""
+        """What has a key has a first axis of its levels. All but the hyperparameters is in float32, being so much."""
         named = {slot.label: slot.prior.constrain(slot.free(free)) for slot in self.slots}
         for number, prior in enumerate(self.priors):
             values, given = effects[prior.name], (self.hyper(prior, free), self.spaces[prior.name])
@@ -86,9 +84,8 @@ class PooledDensity(Density):
                 found |= {prior.label(name): each for name, each in drawn.items()}
             for name, each in found.items():
                 places = self.reported.get(prior.name)
-                named[name] = (
-                    each[0] if places is None else self.layout.spread(prior.name, each)[places].astype(jnp.float32)
-                )
+                by_level = each[0] if places is None else self.layout.spread(prior.name, each)[places]
+                named[name] = by_level.astype(jnp.float32)
         return named
 
 

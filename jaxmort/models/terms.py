@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmort.errors import InputError
 from jaxmort.models.arithmetic import outer, toeplitz
-from jaxmort.models.cohorts import Offsets, cell_places
+from jaxmort.models.cohorts import Offsets
 from jaxmort.priors.part import Part
 from jaxmort.priors.prior import Prior, Values
 from jaxmort.priors.space import Axis
@@ -111,7 +111,8 @@ def spread(
     if axis != "cohort":
         return columns[:, None] if axis == "age" else columns[None]
     if offsets is not None:
-        return columns[cell_places(shape, offsets)["cohort"]]
+        # The gradient of a gather would be a scatter-add, whose rounding varies from run to run on a GPU.
+        return jnp.stack([columns[offset : offset + shape[1]] for offset in offsets])
     return jax.vmap(lambda series: toeplitz(series, (shape[0], shape[1])), 1, 2)(columns)
 
 

@@ -40,9 +40,10 @@ class Components(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return self.diagonal.shape[1:]
 
-    def covariance(self, variances: Float[np.ndarray, " variance"]) -> Float[np.ndarray, "column row row"]:
-        diagonal, weights = (np.tensordot(variances, each, 1).T for each in (self.diagonal, self.weights))
-        return diagonal[:, :, None] * np.eye(self.shape[0]) + (self.loadings * weights[:, None]) @ self.loadings.T
+    def covariance(self, variances: Float[Array | np.ndarray, " variance"]) -> Any:
+        """That of each column: (column, row, row)."""
+        diagonal = (self.diagonal.T @ variances)[:, :, None] * np.eye(self.shape[0])
+        return diagonal + (self.loadings * (self.weights.T @ variances)[:, None]) @ self.loadings.T
 
 
 def from_density(prior: Any, space: Space) -> Components:

@@ -94,6 +94,10 @@ class Prior(Hierarchical):
         """The prior in each population of a group. One that is `from_group` takes its constants from their data."""
         return [self] * len(populations)
 
+    def with_room(self, axis: Axis) -> "Prior":
+        """The same prior of the values, in a form that all populations of a shape share. It may add hyperparameters."""
+        return self
+
     def choices(self, axis: Axis) -> dict[str, list[int]]:
         """The candidates for each field that is left for a fit to choose, by the deviance information criterion."""
         return {}

@@ -10,7 +10,7 @@ import xarray as xr
 from jaxmort.checking.misfit import fit_warnings, main_residuals, misfits
 from jaxmort.errors import InputError, collecting
 from jaxmort.forecasting.assumptions import KEYWORDS
-from jaxmort.forecasting.digests import Digest, digest, drawn, fitted_digest
+from jaxmort.forecasting.digests import Digest
 from jaxmort.forecasting.expectancy import LifeExpectancy
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.result import Forecast
@@ -30,9 +30,7 @@ class Outlook:
     @cached_property
     def past(self) -> Digest:
         """The rates in the years of the data."""
-        if self.fit is not None:
-            return fitted_digest(self.fit, self.levels)
-        return digest(self.future.fitted[drawn(self.future._count)], self.levels)
+        return self.future._fitted_digest(self.fit, self.levels)
 
     @cached_property
     def ahead(self) -> Digest:

@@ -1,14 +1,14 @@
 """Compiled programs, and the clock that tells compiling from running."""
 
 import itertools
-import operator
 import time
 import weakref
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any
+from functools import cache, partial
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,27 +16,28 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from jaxmort.runtime import executables
-from jaxmort.runtime.hardware import arithmetic, computing, current_device, current_precision
+from jaxmort.runtime.hardware import arithmetic, computing, current_device, current_precision, has_cpu
 from jaxmort.runtime.memory import share_of_maps
+from jaxmort.runtime.trees import Packed, Skeleton, is_array
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+LEVEL = "xla_backend_optimization_level"
 CPU_OPTIONS: dict[str, Any] = {
     # These two halve the time to compile, and the code runs as fast.
-    "xla_backend_optimization_level": 1,
+    LEVEL: 1,
     "xla_cpu_use_fusion_emitters": False,
     # On a few thousand cells, a call to a library or a hand-over to another thread costs more than the arithmetic.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # In JAX 0.11.2, Fourier transforms on as many devices as cores wait for each other's threads for ever.
+    "xla_cpu_multi_thread_eigen": False,
 }
 
 _stopwatch: ContextVar["Stopwatch | None"] = ContextVar("stopwatch", default=None)
-vectoriser: ContextVar[Callable[[Callable[..., Any], tuple[Any, ...]], Any] | None] = ContextVar(
-    "vectoriser", default=None
-)
-"""If set, it takes each call of a program, to run it together with those of other fits."""
-before_compiling: ContextVar[Callable[[], object]] = ContextVar("before_compiling", default=lambda: None)
 _flat: dict[int, tuple[list[Any], Any]] = {}
 """The leaves and the structure of each living module that has been an argument. Flattening one is slow."""
 _programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
+_seldom: set[Callable[..., Any]] = set()
 _loaded = itertools.count(1)
 
 
@@ -57,6 +58,24 @@ class Stopwatch:
             self.seconds[name] += time.perf_counter() - start - inner
             _stopwatch.reset(token)
 
+    @staticmethod
+    @contextmanager
+    def shared(stopwatches: Sequence["Stopwatch"], name: str) -> Iterator[None]:
+        """A phase that several fits go through together. Each counts an equal share of it."""
+        whole = Stopwatch()
+        with whole.phase(name):
+            yield
+        for stopwatch in stopwatches:
+            for phase, seconds in whole.seconds.items():
+                stopwatch.seconds[phase] += seconds / len(stopwatches)
+
+
+def seldom(function: Function) -> Function:
+    """Marks a program that runs a few times in a fit, and mostly in LAPACK. On a CPU it is compiled without optimising,
+    which takes under half the time."""
+    _seldom.add(function)
+    return function
+
 
 class Program:
     """A pure function, compiled once for each structure and shape of its arguments.
@@ -72,38 +91,30 @@ class Program:
         _programs.add(self)
 
     def __call__(self, *arguments: Any) -> Any:
-        if together := vectoriser.get():
-            return together(self._function, arguments)
         executable, arrays = self._prepare(arguments)
         with arithmetic():
-            return executable(arrays)
+            return executable(arrays).unpack()
 
     def each(self, fixed: tuple[Any, ...], pieces: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
-        """The result for `(*fixed, *piece)`, piece by piece and on the host. In a chunk they are all one launch."""
-        if together := vectoriser.get():
-            found = together(_for_each, (self._function, fixed, stacked(pieces := list(pieces))))
-            return (jax.tree.map(operator.itemgetter(place), found) for place in range(len(pieces)))
+        """The result for `(*fixed, *piece)`, piece by piece and on the host."""
         call = self.given(*fixed)
         return map(jax.device_get, one_ahead(call(*piece) for piece in pieces))
 
-    def memory(self, *arguments: Any) -> int:
-        """The bytes that a call takes on each device, by XLA's analysis; 0 if it gives none."""
-        found = self._prepare(arguments)[0].memory_analysis()
-        return sum(getattr(found, f"{part}_size_in_bytes", 0) for part in ("argument", "output", "temp"))
+    def scratch(self, *arguments: Any) -> int:
+        """The bytes that a call takes on each device beside its arguments and results, if XLA's analysis says."""
+        return getattr(self._prepare(arguments)[0].memory_analysis(), "temp_size_in_bytes", 0)
 
     def given(self, *fixed: Any) -> Callable[..., Any]:
         """For many calls with the same first arguments, whose trees are then taken apart only once."""
         prepared: dict[Hashable, tuple[Any, list[Any]]] = {}
 
         def call(*rest: Any) -> Any:
-            if vectoriser.get():
-                return self(*fixed, *rest)
             key, arrays = signature(rest)
             if key not in prepared:
                 executable, everything = self._prepare((*fixed, *rest))
                 prepared[key] = executable, everything[: len(everything) - len(arrays)]
             with arithmetic():
-                return prepared[key][0](prepared[key][1] + arrays)
+                return prepared[key][0](prepared[key][1] + arrays).unpack()
 
         return call
 
@@ -113,28 +124,26 @@ class Program:
             _make_room()
             with arithmetic(), (_stopwatch.get() or Stopwatch()).phase("compile"):
                 executable = self._executables[key] = executables.obtain(
-                    self._function, arguments, lambda name: _compile(self._jit(name, *key[:2]).lower(arrays))
+                    self._function,
+                    arguments,
+                    lambda: self._jit(self._function.__name__, *key[:2]).lower(arrays),
+                    partial(_compile, optimised=self._function not in _seldom),
                 )
         return executable, arrays
 
     def _jit(self, name: str, structure: Any, constants: tuple[Any, ...]) -> Any:
         def program(arrays: list[Array]) -> Any:
-            supply = iter(arrays)
-            leaves = [next(supply) if constant is None else constant for constant in constants]
-            return self._function(*jax.tree.unflatten(structure, leaves))
+            return Packed(self._function(*Skeleton(structure, constants).filled(arrays)))
 
         program.__name__ = name
-        return jax.jit(program)
+        # With every argument kept, the text of a program says all about how it is called.
+        return jax.jit(program, keep_unused=True)
 
 
-def stacked(trees: Sequence[Any]) -> Any:
-    """Trees of one signature as one, whose arrays have a new first axis."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves) if is_array(leaves[0]) else leaves[0], *trees)
-
-
-def _for_each(function: Callable[..., Any], fixed: tuple[Any, ...], pieces: tuple[Any, ...]) -> Any:
-    arrays, constants = eqx.partition(pieces, is_array)
-    return jax.lax.map(lambda piece: function(*fixed, *eqx.combine(piece, constants)), arrays)
+@cache
+def program_of(function: Callable[..., Any]) -> Program:
+    """The one program of a function that is defined at the top of a module."""
+    return Program(function)
 
 
 def one_ahead(launches: Iterator[Any]) -> Iterator[Any]:
@@ -157,12 +166,13 @@ def _make_room() -> None:
         forget_programs()
 
 
-def _compile(lowered: Any) -> Any:
+def _compile(lowered: Any, optimised: bool = True) -> Any:
     """An option that this version of XLA does not know is dropped."""
-    before_compiling.get()()
     while True:
         # A copy, because another thread may drop the same option meanwhile.
         options = dict(CPU_OPTIONS) if current_device().platform == "cpu" else {}
+        if not optimised and LEVEL in options:
+            options[LEVEL] = 0
         try:
             return lowered.compile(options or None)
         except jax.errors.JaxRuntimeError as error:
@@ -172,15 +182,9 @@ def _compile(lowered: Any) -> Any:
             CPU_OPTIONS.pop(refused[0], None)
 
 
-@contextmanager
-def on_host() -> Iterator[None]:
-    """Run programs on the CPU, in float64 and on their own, whatever holds outside the block."""
-    token = vectoriser.set(None)
-    try:
-        with computing("cpu", "float64"):
-            yield
-    finally:
-        vectoriser.reset(token)
+def on_host() -> AbstractContextManager[None]:
+    """Run programs in float64 on the CPU, or where they would run if `JAX_PLATFORMS` leaves the CPU out."""
+    return computing("cpu" if has_cpu() else "auto", "float64")
 
 
 def in_float64() -> AbstractContextManager[None]:
@@ -210,11 +214,6 @@ def _flattened(tree: Any) -> tuple[list[Any], Any]:
 def _held_as(dtype: Any, wide: bool) -> Any:
     """Without float64, JAX narrows every 64-bit input."""
     return dtype if wide else getattr(dtype, "kind", dtype)
-
-
-def is_array(leaf: Any) -> bool:
-    """Whether a leaf is an input of a program, rather than built in."""
-    return isinstance(leaf, (np.ndarray, np.generic, jax.Array))
 
 
 def seeds(rng: np.random.Generator, *shape: int) -> UInt32[np.ndarray, "*shape 2"]:

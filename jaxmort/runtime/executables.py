@@ -1,8 +1,10 @@
 """Compiled programs on disk, found again without tracing.
 
 JAX's own cache saves the compiling, but must trace a program to know its key, and tracing is a third of a first run.
-The key here is what the trace is made from: the package's source, the libraries, the machine and the arguments'
-structure. A program that involves any code from outside the package is never stored.
+Here a small index entry is keyed by what the trace is made from: the package's source, the libraries, the machine and
+the arguments' structure. It names the code, which is keyed by the traced program. So an edit of the source costs
+tracing, and compiling only for the programs that it changes. One that involves any code from outside the package is
+never stored.
 """
 
 import contextlib
@@ -24,11 +26,11 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxmort.runtime.files import locked, private_folder
-from jaxmort.runtime.hardware import current_precision, find_devices, jax_setting
+from jaxmort.runtime.hardware import current_device, current_precision, find_devices, has_cpu, jax_setting
 
 LIBRARIES = ("jax", "jaxlib", "equinox", "blackjax", "numpyro", "optax", "numpy", "scipy")
 MOST_BYTES = 2_000_000_000
-SUFFIX = ".program"
+SUFFIX, INDEX = ".program", ".index"
 _IMPORTED = time.time()
 
 
@@ -36,24 +38,30 @@ class _ForeignError(Exception):
     """Something whose behaviour the key cannot capture."""
 
 
-def obtain(function: Any, arguments: tuple[Any, ...], build: Callable[[str], Any]) -> Any:
+def obtain(function: Any, arguments: tuple[Any, ...], lower: Callable[[], Any], build: Callable[[Any], Any]) -> Any:
     """The stored program, or else a newly built one. Processes that want the same one wait for the first.
 
-    `build` compiles the function under a given name. A program that came out of JAX's cache cannot be serialised
-    again, so the name holds the key, which makes that rare, and such a program is not stored.
+    `lower` traces the function, and `build` compiles that. A program that came out of JAX's cache cannot be serialised
+    again, and is not stored.
     """
-    path = _locate(function, arguments)
-    if path is None:
-        return build(function.__name__)
-    with locked(path.with_suffix(".lock"), wait=True):
-        compiled = _fetch(path)
+    index = _locate(function, arguments)
+    if index is None:
+        return build(lower())
+    with locked(index.with_suffix(".lock"), wait=True):
+        entry = _read(index)
+        compiled = None if entry is None else _load(index.with_name(entry[0]), *entry[1:])
         if compiled is None:
-            with _cache_hits() as hits:
-                compiled = build(path.stem.replace("-", "_"))
-            if not hits:
-                _store(path, compiled)
+            lowered = lower()
+            code = index.with_name(f"{function.__name__}-{_digest((_machine(), lowered.as_text()))}{SUFFIX}")
+            compiled = _load(code, lowered.in_tree, lowered.out_tree)
+            if compiled is None:
+                with _cache_hits() as hits:
+                    compiled = build(lowered)
+                if not hits:
+                    _store(code, compiled)
+            _write(index, (code.name, lowered.in_tree, lowered.out_tree))
         with contextlib.suppress(OSError):
-            path.with_suffix(".lock").unlink()
+            index.with_suffix(".lock").unlink()
     return compiled
 
 
@@ -79,27 +87,58 @@ def _locate(function: Any, arguments: tuple[Any, ...]) -> Path | None:
     # Source that was edited while this process ran may not be the code that it holds.
     if any(source.stat().st_mtime > _IMPORTED for source in _sources()):
         return None
-    settings = {name: value for name, value in jax.config.values.items() if "cache" not in name and "log" not in name}
-    settings["precision"] = current_precision()
-    devices = [(device.id, device.device_kind, device.client.platform_version) for device in find_devices("auto")]
     try:
-        text = repr((_installation(), sorted(settings.items()), devices, _describe((function, arguments))))
+        key = _digest((_source_digest(), _machine(), _describe((function, arguments))))
     except _ForeignError:
         return None
     private = private_folder(Path(folder))
-    return private and private / f"{function.__name__}-{hashlib.sha256(text.encode()).hexdigest()}{SUFFIX}"
+    return private and private / f"{function.__name__}-{key}{INDEX}"
 
 
-def _fetch(path: Path) -> Any | None:
-    """The stored program. A missing or damaged one is None, and is compiled again."""
+def _machine() -> tuple[Any, ...]:
+    """What compiled code depends on beside its text. The number of devices does not count, so workers share it."""
+    ignored = ("cache", "log", "num_cpu_devices", "platforms", "default_device")
+    settings = {name: value for name, value in jax.config.values.items() if not any(word in name for word in ignored)}
+    device = current_device()
+    hardware = device.id, device.device_kind, device.client.platform_version, current_precision()
+    return _installation(), sorted(settings.items()), hardware
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()
+
+
+def _read(path: Path) -> Any | None:
+    """What was written. A file that is missing or damaged gives None."""
     try:
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() != content[:32]:
             return None
-        (code, inputs, outputs), ids = pickle.loads(content[32:])
         path.touch()
+        return pickle.loads(content[32:])
+    except Exception:
+        return None
+
+
+def _write(path: Path, value: Any) -> None:
+    """A cache that cannot be written only costs time."""
+    with contextlib.suppress(Exception):
+        content = pickle.dumps(value)
+        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=path.suffix, delete=False) as file:
+            file.write(hashlib.sha256(content).digest() + content)
+        Path(file.name).replace(path)
+
+
+def _load(path: Path, inputs: Any, outputs: Any) -> Any | None:
+    """The stored code, called with these trees. If it is missing or damaged, None."""
+    stored = _read(path)
+    if stored is None:
+        return None
+    try:
+        code, ids = stored
         devices = {device.id: device for device in find_devices("auto")}
-        _register_lapack()
+        if has_cpu():
+            _register_lapack()
         return serialize_executable.deserialize_and_load(
             code, inputs, outputs, backend=devices[ids[0]].client, execution_devices=[devices[i] for i in ids]
         )
@@ -114,15 +153,13 @@ def _register_lapack() -> None:
 
 
 def _store(path: Path, compiled: Any) -> None:
-    """Keep a program, and drop the longest unused past `MOST_BYTES`. A cache that cannot be written only costs time."""
+    """Keep a program's code, and drop the longest unused files past `MOST_BYTES`."""
     with contextlib.suppress(Exception):
         ids = [device.id for device in compiled.runtime_executable().local_devices()]
-        content = pickle.dumps((serialize_executable.serialize(compiled), ids))
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=SUFFIX, delete=False) as file:
-            file.write(hashlib.sha256(content).digest() + content)
-        Path(file.name).replace(path)
+        _write(path, (serialize_executable.serialize(compiled)[0], ids))
+        stored = [*path.parent.glob(f"*{SUFFIX}"), *path.parent.glob(f"*{INDEX}")]
         used = 0
-        for other in sorted(path.parent.glob(f"*{SUFFIX}"), key=lambda other: -other.stat().st_mtime):
+        for other in sorted(stored, key=lambda other: -other.stat().st_mtime):
             if (used := used + other.stat().st_size) > MOST_BYTES:
                 other.unlink()
 
@@ -132,15 +169,17 @@ def _sources() -> list[Path]:
 
 
 @cache
+def _source_digest() -> str:
+    return hashlib.sha256(b"".join(source.read_bytes() for source in _sources())).hexdigest()
+
+
+@cache
 def _installation() -> str:
-    digest = hashlib.sha256()
-    for source in _sources():
-        digest.update(source.read_bytes())
     processor = platform.machine()
     with contextlib.suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
         processor += next(line for line in lines if line.startswith(("flags", "Features")))
     versions = [version(name) for name in LIBRARIES]
-    return repr((digest.hexdigest(), versions, platform.python_version(), processor, os.environ.get("XLA_FLAGS")))
+    return repr((versions, platform.python_version(), processor, os.environ.get("XLA_FLAGS")))
 
 
 def _describe(value: Any) -> Any:

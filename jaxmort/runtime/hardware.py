@@ -6,12 +6,15 @@ from contextvars import ContextVar
 from typing import Any
 
 import jax
+from loky import cpu_count
 
 from jaxmort.errors import InputError, unknown
 
 DEVICES = ("auto", "cpu", "gpu", "tpu")
 PRECISIONS = ("auto", "float64", "float32")
 _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
+FITS_A_CORE, FEW_CELLS = 2, 100_000
+"""Up to these, a job is left to the CPU. They are estimates, which `benchmarks/gpu.py` can check."""
 
 _single: ContextVar[bool] = ContextVar("single", default=False)
 
@@ -53,13 +56,40 @@ def find_devices(kind: str) -> list[Any]:
         raise unknown("device", kind, DEVICES)
     try:
         return jax.local_devices(backend=current_device().platform if kind == "auto" else kind)
-    except RuntimeError:
-        remedy = (
-            f"install jaxmort with the extra [{_EXTRAS[kind]}] on a machine that has one" if kind in _EXTRAS else ""
-        )
+    except RuntimeError as error:
+        if kind == "auto":
+            raise InputError(f"JAX cannot start. Check JAX_PLATFORMS and the driver. It says: {error}") from None
+        remedy = "add cpu to JAX_PLATFORMS"
+        if kind in _EXTRAS:
+            remedy = f"install jaxmort with the extra [{_EXTRAS[kind]}] on a machine that has one"
+        # For "gpu", JAX only says that it knows none. Why CUDA did not start, it tells under that name.
         raise InputError(
-            f"JAX finds no {kind.upper()} here. Choose the device auto, or {remedy or 'add cpu to JAX_PLATFORMS'}."
+            f"JAX finds no {kind.upper()} here. Choose the device auto, or {remedy}. JAX says: "
+            f"{_why_not('cuda') if kind == 'gpu' else error}"
         ) from None
+
+
+def _why_not(platform: str) -> str:
+    try:
+        return f"{platform} has {len(jax.local_devices(backend=platform))} devices"
+    except RuntimeError as error:
+        return str(error)
+
+
+def quicker_device(fits: int, cells: int) -> str:
+    """For so many fits of at most so many cells: "cpu" if an accelerator would not repay its start, and else "auto".
+
+    An accelerator compiles for a minute or more, and runs a small fit no faster than a few cores, since its kernels are
+    too short to fill it. A device that the user has chosen stays.
+    """
+    is_small = fits <= FITS_A_CORE * cpu_count() and cells <= FEW_CELLS
+    return "cpu" if is_small and has_cpu() and jax_setting("default_device") is None else "auto"
+
+
+def has_cpu() -> bool:
+    """Whether JAX may use the CPU. `JAX_PLATFORMS=cuda` forbids it."""
+    platforms = jax_setting("platforms")
+    return not platforms or "cpu" in platforms.split(",")
 
 
 def current_device() -> Any:

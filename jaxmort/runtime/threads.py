@@ -1,18 +1,14 @@
 """Work on the host that NumPy and compiled programs do without Python's lock, spread over the cores."""
 
-import contextlib
 import contextvars
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
 from typing import TypeVar
 
 import jax
 
-from jaxmort.runtime.compilation import before_compiling, vectoriser
-from jaxmort.runtime.hardware import find_devices, jax_setting
+from jaxmort.runtime.hardware import find_devices, has_cpu, jax_setting
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -23,7 +19,8 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item], *, ali
 
     Of items that are `alike` the first is done alone, so that whatever it compiles is compiled once.
     """
-    supply, count = iter(items), 1 if vectoriser.get() else len(find_devices("cpu"))
+    supply = iter(items)
+    count = len(find_devices("cpu")) if has_cpu() else 1
     for item in supply if alike or count == 1 else ():
         yield function(item)
         if count > 1:
@@ -41,31 +38,3 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item], *, ali
             if len(running) > count:
                 yield running.popleft().result()
         yield from (future.result() for future in running)
-
-
-@contextlib.contextmanager
-def while_compiling(prepare: Callable[[], Callable[[], object] | None]) -> Iterator[None]:
-    """If the block compiles anything, the work that `prepare` gives runs once beside it, in a thread.
-
-    `prepare` must compile nothing: it runs while the first program is locked. The work only saves time later, so its
-    errors are dropped: they will come again where they can be reported.
-    """
-    context, device, threads = contextvars.copy_context(), jax_setting("default_device"), list[threading.Thread]()
-
-    def run(work: Callable[[], object]) -> None:
-        with contextlib.suppress(Exception), jax.default_device(device):
-            work()
-
-    @cache
-    def start() -> None:
-        if work := context.run(prepare):
-            threads.append(threading.Thread(target=context.run, args=(run, work)))
-            threads[0].start()
-
-    token = before_compiling.set(start)
-    try:
-        yield
-    finally:
-        before_compiling.reset(token)
-    for thread in threads:
-        thread.join()

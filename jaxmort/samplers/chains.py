@@ -1,26 +1,24 @@
-"""The driver: any kernel, vmapped over the chains of a device and spread over devices."""
+"""The chains of one fit: any kernel, vmapped over the chains of a device and spread over devices."""
 
 import abc
-import itertools
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxmort.runtime.compilation import Program, as_key, is_array, one_ahead, seeds, vectoriser
-from jaxmort.runtime.hardware import arithmetic, find_devices
+from jaxmort.runtime.compilation import Program, as_key, one_ahead, seeds
+from jaxmort.runtime.hardware import current_precision, find_devices
 from jaxmort.runtime.progress import Progress
+from jaxmort.runtime.sharding import over_devices, placed
 
 BLOCK = 100
 """Iterations in one call. Runs of every length repeat the same compiled block."""
-AT_ONCE = 10
-"""Blocks in one launch of a chunk."""
-MANY, SHORT_BLOCK, SUPERCHAINS = 64, 25, 8
-"""So many chains may be short. They then run in blocks of this length, and start from about this many points."""
+MANY, SUPERCHAINS = 64, 8
+"""So many chains may be short. They then start from about this many points."""
 LARGE = 5_000_000
 
 
@@ -38,7 +36,7 @@ class Trace(NamedTuple):
     parameters: dict[str, Any]
     info: Info
     positions: Any = None
-    kicks: Any = None
+    forces: Any = None
 
     def select(self, draws: slice) -> "Trace":
         return jax.tree.map(lambda values: values[:, draws], self)
@@ -53,8 +51,9 @@ def join(traces: list[Trace]) -> Trace:
 
 
 def _widened(values: np.ndarray) -> np.ndarray:
-    """The host works in float64, unless memory would suffer."""
-    return values.astype(float) if values.dtype == np.float32 and values.size < LARGE else values
+    """The host works in float64 also where the device does not, unless memory would suffer."""
+    is_narrow = current_precision() == "float32" and values.dtype == np.float32
+    return values.astype(float) if is_narrow and values.size < LARGE else values
 
 
 class Kernel(eqx.Module):
@@ -72,47 +71,19 @@ class Kernel(eqx.Module):
         return None
 
 
-def advance(
-    kernel: Kernel, mesh: Mesh | None, length: int, keys: UInt32[Array, "chain 2"], positions: Any
-) -> tuple[Any, Trace]:
-    """One block of every chain. Without a mesh, the caller spreads populations over the devices instead."""
-    arrays, constants = eqx.partition(kernel, eqx.is_array)
-
-    def on_device(arrays: Kernel, keys: UInt32[Array, "chain 2"], positions: Any) -> tuple[Any, Trace]:
-        kernel = eqx.combine(arrays, constants)
-
-        def one(chain: tuple[UInt32[Array, "2"], Any]) -> tuple[Any, Trace]:
-            return kernel.run(as_key(chain[0]), chain[1], length)
-
-        if mesh is None or kernel.vmap_on_cpu or mesh.devices.flat[0].platform != "cpu":
-            return jax.vmap(one)((keys, positions))
-        return jax.lax.map(one, (keys, positions))
-
-    if mesh is not None and mesh.size > 1:
-        by_chain = PartitionSpec("chain")
-        specs = (PartitionSpec(), by_chain, by_chain)
-        on_device = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=by_chain, check_vma=False)
-    return on_device(arrays, keys, positions)
+def advance(kernel: Kernel, seeds: UInt32[Array, "chain 2"], positions: Any) -> tuple[Any, Trace]:
+    """One block of every chain."""
+    return jax.vmap(lambda seed, position: kernel.run(as_key(seed), position, BLOCK))(seeds, positions)
 
 
-def _advance_blocks(
-    kernel: Kernel, length: int, kept: tuple[bool, bool], keys: UInt32[Array, "block chain 2"], positions: Any
-) -> tuple[Any, Trace]:
-    """Several blocks for a lane of a chunk, with only what is `kept` of their record."""
-    last, trace = jax.lax.scan(lambda now, keys: advance(kernel, None, length, keys, now), positions, keys)
-    trace = jax.tree.map(
-        lambda v: v.swapaxes(0, 1).reshape(v.shape[1], len(v) * length, *v.shape[3:]), _only(trace, *kept)
-    )
-    # A pilot's positions only tune the sampler, and single precision does for that. Its kicks serve only a CPU.
-    rough = jax.tree.map(lambda values: values.astype("float32"), trace.positions)
-    return last, Trace(trace.parameters, trace.info, trace.positions if kept[0] else rough)
+@Program
+def _advance(kernel: Kernel, mesh: Mesh, seeds: UInt32[Array, "chain 2"], positions: Any) -> tuple[Any, Trace]:
+    def on_device(kernel: Kernel, chains: tuple[UInt32[Array, "chain 2"], Any]) -> tuple[Any, Trace]:
+        if kernel.vmap_on_cpu or mesh.devices.flat[0].platform != "cpu":
+            return advance(kernel, *chains)
+        return jax.lax.map(lambda chain: kernel.run(as_key(chain[0]), chain[1], BLOCK), chains)
 
-
-def _only(trace: Trace, parameters: bool, positions: bool) -> Trace:
-    return Trace(trace.parameters if parameters else {}, trace.info, *(trace[2:] if positions else ()))
-
-
-_advance_program, _blocks_program = Program(advance), Program(_advance_blocks)
+    return over_devices(on_device, mesh, kernel, (seeds, positions))
 
 
 class Chains:
@@ -125,11 +96,19 @@ class Chains:
         self.generators = [np.random.default_rng(child) for child in seed.spawn(count)]
         self.positions: Any = None
         self.progress = progress
-        self.block, self.superchains = SHORT_BLOCK if short and count >= MANY else BLOCK, 0
+        self.superchains = 0
+        self._may_be_short = short and count >= MANY
+
+    @property
+    def mesh(self) -> Mesh:
+        """As many devices as divide the chains evenly."""
         devices = find_devices("auto")
-        used = max(n for n in range(1, len(devices) + 1) if count % n == 0)
-        self.devices = 1 if vectoriser.get() else used
-        self.mesh = None if vectoriser.get() else Mesh(np.array(devices[:used]), ("chain",))
+        used = max(n for n in range(1, len(devices) + 1) if len(self.generators) % n == 0)
+        return Mesh(np.array(devices[:used]), ("chain",))
+
+    def seeds(self) -> UInt32[np.ndarray, "chain 2"]:
+        """Key material from each chain's stream."""
+        return np.array([seeds(generator) for generator in self.generators])
 
     def normal(self, *shape: int) -> Float[np.ndarray, "chain *shape"]:
         """Standard normal draws from each chain's stream."""
@@ -138,7 +117,7 @@ class Chains:
     def starts(self, size: int) -> Float[np.ndarray, "chain size"]:
         """Standard normal draws: each chain's own, or one for each superchain."""
         draws, count = self.normal(size), len(self.generators)
-        if self.block == SHORT_BLOCK:
+        if self._may_be_short:
             divisors = (n for n in range(SUPERCHAINS // 2, 2 * SUPERCHAINS + 1) if count % n == 0)
             self.superchains = min(divisors, key=lambda n: abs(n - SUPERCHAINS), default=0)
         return draws[: self.superchains].repeat(count // self.superchains, axis=0) if self.superchains else draws
@@ -156,31 +135,16 @@ class Chains:
         """Advance every chain by at least `iterations`, and keep every `thin`-th of that many."""
         traces, done = list[Trace](), 0
         self.progress(stage, 0, iterations)
-        for running in one_ahead(self._launches(kernel, -(-iterations // self.block), (parameters, positions))):
+        for running in one_ahead(self._launches(kernel, -(-iterations // BLOCK), parameters, positions)):
             kept = jax.device_get(running).select(slice((-done - 1) % thin, None, thin))
             traces.append(jax.tree.map(np.ascontiguousarray, kept))
             self.progress(stage, min(done := done + running.info.n_steps.shape[1], iterations), iterations)
         self.positions = jax.device_get(self.positions)
         return jax.tree.map(_widened, join(traces).select(slice(iterations // thin)))
 
-    def _launches(self, kernel: Kernel, blocks: int, kept: tuple[bool, bool]) -> Iterator[Trace]:
-        block = _advance_program.given(self._place(kernel), self.mesh, self.block)
-        while blocks:
-            count = AT_ONCE if self.mesh is None and blocks >= AT_ONCE else 1
-            keys = np.array([[seeds(generator) for generator in self.generators] for _ in range(count)])
-            if self.mesh is None:
-                self.positions, trace = _blocks_program(kernel, self.block, kept, keys, self.positions)
-            else:
-                self.positions, trace = block(*self._place((keys[0], self.positions), "chain"))
-            blocks -= count
-            yield _only(trace, *kept)
-
-    def _place(self, tree: Any, *axis: str) -> Any:
-        if self.mesh is None:
-            return tree
-        sharding, (leaves, structure) = NamedSharding(self.mesh, PartitionSpec(*axis)), jax.tree.flatten(tree)
-        misplaced = [is_array(leaf) and getattr(leaf, "sharding", None) != sharding for leaf in leaves]
-        with arithmetic():
-            placed = iter(jax.device_put(list(itertools.compress(leaves, misplaced)), sharding))
-        leaves = [next(placed) if move else leaf for leaf, move in zip(leaves, misplaced, strict=True)]
-        return jax.tree.unflatten(structure, leaves)
+    def _launches(self, kernel: Kernel, blocks: int, parameters: bool, positions: bool) -> Iterator[Trace]:
+        mesh = self.mesh
+        block = _advance.given(placed(kernel, mesh), mesh)
+        for _ in range(blocks):
+            self.positions, trace = block(*placed((self.seeds(), self.positions), mesh, "chain"))
+            yield Trace(trace.parameters if parameters else {}, trace.info, *(trace[2:] if positions else ()))

@@ -1,22 +1,22 @@
-"""Sampling until the chains have converged: longer first, then with the next attempt, then with the next sampler."""
+"""When a run is long enough, and the runs of the samplers that take one fit at a time."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmort.samplers.chains import SHORT_BLOCK, Trace, join
+from jaxmort.samplers.chains import Chains, Trace, join
 from jaxmort.samplers.diagnostics import MAX_DIVERGENT, MIN_ESS, Diagnostics, Verdict, diagnose, judge
-from jaxmort.samplers.sampler import Attempt, Job, Sampler, pace
+from jaxmort.samplers.sampler import Attempt, Job
 
 MOST_DRAWS = 4000
 """Draws kept from each chain. Longer runs are thinned."""
 MOST_VALUES = 100_000_000
 """They are thinned sooner where they hold this many values."""
-REFINEMENTS = 2
-"""How often a run whose only fault is its divergences is repeated with shorter steps."""
+SHORT = 25
+"""The draws of each of many short chains are a multiple of this."""
 
 
 class Outcome(NamedTuple):
@@ -39,47 +39,29 @@ class Outcome(NamedTuple):
         return self.verdict.converged and not self.diverged
 
 
-def sample(job: Job, samplers: Sequence[Sampler], draws: int | None, fixed: Mapping[str, np.ndarray]) -> Outcome:
-    """The first outcome that has converged, or else the best. With `draws`, it is a run of that length."""
-    best: Outcome | None = None
-    notes, even = list[str](), pace.get().even
-    for sampler in samplers:
-        attempts = (sampler.even if even and sampler.even else sampler.attempts)(job)
-        while True:
-            with job.stopwatch.phase("warmup"):
-                attempt = next(attempts, None)
-            if attempt is None:
-                break
-            outcome = _run(job, attempt, draws, fixed)
-            for _ in range(0 if attempt.tentative or even else REFINEMENTS):
-                if not (outcome.verdict.converged and outcome.diverged and (kernel := attempt.kernel.refined())):
-                    break
-                notes.append(f"A run of {sampler.name} had divergent transitions, and was repeated with shorter steps.")
-                attempt = attempt._replace(kernel=kernel)
-                outcome = _run(job, attempt, draws, fixed)
-            if outcome.converged and best is not None:
-                notes.append("A later run converged, and gave these results.")
-            outcome.record.update(sampler=sampler.name, notes=[*dict.fromkeys(notes), *outcome.record.get("notes", ())])
-            if attempt.tentative and not outcome.converged:
-                continue
-            if outcome.converged or draws is not None or even:
-                return outcome
-            if best is None or outcome.verdict.max_rhat <= best.verdict.max_rhat:
-                best = outcome
-            failure = "had divergent transitions" if outcome.verdict.converged else "did not converge"
-            notes.append(f"A run of {sampler.name} {failure} in {outcome.record['iterations']} iterations a chain.")
-    assert best is not None
-    best.record["notes"] = list(dict.fromkeys(notes + best.record["notes"]))
-    return best
+def short_run(chains: Chains, first: int, limit: int) -> tuple[int, int]:
+    """Each chain's first draws and its most iterations. Many short chains share out what four would make."""
+    if not chains.superchains:
+        return first, limit
+    return SHORT * math.ceil(4 * first / len(chains.generators) / SHORT), limit // 4
 
 
-def _run(job: Job, attempt: Attempt, draws: int | None, fixed: Mapping[str, np.ndarray]) -> Outcome:
+def is_hopeless(verdict: Verdict, done: int, limit: int) -> bool:
+    """Whether the effective sample size after so many iterations shows that the limit would not suffice."""
+    return done >= MOST_DRAWS and 4 * verdict.min_ess_bulk * limit / done < MIN_ESS
+
+
+def failure_of(sampler: str, verdict: Verdict, iterations: int) -> str:
+    """The note on a run that cannot be used."""
+    failure = "had divergent transitions" if verdict.converged else "did not converge"
+    return f"A run of {sampler} {failure} in {iterations} iterations a chain."
+
+
+def run_attempt(job: Job, attempt: Attempt, draws: int | None, fixed: Mapping[str, np.ndarray]) -> Outcome:
     """Double the length of the chains until they converge, or clearly cannot within the limit."""
     traces: list[Trace] = []
     done, thin, gradients, superchains = 0, attempt.thin, 0, job.chains.superchains
-    first, limit = min(attempt.first, pace.get().first), attempt.limit
-    if superchains:
-        first, limit = SHORT_BLOCK * math.ceil(4 * first / len(job.chains.generators) / SHORT_BLOCK), limit // 4
+    first, limit = short_run(job.chains, min(attempt.first, job.enough), attempt.limit)
     first, limit = thin * (draws or min(first, limit)), thin * limit
     while True:
         with job.stopwatch.phase("sample"):
@@ -88,12 +70,11 @@ def _run(job: Job, attempt: Attempt, draws: int | None, fixed: Mapping[str, np.n
             trace = join([*traces, more])
         job.check(more)
         done, gradients = done + length, gradients + thin * int(more.info.n_steps.sum())
-        final = draws is not None or 2 * done > limit or pace.get().even
+        final = draws is not None or 2 * done > limit
         with job.stopwatch.phase("diagnose"):
             diagnostics = _diagnosed(trace, fixed, superchains, whole=final or done >= MOST_DRAWS)
         verdict = judge(diagnostics)
-        hopeless = done >= MOST_DRAWS and 4 * verdict.min_ess_bulk * limit / done < MIN_ESS
-        if verdict.converged or final or hopeless:
+        if verdict.converged or final or is_hopeless(verdict, done, limit):
             record = {"iterations": done, "thin": thin, "gradients": gradients}
             record |= {"superchains": superchains} if superchains else {}
             return Outcome(trace, diagnostics, record | (attempt.review(trace) if attempt.review else {}))

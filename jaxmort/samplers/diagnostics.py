@@ -1,12 +1,14 @@
 """Rank-normalised R-hat and bulk and tail effective sample sizes (Vehtari et al. 2021).
 
-They run in NumPy on all parameters at once: a compiled version would be compiled anew for every length of run.
+These run in NumPy, for draws on the host. `traced_diagnostics` has the same for draws inside a program.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import fft, special
@@ -40,7 +42,12 @@ class Verdict(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.max_rhat < MAX_RHAT and min(self.min_ess_bulk, self.min_ess_tail) >= MIN_ESS
+        return bool(meets_the_rule(*self))
+
+
+def meets_the_rule(ess_bulk: Any, ess_tail: Any, rhat: Any) -> Any:
+    """Of the worst diagnostics. For the host, or inside a program."""
+    return (rhat < MAX_RHAT) & (ess_bulk >= MIN_ESS) & (ess_tail >= MIN_ESS)
 
 
 def judge(diagnostics: dict[str, Diagnostics]) -> Verdict:
@@ -80,12 +87,18 @@ def _diagnose(values: Float[np.ndarray, "parameter chain draw"], superchains: in
     # The two halves of a chain lie side by side.
     split = (np.delete(values, half, axis=2) if values.shape[2] % 2 else values).reshape(len(values), -1, half)
     ordered = np.sort(values.reshape(len(values), -1))
-    low, median, high = (each[:, None, None] for each in quantiles_of_sorted(ordered, (0.05, 0.5, 0.95)))
+    median = quantiles_of_sorted(ordered, (0.5,))[0][:, None, None]
+    low, high = tail_limits(ordered)
     scores, folded = _normal_scores(centred := split - median), _normal_scores(np.abs(centred))
     with np.errstate(divide="ignore", invalid="ignore"):
-        rhat = np.fmax(*(_nested_rhat(each, superchains) if superchains else _rhat(each) for each in (scores, folded)))
+        rhat = np.fmax(scale_reduction(scores, superchains), scale_reduction(folded, superchains))
         tail = np.minimum(*(_ess((split <= cut).astype(np.float32)) for cut in (low, high)))
         return Diagnostics(_ess(scores), tail, np.where(np.isnan(rhat), np.inf, rhat))
+
+
+def tail_limits(ordered: Any) -> list[Any]:
+    """The last draws at or below the 5% and 95% quantiles. Interpolation could round up to the next ones."""
+    return [ordered[:, int(level * (ordered.shape[1] - 1)), None, None] for level in (0.05, 0.95)]
 
 
 def sorted_columns(draws: Float[np.ndarray, "draw value"]) -> Iterator[tuple[slice, Float[np.ndarray, "value draw"]]]:
@@ -119,49 +132,57 @@ def _normal_scores(split: Split) -> Split:
     starts = np.flatnonzero(first)
     lengths, scores = np.diff(starts, append=first.size), np.empty(first.size, np.float32)
     twice = 2 * np.broadcast_to(np.arange(size), first.shape)[first] + lengths - 1
-    scores[order.ravel()] = np.repeat(_quantiles_of_half_ranks(size)[twice], lengths)
+    scores[order.ravel()] = np.repeat(quantiles_of_half_ranks(size)[twice], lengths)
     return scores.reshape(split.shape)
 
 
 @lru_cache(4)
-def _quantiles_of_half_ranks(size: int) -> Float[np.ndarray, " rank"]:
+def quantiles_of_half_ranks(size: int) -> Float[np.ndarray, " rank"]:
     return special.ndtri((np.arange(2 * size) / 2 + 1 - 3 / 8) / (size + 1 / 4)).astype(np.float32)
 
 
-def _nested_rhat(split: Split, superchains: int) -> Float[np.ndarray, " parameter"]:
-    chains = split.astype(float).reshape(len(split), superchains, -1, 2 * split.shape[2])
+def scale_reduction(split: Any, superchains: int) -> Any:
+    """R-hat, or with `superchains` the nested one, of (parameter, half, draw). For the host, or inside a program."""
+    length = split.shape[2]
+    if not superchains:
+        ratio = split.mean(axis=2).var(axis=1, ddof=1) / split.var(axis=2, ddof=1).mean(axis=1)
+        return ((length - 1) / length + ratio.astype(float)) ** 0.5
+    chains = split.astype(float).reshape(len(split), superchains, -1, 2 * length)
     means = chains.mean(axis=3)
     within = means.var(axis=2, ddof=1) + chains.var(axis=3, ddof=1).mean(axis=2)
-    return np.sqrt(1 + means.mean(axis=2).var(axis=1, ddof=1) / within.mean(axis=1))
+    return (1 + means.mean(axis=2).var(axis=1, ddof=1) / within.mean(axis=1)) ** 0.5
 
 
-def _rhat(split: Split) -> Float[np.ndarray, " parameter"]:
-    length = split.shape[2]
-    ratio = split.mean(axis=2).var(axis=1, ddof=1) / split.var(axis=2, ddof=1).mean(axis=1)
-    return np.sqrt((length - 1) / length + ratio.astype(float))
+def geyer(covariance: Any, means: Any, length: int) -> tuple[Any, Any]:
+    """The effective sample size from the autocovariances (parameter, lag) and the means (parameter, half, 1).
+
+    Autocorrelations are summed in pairs while the pairs stay positive and fall (Geyer 1992). Also returns whether the
+    sum reached the last lags. For the host, or inside a program.
+    """
+    xp = covariance.__array_namespace__()
+    count, lags = covariance.shape
+    within = covariance[:, :1] * length / (length - 1)
+    correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(axis=1, ddof=1))
+    correlation = xp.where(np.arange(lags) == 0, 1, correlation)
+    even, odd = correlation[:, : max((lags - 1) // 2, 1) * 2].reshape(count, -1, 2).transpose(2, 0, 1)
+    pairs = xp.where(np.arange(even.shape[1]) == even.shape[1] - 1, 0, even + odd)
+    falling = np.minimum.accumulate(pairs, axis=1) if xp is np else jax.lax.cummin(pairs, axis=1)
+    kept = falling > 0
+    last_even = xp.take_along_axis(even, kept.sum(axis=1, keepdims=True), axis=1)[:, 0]
+    time = 2 * xp.sum(falling, axis=1, where=kept) - 1 + xp.maximum(last_even, 0)
+    total = means.shape[1] * length
+    return xp.nan_to_num(total / xp.maximum(time, 1 / math.log10(total))), kept[:, -2:].any(axis=1)
 
 
 def _ess(split: Split, lags: int = FIRST_LAGS) -> Float[np.ndarray, " parameter"]:
-    """From the autocorrelations, summed in pairs while the pairs stay positive and fall (Geyer 1992).
-
-    The sum seldom reaches past the first `lags`, which take half the time of all.
-    """
-    count, chains, length = split.shape
-    means, lags = split.mean(axis=2, keepdims=True), min(lags, length)
+    """The sum of autocorrelations seldom reaches past the first `lags`, which take half the time of all."""
+    length = split.shape[2]
+    lags = min(lags, length)
+    means = split.mean(axis=2, keepdims=True)
     padded = fft.next_fast_len(length + lags, real=True)
     spectrum = fft.rfft(split - means, padded)
     covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :lags].astype(float) / length
-    within = covariance[:, :1] * length / (length - 1)
-    correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(axis=1, ddof=1))
-    correlation[:, 0] = 1
-
-    pairs = correlation[:, : max((lags - 1) // 2, 1) * 2].reshape(count, -1, 2).sum(axis=2)
-    pairs[:, -1] = 0
-    kept = np.logical_and.accumulate(pairs > 0, axis=1)
-    last_even = np.maximum(correlation[np.arange(count), 2 * kept.sum(axis=1)], 0)
-    time = 2 * np.sum(np.minimum.accumulate(pairs, axis=1), axis=1, where=kept) - 1 + last_even
-    total = chains * length
-    found = np.nan_to_num(total / np.maximum(time, 1 / np.log10(total)))
-    if lags < length and kept[:, -2].any():
-        found[kept[:, -2]] = _ess(split[kept[:, -2]], length)
+    found, is_cut_short = geyer(covariance, means, length)
+    if lags < length and is_cut_short.any():
+        found[is_cut_short] = _ess(split[is_cut_short], length)
     return found

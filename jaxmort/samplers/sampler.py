@@ -1,8 +1,6 @@
 """What a sampler is: a way to warm chains up, and the kernels with which they then run."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,33 +11,11 @@ from jaxmort.geometry.target import Position, Target
 from jaxmort.models.model import Model
 from jaxmort.runtime.compilation import Stopwatch, in_float64
 from jaxmort.samplers.chains import Chains, Kernel, Trace
+from jaxmort.samplers.schedule import Schedule
 
 FIRST_DRAWS = 1000
 DISPERSION = 1.5
 """Chains start this many times as far from the mode as draws from the Laplace approximation."""
-
-
-class Pace(NamedTuple):
-    """For fits made in bulk. They are judged after at most `first` draws a chain.
-
-    `even` ones go no further, and follow their sampler's even schedule, so that none in a chunk waits for another.
-    """
-
-    first: int = FIRST_DRAWS
-    even: bool = False
-
-
-pace = ContextVar("pace", default=Pace())  # noqa: B039
-
-
-@contextmanager
-def paced(**changes: Any) -> Iterator[None]:
-    """Change the `pace` of the fits in a block."""
-    token = pace.set(pace.get()._replace(**changes))
-    try:
-        yield
-    finally:
-        pace.reset(token)
 
 
 @dataclass
@@ -51,6 +27,8 @@ class Job:
     chains: Chains
     stopwatch: Stopwatch
     structure: Structure = dense_target
+    enough: int = FIRST_DRAWS
+    """The draws of each chain that will do, if they have converged."""
 
     @cached_property
     def target(self) -> Target:
@@ -72,35 +50,41 @@ class Job:
 class Attempt(NamedTuple):
     """A tuned kernel. Its chains run `first` iterations each, and on until they converge or reach the `limit`.
 
-    `review` may look at the draws and return entries for `Fit.run`. Any text under "problems" fails the fit. A
-    `tentative` attempt is a short cut: if it fails, the next takes its place, also when the number of draws is fixed.
-    If it keeps only one iteration in `thin`, then `first` and `limit` count those kept.
+    `review` may look at the draws and return entries for `Fit.run`. Any text under "problems" fails the fit. If it
+    keeps only one iteration in `thin`, then `first` and `limit` count those kept.
     """
 
     kernel: Kernel
     limit: int
     review: Callable[[Trace], dict[str, Any]] | None = None
-    tentative: bool = False
     first: int = FIRST_DRAWS
     thin: int = 1
 
 
+def _no_attempts(job: Job) -> Iterator[Attempt]:
+    return iter(())
+
+
 @dataclass(frozen=True)
 class Sampler:
-    """`attempts` sets `job.chains.positions`, warms up and yields an attempt; if that fails, it may yield another.
+    """A way to sample: the `schedules` of split HMC, which the engine runs for many fits at once, and then `attempts`.
+
+    `attempts` warms up one fit's chains and yields an attempt; if that fails, it may yield another. Without schedules
+    it sets `job.chains.positions` first. A `short_cut` is tried before all else, by a fit that has the device to
+    itself, and counts only if it converges.
 
     `objection` says why the sampler cannot serve a model, or is None if it can. `auto` tries the samplers that have a
     `rank` and no objection, lowest first, and stops after one that is `final`. A `general` one knows nothing of a
-    model but its target, so it also serves groups. `brief` stands in for `attempts` where rough draws will do,
-    and `even` where many fits should take the same steps.
+    model but its target, so it also serves groups. `brief` stands in for `attempts` where rough draws will do.
     """
 
     name: str
     summary: str
-    attempts: Callable[[Job], Iterator[Attempt]]
+    attempts: Callable[[Job], Iterator[Attempt]] = _no_attempts
     objection: Callable[[Model], str | None] = lambda model: None
     rank: int | None = None
     final: bool = False
     general: bool = False
     brief: Callable[[Job], Iterator[Attempt]] | None = None
-    even: Callable[[Job], Iterator[Attempt]] | None = None
+    short_cut: Callable[[Job], Iterator[Attempt]] = _no_attempts
+    schedules: Callable[[Any], tuple[Schedule, ...]] | None = None

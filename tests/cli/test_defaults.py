@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import jaxmort as jm
 from jaxmort.cli import execute
-from jaxmort.fitting import fit as fitting
-from jaxmort.fitting.defaults import choose
+from jaxmort.fitting import setup as fitting
+from jaxmort.models.defaults import choose
 
 SEXES = ("female", "male")
 CHOICE = "Chose pooled-trend for both sexes together, at ages 88-99 in 1990-2019."

@@ -97,7 +97,7 @@ def test_a_posterior_with_nan_gives_status_3_and_files(small, small_fit, tmp_pat
     posterior[spoilt].values[0, draws] = np.nan
     broken = jm.Fit(small_fit.model, small, posterior, run=small_fit.run | {"converged": False})
     for room in ("jaxmort.fitting.fit", "jaxmort.batch.work"):
-        monkeypatch.setattr(f"{room}.fit", lambda *_, **__: broken)
+        monkeypatch.setattr(f"{room}.fit_order", lambda *_, **__: broken)
     source = table(tmp_path / "a.csv", small)
     for command, options in (("fit", []), ("batch", ["--processes", "1"])):
         assert (

@@ -15,7 +15,7 @@ from jaxmort.cli import execute
 from jaxmort.data.groups import as_group
 from jaxmort.geometry.grouped import grouped_target
 from jaxmort.geometry.grouped_mode import shared_entries
-from jaxmort.geometry.target import Position
+from jaxmort.geometry.target import Position, adapt
 from jaxmort.models.common_trend import common_trend
 from jaxmort.models.groups import group_density
 from jaxmort.models.likelihoods.counts import Poisson
@@ -121,7 +121,7 @@ def test_the_target_is_the_joint_density_times_its_jacobian(group, pinned):
     laplace = grouped_target(group_density(models, populations), populations)
     pilot = Position(rng.gamma(4, 0.5, (2, 200, len(laplace.centre))) - 2, np.zeros((2, 200, 0)))
     before = Position(pilot.white[:, 0], pilot.alone[:, 0])
-    target, after = laplace.adapted(pilot, before)
+    target, after = adapt(laplace, pilot, before)
     assert target.skew.skew.any()
 
     gaps = []

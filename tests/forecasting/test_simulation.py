@@ -11,7 +11,8 @@ import pytest
 from scipy import special, stats
 
 import jaxmort as jm
-from jaxmort.forecasting import simulation, survival
+from jaxmort.engine import simulation
+from jaxmort.forecasting import survival
 from jaxmort.forecasting.ages import AgeGroups
 from jaxmort.models.density import model_spaces
 from jaxmort.models.likelihoods.counts import Poisson
@@ -114,7 +115,7 @@ def test_a_prior_without_a_future_says_so(known_fit, population):
 def kernels(fit):
     """Each kernel as a function of float32 arrays, with arguments."""
     draws = {name: values.astype(np.float32) for name, values in fit.draws().items()}
-    spaces, seeds = model_spaces(fit.model, fit.data), np.ones((8, 1, 2), np.uint32)
+    spaces, seeds = model_spaces(fit.model, fit.data), {"kappa": np.ones((8, 2), np.uint32)}
     terms = [{"age": draws["alpha"]}, {"age": draws["beta"], "year": draws["kappa"]}]
     groups, rates = AgeGroups((0, 1, *range(5, 90, 5)), 90.0), np.full((8, 19, 12), 0.01, np.float32)
     rule = {"male_share": 0.5, "infant_rule": "coale-demeny"}
@@ -129,7 +130,7 @@ def kernels(fit):
             functools.partial(simulation.surface, fit.model.likelihood, shape=(30, 12)),
             terms,
             draws,
-            seeds[:, 0],
+            seeds["kappa"],
         ),
         "table": (lambda m: survival.columns(survival.close(m, groups), groups.closed, **rule), rates[0]),
         "expectancy": (lambda m: survival.life_expectancies(m, groups, **rule, rows=(0,), period=1, count=12), rates),

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmort.geometry.block_arrow import BlockArrow
+from jaxmort.geometry.grouped_blocks import BlockArrow
 
 
 @given(st.integers(1, 5), st.integers(1, 4), st.integers(1, 4), st.floats(0, 2), st.integers(0, 1000))

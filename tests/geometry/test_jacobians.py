@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxmort as jm
-from jaxmort.geometry.centring.partial_centring import expand_standardised
-from jaxmort.geometry.mode import find_mode
+from jaxmort.geometry.mode import expand_standardised, find_mode
 from jaxmort.geometry.skew import SkewTransform, fit_skew
 from jaxmort.runtime.compilation import Program
 
@@ -23,7 +22,7 @@ def test_a_warp_has_its_inverse_and_its_slope(skew, width, point):
     assert slope == pytest.approx((warp(point + 1e-6)[0] - warp(point - 1e-6)[0]) / 2e-6, rel=1e-6)
 
 
-def test_a_fitted_warp_straightens_the_log_of_a_half_normal_and_leaves_a_normal():
+def test_a_fitted_warp_straightens_the_log_of_a_half_normal_and_leaves_a_normal(float64):
     normal = np.random.default_rng(0).normal(size=2000)
     draws = np.column_stack([np.log(np.abs(normal)), normal])
     warp = fit_skew(draws)

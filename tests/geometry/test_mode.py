@@ -1,12 +1,11 @@
-"""The curvature that the host assembles by hand, against autodiff."""
+"""The curvature that is assembled from the terms, against autodiff."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxmort as jm
-from jaxmort.geometry.centring.partial_centring import expand_standardised
-from jaxmort.geometry.mode import find_mode, search_on_device
+from jaxmort.geometry.mode import expand_standardised, find_mode, search_from
 
 
 def test_gradient_and_hessian_agree_with_autodiff(small, float64):
@@ -22,15 +21,18 @@ def test_gradient_and_hessian_agree_with_autodiff(small, float64):
     both = jax.jit(lambda x: (*jax.value_and_grad(log_density)(x), -jax.hessian(log_density)(x)))
     point = mode.point + np.random.default_rng(0).normal(0, 0.3, density.size)
     value, derivatives, _ = expand_standardised(density, mode.centring, point)
-    for ours, exact, tolerance in zip((value, *derivatives()), both(point), (1e-8, 1e-8, 2e-3), strict=True):
+    for ours, exact, tolerance in zip((value, *derivatives()), both(point), (1e-8, 1e-8, 1e-6), strict=True):
         np.testing.assert_allclose(ours, exact, rtol=tolerance, atol=tolerance)
     _, gradient, curvature = both(mode.point)
     assert gradient @ np.linalg.solve(curvature, gradient) < 0.01
 
 
-def test_the_device_finds_the_same_mode_as_the_host(small, float64):
+def test_the_search_comes_back_to_the_mode_from_elsewhere(small):
     density = jm.preset("lee-carter", small).density(small)
     mode = find_mode(density, small)
-    found, _ = search_on_device(density, mode.centring, mode.point + 0.5)
+    n = density.n_free
+    found = search_from(density, expand_standardised(density, mode.centring, mode.point + 2)[2], mode.point[:n] + 0.5)
     assert found.converged
-    assert (found.point - mode.point) @ mode.curvature @ (found.point - mode.point) < 4 * 2e-3
+    assert (
+        np.abs(found.point[:n] - mode.point[:n]).max() < 0.1 * np.sqrt(np.diag(np.linalg.inv(mode.curvature))[:n]).max()
+    )

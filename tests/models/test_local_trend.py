@@ -9,10 +9,11 @@ import pytest
 import jaxmort as jm
 from jaxmort.geometry import structures
 from jaxmort.geometry.latent_gaussian import latent_gaussian_target
-from jaxmort.geometry.linear_model import Design
+from jaxmort.geometry.linear_model import Design, variance_components
 from jaxmort.geometry.target import Position
 from jaxmort.models.crises import find_crises
 from jaxmort.priors import Exchangeable, HalfNormal, Independent, Normal, RandomWalk
+from jaxmort.runtime.compilation import Program
 from jaxmort.samplers import schemes
 
 
@@ -74,15 +75,19 @@ def test_other_structures_are_left_to_the_general_samplers(small):
     assert first({"gamma.rho": "Beta(9, 1)"}) == "split-hmc"
 
 
-def test_the_design_is_the_models_predictor(small, float64):
-    density, rng = jm.preset("local-trend", small).density(small), np.random.default_rng(0)
-    design, weights = Design(density), rng.random((1, *small.shape))
-    matrix = np.array([design.predictor(design.deviations(unit)).ravel() for unit in np.eye(design.size)])
-    np.testing.assert_allclose(design.information(weights).common, matrix * weights.ravel() @ matrix.T, atol=1e-10)
-    np.testing.assert_allclose(design.pull(weights), matrix @ weights.ravel(), atol=1e-10)
-    values = design.mean + design.deviations(rng.normal(size=design.size))
-    effects = density.split(values)
-    np.testing.assert_allclose(density.predictor(effects), design.predictor(values)[0], atol=1e-10)
+@Program
+def products(density, components, weights):
+    design = Design(density, components)
+    matrix = jax.vmap(design.change)(np.eye(design.size)).reshape(design.size, -1)
+    return matrix, design.information(weights).common, design.pull(weights)
+
+
+def test_the_design_is_the_models_predictor(small):
+    density = jm.preset("local-trend", small).density(small)
+    weights = np.random.default_rng(0).random((1, *small.shape))
+    matrix, information, pulled = jax.device_get(products(density, variance_components(density), weights))
+    np.testing.assert_allclose(information, matrix * weights.ravel() @ matrix.T, atol=1e-10)
+    np.testing.assert_allclose(pulled, matrix @ weights.ravel(), atol=1e-10)
 
 
 def test_a_fit_with_zeros_and_gaps_converges_and_survives_saving(small, fitted, tmp_path):

@@ -9,9 +9,9 @@ from support import groups
 import jaxmort as jm
 from jaxmort.data import limits
 from jaxmort.data.keys import keys_of
-from jaxmort.geometry.block_arrow import ArrowFactor
+from jaxmort.geometry.block_arrow import factorise
 from jaxmort.geometry.latent_gaussian import latent_gaussian_target
-from jaxmort.geometry.linear_model import Design
+from jaxmort.geometry.linear_model import Design, variance_components
 from jaxmort.geometry.target import Position
 from jaxmort.models import pooling
 from jaxmort.models.neighbours import match_neighbours, spatial_patterns
@@ -19,6 +19,7 @@ from jaxmort.models.pooling import pooled_density
 from jaxmort.models.presets.pooled_trend import FadingTime
 from jaxmort.priors.profiles.departure import Departure
 from jaxmort.priors.space import Axis
+from jaxmort.runtime.compilation import Program
 
 PAIRS = [("01", "02"), ("02", "10"), ("10", "11"), ("11", "12")]
 
@@ -57,18 +58,29 @@ def test_the_likelihood_is_that_of_each_member_at_its_own_levels(ragged, float64
     np.testing.assert_allclose(named["sex_departure"].sum(axis=0), 0, atol=1e-8)
 
 
+@Program
+def products(density, components, weights):
+    design = Design(density, components)
+    matrix = jax.vmap(design.change)(np.eye(design.size)).reshape(design.size, -1)
+    arrow = design.information(weights)
+    ridged = arrow._replace(own=arrow.own + np.eye(design.width), common=arrow.common + np.eye(design.common))
+    factor = factorise(ridged)
+    solved = factor.solve(np.eye(design.size)), factor.log_determinant, factor.inverse().inner(ridged)
+    return matrix, arrow, design.pull(weights), *solved
+
+
 def test_the_arrow_matrices_are_those_of_the_dense_design(ragged):
-    density, rng = ragged[1], np.random.default_rng(0)
-    design, weights = Design(density), rng.random(density.cells.deaths.shape)
-    matrix = np.array([design.predictor(design.deviations(unit)).ravel() for unit in np.eye(design.size)])
-    arrow, gram = design.information(weights), matrix * weights.ravel() @ matrix.T
+    density = ragged[1]
+    weights = np.random.default_rng(0).random(density.cells.deaths.shape)
+    found = products(density, variance_components(density), weights)
+    matrix, arrow, pulled, solved, log_determinant, trace = jax.device_get(found)
+    gram = matrix * weights.ravel() @ matrix.T
     np.testing.assert_allclose(dense(arrow), gram, atol=1e-10)
-    np.testing.assert_allclose(design.pull(weights), matrix @ weights.ravel(), atol=1e-10)
-    arrow = arrow._replace(own=arrow.own + np.eye(design.width), common=arrow.common + np.eye(design.common))
-    factor, inverse = ArrowFactor(arrow), np.linalg.inv(gram + np.eye(design.size))
-    np.testing.assert_allclose(factor.solve(np.eye(design.size)), inverse, atol=1e-10)
-    assert factor.log_determinant == pytest.approx(-np.linalg.slogdet(inverse)[1])
-    assert factor.inverse().inner(arrow) == pytest.approx(design.size)
+    np.testing.assert_allclose(pulled, matrix @ weights.ravel(), atol=1e-10)
+    inverse = np.linalg.inv(gram + np.eye(len(gram)))
+    np.testing.assert_allclose(solved, inverse, atol=1e-10)
+    assert log_determinant == pytest.approx(-np.linalg.slogdet(inverse)[1])
+    assert trace == pytest.approx(len(gram))
 
 
 def test_the_target_is_the_density_with_the_jacobian_of_its_map(ragged, float64):

@@ -19,8 +19,9 @@ RECORD = runpy.run_path(str(Path(__file__).parent / "record.py"))
 SURFACE, NUMBERS = (json.loads((RELEASE / f"{name}.json").read_text()) for name in ("surface", "numbers"))
 # The defaults that CHANGELOG.md lists as changed.
 for changed in (*SURFACE["names"]["fit"], *SURFACE["names"]["fit_many"]):
-    changed[2] = "None" if changed[0] == "model" else changed[2]
+    changed[2] = "None" if changed[0] in ("model", "memory") else changed[2]
 SURFACE["commands"]["fit"]["--model"] = "None"
+SURFACE["commands"]["batch"]["--memory"] = "None"
 IMPORTS = """
 import jaxmort as jm
 import jaxmort.models

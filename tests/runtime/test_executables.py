@@ -62,3 +62,22 @@ def test_programs_are_dropped_before_memory_maps_run_out(monkeypatch):
     kept = growth(range(1, 65), 0.4)
     assert kept > 0
     assert growth(range(65, 81), 0.6) < kept / 2
+
+
+def test_code_is_shared_across_counts_of_devices_and_edits_of_the_source(tmp_path):
+    def stored_after(devices, preamble=""):
+        settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_NUM_CPU_DEVICES": str(devices)}
+        done = subprocess.run([sys.executable, "-c", preamble + CODE], env=os.environ | settings, capture_output=True)
+        assert done.stdout == b"12.0 0.0\n", done.stderr
+        return len(list(tmp_path.glob("*.index"))), len(list(tmp_path.glob("*.program")))
+
+    edited = "from jaxmort.runtime import executables; executables._source_digest = lambda: 'edited'"
+    assert [stored_after(2), stored_after(1), stored_after(1, edited)] == [(1, 1), (1, 1), (2, 1)]
+
+
+def test_the_text_that_keys_a_program_holds_its_large_constants():
+    def text(last):
+        constant = np.append(np.arange(200_000, dtype=np.float32), np.float32(last))
+        return jax.jit(lambda x: x * constant).lower(np.float32(1)).as_text()
+
+    assert text(1) != text(2)

@@ -17,7 +17,7 @@ warnings.simplefilter("ignore")
 model, *settings = sys.argv[1:]
 sexes = [jm.synthetic(ages=(78, 87), years=(2003, 2016), sex=sex) for sex in ("female", "male")]
 compiled, compile = [], compilation._compile
-compilation._compile = lambda lowered: compiled.append(1) or compile(lowered)
+compilation._compile = lambda *given, **options: compiled.append(1) or compile(*given, **options)
 settings = dict(each.split("=", 1) for each in settings)
 data = sexes if model in ("li-lee", "pooled-trend") else sexes[0]
 fit = jm.fit(data, model, settings=settings, chains=2, draws=20, progress=False)

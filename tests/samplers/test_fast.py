@@ -13,6 +13,7 @@ from jaxmort.runtime.compilation import Stopwatch
 from jaxmort.runtime.progress import silent
 from jaxmort.samplers.chains import Chains
 from jaxmort.samplers.sampler import Job
+from jaxmort.samplers.schedule import Window
 from jaxmort.samplers.schemes import fast
 
 
@@ -50,7 +51,7 @@ def test_bare_rotations_sample_a_skewed_density():
 
 
 @pytest.mark.parametrize("rate", [2.0, -1.0])
-def test_loosening_recovers_a_variance_in_two_parts(rate):
+def test_loosening_recovers_a_variance_in_two_parts(rate, float64):
     shares = np.array([0.0, 0.05, 0.5, 0.95])
     sides = (1 / (1 - shares + shares * np.exp(rate * move)) for move in (DIFFERENCE, -DIFFERENCE))
     found = fit_noise_scaling(0, np.ones(4), *sides)
@@ -92,6 +93,6 @@ def test_a_chain_that_cannot_move_is_started_again(small):
     job = Job(jm.preset("lee-carter", small).density(small), small, chains, Stopwatch())
     job.disperse()
     chains.positions.white[0, 0] = -1e4
-    _, steps = fast.run_pilot(job.target, chains, 4, fast.ANY_TURN, 100, wanted=0.5)
+    _, steps = fast.run_pilot(job.target, chains, Window(4, fast.ANY_TURN, 0.5))
     assert steps <= 12
     assert np.abs(chains.positions.white).max() < 10

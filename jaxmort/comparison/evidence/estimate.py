@@ -26,10 +26,8 @@ from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.arguments import choice, whole
-from jaxmort.geometry.centring.construction import build_centring
-from jaxmort.geometry.centring.partial_centring import expand_standardised
 from jaxmort.geometry.expansion import joint_space
-from jaxmort.geometry.mode import find_mode
+from jaxmort.geometry.mode import centring_at, expand_standardised, find_mode
 from jaxmort.models.density import Density, silent_density
 from jaxmort.runtime.compilation import in_float64
 
@@ -214,7 +212,7 @@ def _match_moments(density: Density, positions: Points) -> tuple[Coordinates, Pr
     """The curvature at the mean of the draws says how the effects vary given the hyperparameters."""
     (offset, basis), n = joint_space(density), density.n_free
     effects, free = np.split(positions.mean(axis=0), [density.size - n])
-    coordinates = Coordinates(density, build_centring(density, offset + basis @ effects, free))
+    coordinates = Coordinates(density, centring_at(density, offset + basis @ effects, free))
     points = coordinates.points(positions)
     # The centring extrapolates each prior's precision, and that can run away where the precision is near 0.
     if (wild := ~(points[:, n:].std(axis=0) < _WILD)).any():

@@ -7,7 +7,6 @@ import numpy as np
 from jaxmort.comparison.evidence.coordinates import Coordinates, positions_of
 from jaxmort.fitting.blocks import BLOCK
 from jaxmort.fitting.result import Fit
-from jaxmort.geometry.centring.partial_centring import expand_standardised
 from jaxmort.geometry.expansion import expand_likelihood
 from jaxmort.geometry.mode import Mode, find_mode
 from jaxmort.geometry.newton import Vector
@@ -22,11 +21,10 @@ _MAX_EXCESS = 20.0
 def laplace(fit: Fit, density: Density) -> tuple[float, tuple[str, ...]]:
     """The log evidence, and why it cannot be trusted. The draws serve only to judge it."""
     mode = find_mode(density, fit.data)
-    peak, derivatives, flat = expand_standardised(density, mode.centring, mode.point)
-    values, gradient = np.linalg.eigvalsh(np.nan_to_num(mode.curvature)), derivatives()[0]
-    if values.min() <= 0 or not gradient @ np.linalg.solve(mode.curvature, gradient) < 1:
+    values = np.linalg.eigvalsh(np.nan_to_num(mode.curvature))
+    if values.min() <= 0 or not mode.converged:
         return math.nan, ("The search for the mode did not end at a smooth maximum.",)
-    tilt = _tilt(density, mode, flat)
+    tilt = _tilt(density, mode, mode.flat)
     shift = np.linalg.solve(mode.curvature, tilt)
     volume = (density.size * LOG_TWO_PI - np.log(values).sum() + tilt @ shift) / 2
     coordinates = Coordinates(density, mode.centring)
@@ -34,7 +32,7 @@ def laplace(fit: Fit, density: Density) -> tuple[float, tuple[str, ...]]:
     excess = np.median(np.fmin(np.sum(gaps @ mode.curvature * gaps, axis=1), np.inf)) - density.size
     close = abs(excess) < max(_MAX_EXCESS, math.sqrt(density.size))
     problems = () if close else ("The draws are not spread as the normal at the mode says.",)
-    return float(peak + volume + coordinates.log_jacobian), problems
+    return float(mode.value + volume + coordinates.log_jacobian), problems
 
 
 def _tilt(density: Density, mode: Mode, flat: Vector) -> Vector:

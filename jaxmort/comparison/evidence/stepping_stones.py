@@ -14,9 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.comparison.evidence.bridge import Bridge, bridge
-from jaxmort.fitting.fit import joint_density, random_stream
+from jaxmort.engine.escalation import warmed_up
+from jaxmort.engine.problems import joint_density
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Fit
+from jaxmort.fitting.setup import random_stream
 from jaxmort.geometry.structures import structure_of
 from jaxmort.geometry.target import Alone, Point, Position, Target
 from jaxmort.models.density import silent_density
@@ -67,14 +69,12 @@ def stepping_stones(fit: Fit | JointFit, seed: int) -> Bridge:
     else:
         members, density, data = [fit.data], silent_density(fit.model, fit.data), fit.data  # type: ignore[assignment]
     chains = Chains(CHAINS, random_stream(seed, members), silent)
-    attempts = schemes.choose("auto", fit.model)[0].attempts(
-        Job(density, data, chains, Stopwatch(), structure_of(fit.model))
-    )
-    tuned: Any = next(attempt for attempt in attempts if not attempt.tentative).kernel
+    job = Job(density, data, chains, Stopwatch(), structure_of(fit.model))
+    tuned: Any = warmed_up(job, schemes.choose("auto", fit.model)[0])
     power, step, upper, bridges, mixed = 1.0, 0.0, None, list[Bridge](), True
     while True:
         tempered: Any = _Tempered(tuned.target, np.array(power))
-        kernel = SplitHMC(tempered, 2 * int(tuned.steps), tuple(tuned.angles), hardest=tuned.hardest)
+        kernel = SplitHMC(tempered, 2 * int(tuned.steps), tuned.angles, clip=tuned.clip)
         trace = chains.run(kernel, BLOCK + DRAWS, "", positions=False).select(slice(BLOCK, None))
         ratios = trace.parameters["ratio"]
         mixed &= bool(diagnose(ratios).rhat < MAX_RHAT and trace.info.diverging.mean() <= 10 * MAX_DIVERGENT)

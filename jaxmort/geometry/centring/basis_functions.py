@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -21,26 +22,24 @@ class BasisExpansion(eqx.Module):
     index: int
     weights: Float[Array | np.ndarray, "knot+1 2*free"]
 
-    def __call__(self, moved: Float[Array | np.ndarray, " hyper"], derivative: int = 0) -> tuple[Any, Any]:
-        """The two changes, or their first or second derivatives."""
-        both = _shapes(moved[self.index], derivative) @ self.weights
+    def __call__(self, moved: Float[Array, " hyper"]) -> tuple[Float[Array, " free"], Float[Array, " free"]]:
+        """The two changes."""
+        both = _shapes(moved[self.index]) @ self.weights
         return both[: len(both) // 2], both[len(both) // 2 :]
 
 
 def fit_expansion(
-    index: int, log_tightening: Float[np.ndarray, "node free"], pull: Float[np.ndarray, "node free"]
+    index: int, log_tightening: Float[Array, "node free"], pull: Float[Array, "node free"]
 ) -> BasisExpansion:
     """The expansion through the changes at `NODES`, which follows the nearest most closely."""
-    changes = np.nan_to_num(np.hstack([log_tightening, pull]), posinf=0, neginf=0)
-    return BasisExpansion(index, np.linalg.lstsq(_shapes(NODES, 0) / NODES[:, None], changes / NODES[:, None])[0])
+    changes = jnp.nan_to_num(jnp.hstack([log_tightening, pull]), posinf=0, neginf=0)
+    least_squares = np.linalg.pinv(_shapes(NODES) / NODES[:, None]) / NODES
+    return BasisExpansion(index, least_squares @ changes)
 
 
-def _shapes(moved: Any, derivative: int) -> Float[Array | np.ndarray, "*batch knot+1"]:
+def _shapes(moved: Any) -> Float[Array | np.ndarray, "*batch knot+1"]:
     """A line, and a hyperbola at each knot, all through 0."""
     knots = np.array((0, *KNOTS), moved.dtype)
     line = (np.arange(len(knots)) == 0).astype(moved.dtype)
     offset = moved[..., None] - knots
-    radius = (1 + offset**2) ** 0.5
-    if derivative == 0:
-        return line * offset + (1 - line) * (radius - np.sqrt(1 + knots**2))
-    return line + (1 - line) * offset / radius if derivative == 1 else (1 - line) / radius**3
+    return line * offset + (1 - line) * ((1 + offset**2) ** 0.5 - np.sqrt(1 + knots**2))

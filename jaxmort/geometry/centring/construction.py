@@ -1,21 +1,29 @@
 """Building a `PartialCentring`, from finite differences of the curvatures in the hyperparameters."""
 
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import linalg
+from jaxtyping import Array, Bool, Float
 
 from jaxmort.geometry.centring.basis_functions import NODES, fit_expansion
 from jaxmort.geometry.centring.kronecker import KroneckerBlock, kronecker_block
 from jaxmort.geometry.centring.noise_scaling import DIFFERENCE, fit_noise_scaling
 from jaxmort.geometry.centring.partial_centring import PartialCentring
-from jaxmort.geometry.expansion import Quadratic, expand_priors, informations
-from jaxmort.geometry.newton import Matrix, Vector
-from jaxmort.models.density import Density
+from jaxmort.geometry.expansion import Flat, likelihood_expansion, prior_blocks
+from jaxmort.geometry.linear_algebra import diagonalise, eigh
+from jaxmort.models.density import Density, Free
 from jaxmort.priors.gaussian import GaussianPrior
-from jaxmort.priors.hyperpriors.hyperprior import Hierarchical
+from jaxmort.priors.prior import Prior
 from jaxmort.priors.series.multivariate_walk import MultivariateWalk
 
-Probes = dict[tuple[int, float], Quadratic]
-"""The prior after one free hyperparameter has made a move."""
+Square = Float[Array, "n n"]
+Probe = tuple[int, float]
+"""A free hyperparameter, and its move."""
+HERE, NUDGED = (-1, 0.0), (-2, 0.0)
+"""In place of a move of a hyperparameter: none, and a small one of the effects."""
 NUDGE = 1e-3
 NEGLIGIBLE = 1e-12
 REACH = {True: 3.5, False: 0.7}
@@ -23,111 +31,128 @@ REACH = {True: 3.5, False: 0.7}
 TIGHTENINGS = np.exp(np.linspace(-5, 5, 41))
 
 
+class _Local(NamedTuple):
+    """What is known of one effect's values: the likelihood's gradient and information, and the prior's by probe."""
+
+    values: Float[Array, " value"]
+    score: Float[Array, " value"]
+    informations: Float[Array, "noise value value"]
+    probes: list[Probe]
+    pulls: Float[Array, "probe value"]
+    curvatures: Float[Array, "probe value value"]
+
+    def at(self, probe: Probe) -> tuple[Square, Float[Array, " value"]]:
+        return self.curvatures[self.probes.index(probe)], self.pulls[self.probes.index(probe)]
+
+
+class _Coefficients(NamedTuple):
+    """One effect in its basis. By probe: the prior's precision and pull, and how those differ from `HERE`."""
+
+    basis: Float[Array, "value free"]
+    informations: Float[Array, "noise free"]
+    data_pull: Float[Array, " free"]
+    precision: Float[Array, " free"]
+    prior_pull: Float[Array, " free"]
+    log_tightening: Float[Array, "probe free"]
+    extra_pull: Float[Array, "probe free"]
+
+
 def build_centring(
-    density: Density, flat: Vector, free: Vector, known: tuple[Quadratic, Matrix] | None = None
+    density: Density, flat: Flat, free: Free, known: tuple[Flat, Square] | None = None
 ) -> PartialCentring:
-    """The centring around a point near the mode. `known` stands in for the expansion of the likelihood."""
-    units, noise = np.eye(len(free)), [] if known or len(density.likelihood_places) != 1 else density.likelihood_places
-    moves = [free + move * units[index] for index in noise for move in (DIFFERENCE, -DIFFERENCE)]
-    found = [(known[0].gradient, known[1])] if known else informations(density, flat, [free, *moves])
-    (score, information), (prior, bent, probes) = found[0], _probe(density, flat, free)
-    bases, blocks, uneven = _bases(density, flat, free, information, score, prior, bent, probes)
-    joint = linalg.block_diag(*bases)
-    plain = np.ones(joint.shape[1], bool)
-    for block in blocks:
-        plain[block.span] = False
+    """The centring around a point near the mode. `known` stands in for the likelihood's gradient and information."""
+    noise = density.likelihood_places if known is None and len(density.likelihood_places) == 1 else []
+    if known is None:
+        moves = [np.zeros(len(free))] + [
+            move * np.eye(len(free))[i] for i in noise for move in (DIFFERENCE, -DIFFERENCE)
+        ]
+        expansions, informations = jax.vmap(lambda move: likelihood_expansion(density, flat, free + move))(
+            np.array(moves)
+        )
+        score = expansions.gradient[0]
+    else:
+        score = known[0]
+        informations = known[1][None]
+    followed = _followed(density)
+    probes = _probes(density, followed)
+    pulls, curvatures = _prior_at(density, flat, free, probes)
 
-    def diagonal(matrix: Matrix) -> Vector:
-        return np.where(plain, np.maximum(np.sum(joint * (matrix @ joint), axis=0), NEGLIGIBLE), 1)
-
-    h, precision = diagonal(information), diagonal(_positive(prior.curvature, uneven))
-    data_pull, prior_pull = plain * (score @ joint), plain * (prior.gradient @ joint)
-
-    def changes(index: int, move: float) -> tuple[Vector, Vector]:
-        """Those to the log of each coefficient's prior precision, and to its pull."""
-        moved = probes[index, move]
-        ratio = diagonal(_positive(moved.curvature, uneven)) / precision
-        # The curvature of a prior that is not normal jumps about from value to value, so only its mean is a guide.
-        for own in (joint[rows].any(axis=0) for rows in uneven):
-            mean = np.log(np.average(ratio[own], weights=precision[own]))
-            ratio[own] = np.exp(np.clip(mean, -2 * abs(move), 2 * abs(move)))
-        return np.nan_to_num(np.log(ratio), posinf=0), plain * (moved.gradient @ joint) / ratio - prior_pull
-
-    slopes, expansions, noise_scaling = np.zeros((len(free), len(h))), [], None
-    for index, shapes in _tightening(density).items():
-        if shapes:
-            expansions.append(fit_expansion(index, *np.stack([changes(index, move) for move in NODES], axis=1)))
-        else:
-            slopes[index] = changes(index, DIFFERENCE)[0] / DIFFERENCE
-    for index in noise:
-        noise_scaling = fit_noise_scaling(index, h, *(diagonal(matrix) for _, matrix in found[1:]))
-    extras = blocks, tuple(expansions), noise_scaling
-    return PartialCentring(flat, free, bases, h, plain * precision, slopes, data_pull, prior_pull, *extras)
-
-
-def _tightening(density: Density) -> dict[int, bool]:
-    """The free hyperparameters that the centring follows, and whether each changes its prior's shape."""
-    others = density.model.likelihood
-    slots = (s for s in density.slots if not (s.owner is others or s.alone or isinstance(s.owner, MultivariateWalk)))
-    return {i: i in _shaping(density, slot.owner) for slot in slots for i in range(slot.place.start, slot.place.stop)}
-
-
-def _reach(density: Density, index: int) -> float:
-    slot = next(slot for slot in density.slots if slot.place.start <= index < slot.place.stop)
-    return REACH[bool(np.isfinite(slot.prior.support).all())]
-
-
-def _probe(density: Density, flat: Vector, free: Vector) -> tuple[Quadratic, Matrix, Probes]:
-    """The prior here, the change in its curvature as the effects move, and the prior as each hyperparameter does."""
-    moves = [
-        (index, move)
-        for index, shapes in _tightening(density).items()
-        for move in ({*NODES, _reach(density, index), -_reach(density, index)} if shapes else [DIFFERENCE])
-    ]
-    points = [(flat, free), (flat + NUDGE * np.sin(np.arange(len(flat)) ** 2), free)]
-    points += [(flat, free + move * np.eye(len(free))[index]) for index, move in moves]
-    prior, nudged, *moved = expand_priors(density, points)
-    return prior, nudged.curvature - prior.curvature, dict(zip(moves, moved, strict=True))
-
-
-def _bases(
-    density: Density,
-    flat: Vector,
-    free: Vector,
-    information: Matrix,
-    score: Vector,
-    prior: Quadratic,
-    bent: Matrix,
-    probes: Probes,
-) -> tuple[tuple[Matrix, ...], tuple[KroneckerBlock, ...], list[slice]]:
-    """Each effect's basis, the blocks, and the rows of the effects whose prior is not normal."""
-    bases: list[Matrix] = []
-    blocks, uneven, start = [], [], 0
-    for effect in density.priors:
-        basis = np.asarray(density.spaces[effect.name].basis)
-        rows = slice(start, start := start + len(basis))
-        if isinstance(effect, MultivariateWalk):
-            local = flat[rows], information[rows, rows], prior.curvature[rows, rows]
-            first, gradient = sum(b.shape[1] for b in bases), (score + prior.gradient)[rows]
-            basis, block = kronecker_block(density, effect, first, free, *local, gradient)
-            bases.append(basis)
+    effects: list[_Coefficients] = []
+    blocks = []
+    start = 0
+    for prior, curvature in zip(density.priors, curvatures, strict=True):
+        rows = slice(start, start + curvature.shape[1])
+        start = rows.stop
+        local = _Local(flat[rows], score[rows], informations[:, rows, rows], probes, pulls[:, rows], curvature)
+        if isinstance(prior, MultivariateWalk):
+            first = sum(effect.basis.shape[1] for effect in effects)
+            gradient = local.score + local.pulls[0]
+            basis, block = kronecker_block(
+                density, prior, first, local.values, local.informations[0], curvature[0], gradient
+            )
             blocks.append(block)
-            continue
-        if basis.size and np.linalg.norm(bent[rows, rows]) > 1e-7 * np.linalg.norm(prior.curvature[rows, rows]):
-            uneven.append(rows)
-        h, q = (basis.T @ matrix[rows, rows] @ basis for matrix in (information, prior.curvature))
-        pair: tuple[Matrix, ...] = h, _positive(q, [slice(None)])
-        if basis.size and (shaping := _shaping(density, effect)):
-            # Diagonal at both ends of the posterior's ridge, the precision stays nearly so all along it.
-            ends = (probes[shaping[0], side * _reach(density, shaping[0])] for side in (-1, 1))
-            at_ends = [(basis.T @ end.curvature[rows, rows] @ basis, end.gradient[rows] @ basis) for end in ends]
-            if all(np.isfinite(curvature).all() for curvature, _ in at_ends):
-                pair = tuple(h + _on_ridge(h, score[rows] @ basis, *end) for end in at_ends)
-        bases.append(basis @ _diagonalise(*pair)[1])
-    return tuple(bases), tuple(blocks), uneven
+            effects.append(_left_alone(basis, len(informations), len(probes)))
+        else:
+            effects.append(_coefficients(density, prior, local))
+
+    found = _Coefficients(None, *(jnp.concatenate(parts, axis=-1) for parts in list(zip(*effects, strict=True))[1:]))  # type: ignore[arg-type]
+    slopes = [jnp.zeros_like(found.precision)] * len(free)
+    bends = []
+    for index, changes_shape in followed.items():
+        if changes_shape:
+            nodes = np.array([probes.index((index, move)) for move in NODES])
+            bends.append(fit_expansion(index, found.log_tightening[nodes], found.extra_pull[nodes]))
+        else:
+            slopes[index] = found.log_tightening[probes.index((index, DIFFERENCE))] / DIFFERENCE
+    return PartialCentring(
+        centre=flat,
+        free=free,
+        bases=tuple(effect.basis for effect in effects),
+        information=found.informations[0],
+        precision=found.precision,
+        slopes=jnp.array(slopes).reshape(len(free), len(found.precision)),
+        data_pull=found.data_pull,
+        prior_pull=found.prior_pull,
+        blocks=tuple(blocks),
+        expansions=tuple(bends),
+        noise_scaling=fit_noise_scaling(noise[0], *found.informations) if noise else None,
+    )
 
 
-def _shaping(density: Density, owner: Hierarchical) -> list[int]:
+def plain_centring(density: Density, zeros: PartialCentring, flat: Flat, free: Free) -> PartialCentring:
+    """The one whose coefficients are the effects' free coordinates. `zeros` has the structure of a built one."""
+
+    def plain(block: KroneckerBlock) -> KroneckerBlock:
+        prior: Any = next(each for each in density.priors if each.name == block.prior.name)
+        return dataclasses.replace(block, prior=prior, fixed=block.fixed + jnp.eye(len(block.pull))[:, :, None])
+
+    return dataclasses.replace(
+        zeros,
+        centre=flat,
+        free=free,
+        bases=tuple(jnp.asarray(density.spaces[prior.name].basis) for prior in density.priors),
+        information=zeros.information + 1,
+        blocks=tuple(map(plain, zeros.blocks)),
+    )
+
+
+def _is_normal(prior: Prior) -> bool:
+    """Whether its curvature is known to be positive, and the same for all values."""
+    is_known = isinstance(prior, GaussianPrior | MultivariateWalk) or prior.component_scales() is not None
+    return is_known and not prior.overrides()
+
+
+def _followed(density: Density) -> dict[int, bool]:
+    """The free hyperparameters that the centring follows, and whether each changes its prior's shape."""
+    followed: dict[int, bool] = {}
+    for slot in density.slots:
+        if not (slot.owner is density.model.likelihood or slot.alone or isinstance(slot.owner, MultivariateWalk)):
+            shaping = _shaping(density, slot.owner)
+            followed |= {index: index in shaping for index in range(slot.place.start, slot.place.stop)}
+    return followed
+
+
+def _shaping(density: Density, owner: object) -> list[int]:
     """The places of a prior's joint hyperparameters that change the shape of its precision."""
     if not isinstance(owner, GaussianPrior):
         return []
@@ -136,28 +161,95 @@ def _shaping(density: Density, owner: Hierarchical) -> list[int]:
     return [index for slot in slots for index in range(slot.place.start, slot.place.stop)]
 
 
-def _positive(curvature: Matrix, blocks: list[slice]) -> Matrix:
-    """With these blocks turned round wherever they curve the wrong way, as a prior that is not normal can."""
-    curvature = curvature.copy()
-    for rows in blocks:
-        values, vectors = np.linalg.eigh(np.nan_to_num(curvature[rows, rows]))
-        curvature[rows, rows] = (vectors * np.abs(values)) @ vectors.T
-    return curvature
+def _reach(density: Density, index: int) -> float:
+    slot = next(slot for slot in density.slots if slot.place.start <= index < slot.place.stop)
+    return REACH[bool(np.isfinite(slot.prior.support).all())]
 
 
-def _on_ridge(information: Matrix, score: Vector, precision: Matrix, pull: Vector) -> Matrix:
+def _probes(density: Density, followed: dict[int, bool]) -> list[Probe]:
+    probes = [HERE] if all(map(_is_normal, density.priors)) else [HERE, NUDGED]
+    for index, changes_shape in followed.items():
+        moves = {*NODES, _reach(density, index), -_reach(density, index)} if changes_shape else {DIFFERENCE}
+        probes += [(index, move) for move in sorted(moves)]
+    return probes
+
+
+def _prior_at(density: Density, flat: Flat, free: Free, probes: list[Probe]) -> tuple[Array, list[Array]]:
+    nudge = NUDGE * np.sin(np.arange(len(flat)) ** 2)
+    nudges = np.array([nudge * (probe == NUDGED) for probe in probes])
+    moves = np.array([move * (np.arange(len(free)) == index) for index, move in probes])
+    return jax.lax.map(lambda point: prior_blocks(density, *point), (flat + nudges, free + moves))
+
+
+def _coefficients(density: Density, prior: Prior, local: _Local) -> _Coefficients:
+    space = jnp.asarray(density.spaces[prior.name].basis)
+    if not space.size:
+        return _left_alone(space, len(local.informations), len(local.probes))
+    own = {index for slot in density.slots if slot.owner is prior for index in range(slot.place.start, slot.place.stop)}
+    curvatures = local.curvatures
+    is_uneven: Bool[Array, ""] | bool = False
+    if not _is_normal(prior):
+        bend = jnp.linalg.norm(local.at(NUDGED)[0] - curvatures[0])
+        is_uneven = bend > 1e-7 * jnp.linalg.norm(curvatures[0])
+        curvatures = _positive(curvatures)
+    basis = space @ _diagonalising(density, prior, local._replace(curvatures=curvatures), space)
+
+    def diagonals(matrices: Array) -> Array:
+        return jnp.maximum(jnp.sum(basis * (matrices @ basis), axis=1), NEGLIGIBLE)
+
+    precisions = diagonals(curvatures)
+    ratios = precisions / precisions[0]
+    if not _is_normal(prior):
+        # The curvature of a prior that is not normal jumps about from value to value, so only its mean is a guide.
+        limits = np.array([2 * abs(move) for _, move in local.probes])
+        means = jnp.clip(jnp.log(precisions.sum(axis=1) / precisions[0].sum()), -limits, limits)
+        ratios = jnp.where(is_uneven, jnp.exp(means)[:, None], ratios)
+    pulls = local.pulls @ basis
+    is_own = np.array([[index in own] for index, _ in local.probes])
+    log_tightening = jnp.where(is_own, jnp.nan_to_num(jnp.log(ratios), posinf=0), 0)
+    extra_pull = jnp.where(is_own, pulls / ratios - pulls[0], 0)
+    informations = diagonals(local.informations)
+    return _Coefficients(basis, informations, local.score @ basis, precisions[0], pulls[0], log_tightening, extra_pull)
+
+
+def _left_alone(basis: Float[Array, "value free"], noises: int, probes: int) -> _Coefficients:
+    zeros = jnp.zeros(basis.shape[1])
+    changes = jnp.zeros((probes, len(zeros)))
+    return _Coefficients(basis, jnp.ones((noises, len(zeros))), zeros, zeros, zeros, changes, changes)
+
+
+def _diagonalising(density: Density, prior: Prior, local: _Local, space: Float[Array, "value free"]) -> Square:
+    """A basis of an effect's free coordinates in which its information and its prior precision are both diagonal."""
+    information = space.T @ local.informations[0] @ space
+    pair = jnp.stack([information, space.T @ local.curvatures[0] @ space])
+    shaping = _shaping(density, prior)
+    if shaping:
+        # Diagonal at both ends of the posterior's ridge, the precision stays nearly so all along it.
+        ends = [local.at((shaping[0], side * _reach(density, shaping[0]))) for side in (-1, 1)]
+        curvatures, pulls = map(jnp.stack, zip(*ends, strict=True))
+        on_ridge = jax.vmap(_on_ridge, (None, None, 0, 0))
+        at_ends = information + on_ridge(information, local.score @ space, space.T @ curvatures @ space, pulls @ space)
+        pair = jnp.where(jnp.isfinite(at_ends).all(), at_ends, pair)
+    return _shares(*pair)[1]
+
+
+def _positive(curvatures: Float[Array, "probe n n"]) -> Float[Array, "probe n n"]:
+    """Turned round wherever they curve the wrong way, as a prior that is not normal can."""
+    values, vectors = eigh(jnp.nan_to_num(curvatures))
+    return (vectors * jnp.abs(values)[:, None]) @ vectors.mT
+
+
+def _on_ridge(information: Square, score: Float[Array, " n"], precision: Square, pull: Float[Array, " n"]) -> Square:
     """The prior's precision at the scale that then suits the data best, by the normal marginal likelihood."""
-    precision = _positive(precision, [slice(None)])
-    shares, basis = _diagonalise(information, precision)
+    shares, basis = _shares(information, precision)
     shares = shares.clip(1e-9, 1 - 1e-9)
     gaps = score @ basis / (1 - shares) - pull @ basis / shares
     variances = 1 / (1 - shares) + 1 / (TIGHTENINGS[:, None] * shares)
-    return precision * TIGHTENINGS[np.argmin(np.sum(np.log(variances) + gaps**2 / variances, axis=1))]
+    best = jnp.argmin(jnp.sum(jnp.log(variances) + gaps**2 / variances, axis=1))
+    return precision * jnp.asarray(TIGHTENINGS)[best]
 
 
-def _diagonalise(first: Matrix, second: Matrix) -> tuple[Vector, Matrix]:
+def _shares(first: Square, second: Square) -> tuple[Float[Array, " n"], Square]:
     """The second matrix's share in each direction, and a basis in which both are diagonal and sum to the identity."""
-    if not len(first):
-        return np.zeros(0), first
     total = first + second
-    return linalg.eigh(second, total + NEGLIGIBLE * np.diag(total).max() * np.eye(len(total)))
+    return diagonalise(second, total + NEGLIGIBLE * jnp.diag(total).max() * jnp.eye(len(total)))

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmort.geometry.newton import Vector
-
 DIFFERENCE = 0.1
 LARGEST_SHARE = 0.999
 
@@ -26,18 +24,13 @@ class NoiseScaling(eqx.Module):
         """The factor on that variance."""
         return 1 - self.shares + self.shares * jnp.exp(self.rate * moved[self.index])
 
-    def logarithm(self, moved: Vector) -> tuple[Vector, Vector, Vector]:
-        """On the host, the log of the factor and its first two derivatives."""
-        grown = self.shares * np.exp(self.rate * moved[self.index])
-        share = grown / (1 - self.shares + grown)
-        return np.log1p(grown - self.shares), self.rate * share, self.rate**2 * share * (1 - share)
 
-
-def fit_noise_scaling(index: int, information: Vector, *sides: Vector) -> NoiseScaling:
+def fit_noise_scaling(index: int, information: Float[Array, " free"], *sides: Float[Array, " free"]) -> NoiseScaling:
     """The rate and the shares that match the information at a point, and `DIFFERENCE` above and below it."""
-    up, down = (np.nan_to_num(information / side - 1) for side in sides)
-    sign = 1.0 if up.sum() >= 0 else -1.0
-    rise, fall = (up, down) if sign > 0 else (down, up)
-    growth = max(rise.sum() / max(-fall.sum(), 1e-12) - 1, rise.max(initial=0), 1e-6)
-    shares = np.clip(rise / growth, 0, LARGEST_SHARE)
-    return NoiseScaling(index, np.asarray(sign * np.log1p(growth) / DIFFERENCE), shares)
+    up, down = (jnp.nan_to_num(information / side - 1) for side in sides)
+    grows = up.sum() >= 0
+    rise = jnp.where(grows, up, down)
+    fall = jnp.where(grows, down, up)
+    growth = jnp.maximum(rise.sum() / jnp.maximum(-fall.sum(), 1e-12) - 1, rise.max(initial=1e-6))
+    shares = jnp.clip(rise / growth, 0, LARGEST_SHARE)
+    return NoiseScaling(index, jnp.where(grows, 1, -1) * jnp.log1p(growth) / DIFFERENCE, shares)

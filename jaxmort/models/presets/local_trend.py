@@ -15,7 +15,7 @@ from jaxmort.models.terms import Known, Term
 from jaxmort.priors.hyperpriors.log_normal import LogNormal
 from jaxmort.priors.profiles.life_course import LifeCourse, middles, stretched
 from jaxmort.priors.series.autoregression import Autoregression
-from jaxmort.priors.series.local_trend import LocalTrend
+from jaxmort.priors.series.local_trend import CRISIS_SCALES, LocalTrend
 from jaxmort.priors.space import Axis
 
 # In stretched years: the lengths of the broad, narrow and by-age kernels, and the shortest half period.
@@ -81,7 +81,7 @@ def local_trend(data: Population, *, cohort: bool = True, crises: str | int | tu
     )
     marked = find_crises(data) if isinstance(crises, str) and crises == "auto" else given_crises(data, crises)
     if marked.any():
-        trend = trend.replace(crises=marked * 1.0, crisis_common=_near(0.12), crisis_by_age=_near(0.08))
+        trend = trend.replace(crises=marked * 1.0, **CRISIS_SCALES)
     terms = [Term(age=LifeCourse("alpha", roughness=_near(0.01, 1.0))), Term(age=AgeWaves(), period=trend)]
     if cohort and len(data.ages) > 1 and np.all(np.diff(data.ages) == data.period):
         gamma = Autoregression("gamma", rho=0.97**data.period, scale=_near(0.018))

@@ -9,6 +9,8 @@ walk, the shocks and the slope between its two ends are diagonal, and the pace a
 density needs no filter, and the last level, the last slope and the pace are drawn afterwards. A crisis adds a product.
 """
 
+import dataclasses
+import math
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -22,14 +24,16 @@ from jaxmort.priors.components import Components
 from jaxmort.priors.gaussian import eliminate
 from jaxmort.priors.hyperpriors.distributions import LOG_TWO_PI
 from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
+from jaxmort.priors.hyperpriors.log_normal import LogNormal
 from jaxmort.priors.prior import Prior, Values
 from jaxmort.priors.space import Axis, Space
 
 LEVEL, SLOPE, SHOCK, PACE, CRISIS = KINDS = range(5)
 Variances = Float[Array, "kind column"]
 """Of the level's innovation, the slope about the pace, the shock, the pace and a crisis, in that order."""
-CRISES_AT_ONCE = 4
-"""Crises get products in lots of this many, so that populations with different numbers share a program."""
+UNSET_CRISIS_SCALE = 0.1
+CRISIS_SCALES = {"crisis_common": LogNormal(-2.12, 0.6), "crisis_by_age": LogNormal(-2.53, 0.6)}
+"""The priors that the presets give them: medians of 0.12 and 0.08."""
 
 
 class TrendSpace(Space):
@@ -69,8 +73,8 @@ class LocalTrend(Prior):
     pace_common: Hyperprior | float = eqx.field(kw_only=True)
     pace_by_age: Hyperprior | float = eqx.field(kw_only=True)
     crises: Float[np.ndarray, " year"] | None = eqx.field(default=None, kw_only=True)
-    crisis_common: Hyperprior | float = eqx.field(default=0.1, kw_only=True)
-    crisis_by_age: Hyperprior | float = eqx.field(default=0.1, kw_only=True)
+    crisis_common: Hyperprior | float = eqx.field(default=UNSET_CRISIS_SCALE, kw_only=True)
+    crisis_by_age: Hyperprior | float = eqx.field(default=UNSET_CRISIS_SCALE, kw_only=True)
 
     scales: ClassVar[dict[str, tuple[int, int]]] = {
         "level_common": (LEVEL, 0),
@@ -86,6 +90,8 @@ class LocalTrend(Prior):
         "crisis_by_age": (CRISIS, 3),
     }
     """The variance to which each scale adds, and how it is shared: 0 for the first column, or a row of `shares`."""
+    crises_at_once: ClassVar[int] = 4
+    """Crises get products in lots of this many, so that populations with different numbers share a program."""
 
     def __check_init__(self) -> None:
         for name in self.scales:
@@ -107,6 +113,15 @@ class LocalTrend(Prior):
     def passing_shocks(self) -> Float[np.ndarray, " year"] | float:
         return 0.0 if self.crises is None else self.crises
 
+    def with_room(self, axis: Axis) -> Prior:
+        if type(self) is not LocalTrend:
+            return self
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        if self.crises is None:
+            unset = {name: prior for name, prior in CRISIS_SCALES.items() if fields[name] == UNSET_CRISIS_SCALE}
+            fields |= {"crises": np.zeros(len(axis.labels)), **unset}
+        return RoomyTrend(**fields)
+
     def dimensions(self) -> dict[str, tuple[str, ...]]:
         return dict.fromkeys(self.coefficient_names(), self.column_dimensions)
 
@@ -126,7 +141,8 @@ class LocalTrend(Prior):
         if self.crises is not None and np.shape(self.crises) != (n,):
             raise InputError(f"The crises of {self.name} are not for these {n} years. Build the model for these data.")
         spikes = np.eye(n)[:, np.flatnonzero(() if self.crises is None else self.crises)]
-        spikes = np.pad(spikes, ((0, 0), (0, -spikes.shape[1] % CRISES_AT_ONCE)))
+        lots = 0 if self.crises is None else max(math.ceil(spikes.shape[1] / self.crises_at_once), 1)
+        spikes = np.pad(spikes, ((0, 0), (0, lots * self.crises_at_once - spikes.shape[1])))
         return TrendSpace(
             offset=np.zeros((n, columns)),
             basis=np.kron(cosines, np.eye(columns)),
@@ -151,7 +167,7 @@ class LocalTrend(Prior):
         line = np.outer(space.points, self.usual_pace)
         plain = Components(space.cosines, line, space.spectra.T @ moves, space.loadings, space.owners @ moves)
         calm = np.asarray(self.crises) == 0
-        return plain if self.crises is None or not 1 < calm.sum() < len(calm) else _crises_apart(plain, calm)
+        return plain if self.crises is None or calm.sum() < 2 else _crises_apart(plain, calm)
 
     def variances(self, hyper: Hyper) -> Variances:
         """What the scales mean for each column."""
@@ -229,6 +245,12 @@ class LocalTrend(Prior):
         cross, squares = (weighted.T @ space.loadings) * sds, jnp.ones_like(diagonal[:, 0]) @ (weighted * residual)
         top = jnp.concatenate([inner + np.eye(count, dtype=np.float32), cross[:, :, None]], axis=2)
         return jnp.concatenate([top, jnp.column_stack([cross, squares])[:, None]], axis=1), diagonal, residual
+
+
+class RoomyTrend(LocalTrend):
+    """With room for the crises of nearly any 30 years. It is only sampled, and never stored."""
+
+    crises_at_once: ClassVar[int] = 8
 
 
 def _cosines(n: int) -> Float[np.ndarray, "year frequency"]:

@@ -139,10 +139,10 @@ class MultivariateWalk(Prior):
         """The mean of `extend`."""
         return values[-1] + hyper["drift"] * space.step * jnp.arange(1, steps + 1, dtype=values.dtype)[:, None]
 
-    def roughness(self, space: Space) -> Float[np.ndarray, "point point"]:
+    def roughness(self, space: Space) -> Float[Array | np.ndarray, "point point"]:
         """Apart from level and drift, the prior's precision is the Kronecker product of this and `column_precision`."""
         steps = np.diff(np.eye(len(space.points)), axis=0)
-        return steps.T @ (steps - steps.mean(axis=0)) / float(space.step)
+        return steps.T @ (steps - steps.mean(axis=0)) / space.step
 
     def column_precision(self, hyper: Hyper, dtype: jnp.dtype) -> list[list[Array]]:
         """The inverse covariance of one year's steps, entry by entry, by unrolled Gauss-Jordan elimination."""

@@ -5,6 +5,7 @@ kicks. The kicks are computed in float32: any force that depends on the position
 its volume, so the Metropolis test in float64 makes the sampler exact.
 """
 
+import dataclasses
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -40,40 +41,46 @@ class Noise(NamedTuple):
     alone: Float[Array, "candidate+1 alone"]
 
 
+def _as_count(value: Any) -> Any:
+    return np.array(value, np.int32) if isinstance(value, int) else value
+
+
+def _as_range(value: Any) -> Any:
+    return np.array(value, np.float32) if isinstance(value, tuple) else value
+
+
 class SplitHMC(Kernel):
-    """`steps` kicks along a total angle drawn evenly from the range `angles`. `rough` is the target in float32.
+    """`steps` kicks along a total angle drawn evenly from the range `angles`.
 
     Only one iteration in `spacing` has kicks. The others are a bare rotation and its test, and need no gradient.
-    A kick is scaled down until it moves no hyperparameter's momentum by more than `hardest` (Roberts and Tweedie 1996).
-    For each iteration a trace's `kicks` hold the hyperparameters at its last kick, then the force on the coefficients.
+    A kick is scaled down until it moves no hyperparameter's momentum by more than `clip` (Roberts and Tweedie 1996).
+    For each iteration a trace's `forces` hold the hyperparameters at its last kick, then the force on the coefficients.
+    Numbers become arrays, so that one program serves every tuning.
     """
 
     target: Target
-    rough: Target
-    steps: Int[Array | np.ndarray, ""]
-    angles: Float[Array | np.ndarray, "2"]
-    spacing: Int[Array | np.ndarray, ""]
-    hardest: float | None
+    steps: Any = eqx.field(converter=_as_count)
+    angles: Any = eqx.field(converter=_as_range)
+    spacing: Any = eqx.field(converter=_as_count, default=1)
+    clip: float | None = None
 
     vmap_on_cpu: ClassVar[bool] = False
 
-    def __init__(
-        self, target: Target, steps: int, angles: tuple[float, float], spacing: int = 1, hardest: float | None = None
-    ) -> None:
-        self.target, self.rough = target, single_precision(target)
-        self.steps, self.angles = np.array(steps, np.int32), np.array(angles, target.centre.dtype)
-        self.spacing, self.hardest = np.array(spacing, np.int32), hardest
+    def on(self, target: Any) -> "SplitHMC":
+        """With the same tuning, for another target."""
+        return dataclasses.replace(self, target=target)
 
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
         # A first move through no angle from "impossible" evaluates the start, so the density is compiled only once.
         noise, keys = self._noise(key, position, length + 1)
         dtype = position.white.dtype
+        rough = single_precision(self.target)
         blank = Point(jnp.zeros(self.target.centring.centre.shape, dtype), jnp.zeros(self.target.n_joint, dtype))
         # The state travels as one vector: each separate array would cost its own small kernels, to compile and to run.
         start, unpack = ravel_pytree(State(position, blank, jnp.full((), -jnp.inf, dtype)))
 
         def iterate(packed: Array, noise: Noise) -> tuple[Array, tuple[Array, Array]]:
-            state, gain, kick = self.step(unpack(packed), noise)
+            state, gain, kick = self.step(rough, unpack(packed), noise)
             packed = ravel_pytree(state)[0]
             return packed, (jnp.append(packed, gain), kick)
 
@@ -85,11 +92,14 @@ class SplitHMC(Kernel):
         return unpack(last).position, Trace(parameters, info, states.position, kicks[1:])
 
     def refined(self) -> "SplitHMC":
-        return eqx.tree_at(lambda kernel: kernel.steps, self, np.array(3 * self.steps, np.int32))
+        return dataclasses.replace(self, steps=3 * int(self.steps))
 
-    def step(self, state: State, noise: Noise) -> tuple[State, Float[Array, ""], Float[Array, " white"]]:
-        """One trajectory and its test, then the hyperparameters that are updated alone. Also the test's log ratio."""
-        white, momentum, kick = self._trajectory(state.position, noise)
+    def step(self, rough: Target, state: State, noise: Noise) -> tuple[State, Float[Array, ""], Float[Array, " white"]]:
+        """One trajectory and its test, then the hyperparameters that are updated alone. Also the test's log ratio.
+
+        `rough` is the target in float32.
+        """
+        white, momentum, kick = self._trajectory(rough, state.position, noise)
         position = state.position._replace(white=white)
         log_density, point = self.target.evaluate(position)
         gain = log_density - state.log_density + (noise.momentum - momentum) @ (noise.momentum + momentum) / 2
@@ -102,12 +112,12 @@ class SplitHMC(Kernel):
         )
         return State(state.position._replace(alone=alone), state.point, state.log_density + change), gain, kick
 
-    def _trajectory(self, position: Position, noise: Noise) -> tuple[Array, Array, Array]:
+    def _trajectory(self, rough: Target, position: Position, noise: Noise) -> tuple[Array, Array, Array]:
         """Rotate, kick, rotate: no gradient is needed at either end."""
         half = noise.angle / jnp.maximum(2 * noise.steps, 1)
         cos, sin = jnp.cos(half), jnp.sin(half)
         alone = position.alone.astype(jnp.float32)
-        gradient = jax.grad(lambda white: self.rough.evaluate(Position(white, alone))[0])
+        gradient = jax.grad(lambda white: rough.evaluate(Position(white, alone))[0])
 
         def rotate(white: Array, momentum: Array, cos: Array, sin: Array) -> tuple[Array, Array]:
             return cos * white + sin * momentum, cos * momentum - sin * white
@@ -116,8 +126,8 @@ class SplitHMC(Kernel):
             white, momentum, _ = carry
             force = gradient(white.astype(jnp.float32)) + white
             kick = jnp.where(np.arange(len(white)) < self.target.n_joint, white, force).astype(jnp.float32)
-            if self.hardest:
-                force /= jnp.maximum(2 * sin * jnp.abs(force[: self.target.n_joint]).max(initial=0) / self.hardest, 1)
+            if self.clip:
+                force /= jnp.maximum(2 * sin * jnp.abs(force[: self.target.n_joint]).max(initial=0) / self.clip, 1)
             # The half turns after this kick and before the next are made as one.
             last = done == noise.steps - 1
             turn = jnp.where(last, cos, cos**2 - sin**2), jnp.where(last, sin, 2 * sin * cos)

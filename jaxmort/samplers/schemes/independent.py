@@ -8,10 +8,12 @@ from scipy import linalg
 
 from jaxmort.data.population import Population
 from jaxmort.geometry.dense import dense_target
-from jaxmort.geometry.target import Position, Target
+from jaxmort.geometry.target import Position, Target, adapt
 from jaxmort.models.likelihoods.counts import CountLikelihood
+from jaxmort.samplers.chains import BLOCK
 from jaxmort.samplers.kernels.independence_sampler import IndependenceSampler, Proposals
 from jaxmort.samplers.sampler import FIRST_DRAWS, Attempt, Job
+from jaxmort.samplers.warm_up import SKEWED
 
 MOST_COORDINATES, MOST_HYPERPARAMETERS = 1000, 5
 PILOT, FEWEST = 5, 400
@@ -20,31 +22,27 @@ ACCEPTED = {1: 0.8, 2: 0.65}
 """The least acceptance rate for so many proposals a draw. Below these, kicks serve better."""
 FEWEST_DEATHS = 25
 """In each age and each year that has data. The skewness of its log rate is then at most 0.2."""
-SKEWED = 0.4
-"""A hyperparameter that needs more bending than this has a tail that a short pilot has not seen: it needs
-kicks, and a third pilot."""
 ROUGHEST = 2.5
 """No shift mends a pilot whose log weights have a greater standard deviation."""
 
 
 def independent_attempts(job: Job) -> Iterator[Attempt]:
-    """One tentative attempt, or none."""
+    """One attempt, or none."""
     target, chains = job.target, job.chains
-    # A chunk is spared the launches.
-    if chains.mesh is None or job.structure is not dense_target or not _has_normal_tails(target, job.data):
+    if job.structure is not dense_target or not _has_normal_tails(target, job.data):
         return
     chains.positions = Position(chains.starts(size := len(target.centre)), chains.starts(0))
-    length = -(-max(PILOT * size, FEWEST) // len(chains.generators) // chains.block) * chains.block
+    length = -(-max(PILOT * size, FEWEST) // len(chains.generators) // BLOCK) * BLOCK
     pilot = chains.run(IndependenceSampler(target), length, "Warming up", parameters=False).positions
     if not np.isfinite(pilot.log_weight).all() or pilot.log_weight.std() > ROUGHEST:
         return
-    target, chains.positions = target.adapted(_resampled(pilot, target.n_joint), chains.positions)
+    target, chains.positions = adapt(target, _resampled(pilot, target.n_joint), chains.positions)
     if np.abs(target.skew.skew).max(initial=0) > SKEWED:
         return
     kernel = IndependenceSampler(target)
-    accepted = chains.run(kernel, chains.block, "Warming up", parameters=False, positions=False).info.acceptance_rate
+    accepted = chains.run(kernel, BLOCK, "Warming up", parameters=False, positions=False).info.acceptance_rate
     if thin := next((thin for thin, least in ACCEPTED.items() if accepted.mean() >= least), 0):
-        yield Attempt(kernel, limit=FIRST_DRAWS, tentative=True, thin=thin)
+        yield Attempt(kernel, limit=FIRST_DRAWS, thin=thin)
 
 
 def _has_normal_tails(target: Target, data: Population) -> bool:

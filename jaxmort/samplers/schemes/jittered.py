@@ -7,6 +7,7 @@ from functools import partial
 import jax
 import numpy as np
 
+from jaxmort.geometry.target import adapt
 from jaxmort.runtime.compilation import seeds
 from jaxmort.samplers.chains import BLOCK
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
@@ -29,7 +30,7 @@ def attempts(job: Job, *, microcanonical: bool) -> Iterator[Attempt]:
         trace = chains.run(Jittered(target, step_size, duration, microcanonical), blocks * BLOCK, "Warming up")
         step_size = np.array(step_size * correction(trace))
         if blocks > 1:
-            target, chains.positions = target.adapted(trace.positions, chains.positions)
+            target, chains.positions = adapt(target, trace.positions, chains.positions)
     if not microcanonical:
         tuned = tune_by_chees(target, seeds(chains.generators[0]), chains.positions, step_size)
         chains.positions, step_size, duration = jax.device_get(tuned)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from jaxmort.geometry.target import adapt
 from jaxmort.samplers.chains import BLOCK, Trace
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 
@@ -23,7 +24,7 @@ def attempts(job: Job) -> Iterator[Attempt]:
         trace = chains.run(NUTS(target, np.array(step_size), variances), blocks * BLOCK, "Warming up NUTS")
         step_size *= correction(trace)
         if blocks > 1:
-            target, chains.positions = target.adapted(trace.positions, chains.positions)
+            target, chains.positions = adapt(target, trace.positions, chains.positions)
             # `adapted` has given the hyperparameters their spread already.
             spread = trace.positions.white.var(axis=(0, 1))
             variances = np.where(

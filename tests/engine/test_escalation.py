@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from jaxtyping import Array
 
+from jaxmort.engine.escalation import sample
 from jaxmort.runtime.compilation import Stopwatch
 from jaxmort.runtime.progress import silent
 from jaxmort.samplers.chains import Chains, Info, Kernel, Trace
-from jaxmort.samplers.convergence import MOST_DRAWS, sample
+from jaxmort.samplers.convergence import MOST_DRAWS
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 
 

@@ -49,19 +49,19 @@ def continue_indexes(
     model: Model,
     spaces: dict[str, Space],
     parameters: Parameters,
-    seeds: UInt32[Array, "draw index 2"],
+    seeds: dict[str, UInt32[Array, "draw 2"]],
     steps: int,
     shocks: bool,
 ) -> Effects:
     """The next `steps` values of the indexes that have `spaces`; without `shocks`, their expected values."""
 
-    def one(draw: Parameters, seed: UInt32[Array, "index 2"]) -> Effects:
+    def one(draw: Parameters, seed: dict[str, UInt32[Array, "2"]]) -> Effects:
         future = {}
-        for number, (_, prior) in enumerate(indexes_of(model)):
+        for _, prior in indexes_of(model):
             if prior.name in spaces:
                 extend = type(prior).extend if shocks else _expected
                 arguments = draw[prior.name], prior.given(draw, spaces[prior.name]), spaces[prior.name], steps
-                future[prior.name] = extend(prior, as_key(seed[number]), *arguments)
+                future[prior.name] = extend(prior, as_key(seed[prior.name]), *arguments)
         return future
 
     return jax.vmap(one)(parameters, seeds)
@@ -106,18 +106,46 @@ def surface(
     return jnp.clip(jax.vmap(one)(drawn, parameters, seeds), 1 / _EXTREME_RATE, _EXTREME_RATE)
 
 
-def tile(
-    likelihood: Likelihood, span: Span, number: Int[Array, ""], n_ages: int, offsets: Offsets
-) -> Float[Array, "draw age year"]:
-    """The rates in one tile of a span."""
+def tiles(likelihood: Likelihood, span: Span, n_ages: int, offsets: Offsets) -> Float[Array, "draw age year"]:
+    """The overdispersed rates of a span, which has seeds for each of its tiles."""
+    seeds = jnp.asarray(span.seeds)
 
-    def cut(axis: str, values: Array) -> Array:
-        length = points_for(axis, BLOCK, n_ages, offsets)
-        return values if axis == "age" else jax.lax.dynamic_slice_in_dim(values, BLOCK * number, length, axis=1)
+    def tile(number: Int[Array, ""]) -> Float[Array, "draw age year"]:
+        def cut(axis: str, values: Array) -> Array:
+            length = points_for(axis, BLOCK, n_ages, offsets)
+            return values if axis == "age" else jax.lax.dynamic_slice_in_dim(values, BLOCK * number, length, axis=1)
 
-    terms = [{axis: cut(axis, values) for axis, values in factors.items()} for factors in span.terms]
-    seeds: Any = None if span.seeds is None else span.seeds[:, number]
-    return surface(likelihood, terms, span.parameters, seeds, (n_ages, BLOCK), offsets)
+        terms = [{axis: cut(axis, values) for axis, values in factors.items()} for factors in span.terms]
+        return surface(likelihood, terms, span.parameters, seeds[:, number], (n_ages, BLOCK), offsets)
+
+    return jnp.concatenate(list(jax.lax.map(tile, np.arange(seeds.shape[1]))), axis=2)
+
+
+def terms_in(
+    names: list[dict[str, str]],
+    known: tuple[dict[str, Any], ...],
+    draws: dict[str, Any],
+    start: int,
+    count: int,
+    n_ages: int,
+    offsets: Offsets,
+    dtype: Any,
+) -> list[dict[str, Any]]:
+    """Each term's factors in `count` columns from `start`. Any outside the draws are filler. For the host or a program.
+
+    `names` has each term's factors by axis.
+    """
+    terms = []
+    for own_names, own_known in zip(names, known, strict=True):
+        factors = {}
+        for axis, name in own_names.items():
+            values = own_known[axis][None] if axis in own_known else draws[name]
+            if axis != "age":
+                points = start + np.arange(points_for(axis, count, n_ages, offsets))
+                values = values[:, points.clip(0, values.shape[1] - 1)]
+            factors[axis] = values if values.dtype == dtype else values.astype(dtype)
+        terms.append(factors)
+    return terms
 
 
 def points_for(axis: str, columns: int, n_ages: int, offsets: Offsets) -> int:

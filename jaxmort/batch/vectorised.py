@@ -1,0 +1,94 @@
+"""Chunks of a batch. This process drives the devices, and others prepare and finish each fit on the CPU meanwhile."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from jaxmort.batch.chunks import Chunk
+from jaxmort.batch.tasks import Task
+from jaxmort.batch.work import Done, Work, enter, fit_alone, rows_of
+from jaxmort.fitting.setup import Setup
+from jaxmort.fitting.together import Ready, Sampled, get_ready, sample_together
+from jaxmort.forecasting.fitted import DRAWS
+from jaxmort.forecasting.synopsis import Plan, plan_for, summariser
+from jaxmort.runtime.hardware import computing, find_devices, has_cpu
+
+Mapper = Callable[[Callable[[Task], Any], Sequence[Task]], Iterable[Any]]
+"""As `map`, but it may start at once, and in other processes."""
+
+
+class Prepared(NamedTuple):
+    """One fit of a chunk, and its forecast if the device can make that."""
+
+    ready: Ready
+    plan: Plan | None
+
+
+def prepare(task: Task, *, files: bool) -> Prepared | None:
+    """None for a task that fails here. It then runs alone, and reports that itself."""
+    enter(task)
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning), threadpool_limits(1):
+            ready = get_ready(task.order)
+            return Prepared(ready, _plan(task, ready.setup) if files else None)
+    except Exception:
+        return None
+
+
+def sampled_works(
+    chunks: Sequence[Chunk], keys: Mapping[Task, str], files: bool, mapper: Mapper = map
+) -> Iterator[Work]:
+    """What is left to do for each task, as its draws leave the device. The next chunk is prepared meanwhile."""
+    following = mapper(partial(prepare, files=files), chunks[0].tasks) if chunks else ()
+    for number, chunk in enumerate(chunks):
+        prepared = dict(zip(chunk.tasks, following, strict=True))
+        if number + 1 < len(chunks):
+            following = mapper(partial(prepare, files=files), chunks[number + 1].tasks)
+        left = dict.fromkeys(chunk.tasks)
+        for task, sampled in sample_chunk(chunk, {task: each for task, each in prepared.items() if each}):
+            if sampled.ended is not None:
+                del left[task]
+                yield Work([task], partial(_finish, task, keys[task], files, prepared[task].ready.setup, sampled))
+        yield from (Work([task], partial(fit_alone, task, keys[task], files, on_host=True)) for task in left)
+
+
+def sample_chunk(chunk: Chunk, prepared: Mapping[Task, Prepared]) -> Iterator[tuple[Task, Sampled]]:
+    """The part that runs on the devices: the fits, their forecasts and those forecasts' quantiles."""
+    tasks = list(prepared)
+    request = chunk.tasks[0].request
+    with computing(request.device, request.precision):
+        scratch = chunk.memory / 2 / len(find_devices("auto"))
+    fits = [each.ready for each in prepared.values()]
+    supply = sample_together(fits, chunk.lanes, scratch, summariser([each.plan for each in prepared.values()]))
+    while True:
+        # Not around the `yield`, or the caller would run with these settings too.
+        with computing(request.device, request.precision), threadpool_limits(1):
+            sampled = next(supply, None)
+        if sampled is None:
+            return
+        yield tasks[sampled.place], sampled
+
+
+def perform_chunk(chunk: Chunk, keys: Mapping[Task, str], files: bool) -> Iterator[Done]:
+    """All of a chunk in this process, as on a worker of a cluster."""
+    enter(chunk.tasks[0])
+    for work in sampled_works([chunk], keys, files):
+        yield from work.do()
+
+
+def _plan(task: Task, setup: Setup) -> Plan | None:
+    """The device makes forecasts with the default options."""
+    usual = {"uncertainty": "both", "jump_off": "fitted", "draws": DRAWS}
+    options = {name: value for name, value in task.request.forecast.items() if name != "quantiles"}
+    if any(value is not None and value != usual.get(name) for name, value in options.items()):
+        return None
+    return plan_for(setup, task.seed, task.request.horizon, task.levels)
+
+
+def _finish(task: Task, key: str, files: bool, setup: Setup, sampled: Sampled) -> list[Done]:
+    enter(task)
+    with computing("cpu" if has_cpu() else "auto", task.request.precision):
+        return rows_of(task, key, files, partial(setup.finish, sampled.ended), sampled.summary)

@@ -1,0 +1,221 @@
+"""Where the stages meet the hardware: `vmap` over problems, their spread over devices, and the memory that takes.
+
+The driver sees `Lanes`, one for each problem. `OneLane` spreads a lone problem's chains over the devices instead, and
+keeps its draws on the host.
+"""
+
+import abc
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool
+
+from jaxmort.geometry.target import Position
+from jaxmort.runtime.compilation import Program, program_of
+from jaxmort.runtime.hardware import current_device, find_devices
+from jaxmort.runtime.sharding import over_devices, placed
+from jaxmort.runtime.trees import Packed, fetched, map_arrays, member_of, stack
+from jaxmort.samplers import diagnostics, traced_diagnostics
+from jaxmort.samplers.chains import BLOCK, Chains, Kernel, Trace, advance
+from jaxmort.samplers.diagnostics import Diagnostics
+
+NARROWEST = 16
+"""On an accelerator fewer lanes would be no faster, since launching the kernels takes longer than running them."""
+
+
+class Lanes(abc.ABC):
+    """Some problems on their way through the stages. The trees that these methods exchange hold all of them."""
+
+    def __init__(self, chains: Sequence[Chains]) -> None:
+        self.chains = list(chains)
+        """Each problem's random streams."""
+
+    @abc.abstractmethod
+    def gather(self, trees: Sequence[Any]) -> Any:
+        """A tree for each problem, as one."""
+
+    @abc.abstractmethod
+    def scatter(self, tree: Any, places: Sequence[int] | None = None) -> list[Any]:
+        """On the host, the tree of each problem, or of some."""
+
+    @abc.abstractmethod
+    def call(self, stage: Callable[..., Any], *trees: Any, common: tuple[Any, ...] = ()) -> Any:
+        """`stage(*trees, *common)` for each problem."""
+
+    @abc.abstractmethod
+    def pilot(self, kernel: Kernel, position: Position, moving: Bool[np.ndarray, " lane"]) -> tuple[Position, Trace]:
+        """One block, with the chains' positions. Only the problems that are `moving` use up random numbers."""
+
+    @abc.abstractmethod
+    def run(self, kernel: Kernel, position: Position, draws: int, thin: int) -> tuple[Position, Trace]:
+        """So many draws of the parameters, one from every `thin` iterations."""
+
+    @abc.abstractmethod
+    def interleave(self, first: Trace, second: Trace) -> Trace:
+        """Every second draw of two runs."""
+
+    @abc.abstractmethod
+    def diagnose(self, trace: Trace, fixed: Mapping[str, Any]) -> list[dict[str, Diagnostics]]:
+        """On the host, each problem's."""
+
+    @abc.abstractmethod
+    def narrowed(self, places: Sequence[int], tree: Any) -> tuple["Lanes", Any]:
+        """Some of the problems, and their part of a tree."""
+
+    @abc.abstractmethod
+    def of(self, chains: Sequence[Chains]) -> "Lanes":
+        """Lanes of the same kind, for no more problems than these began with."""
+
+
+class OneLane(Lanes):
+    """A batch of one. Its trees have no axis for that."""
+
+    def gather(self, trees: Sequence[Any]) -> Any:
+        return trees[0]
+
+    def scatter(self, tree: Any, places: Sequence[int] | None = None) -> list[Any]:
+        return [tree] * (1 if places is None else len(places))
+
+    def call(self, stage: Callable[..., Any], *trees: Any, common: tuple[Any, ...] = ()) -> Any:
+        return fetched(program_of(stage)(*trees, *common))
+
+    def pilot(self, kernel: Kernel, position: Position, moving: Bool[np.ndarray, " lane"]) -> tuple[Position, Trace]:
+        (chains,) = self.chains
+        chains.positions = position
+        trace = chains.run(kernel, BLOCK, "Warming up", parameters=False)
+        return chains.positions, trace
+
+    def run(self, kernel: Kernel, position: Position, draws: int, thin: int) -> tuple[Position, Trace]:
+        (chains,) = self.chains
+        chains.positions = position
+        trace = chains.run(kernel, draws * thin, "Sampling", thin=thin, positions=False)
+        return chains.positions, trace
+
+    def interleave(self, first: Trace, second: Trace) -> Trace:
+        return _interleaved(first, second)
+
+    def diagnose(self, trace: Trace, fixed: Mapping[str, Any]) -> list[dict[str, Diagnostics]]:
+        nested = self.chains[0].superchains
+        draws = trace.parameters.items()
+        return [{name: diagnostics.diagnose(values, fixed.get(name, False), nested) for name, values in draws}]
+
+    def narrowed(self, places: Sequence[int], tree: Any) -> tuple[Lanes, Any]:
+        return self, tree
+
+    def of(self, chains: Sequence[Chains]) -> Lanes:
+        return self
+
+
+class ManyLanes(Lanes):
+    """A chunk. Its trees have a first axis of `width` lanes, and stay on the devices. Spare lanes repeat a busy one.
+
+    A stage that would take more than `memory` bytes of a device takes its lanes there in several parts.
+    """
+
+    def __init__(self, chains: Sequence[Chains], width: int, memory: float = math.inf) -> None:
+        super().__init__(chains)
+        self.mesh = Mesh(np.array(find_devices("auto")[:width]), ("lane",))
+        self.width = self.mesh.size * math.ceil(width / self.mesh.size)
+        self.memory = memory
+
+    def gather(self, trees: Sequence[Any]) -> Any:
+        return self._spread(stack([*trees, *[trees[0]] * (self.width - len(trees))]))
+
+    def scatter(self, tree: Any, places: Sequence[int] | None = None) -> list[Any]:
+        if places is not None and not len(places):
+            return []
+        if places is not None and current_device().platform != "cpu":
+            narrower, part = self.narrowed(places, tree)
+            return narrower.scatter(part)
+        tree = fetched(tree)
+        return [member_of(tree, place) for place in (range(len(self.chains)) if places is None else places)]
+
+    def call(self, stage: Callable[..., Any], *trees: Any, common: tuple[Any, ...] = ()) -> Any:
+        lanes = self.width // self.mesh.size
+        at_once = lanes
+        while at_once > 1:
+            excess = _in_lanes.scratch(stage, self.mesh, at_once, common, trees) / self.memory
+            if excess <= 1:
+                break
+            at_once = max(size for size in range(1, at_once) if lanes % size == 0 and size <= max(at_once / excess, 1))
+        results = Packed(_in_lanes(stage, self.mesh, at_once, common, trees))
+        return jax.block_until_ready(results).unpack()
+
+    def pilot(self, kernel: Kernel, position: Position, moving: Bool[np.ndarray, " lane"]) -> tuple[Position, Trace]:
+        idle = np.zeros((len(self.chains[0].generators), 2), np.uint32)
+        seeds = [chains.seeds() if moves else idle for chains, moves in zip(self.chains, moving, strict=True)]
+        return self.call(advance, kernel, self.gather(seeds), position)
+
+    def run(self, kernel: Kernel, position: Position, draws: int, thin: int) -> tuple[Position, Trace]:
+        if thin > 1:
+            # Two runs at half the thinning, as on the way to it, need no program of their own.
+            position, first = self.run(kernel, position, draws, thin // 2)
+            position, second = self.run(kernel, position, draws, thin // 2)
+            return position, self.interleave(first, second)
+        blocks = []
+        for _ in range(math.ceil(draws / BLOCK)):
+            position, trace = self.pilot(kernel, position, np.ones(len(self.chains), bool))
+            blocks.append(Trace(trace.parameters, trace.info))
+        return position, self.call(_joined, blocks, common=(draws,))
+
+    def interleave(self, first: Trace, second: Trace) -> Trace:
+        return self.call(_interleaved, first, second)
+
+    def diagnose(self, trace: Trace, fixed: Mapping[str, Any]) -> list[dict[str, Diagnostics]]:
+        nested = self.chains[0].superchains
+        return self.scatter(self.call(traced_diagnostics.diagnose, trace.parameters, fixed, common=(nested,)))
+
+    def narrowed(self, places: Sequence[int], tree: Any) -> tuple["ManyLanes", Any]:
+        lanes = self.of([self.chains[place] for place in places])
+        return lanes, self.moved(tree, places, lanes)
+
+    def moved(self, tree: Any, places: Sequence[int], lanes: "ManyLanes") -> Any:
+        """Some lanes of a tree, as a tree of other lanes."""
+        return lanes._spread(_taken(tree, np.resize(np.array(places, np.int32), lanes.width)))
+
+    def of(self, chains: Sequence[Chains]) -> "ManyLanes":
+        """Each width is compiled anew, so there are few: each a quarter of the one before."""
+        least = max(len(chains), 1 if current_device().platform == "cpu" else NARROWEST)
+        width = self.width
+        while width > 1 and math.ceil(width / 4) >= least:
+            width = math.ceil(width / 4)
+        return ManyLanes(chains, width, self.memory)
+
+    def _spread(self, tree: Any) -> Any:
+        return placed(tree, self.mesh, "lane")
+
+
+@Program
+def _in_lanes(stage: Callable[..., Any], mesh: Mesh, at_once: int, common: tuple[Any, ...], trees: Any) -> Any:
+    def of_lane(common: tuple[Any, ...], lane: Packed) -> Packed:
+        return Packed(stage(*lane.unpack(), *common))
+
+    def on_device(common: tuple[Any, ...], share: Any) -> Any:
+        lanes = Packed(share)
+        if len(lanes.arrays[0]) == at_once:
+            return jax.vmap(partial(of_lane, common))(lanes).unpack()
+        return jax.lax.map(partial(of_lane, common), lanes, batch_size=at_once).unpack()
+
+    return over_devices(on_device, mesh, common, trees)
+
+
+@Program
+def _taken(tree: Any, places: Array) -> Any:
+    return map_arrays(lambda array: array[places], tree)
+
+
+def _joined(blocks: list[Trace], draws: int) -> Trace:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1)[:, :draws], *blocks)
+
+
+def _interleaved(first: Trace, second: Trace) -> Trace:
+    def interleaved(one: Any, other: Any) -> Any:
+        return one.__array_namespace__().concatenate([one[:, 1::2], other[:, 1 - one.shape[1] % 2 :: 2]], axis=1)
+
+    return jax.tree.map(interleaved, first, second)

@@ -1,0 +1,166 @@
+"""A fit and its forecast as pure functions of one problem, for the user's own `jax.jit` and `jax.vmap`.
+
+`engine.driver` takes a batch through the same stages, a launch at a time, and goes on with what has not converged.
+"""
+
+import math
+from numbers import Integral
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxmort.data.limits import MAX_HORIZON, within
+from jaxmort.engine.future import Seeds
+from jaxmort.engine.problems import Posterior, Problem
+from jaxmort.engine.simulation import BLOCK as TILE
+from jaxmort.engine.simulation import indexes_of
+from jaxmort.errors import InputError
+from jaxmort.geometry.target import Position, Target
+from jaxmort.runtime.hardware import jax_setting
+from jaxmort.samplers import diagnostics, traced_diagnostics
+from jaxmort.samplers.chains import BLOCK, Trace, advance
+from jaxmort.samplers.schemes.fast import schedules_for
+from jaxmort.samplers.warm_up import warm_up
+
+
+class Diagnostics(NamedTuple):
+    """How far draws can be trusted, by the rule of `jaxmort.fit`.
+
+    Attributes:
+        converged: Whether R-hat is below 1.01, both ESS reach 400, and at most 0.1% of the transitions diverged.
+        min_ess_bulk: The smallest bulk effective sample size.
+        min_ess_tail: The smallest tail one.
+        max_rhat: The largest rank-normalised R-hat.
+        divergences: The number of divergent transitions.
+        parameters: By name, each entry's `ess_bulk`, `ess_tail` and `rhat`; NaN where a constraint fixes it.
+
+    Example:
+        >>> jm.engine.Diagnostics._fields[0]
+        'converged'
+    """
+
+    converged: Bool[Array, ""]
+    min_ess_bulk: Float[Array, ""]
+    min_ess_tail: Float[Array, ""]
+    max_rhat: Float[Array, ""]
+    divergences: Int[Array, ""]
+    parameters: dict[str, diagnostics.Diagnostics]
+
+
+def locate(posterior: Posterior) -> tuple[Target, Bool[Array, ""]]:
+    """The posterior in whitened coordinates, and whether the search for them ended soundly."""
+    return posterior.start.locate(posterior.density)
+
+
+def sample(
+    key: PRNGKeyArray, problem: Problem, chains: int = 4, draws: int = 1000
+) -> tuple[dict[str, Float[Array, "chain draw *shape"]], Diagnostics]:
+    """Find the mode, warm up, sample by split HMC and diagnose. It needs `jax.enable_x64()`.
+
+    Args:
+        key: A JAX key.
+        problem: One problem. Give stacked ones to `jax.vmap`.
+        chains: The number of chains, a Python integer.
+        draws: Exactly this many for each chain, a Python integer. Unlike `jaxmort.fit`, it never runs on.
+
+    Returns:
+        The draws (chain, draw, ...) by their names in `fit.posterior`, and their diagnostics.
+
+    Example:
+        >>> import jax
+        >>> problem = jm.engine.problem(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter")
+        >>> with jax.enable_x64():
+        ...     draws, diagnostics = jax.jit(jm.engine.sample)(jax.random.key(0), problem)
+        >>> draws["kappa"].shape, bool(diagnostics.converged)
+        ((4, 1000, 20), True)
+    """
+    _check_count("chains", chains, 1)
+    _check_count("draws", draws, diagnostics.MIN_DRAWS)
+    if not jax_setting("enable_x64"):
+        raise InputError(
+            "The search for the mode needs float64. Call jax.jit and this inside `with jax.enable_x64():`."
+        )
+    _check_single(problem)
+    posterior = problem.posterior.unpack()
+    for_warm_up, for_draws = jax.random.split(key)
+    with jax.default_matmul_precision("highest"):
+        target, _ = locate(posterior)
+        state = warm_up(for_warm_up, target, schedules_for(posterior.density)[0], chains)
+
+        def block(position: Position, seeds: Array) -> tuple[Position, Trace]:
+            position, trace = advance(state.kernel, seeds, position)
+            return position, Trace(trace.parameters, trace.info)
+
+        seeds = jax.random.bits(for_draws, (math.ceil(draws / BLOCK), chains, 2), jnp.uint32)
+        _, blocks = jax.lax.scan(block, state.position, seeds)
+        trace = jax.tree.map(lambda each: each.swapaxes(0, 1).reshape(chains, -1, *each.shape[3:])[:, :draws], blocks)
+        return trace.parameters, _judged(traced_diagnostics.diagnose(trace.parameters, posterior.fixed), trace)
+
+
+def simulate(
+    key: PRNGKeyArray, problem: Problem, draws: dict[str, Float[Array, "chain draw *shape"]], horizon: int = 30
+) -> Float[Array, "draw population age year"]:
+    """One path of log death rates after the data for each posterior draw, as `jaxmort.forecast` makes by default.
+
+    Args:
+        key: A JAX key.
+        problem: The one that was sampled.
+        draws: Those of `sample`. For fewer paths, thin each array along its second axis.
+        horizon: The years after the data, rounded up to whole periods; a Python integer.
+
+    Returns:
+        The log rates (draw, population, age, year), with the chains one after another. They are overdispersed, and have
+        no counting noise. One population is a group of one.
+
+    Example:
+        >>> import jax
+        >>> problem = jm.engine.problem(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter")
+        >>> with jax.enable_x64():
+        ...     draws, _ = jax.jit(jm.engine.sample)(jax.random.key(0), problem)
+        ...     jm.engine.simulate(jax.random.key(1), problem, draws, horizon=10).shape
+        (4000, 1, 30, 10)
+    """
+    _check_count("horizon", horizon, 1)
+    within(horizon, MAX_HORIZON, "The horizon", "Forecast fewer years.")
+    _check_single(problem)
+    future = problem.future.unpack()
+    steps = math.ceil(horizon / future.period)
+    flat = {name: jnp.reshape(values, (-1, *values.shape[2:])) for name, values in draws.items()}
+    count = len(next(iter(flat.values())))
+
+    def bits(number: int, *shape: int) -> Array:
+        """The first axis of `shape` is drawn slowest, so that a longer forecast begins with the shorter one."""
+        return jax.random.bits(jax.random.fold_in(key, number), (*shape, count, 2), jnp.uint32)
+
+    names = [prior.name for _, prior in indexes_of(future.model)]
+    of_indexes = {name: bits(1 + number, future.count_of(name)).swapaxes(0, 1) for number, name in enumerate(names)}
+    seeds = Seeds(of_indexes, bits(0, math.ceil(steps / TILE), future.members).swapaxes(0, 2))
+    with jax.default_matmul_precision("highest"):
+        continued = future.continued(flat, seeds, steps)
+        of_member = jax.vmap(lambda member: future.rates(continued, seeds, member, steps), out_axes=1)
+        return jnp.log(of_member(jnp.arange(future.members)))
+
+
+def _judged(found: dict[str, diagnostics.Diagnostics], trace: Trace) -> Diagnostics:
+    bulk, tail, rhat = (jnp.concatenate([each.ravel() for each in kind]) for kind in zip(*found.values(), strict=True))
+    worst = jnp.nanmin(bulk), jnp.nanmin(tail), jnp.nanmax(rhat)
+    diverging = trace.info.diverging
+    converged = diagnostics.meets_the_rule(*worst) & (diverging.mean() <= diagnostics.MAX_DIVERGENT)
+    return Diagnostics(converged, *worst, diverging.sum(), found)
+
+
+def _check_count(name: str, value: int, least: int) -> None:
+    if not isinstance(value, Integral) or value < least:
+        raise InputError(
+            f"{name} cannot be {value!r}. Give a Python integer of at least {least}: it sets a shape, so it cannot be "
+            "traced."
+        )
+
+
+def _check_single(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"A problem is made by jaxmort.engine.problem, and this is a {type(problem).__name__}.")
+    if any(levels.ndim > 1 for levels in problem.future.unpack().levels.values()):
+        raise InputError("These problems are stacked, but a stage takes one. Map it over them with jax.vmap.")

@@ -1,0 +1,41 @@
+"""The random numbers of a forecast. They depend on its seed, its data and its model, and never on where it is made.
+
+A stream is a tuple of integers. The members of a group share the streams of the indexes that they share.
+"""
+
+import hashlib
+
+import numpy as np
+from jaxtyping import UInt32
+
+from jaxmort.data.population import Population
+from jaxmort.engine.simulation import CHUNK
+from jaxmort.models.model import Model
+from jaxmort.runtime.compilation import seeds
+
+Stream = tuple[int, ...]
+INDEXES, CELLS, DEATHS = range(3)
+
+
+def own_stream(seed: int, data: Population, model: Model, member: int = 0) -> Stream:
+    """That of one population. `member` is the fit's place in an average."""
+    return seed, _identity(data.fingerprint() + model.name), member
+
+
+def joint_stream(seed: int, fingerprint: str, model: Model, member: int = 0) -> Stream:
+    """That of a group."""
+    return seed, _identity(f"group {fingerprint}{model.name}"), member
+
+
+def index_seeds(stream: Stream, name: str, level: int, chunk: int) -> UInt32[np.ndarray, "draw 2"]:
+    """For one level of an index, in one chunk of draws."""
+    return seeds(np.random.default_rng([*stream, INDEXES, _identity(name), level, chunk]), CHUNK)
+
+
+def cell_seeds(stream: Stream, column: int, chunk: int) -> UInt32[np.ndarray, "draw 2"]:
+    """For the tile of rates that starts in a column, in one chunk of draws."""
+    return seeds(np.random.default_rng([*stream, CELLS, chunk, column]), CHUNK)
+
+
+def _identity(text: str) -> int:
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8])

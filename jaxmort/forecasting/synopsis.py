@@ -1,0 +1,150 @@
+"""All that a batch writes of a forecast, made where the draws lie: quantiles of the rates, and life expectancies.
+
+The paths are those of `jaxmort.forecast` with its default options, and never leave the device.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmort.data.groups import fingerprint_of
+from jaxmort.engine.future import Future, Seeds
+from jaxmort.engine.lanes import ManyLanes
+from jaxmort.engine.problems import shape_of
+from jaxmort.engine.simulation import BLOCK, CHUNK, Parameters, indexes_of, surface
+from jaxmort.fitting.setup import Setup
+from jaxmort.fitting.together import Summarise
+from jaxmort.forecasting import streams
+from jaxmort.forecasting.ages import groups_of, thin_ages
+from jaxmort.forecasting.digests import DRAWN, drawn
+from jaxmort.forecasting.expectancy import chosen_rows
+from jaxmort.forecasting.fitted import DRAWS
+from jaxmort.forecasting.lifetimes import Request, expectancies, request_for
+from jaxmort.forecasting.survival import INFANT_RULES
+from jaxmort.models.density import model_spaces
+from jaxmort.models.padding import with_room
+from jaxmort.runtime.trees import Packed, member_of, stack
+from jaxmort.samplers.chains import Trace
+
+
+class Plan(NamedTuple):
+    """What the host knows of one fit's forecast before it is sampled. `requests` and `thin` are by member."""
+
+    future: Future
+    seeds: Seeds
+    requests: Request
+    thin: Float[Array | np.ndarray, "member age"]
+    levels: tuple[float, ...]
+
+
+class Statistics(NamedTuple):
+    """The mean and the quantiles of some years' rates, and a few draws of the first and the last year."""
+
+    table: Float[Array | np.ndarray, "*member statistic year age"]
+    ends: Float[Array | np.ndarray, "*member draw age 2"]
+
+
+class Synopsis(NamedTuple):
+    """Of the fitted rates, of the forecast ones, and of life expectancy in both."""
+
+    past: Statistics
+    ahead: Statistics
+    expectancies: Float[Array | np.ndarray, "*member draw kind row year"]
+
+
+def plan_for(setup: Setup, seed: int, horizon: int, levels: tuple[float, ...]) -> Plan | None:
+    """On the host, for a fit of a chunk. A group whose members' life tables differ in shape has none."""
+    group = setup.group
+    members = list(group.values())
+    model = with_room(setup.models[0], members[0])
+    future = Future.of(model, group, setup.grid.spaces or model_spaces(model, members[0]))
+    steps = math.ceil(horizon / future.period)
+    rule = next(iter(INFANT_RULES))
+    requests = [request_for(data, future.offsets, steps, chosen_rows(groups_of(data), None), rule) for data in members]
+    if len(set(map(shape_of, requests))) > 1:
+        return None
+    own = [streams.own_stream(seed, data, model) for data in members]
+    common = streams.joint_stream(seed, fingerprint_of(group), model) if model.shared else own[0]
+
+    def by_draw(make: Any, *arguments: Any) -> np.ndarray:
+        return np.concatenate([make(*arguments, chunk) for chunk in range(DRAWS // CHUNK)])
+
+    of_indexes = {}
+    for _, prior in indexes_of(model):
+        of_levels = [by_draw(streams.index_seeds, common, prior.name, n) for n in range(future.count_of(prior.name))]
+        of_indexes[prior.name] = np.stack(of_levels, axis=1)
+    columns = range(future.shape[1], future.shape[1] + steps, BLOCK)
+    of_cells = np.array([[by_draw(streams.cell_seeds, stream, column) for column in columns] for stream in own])
+    thin = np.array([np.where(thin_ages(data), np.nan, 1) for data in members], np.float32)
+    return Plan(future, Seeds(of_indexes, np.moveaxis(of_cells, 2, 0)), stack(requests), thin, levels)
+
+
+def summariser(plans: Sequence[Plan | None]) -> Summarise | None:
+    """What gives each member's synopsis for the fits of a chunk.
+
+    Forecasts of different shapes would each be compiled, so for those there is none, and they are left to the CPU.
+    """
+    if any(plan is None for plan in plans) or len(set(map(shape_of, plans))) > 1:
+        return None
+
+    def summarise(lanes: ManyLanes, places: list[int], trace: Trace) -> list[list[Synopsis]]:
+        own = lanes.gather([plans[place] for place in places])
+        found = lanes.scatter(lanes.call(synopsis, own, trace.parameters))
+        return [[member_of(each, member) for member in range(len(each.expectancies))] for each in found]
+
+    return summarise
+
+
+def synopsis(plan: Plan, draws: Parameters) -> Synopsis:
+    """From a fit's draws (chain, draw, ...), with a first axis of members."""
+    future = plan.future
+    n_ages, n_years = future.shape
+    known = plan.requests.known
+    steps = plan.requests.steps
+    width = plan.requests.projection.lead.shape[-1]  # type: ignore[union-attr]
+    draws = future.cropped({name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()})
+    members = jnp.arange(future.members)
+
+    def of_chunk(chunk: tuple[Parameters, Seeds]) -> tuple[Array, Array]:
+        continued = future.continued(*chunk, width - known)
+
+        def of_member(member: Array, request: Packed[Request], thin: Any) -> tuple[Array, Array]:
+            rates = future.rates(continued, chunk[1], member, steps)
+            whole = future.span(continued, member, n_years - known, width, np.float32)
+            factors = thin[:, None] * np.where(np.arange(width) < known - n_years, np.nan, 1).astype(np.float32)
+            found = expectancies(future.model.likelihood, request.unpack(), whole, factors, rates)
+            return rates, found[..., known - n_years :]
+
+        return jax.vmap(of_member, out_axes=1)(members, Packed(plan.requests), plan.thin)
+
+    def fitted(member: Array) -> Array:
+        span = future.span(_thinned(draws, DRAWN), member, 0, n_years, np.float32)
+        return surface(future.model.likelihood, span.terms, span.parameters, None, (n_ages, n_years), future.offsets)
+
+    chunks = jax.tree.map(lambda each: each.reshape(-1, CHUNK, *each.shape[1:]), (_thinned(draws, DRAWS), plan.seeds))
+    rates, found = (each.reshape(DRAWS, *each.shape[2:]).swapaxes(0, 1) for each in jax.lax.map(of_chunk, chunks))
+    return Synopsis(_statistics(jax.vmap(fitted)(members), plan.levels), _statistics(rates, plan.levels), found)
+
+
+def _thinned(draws: Parameters, count: int) -> Parameters:
+    """Evenly, as `Fit.draws` does; or used again, if there are too few."""
+    total = len(next(iter(draws.values())))
+    kept = np.arange(count) * total // count if count < total else np.arange(count) % total
+    return draws if count == total else {name: values[kept] for name, values in draws.items()}
+
+
+def _statistics(rates: Float[Array, "member draw age year"], levels: tuple[float, ...]) -> Statistics:
+    by_cell = rates.transpose(0, 3, 2, 1)
+    ordered = jax.lax.sort(by_cell, is_stable=False)
+    below, part = np.divmod(np.array(levels) * (rates.shape[1] - 1), 1)
+    low = ordered[..., below.astype(int)]
+    high = ordered[..., np.minimum(below.astype(int) + 1, rates.shape[1] - 1)]
+    quantiles = low + part.astype(rates.dtype) * (high - low)
+    table = jnp.concatenate([by_cell.mean(axis=-1, keepdims=True), quantiles], axis=-1)
+    ends = rates[..., np.array([0, -1])][:, drawn(rates.shape[1])]
+    return Statistics(jnp.moveaxis(table, -1, 1), ends.astype(np.float32))

@@ -1,0 +1,127 @@
+"""The warm-up of split HMC, as pure functions of a state.
+
+It goes through windows of `BLOCK` iterations. A window is repeated with more steps until the chains accept enough of
+their moves, and the target is then adapted to its draws.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxmort.geometry.linear_algebra import solve
+from jaxmort.geometry.target import Position, Target
+from jaxmort.runtime.compilation import seldom
+from jaxmort.runtime.trees import Packed, select
+from jaxmort.samplers.chains import BLOCK, Trace, advance
+from jaxmort.samplers.kernels.split_hmc import SplitHMC
+from jaxmort.samplers.schedule import STEPS, Schedule, Window
+
+SKEWED = 0.4
+"""A hyperparameter that needs more bending than this has a tail that a pilot has not seen, and needs gradients."""
+PATIENCE = 8
+"""A chain that never moves with this many steps, while another does well, goes on from where that one is."""
+QUIET = 0.1
+"""Forces of this variance, or less, place a coefficient far better than its draws do."""
+
+
+class ChainState(NamedTuple):
+    """The kernel with its target and its tuning, where each chain is, and whether the current window has ended."""
+
+    kernel: SplitHMC
+    position: Position
+    settled: Bool[Array | np.ndarray | np.bool_, ""]
+
+
+def start(target: Target, normals: Position, schedule: Schedule) -> ChainState:
+    """The state before the first window, from standard normal variates for each chain. On the host, or in a program."""
+    xp = normals.white.__array_namespace__()
+    white = schedule.dispersion * normals.white
+    reach = np.where(np.arange(white.shape[-1]) < target.skew.middle.shape[-1], schedule.farthest, np.inf)
+    position = normals._replace(white=xp.clip(white, -reach, reach).astype(white.dtype))
+    kernel = SplitHMC(target, STEPS[0], schedule.windows[0].angles, clip=schedule.clip)
+    return ChainState(kernel, position, np.True_)
+
+
+@seldom
+def enter(state: ChainState, window: Window) -> ChainState:
+    """The state at the beginning of a window."""
+    kernel = state.kernel
+    steps = jnp.minimum(jnp.where(window.steps > 0, window.steps, window.growth * kernel.steps), window.most_steps)
+    is_normal = (steps == STEPS[0]) & (jnp.abs(kernel.target.skew.skew).max(initial=0) <= SKEWED)
+    kernel = _tuned(
+        kernel, steps, jnp.asarray(window.angles, kernel.angles.dtype), jnp.where(is_normal, window.spacing, 1)
+    )
+    return ChainState(kernel, state.position, jnp.zeros((), bool))
+
+
+@seldom
+def update(state: ChainState, position: Position, trace: Trace, window: Window) -> ChainState:
+    """The state after the chains have made `trace` and reached `position`. One that has `settled` stays as it is."""
+    kernel = state.kernel
+    trace = trace.select(slice(BLOCK // 5, None))
+    rates = trace.info.acceptance_rate.mean(axis=1)
+    wanted = window.acceptance * jnp.where(kernel.steps >= window.usual_steps, 0.75, 1)
+    is_enough = (rates.mean() >= wanted) & (rates.min() >= wanted / 2)
+    is_spaced = kernel.spacing > 1
+    has_ended = is_enough | is_spaced | (kernel.steps >= window.most_steps)
+
+    # Such a chain is in no mode. It started so far out along a flat direction that float32 fails there.
+    is_frozen = (rates < 0.01) & (kernel.steps >= PATIENCE) & (rates.max() >= window.acceptance)
+    donors = jnp.where(is_frozen, rates.argmax(), jnp.arange(len(rates)))
+    position = Position(*(values[donors] for values in position))
+
+    adapted = kernel.target.adapted(_denoised(trace, kernel.target), position)
+    target, position = select(has_ended & ~is_spaced, adapted, (kernel.target, position))
+    more = jnp.where(np.array(STEPS) > kernel.steps, np.array(STEPS), STEPS[-1]).min()
+    steps = jnp.where(has_ended, kernel.steps, jnp.minimum(more, window.most_steps))
+    kernel = _tuned(kernel.on(target), steps, kernel.angles, jnp.where(is_enough, kernel.spacing, 1))
+    return select(state.settled, state, ChainState(kernel, position, has_ended))
+
+
+def warm_up(key: PRNGKeyArray, target: Target, schedule: Schedule, chains: int) -> ChainState:
+    """A whole warm-up inside a program. `engine.driver` takes the same steps, a block at a launch."""
+    for_white, for_alone, for_blocks = jax.random.split(key, 3)
+    white = jax.random.normal(for_white, (chains, len(target.centre)))
+    alone = jax.random.normal(for_alone, (chains, len(target.alone_centre)))
+    first = Packed(start(target, Position(white, alone), schedule))
+
+    def run_window(packed: Packed[ChainState], given: tuple[Window, PRNGKeyArray]) -> tuple[Packed[ChainState], None]:
+        window, key = given
+
+        def run_block(packed: Packed[ChainState]) -> Packed[ChainState]:
+            state = packed.unpack()
+            seeds = jax.random.bits(jax.random.fold_in(key, state.kernel.steps), (chains, 2), jnp.uint32)
+            return Packed(update(state, *advance(state.kernel, seeds, state.position), window))
+
+        entered = Packed(enter(packed.unpack(), window))
+        return jax.lax.while_loop(lambda packed: ~packed.unpack().settled, run_block, entered), None
+
+    windows = jax.tree.map(lambda *values: np.stack(values), *(window.as_inputs() for window in schedule.windows))
+    return jax.lax.scan(run_window, first, (windows, jax.random.split(for_blocks, len(schedule.windows))))[0].unpack()
+
+
+def _tuned(kernel: SplitHMC, steps: Array, angles: Array, spacing: Array) -> SplitHMC:
+    return dataclasses.replace(kernel, steps=steps.astype(jnp.int32), angles=angles, spacing=spacing.astype(jnp.int32))
+
+
+def _denoised(trace: Trace, target: Target) -> Position:
+    """A pilot's positions, with each coefficient replaced by its mean given the hyperparameters.
+
+    The gradient has mean 0, so the force, which is the gradient plus the position, has the position's mean (Stein 1972)
+    and hardly any noise. The draws' own mean would be off by enough to refuse most moves that have no gradients.
+    """
+    n = target.n_joint
+    if not target.adapts_coefficients:
+        return trace.positions
+    used = ((trace.info.n_steps > 0) & (trace.info.acceptance_rate > 0.1)).reshape(-1, 1)
+    hyper, forces = jnp.split(jnp.where(used, trace.forces.reshape(len(used), -1), 0), [n], axis=1)
+    design: Float[Array, "draw 1+n"] = jnp.hstack([used, hyper]).astype(trace.positions.white.dtype)
+    fitted = solve(design.T @ design, design.T @ forces)
+    is_quiet = (forces.var(axis=0, where=used) < QUIET) & (used.sum() >= 5 * (n + 1)) & jnp.isfinite(fitted).all()
+    hyper, coefficients = jnp.split(trace.positions.white, [n], axis=-1)
+    coefficients = jnp.where(is_quiet, fitted[0] + hyper @ fitted[1:], coefficients)
+    return trace.positions._replace(white=jnp.concatenate([hyper, coefficients], axis=-1))
