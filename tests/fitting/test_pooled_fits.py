@@ -236,3 +236,12 @@ def test_a_member_s_slope_cannot_cancel_a_drift_into_another_shape():
     basis = density.spaces["slope"].basis
     assert (waves.shape[1], basis.shape[1]) == (5, 4)
     np.testing.assert_allclose(waves @ np.linalg.lstsq(waves, basis)[0], basis, atol=1e-10)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("country", ["DEUTW", "LUX", "ISL"])
+def test_the_two_sexes_of_the_hardest_countries_converge_by_default(data_dir, country):
+    path = data_dir / "hmd" / f"{country}.Deaths_1x1.txt"
+    fit = jm.fit([jm.read(path, sex=sex) for sex in ("female", "male")], progress=False)
+    assert fit.model.pooled
+    assert fit.converged

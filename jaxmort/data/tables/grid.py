@@ -259,8 +259,10 @@ def _shared_ages(grids: list[Grid], notes: list[str]) -> list[Grid]:
     for grid in grids:
         rows = np.searchsorted(grid.edges, edges)
         if np.any(np.diff(rows) > 1) and (grid.measure in ("rate", "qx") or grid.sources is not None):
+            age = np.setdiff1d(grid.edges[rows[0] : rows[-1]], edges)[0]
             raise InputError(
-                f"{both}, in groups that differ, and rates or sources cannot be summed. Give the same groups."
+                f"{both}, in groups that differ: only the {grid.measure} table has one from age {age:.0f}. Rates or "
+                "sources cannot be summed. Give the same groups."
             )
         values = np.add.reduceat(grid.values[: rows[-1]], rows[:-1])
         sources = None if grid.sources is None else grid.sources[rows[:-1]]
