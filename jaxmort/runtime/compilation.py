@@ -29,9 +29,10 @@ CPU_OPTIONS: dict[str, Any] = {
     # On a few thousand cells, a call to a library or a hand-over to another thread costs more than the arithmetic.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    # In JAX 0.11.2, Fourier transforms on as many devices as cores wait for each other's threads for ever.
-    "xla_cpu_multi_thread_eigen": False,
 }
+FOURIER_OPTIONS = {"xla_cpu_multi_thread_eigen": False}
+"""In JAX 0.11.2, Fourier transforms on as many devices as cores wait for each other's threads for ever. Other programs
+must not have this option: with it, compiling their small matrix products can take all the memory."""
 
 _stopwatch: ContextVar["Stopwatch | None"] = ContextVar("stopwatch", default=None)
 _flat: dict[int, tuple[list[Any], Any]] = {}
@@ -171,6 +172,8 @@ def _compile(lowered: Any, optimised: bool = True) -> Any:
     while True:
         # A copy, because another thread may drop the same option meanwhile.
         options = dict(CPU_OPTIONS) if current_device().platform == "cpu" else {}
+        if options and "stablehlo.fft" in lowered.as_text():
+            options |= FOURIER_OPTIONS
         if not optimised and LEVEL in options:
             options[LEVEL] = 0
         try:

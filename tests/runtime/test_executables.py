@@ -39,6 +39,9 @@ def test_an_option_that_another_thread_dropped_first_costs_no_fit(monkeypatch):
     monkeypatch.setitem(compilation.CPU_OPTIONS, "xla_unheard_of", True)
 
     class Overtaken:
+        def as_text(self):
+            return ""
+
         def compile(self, options):
             if "xla_unheard_of" in options:
                 del compilation.CPU_OPTIONS["xla_unheard_of"]
