@@ -183,6 +183,7 @@ def _compile(lowered: Any, optimised: bool = True) -> Any:
             if not refused:
                 raise
             CPU_OPTIONS.pop(refused[0], None)
+            FOURIER_OPTIONS.pop(refused[0], None)
 
 
 def on_host() -> AbstractContextManager[None]:
