@@ -5,7 +5,7 @@ their moves, and the target is then adapted to its draws.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,10 +69,7 @@ def update(state: ChainState, position: Position, trace: Trace, window: Window) 
     is_spaced = kernel.spacing > 1
     has_ended = is_enough | is_spaced | (kernel.steps >= window.most_steps)
 
-    # Such a chain is in no mode. It started so far out along a flat direction that float32 fails there.
-    is_frozen = (rates < 0.01) & (kernel.steps >= PATIENCE) & (rates.max() >= window.acceptance)
-    donors = jnp.where(is_frozen, rates.argmax(), jnp.arange(len(rates)))
-    position = Position(*(values[donors] for values in position))
+    position = unfrozen(position, rates, (kernel.steps >= PATIENCE) & (rates.max() >= window.acceptance))
 
     adapted = kernel.target.adapted(_denoised(trace, kernel.target), position)
     target, position = select(has_ended & ~is_spaced, adapted, (kernel.target, position))
@@ -80,6 +77,16 @@ def update(state: ChainState, position: Position, trace: Trace, window: Window) 
     steps = jnp.where(has_ended, kernel.steps, jnp.minimum(more, window.most_steps))
     kernel = _tuned(kernel.on(target), steps, kernel.angles, jnp.where(is_enough, kernel.spacing, 1))
     return select(state.settled, state, ChainState(kernel, position, has_ended))
+
+
+def unfrozen(position: Position, rates: Any, others_do_well: Any) -> Position:
+    """A chain that accepts nothing while others do well goes on from where the best is. On the host, or in a program.
+
+    Such a chain is in no mode. It started so far out that the steps, or float32, fail there.
+    """
+    xp = rates.__array_namespace__()
+    donors = xp.where((rates < 0.01) & others_do_well, rates.argmax(), np.arange(len(rates)))
+    return Position(*(values[donors] for values in position))
 
 
 def warm_up(key: PRNGKeyArray, target: Target, schedule: Schedule, chains: int) -> ChainState:

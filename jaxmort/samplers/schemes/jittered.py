@@ -12,6 +12,7 @@ from jaxmort.runtime.compilation import seeds
 from jaxmort.samplers.chains import BLOCK
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 from jaxmort.samplers.schemes.no_u_turn import WINDOWS, correction
+from jaxmort.samplers.warm_up import unfrozen
 
 DURATION = 3.0
 """Jittered below this, a trajectory of HMC makes a quarter turn of a standard normal on average."""
@@ -29,6 +30,8 @@ def attempts(job: Job, *, microcanonical: bool) -> Iterator[Attempt]:
     for blocks in WINDOWS[: None if microcanonical else 4]:
         trace = chains.run(Jittered(target, step_size, duration, microcanonical), blocks * BLOCK, "Warming up")
         step_size = np.array(step_size * correction(trace))
+        rates = trace.info.acceptance_rate.mean(axis=1)
+        chains.positions = unfrozen(chains.positions, rates, np.median(rates) > 0.5)
         if blocks > 1:
             target, chains.positions = adapt(target, trace.positions, chains.positions)
     if not microcanonical:
