@@ -85,7 +85,7 @@ def test_a_pooled_group_has_uniform_ranks():
     # The preset's own prior on the level allows populations of which nobody, or everybody, dies.
     level = jm.Term(age=GaussianPrior("alpha", scale=0.5), shared=True)
     model = model.replace(terms=(level, *model.terms[1:]))
-    group = {label: replace(data, exposures=data.exposures / 100) for label, data in group.items()}
+    group = {label: replace(data, exposures=data.exposures / 100, scope="select") for label, data in group.items()}
     density, rng, found = pooled_density(model, group)[0], np.random.default_rng(0), {}
     for number in range(REPLICATIONS):
         truth, rates = jax.device_get(draw_group(density, np.array(number)))
