@@ -128,7 +128,7 @@ def test_a_second_demo_reuses_the_compiled_code_and_repeats_the_result(tmp_path)
     (first, programs), (second, programs_after) = demo(), demo()
     assert "jaxmort-demo/report.html" in first
     assert "jaxmort-demo-2/report.html" in second
-    assert any(path.name.startswith("advance") for path in programs)
+    assert any(path.name.startswith("_advance") for path in programs)
     assert programs_after == programs
     assert len({(tmp_path / name / "forecast.csv").read_text() for name in ("jaxmort-demo", "jaxmort-demo-2")}) == 1
 
