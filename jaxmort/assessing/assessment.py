@@ -13,7 +13,7 @@ from jaxmort.assessing.calibration import Calibration, calibrate
 from jaxmort.assessing.page import CAPTION, FILES, headline, verdict, write_assessment
 from jaxmort.backtesting.backtest import backtest
 from jaxmort.backtesting.result import Backtest
-from jaxmort.backtesting.splits import split
+from jaxmort.backtesting.splits import DEFAULT_HORIZON, split, until
 from jaxmort.benchmarking.efficiency import rates_of
 from jaxmort.checking.eligibility import require_proper
 from jaxmort.checking.misfit import not_converged
@@ -87,7 +87,8 @@ def assess(
     *,
     settings: Mapping[str, Any] | None = None,
     replications: int = 100,
-    horizon: int = 10,
+    horizon: int | None = None,
+    to: int | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: bool | Progress = True,
@@ -101,7 +102,8 @@ def assess(
         seed: The seed of every step.
         settings: Changes to the new model alone, as in `{"kappa": jm.priors.Generative(...)}`.
         replications: Those of `jaxmort.calibrate`, on a few ages and years of the data; 0 for none.
-        horizon: The years that the backtest forecasts, from up to three origins.
+        horizon: The years that the backtest forecasts, from up to three origins. By default 10.
+        to: The last year that the backtest forecasts. By default the last of the data.
         out: A folder for `report.html` and `assessment.csv`.
         overwrite: Whether to replace those files.
         progress: Whether to show progress, or a function `(stage, done, total)` that is told of it.
@@ -117,7 +119,8 @@ def assess(
     """
     check_request(data, seed, 1, None)
     replications = replications and whole(replications, "The number of replications", 10)
-    horizon = whole(horizon, "The horizon", 1)
+    horizon = DEFAULT_HORIZON if horizon is None else whole(horizon, "The horizon", 1)
+    tested = until(data, to)
     if out is not None:
         check_destination(out, FILES, overwrite=overwrite)
     if model == against and not settings:
@@ -147,10 +150,10 @@ def assess(
             found.comparison = compare(found.fits, evidence=method, seed=seed, progress=progress)
         with _unless_refused(found, "backtest"):
             # With windows of one length, each model is compiled once.
-            splits, candidates = split(data, None, horizon, None), {name: new, reference.name: against}
+            splits, candidates = split(tested, None, horizon, None), {name: new, reference.name: against}
             options: dict[str, Any] = {"window": len(splits[0].past.years) * data.period, "baseline": reference.name}
             options |= {"origins": [each.origin for each in splits], "horizon": horizon, "seed": seed}
-            found.backtest = backtest(data, candidates, progress=progress, **options)  # type: ignore[arg-type]
+            found.backtest = backtest(tested, candidates, progress=progress, **options)  # type: ignore[arg-type]
     if out is not None:
         write_assessment(found, out, overwrite=overwrite)
     if found.problems:

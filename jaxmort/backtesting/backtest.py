@@ -15,7 +15,7 @@ from loky import cpu_count
 
 from jaxmort.backtesting.baseline import BASELINE, BASELINES, OF_THE_SUM, baseline_of_the_sum
 from jaxmort.backtesting.result import Backtest
-from jaxmort.backtesting.splits import Split, score_outcomes, split
+from jaxmort.backtesting.splits import DEFAULT_HORIZON, Split, score_outcomes, split, until
 from jaxmort.data.groups import as_group, by_name_and_sex, first_that_suits, label
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import whole_numbers
@@ -45,7 +45,8 @@ def backtest(
     models: Candidate | Iterable[Candidate] | Mapping[str, Candidate] = presets.DEFAULT,
     *,
     origins: int | str | Iterable[int] | None = None,
-    horizon: int = 10,
+    horizon: int | None = None,
+    to: int | None = None,
     window: int | None = None,
     baseline: str | None = BASELINE,
     seed: int = 0,
@@ -67,7 +68,8 @@ def backtest(
             and, for small areas, "ml-lee-carter-of-sum".
         origins: The last years fitted: 2009, a list, or "2000-2009". By default, the last three that lie a horizon
             apart, or fewer if the data are short.
-        horizon: The years to forecast. Where the data end sooner, those that they hold are scored.
+        horizon: The years to forecast, by default 10. Where the data end sooner, those that they hold are scored.
+        to: The last year to forecast and score. With `origins` and no `horizon`, every forecast runs to it.
         window: The number of years that a fit takes, ending at its origin. By default, all of them.
         baseline: The model that ratios are to, or None. It is added to the models, with its own settings, sampler and
             jump-off. The default, Lee-Carter by maximum likelihood, is left out if no population has counts.
@@ -92,12 +94,16 @@ def backtest(
         >>> result.fits["model"].tolist()
         ['lee-carter', 'ml-lee-carter']
     """
-    horizon, paths = whole(horizon, "The horizon", 1), whole(paths, "The number of paths", FEWEST_PATHS)
+    paths = whole(paths, "The number of paths", FEWEST_PATHS)
     window = None if window is None else whole(window, "The window", 1)
     years = None if origins is None else sorted(set(whole_numbers(origins, "origins")))
     if years == []:
         raise InputError("There is no origin. Give the last year to fit, or leave origins out.")
-    series, candidates = by_name_and_sex(data, "A backtest"), _candidates(models)
+    series = {key: until(population, to) for key, population in by_name_and_sex(data, "A backtest").items()}
+    candidates = _candidates(models)
+    if horizon is None:
+        horizon = max(to - years[0], 1) if to and years else DEFAULT_HORIZON
+    horizon = whole(horizon, "The horizon", 1)
     splits = [(key, each) for key, population in series.items() for each in split(population, years, horizon, window)]
     for population in series.values():
         check_fit(population, seed, chains, draws)

@@ -13,9 +13,11 @@ from jaxmort.backtesting.scores import randomised_rank, score
 from jaxmort.data.effective import effective_exposures, on_exposures
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
+from jaxmort.forecasting.arguments import whole
 from jaxmort.forecasting.expectancy import years_lived
 
 RATE, LIFE_EXPECTANCY = "rate", "life_expectancy"
+DEFAULT_HORIZON = 10
 FEWEST_PERIODS, DEFAULT_ORIGINS, DEFAULT_HISTORY = 3, 3, 20
 HALF_A_DEATH = 0.5
 """Added to every count, so that a cell without deaths has a log rate."""
@@ -35,6 +37,16 @@ class Split(NamedTuple):
         """Those of the future cells that have counts, and 0 in the others."""
         values = np.where(self.future.observed, self.future.exposures, 0.0)
         return xr.DataArray(values, {"age": self.future.ages, "year": self.future.years})
+
+
+def until(data: Population, to: int | None) -> Population:
+    """The data without the periods after the one that holds the year `to`."""
+    if to is None:
+        return data
+    kept = data.years[data.years <= whole(to, "The last year to forecast")]
+    if not len(kept):
+        raise InputError(f"{data!r} has no year up to {to}. Give --to a year within the data.")
+    return data.select(years=(int(kept[0]), int(kept[-1]) + data.period - 1))
 
 
 def split(data: Population, origins: Iterable[int] | None, horizon: int, window: int | None) -> list[Split]:

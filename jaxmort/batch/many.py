@@ -97,7 +97,8 @@ def fit_many(
     settings: Mapping[str, Any] | None = None,
     chains: int = 4,
     draws: int | None = None,
-    horizon: int = 30,
+    horizon: int | None = None,
+    to: int | None = None,
     strategy: str = "auto",
     device: str = "auto",
     precision: str = "auto",
@@ -121,7 +122,8 @@ def fit_many(
         settings: Changes to every model, as in `jaxmort.preset`.
         chains: The number of chains of each fit.
         draws: Exactly this many for each chain. By default they run until they converge or reach the sampler's limit.
-        horizon: The years of the forecasts that are written to `out`.
+        horizon: The years of the forecasts that are written to `out`. By default 30.
+        to: Their last year, in place of a horizon, so that data which end in different years end together.
         strategy: "separate" (a fit to each process) or "vectorised" (many fits in one program); "auto" takes the first
             on a CPU.
         device: "auto", "cpu", "gpu" or "tpu", as in `jaxmort.computing`.
@@ -153,7 +155,9 @@ def fit_many(
         with computing(device, precision):
             device, precision = current_device().platform, current_precision()
     values = {key: parse_value(value) for key, value in (settings or {}).items()}
-    request = Request(sampler, seed, values, chains, draws, horizon, device, precision, {})
+    request = Request(
+        sampler, seed, values, chains, draws, horizon, device, precision, {} if to is None else {"to": to}
+    )
     folder = None if out is None else Folder(out, overwrite=overwrite)
     series = gather(source, [sex] if isinstance(sex, str) else list(dict.fromkeys(sex or ())), selection)
     options: dict[str, Any] = {"strategy": strategy, "memory": memory, "processes": processes, "cluster": cluster}

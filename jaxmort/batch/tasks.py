@@ -18,6 +18,7 @@ from jaxmort.data.many import read_each
 from jaxmort.data.population import SEXES, Population
 from jaxmort.errors import DataWarning, InputError, unknown
 from jaxmort.fitting.setup import Order
+from jaxmort.forecasting.arguments import HORIZON, horizon_of
 from jaxmort.forecasting.summaries import QUANTILES, as_levels
 from jaxmort.models import presets, user_files
 from jaxmort.models.defaults import BOTH, FOR_GROUPS, FOR_ONE, choose, default_model, fitted_together
@@ -62,7 +63,7 @@ class Request:
     settings: Mapping[str, Any]
     chains: int
     draws: int | None
-    horizon: int
+    horizon: int | None
     device: str
     precision: str
     forecast: Mapping[str, Any]
@@ -103,6 +104,16 @@ class Task:
         return Order(group, self.model, *options, padded=True)
 
     @property
+    def horizon(self) -> int:
+        """The years that it forecasts, which depend on its data if the batch has a last year."""
+        return horizon_of(next(iter(self.members.values())), self.request.horizon, self.request.forecast.get("to"))
+
+    @property
+    def forecast_options(self) -> dict[str, Any]:
+        """The other keywords of `jaxmort.forecast`."""
+        return {name: value for name, value in self.request.forecast.items() if name not in ("quantiles", "to")}
+
+    @property
     def levels(self) -> tuple[float, ...]:
         """The quantiles of its tables."""
         return (*QUANTILES, *as_levels(self.request.forecast.get("quantiles", ())))
@@ -114,6 +125,7 @@ class Task:
         request = asdict(replace(self.request, settings={})) | {
             "settings": describe(dict(sorted(self.request.settings.items())))
         }
+        request["horizon"] = request["horizon"] or HORIZON
         if not request["forecast"]:
             del request["forecast"]  # So the keys in folders from before that field still match.
         return _digest([data, describe(self.model), request, self._user_code()])

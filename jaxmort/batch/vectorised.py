@@ -82,10 +82,9 @@ def perform_chunk(chunk: Chunk, keys: Mapping[Task, str], files: bool) -> Iterat
 def _plan(task: Task, setup: Setup) -> Plan | None:
     """The device makes forecasts with the default options."""
     usual = {"uncertainty": "both", "jump_off": "fitted", "draws": DRAWS}
-    options = {name: value for name, value in task.request.forecast.items() if name != "quantiles"}
-    if any(value is not None and value != usual.get(name) for name, value in options.items()):
+    if any(value is not None and value != usual.get(name) for name, value in task.forecast_options.items()):
         return None
-    return plan_for(setup, task.seed, task.request.horizon, task.levels)
+    return plan_for(setup, task.seed, task.horizon, task.levels)
 
 
 def _finish(task: Task, key: str, files: bool, setup: Setup, sampled: Sampled) -> list[Done]:

@@ -109,8 +109,7 @@ def _kept(task: Task, result: Any) -> Iterator[Done]:
 
 def _futures(task: Task, result: Any, synopses: Sequence[Synopsis] | None) -> Mapping[str, Forecast]:
     if synopses is None:
-        options = {name: value for name, value in task.request.forecast.items() if name != "quantiles"}
-        return parts_of(forecast(result, task.request.horizon, task.seed, **options))
+        return parts_of(forecast(result, task.horizon, task.seed, **task.forecast_options))
     pairs = zip(parts_of(result).items(), synopses, strict=True)
     return {name: SummarisedForecast(part, task.seed, synopsis, task.levels) for (name, part), synopsis in pairs}
 

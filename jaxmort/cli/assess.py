@@ -15,7 +15,8 @@ def command(
     against: Annotated[str, options.option("--against", "NAME", "The preset, without --set.", "Model")] = "lee-carter",
     replications: Annotated[int, options.option("--replications", "N", "Of the calibration, or 0.", "Sampling")] = 100,
     seed: options.Seed = 0,
-    horizon: options.Horizon = 10,
+    horizon: options.TestedHorizon = None,
+    to: options.TestedTo = None,
     device: options.Device = "auto",
     precision: options.Precision = "auto",
     overwrite: options.Overwrite = False,
@@ -29,6 +30,7 @@ def command(
         "settings": options.parse_settings(settings),
         "replications": replications,
         "horizon": horizon,
+        "to": to,
     }
     with computing(device, precision):
         found = assess(data, model, against, seed, out=out, overwrite=overwrite, progress=not quiet, **given)

@@ -27,7 +27,8 @@ def command(
         str | None, _option("--origins", "YEARS", "The last years fitted, as in 1999,2009 or 2005-2009.")
     ] = None,
     window: Annotated[int | None, _option("--window", "YEARS", "Years in each fit. By default all before.")] = None,
-    horizon: options.Horizon = 10,
+    horizon: options.TestedHorizon = None,
+    to: options.TestedTo = None,
     baseline: Annotated[str, _option("--baseline", "NAME", "The model that ratios are to, or none.")] = "ml-lee-carter",
     paths: Annotated[int, options.option("--paths", "N", "Simulated paths in each forecast.", "Forecast")] = 1000,
     jump_off: options.JumpOff = "fitted",
@@ -68,6 +69,7 @@ def command(
         list(dict.fromkeys(model or [FOR_GROUPS if by else "lee-carter"])),
         origins=origins,
         horizon=horizon,
+        to=to,
         window=window,
         baseline=None if baseline.lower() == "none" else baseline,
         seed=seed,

@@ -32,7 +32,8 @@ def command(
     chains: options.ChainCount = 4,
     draws: options.Draws = None,
     seed: options.Seed = 0,
-    horizon: options.Horizon = 30,
+    horizon: options.Horizon = None,
+    to: options.To = None,
     uncertainty: options.Uncertainty = "both",
     jump_off: options.JumpOff = "fitted",
     quantiles: options.Quantiles = None,
@@ -48,7 +49,7 @@ def command(
     data = _read(source, by, selected, model)
     fitting: dict[str, Any] = {"model": model, "sampler": sampler, "seed": seed, "chains": chains, "draws": draws}
     fitting |= {"settings": options.parse_settings(settings), "progress": not quiet}
-    forecasting = {"horizon": horizon, "seed": seed, "uncertainty": uncertainty, "jump_off": jump_off}
+    forecasting = {"horizon": horizon, "to": to, "seed": seed, "uncertainty": uncertainty, "jump_off": jump_off}
     with computing(device, precision):
         extras: dict[str, Any] = {"quantiles": options.parse_quantiles(quantiles), "evidence": evidence}
         options.finish(fit_and_write(data, out, fitting, forecasting, overwrite=overwrite, **extras))

@@ -31,7 +31,8 @@ def command(
     population: selection.PopulationNames = None,
     model: options.ChosenModel = None,
     settings: options.Settings = None,
-    horizon: options.Horizon = 30,
+    horizon: options.Horizon = None,
+    to: options.To = None,
     seed: options.Seed = 0,
     paths: Annotated[int, options.option("--paths", "N", "The number of simulated paths.", "Forecast")] = 2000,
     uncertainty: options.Uncertainty = "both",
@@ -113,6 +114,7 @@ def command(
         levels=levels,
     )
     request: dict[str, Any] = {"horizon": horizon, "draws": paths, "uncertainty": uncertainty, "jump_off": jump_off}
+    request |= {} if to is None else {"to": to}
     request |= {"source": seen_by} if seen_by else {}
     request |= {"future_covariates": str(future_covariates)} if future_covariates else {}
     request |= valuing.parse_assumptions(

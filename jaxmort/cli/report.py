@@ -17,6 +17,7 @@ def command(
     horizon: Annotated[
         int | None, typer.Option("--horizon", metavar="YEARS", help="Years to forecast. By default as saved.")
     ] = None,
+    to: Annotated[int | None, typer.Option("--to", metavar="YEAR", help="The last year to forecast.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing page.")] = False,
 ) -> None:
     """Rebuild the HTML report from a saved fit."""
@@ -30,6 +31,6 @@ def command(
     from jaxmort.report.results import write_page
 
     fit = load(path)
-    options.show_warnings(write_page(fit, page, horizon, overwrite).warnings)
+    options.show_warnings(write_page(fit, page, horizon, overwrite, to).warnings)
     print(page)
     options.finish(fit.converged)

@@ -7,9 +7,12 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Int
 
+from jaxmort.data.limits import MAX_HORIZON, within
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError, unknown
 from jaxmort.forecasting.ages import LAST_OBSERVED, groups_of
+
+HORIZON = 30
 
 
 def whole(value: object, what: str, least: int | None = None) -> int:
@@ -20,6 +23,21 @@ def whole(value: object, what: str, least: int | None = None) -> int:
     if least is not None and number < least:
         raise InputError(f"{what} must be {least} or more, not {value}.")
     return int(number)  # type: ignore[call-overload]
+
+
+def horizon_of(data: Population, horizon: int | None, to: int | None) -> int:
+    """The years to forecast, from their number or from the last of them."""
+    if to is None:
+        years = HORIZON if horizon is None else whole(horizon, "The horizon", 1)
+    elif horizon is not None:
+        raise InputError("--horizon and --to both say where the forecast ends. Give one of them.")
+    else:
+        last = int(data.years[-1]) + data.period - 1
+        years = whole(to, "The last year to forecast") - last
+        if years < 1:
+            raise InputError(f"The data run to {last}, so a forecast cannot end in {to}. Give --to a later year.")
+    within(years, MAX_HORIZON, "The horizon", "Forecast fewer years.")
+    return years
 
 
 def choice(value: str, kind: str, choices: Iterable[str]) -> str:

@@ -6,12 +6,11 @@ from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
 
-from jaxmort.data.limits import MAX_HORIZON, within
 from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning, collecting
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Mixture
-from jaxmort.forecasting.arguments import choice, whole
+from jaxmort.forecasting.arguments import choice, horizon_of, whole
 from jaxmort.forecasting.assumptions import ByAge, assume, state
 from jaxmort.forecasting.covariate_paths import conditioned
 from jaxmort.forecasting.fitted import DRAWS, check_draws, check_fit, check_size, future_rates
@@ -24,6 +23,7 @@ UNCERTAINTIES = ("both", "parameters", "shocks")
 
 
 class _Options(TypedDict, total=False):
+    to: int | None
     draws: int
     uncertainty: str
     jump_off: JumpOff
@@ -37,14 +37,15 @@ class _Options(TypedDict, total=False):
 
 
 @overload
-def forecast(fit: JointFit, horizon: int = ..., seed: int = ..., **_: Unpack[_Options]) -> JointForecast: ...  # type: ignore[overload-overlap]
+def forecast(fit: JointFit, horizon: int | None = ..., seed: int = ..., **_: Unpack[_Options]) -> JointForecast: ...  # type: ignore[overload-overlap]
 @overload
-def forecast(fit: Mixture, horizon: int = ..., seed: int = ..., **_: Unpack[_Options]) -> Forecast: ...
+def forecast(fit: Mixture, horizon: int | None = ..., seed: int = ..., **_: Unpack[_Options]) -> Forecast: ...
 def forecast(
     fit: Mixture | JointFit,
-    horizon: int = 30,
+    horizon: int | None = None,
     seed: int = 0,
     *,
+    to: int | None = None,
     draws: int = DRAWS,
     uncertainty: str = "both",
     jump_off: JumpOff = "fitted",
@@ -60,8 +61,9 @@ def forecast(
 
     Args:
         fit: A fit, an average of fits or a joint fit. One that has not converged gives a `ConvergenceWarning`.
-        horizon: Years after the data, rounded up to whole periods.
+        horizon: Years after the data, rounded up to whole periods. By default 30.
         seed: One seed gives one forecast of a fit. Fits of other data or models get other shocks.
+        to: The last year to forecast, in place of a horizon. With periods, the last is the one that holds this year.
         draws: The number of paths. The posterior is thinned evenly, or its draws are used again with new shocks.
         uncertainty: "both", "parameters" (each posterior draw follows its expected path) or "shocks" (all paths share
             the middle of the posterior).
@@ -87,13 +89,15 @@ def forecast(
     """
     assumed: dict[str, Any] = {"long_term_rate": long_term_rate, "convergence": convergence, "scale": scale}
     assumed |= {"excess_half_life": excess_half_life, "excess": excess, "future_covariates": future_covariates}
+    data = next(iter(fit.data.values())) if isinstance(fit, JointFit) else check_fit(fit).data
+    horizon = horizon_of(data, horizon, to)
     request = horizon, seed, draws, uncertainty, jump_off, source, assumed, dict[Any, Any]()
     if isinstance(fit, JointFit):
         parts = OnDemand(fit.data, lambda label: _of_one(fit.parts[label], *request))
         is_large = len(parts) * next(iter(parts.values())).rates.size > HELD
         future: Forecast | JointForecast = JointForecast(parts if is_large else dict(parts))
     else:
-        future = _of_one(check_fit(fit), *request)
+        future = _of_one(fit, *request)
     if not (
         fit.converged if isinstance(fit, JointFit) else all(m.converged for weight, m in fit.members if weight > 0)
     ):
@@ -127,16 +131,18 @@ def _of_one(
 
 def check_request(
     data: Population,
-    horizon: int = 30,
+    horizon: int | None = None,
     seed: int = 0,
     draws: int = DRAWS,
     uncertainty: str = "both",
     jump_off: JumpOff = "fitted",
+    to: int | None = None,
     **assumed: ByAge | None,
 ) -> tuple[int, int, int]:
     """Refuse what `forecast` would, before a fit is made. Returns the periods, the seed and the draws as integers."""
-    horizon, seed, draws = whole(horizon, "The horizon", 1), whole(seed, "The seed", 0), check_draws(draws)
-    within(horizon, MAX_HORIZON, "The horizon", "Forecast fewer years.")
+    horizon = horizon_of(data, horizon, to)
+    seed = whole(seed, "The seed", 0)
+    draws = check_draws(draws)
     choice(uncertainty, "uncertainty", UNCERTAINTIES)
     check_jump_off(jump_off, data)
     state(data, **assumed)

@@ -16,6 +16,7 @@ from jaxmort.checking.misfit import fit_warnings
 from jaxmort.data.many import gathered
 from jaxmort.errors import InputError, MisfitWarning
 from jaxmort.fitting.joint_result import JointFit, parts_of
+from jaxmort.forecasting.arguments import horizon_of
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.joint import JointForecast
 from jaxmort.forecasting.result import Forecast
@@ -160,7 +161,12 @@ def write_fit_alone(
 
 
 def write_report(
-    fit: "Fit | JointFit | Average", path: PathLike, *, horizon: int | None = None, overwrite: bool = False
+    fit: "Fit | JointFit | Average",
+    path: PathLike,
+    *,
+    horizon: int | None = None,
+    to: int | None = None,
+    overwrite: bool = False,
 ) -> None:
     """Write the page alone. A fit loaded from a folder of results is forecast as it was there.
 
@@ -168,22 +174,25 @@ def write_report(
         fit: A fit, an average or a joint fit.
         path: The HTML file to write.
         horizon: The years to forecast. By default, those of the saved results, or else as in `jaxmort.forecast`.
+        to: The last year to forecast, in place of a horizon.
         overwrite: Whether to replace a file that exists.
 
     Example:
         >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> jm.write_report(fit, "report.html")
     """
-    warn_of(write_page(fit, path, horizon, overwrite).misfits)
+    warn_of(write_page(fit, path, horizon, overwrite, to).misfits)
 
 
 def write_page(
-    fit: "Fit | JointFit | Average", path: PathLike, horizon: int | None, overwrite: bool
+    fit: "Fit | JointFit | Average", path: PathLike, horizon: int | None, overwrite: bool, to: int | None = None
 ) -> Outlook | GroupOutlook:
     """`write_report`, which leaves the warnings to the caller."""
     if not isinstance(fit, JointFit) and not hasattr(fit, "members"):
         raise InputError(f"A report needs a fit, not a {type(fit).__name__}. Make one with jaxmort.fit or load.")
     check_destination(Path(path).parent, [Path(path).name], overwrite=overwrite)
+    if to is not None:
+        horizon = horizon_of(next(iter(parts_of(fit).values())).data, horizon, to)
     with np.errstate(all="ignore"):
         if isinstance(fit, JointFit):
             outlook: Any = GroupOutlook(copy.copy(fit), forecast(fit, **saved_options(fit, horizon)), QUANTILES)

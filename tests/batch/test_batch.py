@@ -49,6 +49,14 @@ def test_padding_changes_no_posterior_and_a_shape_compiles_once(small, small_fit
     assert batch["other", "female", "lee-carter"].run["seconds"]["compile"] == 0
 
 
+def test_populations_whose_data_end_in_different_years_end_together(tmp_path):
+    members = {"early": population(2), "late": population(0)}
+    jm.fit_many(members, "lee-carter", out=tmp_path, to=2020, processes=1, progress=False)
+    years = pd.read_csv(tmp_path / "forecasts.csv").groupby("population")["year"]
+    assert years.min().tolist() == [2013, 2015]
+    assert years.max().tolist() == [2020, 2020]
+
+
 def test_a_fit_depends_on_the_seed_and_its_own_identity_alone():
     def phi(source, seed=0):
         return jm.fit_many(source, "lee-carter", seed=seed, draws=1000, **QUICK)["a", "female", "lee-carter"].posterior[
