@@ -20,6 +20,11 @@ SURFACE, NUMBERS = (json.loads((RELEASE / f"{name}.json").read_text()) for name 
 # The defaults that CHANGELOG.md lists as changed.
 for changed in (*SURFACE["names"]["fit"], *SURFACE["names"]["fit_many"]):
     changed[2] = "None" if changed[0] in ("model", "memory") else changed[2]
+# A horizon that is not given stands for the old default, unless `to` is given.
+for arguments in SURFACE["names"]["forecast"], SURFACE["names"]["fit_many"], SURFACE["names"]["backtest"]:
+    next(each for each in arguments if each[0] == "horizon")[2] = "None"
+for command in ("forecast", "fit", "batch", "backtest"):
+    SURFACE["commands"][command]["--horizon"] = "None"
 SURFACE["commands"]["fit"]["--model"] = "None"
 SURFACE["commands"]["batch"]["--memory"] = "None"
 IMPORTS = """
