@@ -13,10 +13,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 from measuring import DATA, measure
@@ -40,24 +37,6 @@ def cold(names: list[str]) -> None:
         print(f"{name}: {found.seconds:.1f} s, {ratio:.1f} times lee-carter, exit status {found.status}", flush=True)
 
 
-def as_written(density: Any) -> Callable[[], None]:
-    """The model for NumPyro, with the generative priors' own sites."""
-    import numpyro
-
-    from jaxmort.models.numpyro_front_end import numpyro_model
-    from jaxmort.priors.sites.site_prior import SitePrior
-
-    def sampled(prior: Any, space: Any) -> dict:
-        raw = numpyro.handlers.scope(prior.program, prior.name, divider="_")(space.frame)
-        return {prior.name: numpyro.deterministic(prior.name, prior._constrained(raw, space))}
-
-    def model() -> None:
-        with patch.object(SitePrior, "as_numpyro", sampled):
-            numpyro_model(density)()
-
-    return model
-
-
 def peer(entries: dict, iterations: int) -> None:
     import jax
     from numpyro import infer
@@ -70,34 +49,20 @@ def peer(entries: dict, iterations: int) -> None:
     for name, entry in entries.items():
         fit = jm.fit(data, entry, progress=False)
         ours = fit.verdict.min_ess_bulk / fit.run["seconds"]["sample"]
-        density, draw = fit.model.density(data), {key: values[0] for key, values in fit.draws().items()}
-        start = draw | {f"{slot.label}_free": slot.prior.unconstrain(draw[slot.label]) for slot in density.slots}
-        for _, prior in fit.model.effects:
-            space = density.spaces[prior.name]
-            free = prior.coordinates_of(draw, space) if prior.generative else None
-            start[f"{prior.name}_free"] = (
-                space.basis.T @ np.ravel(draw[prior.name] - space.offset) if free is None else free
-            )
-        forms = {"as written": as_written(density)} | (
-            {"non-centred": fit.model.numpyro(data)} if fit.model.generative else {}
-        )
-        for form, model in forms.items():
-            kernel = infer.NUTS(model, init_strategy=infer.init_to_value(values=start))
-            chains = infer.MCMC(kernel, num_warmup=iterations, num_samples=iterations, num_chains=2, progress_bar=False)
-            # A warm-up that is collected compiles the very program that the run uses.
-            chains.warmup(jax.random.key(0), collect_warmup=True)
-            jax.block_until_ready(chains.get_samples())
-            begun = time.perf_counter()
-            chains.run(jax.random.key(1))
-            draws = jax.device_get(chains.get_samples(group_by_chain=True))
-            seconds = time.perf_counter() - begun
-            least = min(
-                diagnose(draws[key]).ess_bulk.min()
-                for key in draws
-                if key in fit.posterior and not np.isnan(fit.diagnostics[key]).all()
-            )
-            theirs = f"NUTS {form} {least / seconds:.2g} (ESS {least:.0f})"
-            print(f"{name}: {ours:.0f} a second; {theirs}: {ours * seconds / least:.0f} times", flush=True)
+        start = {key: values[0] for key, values in fit.draws().items()}
+        kernel = infer.NUTS(fit.model.numpyro(data), init_strategy=infer.init_to_value(values=start))
+        chains = infer.MCMC(kernel, num_warmup=iterations, num_samples=iterations, num_chains=2, progress_bar=False)
+        # A warm-up that is collected compiles the very program that the run uses.
+        chains.warmup(jax.random.key(0), collect_warmup=True)
+        jax.block_until_ready(chains.get_samples())
+        begun = time.perf_counter()
+        chains.run(jax.random.key(1))
+        draws = jax.device_get(chains.get_samples(group_by_chain=True))
+        seconds = time.perf_counter() - begun
+        judged = [key for key in draws if key in fit.posterior and not np.isnan(fit.diagnostics[key]).all()]
+        least = min(np.nanmin(diagnose(draws[key]).ess_bulk) for key in judged)
+        theirs = f"NUTS {least / seconds:.2g} (ESS {least:.0f})"
+        print(f"{name}: {ours:.0f} a second; {theirs}: {ours * seconds / least:.0f} times", flush=True)
 
 
 def calibration(entries: dict, replications: int) -> None:

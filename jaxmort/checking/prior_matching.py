@@ -2,10 +2,9 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -91,7 +90,7 @@ def match_prior(
     @functools.cache
     def implied(move: tuple[float, ...]) -> Table:
         tuned = apply_settings(model, constants.settings(move))
-        joined = eqx.tree_at(lambda density: density.model, density, constants.as_inputs(tuned))
+        joined = replace(density, model=constants.as_inputs(tuned))
         return np.array(list(measure(simulate(joined, tuned, seed, draws)[1], model.name).values()))
 
     goals = measure(simulate(reference.density(data), reference, seed, draws)[1], reference.name)

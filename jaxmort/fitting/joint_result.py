@@ -15,7 +15,7 @@ from jaxmort.data.keys import keys_of, levels_of
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import listing
 from jaxmort.errors import InputError
-from jaxmort.fitting.labels import POPULATION, dimension_of
+from jaxmort.fitting.labels import POPULATION, SAMPLE, dimension_of
 from jaxmort.fitting.result import Fit, problems, summary_of, verdict_of
 from jaxmort.fitting.storage import STACKED, Groups, write_groups
 from jaxmort.models.model import Model
@@ -57,7 +57,7 @@ class JointFit:
         parts, labels, spoilt = {}, list(self.data), not self.verdict.converged
         for place, (label, data) in enumerate(self.data.items()):
             at = {dimension: int(places[place]) for dimension, places in self._places.items()}
-            posterior, found = (each.isel(at, drop=True) for each in (self.posterior, self.diagnostics))
+            posterior, found = (each.isel(at, drop=True) for each in self._divisible)
             joint = {"population": label, "populations": labels, "shared": self.run["shared"]}
             run = {key: value for key, value in self.run.items() if key not in joint}
             joint["group_hash"] = self.run["data_hash"]
@@ -68,6 +68,14 @@ class JointFit:
             groups = {"sample_stats": self.sample_stats, "diagnostics": found}
             parts[label] = Fit(self.models[label], data, posterior, run=run, groups=groups)
         return parts
+
+    @cached_property
+    def _divisible(self) -> tuple[xr.Dataset, ...]:
+        """The posterior and its diagnostics. Every part needs all sites of a joint prior, to continue its effect."""
+        along = [name for name, draws in self.posterior.items() if POPULATION in draws.dims]
+        joint = [name for name in self.run.get("joint_sites", ()) if name in along]
+        whole = self.posterior, self.diagnostics
+        return tuple(each.assign(each[joint].rename({POPULATION: "member"})) for each in whole) if joint else whole
 
     @cached_property
     def _places(self) -> dict[str, np.ndarray]:
@@ -106,7 +114,9 @@ class JointFit:
         tables, ranks = [], []
         for name, draws in self.posterior.items():
             along = next((dimension for dimension in self._places if dimension in draws.dims), None)
-            table = summary_of(str(name), draws, self.diagnostics[name], skip=along is not None)
+            leading = [along] if along else []
+            found = self.diagnostics[name].transpose("statistic", *leading, ...)
+            table = summary_of(str(name), draws.transpose(*SAMPLE, *leading, ...), found, skip=along is not None)
             places = np.arange(len(table)) * (draws.sizes[along] if along else 0) // len(table)
             tables.append(table.assign(population=draws[along].values[places] if along else "")[[POPULATION, *table]])
             ranks.append(places + len(self.data) * (list(self._places).index(along) + 1 if along else 0))

@@ -106,6 +106,9 @@ class Setup:
         if model.shared:
             run |= {"populations": list(self.group), "shared": list(model.shared)}
             run |= {"data_hash": fingerprint_of(self.group)}
+            spaces: Any = model_spaces(model, data) if model.generative else {}
+            sites = [p.label(site.name) for _, p in model.effects if p.is_joint for site in spaces[p.name].sites]
+            run |= {"joint_sites": sites} if sites else {}
             own = dict(zip(self.group, self.models, strict=True))
             return JointFit(own, self.group, posterior, diagnostics, run=run, sample_stats=statistics)
         result = Fit(model, data, posterior, run=run, groups={"sample_stats": statistics, "diagnostics": diagnostics})

@@ -13,7 +13,7 @@ from jaxmort.data.population import Population
 from jaxmort.geometry.centring.partial_centring import PartialCentring
 from jaxmort.geometry.expansion import Flat
 from jaxmort.geometry.grouped_blocks import BlockArrow
-from jaxmort.geometry.grouped_mode import find_group_mode, shared_entries
+from jaxmort.geometry.grouped_mode import find_group_mode
 from jaxmort.geometry.linear_algebra import solve_lower
 from jaxmort.geometry.skew import no_skew
 from jaxmort.geometry.target import Alone, Draws, Point, Target, White, positive_inverse, shrunk_root
@@ -36,14 +36,8 @@ class GroupedTarget(Target):
 
     def parameters(self, key: PRNGKeyArray, point: Point, alone: Alone) -> dict[str, Array]:
         """Those that are not shared have a first axis of populations."""
-
-        def one(density: Density, key: PRNGKeyArray, flat: Flat, free: Free) -> dict[str, Array]:
-            return density.name_parameters(key, density.split(flat), free)
-
-        keys, shared = jax.random.split(key, self.density.count), self.density.model.shared_parameters
-        free = self._by_population(point.joint, shared_entries(self.density).free)
-        named = self.density.each(one, keys, point.flat, free)
-        return {name: values[0] if name in shared else values for name, values in named.items()}
+        free = self.density.by_population(point.joint, self.density.shared_entries.free)
+        return self.density.name_parameters(key, self.density.each(Density.split, point.flat), free)
 
     def log_volume(self) -> float:
         total = np.linalg.slogdet(self.shared_root)[1] + np.linalg.slogdet(self.own_root)[1].sum()
@@ -54,7 +48,7 @@ class GroupedTarget(Target):
         return float(total)
 
     def _at(self, standard: Array, joint: Array, alone: Alone) -> tuple[Float[Array, ""], Flat, Float[Array, " free"]]:
-        marks = shared_entries(self.density)
+        marks = self.density.shared_entries
 
         def one(density: Density, centring: PartialCentring, standard: Array, free: Free) -> tuple[Array, Flat]:
             flat, sd = centring(standard, free)
@@ -63,7 +57,7 @@ class GroupedTarget(Target):
             prior = self.density.share_of_prior(density, effects, free)
             return density.log_likelihood(effects, free) + prior + volume, flat
 
-        rows = self._by_population(standard, marks.coefficients), self._by_population(joint, marks.free)
+        rows = map(self.density.by_population, (standard, joint), (marks.coefficients, marks.free))
         totals, flat = self.density.each(one, self.centring, *rows)
         return totals.sum(), flat, standard[:0]
 
@@ -101,17 +95,12 @@ class GroupedTarget(Target):
         own = [piece.reshape(*piece.shape[:-1], count, piece.shape[-1] // count) for piece in pieces[1::2]]
         return xp.concatenate(pieces[::2], axis=-1), xp.concatenate(own, axis=-1)
 
-    def _by_population(self, vector: Array, marks: np.ndarray) -> Float[Array, "population n"]:
-        """A row for each population, in its model's order, from the shared entries followed by everyone's own."""
-        (shared, own), count = jnp.split(vector, [marks.sum()]), self.density.count
-        return jax.vmap(lambda row: _interleave(marks, shared, row))(own.reshape(count, len(own) // count))
-
 
 def grouped_target(group: GroupDensity, populations: Sequence[Population]) -> GroupedTarget:
     """The target whose standard normal is the Laplace approximation at the mode."""
     with on_host():
         centrings, mode = find_group_mode(group, populations)
-    marks, point, (shared, own) = shared_entries(group), mode.point.reshape(group.count, -1), _hyper_counts(group)
+    marks, point, (shared, own) = group.shared_entries, mode.point.reshape(group.count, -1), _hyper_counts(group)
     blocks = BlockArrow.where(np.append(marks.free, marks.coefficients))
     of_all, slopes, of_each = blocks.eliminate(mode.curvature, positive_inverse)
     centre, none = _merge(group, point[0, blocks.shared], point[:, blocks.own]), np.zeros(0)
@@ -121,7 +110,7 @@ def grouped_target(group: GroupDensity, populations: Sequence[Population]) -> Gr
 
 def _hyper_counts(group: GroupDensity) -> tuple[int, int]:
     """How many of one population's free hyperparameters are shared, and how many its own."""
-    marks = shared_entries(group).free
+    marks = group.shared_entries.free
     return int(marks.sum()), int((~marks).sum())
 
 
@@ -130,14 +119,3 @@ def _merge(group: GroupDensity, of_all: Any, of_each: Any) -> Any:
     shared, own = _hyper_counts(group)
     pieces = of_all[..., :shared], of_each[..., :own], of_all[..., shared:], of_each[..., own:]
     return of_all.__array_namespace__().concatenate([p.reshape(*of_all.shape[:-1], -1) for p in pieces], axis=-1)
-
-
-def _interleave(marks: np.ndarray, marked: Array, others: Array) -> Array:
-    """One vector from two, run by run. A gather would do, but its gradient is slow."""
-    if not len(marks):
-        return others
-    runs = np.split(np.arange(len(marks)), np.flatnonzero(np.diff(marks)) + 1)
-    starts = [np.sum(marks[: run[0]] == marks[run[0]]) for run in runs]
-    return jnp.concatenate(
-        [(marked if marks[run[0]] else others)[at : at + len(run)] for run, at in zip(runs, starts, strict=True)]
-    )

@@ -2,10 +2,9 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
@@ -16,32 +15,16 @@ from jaxmort.geometry.mode import ROUNDS, centring_at, expand_standardised
 from jaxmort.geometry.newton import Derivatives, Maximum, Vector, maximise, shortened
 from jaxmort.geometry.start import crude_effects, prior_medians
 from jaxmort.models.density import Density
-from jaxmort.models.groups import GroupDensity
+from jaxmort.models.groups import GroupDensity, Shared
 
 Rows = Float[np.ndarray, "population n"]
 TOLERANCE = 0.05
 """The pilot runs re-centre the chains, so a closer search would buy nothing."""
 
 
-class Shared(NamedTuple):
-    """Which of one population's free hyperparameters, coefficients and values of effects are shared."""
-
-    free: Bool[np.ndarray, " hyper"]
-    coefficients: Bool[np.ndarray, " free"]
-    values: Bool[np.ndarray, " value"]
-
-
-def shared_entries(group: GroupDensity) -> Shared:
-    density = group.stacked
-    marks = [group.is_shared(prior) for prior in density.priors]
-    values, coefficients = np.transpose([density.spaces[prior.name].basis.shape[1:] for prior in density.priors])
-    free = [group.is_shared(slot.owner) for slot in density.slots for _ in range(slot.place.start, slot.place.stop)]
-    return Shared(np.array(free, bool), np.repeat(marks, coefficients), np.repeat(marks, values))
-
-
 def find_group_mode(group: GroupDensity, populations: Sequence[Population]) -> tuple[list[PartialCentring], Maximum]:
     """As `find_mode`, from the effects for typical hyperparameters. Shared entries repeat for each population."""
-    parts, shared = [group.part(place) for place in range(group.count)], shared_entries(group)
+    parts, shared = [group.part(place) for place in range(group.count)], group.shared_entries
     free = np.tile(prior_medians(parts[0]), (group.count, 1))
     flat = _starting_effects(parts, populations, free[0], shared)
     for _ in range(ROUNDS):

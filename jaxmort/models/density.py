@@ -2,15 +2,15 @@
 
 import math
 import warnings
-import weakref
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmort.data.groups import Group
 from jaxmort.data.population import Population
 from jaxmort.errors import DataWarning
 from jaxmort.models.cohorts import Offsets, birth_years, cohort_offsets
@@ -20,6 +20,7 @@ from jaxmort.models.terms import Factors, Known, add_terms
 from jaxmort.priors.hyperpriors.hyperprior import Hierarchical, Hyper, Hyperprior, named_hyper
 from jaxmort.priors.prior import Prior, Values
 from jaxmort.priors.space import Axis, Space
+from jaxmort.runtime.trees import ArrayTree
 
 Effects = dict[str, Values]
 """The values of each effect, by name."""
@@ -48,11 +49,7 @@ class Slot(NamedTuple):
         return free[self.place].reshape(self.prior.free_shape)
 
 
-_slots: dict[int, list[Slot]] = {}
-"""The slots of each living density. They are asked for very often, and a pytree cannot hold a cache."""
-
-
-class Density(eqx.Module):
+class Density(ArrayTree):
     """The joint density of a model's parameters and data: a pytree, for `jit`, `vmap` and `grad`.
 
     A position is a vector of `size` unconstrained numbers: the free coordinates of each effect, then the
@@ -63,11 +60,7 @@ class Density(eqx.Module):
     cells: Any
     spaces: dict[str, Space]
     known: tuple[Factors, ...]
-    offsets: Offsets = eqx.field(static=True)
-
-    def __hash__(self) -> int:
-        """By identity, because arrays have no hash and `jax.jit(density.log_density)` asks for one."""
-        return id(self)
+    offsets: Offsets
 
     @property
     def size(self) -> int:
@@ -103,23 +96,23 @@ class Density(eqx.Module):
             self.spaces[prior.name].basis.T @ jnp.ravel(parameters[prior.name] - self.spaces[prior.name].offset)
             for prior in self.priors
         ]
-        return jnp.concatenate(pieces + [s.prior.unconstrain(parameters[s.label]).ravel() for s in self.slots])
+        return jnp.concatenate([*pieces, self.free_of(parameters)])
+
+    def free_of(self, parameters: dict[str, Array]) -> Free:
+        pieces = [slot.prior.unconstrain(parameters[slot.label]).ravel() for slot in self.slots]
+        return jnp.concatenate([jnp.zeros(0, jnp.float32), *pieces])
 
     @property
     def priors(self) -> list[Prior]:
         return [prior for _, prior in self.model.effects]
 
-    @property
+    @cached_property
     def slots(self) -> list[Slot]:
-        if (known := _slots.get(id(self))) is not None:
-            return known
         slots, start = [], 0
         for owner in self.model.parts:
             for name, prior in owner.hyperparameters().items():
-                if isinstance(prior, Hyperprior):
+                if isinstance(prior, Hyperprior) and not prior.derived:
                     slots.append(Slot(owner, name, prior, slice(start, start := start + math.prod(prior.free_shape))))
-        _slots[id(self)] = slots
-        weakref.finalize(self, _slots.pop, id(self), None)
         return slots
 
     @property
@@ -225,7 +218,7 @@ def model_spaces(model: Any, data: Population) -> dict[str, Space]:
     return {prior.name: prior.space(on[axis]) for axis, prior in model.effects}
 
 
-def silent_density(model: Any, data: Population) -> Density:
+def silent_density(model: Any, data: Population | Group) -> Density:
     """`model.density(data)` without its warnings about the data, which a fit gives once."""
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         return model.density(data)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmort.models.density import Density, Effects, Free, Slot
+from jaxmort.models.density import Density, Effects, Free
 from jaxmort.priors.hyperpriors.hyperprior import Hyper
 from jaxmort.priors.prior import Prior, Values
 from jaxmort.priors.sites.running import Site
@@ -21,8 +21,6 @@ class GenerativeDensity(Density):
     Beside the effects, `unpack` gives the sites by their names in the results, and their log density.
     """
 
-    __hash__ = Density.__hash__
-
     @property
     def priors(self) -> list[Prior]:
         return [prior for _, prior in self.model.effects if not prior.generative]
@@ -35,10 +33,6 @@ class GenerativeDensity(Density):
     def sites(self) -> tuple[Site, ...]:
         """The sampled sites of all effects, by their names in the results."""
         return tuple(s._replace(name=p.label(s.name)) for p, space in self.generative for s in space.sites if s.size)
-
-    @property
-    def slots(self) -> list[Slot]:
-        return [slot for slot in super().slots if not slot.prior.derived]
 
     @property
     def size(self) -> int:
@@ -64,7 +58,7 @@ class GenerativeDensity(Density):
 
     def position(self, parameters: dict[str, Array]) -> Float[Array, " size"]:
         pieces = [prior.coordinates_of(parameters, space) for prior, space in self.generative]
-        return jnp.concatenate([super().position(parameters), *pieces] if self.priors or self.slots else pieces)
+        return jnp.concatenate([super().position(parameters), *pieces])
 
     def log_likelihood(self, effects: Effects, free: Free) -> Float[Array, ""]:
         likelihood = self.model.likelihood

@@ -1,50 +1,115 @@
 """The density of several populations whose models share some effects."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.models.density import Density, Effects, Free
-from jaxmort.models.model import Model
 from jaxmort.priors.hyperpriors.hyperprior import Hierarchical
-from jaxmort.runtime.trees import member_of, stack
+from jaxmort.priors.sites.running import Site
+from jaxmort.priors.sites.site_prior import SitePrior, SiteSpace
+from jaxmort.priors.space import Space
+from jaxmort.runtime.trees import ArrayTree, member_of, stack
 
 
-class GroupDensity(eqx.Module):
+class Shared(NamedTuple):
+    """Which of one population's free hyperparameters, coefficients and values of effects are shared."""
+
+    free: Bool[np.ndarray, " hyper"]
+    coefficients: Bool[np.ndarray, " free"]
+    values: Bool[np.ndarray, " value"]
+
+
+class GroupDensity(ArrayTree):
     """The populations' densities, of one structure, with their arrays stacked along a first axis.
 
-    The shared effects and their hyperparameters have one value for all. Given those, the populations are independent.
+    The shared effects and their hyperparameters have one value for all. Given those, and the sites of any joint prior,
+    the populations are independent. A position holds the shared entries of one population's position, then each
+    population's own, then the coordinates of any NumPyro sites. A parameter that is not shared has a first axis of
+    populations.
     """
 
     stacked: Density
     count: int
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Any:
         return self.stacked.model
 
     @property
     def size(self) -> int:
-        """The parameters of all populations, as if none were shared."""
-        return self.count * self.part(0).size
+        """The length of a position."""
+        return int(np.where(self._marks, 1, self.count).sum()) + sum(site.size for site in self.sites)
+
+    def log_density(self, position: Float[Array, " size"]) -> Float[Array, ""]:
+        """The log density of the position and the data, with every constant and Jacobian."""
+
+        def one(density: Density, row: Array, generated: Effects) -> Float[Array, ""]:
+            effects, free = Density.unpack(density, row)
+            return density.log_likelihood(effects | generated, free) + self.share_of_prior(density, effects, free)
+
+        rows, named, parts = self._unpack(position)
+        return self.each(one, rows, self.by_member(named)).sum() + sum(parts.values())
+
+    def parameters(self, key: PRNGKeyArray, position: Float[Array, " size"]) -> dict[str, Array]:
+        """The named parameters at a position, with a draw of those that are integrated out."""
+        rows, named, _ = self._unpack(position)
+        return self.name_parameters(key, *self.each(Density.unpack, rows)) | named
+
+    def position(self, parameters: dict[str, Array]) -> Float[Array, " size"]:
+        """The inverse of `parameters`."""
+        shared = self.shared_parameters
+        common = {name: values for name, values in parameters.items() if name in shared}
+        own = {name: values for name, values in parameters.items() if name not in shared}
+        rows = self.each(lambda density, own: Density.position(density, common | own), own)
+        pieces = [rows[0, self._marks], rows[:, ~self._marks].ravel()]
+        for prior, space in self.generative:
+            if self.is_shared(prior):
+                pieces.append(prior.coordinates_of(parameters, space))
+            else:
+                coordinates = jax.vmap(partial(prior.coordinates_of, space=space))(own)
+                pieces += [piece.ravel() for piece in jnp.split(coordinates, _ends(space), axis=1)]
+        return jnp.concatenate(pieces)
 
     def part(self, place: int) -> Density:
-        """One population's density, on the host."""
+        """One population's density."""
         return member_of(self.stacked, place)
 
     def each(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(density, *arguments)` for every population. All arrays have a first axis of populations."""
         arrays, constants = eqx.partition((self.stacked, *arguments), eqx.is_array)
-        return jax.vmap(lambda own: function(*eqx.combine(own, constants)))(arrays)
+        return jax.vmap(lambda own: function(*eqx.combine(own, constants)))(jax.tree.map(jnp.asarray, arrays))
 
     def is_shared(self, owner: Hierarchical) -> bool:
+        """Whether all populations have the same parameters of this part. For a joint prior, those are its sites."""
         return getattr(owner, "name", None) in self.model.shared
+
+    @property
+    def shared_parameters(self) -> list[str]:
+        return shared_parameters(self.model, self.stacked.spaces)
+
+    @property
+    def shared_entries(self) -> Shared:
+        density = self.stacked
+        marks = np.array([self.is_shared(prior) for prior in density.priors], bool)
+        shapes = np.reshape([density.spaces[prior.name].basis.shape[1:] for prior in density.priors], (-1, 2)).astype(
+            int
+        )
+        free = [self.is_shared(slot.owner) for slot in density.slots for _ in range(slot.place.start, slot.place.stop)]
+        return Shared(np.array(free, bool), np.repeat(marks, shapes[:, 1]), np.repeat(marks, shapes[:, 0]))
+
+    def by_population(self, vector: Array, marks: Bool[np.ndarray, " n"]) -> Float[Array, "population n"]:
+        """A row for each population, in its model's order, from the shared entries followed by everyone's own."""
+        shared, own = jnp.split(vector, [marks.sum()])
+        return jax.vmap(lambda row: _interleave(marks, shared, row))(own.reshape(self.count, len(own) // self.count))
 
     def share_of_prior(self, density: Density, effects: Effects, free: Free) -> Float[Array, ""]:
         """One population's log prior, with an equal share of the shared effects', so that the sum is the whole."""
@@ -55,21 +120,109 @@ class GroupDensity(eqx.Module):
         hyper = [(slot.owner, slot.prior.free_log_density(slot.free(free))) for slot in density.slots]
         return sum(value / self.count if self.is_shared(owner) else value for owner, value in [*parts, *hyper])  # type: ignore[return-value]
 
+    def name_parameters(self, key: PRNGKeyArray, effects: Effects, free: Array) -> dict[str, Array]:
+        """From each population's effects and free hyperparameters."""
+        named = self.each(Density.name_parameters, jax.random.split(key, self.count), effects, free)
+        shared = self.shared_parameters
+        return {name: values[0] if name in shared else values for name, values in named.items()}
 
-def group_density(models: Sequence[Model], populations: Sequence[Population]) -> GroupDensity:
+    @property
+    def generative(self) -> list[tuple[SitePrior, SiteSpace]]:
+        """The priors that are written in NumPyro. They, and their spaces, are the same for all populations."""
+        found: list[Any] = [
+            member_of((p, self.stacked.spaces[p.name]), 0) for _, p in self.model.effects if p.generative
+        ]
+        return [(prior.for_all(), space) for prior, space in found]
+
+    @property
+    def sites(self) -> tuple[Site, ...]:
+        """The sampled sites of all effects, by their names in the results."""
+        found = []
+        for prior in (prior for _, prior in self.model.effects if prior.generative):
+            first = () if self.is_shared(prior) else (self.count,)
+            for site in (site for site in self.stacked.spaces[prior.name].sites if site.size):  # type: ignore[attr-defined]
+                shapes = {"shape": first + site.shape, "free_shape": first + site.free_shape}
+                found.append(site._replace(name=prior.label(site.name), **shapes))
+        return tuple(found)
+
+    def generate(self, coordinates: Float[Array, " free"]) -> tuple[Effects, dict[str, Array]]:
+        """The generative effects and their sites, and the parts of their log density."""
+        named: Effects = {}
+        densities: dict[str, Array] = {}
+        for prior, space in self.generative:
+            copies = 1 if self.is_shared(prior) else self.count
+            own, coordinates = jnp.split(coordinates, [copies * space.n_coordinates])
+            if self.is_shared(prior):
+                values, parts = prior.at(own, space)
+            else:
+                rows = jnp.hstack([piece.reshape(copies, -1) for piece in jnp.split(own, copies * _ends(space))])
+                values, parts = jax.vmap(partial(prior.at, space=space))(rows)
+            named |= values | ({prior.name: values[prior.name].T} if prior.is_joint else {})
+            densities |= {prior.label(name): part.sum() for name, part in parts.items()}
+        return named, densities
+
+    def by_member(self, named: Effects) -> Effects:
+        """The generative effects, all with a first axis of populations."""
+        shared = self.shared_parameters
+        names = [prior.name for _, prior in self.model.effects if prior.generative]
+        return {
+            n: jnp.broadcast_to(named[n], (self.count, *named[n].shape)) if n in shared else named[n] for n in names
+        }
+
+    def generated(self, named: Effects) -> Float[Array, "population value"]:
+        """The values of each population's generative effects, end to end."""
+        return jnp.hstack([values.reshape(self.count, -1) for values in self.by_member(named).values()])
+
+    @property
+    def _marks(self) -> Bool[np.ndarray, " entry"]:
+        return np.append(self.shared_entries.coefficients, self.shared_entries.free)
+
+    def _unpack(self, position: Array) -> tuple[Float[Array, "population entry"], Effects, dict[str, Array]]:
+        entries, coordinates = jnp.split(position, [int(np.where(self._marks, 1, self.count).sum())])
+        return self.by_population(entries, self._marks), *self.generate(coordinates)
+
+
+def shared_parameters(model: Any, spaces: Mapping[str, Space]) -> list[str]:
+    """The parameters that have one value for a whole group, by their names in the results."""
+    names = []
+    for prior in (prior for _, prior in model.effects if prior.name in model.shared):
+        sites = [site.name for site in getattr(spaces[prior.name], "sites", ())]
+        names += [] if prior.is_joint else [prior.name]
+        names += map(prior.label, (*prior.hyperparameters(), *prior.coefficient_names(), *sites))
+    return names
+
+
+def group_density(models: Sequence[Any], populations: Sequence[Population]) -> GroupDensity:
     """The joint density of populations with the same ages and years."""
     return GroupDensity(
         stack([model.density(data) for model, data in zip(models, populations, strict=True)]), len(models)
     )
 
 
-def check_group(model: Model, group: Mapping[str, Population]) -> None:
+def _ends(space: SiteSpace) -> np.ndarray:
+    """Where each sampled site but the last ends among a prior's coordinates."""
+    return np.cumsum([site.size for site in space.sites if site.size])[:-1]
+
+
+def _interleave(marks: np.ndarray, marked: Array, others: Array) -> Array:
+    """One vector from two, run by run. A gather would do, but its gradient is slow."""
+    if not len(marks):
+        return others
+    runs = np.split(np.arange(len(marks)), np.flatnonzero(np.diff(marks)) + 1)
+    starts = [np.sum(marks[: run[0]] == marks[run[0]]) for run in runs]
+    return jnp.concatenate(
+        [(marked if marks[run[0]] else others)[at : at + len(run)] for run, at in zip(runs, starts, strict=True)]
+    )
+
+
+def check_group(model: Any, group: Mapping[str, Population]) -> None:
     """Refuse one population for a joint model, and a group for any other or whose members cannot be stacked."""
     (leader, first), name, seen = next(iter(group.items())), model.name, dict[str, str]()
     if leader and not model.shared:
         raise InputError(
             f"{name} fits one population at a time. Use jaxmort.fit_many or jaxmort batch to fit each on its own, or "
-            "fit them together with pooled-trend, li-lee, or a model of your own that has a Term with shared=True."
+            "fit them together with pooled-trend, li-lee, a Generative prior with joint=True, or a model of your own "
+            "that has a Term with shared=True."
         )
     if model.shared and len(group) == 1:
         raise InputError(

@@ -1,14 +1,19 @@
 """A model: a likelihood and the terms of its predictor."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import overload
 
 import equinox as eqx
 
+from jaxmort.data.groups import Group, as_group
+from jaxmort.data.keys import on_one_grid
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.models.density import Density, known_factors, model_offsets, model_spaces
 from jaxmort.models.generative_density import GenerativeDensity
+from jaxmort.models.groups import GroupDensity, check_group, group_density
 from jaxmort.models.likelihoods.likelihood import Likelihood
+from jaxmort.models.pooling import pooled_density
 from jaxmort.models.terms import Term
 from jaxmort.priors.hyperpriors.hyperprior import Hierarchical
 from jaxmort.priors.part import Part, parts_within
@@ -48,8 +53,24 @@ class Model(Part):
             is_same = first is prior or (axis == first_axis and eqx.tree_equal(first, prior))
             if not str(name).isidentifier() or name in RESERVED or axis != first_axis or not is_same:
                 raise InputError(f"An effect cannot be called {name!r}. Give each its own name, such as 'kappa2'.")
-        if (self.shared or self.pooled) and (reason := self._beyond_formulas()):
-            raise InputError(f"A model of several populations cannot be built if {reason}. Fit them one at a time.")
+        if self.pooled and self._beyond_formulas():
+            raise InputError(
+                f"A model whose terms have keys cannot be built if {self._beyond_formulas()}. Take out `by`, or start "
+                "from li-lee; to pool the populations, write a Generative prior with joint=True."
+            )
+        if self.shared and self.whole:
+            raise InputError("A whole NumPyro model reads one population. For a group, write a Generative prior.")
+        for term in self.terms:
+            self._require_one_role(term)
+
+    def _require_one_role(self, term: Term) -> None:
+        for prior in (factor for factor in term.factors.values() if isinstance(factor, Prior)):
+            if prior.is_joint and prior.name in term.shared_effects:
+                raise InputError(
+                    f"{prior.name} is shared, so all populations have the same values. Take out joint=True, or shared."
+                )
+            if not prior.is_joint and (prior.name in self.shared) != (prior.name in term.shared_effects):
+                raise InputError(f"{prior.name} is shared in one term and not in another. Make the two agree.")
 
     @property
     def effects(self) -> list[tuple[str, Prior]]:
@@ -80,23 +101,18 @@ class Model(Part):
 
     @property
     def shared(self) -> tuple[str, ...]:
-        """The names of the effects that all populations of a group share. A model of one population has none."""
-        return tuple(name for term in self.terms for name in term.shared_effects)
+        """The names of the effects that all populations of a group share, or that have a joint prior.
+
+        A model of one population has none.
+        """
+        joint = [prior.name for _, prior in self._uses if prior.is_joint]
+        return tuple(dict.fromkeys([*(name for term in self.terms for name in term.shared_effects), *joint]))
 
     @property
     def pooled(self) -> dict[str, str]:
         """The key of each effect that has one, and of what is drawn with it, by their names in the results."""
         priors = [(f, t.by) for t in self.terms for f in t.factors.values() if t.by and isinstance(f, Prior)]
         return {name: key for p, key in priors for name in (p.name, *map(p.label, p.coefficient_names()))}
-
-    @property
-    def shared_parameters(self) -> list[str]:
-        """The shared effects and their hyperparameters, by their names in the results."""
-        priors = [prior for _, prior in self.effects if prior.name in self.shared]
-        return [
-            *self.shared,
-            *(p.label(name) for p in priors for name in (*p.hyperparameters(), *p.coefficient_names())),
-        ]
 
     @property
     def formula(self) -> str:
@@ -117,8 +133,17 @@ class Model(Part):
                 return f"{prior.name} is {'written in NumPyro' if prior.generative else 'in several terms'}"
         return None
 
-    def density(self, data: Population) -> Density:
-        """The joint density of the parameters and these data."""
+    @overload
+    def density(self, data: Population) -> Density: ...
+    @overload
+    def density(self, data: Group) -> Density | GroupDensity: ...
+    def density(self, data: Population | Group) -> Density | GroupDensity:
+        """The joint density of the parameters and these data: one population, or the group of a joint model."""
+        if not isinstance(data, Population):
+            group = on_one_grid(as_group(data)) if self.pooled else as_group(data)
+            check_group(self, group)
+            members = list(group.values())
+            return pooled_density(self, group)[0] if self.pooled else group_density(self.for_group(members), members)
         cells, offsets = self.likelihood.prepare(data), model_offsets(self, data)
         kind = GenerativeDensity if self.generative else Density
         return kind(self, cells, model_spaces(self, data), known_factors(self, data), offsets)
@@ -143,8 +168,8 @@ class Model(Part):
 
         return self.replace(terms=tuple(map(changed, self.terms)))
 
-    def numpyro(self, data: Population) -> Callable[[], None]:
-        """The same density as a NumPyro model."""
+    def numpyro(self, data: Population | Group) -> Callable[[], None]:
+        """The same as a NumPyro model, whose sites have the names in `Fit.posterior`. `Predictive` simulates deaths."""
         from jaxmort.models.numpyro_front_end import numpyro_model
 
         return numpyro_model(self.density(data))

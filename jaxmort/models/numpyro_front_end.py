@@ -1,75 +1,222 @@
-"""A model's parts as NumPyro sites, for NumPyro's own samplers and handlers."""
+"""A density as a NumPyro model, whose sites have the names and the shapes of a fit's parameters."""
 
 from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
+from numpyro.contrib.control_flow import scan
 from numpyro.distributions import Distribution, constraints
 
-from jaxmort.models.density import Density
-from jaxmort.priors.hyperpriors.hyperprior import Hierarchical, Hyper, Hyperprior
+from jaxmort.errors import InputError
+from jaxmort.models.density import Density, Effects
+from jaxmort.models.groups import GroupDensity
+from jaxmort.models.likelihoods.likelihood import Likelihood
+from jaxmort.models.numpyro_sites import AsDistribution, Law, effect_law, hyper_law, independent, mixed
+from jaxmort.models.pooling import PooledDensity
+from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
 from jaxmort.priors.prior import Prior
-from jaxmort.priors.space import Space
+from jaxmort.runtime.trees import map_arrays, member_of
+
+OverCells = Callable[..., Any]
+"""Calls a function of (likelihood, predictor, hyper, cells, *others) for a population, or for each of a group."""
 
 
-class Site(Distribution):
-    """A distribution on unconstrained numbers, from its log density and its simulator."""
+def numpyro_model(density: Density | GroupDensity) -> Callable[[], None]:
+    """Its last site is the observed `deaths`, or `log_rate`. Under `Predictive` that is simulated."""
 
-    def __init__(
-        self, shape: tuple[int, ...], density: Callable[[Array], Array], draw: Callable[[Array], Array]
-    ) -> None:
-        self._density, self._draw = density, draw
-        super().__init__(event_shape=shape)
+    def model() -> None:
+        if isinstance(density, GroupDensity):
+            _observe(density.model.likelihood, _sample_group(density), (density.count,))
+        elif isinstance(density, PooledDensity):
+            _observe(density.model.likelihood, _sample_pooled(density), (len(density.places),))
+        else:
+            _observe(density.model.likelihood, _sample_population(density), ())
+
+    return model
+
+
+def _sample_population(density: Density) -> OverCells:
+    effects = {prior.name: _effect(prior, density) for prior in density.priors}
+    for prior, space in getattr(density, "generative", ()):
+        effects |= prior.as_numpyro(space)
+        if not prior.whole:
+            numpyro.deterministic(prior.name, effects[prior.name])
+    likelihood = density.model.likelihood
+    hyper = likelihood.derived(effects) or _hyperparameters(likelihood)
+    return lambda function, *others: function(likelihood, density.predictor(effects), hyper, density.cells, *others)
+
+
+def _sample_group(group: GroupDensity) -> OverCells:
+    first = group.part(0)
+
+    def for_each(place: int) -> Hyper:
+        """The sampled hyperparameters of the part in this place, with a first axis of populations."""
+        part = first.model.parts[place]
+        return {
+            name: own(part.label(name), lambda density, name=name: hyper_law(_priors(density.model.parts[place])[name]))
+            for name in _priors(part)
+        }
+
+    def law_of_effect(place: int, density: Density, hyper: Hyper) -> Law:
+        return _given(density.model.parts[place], hyper, density)
+
+    def own(name: str, law: Callable[..., Law], *given: Any) -> Array:
+        def each(function: str, rows: Array) -> Array:
+            return group.each(lambda density, row, *given: getattr(law(density, *given), function)(row), rows, *given)
+
+        return _sample(name, independent(law(first, *member_of(given, 0)), group.count, each))
+
+    effects: Effects = {}
+    for place, (_, prior) in enumerate(first.model.effects):
+        if group.is_shared(prior) and not prior.generative:
+            effects[prior.name] = jnp.stack([_effect(prior, first)] * group.count)
+        elif not prior.generative:
+            effects[prior.name] = own(prior.name, partial(law_of_effect, place), for_each(place))
+    effects |= group.by_member({prior.name: _generated(group, prior, space) for prior, space in group.generative})
+    hyper = for_each(-1)
+
+    def over_cells(function: Callable[..., Any], *others: Any) -> Any:
+        def one(density: Density, effects: Effects, hyper: Hyper, *others: Any) -> Any:
+            likelihood = density.model.likelihood
+            given = likelihood.hyperparameters() | hyper
+            return function(likelihood, density.predictor(effects), given, density.cells, *others)
+
+        return group.each(one, effects, hyper, *others)
+
+    return over_cells
+
+
+def _generated(group: GroupDensity, prior: Any, space: Any) -> Any:
+    """A `scan` over the populations gives the sites of each one's own prior a first axis."""
+    if group.is_shared(prior):
+        values = prior.as_numpyro(space)[prior.name]
+        return numpyro.deterministic(prior.name, values.T if prior.is_joint else values)
+
+    def one(carry: None, _: None) -> tuple[None, Array]:
+        with _WithoutScan(prior.name):
+            return carry, prior.as_numpyro(space)[prior.name]
+
+    return numpyro.deterministic(prior.name, scan(one, None, None, length=group.count)[1])
+
+
+class _WithoutScan(numpyro.primitives.Messenger):
+    def __init__(self, name: str) -> None:
+        self.name = name
+        super().__init__()
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "control_flow":
+            raise InputError(
+                f"Each population has its own {self.name}, whose function holds a scan, and NumPyro cannot nest those. "
+                "Use the model's `density`, or write the prior for all populations, with joint=True."
+            )
+
+
+def _sample_pooled(density: PooledDensity) -> OverCells:
+    """An effect with a key has a first axis of its levels. Its normal coefficients stay integrated out."""
+    effects = {}
+    for prior in density.priors:
+        if prior.name not in density.reported:
+            effects[prior.name] = _effect(prior, density)[None]
+            continue
+        hyper = _hyperparameters(prior, integrated=True)
+        law = effect_law(prior, hyper, density.spaces[prior.name])
+        mixing = np.asarray(density.mixing(prior.name))
+        used = mixing.any(axis=0)
+        copies = independent(law, int(used.sum()), partial(_for_rows, law))
+        values = _sample(prior.name, mixed(copies, mixing[:, used]))
+        effects[prior.name] = jnp.tensordot(np.linalg.pinv(mixing), values, 1)
+    likelihood = density.model.likelihood
+    hyper = _hyperparameters(likelihood)
+    arrays, constants = eqx.partition(
+        map_arrays(lambda array: jnp.asarray(array[density.places]), density.cells), eqx.is_array
+    )
+
+    def over_cells(function: Callable[..., Any], *others: Any) -> Any:
+        def one(predictor: Array, arrays: Any, *others: Any) -> Any:
+            return function(likelihood, predictor, hyper, eqx.combine(arrays, constants), *others)
+
+        return jax.vmap(one)(density.predictors(effects)[density.places], arrays, *others)
+
+    return over_cells
+
+
+def _for_rows(law: Law, function: str, rows: Array) -> Array:
+    return jax.vmap(getattr(law, function))(rows)
+
+
+def _sample(name: str, law: Law) -> Array:
+    return jnp.asarray(numpyro.sample(name, AsDistribution(law)), float)
+
+
+def _priors(part: Any, *, integrated: bool = False) -> dict[str, Hyperprior]:
+    """Of a part's hyperparameters, and unless they stay `integrated` out, of its normal coefficients."""
+    sampled = {name: prior for name, prior in part.hyperparameters().items() if isinstance(prior, Hyperprior)}
+    return sampled | (part.normal_coefficients() if isinstance(part, Prior) and not integrated else {})
+
+
+def _hyperparameters(part: Any, *, integrated: bool = False) -> Hyper:
+    priors = _priors(part, integrated=integrated)
+    return part.hyperparameters() | {name: _sample(part.label(name), hyper_law(p)) for name, p in priors.items()}
+
+
+def _given(prior: Prior, hyper: Hyper, density: Density) -> Law:
+    """With numbers in the fields of its normal coefficients, a prior takes them from `hyper`."""
+    given: Any = prior.hyperparameters() | hyper
+    for name in prior.normal_coefficients():
+        prior = eqx.tree_at(attrgetter(name), prior, 0.0)
+    return effect_law(prior, given, density.spaces[prior.name])
+
+
+def _effect(prior: Prior, density: Density) -> Array:
+    return _sample(prior.name, _given(prior, _hyperparameters(prior), density))
+
+
+def _observe(likelihood: Likelihood, over_cells: OverCells, members: tuple[int, ...]) -> None:
+    name = "log_rate" if likelihood.describes == "log rates" else "deaths"
+    law = _Observations(over_cells, members)
+    if type(likelihood).observations is Likelihood.observations:
+        numpyro.factor(name, law.log_likelihood())
+        return
+    law.observed = over_cells(lambda likelihood, predictor, hyper, cells: jnp.asarray(likelihood.observations(cells)))
+    # `Predictive` masks the whole model, to say that it wants no densities.
+    numpyro.sample(name, law, obs=None if numpyro.get_mask() is False else law.observed)
+
+
+class _Observations(Distribution):
+    """All cells as one event. Those that are missing or left out hold 0."""
+
+    observed: Any = None
+
+    def __init__(self, over_cells: OverCells, members: tuple[int, ...]) -> None:
+        self._over_cells = over_cells
+        self._members = members
+        super().__init__(event_shape=over_cells(lambda likelihood, predictor, hyper, cells: predictor).shape)
 
     @property
     def support(self) -> Any:
         return constraints.independent(constraints.real, len(self.event_shape))
 
+    def log_likelihood(self) -> Array:
+        return self._over_cells(lambda likelihood, *arguments: likelihood.log_density(*arguments)).sum()
+
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        return jnp.vectorize(self._density, signature=f"({','.join('ijkl'[: len(self.event_shape)])})->()")(value)
+        if value is not self.observed:
+            raise InputError("The model's likelihood is that of its own data. Give other data to `model.numpyro`.")
+        return self.log_likelihood()
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        draw = self._draw
-        for _ in sample_shape:
-            draw = jax.vmap(draw)
-        return draw(jax.random.split(key, sample_shape) if sample_shape else key)
+        if sample_shape:
+            return jax.vmap(lambda key: self.sample(key, sample_shape[1:]))(jax.random.split(key, sample_shape[0]))
 
+        def replicate(likelihood: Likelihood, predictor: Array, hyper: Hyper, cells: Any, key: Array) -> Array:
+            return likelihood.replicate(key, predictor, hyper, cells)
 
-def numpyro_model(density: Density) -> Callable[[], None]:
-    """Each parameter `x` is a deterministic site, made from the unconstrained sample site `x_free`."""
-
-    def model() -> None:
-        effects = {}
-        for prior in density.priors:
-            effects[prior.name] = _effect(prior, _hyperparameters(prior), density.spaces[prior.name])
-        for prior, space in getattr(density, "generative", ()):
-            effects |= prior.as_numpyro(space)
-        likelihood = density.model.likelihood
-        hyper = likelihood.derived(effects) or _hyperparameters(likelihood)
-        numpyro.factor("deaths", likelihood.log_density(density.predictor(effects), hyper, density.cells))
-
-    return model
-
-
-def _hyperparameters(owner: Hierarchical) -> Hyper:
-    hyper: dict[str, Any] = owner.hyperparameters()
-    return hyper | {name: _hyper(owner.label(name), p) for name, p in hyper.items() if isinstance(p, Hyperprior)}
-
-
-def _hyper(label: str, prior: Hyperprior) -> Any:
-    site = Site(prior.free_shape, prior.free_log_density, lambda key: prior.unconstrain(prior.sample(key)))
-    return numpyro.deterministic(label, prior.constrain(jnp.asarray(numpyro.sample(f"{label}_free", site))))
-
-
-def _effect(prior: Prior, hyper: Hyper, space: Space) -> Any:
-    def values(free: Any) -> Array:
-        return space.offset + jnp.reshape(space.basis @ free, space.shape)
-
-    def draw(key: PRNGKeyArray) -> Array:
-        return space.basis.T @ jnp.ravel(prior.simulate(key, hyper, space) - space.offset)
-
-    site = Site((space.size,), lambda free: prior.log_density(values(free), hyper, space), draw)
-    return numpyro.deterministic(prior.name, values(numpyro.sample(f"{prior.name}_free", site)))
+        return self._over_cells(replicate, jax.random.split(key, self._members) if self._members else key)

@@ -15,7 +15,6 @@ from jaxmort.data.population import Population
 from jaxmort.errors import InputError, unknown
 from jaxmort.models.density import Density, Effects, Free, known_factors, model_offsets, model_spaces
 from jaxmort.models.layout import Layout
-from jaxmort.models.model import Model
 from jaxmort.models.neighbours import spatial_patterns
 from jaxmort.models.terms import Term
 from jaxmort.priors.space import complement
@@ -25,13 +24,13 @@ from jaxmort.runtime.trees import stack
 class PooledDensity(Density):
     """`cells` has a first axis of padded members, and an effect one of its copies.
 
-    `reported` gives, for each effect with a key, the place of each level's first member.
+    `reported` gives, for each effect with a key, the place of each level's first member. `places` are those of
+    the group's members among the padded ones.
     """
 
     members: Layout
     reported: dict[str, Int[Array | np.ndarray, " level"]]
-
-    __hash__ = Density.__hash__
+    places: Int[Array | np.ndarray, " member"]
 
     @property
     def layout(self) -> Layout:
@@ -50,6 +49,21 @@ class PooledDensity(Density):
         free = self.layout.split(position[:count], {name: (space.size,) for name, space in spaces.items()})
         effects = {name: s.offset + (free[name] @ s.basis.T).reshape(-1, *s.shape) for name, s in spaces.items()}
         return effects, position[count:]
+
+    def position(self, parameters: dict[str, Array]) -> Float[Array, " size"]:
+        """The inverse of `parameters`. The copies of members that only pad the group are at their offsets."""
+        free = {}
+        for prior in self.priors:
+            space = self.spaces[prior.name]
+            values = jnp.reshape(parameters[prior.name] - space.offset, (-1, space.offset.size))
+            free[prior.name] = jnp.linalg.pinv(self.mixing(prior.name)) @ values @ space.basis
+        return jnp.concatenate([self.layout.join(free), self.free_of(parameters)])
+
+    def mixing(self, name: str) -> Float[Array | np.ndarray, "level copy"]:
+        """From an effect's copies to its levels in the results. A shared effect has one of each."""
+        copies = np.eye(self.layout.count(name))
+        firsts = self.reported.get(name, np.zeros(1, int))
+        return firsts.__array_namespace__().asarray(self.layout.spread(name, copies))[firsts]
 
     def predictors(self, effects: Effects) -> Float[Array, "member age year"]:
         shared = {name: values[0] for name, values in effects.items() if name not in self.reported}
@@ -90,7 +104,7 @@ class PooledDensity(Density):
 
 
 def pooled_density(
-    model: Model, group: Mapping[str, Population], draws: int = 0
+    model: Any, group: Mapping[str, Population], draws: int = 0
 ) -> tuple[PooledDensity, list[Population]]:
     """The joint density of members on one grid, and those members in its order, padded with empty ones.
 
@@ -146,7 +160,7 @@ def pooled_density(
     reported: dict[str, Any] = {name: places[np.unique(codes[key], return_index=True)[1]] for name, key in by.items()}
     layout = Layout(blocks, slots, own, weights)
     known, offsets = known_factors(model, members[0]), model_offsets(model, members[0])
-    return PooledDensity(model, cells, spaces, known, offsets, layout, reported), padded
+    return PooledDensity(model, cells, spaces, known, offsets, layout, reported, places), padded
 
 
 def _patterns(term: Term, levels: int) -> Float[np.ndarray, "level copy"] | None:

@@ -19,7 +19,7 @@ from jaxmort.priors.hyperpriors.from_numpyro import adopt, numpyro_hyperprior
 from jaxmort.priors.hyperpriors.hyperprior import Hyperprior
 from jaxmort.priors.part import Part
 from jaxmort.priors.prior import CONSTRAINTS, Prior
-from jaxmort.priors.sites.generative import Generative
+from jaxmort.priors.sites.generative import Generative, takes_populations
 
 WORDS = {"true": True, "false": False, "none": None, "inf": float("inf")}
 YEAR_LIST = re.compile(r"\d+(\s*[,-]\s*\d+)*")
@@ -114,7 +114,8 @@ def _edited(part: Any, path: str, settings: Mapping[str, Any], constant: bool = 
         old, part = part, settings[path]
         part = part if isinstance(old, str) else _own(part)
         if isinstance(old, Prior) and callable(part):
-            part = Generative(old.name, part, **{name: getattr(old, name) for name in CONSTRAINTS})
+            constraints = {name: getattr(old, name) for name in CONSTRAINTS}
+            part = Generative(old.name, part, joint=takes_populations(part), **constraints)
         numbers = np.array(part, dtype=object).ravel() if isinstance(part, tuple | int | float) else [None]
         if all(isinstance(number, int | float) for number in numbers) and (
             isinstance(old, np.ndarray) or (isinstance(part, tuple) and constant)
@@ -138,4 +139,4 @@ def _edited(part: Any, path: str, settings: Mapping[str, Any], constant: bool = 
 
 def _fields(part: Part) -> list[str]:
     fields = sorted(dataclasses.fields(part), key=lambda field: field.name in ("sums_to", "starts_at", "detrended"))
-    return [field.name for field in fields if field.name != "name"]
+    return [field.name for field in fields if field.name != "name" and not field.metadata.get("internal")]

@@ -91,7 +91,9 @@ def rebuild_model(description: dict[str, Any], shared: Sequence[str] = ()) -> Mo
     The first release named the `shared` effects of a joint fit only in the record of its run.
     """
     for term in description["terms"]:
-        if names := [key for key, factor in term.items() if isinstance(factor, dict) and factor.get("name") in shared]:
+        factors = {key: factor for key, factor in term.items() if isinstance(factor, dict) and not factor.get("joint")}
+        names = [key for key, factor in factors.items() if factor.get("name") in shared]
+        if names:
             term.setdefault("shared", names)
     try:
         return rebuild(description)

@@ -90,6 +90,14 @@ class LogRateSurface(SitePrior):
     def penalty(self, trace: Trace) -> Float[Array, ""] | float:
         return sum(jnp.sum(site["fn"].log_prob(site["value"])) for site in _observed(trace) if not _counts(site))
 
+    def as_numpyro(self, space: SiteSpace) -> Hyper:
+        """Without its site of deaths, for which the likelihood stands in."""
+        from numpyro import handlers
+
+        with handlers.block(hide_fn=lambda site: site.get("is_observed") and _counts(site)), handlers.trace() as trace:
+            result = self.program(space.frame)
+        return self.outputs(result, trace, space.frame)
+
     def simulate_named(self, keys: tuple[PRNGKeyArray, PRNGKeyArray], hyper: Hyper, space: Any) -> Hyper:
         if self.soft:
             raise InputError(f"{name_of(self.function)} has a factor, so its prior cannot be simulated. Take that out.")

@@ -92,6 +92,9 @@ class GaussianPrior(Prior):
     def coefficient_names(self) -> tuple[str, ...]:
         return tuple(name for name in self.coefficient_fields if is_normal(getattr(self, name)))
 
+    def normal_coefficients(self) -> dict[str, Hyperprior]:
+        return {name: getattr(self, name) for name in self.coefficient_names()}
+
     def component_scales(self) -> tuple[str, ...] | None:
         sampled = {name for name, value in self.hyperparameters().items() if isinstance(value, Hyperprior)}
         return ("scale",) if sampled <= {"scale"} else None

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.priors.components import Components, from_density
-from jaxmort.priors.hyperpriors.hyperprior import Hierarchical, Hyper, named_hyper
+from jaxmort.priors.hyperpriors.hyperprior import Hierarchical, Hyper, Hyperprior, named_hyper
 from jaxmort.priors.space import Axis, Space, solve_constraints
 
 Values = Float[Array, "point *column"]
@@ -68,6 +68,10 @@ class Prior(Hierarchical):
         """A draw, given the values, of whatever `log_density` integrates out."""
         return {}
 
+    def normal_coefficients(self) -> dict[str, Hyperprior]:
+        """The priors of the coefficients that are fields. With a number in such a field, `hyper` gives its value."""
+        return {}
+
     def simulate_named(self, keys: tuple[PRNGKeyArray, PRNGKeyArray], hyper: Hyper, space: Space) -> Hyper:
         """A draw of the values and of the coefficients, by their names in the results."""
         values = self.simulate(keys[0], hyper, space)
@@ -97,6 +101,11 @@ class Prior(Hierarchical):
     def with_room(self, axis: Axis) -> "Prior":
         """The same prior of the values, in a form that all populations of a shape share. It may add hyperparameters."""
         return self
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether the effects of all populations of a group come from one set of parameters."""
+        return False
 
     def choices(self, axis: Axis) -> dict[str, list[int]]:
         """The candidates for each field that is left for a fit to choose, by the deviance information criterion."""

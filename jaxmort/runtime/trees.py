@@ -2,8 +2,9 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, Self, TypeVar
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Generic, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +59,32 @@ class Packed(Generic[Tree]):
         packed.arrays = list(arrays)
         packed.skeleton = skeleton
         return packed
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class ArrayTree:
+    """The base of frozen dataclasses that flatten as `Packed` does, so that plain `jit` and `vmap` take them."""
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, eq=False)(cls)
+        jax.tree_util.register_pytree_node_class(cls)
+
+    @cached_property
+    def _packed(self) -> Packed[tuple[Any, ...]]:
+        return Packed(tuple(getattr(self, field.name) for field in fields(self)))  # type: ignore[arg-type]
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        """The constants' types are structure too, since 1 equals 1.0."""
+        skeleton = self._packed.skeleton
+        return self._packed.arrays, (skeleton, tuple(map(type, skeleton.constants)))
+
+    @classmethod
+    def tree_unflatten(cls, structure: Any, arrays: Sequence[Any]) -> Self:
+        """It keeps the leaves that it is given, because JAX also passes placeholders that are no arrays."""
+        packed: Packed[tuple[Any, ...]] = Packed.tree_unflatten(structure[0], arrays)
+        tree = cls(*packed.unpack())
+        vars(tree)["_packed"] = packed
+        return tree
 
 
 def map_arrays(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:

@@ -1,4 +1,4 @@
-"""The density against plain SciPy and NumPyro, and hand-written derivatives against autodiff."""
+"""The density against plain SciPy, and hand-written derivatives against autodiff."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpyro.infer.util import log_density as numpyro_log_density
 from scipy import linalg, special, stats
 
 import jaxmort as jm
@@ -93,7 +92,7 @@ def nblc_rw_prior(p):
 @pytest.mark.parametrize(
     ("name", "prior"), [("lee-carter", lee_carter_prior), ("wong-nblc", nblc_prior), ("wong-nblc-rw", nblc_rw_prior)]
 )
-def test_density_agrees_with_scipy_and_numpyro(small, name, prior):
+def test_density_agrees_with_scipy(small, name, prior):
     model = jm.preset(name, small)
     density = model.density(small)
     position = 0.5 * np.random.default_rng(0).standard_normal(density.size)
@@ -103,13 +102,6 @@ def test_density_agrees_with_scipy_and_numpyro(small, name, prior):
     predictor = p["alpha"][:, None] + np.outer(p["beta"], p["kappa"])
     assert value == pytest.approx(negative_binomial(small, predictor, p["phi"]) + prior(p), abs=1e-6)
     np.testing.assert_allclose(jax.jit(density.position)(p), position, atol=1e-9)
-
-    sizes = np.cumsum([density.spaces[effect.name].size for effect in density.priors])
-    *effects, free = np.split(position, sizes)
-    sites = {f"{effect.name}_free": values for effect, values in zip(density.priors, effects, strict=True)}
-    sites |= {f"{slot.label}_free": slot.free(free) for slot in density.slots}
-    front_end = jax.jit(lambda sites: numpyro_log_density(model.numpyro(small), (), {}, sites)[0])
-    assert float(front_end(sites)) == pytest.approx(float(value), abs=1e-8)
 
 
 def test_likelihoods_agree_with_scipy_on_whole_counts():

@@ -13,6 +13,16 @@ def walk(n):
     return jnp.append(0.0, jnp.cumsum(sample("steps", dist.Normal(drift, scale).expand([n - 1]))))
 
 
+def drifts(n, populations):
+    """Walks whose drifts have a common prior."""
+    mean = sample("mean", dist.Normal(0, 1))
+    spread = sample("spread", dist.HalfNormal(0.5))
+    drift = sample("drift", dist.Normal(mean, spread).expand([populations]))
+    scale = sample("scale", dist.HalfNormal(1))
+    steps = sample("steps", dist.Normal(drift, scale).expand([n - 1, populations]))
+    return jnp.concatenate([jnp.zeros((1, populations)), jnp.cumsum(steps, axis=0)])
+
+
 def lee_carter(data):
     """Non-centred, where `walk` is centred."""
     ages, years = data.shape

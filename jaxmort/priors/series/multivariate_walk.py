@@ -78,6 +78,10 @@ class MultivariateWalk(Prior):
     def coefficient_names(self) -> tuple[str, ...]:
         return ("drift",) if is_normal(self.drift) else ()
 
+    def normal_coefficients(self) -> dict[str, Hyperprior]:
+        drift = repeated(self.drift, self.columns)
+        return dict.fromkeys(self.coefficient_names(), drift) if isinstance(drift, Hyperprior) else {}
+
     @property
     def column_dimensions(self) -> tuple[str, ...]:
         return ("factor",)

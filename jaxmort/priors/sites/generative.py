@@ -2,15 +2,22 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
+from jaxtyping import Array, Int
 
+from jaxmort.data.population import Population
 from jaxmort.errors import InputError
+from jaxmort.priors.prior import Prior
 from jaxmort.priors.sites.functions import remember
-from jaxmort.priors.sites.site_prior import Frame, SitePrior
+from jaxmort.priors.sites.running import Trace
+from jaxmort.priors.sites.site_prior import Frame, SitePrior, SiteSpace
 from jaxmort.priors.space import Axis
+
+_INTERNAL = {"stored_if_set": True, "internal": True}
 
 
 class Generative(SitePrior):
@@ -23,6 +30,9 @@ class Generative(SitePrior):
         name: The effect's name in results and settings.
         function: From n, the number of points, to n values or n rows of them. If it needs a second argument, it is
             given the years, cohorts or ages.
+        joint: Makes it one prior across the populations of a group, which are then fitted together. The function takes
+            n and the number of populations, then any labels, and returns a column for each. The constraints hold in
+            each column.
         sums_to: Shifts the values so that the fitted ones have this sum.
         starts_at: Shifts them so that the first has this value.
         detrended: Takes away their polynomial trend, of degree 1 to this.
@@ -36,16 +46,73 @@ class Generative(SitePrior):
     """
 
     function: Callable[..., Any]
+    joint: bool = eqx.field(default=False, kw_only=True, metadata={"stored_if_set": True})
+    populations: int = eqx.field(default=1, kw_only=True, metadata=_INTERNAL)
+    column: Int[Array | np.ndarray, ""] | int | None = eqx.field(default=0, kw_only=True, metadata=_INTERNAL)
+    """In one population's model, the column of a joint prior that is its effect. None stands for all."""
 
     def __check_init__(self) -> None:
         if not callable(self.function) or not inspect.signature(self.function).parameters:
             raise InputError(f"{self.name} needs a NumPyro function of n, the number of points, not {self.function!r}.")
+        if not isinstance(self.joint, bool):
+            raise InputError(f"{self.name}.joint cannot be {self.joint!r}. Give true or false.")
+        if self.joint and len(inspect.signature(self.function).parameters) < 2:
+            raise InputError(f"{self.name} is joint, so its function needs two arguments: n and populations.")
         remember(self.function)
+
+    @property
+    def is_joint(self) -> bool:
+        return self.joint
+
+    def for_group(self, populations: Sequence[Population], likelihood: Any, *, shared: bool) -> list[Prior]:
+        count = len(populations)
+        if not self.joint:
+            return [self] * count
+        return [self.replace(populations=count, column=np.array(place)) for place in range(count)]
+
+    def for_all(self) -> SitePrior:
+        return self.replace(column=None) if self.joint else self
 
     def frame(self, axis: Axis) -> Frame:
         parameters = inspect.signature(self.function).parameters.values()
         needed = sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in parameters)
-        return dataclasses.replace(super().frame(axis), labels=tuple(axis.labels.tolist()) if needed > 1 else ())
+        labels = tuple(axis.labels.tolist()) if needed > 1 + self.joint else ()
+        return dataclasses.replace(super().frame(axis), labels=labels)
 
     def program(self, frame: Frame) -> Any:
-        return self.function(frame.size, *([np.array(frame.labels)] if frame.labels else []))
+        sizes = (frame.size, self.populations) if self.joint else (frame.size,)
+        return self.function(*sizes, *([np.array(frame.labels)] if frame.labels else []))
+
+    def outputs(self, result: Any, trace: Trace, frame: Frame) -> dict[str, Array]:
+        if self.joint and getattr(result, "shape", None) != (frame.size, self.populations):
+            raise self._misshapen(result, frame, f"the shape (n, populations) = {(frame.size, self.populations)}")
+        values = super().outputs(result, trace, frame)[self.name]
+        return {self.name: values[:, self.column] if self.joint and self.column is not None else values}
+
+    def population_axes(self, axis: Axis) -> dict[str, int]:
+        """Those that grow with one more population. If the function takes no other number, those of that length."""
+        if not self.joint:
+            return {}
+        frame = self.frame(axis)
+        try:
+            larger = {site.name: site.shape for site in self.replace(populations=self.populations + 1).survey(frame)[0]}
+        except InputError:
+            larger = {}
+        found: dict[str, int] = {}
+        for site in self.survey(frame)[0]:
+            grown = larger.get(site.name, np.add(site.shape, 1))
+            axes = [
+                at
+                for at, pair in enumerate(zip(site.shape, grown, strict=False))
+                if pair[1] > pair[0] == self.populations
+            ]
+            found |= {self.label(site.name): axes[0]} if len(axes) == 1 or (axes and larger) else {}
+        return found
+
+    def _require_future(self, space: SiteSpace) -> None:
+        SitePrior._require_future(self.for_all(), space)
+
+
+def takes_populations(function: Callable[..., Any]) -> bool:
+    """Whether a function's second argument is called `populations`, as that of a joint prior is."""
+    return list(inspect.signature(function).parameters)[1:2] == ["populations"]

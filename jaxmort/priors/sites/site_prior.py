@@ -70,11 +70,7 @@ class SitePrior(Prior):
                 "it out. For a constraint, give sums_to, starts_at or detrended."
             )
         if not hasattr(result, "shape") or result.shape[:1] != (frame.size,) or result.ndim > 2:
-            found = f"the shape {result.shape}" if hasattr(result, "shape") else f"a {type(result).__name__}"
-            raise InputError(
-                f"For n = {frame.size} the function of {self.name} returns {found}. Return an array of n values, or "
-                "of n rows."
-            )
+            raise self._misshapen(result, frame, "an array of n values, or of n rows")
         return {self.name: jnp.asarray(result, float)}
 
     def penalty(self, trace: Trace) -> Float[Array, ""] | float:
@@ -115,13 +111,20 @@ class SitePrior(Prior):
         return running.coordinates_of(partial(self.program, space.frame), space.sites, self.given(draw, space))
 
     def as_numpyro(self, space: SiteSpace) -> Hyper:
-        """Sample the non-centred coordinates inside a NumPyro model, and mark the values and the sites."""
-        import numpyro
+        """Run the function inside a NumPyro model, with its sites under their names in the results."""
+        from jaxmort.priors.sites.naming import Renamed
 
-        flat = numpyro.distributions.ImproperUniform(numpyro.distributions.constraints.real, (), (space.n_coordinates,))
-        named, densities = self.at(jnp.asarray(numpyro.sample(f"{self.name}_free", flat)), space)
-        numpyro.factor(f"{self.name}_density", sum(densities.values()))
-        return {name: jnp.asarray(numpyro.deterministic(name, values)) for name, values in named.items()}
+        with Renamed(self.label):
+            result = self.program(space.frame)
+        return {self.name: self._constrained(self.outputs(result, {}, space.frame)[self.name], space)}
+
+    def for_all(self) -> "SitePrior":
+        """The prior whose values have a column for each population, if it is joint. It has the same space."""
+        return self
+
+    def population_axes(self, axis: Axis) -> dict[str, int]:
+        """For the sites of a joint prior that have an entry for each population, the axis along which those lie."""
+        return {}
 
     def given(self, draw: Hyper, space: Any) -> Hyper:
         return {site.name: jnp.asarray(draw[self.label(site.name)], float) for site, _ in running.spans(space.sites)}
@@ -150,6 +153,10 @@ class SitePrior(Prior):
         # A function that centres its own values has shifted them all.
         return (whole[size:] + values[-1] - whole[size - 1]).astype(values.dtype)
 
+    def _misshapen(self, result: Any, frame: Frame, wanted: str) -> InputError:
+        found = f"the shape {result.shape}" if hasattr(result, "shape") else f"a {type(result).__name__}"
+        return InputError(f"For n = {frame.size} the function of {self.name} returns {found}. Return {wanted}.")
+
     def _named(self, result: Any, trace: Trace, space: SiteSpace) -> Hyper:
         outputs = self.outputs(result, trace, space.frame)
         sites = {self.label(site.name): jnp.asarray(trace[site.name]["value"], float) for site in space.sites}
@@ -164,7 +171,7 @@ class SitePrior(Prior):
             return raw
         size = space.frame.size
         points = jnp.append(space.points, space.points[-1] + space.step * np.arange(1, len(raw) - size + 1))
-        return raw - self._powers(points, size) @ (space.removal @ (raw[:size] - space.offset))
+        return raw - self._powers(points, size) @ (space.removal @ (raw[:size].T - space.offset.T).T)
 
     def _require_future(self, space: SiteSpace) -> None:
         """Refuse a function whose longer run does not begin with the shorter one."""
