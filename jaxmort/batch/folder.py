@@ -19,7 +19,7 @@ from jaxmort.comparison.loading import load
 from jaxmort.data.many import gathered
 from jaxmort.errors import ConvergenceWarning, DataWarning, InputError, MisfitWarning
 from jaxmort.fitting.result import Fit
-from jaxmort.report.batch_page import batch_page
+from jaxmort.report.batch_page import Written, batch_page
 from jaxmort.report.results import FILES, write_json, write_table
 from jaxmort.runtime.files import STAGING, PathLike, as_text, check_destination, locked, staged
 
@@ -130,10 +130,12 @@ class Folder:
             if final:
                 for combined, name in COMBINED.items():
                     self._combine(fitted, name, staging / combined)
-                tables = ((each, pd.read_csv(self.path / each.folder / "life_expectancy.csv")) for each in fitted)
-                links = {tuple(identity): f"{identity.folder}/report.html" for identity in fitted}
-                page = batch_page(summary, links, tables, list(warnings_of(rows)))
+                page = batch_page(summary, map(self._written, fitted), list(warnings_of(rows)))
                 (staging / "report.html").write_text(page, encoding="utf-8")
+
+    def _written(self, identity: Identity) -> Written:
+        folder = self.path / identity.folder
+        return Written(identity, folder.name, _read_json(folder / RECORD), pd.read_csv(folder / "life_expectancy.csv"))
 
     def _combine(self, fitted: list[Identity], name: str, path: Path) -> None:
         """One fit at a time, as text, so that memory does not grow with the batch."""

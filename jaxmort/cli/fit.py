@@ -111,6 +111,7 @@ def fit_and_write(
     from jaxmort.fitting.fit import fit
     from jaxmort.forecasting.forecast import check_request, forecast
     from jaxmort.models.defaults import choose
+    from jaxmort.report.answer import headline_text
     from jaxmort.report.results import FILES, GROUP_FILES, write_fit_alone, write_folder
 
     check_destination(out, FILES + GROUP_FILES * isinstance(data, dict), overwrite=overwrite)
@@ -146,8 +147,9 @@ def fit_and_write(
         options.show_warnings([f"There is no forecast. {error}"])
         print(f"The fit itself is in {out}.")
         return False
-    options.show_warnings(write_folder(result, future, out, overwrite, {}, quantiles).warnings)
-    print(f"{describe(result)}\n{line}Results are in {out}; open {out / 'report.html'}")
+    outlook = write_folder(result, future, out, overwrite, {}, quantiles)
+    options.show_warnings(outlook.warnings)
+    print(f"{describe(result)}\n{line}{headline_text(outlook)}\nResults are in {out}; open {out / 'report.html'}")
     return result.converged and trusted
 
 

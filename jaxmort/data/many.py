@@ -27,6 +27,7 @@ from jaxmort.errors import DataWarning, InputError, unknown
 
 Member = tuple[dict[str, str], Callable[[], Population]]
 """Its level of each key, and how to read it whole."""
+_FIGURES = re.compile(r"\d[\d.,+ -]*")
 NARROWING = (
     "ages",
     "years",
@@ -131,11 +132,21 @@ def gathered(texts: Mapping[str, Iterable[str]]) -> list[str]:
 
 
 def notes_of(group: Mapping[str, Population]) -> list[str]:
-    """The members' notes, gathered."""
-    notes = defaultdict(list)
+    """The members' notes, gathered. Of three or more that differ only in their figures, one stands for all."""
+    alike: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for label, data in group.items():
         for note in data.notes:
-            notes[note].append(label)
+            # A warning is given in full elsewhere, and callers know it by its text.
+            form = note if note in data.warnings else _FIGURES.sub("#", note)
+            alike[form][note].append(label)
+    notes: dict[str, list[str]] = {}
+    for variants in alike.values():
+        if len(variants) < 3:
+            notes |= variants
+        else:
+            example = max(variants, key=lambda note: len(variants[note]))
+            labels = [*variants[example], *(label for own in variants.values() for label in own)]
+            notes[f"{example} That is for the first of them; the figures vary."] = list(dict.fromkeys(labels))
     return by_members(notes, len(group))
 
 

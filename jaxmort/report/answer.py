@@ -1,155 +1,189 @@
-"""What a page starts with: life expectancy, and whether the fit can be trusted."""
+"""What a report and the terminal start with: life expectancy today and at round years, and what must be known first."""
 
-from collections.abc import Sequence
+import textwrap
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxmort.data.ranges import label, runs
-from jaxmort.fitting.joint_result import JointFit
-from jaxmort.fitting.result import Fit, problems
+from jaxmort.fitting.joint_result import parts_of
 from jaxmort.forecasting.ages import KANNISTO_FROM, groups_of
 from jaxmort.forecasting.assumptions import Stated, describe
 from jaxmort.forecasting.expectancy import LONGEST_LIFE
-from jaxmort.report.forecast_charts import at_age
+from jaxmort.report.assumptions import model_names, stated_in, too_narrow
+from jaxmort.report.drawing.charts import Axis, Chart, Mark, Panel, Points, Rule
+from jaxmort.report.forecast_charts import AGE, RATE, at_age, interval
 from jaxmort.report.group_outlook import GroupOutlook
 from jaxmort.report.outlook import Outlook
-from jaxmort.report.page import Block, Cards, Lead, Notice, show, warnings_notice
-from jaxmort.samplers.diagnostics import MAX_RHAT, MIN_ESS
+from jaxmort.report.page import Block, Estimate, Lead, Notice, Table, show, warnings_notice
+from jaxmort.report.subjects import Subject, subjects
+from jaxmort.report.trajectory import limits
+from jaxmort.report.verdict import verdict
 
-TOO_NARROW = (
-    *("lee-carter", "log-linear", "apc", "renshaw-haberman", "plat", "cbd", "m6", "m7"),
-    *("czado", "wong-", "pedroza", "li-zhou"),
-)
-"""How the names of those models begin. docs/backtests.md has their coverage."""
+ROUND_YEARS = 8
+"""The most that a page's table has between today and the last year."""
 _LEFT_OUT = {
     "parameters": "The intervals leave out future shocks, so they are too narrow for a forecast.",
     "shocks": "The intervals leave out the uncertainty of the parameters, so they are too narrow for a forecast.",
 }
 
 
-def answer(outlook: Outlook) -> list[Block]:
-    """The headline, the verdict, whatever else the reader must know first, and the main figures."""
-    lead, cards = _expectancy(outlook) or _rate(outlook)
-    future = outlook.future
-    blocks = [*warned_of(outlook), Lead(lead), *assumed(future.assumptions), *_narrow(outlook.fit)]
-    blocks.append(verdict(outlook.fit, outlook.warnings))
-    groups = groups_of(future.data)
-    cautions = [note for note in future.data.notes if note not in outlook.warnings]
-    cautions += [_LEFT_OUT[future.uncertainty]] if future.uncertainty in _LEFT_OUT else []
-    if len(blind := future.data.ages[~(future.data.rates > 0).any(axis=1) & groups.seen]):
-        cautions.append(
-            f"No death was seen at age {runs(blind)}, so the priors shape the rates there, and with them life "
-            "expectancy. Leave those ages out with --ages, or merge them with others by --age-groups."
-        )
-    table = outlook.expectancies
-    if groups.reach < KANNISTO_FROM or groups.unseen or (table["age"] + table["q97.5"] >= LONGEST_LIFE).any():
-        cautions.append(outlook.expectancy.closure)
-    blocks += [Notice("caution", "Keep in mind", cautions)] if cautions else []
-    return [*blocks, Cards(cards)] if cards else blocks
+def answer(outlook: Outlook | GroupOutlook) -> list[Block]:
+    """The first section of a report. Only a failed fit or a sign of misfit comes before the headline."""
+    whom = subjects(outlook)
+    converged = outlook.fit.converged
+    grave = bool(outlook.misfits) or not converged
+    failure = [] if converged else [verdict(outlook.fit)]
+    warned = warnings_notice(outlook.warnings, grave=grave)
+    lead = Lead(_sentence(outlook, whom))
+    caption = (
+        "The years of life left, at the death rates of each year. The outcome is as likely to lie above the bold "
+        "figure as below it, and has a 95% chance to lie in the brackets. The first row is fitted to the last data."
+    )
+    opening: list[Block] = [*failure, *warned, lead] if grave else [lead, *warned]
+    return [
+        *opening,
+        *assumed(stated_in(outlook.record)),
+        Table("Life expectancy, in years", expectancy_table(whom, ROUND_YEARS), caption),
+        *_cautions(outlook, whom),
+        _fan_chart(whom),
+        _age_profiles(whom),
+    ]
 
 
-def warned_of(outlook: Outlook | GroupOutlook) -> list[Block]:
-    """A notice of the warnings, if there are any."""
-    grave = bool(outlook.misfits) or not outlook.fit.converged
-    return [*warnings_notice(outlook.warnings, grave=grave, rest="run.json has the rest.")]
+def headline_text(outlook: Outlook | GroupOutlook) -> str:
+    """The headline and a short table, for a terminal."""
+    whom = subjects(outlook)
+    table = expectancy_table(whom, 2).map(lambda cell: "" if cell is None else str(cell))
+    sentence = textwrap.fill(_sentence(outlook, whom), 100)
+    caveat = "" if outlook.fit.converged else "The fit has not converged, so do not rely on these figures.\n"
+    rows = "" if table.empty else table.to_string(index=False, col_space=dict.fromkeys(table.columns[1:], 21)) + "\n"
+    return f"\n{caveat}{sentence}\n\n{rows}".replace("\u2212", "-")
 
 
 def assumed(stated: Stated) -> list[Block]:
-    """A notice of the assumptions, if there are any."""
+    """A notice of the user's own assumptions, if there are any."""
     return [Notice("caution", "This forecast rests on assumptions", describe(stated))] if stated else []
 
 
-def _narrow(fit: Any) -> list[Block]:
-    names = list(dict.fromkeys(member.model.name for weight, member in fit.members if weight > 0))
-    if not all(name.startswith(TOO_NARROW) for name in names):
-        return []
-    detail = (
-        f"In ten-year backtests the 95% intervals of {', '.join(names)}, or of models of the same form, held what "
-        "happened far less often than that. Those of local-trend did hold. Test your own data with jaxmort backtest."
+def expectancy_table(whom: list[Subject], round_years: int) -> pd.DataFrame:
+    """A row for today, for some round years and for the last, and a column for each age and sex."""
+    columns = {_heading(each, age): each.expectancies[age] for each, age in _by_age(whom)}
+    if not columns:
+        return pd.DataFrame()
+    first = next(iter(columns.values()))
+    years = first.round_years(round_years)
+    cells = {heading: list(map(trajectory.at, years)) for heading, trajectory in columns.items()}
+    return pd.DataFrame({"Year": list(map(first.label, years))} | cells)
+
+
+def _by_age(whom: list[Subject]) -> list[tuple[Subject, int]]:
+    return sorted(((each, age) for each in whom for age in each.expectancies), key=lambda pair: pair[1])
+
+
+def _heading(subject: Subject, age: int) -> str:
+    return f"{subject.name} {at_age(age)}".strip().capitalize()
+
+
+def _sentence(outlook: Outlook | GroupOutlook, whom: list[Subject]) -> str:
+    pairs = _by_age(whom)
+    if not pairs:
+        return _rate_sentence(whom[0])
+    age = pairs[0][1]
+    found = [(each.name, each.expectancies[age]) for each, own in pairs if own == age]
+    ends: list[str] = []
+    starts = []
+    for name, trajectory in found:
+        end: Any = trajectory.at(trajectory.last)
+        start: Any = trajectory.at(trajectory.today)
+        whose = f" for {name}" if name else ""
+        in_full = f"{end.text} years in {trajectory.label(trajectory.last)} (95% interval {end.interval})"
+        ends.append(f"{end if ends else in_full}{whose}")
+        starts.append(start.text)
+    return (
+        f"{_together(outlook)} expectancy {at_age(age)} is forecast to be {', and '.join(ends)}. "
+        f"In {trajectory.label(trajectory.today)} it was {' and '.join(starts)}."
     )
-    return [Notice("caution", "The intervals of this model tend to be too narrow", [detail])]
 
 
-def _expectancy(outlook: Outlook) -> tuple[str, list[tuple[str, str, str]]] | None:
-    data, table = outlook.future.data, outlook.expectancies.set_index(["age", "kind", "year"])
-    now, then, first = data.years[-1], int(outlook.future.years[-1]), data.ages[groups_of(data).seen][0]
-    if (first, "period", now) not in table.index or (first, "period", then) not in table.index:
-        return None
-    start, end = table.loc[first, "period", now], table.loc[first, "period", then]
-    lead = (
-        f"Life expectancy {at_age(first)} is forecast to be {_years(end['q50'])} years in {label(then, data.period)} "
-        f"(95% interval {_between(end)}), against a fitted {_years(start['q50'])} in {label(now, data.period)}."
-    )
-    cards = []
-    for age in table.index.unique("age"):
-        for kind, year in (("period", now), ("period", then), ("cohort", now)):
-            if (age, kind, year) in table.index:
-                row, when = table.loc[age, kind, year], label(year, data.period)
-                cohort = f"Cohort born in {when}" if age == 0 else f"Cohort, {age} in {when}"
-                name = f"{at_age(age).capitalize()}, {when}" if kind == "period" else cohort
-                cards.append((name, _years(row["q50"]), f"95%: {_between(row)}"))
-    return lead, cards
+def _together(outlook: Outlook | GroupOutlook) -> str:
+    """The first words of the headline, which say if it is of a total."""
+    if isinstance(outlook, Outlook) or outlook.causes:
+        return "Life"
+    count = len(set(zip(*(levels for key, levels in outlook.keys.items() if key != "sex"), strict=True)))
+    return f"In the {count:,} populations together, life" if count > 1 else "Life"
 
 
-def _rate(outlook: Outlook) -> tuple[str, list[tuple[str, str, str]]]:
+def _rate_sentence(subject: Subject) -> str:
     """Without a life expectancy, the death rate of the oldest group stands in."""
-    data, table = outlook.future.data, outlook.surface
-    rows = table[table["age"] == data.ages[-1]].set_index("year")
-    start, end = rows.loc[data.years[-1]] * 1000, rows.iloc[-1] * 1000
-    lead = (
-        f"The death rate at age {label(data.ages[-1], data.age_widths[-1])} is forecast to be {show(end['q50'])} per "
-        f"1,000 in {label(rows.index[-1], data.period)} (95% interval {show(end['q2.5'])} to {show(end['q97.5'])}), "
-        f"against a fitted {show(start['q50'])} in {label(data.years[-1], data.period)}. There is no life expectancy."
+    data = subject.data
+    end = subject.rates[subject.rates["age"] == subject.rates["age"].max()].iloc[-1]
+    rate = Estimate(1000 * end["q50"], 1000 * end["q2.5"], 1000 * end["q97.5"], ".4g")
+    whose = f" of {subject.name}" if subject.name else ""
+    seen = np.flatnonzero(data.observed[-1])[-1:]
+    then = [f" In {label(data.years[at], data.period)} it was {show(1000 * data.rates[-1, at])}." for at in seen]
+    return (
+        f"The death rate{whose} at age {label(data.ages[-1], data.age_widths[-1])} is forecast to be {rate.text} per "
+        f"1,000 in {label(end['year'], data.period)} (95% interval {rate.interval}).{''.join(then)} "
+        "There is no life expectancy."
     )
-    return lead, []
 
 
-def _years(value: float) -> str:
-    return f"{value:.1f}" if abs(value) < 1000 else show(value)
+def _cautions(outlook: Outlook | GroupOutlook, whom: list[Subject]) -> list[Block]:
+    """Whatever makes the figures less sure than they look."""
+    record = outlook.record
+    uncertainty = record["forecast"]["uncertainty"]
+    cautions = [_LEFT_OUT[uncertainty]] if uncertainty in _LEFT_OUT else []
+    cautions += too_narrow(model_names(next(iter(parts_of(outlook.fit).values()))))
+    for subject in whom:
+        data = subject.data
+        groups = groups_of(data)
+        blind = data.ages[~(data.rates > 0).any(axis=1) & groups.seen]
+        if len(blind):
+            cautions.append(
+                f"No death was seen at age {runs(blind)}, so the priors shape the rates there, and with them life "
+                "expectancy. Leave those ages out with --ages, or merge them with others by --age-groups."
+            )
+        oldest = [age + each.quantiles.max() for age, each in subject.expectancies.items()]
+        if groups.reach < KANNISTO_FROM or groups.unseen or max(oldest, default=LONGEST_LIFE) >= LONGEST_LIFE:
+            cautions.append(record["life_table_closure"])
+    return [Notice("caution", "Keep in mind", list(dict.fromkeys(cautions)))] if cautions else []
 
 
-def _between(row: pd.Series) -> str:
-    return f"{_years(row['q2.5'])} to {_years(row['q97.5'])}"
+def _fan_chart(whom: list[Subject]) -> Chart:
+    panels = []
+    for subject, age in _by_age(whom):
+        trajectory = subject.expectancies[age]
+        marks = [*trajectory.fan(subject.colour), Rule(x=trajectory.today, label="End of the data")]
+        ends = limits([each.expectancies[age].quantiles for each in whom if age in each.expectancies])
+        panels.append(Panel(_heading(subject, age), marks, Axis(whole=True), Axis("years", limits=ends)))
+    caption = "The line is the central forecast. The darker band has an 80% chance, and the whole band 95%."
+    return Chart("Life expectancy, year by year", panels, caption, columns=2)
 
 
-def verdict(fit: Any, warnings: Sequence[str] = ()) -> Notice:
-    """Whether the draws of a fit, or of every member of an average, can be trusted. With warnings it is never green."""
-    members: list[Any] = [fit] if isinstance(fit, JointFit) else [each for weight, each in fit.members if weight > 0]
-    runs = [fit.run, *(member.run for member in members)]
-    details = []
-    for member in members:
-        name = f"{member.model.name}: " if member is not fit and len(fit.members) > 1 else ""
-        details += [name + sentence for sentence in _findings(member)]
-    if all(member is not fit for member in members):
-        details += [*_sentences(fit.run.get("problems")), *_sentences(fit.run.get("notes"))]
-    if not fit.converged:
-        if not all(member.verdict.converged for member in members):
-            details.append("Leave the number of draws unset or raise it, or try firmer priors or a simpler model.")
-            return Notice("bad", "Not converged: do not rely on these numbers", details)
-        return Notice("bad", "The fit has a problem: do not rely on these numbers", details)
-    if any(run.get("approximate") for run in runs):
-        return Notice("caution", "An approximate posterior: check it by sampling before you rely on it", details)
-    if any(run.get("divergences") for run in runs):
-        return Notice("caution", "Converged, but with divergences", details)
-    if warnings:
-        return Notice("caution", "The fit has converged, but there are warnings", details)
-    worked = "The computation worked. Whether the model suits the data is for the residuals to show."
-    return Notice("good", "The fit has converged", [worked, *details] if details[1:] else [f"{worked} {details[0]}"])
+def _age_profiles(whom: list[Subject]) -> Chart:
+    panels = []
+    for subject in whom:
+        data = subject.data
+        seen = np.flatnonzero(data.observed.any(axis=0))[-1]
+        crude = np.where(data.rates[:, seen] > 0, data.rates[:, seen], np.nan)
+        marks: list[Mark] = []
+        years = subject.rates["year"].unique()
+        for colour, year in zip((6, 4), _last_and_midway(years), strict=False):
+            rows = subject.rates[subject.rates["year"] == year]
+            marks += interval(rows["age"], rows, label(year, np.diff(years).min(initial=data.period)), colour)
+        marks.append(Points(data.ages, crude, label=f"{label(data.years[seen], data.period)}, observed", colour=None))
+        panels.append(Panel(subject.name.capitalize(), marks, AGE, RATE))
+    caption = "On a log scale, where 0.001 is one death a year among 1,000 people. The bands are 95% intervals."
+    return Chart("Death rates by age, today and in the future", panels, caption, columns=2)
 
 
-def _findings(fit: Fit) -> list[str]:
-    run, (bulk, tail, rhat) = fit.run, fit.verdict
-    found = [
-        f"The largest {'nested ' * ('superchains' in run)}R-hat is {rhat:.3f} (it must be below {MAX_RHAT}), and the "
-        f"smallest effective sample size is {min(bulk, tail):,.0f} (it must reach {MIN_ESS})."
-    ]
-    if run.get("approximate"):
-        found.append("The draws come from an approximation, whose error these two figures do not measure.")
-    if (count := run.get("divergences")) and fit.converged:
-        found.append(f"Divergent transitions: {count:,}. The sampler may have missed part of the posterior.")
-    return [*found, *problems(run), *_sentences(run.get("notes"))]
-
-
-def _sentences(given: Any) -> list[str]:
-    return [given] if isinstance(given, str) else [str(sentence) for sentence in given or ()]
+def _last_and_midway(years: np.ndarray) -> list[int]:
+    """The last year and, in a long forecast, a round one near the middle."""
+    middle = years[len(years) // 2]
+    for step in (50, 10):
+        candidates = years[(years % step == 0) & (np.abs(years - middle) <= np.ptp(years) / 4)]
+        if len(candidates) and np.ptp(years) >= 20:
+            return [int(years[-1]), int(candidates[0])]
+    return [int(years[-1])]

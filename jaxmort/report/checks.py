@@ -1,4 +1,4 @@
-"""How well a model fits its data: the residuals, and the section of the page that shows them."""
+"""How well a model fits its data: the residuals, and what the page shows of them."""
 
 import numpy as np
 import xarray as xr
@@ -9,7 +9,7 @@ from jaxmort.report.check_charts import residual_maps, residual_profiles
 from jaxmort.report.drawing.charts import Axis, Chart, HeatMap, Panel
 from jaxmort.report.forecast_charts import AGE, YEAR, edges
 from jaxmort.report.outlook import Outlook
-from jaxmort.report.page import Notice, Section, show
+from jaxmort.report.page import Block, Notice, show
 
 
 def residuals(outlook: Outlook) -> Chart:
@@ -27,16 +27,16 @@ def residuals(outlook: Outlook) -> Chart:
     return Chart("Observed against fitted rates", [Panel("", [image], YEAR, AGE)], caption, columns=1)
 
 
-def section(outlook: Outlook) -> Section:
+def blocks(outlook: Outlook) -> list[Block]:
     """The checks, for the page. Of an average, they are those of the member with most weight."""
     _, fit = max(outlook.fit.members, key=lambda member: member[0])
-    if isinstance(found := outlook.residuals, InputError):
-        return Section("Residuals", [residuals(outlook), f"There are no standardised residuals. {found}"])
+    found = outlook.residuals
+    if isinstance(found, InputError):
+        return [residuals(outlook), f"There are no standardised residuals. {found}"]
     if not found["quantile"].count():
-        return Section("Residuals", [residuals(outlook)])
+        return [residuals(outlook)]
     whose = [f"These are the residuals of {fit.model.name}, which has most weight."] * (len(outlook.fit.members) > 1)
-    charts = residual_maps(found, fit.data), residual_profiles(found), residuals(outlook)
-    return Section("Residuals", [*whose, _notice(found), *charts])
+    return [*whose, _notice(found), residual_maps(found, fit.data), residual_profiles(found), residuals(outlook)]
 
 
 def _notice(found: xr.Dataset) -> Notice:

@@ -6,46 +6,53 @@ from typing import Any
 
 import pandas as pd
 
+from jaxmort.data.population import Population
 from jaxmort.fitting.result import Fit, summary_of
 from jaxmort.models.settings import list_settings, roots
 from jaxmort.priors.part import show as show_setting
 from jaxmort.priors.prior import CONSTRAINTS
 from jaxmort.report import checks, forecast_charts, posterior_charts
 from jaxmort.report.answer import answer
-from jaxmort.report.drawing.charts import Chart
+from jaxmort.report.assumptions import assumptions, fitted_span
+from jaxmort.report.group_outlook import GroupOutlook
 from jaxmort.report.outlook import Outlook
 from jaxmort.report.page import Block, Facts, Section, Table, render, show
+from jaxmort.report.subjects import end_of
+from jaxmort.report.verdict import verdict
 
 _HEADINGS = {"q2.5": "2.5%", "q50": "median", "q97.5": "97.5%", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS"}
 _SHOWN_ABOVE = ("problems", "notes", "warnings", "fit_warnings", "choice", "life_table_closure", "format")
 
 
 def fit_page(outlook: Outlook) -> str:
-    """The text of `report.html`."""
-    fit, data = outlook.fit, outlook.future.data
-    facts = data.describe()
-    surfaces = forecast_charts.fan(outlook), forecast_charts.surface(outlook), forecast_charts.survival(outlook)
+    """The text of `report.html`: the answer, what it assumes, more detail, and last how it was computed."""
+    fit = outlook.fit
+    data = outlook.future.data
+    charts = forecast_charts.life_expectancy, forecast_charts.fan, forecast_charts.surface, forecast_charts.survival
     posterior = _each(fit, lambda member: [posterior_charts.parameters(member), _scalars(member)])
+    traces = _each(fit, lambda member: [posterior_charts.traces(member)])
+    notes = [note for note in data.notes if note not in outlook.warnings]
+    diagnostics = [*passed(outlook), *checks.blocks(outlook), *traces, Facts("The run", flat_record(fit.run))]
     sections = [
-        Section("Life expectancy", [*answer(outlook), forecast_charts.life_expectancy(outlook)]),
-        Section("Forecast", surfaces),
-        Section("Parameters", [*posterior, forecast_charts.indexes(outlook)]),
-        checks.section(outlook),
-        Section(
-            "Sampling", [*_each(fit, lambda m: [posterior_charts.traces(m)]), Facts("The run", flat_record(fit.run))]
-        ),
-        Section("Model", [*_weights(fit), *_each(fit, model_facts)]),
-        Section("Data", [Facts("What was fitted", facts), *choice(fit.run), *data.notes]),
+        Section("Life expectancy", answer(outlook)),
+        Section("Assumptions", [assumptions(outlook)]),
+        Section("In detail", [chart(outlook) for chart in charts]),
+        Section("Data", [Facts("What was fitted", data.describe()), *choice(fit.run), *notes]),
+        Section("Model", [*_weights(fit), *_each(fit, model_facts), *posterior, forecast_charts.indexes(outlook)]),
+        Section("Diagnostics", diagnostics),
     ]
-    names = [member.model.name for _, member in fit.members]
-    model = f"Model {names[0]}" if len(names) == 1 else f"An average of {', '.join(names)}"
-    subtitle = f"{model}, fitted to ages {facts['Ages'].split(':')[0]} in {facts['Years']}"
     title = ", ".join(part for part in (data.name or "Mortality forecast", data.sex) if part)
-    return render(title, subtitle, [replace(s, blocks=list(filter(_has_content, s.blocks))) for s in sections])
+    return render(title, subtitle(outlook, data), sections)
 
 
-def _has_content(block: Block) -> bool:
-    return bool(block.panels) if isinstance(block, Chart) else not (isinstance(block, Table) and block.rows.empty)
+def subtitle(outlook: Outlook | GroupOutlook, data: Population) -> str:
+    """How far a forecast of these data reaches."""
+    return f"A forecast to {end_of(data) + outlook.record['horizon']}, from {fitted_span(data.describe())}"
+
+
+def passed(outlook: Outlook | GroupOutlook) -> list[Block]:
+    """The verdict on a fit that has converged. That on any other is at the top of the page."""
+    return [verdict(outlook.fit, outlook.warnings)] if outlook.fit.converged else []
 
 
 def _each(fit: Any, blocks: Callable[[Fit], list[Any]]) -> Iterator[Block]:

@@ -25,10 +25,10 @@ MOST_PANELS = 6
 
 def life_expectancy(outlook: Outlook) -> Chart:
     """Period and cohort life expectancy by year. It has no panel if the data hold no old ages."""
-    return expectancy_chart(outlook, outlook.expectancies, outlook.expectancy.closure)
+    return expectancy_chart(outlook, outlook.expectancies)
 
 
-def expectancy_chart(outlook: Outlook, expectancies: pd.DataFrame, closure: str) -> Chart:
+def expectancy_chart(outlook: Outlook, expectancies: pd.DataFrame) -> Chart:
     """The same from a table that is already made, as a group's are."""
     panels = []
     for age, rows in expectancies.groupby("age"):
@@ -38,9 +38,9 @@ def expectancy_chart(outlook: Outlook, expectancies: pd.DataFrame, closure: str)
         panels.append(Panel(at_age(age).capitalize(), [*marks, _end_of_data(outlook)], YEAR, Axis("years")))
     caption = (
         "Medians with 95% intervals. A period value holds the death rates of one year fixed. A cohort value follows "
-        f"those who reach the age in that year through the rates of the years to come. {closure}"
+        "those who reach the age in that year through the rates of the years to come."
     )
-    return Chart("Life expectancy", panels, caption, columns=2)
+    return Chart("Period and cohort life expectancy", panels, caption, columns=2)
 
 
 def fan(outlook: Outlook, ages: int | Iterable[int] | None = None) -> Chart:
@@ -57,7 +57,7 @@ def fan(outlook: Outlook, ages: int | Iterable[int] | None = None) -> Chart:
         "underlying rate, with any overdispersion but without the noise of counting deaths."
     )
     caption += " A year without deaths has no point." if np.any(data.rates == 0) else ""
-    return Chart("Death rates by age", panels, caption)
+    return Chart("Death rates at some ages", panels, caption)
 
 
 def surface(outlook: Outlook) -> Chart:

@@ -1,5 +1,6 @@
-"""The one page of a group: ranked life expectancies, small multiples, and the gaps between members."""
+"""The one page of a group: its sexes or its total, each member, and the gaps between them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,108 +10,78 @@ from jaxmort.data.effective import with_counts
 from jaxmort.data.keys import SEPARATOR
 from jaxmort.data.many import notes_of
 from jaxmort.fitting.result import summary_of
-from jaxmort.forecasting.assumptions import KEYWORDS
 from jaxmort.report import checks
-from jaxmort.report.answer import assumed, verdict, warned_of
-from jaxmort.report.batch_page import MOST_PANELS, ranking, small_multiples
+from jaxmort.report.answer import ROUND_YEARS, answer, expectancy_table
+from jaxmort.report.assumptions import assumptions, weighting
 from jaxmort.report.drawing.charts import Axis, Chart, Panel
 from jaxmort.report.experience import experience_blocks
-from jaxmort.report.fit_page import choice, flat_record, model_facts, scalar_table
-from jaxmort.report.forecast_charts import RATE, YEAR, at_age, expectancy_chart, fan, interval
+from jaxmort.report.fit_page import choice, flat_record, model_facts, passed, scalar_table, subtitle
+from jaxmort.report.forecast_charts import RATE, YEAR, expectancy_chart, fan, interval
 from jaxmort.report.group_outlook import TOTAL, GroupOutlook, Levels
 from jaxmort.report.outlook import Outlook
-from jaxmort.report.page import Block, Cards, Facts, Lead, Section, Table, render
+from jaxmort.report.page import Block, Estimate, Facts, Section, Table, render
+from jaxmort.report.places import Key, Places
+from jaxmort.report.subjects import colour_of, end_of, is_whole, subject_of
+from jaxmort.report.trajectory import trajectories
 
-_WHOLE = {TOTAL, "female", "male"}
-MOST_RANKED, MOST_SHOWN = 120, 24
-"""Of more members of one sex, the page shows the highest and the lowest."""
+MOST_SERIES = 120
+"""Of more causes, or more members of one sex, the chart of rates and the table of gaps show the first."""
 
 
 def group_page(outlook: GroupOutlook) -> str:
-    """The text of `report.html`."""
-    fit, first = outlook.fit, next(iter(outlook.fit.parts.values()))
-    facts, now = first.data.describe(), int(first.data.years[-1])
-    tables = ((levels, outlook.expectancies.get(levels, ())) for levels in (*outlook.members.values(), *outlook.totals))
-    paths = {levels: _first_age(table) for levels, table in tables if len(table)}
-    totals = {levels: path for levels, path in paths.items() if levels in outlook.totals and set(levels) <= _WHOLE}
-    members = {_key(outlook, levels): path for levels, path in paths.items() if levels not in totals}
-    ranked, shown = _extremes(members, now, MOST_RANKED), _extremes(members, now, MOST_SHOWN)
-    left_out = ["Of so many members, each chart shows the highest and the lowest. life_expectancy.csv has all."]
+    """The text of `report.html`: the answer, what it assumes, more detail, and last how it was computed."""
+    fit = outlook.fit
+    first = next(iter(fit.parts.values()))
     scalars = [summary_of(str(n), v, fit.diagnostics[n]) for n, v in fit.posterior.items() if v.ndim == 2]
-    options: Any = outlook.record["forecast"]
-    stated = assumed({name: value for name, value in options.items() if name in KEYWORDS})
+    close_ups = outlook.close_ups
+    details = [_of(label, block) for label, own in close_ups for block in _close_up(outlook, label, own)]
+    residuals = [_of(label, block) for label, own in close_ups for block in checks.blocks(own)[:2]]
+    notes = [note for note in notes_of(fit.data) if note not in outlook.warnings]
+    run = Facts("The run", flat_record(fit.run | {"populations": len(fit.data)}))
     sections = [
-        Section(
-            "Life expectancy",
-            [*warned_of(outlook), *_headline(outlook, totals, now), *stated, verdict(fit, outlook.warnings)],
-        ),
+        Section("Life expectancy", answer(outlook)),
+        Section("Assumptions", [assumptions(outlook)]),
         Section("Actual over expected", experience_blocks(fit)),
-        Section(
-            "Ranking",
-            [
-                *left_out * (len(ranked) < len(members)),
-                *ranking(ranked, (now, None) if len({key[0] for key in ranked}) > 1 else ()),
-            ],
-        ),
-        Section("Members", [*left_out * (len(shown) < len(members)), *small_multiples(shown), *_causes(outlook)]),
-        Section("Gaps", _gaps(outlook, outlook.gaps, now)),
-        *(_close_up(outlook, *pair) for pair in outlook.close_ups),
-        Section("Parameters", [scalar_table(pd.concat(scalars))] if scalars else []),
-        Section("Sampling", [Facts("The run", flat_record(fit.run | {"populations": len(fit.data)}))]),
-        Section("Model", model_facts(first)),
-        Section("Data", [Facts("What was fitted", _data(outlook, facts)), *choice(fit.run), *notes_of(fit.data)]),
+        Section("Causes" if outlook.causes else "Each population", [*_members(outlook), *_causes(outlook)]),
+        Section("Gaps", _gaps(outlook, outlook.gaps, int(first.data.years[-1]))),
+        Section("In detail", [*_both_sexes(outlook), *details]),
+        Section("Data", [Facts("What was fitted", _data(outlook, first.data.describe())), *choice(fit.run), *notes]),
+        Section("Model", [*model_facts(first), *([scalar_table(pd.concat(scalars))] if scalars else [])]),
+        Section("Diagnostics", [*passed(outlook), *residuals, run]),
     ]
-    subtitle = f"Model {fit.run['model']}, fitted to ages {facts['Ages'].split(':')[0]} in {facts['Years']}"
-    keys, names = " and ".join(key for key in outlook.keys if key != "population"), {d.name for d in fit.data.values()}
-    title = (names.pop() if len(names) == 1 else "") or f"{len(fit.data):,} populations"
-    return render(f"{title}, by {keys}" if keys else title, subtitle, sections)
+    keys = " and ".join(key for key in outlook.keys if key != "population")
+    names = {data.name for data in fit.data.values()}
+    unnamed = "Mortality" if outlook.causes else f"{len(fit.data):,} populations"
+    title = (names.pop() if len(names) == 1 else "") or unnamed
+    return render(f"{title}, by {keys}" if keys else title, subtitle(outlook, first.data), sections)
 
 
-def _first_age(table: pd.DataFrame) -> pd.DataFrame:
-    return table[(table["kind"] == "period") & (table["age"] == table["age"].min())]
-
-
-def _key(outlook: GroupOutlook, levels: Levels) -> tuple[str, str, str]:
-    """As a batch names its fits: population, sex and model."""
+def _key(outlook: GroupOutlook, levels: Levels) -> Key:
+    """As a batch names its fits."""
     named = dict(zip(outlook.keys, levels, strict=True))
-    sex = named.pop("sex", "")
-    return SEPARATOR.join(named.values()) or next(iter(outlook.fit.data.values())).name or "Both sexes", sex, ""
+    sex = named.pop("sex", next(iter(outlook.totals.values())).data.sex or "")
+    return Key(SEPARATOR.join(named.values()), sex, "")
 
 
-def _extremes(paths: dict, year: int, most: int) -> dict:
-    """All, or the `most` populations whose life expectancy in a year is highest and lowest."""
-    values = pd.Series(
-        {key: path["q50"].to_numpy()[path["year"].to_numpy() == year].sum() for key, path in paths.items()}
-    )
-    order = list(values.groupby(level=0).mean().sort_values().index) if paths else []
-    kept = set(order[: most // 2] + order[-(most // 2) :])
-    return {key: path for key, path in paths.items() if key[0] in kept}
+def _members(outlook: GroupOutlook) -> list[Block]:
+    """The life expectancy of those that the headline adds up; for causes, that without each."""
+    end = end_of(next(iter(outlook.fit.data.values())))
+    parts = [each for each in (*outlook.members.values(), *outlook.totals) if not is_whole(outlook, each)]
+    tables = {_key(outlook, each): outlook.expectancies[each] for each in parts if each in outlook.expectancies}
+    places = Places({key: trajectories(table, end) for key, table in tables.items()})
+    if not places.columns:
+        return []
+    heading = SEPARATOR.join(key for key in outlook.keys if key != "sex").capitalize()
+    return [places.sentence(), *places.map(), places.table(heading), *places.charts()]
 
 
-def _between(row: pd.Series) -> str:
-    return f"{row['q2.5']:.1f} to {row['q97.5']:.1f}".replace("-", "\u2212")
-
-
-def _headline(outlook: GroupOutlook, totals: dict[Levels, pd.DataFrame], now: int) -> list[Block]:
-    if not totals:
-        return [Lead(f"There is no life expectancy. {outlook.record['life_table_closure']}")]
-    whole, cards = list(totals.values())[-1].set_index("year"), []
-    counted = any(data.has_counts for data in outlook.fit.data.values())
-    weights = "by their last exposures" if counted else "as if each had equally many births, for lack of exposures"
-    how = "The causes are added" if outlook.causes else f"The members are weighted {weights}"
-    lead = (
-        f"For the group as a whole, life expectancy {at_age(whole['age'].iloc[0])} is forecast to be "
-        f"{whole['q50'].iloc[-1]:.1f} years in {whole.index[-1]} (95% interval {_between(whole.iloc[-1])}), against a "
-        f"fitted {whole['q50'].loc[now]:.1f} in {now}."
-    )
-    sexes = {
-        levels: _first_age(outlook.expectancies[levels]) for levels in outlook.members.values() if set(levels) <= _WHOLE
-    }
-    for levels, path in (sexes | totals).items():
-        name = next((f"{level.capitalize()}s" for level in levels if level != TOTAL), "All")
-        for _, row in path[path["year"].isin([now, path["year"].max()])].iterrows():
-            cards.append((f"{name}, {row['year']}", f"{row['q50']:.1f}", f"95%: {_between(row)}"))
-    return [Lead(lead), Cards(cards), f"{how}, path by path. {outlook.record['life_table_closure']}"]
+def _both_sexes(outlook: GroupOutlook) -> list[Block]:
+    everyone = (TOTAL,) * len(outlook.keys)
+    if len(set(outlook.keys.get("sex", ()))) < 2 or everyone not in outlook.totals:
+        return []
+    rows = expectancy_table([subject_of(outlook, everyone)], ROUND_YEARS)
+    caption = f"Central forecasts, with their 95% intervals. {weighting(outlook)}"
+    return [Table("Life expectancy of both sexes together", rows, caption)]
 
 
 def _causes(outlook: GroupOutlook) -> list[Block]:
@@ -119,11 +90,10 @@ def _causes(outlook: GroupOutlook) -> list[Block]:
         return []
     whole = with_counts(next(iter(outlook.totals.values())).data)
     age, marks = whole.ages[np.nansum(whole.deaths, axis=1)[: max(len(whole.ages) - 1, 1)].argmax()], dict[str, list]()
-    sexes = sorted({_key(outlook, levels)[1] for levels in outlook.members.values()})
-    for levels in list(outlook.members.values())[: 2 * MOST_PANELS]:
+    for levels in list(outlook.members.values())[:MOST_SERIES]:
         (name, sex, _), table = _key(outlook, levels), outlook.rates[levels]
         table = table[table["age"] == age]
-        marks.setdefault(name, []).extend(interval(table["year"], table, sex, sexes.index(sex)))
+        marks.setdefault(name, []).extend(interval(table["year"], table, sex, colour_of(sex)))
     panels = [Panel(name, own, YEAR, RATE if len(marks) < 4 else Axis(log=True)) for name, own in marks.items()]
     return [Chart(f"Forecast death rates by cause, from age {age}", panels, "Medians and 95% intervals.", columns=4)]
 
@@ -131,16 +101,15 @@ def _causes(outlook: GroupOutlook) -> list[Block]:
 def _gaps(outlook: GroupOutlook, gaps: pd.DataFrame, now: int) -> list[Block]:
     if gaps.empty:
         return ["For the gap between two members, load fit.nc and call jaxmort.forecast(fit).gap(first, second)."]
-    how = "Medians and 95% intervals, path by path, so what the two share cancels. gaps.csv has every pair."
-    cells = "{:.1f} ({:.1f} to {:.1f})".format
-    gaps = gaps.assign(text=list(map(cells, gaps["q50"], gaps["q2.5"], gaps["q97.5"])))
+    how = "Central figures in years, with 95% intervals. What the two have in common cancels. gaps.csv has every pair."
+    gaps = gaps.assign(text=list(map(Estimate, gaps["q50"], gaps["q2.5"], gaps["q97.5"])))
     if outlook.causes or len(outlook.members) <= 4:
         rows = gaps.pivot(index=["first", "second", "age"], columns="year", values="text").reset_index()
         title = "Years gained without each cause" if outlook.causes else "The first's life expectancy less the second's"
         return [Table(title, rows.rename(columns=str), how)]
     gaps = gaps[gaps["year"] == now]
-    turned = list(map(cells, -gaps["q50"], -gaps["q97.5"], -gaps["q2.5"]))
-    texts = dict(zip(zip(gaps["first"], gaps["second"], strict=True), gaps["text"], strict=True))
+    turned = map(str, map(Estimate, -gaps["q50"], -gaps["q97.5"], -gaps["q2.5"]))
+    texts = dict(zip(zip(gaps["first"], gaps["second"], strict=True), map(str, gaps["text"]), strict=True))
     texts |= dict(zip(zip(gaps["second"], gaps["first"], strict=True), turned, strict=True))
     by_sex: dict[str, dict[str, str]] = {}
     for levels in outlook.members.values():
@@ -148,7 +117,7 @@ def _gaps(outlook: GroupOutlook, gaps: pd.DataFrame, now: int) -> list[Block]:
         by_sex.setdefault(sex, {})[name] = SEPARATOR.join(levels)
     tables: list[Block] = []
     for sex, labels in by_sex.items():
-        others = {name: labels[name] for name in list(labels)[:MOST_RANKED]}
+        others = {name: labels[name] for name in list(labels)[:MOST_SERIES]}
         rows = pd.DataFrame(
             {"": list(others)} | {n: [texts.get((a, b), "") for a in others.values()] for n, b in others.items()}
         )
@@ -158,11 +127,15 @@ def _gaps(outlook: GroupOutlook, gaps: pd.DataFrame, now: int) -> list[Block]:
     return tables
 
 
-def _close_up(group: GroupOutlook, label: str, own: Outlook) -> Section:
-    """One member's life expectancy, rates and residuals, as its own page would show them."""
-    table = group.expectancies.get(group.members[label], pd.DataFrame())
-    lives = [expectancy_chart(own, table, group.record["life_table_closure"])] if len(table) else []
-    return Section(f"Close-up: {label}", [*lives, fan(own), *checks.section(own).blocks[:2]])
+def _close_up(group: GroupOutlook, label: str, own: Outlook) -> list[Block]:
+    """One member's life expectancy and rates, as its own page would show them."""
+    table = group.expectancies.get(group.members[label])
+    return [fan(own)] if table is None else [expectancy_chart(own, table), fan(own)]
+
+
+def _of(label: str, block: Any) -> Block:
+    """The block, saying whose it is."""
+    return f"{label}: {block}" if isinstance(block, str) else replace(block, title=f"{block.title}: {label}")
 
 
 def _data(outlook: GroupOutlook, facts: dict[str, str]) -> dict[str, str]:

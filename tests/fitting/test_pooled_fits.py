@@ -100,8 +100,9 @@ def test_the_tables_have_a_column_for_each_key_and_agree_with_the_forecast(folde
     )
     assert json.loads((folder / "run.json").read_text())["keys"] == ["region", "sex"]
     page = (folder / "report.html").read_text()
+    assert "In the 4 populations together, life expectancy at age 60 is forecast" in page
     assert "the row&#39;s less the column&#39;s" in page
-    assert "At age 65" in page.partition("<h2>Close-up")[2]
+    assert "At age 65" in page.partition("<h2>In detail")[2]
     assert execute(["report", str(folder), "--overwrite"]) == 0
     assert (folder / "report.html").read_text().count("<figure") == page.count("<figure") >= 3
 

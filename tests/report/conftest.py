@@ -1,5 +1,7 @@
 """Synthetic fits built from independent draws around known values, so that nothing is sampled."""
 
+import os
+import shutil
 import warnings
 from dataclasses import dataclass, replace
 
@@ -130,3 +132,16 @@ def written(tmp_path_factory):
         return path
 
     return write
+
+
+@pytest.fixture(scope="module")
+def browser():
+    missing = pytest.fail if os.environ.get("CI") else pytest.skip
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        missing("Chromium is not installed.")
+    try:
+        from playwright.sync_api import sync_playwright
+    except ImportError:
+        missing("Playwright is not installed.")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)

@@ -1,20 +1,23 @@
-import os
 import re
-import shutil
 from dataclasses import replace
 
 import pandas as pd
 import pytest
 
-from jaxmort.report.answer import verdict
+from jaxmort.report.verdict import verdict
 
-SECTIONS = ["Life expectancy", "Forecast", "Parameters", "Residuals", "Sampling", "Model", "Data"]
+SECTIONS = ["Life expectancy", "Assumptions", "In detail", "Data", "Model", "Diagnostics"]
 HOSTILE = "<script>alert(1)</script>\"'><img src=x>{{7*7}}"
 EXPECTED = {
-    "gaps": ["2004, 2011", "No death was seen at age 60,", "Grey cells", "A year without deaths has no point"],
-    "rates": ["rates only", "Life expectancy at age 60"],
+    "gaps": [
+        "no data for 2004, 2011",
+        "No death was seen at age 60,",
+        "Grey cells",
+        "A year without deaths has no point",
+    ],
+    "rates": ["without counts", "Life expectancy at age 60"],
     "wild": ["Not converged: do not rely"],
-    "average": ["An average of age-period, other", "Traces: other (member 1)", "kappa_1", "The fit has converged"],
+    "average": ["an average of age-period, other", "Traces: other (member 1)", "kappa_1", "The fit has converged"],
     "unusual": ["loading[1]", "index[0]", "gamma[cohort]", "index_correlation", "Age 95+", "years in 2015-2019"],
     "one age": ["The death rate at age 40 is forecast", "There is no life expectancy"],
 }
@@ -28,7 +31,7 @@ def test_the_page_starts_with_the_figures_of_the_table(folder):
     row = pd.read_csv(folder / "life_expectancy.csv").query("year == 2019 and age == 60 and kind == 'period'").iloc[0]
     text = page(folder)
     lead = f"{row['q50']:.1f} years in 2019 (95% interval {row['q2.5']:.1f} to {row['q97.5']:.1f})"
-    assert text.index(lead) < text.index("The fit has converged") < text.index("<figure")
+    assert text.index(lead) < text.index("<figure") < text.index("<h2>Diagnostics") < text.index("R-hat is")
     assert re.findall("<h2>(.*)</h2>", text) == SECTIONS
     for fact in ("alpha[age] + kappa[year]", "HalfNormal(0.1)", "-23729.46", "Kannisto"):
         assert fact in text
@@ -39,7 +42,8 @@ def test_any_fit_gets_a_whole_page(cases, written, case):
     text = page(written(cases[case]))
     assert re.findall("<h2>(.*)</h2>", text) == SECTIONS
     assert [phrase for phrase in EXPECTED[case] if phrase not in text] == []
-    assert all(text.index(note) < text.index("<figure") for note in cases[case].data.notes)
+    assert all(text.count(note) == 1 for note in cases[case].data.notes)
+    assert (text.index("R-hat is") < text.index('class="lead"')) == (case == "wild")
     assert not re.search(r"\bnan\b", re.sub('base64,[^"]*', "", text))
     assert all(re.fullmatch(r"[Mhvz\dH ]+", outline) for outline in re.findall(' d="([^"]*)"', text))
 
@@ -78,19 +82,6 @@ def test_a_users_text_stays_text(hostile):
     assert page(hostile).count("&lt;script&gt;") >= 6
 
 
-@pytest.fixture(scope="module")
-def browser():
-    missing = pytest.fail if os.environ.get("CI") else pytest.skip
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        missing("Chromium is not installed.")
-    try:
-        from playwright.sync_api import sync_playwright
-    except ImportError:
-        missing("Playwright is not installed.")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium)
-
-
 @pytest.mark.parametrize(("width", "columns"), [(1300, 3), (380, 1)])
 def test_in_a_browser(browser, folder, hostile, width, columns):
     tab, requests, complaints = browser.new_page(viewport={"width": width, "height": 800}, offline=True), [], []
@@ -104,10 +95,10 @@ def test_in_a_browser(browser, folder, hostile, width, columns):
 
     tab.goto(pages[1])
     assert tab.evaluate("document.documentElement.scrollWidth") == width
-    notice = tab.locator(".notice").first.bounding_box()
-    assert notice["y"] + notice["height"] < 800
+    first_figures = tab.locator("tbody tr").first.bounding_box()
+    assert first_figures["y"] + first_figures["height"] < 800
     boxes = "nodes => nodes.map(node => node.getBoundingClientRect().toJSON())"
-    fans = tab.locator("#section-2 .chart").first.locator(".panel").evaluate_all(boxes)
+    fans = tab.locator("#section-3 .chart").nth(1).locator(".panel").evaluate_all(boxes)
     assert len({box["left"] for box in fans}) == columns
     labels = tab.locator(".plot text").evaluate_all(boxes)
     assert len(labels) > 100

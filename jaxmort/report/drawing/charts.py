@@ -34,10 +34,13 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Line(Series):
+    """On a page, a line with a `name` gives it under the pointer, and stands out when it is searched for."""
+
     y: ArrayLike
     _: KW_ONLY
     dashed: bool = False
     thin: bool = False
+    name: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,12 +108,13 @@ class Panel:
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """Panels that share a legend, at most `columns` to a row."""
+    """Panels that share a legend, at most `columns` to a row. A page's search looks among `small` ones by title."""
 
     title: str
     panels: Sequence[Panel]
     caption: str = ""
     columns: int = 3
+    small: bool = False
 
     @property
     def legend(self) -> dict[str, Mark]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from jaxmort.report.drawing.charts import Axis, Band, Bars, HeatMap, Line, Panel
 
 _FARTHEST = 1e100
 _MARGIN = 0.04
-_MOST_TICKS = 6
+MOST_TICKS = 6
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,12 @@ class Scale:
         scaled = np.log if self.axis.log else np.asarray
         return (scaled(self.clip(values)) - scaled(self.low)) / (scaled(self.high) - scaled(self.low))
 
-    def ticks(self) -> list[tuple[float, str]]:
+    def ticks(self, most: int = MOST_TICKS) -> list[tuple[float, str]]:
         """Round values in the range, with their labels."""
         if self.axis.categories:
             return list(enumerate(self.axis.categories))
-        values = _log_ticks(self.low, self.high) if self.axis.log else []
-        values = values or _even_ticks(self.low, self.high, self.axis.whole)
+        values = _log_ticks(self.low, self.high, most) if self.axis.log else []
+        values = values or _even_ticks(self.low, self.high, self.axis.whole, most)
         return [(value, self.text(value)) for value in values]
 
     def text(self, value: float) -> str:
@@ -76,10 +76,20 @@ def panel_scales(panel: Panel) -> tuple[Scale, Scale]:
 def colour_scale(mark: HeatMap) -> Scale:
     """The range of a heat map's colours. A diverging one ignores the largest 2%, which would pale all others."""
     if not mark.diverging:
-        return _holding(mark.scale, [mark.values], 0)
+        return saying_if_clipped(_holding(mark.scale, [mark.values], 0), mark.values)
     sizes = np.abs(_usable([mark.values], log=False))
     reach = np.quantile(sizes, 0.98) if len(sizes) else 1.0
-    return _holding(mark.scale, [-reach, reach], 0)
+    return saying_if_clipped(_holding(mark.scale, [-reach, reach], 0), mark.values)
+
+
+def saying_if_clipped(scale: Scale, values: ArrayLike) -> Scale:
+    """A colour scale whose label says how far the values reach, if that is past its ends."""
+    usable = _usable([values], log=scale.axis.log)
+    if np.allclose(scale.clip(usable), usable, rtol=1e-9, atol=0):
+        return scale
+    low, high = (scale.text(float(f"{end:.3g}")) for end in (usable.min(), usable.max()))
+    label = f"{scale.axis.label}\nColours are clipped: values run from {low} to {high}"
+    return replace(scale, axis=replace(scale.axis, label=label.strip()))
 
 
 def _usable(arrays: Sequence[ArrayLike], *, log: bool) -> np.ndarray:
@@ -104,21 +114,21 @@ def _holding(axis: Axis, arrays: Sequence[ArrayLike], margin: float) -> Scale:
     return Scale(axis, 0 if low == 0 < high else low - extra, high + extra)
 
 
-def _even_ticks(low: float, high: float, whole: bool) -> list[float]:
-    power = 10.0 ** math.floor(math.log10((high - low) / _MOST_TICKS))
+def _even_ticks(low: float, high: float, whole: bool, most: int) -> list[float]:
+    power = 10.0 ** math.floor(math.log10((high - low) / most))
     for factor in (1, 2, 5, 10, 20):
         step = max(factor * power, 1) if whole else factor * power
         counts = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
-        if len(counts) <= _MOST_TICKS:
+        if len(counts) <= most:
             break
     return [count * step for count in counts]
 
 
-def _log_ticks(low: float, high: float) -> list[float]:
+def _log_ticks(low: float, high: float, most: int) -> list[float]:
     """Nothing, if the range is so short that evenly spaced values serve better."""
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     for factors in ((1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 2, 5), (1, 3), (1,)):
         values = [v for power in powers for factor in factors if low <= (v := factor * 10.0**power) <= high]
-        if len(values) <= _MOST_TICKS:
+        if len(values) <= most:
             return values if len(values) >= 3 or high > 3 * low else []
-    return values[:: math.ceil(len(values) / _MOST_TICKS)]
+    return values[:: math.ceil(len(values) / most)]

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from jaxmort.report.drawing import colours
 from jaxmort.report.drawing.charts import Band, Bars, Chart, HeatMap, Line, Mark, Panel, Points, Rule
-from jaxmort.report.drawing.scales import Scale, colour_scale, panel_scales
+from jaxmort.report.drawing.scales import MOST_TICKS, Scale, colour_scale, panel_scales
 
 _SIDE = 2000
 _MOST_PIXELS = 1200
@@ -29,37 +29,42 @@ def chart_html(chart: Chart) -> str:
     keys = "".join(f"<li>{_key(mark)}{escape(label)}</li>" for label, mark in chart.legend.items())
     return (
         f'<figure class="chart"><figcaption><h3>{escape(chart.title)}</h3><p>{escape(chart.caption)}</p></figcaption>'
-        f'<ul class="legend">{keys}</ul><div class="panels" style="--columns:{int(chart.columns)}">'
-        f"{''.join(_panel(panel, chart.title) for panel in chart.panels)}</div></figure>"
+        f'<ul class="legend">{keys}</ul>'
+        f'<div class="panels{" small" * chart.small}" style="--columns:{int(chart.columns)}">'
+        f"{''.join(_panel(panel, chart) for panel in chart.panels)}</div></figure>"
     )
 
 
-def _panel(panel: Panel, chart: str) -> str:
+def _panel(panel: Panel, chart: Chart) -> str:
     x, y = panel_scales(panel)
+    most_ticks = 4 if chart.small else MOST_TICKS
     grid, texts = [], []
-    for value, text in () if x.axis.categories else x.ticks():
+    for value, text in () if x.axis.categories else x.ticks(most_ticks):
         at = f"{x.place(value):.2%}"
         grid.append(f'<line x1="{at}" x2="{at}" y2="100%"/>')
         texts.append(f'<text x="{at}" y="100%" dy="16" text-anchor="middle">{text}</text>')
-    heights = [] if y.axis.categories else y.ticks()
+    heights = [] if y.axis.categories else y.ticks(most_ticks)
     for value, text in heights:
         at = f"{1 - y.place(value):.2%}"
         grid.append(f'<line x2="100%" y1="{at}" y2="{at}"/>')
         texts.append(f'<text x="-6" y="{at}" dy="4" text-anchor="end">{text}</text>')
-    gutter = 8 + _PIXELS_A_LETTER * max([4, *(len(text) for _, text in heights)])
+    gutter = 8 + _PIXELS_A_LETTER * max([2 if chart.small else 4, *(len(text) for _, text in heights)])
     style = f"--gutter:{gutter}px"
     if y.axis.categories:
         row = _PIXELS_A_CATEGORY if len(y.axis.categories) <= 25 else _PIXELS_A_CATEGORY // 2
         style = f"--gutter:fit-content(40%);--height:{max(row * len(y.axis.categories), 90)}px"
     crowded = len(x.axis.categories) * max(map(len, x.axis.categories), default=0) > _LETTERS_ACROSS
+    heat_maps = [mark for mark in panel.marks if isinstance(mark, HeatMap)]
+    title = escape(panel.title)
+    name = f' data-name="{title}"' if chart.small else ""
     return (
-        f'<div class="panel" style="{style}"><h4>{escape(panel.title)} <span>{escape(y.axis.label)}</span></h4>'
-        f'{_categories(y, "rows")}<svg class="plot" role="img" aria-label="{escape(f"{chart}: {panel.title}")}">'
+        f'<div class="panel" style="{style}"{name}><h4>{title} <span>{escape(y.axis.label)}</span></h4>'
+        f'{_categories(y, "rows")}<svg class="plot" role="img" aria-label="{escape(chart.title)}: {title}">'
         f'<g stroke="{colours.GRID}">{"".join(grid)}</g>{"".join(texts)}'
         f'<svg class="marks" viewBox="0 0 {_SIDE} {_SIDE}" preserveAspectRatio="none">'
         f"{''.join(_mark(mark, x, y, panel.horizontal) for mark in panel.marks)}</svg></svg>"
         f"{_categories(x, 'across upright' if crowded else 'across')}<p>{escape(x.axis.label)}</p>"
-        f"{''.join(_colour_bar(mark) for mark in panel.marks if isinstance(mark, HeatMap))}</div>"
+        f"{''.join(colour_bar(colour_scale(mark), colours.stops(mark.diverging)) for mark in heat_maps)}</div>"
     )
 
 
@@ -78,7 +83,9 @@ def _mark(mark: Mark, x: Scale, y: Scale, horizontal: bool) -> str:
         return _path(_strokes(ends[None]), _paint(mark))
     if isinstance(mark, Line):
         line = points(mark.x, mark.y)
-        return _path("".join(f"M{_list(line[run])}h0" for run in _runs(line)), _paint(mark))
+        path = _path("".join(f"M{_list(line[run])}h0" for run in _runs(line)), _paint(mark))
+        name = escape(mark.name)
+        return f'<g data-name="{name}"><title>{name}</title>{path}</g>' if name else path
     if isinstance(mark, Band):
         low, high = points(mark.x, mark.low), points(mark.x, mark.high)
         outlines = (f"M{_list(low[run])} {_list(high[run][::-1])}z" for run in _runs(low + high))
@@ -171,8 +178,8 @@ def _png(pixels: UInt8[np.ndarray, "row column"], palette: UInt8[np.ndarray, "sh
     return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
 
 
-def _colour_bar(mark: HeatMap) -> str:
-    scale = colour_scale(mark)
+def colour_bar(scale: Scale, stops: tuple[str, ...]) -> str:
+    """The key to some colours."""
     ticks = "".join(f'<span style="left:{scale.place(value):.2%}">{text}</span>' for value, text in scale.ticks())
-    ramp = f"background:linear-gradient(to right,{','.join(colours.stops(mark.diverging))})"
-    return f'<div class="colours"><div style="{ramp}">{ticks}</div>{escape(mark.scale.label)}</div>'
+    ramp = f"background:linear-gradient(to right,{','.join(stops)})"
+    return f'<div class="colours"><div style="{ramp}">{ticks}</div>{escape(scale.axis.label)}</div>'
