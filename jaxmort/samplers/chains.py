@@ -1,7 +1,7 @@
 """The chains of one fit: any kernel, vmapped over the chains of a device and spread over devices."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -76,14 +76,31 @@ def advance(kernel: Kernel, seeds: UInt32[Array, "chain 2"], positions: Any) -> 
     return jax.vmap(lambda seed, position: kernel.run(as_key(seed), position, BLOCK))(seeds, positions)
 
 
+def over_chains(
+    function: Callable[[Any, UInt32[Array, "2"], Any], Any],
+    mesh: Mesh,
+    common: Any,
+    seeds: UInt32[Array, "chain 2"],
+    positions: Any,
+    *,
+    vmap_on_cpu: bool,
+) -> Any:
+    """`function(common, seed, position)` for each chain, with the chains spread over a mesh."""
+
+    def on_device(common: Any, chains: tuple[UInt32[Array, "chain 2"], Any]) -> Any:
+        if vmap_on_cpu or mesh.devices.flat[0].platform != "cpu":
+            return jax.vmap(lambda chain: function(common, *chain))(chains)
+        return jax.lax.map(lambda chain: function(common, *chain), chains)
+
+    return over_devices(on_device, mesh, common, (seeds, positions))
+
+
 @Program
 def _advance(kernel: Kernel, mesh: Mesh, seeds: UInt32[Array, "chain 2"], positions: Any) -> tuple[Any, Trace]:
-    def on_device(kernel: Kernel, chains: tuple[UInt32[Array, "chain 2"], Any]) -> tuple[Any, Trace]:
-        if kernel.vmap_on_cpu or mesh.devices.flat[0].platform != "cpu":
-            return advance(kernel, *chains)
-        return jax.lax.map(lambda chain: kernel.run(as_key(chain[0]), chain[1], BLOCK), chains)
+    def block(kernel: Kernel, seed: UInt32[Array, "2"], position: Any) -> tuple[Any, Trace]:
+        return kernel.run(as_key(seed), position, BLOCK)
 
-    return over_devices(on_device, mesh, kernel, (seeds, positions))
+    return over_chains(block, mesh, kernel, seeds, positions, vmap_on_cpu=kernel.vmap_on_cpu)
 
 
 class Chains:
