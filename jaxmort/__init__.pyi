@@ -40,6 +40,7 @@ from jaxmort.fitting.classical import classical_lee_carter as classical_lee_cart
 from jaxmort.fitting.estimates import maximum_likelihood as maximum_likelihood
 from jaxmort.fitting.estimates import posterior_mode as posterior_mode
 from jaxmort.fitting.fit import fit as fit
+from jaxmort.fitting.from_draws import from_draws as from_draws
 from jaxmort.fitting.hand_written import sample as sample
 from jaxmort.fitting.hand_written import sample_numpyro as sample_numpyro
 from jaxmort.fitting.joint_result import JointFit as JointFit

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxmort.checking.eligibility import require_converged
+from jaxmort.checking.eligibility import require_converged, require_proper
 from jaxmort.comparison.candidates import Fits, Shares, named, require_same_observations, shares
 from jaxmort.comparison.criteria import Criteria, criteria, total_and_error
 from jaxmort.comparison.evidence import estimate as evidences
@@ -16,6 +16,7 @@ from jaxmort.comparison.evidence.estimate import Evidence
 from jaxmort.comparison.vagueness import VAGUE, vague_priors
 from jaxmort.comparison.weights import probabilities, stacking
 from jaxmort.errors import ComparisonWarning, InputError
+from jaxmort.fitting.fit import fit as fit_model
 from jaxmort.fitting.joint_result import parts_of
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.arguments import choice, whole
@@ -138,14 +139,26 @@ def require_comparable(fits: Mapping[str, Fit], evidence: str | None, remedy: st
     for name, fit in fits.items():
         if evidence is None:
             require_converged(fit, name)
+        elif _is_foreign_approximation(fit):
+            require_proper(fit.model, remedy)
+            require_converged(fit, name)
         else:
             evidences.require_evidence(fit, name, remedy)
 
 
 def evidence_of(fit: Fit, method: str, seed: int) -> Evidence:
-    """The evidence saved with a fit, if it is reliable and by this method; or else a new estimate."""
+    """The evidence saved with a fit, if it is reliable and by this method; or else a new estimate.
+
+    It belongs to the model, so where a user's own draws are approximate it comes from a new fit.
+    """
+    if _is_foreign_approximation(fit):
+        fit = fit_model(fit.data, fit.model, seed=seed, progress=False)
     saved = evidences.recorded(fit)
     return saved if saved and saved.reliable and saved.method == method else evidences.evidence(fit, method, seed=seed)
+
+
+def _is_foreign_approximation(fit: Fit) -> bool:
+    return bool(fit.run.get("from_draws") and fit.run.get("approximate"))
 
 
 def loo_terms(scores: Mapping[str, Criteria]) -> np.ndarray:

@@ -98,8 +98,13 @@ def fit_order(order: Order, progress: bool | Progress = False) -> Fit | JointFit
     # The matrices are small: the threads of LAPACK would only fight each other, and XLA, for the cores.
     with showing(progress) as show, threadpool_limits(1):
         result = set_up(order, show).finish()
+    warn_unless_converged(result, stacklevel=4)
+    return result
+
+
+def warn_unless_converged(result: Fit | JointFit, stacklevel: int) -> None:
+    """Of a group, the warning names the population that is worst."""
     if not result.converged:
         parts = {"": result} if result.model.pooled else parts_of(result)
         name, worst = max(parts.items(), key=lambda pair: pair[1].verdict.max_rhat)
-        warnings.warn(f"In {name}: " * bool(name) + shortcoming(worst), ConvergenceWarning, stacklevel=3)
-    return result
+        warnings.warn(f"In {name}: " * bool(name) + shortcoming(worst), ConvergenceWarning, stacklevel=stacklevel)

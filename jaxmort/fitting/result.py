@@ -214,7 +214,8 @@ def problems(run: Mapping[str, Any]) -> list[str]:
 def state(fit: Any) -> str:
     """Whether a fit can be trusted, in a few words."""
     if fit.run.get("approximate"):
-        return f"approximate{'' if fit.converged else ' and NOT RELIABLE'}, Pareto k {fit.run['pareto_k']:.2f}"
+        figure = f", Pareto k {fit.run['pareto_k']:.2f}" if "pareto_k" in fit.run else ""
+        return f"approximate{'' if fit.converged else ' and NOT RELIABLE'}{figure}"
     return "converged" if fit.converged else "NOT CONVERGED"
 
 

@@ -85,9 +85,10 @@ class Setup:
         seconds = {phase: stopwatch.seconds[phase] for phase in PHASES} | {"total": sum(stopwatch.seconds.values())}
         record = {"seed": int(self.order.seed), "seconds": seconds, **self.record}
         warned = list(dict.fromkeys([*self.warnings, *raised]))
-        return self._labelled(outcome, record | ({"fit_warnings": warned} if warned else {}))
+        return self.labelled(outcome, record | ({"fit_warnings": warned} if warned else {}))
 
-    def _labelled(self, outcome: Outcome, record: dict[str, Any]) -> Fit | JointFit:
+    def labelled(self, outcome: Outcome, record: dict[str, Any]) -> Fit | JointFit:
+        """The fit that holds an outcome's draws. `record` has further entries of its `run`, among them the seed."""
         model = self.models[0]
         data = next(iter(self.group.values()))
         info = outcome.trace.info

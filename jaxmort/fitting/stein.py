@@ -1,0 +1,45 @@
+"""Whether draws follow a density, from its gradients alone.
+
+By Stein's identity, E[g(x) . f(x) + div f(x)] = 0 for the gradient g of the log density and any smooth field f. One
+half of each chain chooses the affine field f(x) = b + A x on which that fails most, and the other half tests it.
+"""
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmort.fitting.blocks import over_draws
+from jaxmort.models.density import Density
+from jaxmort.runtime.compilation import Program, in_float64
+from jaxmort.samplers.diagnostics import diagnose
+
+MOST_DRAWS = 8000
+FEWEST_DRAWS = 50
+"""Of each chain. With fewer, the standard error cannot be estimated."""
+
+
+def stein_score(density: Density, positions: Float[np.ndarray, "chain draw size"]) -> float:
+    """How far the identity fails, in standard errors: standard normal for draws from the density, and else large."""
+    chains, length, size = positions.shape
+    if length < FEWEST_DRAWS:
+        return 0.0
+    kept = positions[:, :: max(min(chains * length // MOST_DRAWS, length // FEWEST_DRAWS), 1)]
+    with in_float64():
+        gradients = over_draws(_gradients, kept.reshape(-1, size), density).reshape(kept.shape)
+    half = kept.shape[1] // 2
+    sd = kept[:, :half].std(axis=(0, 1))
+    x = (kept - kept[:, :half].mean(axis=(0, 1))) / np.where(sd > 0, sd, 1)
+    g = gradients * sd
+    # Where parameters are correlated their gradients are large and noisy, and would drown the others.
+    weights = 1 / np.maximum(g[:, :half].var(axis=(0, 1)), 1)
+    b = weights * g[:, :half].mean(axis=(0, 1))
+    moments = g[:, :half].reshape(-1, size).T @ x[:, :half].reshape(-1, size) / (chains * half)
+    a = weights[:, None] * (moments + np.eye(size))
+    terms = np.sum(g[:, half:] * (b + x[:, half:] @ a.T), axis=2) + np.trace(a)
+    effective = min(float(diagnose(terms).ess_bulk), terms.size)
+    return float(terms.mean() * np.sqrt(effective) / terms.std()) if effective else np.inf
+
+
+@Program
+def _gradients(density: Density, positions: Float[Array, "draw size"]) -> Float[Array, "draw size"]:
+    return jax.lax.map(jax.grad(density.log_density), positions)
