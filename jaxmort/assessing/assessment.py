@@ -14,7 +14,6 @@ from jaxmort.assessing.page import CAPTION, FILES, headline, verdict, write_asse
 from jaxmort.backtesting.backtest import backtest
 from jaxmort.backtesting.result import Backtest
 from jaxmort.backtesting.splits import DEFAULT_HORIZON, split, until
-from jaxmort.benchmarking.efficiency import rates_of
 from jaxmort.checking.eligibility import require_proper
 from jaxmort.checking.misfit import not_converged
 from jaxmort.checking.prior_predictive import PriorDraws, prior_predictive
@@ -49,10 +48,10 @@ class Assessment:
     def table(self) -> pd.DataFrame:
         """The headline figures, a row for each model. Speed is given only for a fit that converged."""
         table = pd.DataFrame({"converged": {name: each.converged for name, each in self.fits.items()}})
-        speeds = {name: rates_of(each.summary(), each) for name, each in self.fits.items() if each.converged}
-        table["min_ess_bulk_per_hour"] = pd.Series(
-            {n: s["min_ess_bulk_per_hour"] for n, s in speeds.items()}, dtype=float
-        )
+        speeds = {
+            n: 3600 * f.verdict.min_ess_bulk / f.run["seconds"]["sample"] for n, f in self.fits.items() if f.converged
+        }
+        table["min_ess_bulk_per_hour"] = pd.Series(speeds, dtype=float)
         if self.comparison:
             table = table.join(
                 self.comparison.table[["log_evidence", "log_evidence_se", "elpd_loo", "elpd_difference_se"]]

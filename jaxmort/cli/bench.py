@@ -17,9 +17,13 @@ def command(
     model: options.ModelNames = None,
     settings: options.Settings = None,
     sampler: Annotated[
-        list[str] | None, options.option("--sampler", "NAME", "Repeatable. By default split-hmc and nuts.", "Sampling")
+        list[str] | None,
+        options.option(
+            "--sampler", "NAME", "Repeatable, as in numpyro-nuts. By default split-hmc and nuts.", "Sampling"
+        ),
     ] = None,
-    repeats: Annotated[int, options.option("--repeats", "N", "Fits by each sampler.", "Sampling")] = 3,
+    repeats: Annotated[int, options.option("--repeats", "N", "Runs of each sampler.", "Sampling")] = 3,
+    seconds: Annotated[float, options.option("--seconds", "S", "The least time that a run samples.", "Sampling")] = 1.0,
     chains: options.ChainCount = 4,
     draws: options.Draws = None,
     seed: options.Seed = 0,
@@ -43,6 +47,7 @@ def command(
             sampler or ["split-hmc", "nuts"],
             seed,
             repeats=repeats,
+            seconds=seconds,
             settings=options.parse_settings(settings),
             chains=chains,
             draws=draws,

@@ -131,6 +131,12 @@ def pointwise(density: Density, draws: dict[str, Array]) -> Float[Array, "draw a
 _pointwise = Program(pointwise)
 
 
+def log_likelihoods(fit: Fit) -> Float[np.ndarray, " draw"]:
+    """The log likelihood of all cells in each draw, with the chains end to end."""
+    blocks = in_blocks(_pointwise, likelihood_draws(fit, MAX_DRAWS), silent_density(fit.model, fit.data))
+    return np.concatenate([block.sum(axis=(1, 2), dtype=float) for block in blocks])
+
+
 def _cell_terms(density: Density, draws: dict[str, np.ndarray], efficiency: float) -> Float[np.ndarray, "5 cell"]:
     """For each observed cell: its LOO density and Pareto k, the log of its mean likelihood, and the variance and the
     mean of its log likelihood."""

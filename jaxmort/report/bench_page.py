@@ -7,7 +7,7 @@ import pandas as pd
 from loky import cpu_count
 
 from jaxmort import __version__
-from jaxmort.benchmarking.efficiency import CASE, HEADLINE, KEYS, Efficiency
+from jaxmort.benchmarking.efficiency import CASE, HEADLINE, WITH_WARMUP, Efficiency
 from jaxmort.report.drawing.charts import Axis, Chart, Panel, Points
 from jaxmort.report.page import Notice, Section, Table, render
 from jaxmort.report.results import write_json, write_table
@@ -38,28 +38,27 @@ def write_bench(result: Efficiency, folder: PathLike, *, overwrite: bool) -> Non
 
 
 def speed_chart(result: Efficiency) -> Chart:
-    """The smallest bulk ESS an hour, with its range over the repeats."""
-    table, marks = result.table, []
-    for colour, (label, rows) in enumerate(
-        (("ranked" if table["rank"].isna().any() else "", table["rank"].notna()), ("not ranked", table["rank"].isna()))
-    ):
-        values = [table.loc[rows, HEADLINE + end] for end in ("", "_low", "_high")]
-        if rows.any():
-            marks.append(Points(values[0], np.flatnonzero(rows), values[1], values[2], label=label, colour=colour))
-    panel = Panel("", marks, Axis("smallest bulk ESS an hour", log=True), Axis(categories=_labels(table)))
-    return Chart("Speed while sampling", [panel], "Medians, and the range over the repeats.", columns=1)
+    """The smallest bulk ESS an hour, without the warm-up and with it, and its range over the repeats."""
+    table = result.table
+    ranked = table["rank"].notna()
+    groups = {"" if ranked.all() else "ranked": ranked, "not ranked": ~ranked}
+    panels = []
+    for title, column in (("While sampling", HEADLINE), ("With the warm-up", WITH_WARMUP)):
+        marks = []
+        for colour, (label, rows) in enumerate(groups.items()):
+            middle, low, high = (table.loc[rows, column + end] for end in ("", "_low", "_high"))
+            if rows.any():
+                marks.append(Points(middle, np.flatnonzero(rows), low, high, label=label, colour=colour))
+        panels.append(Panel(title, marks, Axis("smallest bulk ESS an hour", log=True), Axis(categories=result.labels)))
+    return Chart("Speed", panels, "Medians, and the range over the repeats.", columns=2)
 
 
-def _labels(table: pd.DataFrame) -> list[str]:
-    shown = [key for key in KEYS if key == "sampler" or table[key].nunique() > 1]
-    return [", ".join(row) for row in table[shown].itertuples(index=False)]
-
-
-def _time_chart(table: pd.DataFrame) -> Chart:
+def _time_chart(result: Efficiency) -> Chart:
+    table = result.table
     places = np.arange(len(table))
     seconds = {phase: table[f"seconds_{phase}"].where(lambda values: values > 0) for phase in PHASES}
     marks = [Points(seconds[phase], places, label=phase, colour=colour) for colour, phase in enumerate(PHASES)]
-    panel = Panel("", marks, Axis("seconds", log=True), Axis(categories=_labels(table)))
+    panel = Panel("", marks, Axis("seconds", log=True), Axis(categories=result.labels))
     return Chart(
         "Where the time goes", [panel], "Compiling is paid once, and shared code only by the first.", columns=1
     )
@@ -81,11 +80,9 @@ def _block_chart(blocks: pd.DataFrame) -> Chart:
 
 def _sections(result: Efficiency) -> list[Section]:
     table = result.table
-    names = np.array(_labels(table))
-    faults = [f"{name} has not converged." for name in names[~table["converged"].to_numpy(bool)]]
-    faults += [f"{name} disagrees with the others." for name in names[~table["agrees"].fillna(True).to_numpy(bool)]]
-    fine = "Every sampler converged" + (", and their means agree." if table["agrees"].notna().any() else ".")
-    notice = Notice("bad", "Some samplers get no rank.", faults) if faults else Notice("good", fine)
+    names = result.labels
+    fine = "Every sampler converged" + (", and their posteriors agree." if table["agrees"].notna().all() else ".")
+    notice = Notice("good", fine) if result.sound else Notice("bad", "Some samplers get no rank.", result.faults)
 
     def columns(title: str, headings: dict[str, str]) -> Table:
         rows = table[list(headings)].astype(object).rename(columns=headings)
@@ -95,13 +92,18 @@ def _sections(result: Efficiency) -> list[Section]:
         columns(f"{kind.title()} ESS an hour", {f"{key}_ess_{kind}_per_hour": name for key, name in SUMMARIES.items()})
         for kind in ("bulk", "tail")
     ]
-    ranking = columns("Ranks", {"rank": "rank", "min_ess_bulk_per_gradient": "smallest bulk ESS a gradient"})
-    seconds = columns("Seconds", {f"seconds_{phase}": phase for phase in (*PHASES, "diagnose", "total")})
+    ranks = {"rank": "rank", HEADLINE: "an hour", WITH_WARMUP: "an hour, with the warm-up"}
+    ranking = columns("Ranks, and the smallest bulk ESS", ranks | {"min_ess_bulk_per_gradient": "a gradient"})
+    phases = {f"seconds_{phase}": phase for phase in (*PHASES, "diagnose", "total")}
+    seconds = columns("Seconds of a fit", phases | {"fits": "fits in a run", "seconds_timed": "sampling in a run"})
     checks = {"max_rhat": "largest R-hat", "converged": "converged", "iterations": "iterations"}
-    checks |= {"largest_difference": "largest difference", "agrees": "agrees"}
-    unit = "The largest difference is between two posterior means, in standard errors."
+    checks |= {"largest_difference": "largest difference", "differs_in": "in the", "agrees": "agrees"}
+    unit = (
+        "Differences are in standard errors, from reference fits by the sampler auto, or where those did not converge "
+        "from the other samplers."
+    )
     return [
         Section("Speed", [notice, speed_chart(result), ranking, *rates, _block_chart(result.blocks)]),
-        Section("Time", [_time_chart(table), seconds]),
+        Section("Time", [_time_chart(result), seconds]),
         Section("Checks", [columns("Convergence and agreement", checks), unit]),
     ]

@@ -328,7 +328,7 @@ def backtest(result: Backtest, kind: str = "horizon") -> Figure:
 
 
 def bench(result: Efficiency) -> Figure:
-    """Each sampler's smallest effective sample size an hour, with its range over the repeats.
+    """Each sampler's smallest effective sample size an hour, without and with the warm-up, and its range.
 
     Args:
         result: The result of `jaxmort.bench`.
@@ -338,7 +338,7 @@ def bench(result: Efficiency) -> Figure:
 
     Example:
         >>> data = jm.synthetic(ages=(60, 89), years=(2000, 2019))
-        >>> figure = jm.plots.bench(jm.bench(data, samplers="split-hmc", repeats=1, progress=False))
+        >>> figure = jm.plots.bench(jm.bench(data, samplers="split-hmc", repeats=1, seconds=0, progress=False))
     """
     if not isinstance(result, Efficiency):
         raise InputError(f"Cannot plot a {type(result).__name__} as a benchmark. Give the result of jaxmort.bench.")

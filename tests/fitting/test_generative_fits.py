@@ -154,7 +154,8 @@ def test_a_whole_model_is_lee_carter_in_every_respect(data, preset_fit, agree, t
     assert repr(jm.check(fit)) and jm.prior_predictive(data, fit.model, draws=10).parameters["phi"].size == 10
     scored = jm.backtest(data, fit.model, origins=2011, horizon=3, baseline="lee-carter", progress=False)
     assert scored.converged and scored.summary()["crps_ratio"][0] == pytest.approx(1, abs=0.05)
-    assert len(jm.bench(data, numpyro_priors.lee_carter, "generative-hmc", repeats=1, progress=False).table) == 1
+    raced = jm.bench(data, numpyro_priors.lee_carter, "generative-hmc", repeats=1, seconds=0, progress=False)
+    assert len(raced.table) == 1
 
 
 def gallery():
