@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxmort.data.groups import Group, as_group
 from jaxmort.data.limits import MAX_DRAWS, within
 from jaxmort.data.population import Population
-from jaxmort.engine.problems import check_data
+from jaxmort.engine.problems import check_data, joint_density
 from jaxmort.errors import InputError
 from jaxmort.geometry.structures import structure_of
 from jaxmort.models.model import Model
@@ -22,7 +23,7 @@ from jaxmort.samplers.sampler import Job
 
 
 def starts(
-    data: Population,
+    data: Population | Group,
     model: str | Model | Callable[..., Any],
     chains: int = 4,
     seed: int = 0,
@@ -32,7 +33,7 @@ def starts(
     """Starting points for a sampler of your own: draws from the normal approximation at the posterior's mode.
 
     Args:
-        data: The population.
+        data: The population, or the group of a joint model.
         model: As in `jaxmort.preset`.
         chains: The number of points.
         seed: The seed of the draws.
@@ -45,11 +46,14 @@ def starts(
         >>> jm.engine.starts(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter").shape
         (4, 81)
     """
-    check_data(data)
+    group = as_group(data)
+    for population in group.values():
+        check_data(population)
     for name, value, least in (("chains", chains, 1), ("seed", seed, 0)):
         if not (isinstance(value, Integral) and value >= least):
             raise InputError(f"{name} cannot be {value!r}. Give a whole number of at least {least}.")
     within(chains, MAX_DRAWS, "The number of chains", "Ask for fewer.")
-    (built,), _ = for_members(model, {"": data}, settings)
+    models, group = for_members(model, group, settings)
+    density, members = joint_density(models, group) if models[0].shared else (models[0].density(group[""]), group[""])
     streams = Chains(chains, np.random.SeedSequence(seed), silent)
-    return raw_starts(Job(built.density(data), data, streams, Stopwatch(), structure_of(built)))
+    return raw_starts(Job(density, members, streams, Stopwatch(), structure_of(models[0])))

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import xarray as xr
@@ -20,22 +19,23 @@ from jaxmort.errors import ConvergenceWarning, InputError, unknown
 from jaxmort.fitting.blocks import over_draws
 from jaxmort.fitting.fit import warn_unless_converged
 from jaxmort.fitting.labels import SAMPLE
-from jaxmort.fitting.setup import PHASES, Order, Setup, set_up
+from jaxmort.fitting.setup import PHASES, Order, set_up
 from jaxmort.fitting.stein import stein_score
-from jaxmort.geometry.target import Position, Target
-from jaxmort.models.density import Density, model_spaces
+from jaxmort.models.density import Density
 from jaxmort.models.model import Model
 from jaxmort.priors.hyperpriors.hyperprior import Hyperprior
-from jaxmort.priors.prior import CONSTRAINTS
+from jaxmort.priors.prior import CONSTRAINTS, Prior
 from jaxmort.runtime.compilation import Program, as_key, in_float64, seeds
 from jaxmort.samplers.chains import Info, Trace
 from jaxmort.samplers.convergence import Outcome
 from jaxmort.samplers.diagnostics import MIN_DRAWS, diagnose
 
 Draws = dict[str, Float[np.ndarray, "chain draw *shape"]]
+Positions = Float[np.ndarray, "chain draw size"]
 Shapes = dict[str, tuple[int, ...]]
-SLACK, ROUNDING = 0.05, 1e-4
-"""A draw may miss a constraint by this share of the posterior's spread, plus this share of the values' size."""
+SLACK = 0.05
+ROUNDING = 1e-4
+"""A draw may miss a constraint by `SLACK` of the posterior's spread, plus this share of the values' size."""
 STEIN_LIMIT = 5.0
 NOT_THE_POSTERIOR = (
     "These draws do not follow the posterior of {model}: their gradients miss Stein's identity by {score:.0f} standard "
@@ -62,14 +62,14 @@ def from_draws(
         data: The population or the group that was fitted.
         model: As in `jaxmort.preset`.
         draws: Arrays (chain, draw, ...) by the names in `Fit.posterior`; other names are ignored, and one chain needs
-            no axis. For one population, what the density integrates out or derives may be left out, and one array
-            (chain, draw, size) of positions of `model.density(data)` will also do.
+            no axis. What the density integrates out or derives may be left out. One array (chain, draw, size) of
+            positions of `model.density(data)` will also do.
         settings: Changes to the model, as in `jaxmort.preset`.
         sampler: What results call the sampler.
         seconds: For `jaxmort.bench`, the time spent sampling; or by phase, as in `{"warmup": 4.0, "sample": 6.5}`.
         diverging: Whether each transition diverged, as (chain, draw).
-        approximate: Whether the draws come from an approximation, such as SVI. By default those of one population are
-            tested against the gradient of the density, and are marked so, with a `ConvergenceWarning`, if they fail.
+        approximate: Whether the draws come from an approximation, such as SVI. By default they are tested against the
+            gradient of the density, and are marked so, with a `ConvergenceWarning`, if they fail.
         seed: The seed of what is left out, and is drawn here.
 
     Returns:
@@ -83,18 +83,15 @@ def from_draws(
     """
     record: dict[str, Any] = {"sampler": str(sampler), "from_draws": True, "seconds": _phases(seconds)}
     setup = set_up(Order(as_group(data), model, seed=seed, settings=settings, chains=1))
-    if setup.models[0].shared:
-        parameters = _of_group(setup, draws)
-    else:
-        parameters, positions = _of_population(setup, draws, np.random.default_rng(seed))
-    chains, length = next(iter(parameters.values())).shape[:2]
+    parameters, positions = _completed(setup.job.density, draws, np.random.default_rng(seed))
+    chains, length = positions.shape[:2]
     info = _info(diverging, (chains, length))
     diagnostics = {name: diagnose(values, setup.fixed.get(name, False)) for name, values in parameters.items()}
     outcome = Outcome(Trace(parameters, info), diagnostics, {"iterations": length, "thin": 1, "gradients": 0})
 
     record |= {"seed": int(seed), "notes": [], **setup.record}
     record |= {"fit_warnings": setup.warnings} if setup.warnings else {}
-    if approximate is None and outcome.verdict.converged and not setup.models[0].shared:
+    if approximate is None and outcome.verdict.converged:
         score = stein_score(setup.job.density, positions)
         approximate = not score < STEIN_LIMIT
         if approximate:
@@ -105,55 +102,37 @@ def from_draws(
     return result
 
 
-def _of_population(
-    setup: Setup, given: Any, rng: np.random.Generator
-) -> tuple[Draws, Float[np.ndarray, "chain draw size"]]:
+def _completed(density: Density, given: Any, rng: np.random.Generator) -> tuple[Draws, Positions]:
     """All parameters, with those that were not given made from the rest, and their positions."""
-    density = setup.job.density
+    model = density.model
     named: Draws = {}
     if isinstance(given, Mapping):
-        shapes = _shapes(density.parameters, jax.random.key(0), np.zeros(density.size))
-        effects = [prior.name for prior in density.priors]
+        with jax.enable_x64(True):
+            example = jax.eval_shape(density.parameters, jax.random.key(0), np.zeros(density.size))
+        hyperpriors = {
+            owner.label(name): prior
+            for owner in model.parts
+            for name, prior in owner.hyperparameters().items()
+            if isinstance(prior, Hyperprior) and not prior.derived
+        }
+        effects = [prior.name for _, prior in model.effects if not prior.generative]
         sites = [site.name for site in getattr(density, "sites", ())]
-        named = _arrays(given, shapes, [*effects, *(slot.label for slot in density.slots), *sites])
-        _require_allowed(setup, named)
+        named = _arrays(given, {name: each.shape for name, each in example.items()}, [*effects, *hyperpriors, *sites])
+        _require_in_range(named, hyperpriors)
         positions = _draw_by_draw(_positions, named, density)
         if not np.isfinite(positions).all():
             raise InputError("Some draws lie outside the support of their priors, or on its edge. Check the model.")
     else:
         positions = _arrays({"positions": given}, {"positions": (density.size,)}, ["positions"])["positions"]
     made = _draw_by_draw(_parameters, (seeds(rng, *positions.shape[:2]), positions), density)
-    for _, prior in density.model.effects:
-        if (
-            prior.generative
-            and prior.name in named
-            and not _is_small(named[prior.name] - made[prior.name], made[prior.name])
-        ):
-            raise InputError(f"The draws of {prior.name} are not those that its sites give. Leave them out.")
+    for _, prior in model.effects:
+        if prior.name in named:
+            _require_kept(prior, named[prior.name], made[prior.name])
         # A prior's coefficients depend on each other, so they are all the user's or all new.
         coefficients = [prior.label(name) for name in prior.coefficient_names()]
         if all(name in named for name in coefficients):
-            made |= {name: named[name] for name in coefficients}
+            made |= {name: named[name].astype(made[name].dtype) for name in coefficients}
     return made, positions
-
-
-def _of_group(setup: Setup, given: Any) -> Draws:
-    if not isinstance(given, Mapping):
-        raise InputError("The draws of a group must be a mapping from the names in `fit.posterior` to arrays.")
-    shapes = _shapes(_at_the_centre, setup.job.target)
-    named = _arrays(given, shapes, list(shapes))
-    _require_allowed(setup, named)
-    return named
-
-
-def _at_the_centre(target: Target) -> dict[str, Array]:
-    position = Position(np.zeros(len(target.centre)), np.zeros(len(target.alone_centre)))
-    return target.parameters(jax.random.key(0), target.evaluate(position)[1], position.alone)
-
-
-def _shapes(function: Callable[..., dict[str, Array]], *arguments: Any) -> Shapes:
-    with jax.enable_x64(True):
-        return {name: value.shape for name, value in eqx.filter_eval_shape(function, *arguments).items()}
 
 
 def _arrays(given: Mapping[str, Any], shapes: Shapes, needed: list[str]) -> Draws:
@@ -186,36 +165,29 @@ def _arrays(given: Mapping[str, Any], shapes: Shapes, needed: list[str]) -> Draw
     return found
 
 
-def _require_allowed(setup: Setup, draws: Draws) -> None:
-    """Refuse draws that break the model's constraints, or leave the range of a hyperprior."""
-    model = setup.models[0]
-    spaces = model_spaces(model, next(iter(setup.group.values())))
-    for prior in (prior for _, prior in model.effects if not prior.generative):
-        space = spaces[prior.name]
-        values = draws[prior.name].reshape(*draws[prior.name].shape[:2], -1, space.offset.size)
-        moves = values - np.ravel(space.offset)
-        if not _is_small(moves - moves @ space.basis @ space.basis.T, values):
-            stated = [f"{key}={getattr(prior, key)}" for key in CONSTRAINTS if getattr(prior, key) is not None]
-            stated = [text for text in stated if text != "detrended=0"] or ["those of its prior"]
+def _require_in_range(draws: Draws, hyperpriors: Mapping[str, Hyperprior]) -> None:
+    for name, prior in hyperpriors.items():
+        low, high = prior.support
+        if draws[name].min() < low or draws[name].max() > high:
             raise InputError(
-                f"The draws of {prior.name} break the constraints of {model.name} ({', '.join(stated)}). Transform "
-                "them to meet those, or change the model's with settings."
+                f"The draws of {name} leave the range of its prior, {low:g} to {high:g}. Give the parameter itself, "
+                "and not a transform such as its logarithm."
             )
-    for owner in model.parts:
-        for name, hyperprior in owner.hyperparameters().items():
-            if isinstance(hyperprior, Hyperprior) and owner.label(name) in draws:
-                low, high = hyperprior.support
-                values = draws[owner.label(name)]
-                if values.min() < low or values.max() > high:
-                    raise InputError(
-                        f"The draws of {owner.label(name)} leave the range of its prior, {low:g} to {high:g}. Give the "
-                        "parameter itself, and not a transform such as its logarithm."
-                    )
 
 
-def _is_small(errors: np.ndarray, values: Float[np.ndarray, "chain draw *shape"]) -> bool:
-    spread = np.sqrt(values.var(axis=(0, 1)).mean())
-    return bool(np.abs(errors).max() <= SLACK * spread + ROUNDING * np.abs(values).max())
+def _require_kept(prior: Prior, given: np.ndarray, made: Float[np.ndarray, "chain draw *shape"]) -> None:
+    """Values that the model allows come back from their position as they were."""
+    spread = np.sqrt(made.var(axis=(0, 1)).mean())
+    if np.abs(given - made).max() <= SLACK * spread + ROUNDING * np.abs(made).max():
+        return
+    if prior.generative:
+        raise InputError(f"The draws of {prior.name} are not those that its sites give. Leave them out.")
+    stated = [f"{key}={getattr(prior, key)}" for key in CONSTRAINTS if getattr(prior, key) is not None]
+    listed = ", ".join(text for text in stated if text != "detrended=0") or "those of its prior or its term"
+    raise InputError(
+        f"The draws of {prior.name} break the constraints of the model ({listed}). Transform them to meet those, or "
+        "change the model's with settings."
+    )
 
 
 def _phases(seconds: float | Mapping[str, float] | None) -> dict[str, float]:

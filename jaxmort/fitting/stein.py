@@ -8,24 +8,30 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmort.fitting.blocks import over_draws
+from jaxmort.fitting.blocks import in_blocks
 from jaxmort.models.density import Density
 from jaxmort.runtime.compilation import Program, in_float64
 from jaxmort.samplers.diagnostics import diagnose
 
 MOST_DRAWS = 8000
+MOST_COORDINATES = 1000
+"""Of a larger position, the field moves only so many, evenly spaced."""
 FEWEST_DRAWS = 50
 """Of each chain. With fewer, the standard error cannot be estimated."""
 
 
 def stein_score(density: Density, positions: Float[np.ndarray, "chain draw size"]) -> float:
     """How far the identity fails, in standard errors: standard normal for draws from the density, and else large."""
-    chains, length, size = positions.shape
+    chains, length, whole = positions.shape
     if length < FEWEST_DRAWS:
         return 0.0
     kept = positions[:, :: max(min(chains * length // MOST_DRAWS, length // FEWEST_DRAWS), 1)]
+    size = min(whole, MOST_COORDINATES)
+    moved = np.arange(size) * whole // size
     with in_float64():
-        gradients = over_draws(_gradients, kept.reshape(-1, size), density).reshape(kept.shape)
+        blocks = [block[:, moved] for block in in_blocks(_gradients, kept.reshape(-1, whole), density)]
+    kept = kept[..., moved]
+    gradients = np.concatenate(blocks).reshape(kept.shape)
     half = kept.shape[1] // 2
     sd = kept[:, :half].std(axis=(0, 1))
     x = (kept - kept[:, :half].mean(axis=(0, 1))) / np.where(sd > 0, sd, 1)

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from numpyro.infer import MCMC, NUTS, init_to_median
 
 import jaxmort as jm
 from jaxmort.comparison.evidence.coordinates import positions_of
@@ -96,6 +97,27 @@ def test_the_draws_of_a_group(model):
     fit = jm.fit(sexes, model, progress=False)
     found = jm.from_draws(sexes, model, arrays(fit))
     assert found.converged
-    xr.testing.assert_allclose(found.posterior, fit.posterior)
+    assert "approximate" not in found.run
+    assert jm.engine.starts(sexes, model).shape == (4, fit.model.density(sexes).size)
+    xr.testing.assert_allclose(found.posterior, fit.posterior, atol=1e-5)
     ours, theirs = (jm.forecast(each, 5, draws=250).parts["male"].rates for each in (fit, found))
     xr.testing.assert_allclose(ours, theirs, rtol=1e-4)
+
+
+@pytest.mark.validation
+def test_numpyros_samples_are_taken_and_a_mean_field_is_told_from_them():
+    data = jm.synthetic(ages=(60, 89), years=(2000, 2019), size=4e7)
+    model = jm.preset("lee-carter", data)
+    density = model.density(data)
+    with jax.enable_x64(True):
+        mcmc = MCMC(NUTS(model.numpyro(data), init_strategy=init_to_median), num_warmup=500, num_samples=3000)
+        mcmc.run(jax.random.key(0))
+        found = jm.from_draws(data, model, mcmc.get_samples(group_by_chain=True))
+    assert found.converged
+    assert "approximate" not in found.run
+    exact = positions(found)
+    mean_field = exact.mean(axis=(0, 1)) + exact.std(axis=(0, 1)) * np.random.default_rng(0).normal(
+        size=(2000, density.size)
+    )
+    with pytest.warns(jm.ConvergenceWarning, match="marked as approximate"):
+        jm.from_draws(data, model, mean_field)

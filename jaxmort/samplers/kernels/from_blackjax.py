@@ -119,7 +119,7 @@ def blackjax_sampler(
             of `(log_density, key, position)` that returns the last position, and a dictionary of arrays which
             `algorithm` then gets as keywords.
         gradients: The number of gradients in a step, if the step's info has no `num_integration_steps`.
-        coordinates: "whitened", where the posterior is near a standard normal; or for one population "raw", those of
+        coordinates: "whitened", where the posterior is near a standard normal; or "raw", those of
             `model.density(data)`, with chains that begin at `jaxmort.engine.starts`.
 
     Returns:
@@ -158,4 +158,4 @@ def blackjax_sampler(
                 chains.run(kernel, warmup, "Warming up")
         yield Attempt(kernel, LIMIT)
 
-    return Sampler(name, "A user's own kernel", attempts, general=coordinates == "whitened")
+    return Sampler(name, "A user's own kernel", attempts, general=True)

@@ -21,4 +21,4 @@ def _sampler() -> Sampler:
     return blackjax_sampler(NAME, TunedNUTS, warmup=warm_up, coordinates="raw")
 
 
-SAMPLERS = (Sampler(NAME, "NumPyro's NUTS with its defaults, in the raw coordinates", attempts),)
+SAMPLERS = (Sampler(NAME, "NumPyro's NUTS with its defaults, in the raw coordinates", attempts, general=True),)
