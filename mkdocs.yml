@@ -63,6 +63,7 @@ nav:
       - results.md
       - Forecasts and life tables: forecasting.md
       - valuation.md
+      - excess.md
       - Groups: multi-population.md
       - comparison.md
       - batches.md

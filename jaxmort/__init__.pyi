@@ -64,6 +64,7 @@ from jaxmort.runtime.hardware import computing as computing
 from jaxmort.samplers.kernels.from_blackjax import blackjax_sampler as blackjax_sampler
 from jaxmort.valuation.annuity import annuity as annuity
 from jaxmort.valuation.annuity import endowment as endowment
+from jaxmort.valuation.excess import excess_deaths as excess_deaths
 from jaxmort.valuation.experience import actual_over_expected as actual_over_expected
 from jaxmort.valuation.one_year import one_year_risk as one_year_risk
 from jaxmort.valuation.portfolio import cash_flows as cash_flows

@@ -16,7 +16,7 @@ from jaxmort.report.drawing.charts import Axis, Chart, Mark, Panel, Points, Rule
 from jaxmort.report.forecast_charts import AGE, RATE, at_age, interval
 from jaxmort.report.group_outlook import GroupOutlook
 from jaxmort.report.outlook import Outlook
-from jaxmort.report.page import Block, Estimate, Lead, Notice, Table, show, warnings_notice
+from jaxmort.report.page import Block, Estimate, Lead, Notice, Table, as_lines, show, warnings_notice
 from jaxmort.report.subjects import Subject, subjects
 from jaxmort.report.trajectory import limits
 from jaxmort.report.verdict import verdict
@@ -55,10 +55,10 @@ def answer(outlook: Outlook | GroupOutlook) -> list[Block]:
 def headline_text(outlook: Outlook | GroupOutlook) -> str:
     """The headline and a short table, for a terminal."""
     whom = subjects(outlook)
-    table = expectancy_table(whom, 2).map(lambda cell: "" if cell is None else str(cell))
+    table = expectancy_table(whom, 2)
     sentence = textwrap.fill(_sentence(outlook, whom), 100)
     caveat = "" if outlook.fit.converged else "The fit has not converged, so do not rely on these figures.\n"
-    rows = "" if table.empty else table.to_string(index=False, col_space=dict.fromkeys(table.columns[1:], 21)) + "\n"
+    rows = "" if table.empty else f"{as_lines(table)}\n"
     return f"\n{caveat}{sentence}\n\n{rows}".replace("\u2212", "-")
 
 

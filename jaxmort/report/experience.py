@@ -37,7 +37,7 @@ def _blocks(scheme: str, standard: str, table: pd.DataFrame) -> list[Block]:
     marks: list[Mark] = [Rule(y=1.0), Points(ages, shown["ratio"], shown["low"], shown["high"])]
     caption = (
         f"Deaths over those that the same exposures would have at the fitted rates of {standard!r}. The bars "
-        f"are exact Poisson 95% intervals. Ages with fewer than {FEWEST_EXPECTED} expected deaths are not drawn."
+        f"are 95% intervals. Ages with fewer than {FEWEST_EXPECTED} expected deaths are not drawn."
     )
     rows = table.assign(**{name: table[name].map("{:.0%}".format) for name in ("ratio", "low", "high")})
     return [

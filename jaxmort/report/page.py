@@ -150,6 +150,13 @@ def _script() -> str:
     return resources.files(__package__).joinpath("templates", "page.js").read_text(encoding="utf-8")
 
 
+def as_lines(rows: pd.DataFrame) -> str:
+    """A table's rows for a terminal."""
+    cells = rows.map(lambda cell: "" if cell is None else str(cell))
+    widths = {name: 2 + max(len(name), cells[name].str.len().max()) for name in cells.columns[1:]}
+    return cells.to_string(index=False, col_space=widths).replace("\u2212", "-")
+
+
 def show(value: Any) -> str:
     """A value as a page gives it."""
     if value is None or value is pd.NA or (isinstance(value, Real) and math.isnan(value)):

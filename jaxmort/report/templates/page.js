@@ -10,7 +10,8 @@ function sortBy(table, heading) {
   const numbered = [...body.rows].filter((row) => "value" in cellOf(row).dataset);
   const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
   const byNumber = (a, b) => sign * (cellOf(a).dataset.value - cellOf(b).dataset.value);
-  const byText = (a, b) => sign * collator.compare(cellOf(a).textContent, cellOf(b).textContent);
+  const textOf = (row) => cellOf(row).textContent.replaceAll(",", "");
+  const byText = (a, b) => sign * collator.compare(textOf(a), textOf(b));
   body.prepend(...(numbered.length ? numbered.sort(byNumber) : [...body.rows].sort(byText)));
   for (const other of heading.parentNode.cells) other.removeAttribute("aria-sort");
   heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
