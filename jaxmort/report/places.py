@@ -86,6 +86,8 @@ class Places:
                 spread = f"from {low.text} ({bottom}) to {high.text} years ({top})"
                 value = spread if len(ranked) > 1 else f"{high.text} years (95% interval {high.interval})"
                 clauses.append(f"{value} for {column.title}" if column.title else value)
+        if not clauses:
+            return "The forecasts have no year in common."
         verb = "range" if clauses[0].startswith("from") else "be"
         when = self._when(self.year)
         return f"Life expectancy {at_age(age)} in {when} is forecast to {verb} {', and '.join(clauses)}."
@@ -101,7 +103,7 @@ class Places:
         wanted += [(column, self.year) for column in self._columns(1) if len(self.columns) <= 2]
         for column, year in wanted:
             found = self._values(column, year)
-            cells[self._heading(column, year)] = [found.get(name) for name in self.names]
+            cells[f"{self._heading(column)},\n{self._when(year)}"] = [found.get(name) for name in self.names]
         if self.links:
             cells["Reports"] = self._by_place({key: Link(self._name(key), path) for key, path in self.links.items()})
         if self.remarks:

@@ -89,7 +89,7 @@ def test_periods_and_a_single_series_are_named_as_they_are():
     assert (
         lead(page) == "Life expectancy at birth in 2095-2099 is forecast to be 77.6 years (95% interval 75.6 to 79.6)."
     )
-    assert "At birth, 2015-2019" in page
+    assert "At birth,\n2015-2019" in page
     assert "no life expectancy" in lead(page_of({"north": 70}, failed=["north"]))
 
 
@@ -118,7 +118,7 @@ def test_the_world_sorts_searches_and_recolours_offline(browser, world):
         return tab.locator(".searchable tbody tr:not([hidden]) td:first-child").all_text_contents()
 
     assert len(names()) == tab.locator(".small .panel").count() + 1 == 236
-    heading = tab.locator("th button", has_text=re.compile("^Males at birth, 2100"))
+    heading = tab.locator("th button", has_text=re.compile(r"^Males at birth,\s2100"))
     heading.click()
     assert (names()[0], names()[-2:]) == ("Chad", ["Japan", "Peru"])
     heading.click()
