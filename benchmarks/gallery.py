@@ -3,7 +3,7 @@
     python benchmarks/gallery.py [cold] [peer] [calibration] [--entries NAME ...] [--iterations N] [--replications N]
 
 The data are English and Welsh females of ages 0-99 in 1961-2002. NumPyro's NUTS gets the same likelihood code and a
-start at our posterior's first draw, with the entry as it is written and with every site non-centred.
+start at our posterior's first draw, with the entry as it is written.
 """
 
 import argparse

@@ -1,6 +1,7 @@
 """`jaxmort forecast DATA`: from a data file to the results of one fit, or of a batch."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ def forecast_data(
     options = dict(forecasting)
     if lives:
         series = lives.beside(series, selected, model)
-    is_one_fit = bool(lives) or _is_one_fit(series, model, bool(selected.get("by")))
+    is_one_fit = bool(lives) or _is_one_fit(series, model, fitting["settings"], bool(selected.get("by")))
     cells = [len(data.ages) * min(len(data.years), math.inf if model else YEARS) for data in readable]
     populations = len({each.population for each in series})
     with computing(quicker_device(1, int(sum(cells))) if is_one_fit else quicker_device(populations, int(max(cells)))):
@@ -56,8 +57,9 @@ def forecast_data(
     return [out / Identity(*key).folder for key in batch], batch.converged
 
 
-def _is_one_fit(series: list[Any], model: str | None, is_group: bool) -> bool:
+def _is_one_fit(series: list[Any], model: str | None, settings: dict[str, Any], is_group: bool) -> bool:
     """One series is; so are a group and a population's two sexes, unless their model fits one at a time."""
+    from jaxmort.data.groups import first_that_suits
     from jaxmort.models.defaults import default_model, fitted_together
     from jaxmort.models.presets import example
 
@@ -65,4 +67,8 @@ def _is_one_fit(series: list[Any], model: str | None, is_group: bool) -> bool:
         return True
     readable = [each.data for each in series if isinstance(each.data, Population)]
     are_sexes = len(readable) == 2 and len(fitted_together([each[:2] for each in series])) == 1
-    return (is_group or are_sexes) and bool(example(model or default_model(readable), readable[0], None).shared)
+    if not (is_group or are_sexes):
+        return False
+    # A setting can make a named model joint, by a prior across populations.
+    build = partial(example, model or default_model(readable), settings=settings if model else None)
+    return bool(first_that_suits(build, readable).shared)

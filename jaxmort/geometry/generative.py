@@ -18,20 +18,19 @@ from scipy import linalg
 
 from jaxmort.data.population import Population
 from jaxmort.geometry.centring.partial_centring import PartialCentring
+from jaxmort.geometry.centring.site_structure import is_linear_as_written
 from jaxmort.geometry.centring.sites import FEW, Places, SiteCentring
 from jaxmort.geometry.dense import DenseTarget
-from jaxmort.geometry.expansion import Flat, expand_likelihood, expand_prior, joint_space
+from jaxmort.geometry.expansion import Flat, joint_space
 from jaxmort.geometry.mode import Mode, search_from, starting_point
-from jaxmort.geometry.newton import Matrix, Vector
+from jaxmort.geometry.newton import Matrix
 from jaxmort.geometry.site_mode import SiteSearch
+from jaxmort.geometry.site_reading import read
 from jaxmort.geometry.skew import no_skew
 from jaxmort.geometry.target import Alone, Point, positive_inverse
-from jaxmort.models.density import Density, Effects, Free
+from jaxmort.models.density import Effects, Free
 from jaxmort.models.generative_density import LOG_PRIOR, GenerativeDensity
-from jaxmort.priors.sites.running import spans
 
-TIED = 10.0
-"""A site whose variance falls by this factor given the others lies on a ridge, which a skew would bend."""
 ROUNDS, SETTLED = 6, 1.0
 """The searches for the sites and for the rest take turns, until the effects move by less than one standard error."""
 
@@ -78,6 +77,22 @@ class GenerativeTarget(DenseTarget):
         named = {name: piece.reshape(shape) for (name, shape), piece in zip(shapes.items(), pieces, strict=True)}
         return self.density.name_parameters(key, named, point.joint[: self.density.n_free])
 
+    def straightened(self, named: Effects, unmix: Float[Array, "kept value"]) -> Float[Array, " white"]:
+        """The inverse of `_at`, for a draw. `unmix` is the pseudo-inverse of the kept coefficients' basis.
+
+        Given the hyperparameters the other effects' map is affine. It is diagonal, or for a walk with several columns
+        triangular, and then each round settles one more column.
+        """
+        density = self.density
+        others = self.centring.others
+        free = density.free_of(named).astype(float)
+        coefficients = jnp.zeros(len(others.kept) if others else 0)
+        for _ in range(max([1, *(block.prior.columns for block in others.centring.blocks)]) if others else 0):
+            effects, sd = _other_effects(density, others, coefficients, free, named)
+            coefficients += unmix @ jnp.concatenate([jnp.ravel(named[name] - effects[name]) for name in effects]) / sd
+        sites = self.centring.sites.inverse(density, density.coordinates_of(named))
+        return jnp.concatenate([free, coefficients, sites])[jnp.argsort(self.centring.order)]
+
     def _at(self, standard: Array, joint: Array, alone: Alone) -> tuple[Float[Array, ""], Flat, Float[Array, " free"]]:
         density, others = self.density, self.centring.others
         ends = np.cumsum([density.n_free, len(others.kept) if others else 0])
@@ -110,8 +125,12 @@ def _other_effects(
     return density.split(flat + others.slopes @ moved), sd[others.kept]
 
 
-def generative_target(density: GenerativeDensity, data: Population) -> GenerativeTarget:
-    """The target whose standard normal is the Laplace approximation of the sites, and of the rest given them."""
+def generative_target(density: GenerativeDensity, data: Population, *, written: bool | None = None) -> GenerativeTarget:
+    """The target whose standard normal is the Laplace approximation of the sites, and of the rest given them.
+
+    The sites are as `written`, or non-centred. By default their structure decides.
+    """
+    density = density.in_form(written=is_linear_as_written(density) if written is None else written)
     others, centre, covariance, log_volume = None, np.zeros(0), np.zeros((0, 0)), 0.0
     if any(space.size for space in density.spaces.values()):
         search, mode, others = _take_turns(density, data)
@@ -120,22 +139,16 @@ def generative_target(density: GenerativeDensity, data: Population) -> Generativ
         volumes = zip(density.model.effects, mode.centring.log_volumes(), strict=True)
         log_volume = sum(volume for (_, prior), volume in volumes if not prior.generative)
     else:
-        (search := SiteSearch(density, 0)).run(np.zeros((0, 0)), np.zeros(0))
-    assert search.root is not None
+        search = SiteSearch(density, None)
+        search.run(None)
     sites = np.eye(len(search.point))
-    sites[np.ix_(search.moving, search.moving)] = search.root @ search.root.T
-    # Pilots adapt the spread and the skew of the hyperparameters, and of the sites that may be far from normal.
-    joint = np.concatenate([np.full(s.size, not s.standard or s.size <= FEW) for s, _ in spans(density.sites)])
-    joint &= np.diag(sites) * np.diag(np.linalg.inv(sites)) < TIED
-    joint[search.centring.block] = False
+    joint = np.zeros(len(search.point), bool)
+    joint[search.moving], sites[np.ix_(search.moving, search.moving)] = search.spread(FEW)
     joint = np.append(np.arange(len(centre)) < density.n_free, joint)
     order = np.argsort(~joint, kind="stable")
     root = linalg.cholesky(linalg.block_diag(covariance, sites)[np.ix_(order, order)], lower=True)
     blank, none = np.zeros(sum(map(math.prod, _shapes(density).values()))), np.zeros(0)
-    lean = (
-        search.centring if len(search.centring.block) else SiteCentring(order[:0], search.centring.scaled, none, none)
-    )
-    centring = GenerativeCentring(lean, others, np.argsort(order), blank, np.array(log_volume))
+    centring = GenerativeCentring(search.centring, others, np.argsort(order), blank, np.array(log_volume))
     return GenerativeTarget(
         density, centring, np.append(centre, search.point)[order], no_skew(joint.sum()), none, none, root
     )
@@ -147,46 +160,33 @@ def _take_turns(density: GenerativeDensity, data: Population) -> tuple[SiteSearc
     is_own = np.concatenate([np.full(space.offset.size, own) for own, space in sizes])
     kept = np.flatnonzero(np.concatenate([np.full(space.size, not own) for own, space in sizes]))
     flat, free = starting_point(relaxed, data)
-    search, mode = SiteSearch(density, int(is_own.sum())), None
+    bases = [joint_space(relaxed)[1][:, kept]]
+    search = None
+    mode = None
     for turn in range(ROUNDS + 1):
-        root, readings, slopes = _read(relaxed, flat, free, is_own, kept)
-        search.run(root, readings)
+        reading, regression = read([relaxed], flat[None], free[None], is_own, bases, np.zeros(len(kept), bool))
+        search = search or SiteSearch(density, reading)
+        search.run(reading)
         moved = search.effects - flat[is_own]
-        if mode and (turn == ROUNDS or np.sum((root @ moved) ** 2) < SETTLED):
+        if mode and (turn == ROUNDS or np.sum((reading.root[0] @ moved[0]) ** 2) < SETTLED):
             break
-        flat = flat + slopes @ moved
+        flat = flat + regression(moved)[0]
         pinned = jax.device_get(relaxed.split(flat))
-        relaxed = density.relaxed(pinned, precision=1e6 * (1 + np.max(root**2)))
+        relaxed = density.relaxed(pinned, precision=1e6 * (1 + np.max(reading.root**2)))
         mode = search_from(relaxed, flat, free)
         flat = mode.flat
         free = mode.point[: len(free)]
-    assert mode is not None
-    return search, mode, _regression(mode.centring, kept, flat[is_own], slopes)
+    assert search is not None and mode is not None
+    pulls = as_pulls(mode.centring, regression.slopes[0], kept)
+    return search, mode, Others(mode.centring, kept, flat[is_own], *pulls)
 
 
-def _regression(centring: PartialCentring, kept: Places, effects: Vector, slopes: Matrix) -> Others:
-    """With as much of the slopes as can be turned into pulls."""
+def as_pulls(centring: PartialCentring, slopes: Matrix, kept: Places | None = None) -> tuple[Matrix, Matrix]:
+    """As much of the slopes as can be turned into pulls on the coefficients, or on the `kept` ones; and the rest."""
     basis = linalg.block_diag(*centring.bases)
-    pulled = np.isin(np.arange(basis.shape[1]), kept)
+    pulled = np.ones(basis.shape[1], bool) if kept is None else np.isin(np.arange(basis.shape[1]), kept)
     for block in centring.blocks:
         pulled[block.span] = False
-    moves = np.zeros((len(pulled), len(effects)))
+    moves = np.zeros((len(pulled), slopes.shape[1]))
     moves[pulled] = np.linalg.lstsq(basis[:, pulled], slopes)[0]
-    pulls = np.asarray(centring.information + centring.precision)[:, None] * moves
-    return Others(centring, kept, effects, pulls, slopes - basis @ moves)
-
-
-def _read(
-    relaxed: Density, flat: Vector, free: Vector, is_own: np.ndarray, kept: Places
-) -> tuple[Matrix, Vector, Matrix]:
-    """What the data say of the generative effects, as a root and readings, and how all values move with those."""
-    (likelihood, information), prior = expand_likelihood(relaxed, flat, free), expand_prior(relaxed, flat, free)
-    basis = joint_space(relaxed)[1][:, kept]
-    precision = basis.T @ (information + prior.curvature) @ basis
-    slopes = -basis @ positive_inverse(precision) @ basis.T @ information[:, is_own]
-    score = likelihood.gradient[is_own] + (likelihood.gradient + prior.gradient) @ slopes
-    values, vectors = np.linalg.eigh(information[np.ix_(is_own, is_own)] + information[is_own] @ slopes)
-    sizes = np.sqrt(np.maximum(values, 0)) * (values > 1e-12 * values.max())
-    root = sizes[:, None] * vectors.T
-    slopes[is_own] = np.eye(len(root))
-    return root, root @ flat[is_own] + score @ vectors / np.where(sizes > 0, sizes, np.inf), slopes
+    return np.asarray(centring.information + centring.precision)[:, None] * moves, slopes - basis @ moves

@@ -13,7 +13,7 @@ from jaxmort.data.population import Population
 from jaxmort.geometry.centring.partial_centring import PartialCentring
 from jaxmort.geometry.expansion import Flat
 from jaxmort.geometry.grouped_blocks import BlockArrow
-from jaxmort.geometry.grouped_mode import find_group_mode
+from jaxmort.geometry.grouped_mode import GroupMode, find_group_mode
 from jaxmort.geometry.linear_algebra import solve_lower
 from jaxmort.geometry.skew import no_skew
 from jaxmort.geometry.target import Alone, Draws, Point, Target, White, positive_inverse, shrunk_root
@@ -99,13 +99,18 @@ class GroupedTarget(Target):
 def grouped_target(group: GroupDensity, populations: Sequence[Population]) -> GroupedTarget:
     """The target whose standard normal is the Laplace approximation at the mode."""
     with on_host():
-        centrings, mode = find_group_mode(group, populations)
-    marks, point, (shared, own) = group.shared_entries, mode.point.reshape(group.count, -1), _hyper_counts(group)
+        return grouped_around(group, find_group_mode(group, populations))
+
+
+def grouped_around(group: GroupDensity, mode: GroupMode) -> GroupedTarget:
+    marks = group.shared_entries
+    shared, own = _hyper_counts(group)
     blocks = BlockArrow.where(np.append(marks.free, marks.coefficients))
     of_all, slopes, of_each = blocks.eliminate(mode.curvature, positive_inverse)
-    centre, none = _merge(group, point[0, blocks.shared], point[:, blocks.own]), np.zeros(0)
-    roots = np.linalg.cholesky(of_all), slopes.reshape(-1, len(of_all)), np.linalg.cholesky(of_each)
-    return GroupedTarget(group, stack(centrings), centre, no_skew(shared + group.count * own), none, none, *roots)
+    centre = _merge(group, mode.point[0, blocks.shared], mode.point[:, blocks.own])
+    roots = np.linalg.cholesky(of_all), np.concatenate(slopes), np.linalg.cholesky(of_each)
+    none = np.zeros(0)
+    return GroupedTarget(group, stack(mode.centrings), centre, no_skew(shared + group.count * own), none, none, *roots)
 
 
 def _hyper_counts(group: GroupDensity) -> tuple[int, int]:

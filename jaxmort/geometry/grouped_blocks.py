@@ -59,4 +59,6 @@ class BlockArrow(NamedTuple):
 
 def _inverse(matrix: Matrix) -> Matrix:
     """Fails unless the matrix is positive definite."""
+    if not matrix.size:
+        return matrix
     return linalg.cho_solve(linalg.cho_factor(matrix, check_finite=False), np.eye(len(matrix)), check_finite=False)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -22,11 +23,25 @@ TOLERANCE = 0.05
 """The pilot runs re-centre the chains, so a closer search would buy nothing."""
 
 
-def find_group_mode(group: GroupDensity, populations: Sequence[Population]) -> tuple[list[PartialCentring], Maximum]:
-    """As `find_mode`, from the effects for typical hyperparameters. Shared entries repeat for each population."""
-    parts, shared = [group.part(place) for place in range(group.count)], group.shared_entries
-    free = np.tile(prior_medians(parts[0]), (group.count, 1))
-    flat = _starting_effects(parts, populations, free[0], shared)
+class GroupMode(NamedTuple):
+    """As `Mode`, with a row for each population. Shared entries repeat in all."""
+
+    centrings: list[PartialCentring]
+    point: Rows
+    curvature: Blocks
+    flat: Rows
+
+
+def find_group_mode(
+    group: GroupDensity, populations: Sequence[Population], start: tuple[Rows, Rows] | None = None
+) -> GroupMode:
+    """As `find_mode`: from a `start` of effects and hyperparameters, or from the effects for typical ones."""
+    parts = [group.part(place) for place in range(group.count)]
+    shared = group.shared_entries
+    if start is None:
+        typical = prior_medians(parts[0])
+        start = _starting_effects(parts, populations, typical, shared), np.tile(typical, (group.count, 1))
+    flat, free = start
     for _ in range(ROUNDS):
         centrings = _centre_together(parts, flat, free, shared)
         found = _search(parts, centrings, np.append(shared.free, shared.coefficients))
@@ -35,7 +50,7 @@ def find_group_mode(group: GroupDensity, populations: Sequence[Population]) -> t
         flat = np.array([expand_standardised(*each)[2] for each in zip(parts, centrings, point, strict=True)])
         if moved < 0.2:
             break
-    return centrings, found
+    return GroupMode(centrings, point, found.curvature, flat)
 
 
 def _starting_effects(parts: list[Density], populations: Sequence[Population], free: Vector, shared: Shared) -> Rows:

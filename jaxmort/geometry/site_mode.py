@@ -4,19 +4,22 @@ A gradient here holds a Cholesky factor, so a Hessian for each step would cost t
 coordinates that the last Hessian has whitened.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from scipy import optimize
+from jaxtyping import Array, Bool, Float
+from scipy import linalg, optimize
 
 from jaxmort.errors import InputError
-from jaxmort.geometry.centring.sites import FEW, Coordinates, SiteCentring, find_structure
+from jaxmort.geometry.centring.site_blocks import Reading
+from jaxmort.geometry.centring.site_structure import find_structure
+from jaxmort.geometry.centring.sites import FEW, Coordinates, SiteCentring, SiteDensity
 from jaxmort.geometry.newton import Matrix, Vector
 from jaxmort.models.generative_density import GenerativeDensity
-from jaxmort.priors.sites.running import spans
+from jaxmort.priors.sites.running import Site, spans
 from jaxmort.runtime.compilation import Program
 
 ROUNDS, ITERATIONS, TOLERANCE = 8, 150, 0.05
@@ -24,63 +27,99 @@ WEIGHTS = (1e-4, 1e-2)
 """The data come in by these steps, so that a curve with several humps is not thrown far from its prior at once."""
 DIFFERENCE, RIDGE = 1e-6, 0.05
 """This share of a standard normal prior is added to the curvature, so that no site starts far wider than its prior."""
+NUDGE = 0.1
 RAISED = 2.0
 """A second search starts with local scales this high. From their medians, a jump that the data show may stay off."""
+TIED = 10.0
+"""A site whose variance falls by this factor given the others lies on a ridge, which a skew would bend."""
 
 
 @Program
 def _height(
-    density: GenerativeDensity, centring: SiteCentring, standard: Coordinates, weight: Float[Array, ""]
+    density: SiteDensity,
+    centring: SiteCentring,
+    reading: Reading | None,
+    standard: Coordinates,
+    weight: Float[Array, ""],
 ) -> tuple[tuple[Array, Array], Coordinates]:
-    """The log density, the effects and the gradient. Without `readings`, the data are the cells themselves."""
+    """The log density, the effects and the gradient. Without a `reading`, the data are the cells themselves."""
 
     def height(standard: Coordinates) -> tuple[Array, Array]:
         coordinates, factors = centring(density, standard)
         named, parts = density.generate(coordinates)
         # A normal in place of a kink or a heavy tail: the curvature at the top of those says little of their width.
         parts |= {s.name: -jnp.sum(coordinates[span] ** 2) / 2 for s, span in spans(density.sites) if s.standard}
-        effects = density.generated(named)
-        if len(centring.readings):
-            data = -jnp.sum((centring.readings - centring.root @ effects) ** 2) / 2
-        else:
+        effects = jnp.atleast_2d(density.generated(named))
+        if reading is None:
+            assert isinstance(density, GenerativeDensity)
             data = jnp.where(weight > 0, weight * density.log_likelihood(named, jnp.zeros(0)), 0)
+        else:
+            data = reading.log_density(effects)
         return sum(parts.values()) + data + jnp.log(factors).sum(), effects
 
     return jax.value_and_grad(height, has_aux=True)(standard)
 
 
-class SiteSearch:
-    """A search in progress. `point` has the standardised coordinates; those of the block stay 0."""
+@Program
+def _typical(density: SiteDensity, zeros: Coordinates) -> Coordinates:
+    """The coordinates at which every site is in the middle of its prior."""
+    return density.coordinates_of(density.in_form(written=False).generate(zeros)[0])
 
-    def __init__(self, density: GenerativeDensity, n_readings: int) -> None:
-        self.point, self._program, self._weight = (
-            np.zeros(sum(s.size for s in density.sites)),
-            _height.given(density),
-            1.0,
-        )
-        block, scaled = find_structure(density, self.point, can_block=n_readings > 0)
-        self.centring = SiteCentring(block, scaled, np.zeros((n_readings, n_readings)), np.zeros(n_readings))
-        self.moving = np.setdiff1d(np.arange(len(self.point)), block)
+
+class SiteSearch:
+    """A search in progress. `point` has the standardised coordinates; those of an exact block stay 0.
+
+    Where the sites are as written, the density may grow without limit as a scale falls to 0 together with what it
+    scales. The top is then in the neck of a funnel, so bounded sites are held where their priors put them.
+    """
+
+    def __init__(self, density: SiteDensity, reading: Reading | None) -> None:
+        self.point = np.zeros(sum(site.size for site in density.sites))
+        if density.written:
+            self.point = np.array(_typical(density, self.point))
+        self._sites = density.sites
+        self._held = self._where(lambda site: site.bounded and density.written)
+        self._program = _height.given(density)
+        self._weight = 1.0
+        self._reading = reading
+        has_shared = reading is not None and len(reading.leaked) > 0
+        block, scaled = find_structure(density, can_block=reading is not None, has_shared=has_shared)
+        self.centring = SiteCentring(block, scaled)
+        self._block = np.zeros(0, int) if block is None else block.places.ravel()
+        self.moving = np.setdiff1d(np.arange(len(self.point)), self._block if block and block.exact else [])
         self.root: Matrix | None = None
         """A root of the covariance of the coordinates that are `moving`."""
-        local = [np.arange(s.start, s.stop) for site, s in spans(density.sites) if site.standard and site.size > FEW]
-        self._local = np.intersect1d(np.concatenate([block[:0], *local]), self.moving) if len(block) else block
+        local = self._where(lambda site: site.standard and site.size > FEW and block is not None)
+        self._local = np.setdiff1d(np.flatnonzero(local), self._block)
 
     @property
-    def effects(self) -> Vector:
-        """The generative effects at the point, end to end, with always the same draw for the block.
+    def effects(self) -> Float[np.ndarray, "population value"]:
+        """The generative effects at the point, with always the same draw for the block.
 
         At the block's mean they would overfit, and the scale of an effect that overlaps them would shrink to 0.
         """
-        noise = np.random.default_rng(0).normal(size=len(self.point))
-        noise[self.moving] = 0
-        return np.asarray(self._program(self.centring, self.point + noise, np.array(1.0))[0][1])
+        noise = np.random.default_rng(0).normal(size=len(self.point)) * np.isin(np.arange(len(self.point)), self._block)
+        return np.asarray(self._program(self.centring, self._reading, self.point + noise, np.array(1.0))[0][1])
 
-    def run(self, root: Matrix, readings: Vector) -> None:
-        """Find the top for these readings, and centre the scaled sites there."""
-        for weight in (0, *WEIGHTS, 1) if (first := self.root is None) else (1,):
-            self.centring = replace(self.centring, root=weight**0.5 * root, readings=weight**0.5 * readings)
+    def spread(self, few: int) -> tuple[Bool[np.ndarray, " moving"], Matrix]:
+        """The `moving` coordinates that may be far from normal, which pilots adapt; and the covariance of all."""
+        assert self.root is not None
+        covariance = self.root @ self.root.T
+        is_joint = self._where(lambda site: site.size <= few or (site.bounded and not site.standard))
+        is_joint[self._block] = False
+        return is_joint[self.moving] & (np.diag(covariance) * np.diag(np.linalg.inv(covariance)) < TIED), covariance
+
+    def run(self, reading: Reading | None) -> None:
+        """Find the top for this reading, and centre the scaled sites there."""
+        first = self.root is None
+        for weight in (0, *WEIGHTS, 1) if first else (1,):
             self._weight = weight
+            self._reading = reading and reading.weighted(weight)
+            if self._reading and self.centring.block:
+                self.centring = replace(self.centring, block=self.centring.block.informed(self._reading))
+            if weight == 0 and not np.isfinite(self._at(self.point)[0]):
+                # A root or a norm has no gradient at 0.
+                self.point[self.moving] += NUDGE * np.sin(1 + self.moving**2)
             self._climb(self.point)
         if not np.isfinite(self._at(self.point)[0]):
             raise InputError("The log density is not finite where the priors put the sites. Check their functions.")
@@ -89,7 +128,7 @@ class SiteSearch:
         for _ in range(ROUNDS):
             curvature = self._whiten()
             scaled = self.centring.scaled
-            if stale := any(abs(s.powers @ self.point - s.origin) > 0.1 or not s.pull.any() for s in scaled):
+            if stale := any(np.abs(s.powers @ self.point - s.origin).max() > 0.1 or not s.pull.any() for s in scaled):
                 blocks = (np.ix_(*[np.searchsorted(self.moving, site.places)] * 2) for site in scaled)
                 scaled = tuple(
                     site.refitted(self.point, curvature[at]) for site, at in zip(scaled, blocks, strict=True)
@@ -100,14 +139,22 @@ class SiteSearch:
             if self._climb(self.point) < TOLERANCE and not stale:
                 break
 
+    def _where(self, test: Callable[[Site], bool]) -> Bool[np.ndarray, " coordinate"]:
+        return np.concatenate([np.full(site.size, test(site)) for site, _ in spans(self._sites)])
+
     def _at(self, point: Vector) -> tuple[float, Vector]:
-        (value, _), gradient = jax.device_get(self._program(self.centring, point, np.array(float(self._weight))))
+        (value, _), gradient = jax.device_get(
+            self._program(self.centring, self._reading, point, np.array(float(self._weight)))
+        )
         finite = np.isfinite(value) and np.isfinite(gradient).all()
         return (float(value), gradient[self.moving]) if finite else (-np.inf, np.zeros(len(self.moving)))
 
     def _climb(self, start: Vector) -> float:
         """Move to the top that is reached from `start`, if that is higher. Returns the gain."""
-        root, before = np.eye(len(self.moving)) if self.root is None else self.root, self._at(self.point)[0]
+        root = np.eye(len(self.moving)) if self.root is None else self.root
+        before = self._at(self.point)[0]
+        if self._held.any():
+            root = root @ linalg.null_space(root[self._held[self.moving]])
 
         def moved(white: Vector) -> Vector:
             return start + np.bincount(self.moving, root @ white, len(start))
@@ -116,10 +163,10 @@ class SiteSearch:
             value, gradient = self._at(moved(white))
             return min(before - value, 1e30), -gradient @ root
 
-        if not (len(root) and np.isfinite(before)):
+        if not (root.size and np.isfinite(before)):
             return 0.0
         options = {"maxfun": ITERATIONS, "gtol": 0.01, "ftol": 1e-5, "maxcor": 30}
-        found = optimize.minimize(depth, np.zeros(len(root)), jac=True, method="L-BFGS-B", options=options)
+        found = optimize.minimize(depth, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", options=options)
         self.point = moved(found.x) if found.fun < 0 else self.point
         return max(-found.fun, 0.0)
 
@@ -127,12 +174,16 @@ class SiteSearch:
         """Set `root` from minus the Hessian, which is returned."""
         here, steps = self._at(self.point)[1], DIFFERENCE * np.eye(len(self.point))[self.moving]
         rows = np.reshape([(here - self._at(self.point + step)[1]) / DIFFERENCE for step in steps], (len(here),) * 2)
-        values, vectors = np.linalg.eigh(curvature := (rows + rows.T) / 2)
-        units = np.ones(len(self.point))
+        curvature = (rows + rows.T) / 2
+        if self._held.any():
+            # Off their top, the held sites' curvature is no guide. They start narrow, and pilots widen them.
+            held = self._held[self.moving]
+            curvature = np.where(held[:, None] | held, np.diag(np.abs(np.diag(curvature)) + 1), curvature)
+        values, vectors = np.linalg.eigh(curvature)
+        prior = np.eye(len(self.moving))
         for site in self.centring.scaled:
-            units[site.places] = site(self.point)[1]
-        values, vectors = np.linalg.eigh(
-            (vectors * np.abs(values)) @ vectors.T + RIDGE * np.diag(units[self.moving] ** 2)
-        )
+            root = site.root(self.point)
+            prior[np.ix_(*[np.searchsorted(self.moving, site.places)] * 2)] = root.T @ root
+        values, vectors = np.linalg.eigh((vectors * np.abs(values)) @ vectors.T + RIDGE * prior)
         self.root = vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))
         return curvature

@@ -19,10 +19,11 @@ def structure_of(model: Model) -> Structure:
     if model.pooled and (reason := latent_gaussian.objection(model)):
         raise InputError(f"{model.name} has terms with a key, so {reason}. Change that, or take out `by`.")
     if model.generative:
-        # It imports SciPy's optimisers, which is slow.
+        # They import SciPy's optimisers, which is slow.
         from jaxmort.geometry.generative import generative_target
+        from jaxmort.geometry.generative_group import generative_group_target
 
-        return generative_target
+        return generative_group_target if model.shared else generative_target
     if model.shared and not model.pooled:
         return grouped_target
     return dense_target if latent_gaussian.objection(model) else latent_gaussian.latent_gaussian_target

@@ -1,5 +1,8 @@
 """The density of a model in which some effects are functions of NumPyro sites."""
 
+import dataclasses
+from typing import Self
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +35,12 @@ class GenerativeDensity(Density):
     @property
     def sites(self) -> tuple[Site, ...]:
         """The sampled sites of all effects, by their names in the results."""
-        return tuple(s._replace(name=p.label(s.name)) for p, space in self.generative for s in space.sites if s.size)
+        return tuple(
+            site._replace(name=prior.label(site.name), standard=site.standard and not space.written)
+            for prior, space in self.generative
+            for site in space.sites
+            if site.size
+        )
 
     @property
     def size(self) -> int:
@@ -57,8 +65,21 @@ class GenerativeDensity(Density):
         return effects | named | {LOG_PRIOR: jnp.asarray(sum(densities.values()))}, rest[: self.n_free]
 
     def position(self, parameters: dict[str, Array]) -> Float[Array, " size"]:
-        pieces = [prior.coordinates_of(parameters, space) for prior, space in self.generative]
-        return jnp.concatenate([super().position(parameters), *pieces])
+        return jnp.concatenate([super().position(parameters), self.coordinates_of(parameters)])
+
+    def coordinates_of(self, named: Effects) -> Float[Array, " free"]:
+        """The inverse of `generate`."""
+        return jnp.concatenate([prior.coordinates_of(named, space) for prior, space in self.generative])
+
+    @property
+    def written(self) -> bool:
+        """Whether the sites' coordinates are as they were written."""
+        return self.generative[0][1].written
+
+    def in_form(self, *, written: bool) -> Self:
+        """The same posterior, with the sites as they were written or in their non-centred form."""
+        spaces = {prior.name: dataclasses.replace(space, written=written) for prior, space in self.generative}
+        return dataclasses.replace(self, spaces=self.spaces | spaces)
 
     def log_likelihood(self, effects: Effects, free: Free) -> Float[Array, ""]:
         likelihood = self.model.likelihood
@@ -78,6 +99,15 @@ class GenerativeDensity(Density):
         stand_ins = {name: _StandIn(name, centres[name], np.array(precision)) for name in spaces}
         model = self.model.with_priors(stand_ins).replace(identified_by_priors=True)
         return Density(model, self.cells, self.spaces | spaces, self.known, self.offsets)
+
+    def pinned(self, effects: dict[str, np.ndarray]) -> Density:
+        """With each generative effect fixed at these values."""
+        relaxed = self.relaxed(precision=0.0)
+        fixed = {
+            prior.name: Space(effects[prior.name], np.zeros((space.offset.size, 0)), space.points, space.step)
+            for prior, space in self.generative
+        }
+        return dataclasses.replace(relaxed, spaces=relaxed.spaces | fixed)
 
 
 class _StandIn(Prior):

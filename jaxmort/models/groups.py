@@ -1,8 +1,9 @@
 """The density of several populations whose models share some effects."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.models.density import Density, Effects, Free
+from jaxmort.models.generative_density import GenerativeDensity
 from jaxmort.priors.hyperpriors.hyperprior import Hierarchical
 from jaxmort.priors.sites.running import Site
 from jaxmort.priors.sites.site_prior import SitePrior, SiteSpace
@@ -70,14 +72,7 @@ class GroupDensity(ArrayTree):
         common = {name: values for name, values in parameters.items() if name in shared}
         own = {name: values for name, values in parameters.items() if name not in shared}
         rows = self.each(lambda density, own: Density.position(density, common | own), own)
-        pieces = [rows[0, self._marks], rows[:, ~self._marks].ravel()]
-        for prior, space in self.generative:
-            if self.is_shared(prior):
-                pieces.append(prior.coordinates_of(parameters, space))
-            else:
-                coordinates = jax.vmap(partial(prior.coordinates_of, space=space))(own)
-                pieces += [piece.ravel() for piece in jnp.split(coordinates, _ends(space), axis=1)]
-        return jnp.concatenate(pieces)
+        return jnp.concatenate([rows[0, self._marks], rows[:, ~self._marks].ravel(), self.coordinates_of(parameters)])
 
     def part(self, place: int) -> Density:
         """One population's density."""
@@ -137,13 +132,35 @@ class GroupDensity(ArrayTree):
     @property
     def sites(self) -> tuple[Site, ...]:
         """The sampled sites of all effects, by their names in the results."""
-        found = []
-        for prior in (prior for _, prior in self.model.effects if prior.generative):
-            first = () if self.is_shared(prior) else (self.count,)
-            for site in (site for site in self.stacked.spaces[prior.name].sites if site.size):  # type: ignore[attr-defined]
-                shapes = {"shape": first + site.shape, "free_shape": first + site.free_shape}
-                found.append(site._replace(name=prior.label(site.name), **shapes))
-        return tuple(found)
+        if not isinstance(self.stacked, GenerativeDensity):
+            return ()
+        shared = self.shared_parameters
+        return tuple(
+            site
+            if site.name in shared
+            else site._replace(shape=(self.count, *site.shape), free_shape=(self.count, *(site.free_shape or ())))
+            for site in self.stacked.sites
+        )
+
+    @property
+    def written(self) -> bool:
+        return isinstance(self.stacked, GenerativeDensity) and self.stacked.written
+
+    def in_form(self, *, written: bool) -> Self:
+        assert isinstance(self.stacked, GenerativeDensity)
+        return dataclasses.replace(self, stacked=self.stacked.in_form(written=written))
+
+    def coordinates_of(self, named: Effects) -> Float[Array, " free"]:
+        """The inverse of `generate`."""
+        pieces = [jnp.zeros(0, jnp.float32)]
+        for prior, space in self.generative:
+            if self.is_shared(prior):
+                pieces.append(prior.coordinates_of(named, space))
+            else:
+                own = {name: named[name] for name in (prior.label(site.name) for site in space.sites if site.size)}
+                coordinates = jax.vmap(partial(prior.coordinates_of, space=space))(own)
+                pieces += [piece.ravel() for piece in jnp.split(coordinates, _ends(space), axis=1)]
+        return jnp.concatenate(pieces)
 
     def generate(self, coordinates: Float[Array, " free"]) -> tuple[Effects, dict[str, Array]]:
         """The generative effects and their sites, and the parts of their log density."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from jaxmort.geometry.dense import dense_target
@@ -36,6 +36,11 @@ class Job:
         self.chains.progress("Finding the mode", 0, 1)
         with self.stopwatch.phase("prepare"), in_float64():
             return self.structure(self.density, self.data)
+
+    def with_sites(self, *, written: bool) -> None:
+        """Have the target found anew, with its NumPyro sites as they were written or in their non-centred form."""
+        self.structure = partial(self.structure, written=written)  # type: ignore[call-arg]
+        vars(self).pop("target", None)
 
     def check(self, trace: Trace) -> None:
         """Stop if the model says that these draws show it to have no posterior."""

@@ -20,6 +20,7 @@ from jaxmort.comparison.evidence.bridge import Bridge, bridge_sample
 from jaxmort.comparison.evidence.coordinates import Coordinates, positions_of
 from jaxmort.comparison.evidence.laplace import laplace
 from jaxmort.comparison.evidence.proposals import Points, Proposal, by_best_moments, by_curvature
+from jaxmort.comparison.evidence.site_coordinates import SiteCoordinates
 from jaxmort.comparison.evidence.stepping_stones import stepping_stones
 from jaxmort.data.limits import MAX_DRAWS, within
 from jaxmort.errors import ConvergenceWarning, InputError
@@ -28,6 +29,7 @@ from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.arguments import choice, whole
 from jaxmort.geometry.expansion import joint_space
 from jaxmort.geometry.mode import centring_at, expand_standardised, find_mode
+from jaxmort.geometry.structures import structure_of
 from jaxmort.models.density import Density, silent_density
 from jaxmort.runtime.compilation import in_float64
 
@@ -37,6 +39,8 @@ MIN_SHARE = 100
 """The fewest draws that can fit a proposal, or enter an estimate."""
 MOST_USED = 20_000
 """Longer chains are thinned to about this many draws in all. They ran long because neighbouring draws are alike."""
+MOST_ERROR = 0.1
+"""For a prior in NumPyro, a bridge with a larger standard error gives way to several."""
 _WILD = 5.0
 """A standardised coefficient that varies this much has not been standardised."""
 
@@ -90,8 +94,8 @@ def evidence(
     """Estimate the log density of a fit's data, with every parameter integrated out.
 
     Args:
-        fit: A converged fit, with proper priors and from an exact sampler. That of a group, or with a prior written
-            in NumPyro, is bridged in several steps by new chains, and takes only `seed`.
+        fit: A converged fit, with proper priors and from an exact sampler. That of a group is bridged in several
+            steps by new chains, and takes only `seed`. So is a prior written in NumPyro, if one bridge proves poor.
         method: "bridge" sampling, its "warp"-III form, or "laplace", which uses none of the options below.
         proposal: How the normal proposal is fitted: by "moments", or by "mode" and curvature. The latter needs no
             draws, so all of them enter the estimate.
@@ -117,11 +121,19 @@ def evidence(
     rng = np.random.default_rng(whole(seed, "The seed", 0))
     require_evidence(fit, fit.model.name)
     with threadpool_limits(1):
-        if isinstance(fit, JointFit) or fit.model.generative:
+        if isinstance(fit, JointFit):
             if method != "bridge":
-                kind = "a prior written in NumPyro" if fit.model.generative else "a group"
-                raise InputError(f"The evidence of {kind} cannot be had by {method!r}. Use the method bridge.")
+                raise InputError(f"The evidence of a group cannot be had by {method!r}. Use the method bridge.")
             run = stepping_stones(fit, seed)
+            found = Evidence(*run[:2], method, run.overlap, is_empirical(fit.model), run.problems)
+        elif fit.model.generative:
+            if method == "laplace":
+                raise InputError(
+                    "The evidence of a prior written in NumPyro cannot be had by 'laplace'. Use the method bridge."
+                )
+            run = _bridge(fit, silent_density(fit.model, fit.data), split, allocation, rng, method == "warp")
+            if run.problems or not run.standard_error < MOST_ERROR:
+                run = stepping_stones(fit, seed)
             found = Evidence(*run[:2], method, run.overlap, is_empirical(fit.model), run.problems)
         elif method == "laplace":
             with in_float64():
@@ -185,11 +197,22 @@ def _bridge(
     draws = {
         str(name): v.values[:, kept].reshape(chains * len(kept), *v.shape[2:]) for name, v in fit.posterior.items()
     }
-    positions = _finite(positions_of(density, draws), density).reshape(chains, len(kept), -1)
-    fitting, entering = (part.reshape(-1, density.size) for part in np.split(positions, [first], axis=1))
-    with in_float64():
-        coordinates, normal = _match_moments(density, fitting) if split else _match_mode(fit, density)
-        points = _finite(coordinates.points(entering), density).reshape(chains, -1, density.size)
+    coordinates: Coordinates | SiteCoordinates
+    if fit.model.generative:
+        with in_float64():
+            coordinates = SiteCoordinates(structure_of(fit.model)(density, fit.data))
+            points = coordinates.points(draws).reshape(chains, len(kept), -1)
+        if not np.isfinite(points).all():
+            return Bridge(math.nan, math.nan, 0, 0, converged=False)
+        fitting, points = np.split(points, [first], axis=1)
+        guess = Proposal(np.zeros(density.size), np.eye(density.size))
+        normal = by_best_moments(fitting.reshape(-1, density.size), guess, coordinates.target.n_joint)
+    else:
+        positions = _finite(positions_of(density, draws), density).reshape(chains, len(kept), -1)
+        fitting, entering = (part.reshape(-1, density.size) for part in np.split(positions, [first], axis=1))
+        with in_float64():
+            coordinates, normal = _match_moments(density, fitting) if split else _match_mode(fit, density)
+            points = _finite(coordinates.points(entering), density).reshape(chains, -1, density.size)
     run = bridge_sample(coordinates.log_density, points, normal, count, rng, warp=warp)
     return run._replace(log_constant=run.log_constant + coordinates.log_jacobian)
 

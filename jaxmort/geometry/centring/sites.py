@@ -1,31 +1,28 @@
 """The centring of NumPyro sites: from standardised coordinates to their non-centred ones.
 
-Sites in which the effects are linear form a block. Given the others it is normal, under a normal reading of the data,
-and is standardised by its exact mean and Cholesky factor (Kleppe 2019). Any other vector of sites that a scale
-multiplies is partly centred, direction by direction (Papaspiliopoulos, Roberts and Sköld 2007). Both are changes of
-variables with their Jacobians, so a site that is not quite normal costs speed and never accuracy.
+Sites in which the effects are linear form a block, which `site_blocks` standardises given the others. Any other vector
+of sites that a scale multiplies is partly centred, direction by direction (Papaspiliopoulos, Roberts and Sköld 2007).
+Both are changes of variables with their Jacobians, so a site that is not quite normal costs speed and never accuracy.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
+from jaxmort.geometry.centring.site_blocks import Block, DenseBlock, Linear, factorised
 from jaxmort.geometry.newton import Matrix, Vector
 from jaxmort.models.generative_density import GenerativeDensity
-from jaxmort.priors.sites.running import spans
-from jaxmort.runtime.compilation import Program
+from jaxmort.models.groups import GroupDensity
 
 Coordinates = Float[Array, " free"]
+SiteDensity = GenerativeDensity | GroupDensity
 Places = Int[np.ndarray, " place"]
 FEW = 4
 """A site with at most this many entries can be a scale, and is itself not rescaled."""
-MOST_WORK = 4e7
-"""The products in forming and factorising a block's precision, beyond which there is no block."""
-DIFFERENCE = 1e-4
 
 
 class Scaled(NamedTuple):
@@ -44,6 +41,14 @@ class Scaled(NamedTuple):
         sd = (1 + self.information * scale**2) ** -0.5
         return self.vectors @ (sd * (standard[self.places] + sd * scale * self.pull)), sd
 
+    def inverse(self, coordinates: Coordinates) -> Float[Array, " place"]:
+        at_zero, sd = self(coordinates.at[self.places].set(0))
+        return (coordinates[self.places] - at_zero) @ self.vectors / sd
+
+    def root(self, standard: Vector) -> Matrix:
+        """The Jacobian of the site's coordinates."""
+        return self.vectors * np.asarray(self(standard)[1])
+
     def refitted(self, standard: Vector, curvature: Matrix) -> "Scaled":
         """Around this point, from the curvature in the site's standardised coordinates."""
         values, sd = map(np.asarray, self(standard))
@@ -53,80 +58,80 @@ class Scaled(NamedTuple):
         return self._replace(origin=origin, vectors=vectors, information=precision - 1, pull=pull)
 
 
+class LocallyScaled(NamedTuple):
+    """A site each of whose entries has its own scale, S = diag(exp(`powers @ x - origin`)), as in a horseshoe.
+
+    The data are read as a fixed normal density of S z, so z has the precision I + S `information` S.
+    """
+
+    places: Places
+    powers: Float[np.ndarray, "place free"]
+    origin: Float[np.ndarray, " place"]
+    information: Float[np.ndarray, "place place"]
+    pull: Float[np.ndarray, " place"]
+
+    def __call__(self, standard: Coordinates) -> tuple[Float[Array, " place"], Float[Array, " place"]]:
+        lower, pull = factorised(*self._normal(standard))
+        return solve_triangular(lower, pull + standard[self.places], trans=1, lower=True), 1 / jnp.diag(lower)
+
+    def inverse(self, coordinates: Coordinates) -> Float[Array, " place"]:
+        lower, pull = factorised(*self._normal(coordinates))
+        return coordinates[self.places] @ lower - pull
+
+    def root(self, standard: Vector) -> Matrix:
+        return np.linalg.inv(np.linalg.cholesky(self._normal(standard)[0])).T
+
+    def refitted(self, standard: Vector, curvature: Matrix) -> "LocallyScaled":
+        root = self.root(standard)
+        values = root @ (self._normal(standard)[1] @ root + standard[self.places])
+        inverse = np.linalg.inv(root)
+        sizes, vectors = np.linalg.eigh(inverse.T @ curvature @ inverse)
+        information = (vectors * np.maximum(sizes - 1, 0)) @ vectors.T
+        return self._replace(origin=self.powers @ standard, information=information, pull=values + information @ values)
+
+    def _normal(self, standard: Any) -> tuple[Any, Any]:
+        """The precision of z, and that times its mean."""
+        scales = standard.__array_namespace__().exp(self.powers @ standard - self.origin)
+        return np.eye(len(scales)) + scales[:, None] * self.information * scales, scales * self.pull
+
+
 class SiteCentring(eqx.Module):
-    """The data are taken to say that `root @ effects` is `readings`, with standard normal errors."""
+    """The scaled sites, and then the block given all others."""
 
-    block: Places
-    scaled: tuple[Scaled, ...]
-    root: Float[Array | np.ndarray, "reading value"]
-    readings: Float[Array | np.ndarray, " reading"]
+    block: Block | None
+    scaled: tuple[Scaled | LocallyScaled, ...]
 
-    def __call__(
-        self, density: GenerativeDensity, standard: Coordinates
-    ) -> tuple[Coordinates, Float[Array, " factor"]]:
+    def __call__(self, density: SiteDensity, standard: Coordinates) -> tuple[Coordinates, Float[Array, " factor"]]:
         """The coordinates, and factors whose product is the Jacobian. Always in the widest precision."""
         coordinates = standard = standard.astype(float)
         factors = [jnp.ones(0)]
         for site in self.scaled:
             values, sd = site(standard)
-            coordinates, factors = coordinates.at[site.places].set(values), [*factors, sd]
-        if len(self.block):
-
-            def effects_at(block: Array) -> tuple[Array, Array]:
-                return (values := effects_of(density, coordinates.at[self.block].set(block))), values
-
-            jacobian, at_zero = jax.jacfwd(effects_at, has_aux=True)(jnp.zeros(len(self.block)))
-            design = self.root @ jacobian
-            lower = jax.lax.linalg.cholesky(np.eye(len(self.block)) + design.T @ design, symmetrize_input=False)
-            solve = jax.scipy.linalg.solve_triangular
-            pull = solve(lower, (self.readings - self.root @ at_zero) @ design, lower=True)
-            coordinates = coordinates.at[self.block].set(solve(lower, pull + standard[self.block], trans=1, lower=True))
-            factors.append(1 / jnp.diag(lower))
+            coordinates = coordinates.at[site.places].set(values)
+            factors.append(sd)
+        if self.block is not None:
+            values, sd = self.block(self._linear(density, coordinates), standard[self.block.places])
+            coordinates = coordinates.at[self.block.places].set(values)
+            factors.append(sd)
         return coordinates, jnp.concatenate(factors)
 
+    def inverse(self, density: SiteDensity, coordinates: Coordinates) -> Coordinates:
+        """For one population, whose block is dense."""
+        standard = coordinates
+        for site in self.scaled:
+            standard = standard.at[site.places].set(site.inverse(coordinates))
+        if self.block is not None:
+            assert isinstance(self.block, DenseBlock)
+            values = self.block.inverse(self._linear(density, coordinates), coordinates[self.block.places])
+            standard = standard.at[self.block.places].set(values)
+        return standard
 
-def effects_of(density: GenerativeDensity, coordinates: Coordinates) -> Float[Array, " value"]:
-    """The values of the generative effects, end to end."""
-    return density.generated(density.generate(coordinates)[0])
+    def _linear(self, density: SiteDensity, coordinates: Coordinates) -> Linear:
+        assert self.block is not None
+        places = self.block.places
+        return lambda values: effects_of(density, coordinates.at[places].set(values))
 
 
-_effects_program = Program(effects_of)
-
-
-def find_structure(density: GenerativeDensity, near: Vector, *, can_block: bool) -> tuple[Places, tuple[Scaled, ...]]:
-    """The block and the scaled sites, from differences of the effects at a random point. Neither is centred yet."""
-    rng, program = np.random.default_rng(0), _effects_program.given(density)
-    point, moves = near + 0.3 * rng.normal(size=len(near)), 0.5 * rng.normal(size=len(near))
-    places = {site: np.arange(span.start, span.stop) for site, span in spans(density.sites)}
-    here = np.asarray(program(point))
-
-    def differences(chosen: Places, move: Vector) -> tuple[Vector, Vector]:
-        step = np.isin(np.arange(len(point)), chosen) * move
-        up, down = (np.asarray(program(point + side * step)) - here for side in (1, -1))
-        return (up - down) / 2, up + down
-
-    block = np.zeros(0, int)
-    for site in sorted((site for site in places if site.standard and can_block), key=lambda site: -site.size):
-        wider = np.append(block, places[site])
-        if len(wider) * len(here) * (len(wider) + len(here)) > MOST_WORK:
-            continue
-        first, second = (np.abs(each).max() for each in differences(wider, moves))
-        block = wider if second <= 1e-9 * first else block
-
-    # A scale changes the effects exactly as stretching the sites that it multiplies would.
-    vectors = [site for site in places if site.standard and site.size > FEW]
-    powers = np.zeros((len(vectors), len(point)))
-    if any(places[site][0] not in block for site in vectors):
-        stretches = np.column_stack([differences(places[site], DIFFERENCE * point)[0] for site in vectors])
-        for place in (place for site in places if site.size <= FEW for place in places[site] if place not in block):
-            change = differences(np.array([place]), np.full(len(point), DIFFERENCE))[0]
-            if np.isfinite(change).all() and np.isfinite(stretches).all():
-                found = np.linalg.lstsq(stretches, change)[0]
-                fits = np.linalg.norm(change - stretches @ found) < 0.05 * np.linalg.norm(change)
-                powers[:, place] = found * fits * (np.abs(found) > 0.01)
-    scaled = [
-        (places[s], own) for s, own in zip(vectors, powers, strict=True) if own.any() and places[s][0] not in block
-    ]
-    return np.sort(block), tuple(
-        Scaled(at, own, np.zeros(()), np.eye(len(at)), 0.0 * at, 0.0 * at) for at, own in scaled
-    )
+def effects_of(density: SiteDensity, coordinates: Coordinates) -> Float[Array, "population value"]:
+    """The values of each population's generative effects, end to end."""
+    return jnp.atleast_2d(density.generated(density.generate(coordinates)[0]))

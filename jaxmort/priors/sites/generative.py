@@ -36,6 +36,8 @@ class Generative(SitePrior):
         sums_to: Shifts the values so that the fitted ones have this sum.
         starts_at: Shifts them so that the first has this value.
         detrended: Takes away their polynomial trend, of degree 1 to this.
+        populations: The number that a joint function is given. A fit sets it.
+        column: The column of a joint prior that is one population's effect, or None for all. A fit sets it.
 
     Example:
         >>> import numpyro
@@ -49,7 +51,6 @@ class Generative(SitePrior):
     joint: bool = eqx.field(default=False, kw_only=True, metadata={"stored_if_set": True})
     populations: int = eqx.field(default=1, kw_only=True, metadata=_INTERNAL)
     column: Int[Array | np.ndarray, ""] | int | None = eqx.field(default=0, kw_only=True, metadata=_INTERNAL)
-    """In one population's model, the column of a joint prior that is its effect. None stands for all."""
 
     def __check_init__(self) -> None:
         if not callable(self.function) or not inspect.signature(self.function).parameters:

@@ -29,6 +29,7 @@ class Site(NamedTuple):
     free_shape: tuple[int, ...] | None = None
     standard: bool = False
     causal: bool = True
+    bounded: bool = False
 
     @property
     def size(self) -> int:
@@ -52,6 +53,8 @@ def survey(function: Function, name: str, output: Callable[[Any, Trace], Any]) -
     """The sites of a function, and the shapes of its `output`. Nothing is computed."""
     from numpyro.distributions import ImproperUniform
 
+    from jaxmort.priors.sites.standardising import is_bounded
+
     forms, sites = {}, list[Site]()
 
     def at_zero(site: dict[str, Any], form: Any) -> Array:
@@ -69,7 +72,9 @@ def survey(function: Function, name: str, output: Callable[[Any, Trace], Any]) -
             if label in forms:
                 (form, inner), shape = forms[label], jnp.shape(site["value"])
                 free = shape[: len(shape) - inner] + tuple(form.free_shape(shape[len(shape) - inner :]))
-                sites.append(Site(label, shape, free, form.standard, form.causal and free == shape))
+                sites.append(
+                    Site(label, shape, free, form.standard, form.causal and free == shape, is_bounded(site["fn"]))
+                )
             elif site["type"] == "deterministic":
                 sites.append(Site(label, jnp.shape(site["value"])))
         return output(result, trace)
@@ -89,9 +94,9 @@ def survey(function: Function, name: str, output: Callable[[Any, Trace], Any]) -
 
 
 def at_coordinates(
-    function: Function, sites: tuple[Site, ...], coordinates: Float[Array, " free"]
+    function: Function, sites: tuple[Site, ...], coordinates: Float[Array, " free"], *, written: bool = False
 ) -> tuple[Any, Trace, dict[str, Array]]:
-    """The result, the trace, and the log density of each sampled site's non-centred coordinates."""
+    """The result, the trace, and the log density of each sampled site's coordinates: non-centred, or as `written`."""
     free = {site.name: coordinates[span].reshape(site.free_shape) for site, span in spans(sites)}
 
     def forward(site: dict[str, Any], form: Any) -> Array:
@@ -99,18 +104,20 @@ def at_coordinates(
         _note(site, form.log_density(own))
         return form.forward(own)
 
-    result, trace = _trace(function, forward)
+    result, trace = _trace(function, forward, written=written)
     return result, trace, {name: jnp.sum(_noted(trace, name)) for name in free}
 
 
-def coordinates_of(function: Function, sites: tuple[Site, ...], values: Mapping[str, Array]) -> Float[Array, " free"]:
+def coordinates_of(
+    function: Function, sites: tuple[Site, ...], values: Mapping[str, Array], *, written: bool = False
+) -> Float[Array, " free"]:
     """The coordinates at which the sampled sites have these values."""
 
     def inverse(site: dict[str, Any], form: Any) -> Array:
         _note(site, form.inverse(own := _now(site, values[site["name"]])))
         return own
 
-    trace = _trace(function, inverse)[1]
+    trace = _trace(function, inverse, written=written)[1]
     return jnp.concatenate([jnp.ravel(_noted(trace, site.name)) for site, _ in spans(sites)])
 
 
@@ -135,12 +142,17 @@ def simulate(function: Function, key: PRNGKeyArray, leading: Mapping[str, Array]
 
 
 def _trace(
-    function: Function, choose: Callable[[dict[str, Any], Any], Array], name: str = "", key: PRNGKeyArray | None = None
+    function: Function,
+    choose: Callable[[dict[str, Any], Any], Array],
+    name: str = "",
+    key: PRNGKeyArray | None = None,
+    *,
+    written: bool = False,
 ) -> tuple[Any, Trace]:
-    """`choose` gives the value of each sampled site, from the site and its non-centred form."""
+    """`choose` gives the value of each sampled site, from the site and its form."""
     from numpyro import handlers
 
-    from jaxmort.priors.sites.standardising import non_centred
+    from jaxmort.priors.sites.standardising import as_written, non_centred
 
     def substitute(site: dict[str, Any]) -> Array | None:
         if site["type"] != "sample" or site["is_observed"]:
@@ -152,7 +164,7 @@ def _trace(
             )
         if site.get("scale") is not None:
             raise InputError(f"The site {site['name']!r} of {name} is scaled or subsampled. Take that out.")
-        return choose(site, non_centred(site["fn"]))
+        return choose(site, (as_written if written else non_centred)(site["fn"]))
 
     seed = as_key(jnp.zeros(2, jnp.uint32)) if key is None else key
     with handler_lock, handlers.block(), handlers.trace() as trace, handlers.substitute(substitute_fn=substitute):

@@ -44,6 +44,8 @@ class SiteSpace(Space):
     removal: Float[Array | np.ndarray, "power point"]
     frame: Frame = eqx.field(static=True)
     sites: tuple[Site, ...] = eqx.field(static=True)
+    written: bool = eqx.field(static=True, default=False)
+    """Whether the coordinates are the sites as they were written, and not their non-centred form."""
 
     @property
     def n_coordinates(self) -> int:
@@ -103,12 +105,16 @@ class SitePrior(Prior):
     def at(self, coordinates: Float[Array, " free"], space: SiteSpace) -> tuple[Hyper, dict[str, Array]]:
         """The values and the sites by their names in the results, and the parts of the coordinates' log density."""
         program = partial(self.program, space.frame)
-        result, trace, densities = running.at_coordinates(program, space.sites, coordinates.astype(float))
+        result, trace, densities = running.at_coordinates(
+            program, space.sites, coordinates.astype(float), written=space.written
+        )
         return self._named(result, trace, space), densities | {"": jnp.asarray(self.penalty(trace), float)}
 
     def coordinates_of(self, draw: Hyper, space: SiteSpace) -> Float[Array, " free"]:
         """The inverse of `at`."""
-        return running.coordinates_of(partial(self.program, space.frame), space.sites, self.given(draw, space))
+        return running.coordinates_of(
+            partial(self.program, space.frame), space.sites, self.given(draw, space), written=space.written
+        )
 
     def as_numpyro(self, space: SiteSpace) -> Hyper:
         """Run the function inside a NumPyro model, with its sites under their names in the results."""

@@ -1,6 +1,7 @@
 """The non-centred form of a NumPyro distribution (Papaspiliopoulos, Roberts and Sköld 2007).
 
-Every site is sampled in it, however it was written, so the geometry has one starting point from which to centre.
+Sites are sampled in it, however they were written, so the geometry has one starting point from which to centre. Where
+that fails, they are taken `as_written`.
 """
 
 import math
@@ -55,8 +56,23 @@ def non_centred(law: Any) -> NonCentred:
             free_shape=lambda shape: base.free_shape(outer.inverse_shape(shape)),
         )
     outer = transforms.biject_to(law.support)
-    centre, spread, standard = _location_and_scale(law, outer)
+    return _located(law, outer, *_location_and_scale(law, outer))
 
+
+def as_written(law: Any) -> NonCentred:
+    """The form in which NumPyro's own samplers take a site: its value, freed of any constraint."""
+    return _located(law, transforms.biject_to(law.support), 0.0, 1.0, False)
+
+
+def is_bounded(law: Any) -> bool:
+    """Whether a distribution's values have a constraint, as scales and chances do."""
+    support = law.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support is not constraints.real
+
+
+def _located(law: Any, outer: Any, centre: Any, spread: Any, standard: bool) -> NonCentred:
     def log_density(z: Array) -> Array:
         value = outer(free := centre + spread * z)
         slopes = jnp.sum(outer.log_abs_det_jacobian(free, value)) + jnp.broadcast_to(jnp.log(spread), z.shape).sum()

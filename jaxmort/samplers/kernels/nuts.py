@@ -13,7 +13,7 @@ from jaxmort.geometry.target import Position, Target
 from jaxmort.samplers.chains import Info, Kernel, Trace
 from jaxmort.samplers.kernels import independence
 
-MAX_DOUBLINGS = 9
+MAX_DOUBLINGS = 10
 
 
 class NUTS(Kernel):

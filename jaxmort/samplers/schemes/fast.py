@@ -88,7 +88,15 @@ def reshaping_attempts(job: Job) -> Iterator[Attempt]:
 
 
 def generative_attempts(job: Job) -> Iterator[Attempt]:
-    """Two pilots and a run, then one reshaping. Runs have a budget, so a prior that cannot be sampled says so soon."""
+    """Sites that were taken as written, and fail, may have weak data. They are then tried in their non-centred form."""
+    yield from _piloted_attempts(job)
+    if job.target.density.written:
+        job.with_sites(written=False)
+        yield from _piloted_attempts(job)
+
+
+def _piloted_attempts(job: Job) -> Iterator[Attempt]:
+    """Two pilots and a run, then one reshaping. Runs have a budget, so that NUTS soon takes over if it must."""
     chains = job.chains
     chains.positions = Position(chains.starts(len(job.target.centre)), chains.starts(0))
     target, steps = run_pilot(job.target, chains, Window(3, LATENT_TURN, 0.6))
@@ -129,8 +137,7 @@ SAMPLERS = (
         "Split Hamiltonian Monte Carlo for priors that are written in NumPyro",
         generative_attempts,
         lambda model: None if model.generative else "it needs a prior that is written in NumPyro",
-        rank=4,
-        final=True,
+        rank=3,
         general=True,
     ),
     Sampler(
