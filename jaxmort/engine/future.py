@@ -17,7 +17,7 @@ from jaxmort.models.cohorts import Offsets
 from jaxmort.models.density import known_factors, model_offsets
 from jaxmort.models.model import Model
 from jaxmort.models.terms import Factors
-from jaxmort.priors.prior import Prior
+from jaxmort.priors.prior import PLACE, Prior
 from jaxmort.priors.space import Space
 
 LIFETIME = 120
@@ -102,7 +102,9 @@ class Future(NamedTuple):
         if prior.name not in self.model.pooled:
             return jnp.concatenate([past, of_level({}, seeds[:, 0])], axis=1, dtype=past.dtype)
         names = (prior.name, *map(prior.label, prior.coefficient_names()))
-        future = jax.vmap(of_level, in_axes=1, out_axes=1)({name: draws[name] for name in names}, seeds)
+        own = {name: draws[name] for name in (*names, *prior.reads) if name in self.model.pooled}
+        own[PLACE] = jnp.broadcast_to(jnp.arange(seeds.shape[1]), seeds.shape[:2])
+        future = jax.vmap(of_level, in_axes=1, out_axes=1)(own, seeds)
         if any(term.contrast for term in self.model.terms if prior.name in (f.name for f in term.factors.values())):
             future -= future.mean(axis=1, keepdims=True)
         return jnp.concatenate([past, future], axis=2, dtype=past.dtype)

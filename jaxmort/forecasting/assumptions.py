@@ -22,6 +22,9 @@ from jaxmort.forecasting.ages import groups_of
 from jaxmort.forecasting.covariate_paths import check_covariates, describe_covariates
 from jaxmort.forecasting.paths import Paths
 from jaxmort.models.crises import final_crisis
+from jaxmort.models.long_run import without_long_run
+from jaxmort.models.model import Model
+from jaxmort.priors.prior import Prior
 
 ByAge: TypeAlias = float | Sequence[float] | np.ndarray | Mapping[Any, float] | pd.Series | xr.DataArray
 Stated = dict[str, Any]
@@ -127,10 +130,11 @@ def _convergence(members: tuple[Paths, ...], rate: Any, years: Any, steps: int) 
 
 
 def _fading(paths: Paths, stated: Stated) -> list[Callable[[int], LogFactors]]:
-    """The rule by which the last year's excess halves, whether the model drops it at once or keeps it for good."""
+    """The rule by which the last year's excess halves, in place of whatever the model does with it."""
     if "excess_half_life" not in stated:
         return []
-    data, (excess, kept) = paths.data, _excess(paths)
+    data = paths.data
+    excess = fitted = _excess(paths)
     if "excess" in stated:
         excess = np.log1p(_by_age(stated["excess"], data))
     elif not excess.any():
@@ -141,25 +145,36 @@ def _fading(paths: Paths, stated: Stated) -> list[Callable[[int], LogFactors]]:
             stacklevel=4,
         )
     halvings = data.period / _by_age(stated["excess_half_life"], data)
-    return [lambda steps: excess * 0.5 ** (halvings * np.arange(1, steps + 1)) - kept]
+    trend = _passing(paths.model)
+
+    def rule(steps: int) -> LogFactors:
+        periods = np.arange(1, steps + 1)
+        kept = 1.0 if trend is None else trend.excess_left(data.period * periods)
+        return excess * 0.5 ** (halvings * periods) - fitted * kept
+
+    return [rule]
 
 
-def _excess(paths: Paths) -> tuple[Float[np.ndarray, "age 1"], Float[np.ndarray, "age 1"]]:
-    """How far the last year's log rates stand above their path through a crisis, and what of that the model keeps."""
+def _passing(model: Model) -> Prior | None:
+    """The index that takes the last year for a passing crisis, if one does."""
+    return next((p for axis, p in model.effects if axis == "year" and np.ravel(p.passing_shocks())[-1]), None)
+
+
+def _excess(paths: Paths) -> Float[np.ndarray, "age 1"]:
+    """How far the last year's log rates stand above their path through a crisis."""
     data, effects, known = paths.data, paths.model.effects, len(paths.data.years)
-    passing = any(np.ravel(prior.passing_shocks())[-1] for axis, prior in effects if axis == "year")
-    crisis, none = final_crisis(data), np.zeros((len(data.ages), 1))
+    passing = _passing(paths.model) is not None
+    crisis = final_crisis(data)
     if not (passing and data.observed[:, -1].any()) and (passing or not crisis.any()):
-        return none, none
+        return np.zeros((len(data.ages), 1))
     logs = np.zeros((len(data.ages), known + 2))
-    for chunk in replace(paths, shocks=False, anchor=None).chunks(2):
+    for chunk in replace(paths, model=without_long_run(paths.model), shocks=False, anchor=None, memory={}).chunks(2):
         # Cohorts pass through an age, and would be taken for part of its excess.
         flat = {prior.name: 0 * chunk.draws[prior.name] for axis, prior in effects if axis == "cohort"}
         rates = replace(chunk, draws=chunk.draws | flat).rates(0, known + 2, overdispersed=False)
         logs += np.log(rates).sum(axis=0) / len(paths.positions)
     start = known if passing else int(crisis.argmax()) - 1
-    excess = logs[:, [known - 1]] - logs[:, [start]] - (known - 1 - start) * np.diff(logs[:, known:])
-    return excess, none if passing else excess
+    return logs[:, [known - 1]] - logs[:, [start]] - (known - 1 - start) * np.diff(logs[:, known:])
 
 
 def describe(stated: Stated) -> list[str]:

@@ -23,7 +23,7 @@ from jaxmort.models.density import known_factors, model_axes, model_offsets
 from jaxmort.models.model import Model
 from jaxmort.models.user_code import behaviour
 from jaxmort.priors.hyperpriors.hyperprior import Hyperprior
-from jaxmort.priors.prior import Prior
+from jaxmort.priors.prior import PLACE, Prior
 from jaxmort.priors.space import Space
 from jaxmort.runtime.compilation import Program
 
@@ -135,12 +135,15 @@ class Paths:
 
     def _continued(self, names: tuple[str, ...], length: int) -> Iterator[Draws]:
         draws, spaces = self.parameters | self.restart, {name: self.spaces[name] for name in names}
+        read = {name for _, prior in self.model.effects if prior.name in names for name in prior.reads}
+        if names[0] in self.contrasts:
+            draws[PLACE] = np.full(len(self.positions), self.common[names[0]][1])
         # Without what it does not need, one program serves populations of every size.
-        for axis, prior in self.model.effects:
+        for _, prior in self.model.effects:
             if prior.name in names and vars(type(prior)).get("markov"):
                 space, draws[prior.name] = spaces[prior.name], draws[prior.name][:, -2:]
                 spaces[prior.name] = Space(space.offset[-2:], np.eye(0), space.points[-2:], space.step)
-            elif (axis == "age" or prior.name not in names) and not self.model.generative:
+            elif prior.name not in (*names, *read) and not self.model.generative:
                 del draws[prior.name]
         numbers, (first, *_) = range(-(-len(self.positions) // CHUNK)), names
 

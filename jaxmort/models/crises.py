@@ -1,4 +1,8 @@
-"""Years of war or epidemic, in which mortality leaps and then returns."""
+"""Sudden changes in mortality: crises, in which it leaps and then returns, and breaks, after which it does not.
+
+Each gets a shock of its own, far larger than the trend's. That gives the trend heavy tails: one war, or one change in
+how deaths are registered, neither bends its slope nor widens its scales.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -12,9 +16,19 @@ from jaxmort.data.ranges import whole_numbers
 from jaxmort.errors import InputError
 
 LEAP, RETURN = 3.5, 2.0
-"""In standard deviations of a year's change: the rise that starts a crisis, and the excess below which it is over."""
-LONGEST, MOST, FEWEST_YEARS = 7, 16, 10
-"""An excess of more than `LONGEST` years is a new level. Of many years of crisis, the `MOST` worst are marked."""
+"""In standard deviations of a period's change: the rise that starts a crisis, and the excess at which it is over."""
+LEAST_SD, GREATEST_SD = 0.008, 0.05
+"""Bounds on that standard deviation, the first for each year of a period. Smoothed estimates would otherwise show
+leaps everywhere, and a short series with a long war none."""
+LONGEST, FEWEST_PERIODS = 7, 3
+"""An excess that outlasts both so many years and so many periods is a new level."""
+PLATEAU, RECEDING, WAR = 3, 0.7, 0.35
+"""So is one in which the data end, if after `PLATEAU` years it is above `RECEDING` times its peak, and never was as
+large as `WAR`, in logs."""
+MOST, MOST_BREAKS = 16, 4
+"""Of many years of crisis, and of many breaks, so many of the largest are marked."""
+FEWEST_YEARS = 8
+"""The periods that are needed to tell a leap from the usual change."""
 PANDEMIC = (2020, 2021, 2022)
 CLEAR, LARGE = 1.5, 0.04
 """The excess over the path before it that shows the pandemic in the data: in standard deviations, and in logs."""
@@ -41,6 +55,21 @@ def find_crises(data: Population) -> Bool[np.ndarray, " year"]:
     return excess > 0
 
 
+def find_breaks(data: Population, crises: Bool[np.ndarray, " year"]) -> Bool[np.ndarray, " year"]:
+    """The first year of each new level: a leap, up or down, between two years without a crisis."""
+    sizes = np.zeros(len(data.years))
+    ratio = _ratio(data)
+    if ratio is None:
+        return sizes > 0
+    calm = ~crises[ratio.columns]
+    columns = ratio.columns[calm]
+    sd = ratio.sd[calm][1:] * np.sqrt(np.diff(columns))
+    changes = np.abs(np.diff(ratio.logs[calm]))
+    sizes[columns[1:]] = np.where(changes > np.maximum(LEAP * sd, SEVERE), changes, 0)
+    sizes[np.argsort(sizes, kind="stable")[:-MOST_BREAKS]] = 0
+    return sizes > 0
+
+
 def pandemic_years(data: Population) -> Bool[np.ndarray, " year"]:
     """The periods of `PANDEMIC`, if there are enough others to measure them against."""
     marked = given_crises(data, PANDEMIC)
@@ -63,16 +92,22 @@ def final_crisis(data: Population) -> Bool[np.ndarray, " year"]:
 
 def _leaps(data: Population) -> Float[np.ndarray, " year"]:
     """The excess in each year of a crisis that the data show, and 0 in the others."""
-    excess, ratio = np.zeros(len(data.years)), _ratio(data)
+    excess = np.zeros(len(data.years))
+    ratio = _ratio(data)
     if ratio is None:
         return excess
-    (seen, index, sd), years = ratio, data.years[ratio.columns]
-    for start in np.flatnonzero(np.diff(index) > LEAP * sd[1:]) + 1:
-        above = index[start:] - index[start - 1]
-        lasting = (above > RETURN * sd[start:]) & ((years[start] not in PANDEMIC) | (years[start:] <= PANDEMIC[-1]))
-        length = int(np.logical_and.accumulate(lasting).sum())
-        if years[start + length - 1] + data.period - years[start] <= LONGEST:
-            during = seen[start : start + length]
+    years = data.years[ratio.columns]
+    in_pandemic = given_crises(data, PANDEMIC)[ratio.columns]
+    for start in np.flatnonzero(np.diff(ratio.logs) > LEAP * ratio.sd[1:]) + 1:
+        # The pandemic is a crisis of its own, so one that began earlier is judged without it.
+        later = start + np.flatnonzero(in_pandemic[start:] == in_pandemic[start])
+        above = ratio.logs[later] - ratio.logs[start - 1]
+        length = int(np.logical_and.accumulate(above > RETURN * ratio.sd[later]).sum())
+        duration = years[later[length - 1]] + data.period - years[start]
+        is_unfinished = length == len(later) and not in_pandemic[start]
+        is_plateau = is_unfinished and duration >= PLATEAU and RECEDING * above.max() < above[-1] and above.max() < WAR
+        if duration <= max(LONGEST, FEWEST_PERIODS * data.period) and not is_plateau:
+            during = ratio.columns[later[:length]]
             excess[during] = np.maximum(excess[during], above[:length])
     return excess
 
@@ -88,7 +123,8 @@ def _ratio(data: Population) -> _Ratio | None:
     totals, years = deaths.sum(axis=0)[seen], data.years[seen]
     index = np.log(totals / (usual @ exposures)[seen])
     index -= np.median(np.diff(index) / np.diff(years)) * (years - years[0])
-    return _Ratio(seen, index, np.maximum(1.4826 * np.median(np.abs(np.diff(index))), np.sqrt(2 / totals)))
+    robust_sd = np.clip(1.4826 * np.median(np.abs(np.diff(index))), LEAST_SD * data.period, GREATEST_SD)
+    return _Ratio(seen, index, np.maximum(robust_sd, np.sqrt(2 / totals)))
 
 
 def given_crises(data: Population, years: str | int | Iterable[int] | None) -> Bool[np.ndarray, " year"]:

@@ -17,7 +17,7 @@ from jaxmort.data.ranges import listing, runs
 from jaxmort.data.tables.vocabulary import SEX_WORDS, words
 from jaxmort.data.totals import Total
 from jaxmort.errors import InputError, collecting
-from jaxmort.models.crises import find_crises
+from jaxmort.models.crises import find_breaks, find_crises
 from jaxmort.models.presets import for_members
 
 FOR_ONE = "local-trend"
@@ -150,8 +150,12 @@ def _sentence(model: str, group: dict[str, Population], settings: Mapping[str, A
         who = "both sexes together, at "
     elif len(members) > 1:
         who = f"{len(members):,} populations together, at "
-    crises = whole.years[find_crises(whole)]
-    passing = ""
-    if len(crises) and "crises" not in settings:
-        passing = f", with {runs(crises, whole.period)} as passing crises"
+    crises = find_crises(whole)
+    breaks = find_breaks(whole, crises)
+    leaps = []
+    if crises.any():
+        leaps.append(f"{runs(whole.years[crises], whole.period)} as passing crises")
+    if breaks.any():
+        leaps.append(f"a new level from {listing([str(year) for year in whole.years[breaks]])}")
+    passing = f", with {' and '.join(leaps)}" if leaps and "crises" not in settings else ""
     return f"Chose {model} for {who}ages {facts['Ages'].split(' in ')[0]} in {facts['Years']}{passing}."

@@ -16,6 +16,8 @@ from jaxmort.priors.space import Axis, Space, solve_constraints
 
 Values = Float[Array, "point *column"]
 CONSTRAINTS = ("sums_to", "starts_at", "detrended")
+PLACE = "$place"
+"""In the draw of an effect that has a key, the entry that says which level of the key is being continued."""
 
 
 class Prior(Hierarchical):
@@ -114,6 +116,19 @@ class Prior(Hierarchical):
     def passing_shocks(self) -> Float[np.ndarray, " point"] | float:
         """1 at each point where a large shock may come and go without moving the forecast, and 0 elsewhere."""
         return 0.0
+
+    def new_levels(self) -> Float[np.ndarray, " point"] | float:
+        """1 at each point where a large shock may come and stay, and 0 elsewhere."""
+        return 0.0
+
+    def excess_left(self, years: Float[np.ndarray, " step"]) -> Float[np.ndarray, " step"]:
+        """The expected share of a passing shock in the last year that is left after so many years."""
+        return np.zeros(len(years))
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        """The other effects whose draws `given` needs."""
+        return ()
 
     @property
     def column_dimensions(self) -> tuple[str, ...]:

@@ -10,6 +10,8 @@ from jaxmort.data.ranges import runs
 from jaxmort.fitting.joint_result import parts_of
 from jaxmort.forecasting.assumptions import KEYWORDS, Stated
 from jaxmort.models.defaults import FOR_GROUPS, FOR_ONE
+from jaxmort.models.long_run import long_runs
+from jaxmort.priors.series.long_run import LongRun
 from jaxmort.report.forecast_charts import at_age
 from jaxmort.report.group_outlook import GroupOutlook
 from jaxmort.report.outlook import Outlook
@@ -49,7 +51,9 @@ def assumptions(outlook: Outlook | GroupOutlook) -> Facts:
         "The data": _data([each.data for each in whom]),
         "The method": f"{method(model_names(fit))} {METHOD}",
         "The pace": _pace(whom),
+        "The long run": long_run(fit),
         "Past crises": past_crises(fit),
+        "Future crises": future_crises(fit),
         "The start": f"The forecast starts from {_STARTS.get(jump_off, f'the observed death rates of {jump_off}')}.",
         "The oldest ages": record["life_table_closure"],
         "The totals": weighting(outlook) if isinstance(outlook, GroupOutlook) and list(outlook.keys) != ["sex"] else "",
@@ -101,12 +105,42 @@ def past_crises(fit: Any) -> str:
     """The years whose extra deaths the model lets pass."""
     data = fit.data
     marked = np.zeros(len(data.years), bool)
+    breaks = np.zeros(len(data.years), bool)
     for prior in _period_priors(fit):
         marked |= np.asarray(prior.passing_shocks()) > 0
+        breaks |= np.asarray(prior.new_levels()) > 0
+    levels = f" A sudden change in {runs(data.years[breaks], data.period)} is taken to last." if breaks.any() else ""
     if not marked.any():
-        return "No year is marked as a crisis, such as a war or an epidemic."
+        return f"No year is marked as a crisis, such as a war or an epidemic.{levels}"
     spans = runs((data.years[marked, None] + np.arange(data.period)).ravel())
-    return f"Any extra deaths in {spans} are taken for a passing crisis, and do not change the trend."
+    return f"Any extra deaths in {spans} are taken for a passing crisis, and do not change the trend.{levels}"
+
+
+def future_crises(fit: Any) -> str:
+    """What becomes of a crisis in the last year, and whether new ones begin. Of other models nothing is said."""
+    future = _long_run_of(fit)
+    if future is None:
+        return ""
+    half_life = np.log(0.5) / np.log(max(future.crisis_persistence, 1e-9))
+    fading = f"The extra deaths of a crisis halve in about {half_life:.1f} years."
+    if future.crises is None:
+        return f"No new crisis begins in the forecast. {fading}"
+    return f"The intervals allow for new wars and epidemics, as often as the world has had them. {fading}"
+
+
+def long_run(fit: Any) -> str:
+    """Where the pace goes, if it fades."""
+    if _long_run_of(fit) is None:
+        return ""
+    return (
+        "Over about twenty years the population's own pace of improvement gives way to the one that has been usual "
+        "in the world at the same level of mortality. That pace is uncertain too."
+    )
+
+
+def _long_run_of(fit: Any) -> LongRun | None:
+    found = (each for weight, member in fit.members if weight > 0 for each in long_runs(member.model).values())
+    return next(found, None)
 
 
 def _period_priors(fit: Any) -> list[Any]:

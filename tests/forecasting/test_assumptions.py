@@ -64,9 +64,10 @@ def test_an_excess_that_the_model_keeps_fades(lee_carter_fit, population):
     np.testing.assert_allclose(np.log(fading / kept)[0, 0], 0.2 * (0.5 ** (np.arange(1, 7) / 2) - 1))
 
 
-def test_an_excess_that_the_model_drops_fades(known_fit, population):
+@pytest.mark.parametrize("long_run", [False, True])
+def test_the_models_own_course_of_an_excess_gives_way_to_the_stated_one(known_fit, population, long_run):
     data = population(years=range(2002, 2022))
-    model = jm.preset("local-trend", data)
+    model = jm.preset("local-trend", data, {"long_run": long_run})
     waves, bump = model.terms[1].age.values(jm.priors.space.Axis("age", data.ages)), 0.2 * (data.years >= 2020)
     first = np.eye(waves.shape[1])[0]
     draws = {"alpha": -10 + 0.09 * data.ages, "trend": np.outer(bump - 0.02 * (data.years - 2021), first)}
@@ -75,8 +76,10 @@ def test_an_excess_that_the_model_drops_fades(known_fit, population):
     scales = {part.label(name): 0.01 for part in model.parts for name in part.hyperparameters()}
     fit = known_fit(model, data, scales | draws)
     options = {"draws": 2, "uncertainty": "parameters"}
-    dropped, fading = (jm.forecast(fit, 4, **options, **more).rates for more in ({}, {"excess_half_life": 1}))
-    np.testing.assert_allclose(np.log(fading / dropped)[0], 0.2 * np.outer(waves[:, 0], 0.5 ** np.arange(1, 5)))
+    calm = known_fit(model, data, scales | draws | {"trend": np.outer(-0.02 * (data.years - 2021), first)})
+    without = jm.forecast(calm, 4, **options).rates
+    fading = jm.forecast(fit, 4, **options, excess_half_life=1).rates
+    np.testing.assert_allclose(np.log(fading / without)[0], 0.2 * np.outer(waves[:, 0], 0.5 ** np.arange(1, 5)))
 
 
 def test_without_a_crisis_the_excess_must_be_given(fit):

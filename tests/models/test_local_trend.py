@@ -11,7 +11,7 @@ from jaxmort.geometry import structures
 from jaxmort.geometry.latent_gaussian import latent_gaussian_target
 from jaxmort.geometry.linear_model import Design, variance_components
 from jaxmort.geometry.target import Position
-from jaxmort.models.crises import find_crises
+from jaxmort.models.crises import find_breaks, find_crises
 from jaxmort.priors import Exchangeable, HalfNormal, Independent, Normal, RandomWalk
 from jaxmort.runtime.compilation import Program
 from jaxmort.samplers import schemes
@@ -36,6 +36,32 @@ def test_a_leap_that_returns_or_ends_the_data_is_a_crisis_and_a_new_level_is_not
     assert found(raised(data, [1990, 1991, 2019])) == [1990, 1991, 2019]
     assert found(raised(data, range(1995, 2020))) == []
     assert found(raised(data, [2018, 2019]).excluding(2018)) == [2019]
+
+
+def test_a_leap_that_stays_is_a_break_even_if_the_data_end_or_the_pandemic_follows():
+    def found(data):
+        crises = find_crises(data)
+        return data.years[crises].tolist(), data.years[find_breaks(data, crises)].tolist()
+
+    data = jm.synthetic(years=(1990, 2021))
+    registered = raised(raised(data, range(2017, 2022)), [2020, 2021], 1.8)
+    assert found(data) == ([2020, 2021], [])
+    assert found(registered) == ([2020, 2021], [2017])
+    assert found(registered.select(years=(1990, 2019))) == ([], [2017])
+    assert found(raised(data, range(2000, 2022), 0.7)) == ([2020, 2021], [2000])
+    assert found(raised(data, range(2016, 2020), 2).select(years=(1990, 2019))) == ([2016, 2017, 2018, 2019], [])
+
+
+def test_a_war_is_found_in_ten_periods_of_five_years_and_a_slow_turn_is_not():
+    years = np.arange(1970, 2020, 5)
+    smooth = np.exp(np.linspace(-6, -1, 12)[:, None] - 0.02 * (years - 1970))
+
+    def found(factors):
+        data = jm.Population.from_rates(smooth * factors, np.arange(30, 90, 5), years)
+        return years[find_crises(data)].tolist()
+
+    assert found(np.where(years == 1990, 4, np.where(years == 1995, 1.5, 1))) == [1990, 1995]
+    assert found(np.where(years == 2015, 1.08, 1)) == []
 
 
 def test_the_pandemic_is_marked_whatever_its_size_and_before_any_war():

@@ -17,9 +17,10 @@ SCALES = dict(zip(LocalTrend.scales, np.linspace(0.2, 0.9, len(LocalTrend.scales
 SHARES, PACE = np.array([[0.5, 0.2], [0.3, 0.4], [0.6, 0.1]]), np.array([-0.3, 0.1])
 
 
-def make(step=1, crises=(2, 6), persistence=0.8, years=YEARS):
+def make(step=1, crises=(2, 6), persistence=0.8, years=YEARS, breaks=()):
     marks = np.isin(np.arange(years), crises) * 1.0 if crises else None
     prior = LocalTrend("trend", usual_pace=PACE, shares=SHARES, persistence=persistence, crises=marks, **SCALES)
+    prior = prior.replace(breaks=np.isin(np.arange(years), breaks) * 1.0) if breaks else prior
     return prior, prior.space(Axis("year", 2000 + step * np.arange(years), step))
 
 
@@ -38,6 +39,8 @@ def dense(prior, space, column):
     crises = np.pad(np.zeros(years) if prior.crises is None else prior.crises, (0, STEPS))
     covariance = before @ (step**2 * slopes + step * level * np.eye(len(t))) @ before.T
     covariance += np.diag(variance("shock") / step + variance("crisis") * crises)
+    for first in () if prior.breaks is None else np.flatnonzero(prior.breaks):
+        covariance += variance("crisis") * np.outer(t >= first, t >= first)
     centring = np.eye(len(t)) - (t < years) / years
     return centring @ (step * t * PACE[column]), centring @ covariance @ centring.T
 
@@ -53,7 +56,9 @@ def some_values(years=YEARS):
     return values - values.mean(axis=0)
 
 
-@pytest.mark.parametrize("options", [{}, {"step": 5}, {"persistence": 0.0}, {"crises": (), "years": 2}])
+@pytest.mark.parametrize(
+    "options", [{}, {"step": 5}, {"persistence": 0.0}, {"crises": (), "years": 2}, {"breaks": (1, 4, 5)}]
+)
 def test_the_density_is_that_of_the_recursion(options):
     prior, space = make(**options)
     values, basis, expected = some_values(len(space.points)), space.cosines, 0.0
@@ -65,7 +70,9 @@ def test_the_density_is_that_of_the_recursion(options):
     np.testing.assert_allclose(space.basis.T @ values.ravel(), (basis.T @ values).ravel(), atol=1e-12)
 
 
-@pytest.mark.parametrize("options", [{"step": 2}, pytest.param({"crises": ()}, marks=pytest.mark.validation)])
+@pytest.mark.parametrize(
+    "options", [{"step": 2, "breaks": (4,)}, pytest.param({"crises": ()}, marks=pytest.mark.validation)]
+)
 def test_the_past_and_the_future_given_it_are_drawn_from_the_recursion(options):
     (prior, space), values = make(**options), some_values()
 

@@ -1,17 +1,20 @@
 """`local-trend`: every age has its own level and pace of improvement, and both drift."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from jaxmort.data.population import Population
-from jaxmort.models.crises import find_crises, given_crises, pandemic_years
+from jaxmort.models.crises import find_breaks, find_crises, given_crises, pandemic_years
 from jaxmort.models.likelihoods.counts import NegativeBinomial
 from jaxmort.models.likelihoods.effective import EffectiveDeaths
+from jaxmort.models.long_run import Basis, of_population
 from jaxmort.models.model import Model
 from jaxmort.models.terms import Known, Term
+from jaxmort.models.world import World, shipped
 from jaxmort.priors.hyperpriors.log_normal import LogNormal
 from jaxmort.priors.profiles.life_course import LifeCourse, middles, stretched
 from jaxmort.priors.series.autoregression import Autoregression
@@ -23,8 +26,21 @@ LENGTHS, RESOLUTION = (30.0, 8.0, 13.0), 10.0
 # Two curves through (ages, values): the prior mean of the yearly change in the log rate, and the weight of a cohort.
 USUAL_PACE = (0, 10, 25, 75, 110), (-0.04, -0.04, -0.02, -0.02, 0.0)
 COHORT_WEIGHT = (0, 20, 50, 100), (0.4, 1.0, 1.0, 0.3)
-PERSISTENCE = 0.92
+PERSISTENCE, PERSISTENCE_OF_MEANS = 0.92, 0.9
 """The share of a slope's distance from its pace that is left after a year."""
+SCALES = {
+    "level_common": (0.011, 0.004),
+    "level_broad": (0.015, 0.005),
+    "level_narrow": (0.015, 0.008),
+    "slope_common": (0.0028, 0.007),
+    "slope_by_age": (0.004, 0.009),
+    "shock_common": (0.01, 0.005),
+    "shock_by_age": (0.01, 0.008),
+    "pace_common": (0.005, 0.003),
+    "pace_by_age": (0.004, 0.003),
+}
+"""The prior medians for single years, and for means over several. Averaging makes a random walk smooth, so that its
+steps persist as a slope's do."""
 DAMPING = 0.004
 """The log of the basis functions' height falls by this much with each year of age."""
 
@@ -41,7 +57,7 @@ class AgeWaves(Known):
     def values(self, axis: Axis, steps: int = 0) -> Float[np.ndarray, "age wave"]:
         places, (frequencies, _) = stretched(axis.labels), _frequencies(axis.labels)
         cosines = np.cos(np.outer(places - places[0] + RESOLUTION / 2, frequencies)) * np.sqrt(1 + (frequencies > 0))
-        return cosines[:, : self.columns] * np.exp(DAMPING * (50 - middles(axis.labels)))[:, None]
+        return cosines[:, : self.columns] * _envelope(axis.labels)[:, None]
 
 
 class CohortWeight(Known):
@@ -53,43 +69,71 @@ class CohortWeight(Known):
         return np.interp(middles(axis.labels), *COHORT_WEIGHT)
 
 
-def local_trend(data: Population, *, cohort: bool = True, crises: str | int | tuple[int, ...] | None = "auto") -> Model:
+def local_trend(
+    data: Population,
+    *,
+    cohort: bool = True,
+    crises: str | int | tuple[int, ...] | None = "auto",
+    future_crises: bool = True,
+    long_run: bool | str = "auto",
+) -> Model:
     """Negative binomial deaths about a level and a slope that drift, smoothly in age. Built for forecasting.
 
     The cohort term is left out where the age groups are not as wide as the periods. `crises` are years whose
     excess deaths pass without moving the trend: a list, none, or auto for 2020-2022 and any that the data show.
+    Forecasts hold new ones, unless that is none or `future_crises` is false. With `long_run`, a forecast's pace and
+    volatility fade towards the world's: true, false, a file of constants, or auto for all but a single cause of death.
     Rates without counts get the deaths that their roughness shows.
     """
-    frequencies, span = _frequencies(data.ages)
-    lengths = np.array(LENGTHS)[:, None]
+    basis = basis_on(data.ages)
     usual = np.interp(middles(data.ages), *USUAL_PACE)
+    scales: dict[str, Any] = {name: _near(medians[data.period > 1]) for name, medians in SCALES.items()}
     trend = LocalTrend(
         "trend",
-        usual_pace=np.linalg.lstsq(AgeWaves().values(Axis("age", data.ages)), usual, rcond=1e-2)[0],
-        # The spectrum of a squared-exponential kernel.
-        shares=math.sqrt(math.pi / 2) * lengths / span * np.exp(-((frequencies * lengths) ** 2) / 2),
-        persistence=PERSISTENCE,
-        level_common=_near(0.011),
-        level_broad=_near(0.015),
-        level_narrow=_near(0.015),
-        slope_common=_near(0.0028),
-        slope_by_age=_near(0.004),
-        shock_common=_near(0.01),
-        shock_by_age=_near(0.01),
-        pace_common=_near(0.005),
-        pace_by_age=_near(0.004),
+        usual_pace=basis.projection @ usual,
+        shares=basis.shares,
+        persistence=PERSISTENCE if data.period == 1 else PERSISTENCE_OF_MEANS,
+        **scales,
     )
-    marked = find_crises(data) if isinstance(crises, str) and crises == "auto" else given_crises(data, crises)
-    if marked.any():
-        trend = trend.replace(crises=marked * 1.0, **CRISIS_SCALES)
+    is_auto = isinstance(crises, str) and crises == "auto"
+    marked = find_crises(data) if is_auto else given_crises(data, crises)
+    breaks = find_breaks(data, marked) & is_auto
+    if marked.any() or breaks.any():
+        trend = trend.replace(crises=marked * 1.0, breaks=breaks * 1.0, **CRISIS_SCALES)
+    world = world_of(long_run, data.scope == "cause")
+    if world is not None:
+        may_last = is_auto and not pandemic_years(data)[-1]
+        has_crises = future_crises and crises is not None
+        trend = trend.replace(long_run=of_population(world, basis, data.sex, crises=has_crises, may_last=may_last))
     terms = [Term(age=LifeCourse("alpha", roughness=_near(0.01, 1.0))), Term(age=AgeWaves(), period=trend)]
     if cohort and len(data.ages) > 1 and np.all(np.diff(data.ages) == data.period):
         gamma = Autoregression("gamma", rho=0.97**data.period, scale=_near(0.018))
         terms.append(Term(age=CohortWeight(), cohort=gamma))
-    empirical = bool(np.any(marked & ~pandemic_years(data))) and isinstance(crises, str) and crises == "auto"
+    empirical = is_auto and bool(np.any(marked & ~pandemic_years(data)) or breaks.any())
     family = NegativeBinomial if data.has_counts else EffectiveDeaths
     likelihood = family(dispersion=_near(0.012, 0.8))
     return Model(likelihood, tuple(terms), empirical=empirical, identified_by_priors=True)
+
+
+def basis_on(ages: Float[np.ndarray, " age"], columns: int | None = None) -> Basis:
+    """The broadest `columns` of the `AgeWaves`, or all."""
+    frequencies, span = _frequencies(ages)
+    frequencies = frequencies[:columns]
+    lengths = np.array(LENGTHS)[:, None]
+    # The spectrum of a squared-exponential kernel.
+    shares = math.sqrt(math.pi / 2) * lengths / span * np.exp(-((frequencies * lengths) ** 2) / 2)
+    return Basis(ages, AgeWaves(columns=columns).values(Axis("age", ages)), _envelope(ages), shares)
+
+
+def world_of(long_run: bool | str, of_causes: bool) -> World | None:
+    """The constants that the option names. Those of all causes together say little of one."""
+    if long_run is True or (long_run == "auto" and not of_causes):
+        return shipped()
+    return None if long_run in (False, None, "auto") else World.read(str(long_run))
+
+
+def _envelope(ages: Float[np.ndarray, " age"]) -> Float[np.ndarray, " age"]:
+    return np.exp(DAMPING * (50 - middles(ages)))
 
 
 def _near(median: float, spread: float = 0.6) -> LogNormal:

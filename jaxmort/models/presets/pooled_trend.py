@@ -12,12 +12,15 @@ from jaxmort.data.keys import MEMBER, identifier, keys_of
 from jaxmort.data.population import Population
 from jaxmort.data.totals import Total, key_of_causes, nations_of
 from jaxmort.errors import InputError
+from jaxmort.models.long_run import SIGNS, of_departure, of_sexes
 from jaxmort.models.model import Model
 from jaxmort.models.neighbours import match_neighbours
-from jaxmort.models.presets.local_trend import PERSISTENCE, AgeWaves, local_trend
+from jaxmort.models.presets.local_trend import PERSISTENCE, AgeWaves, basis_on, local_trend, world_of
 from jaxmort.models.terms import Known, Term
+from jaxmort.models.world import World
 from jaxmort.priors.hyperpriors.log_normal import LogNormal
 from jaxmort.priors.profiles.departure import Departure
+from jaxmort.priors.series.long_run import LongRun
 from jaxmort.priors.series.random_walk import RandomWalk
 from jaxmort.priors.space import Axis
 
@@ -48,23 +51,30 @@ def pooled_trend(
     *,
     cohort: bool = True,
     crises: str | int | tuple[int, ...] | None = "auto",
+    future_crises: bool = True,
+    long_run: bool | str = "auto",
     drifting: bool | str = "auto",
     neighbours: Any = None,
 ) -> Model:
     """Sexes, areas or causes together: local-trend for the group, and departures from it with shared scales.
 
-    `cohort` and `crises` are as in local-trend, and are the group's. With `drifting`, a departure's trend drifts at
+    The first four options are as in local-trend, and are the group's. With `drifting`, a departure's trend drifts at
     each age; auto gives that to keys of up to 50 levels, but not to a scheme beside its nation. `neighbours` is a file
     or a list of pairs of areas that share a border. Fit a group with --by, or give jaxmort.fit a mapping or a list.
     """
     if drifting not in (True, False, "auto"):
         raise InputError(f"drifting cannot be {drifting!r}. Give true, false or auto.")
     members = group or {"": data}
-    whole = local_trend(Total.of(members, list(members)).data, cohort=cohort, crises=crises)
+    causes = key_of_causes(members)
+    if long_run == "auto" and (causes is not None or any(each.scope == "cause" for each in members.values())):
+        long_run = False
+    total = Total.of(members, list(members)).data
+    whole = local_trend(total, cohort=cohort, crises=crises, future_crises=future_crises, long_run=long_run)
+    world = world_of(long_run, of_causes=False)
     keys = {key: labels for key, labels in keys_of(members).items() if len(set(labels)) > 1}
     coarse = {key: labels for key, labels in keys.items() if len(set(labels)) < len(members)}
     terms = [term.replace(shared=True) for term in whole.terms]
-    causes, has_nation = key_of_causes(members), bool(nations_of(members))
+    has_nation = bool(nations_of(members))
     drifts_on: list[np.ndarray] = []
     for key in [*coarse, MEMBER]:
         levels = len(set(coarse[key])) if key in coarse else len(members)
@@ -77,7 +87,12 @@ def pooled_trend(
         prefix = "" if key == MEMBER else f"{identifier(key)}_"
         # A slope almost in the span of a drift would cancel it to make a sharper shape, and inflate both scales.
         within = min(drifts_on, key=np.size, default=None) if key == MEMBER else None
-        departures = _drifting(whole, prefix, size, levels) if drifts else _steady(prefix, size, within)
+        if drifts:
+            sexes = _sexes(members, coarse.get(key, list(members)))
+            future = _long_run(world, total, prefix, size, levels, sexes)
+            departures = _drifting(whole, prefix, size, levels, future)
+        else:
+            departures = _steady(prefix, size, within)
         drifts_on += [AgeWaves(columns=COLUMNS[levels > FEW]).values(Axis("age", data.ages))] if drifts else []
         first: Any = departures[0].age
         rough = first.roughness or (_near(0.02 * size) if of_causes else None)
@@ -100,7 +115,24 @@ def _steady(prefix: str, size: float, within: np.ndarray | None) -> list[Term]:
     return [Term(age=profile), Term(period=walk), Term(age=slope, period=FadingTime())]
 
 
-def _drifting(whole: Model, prefix: str, size: float, levels: int) -> list[Term]:
+def _sexes(members: Mapping[str, Population], labels: list[str]) -> list[str] | None:
+    """The sex of each level of a key, in their order, if its levels are the two sexes."""
+    pairs = dict.fromkeys(zip(labels, (each.sex or "" for each in members.values()), strict=True))
+    sexes = [sex for _, sex in pairs]
+    return sexes if sorted(sexes) == sorted(SIGNS) and len(set(labels)) == len(SIGNS) else None
+
+
+def _long_run(
+    world: World | None, total: Population, prefix: str, size: float, levels: int, sexes: list[str] | None
+) -> LongRun | None:
+    if world is None:
+        return None
+    basis = basis_on(total.ages, COLUMNS[levels > FEW])
+    profile = f"{prefix}departure"
+    return of_departure(world, basis, profile, size) if sexes is None else of_sexes(world, basis, profile, sexes)
+
+
+def _drifting(whole: Model, prefix: str, size: float, levels: int, long_run: LongRun | None) -> list[Term]:
     scales: dict[str, Any] = {"level": _near(0.2 * size), "curve": _near(0.15 * size), "roughness": _near(0.02 * size)}
     trend: Any = whole.terms[1].period
     columns = min(COLUMNS[levels > FEW], len(trend.usual_pace))
@@ -115,6 +147,7 @@ def _drifting(whole: Model, prefix: str, size: float, levels: int) -> list[Term]
         "pace_by_age": NO_PACE,
         "crisis_common": 0.04 * size,
         "crisis_by_age": 0.03 * size,
+        "long_run": long_run,
     }
     own = trend.replace(name=f"{prefix}drift", usual_pace=np.zeros(columns), shares=trend.shares[:, :columns], **halved)
     terms = [Term(age=Departure(f"{prefix}departure", **scales)), Term(age=AgeWaves(columns=columns), period=own)]

@@ -25,7 +25,8 @@ from jaxmort.priors.gaussian import eliminate
 from jaxmort.priors.hyperpriors.distributions import LOG_TWO_PI
 from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
 from jaxmort.priors.hyperpriors.log_normal import LogNormal
-from jaxmort.priors.prior import Prior, Values
+from jaxmort.priors.prior import PLACE, Prior, Values
+from jaxmort.priors.series.long_run import LongRun, Noise, Origin
 from jaxmort.priors.space import Axis, Space
 
 LEVEL, SLOPE, SHOCK, PACE, CRISIS = KINDS = range(5)
@@ -57,7 +58,8 @@ class LocalTrend(Prior):
 
     A `common` scale acts on the first column. The others act on every column, by its share of their variance: the
     rows of `shares` are for `broad`, `narrow` and `by_age`. `usual_pace` is the prior mean of each column's pace.
-    `crises` is 1 in each year of crisis. The future has none.
+    `crises` is 1 in each year of crisis, and `breaks` in the first year of each new level. `long_run` continues the
+    trend; without it, the future follows the recursion of the past, and holds no crisis.
     """
 
     usual_pace: Float[np.ndarray, " column"] = eqx.field(kw_only=True)
@@ -75,6 +77,8 @@ class LocalTrend(Prior):
     crises: Float[np.ndarray, " year"] | None = eqx.field(default=None, kw_only=True)
     crisis_common: Hyperprior | float = eqx.field(default=UNSET_CRISIS_SCALE, kw_only=True)
     crisis_by_age: Hyperprior | float = eqx.field(default=UNSET_CRISIS_SCALE, kw_only=True)
+    breaks: Float[np.ndarray, " year"] | None = eqx.field(default=None, kw_only=True, metadata={"stored_if_set": True})
+    long_run: LongRun | None = eqx.field(default=None, kw_only=True, metadata={"stored_if_set": True})
 
     scales: ClassVar[dict[str, tuple[int, int]]] = {
         "level_common": (LEVEL, 0),
@@ -113,6 +117,19 @@ class LocalTrend(Prior):
     def passing_shocks(self) -> Float[np.ndarray, " year"] | float:
         return 0.0 if self.crises is None else self.crises
 
+    def new_levels(self) -> Float[np.ndarray, " year"] | float:
+        return 0.0 if self.breaks is None else self.breaks
+
+    def excess_left(self, years: Float[np.ndarray, " step"]) -> Float[np.ndarray, " step"]:
+        return super().excess_left(years) if self.long_run is None else self.long_run.excess_left(years)
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return () if self.long_run is None else (self.long_run.profile,)
+
+    def given(self, draw: Hyper, space: Space) -> Hyper:
+        return super().given(draw, space) | {name: draw[name] for name in (*self.reads, PLACE) if name in draw}
+
     def with_room(self, axis: Axis) -> Prior:
         if type(self) is not LocalTrend:
             return self
@@ -120,6 +137,8 @@ class LocalTrend(Prior):
         if self.crises is None:
             unset = {name: prior for name, prior in CRISIS_SCALES.items() if fields[name] == UNSET_CRISIS_SCALE}
             fields |= {"crises": np.zeros(len(axis.labels)), **unset}
+        if self.breaks is None:
+            fields["breaks"] = np.zeros(len(axis.labels))
         return RoomyTrend(**fields)
 
     def dimensions(self) -> dict[str, tuple[str, ...]]:
@@ -138,11 +157,7 @@ class LocalTrend(Prior):
         after = rho ** np.arange(n - 1, 0, -1)
         halves = np.column_stack([after + after[::-1], after - after[::-1]]) / (2 * ends)
         lines = np.cumsum(step * np.column_stack([np.zeros(3), np.vstack([np.ones(n - 1), halves.T])]), axis=1).T
-        if self.crises is not None and np.shape(self.crises) != (n,):
-            raise InputError(f"The crises of {self.name} are not for these {n} years. Build the model for these data.")
-        spikes = np.eye(n)[:, np.flatnonzero(() if self.crises is None else self.crises)]
-        lots = 0 if self.crises is None else max(math.ceil(spikes.shape[1] / self.crises_at_once), 1)
-        spikes = np.pad(spikes, ((0, 0), (0, lots * self.crises_at_once - spikes.shape[1])))
+        leaps, passing = self._leaps(n)
         return TrendSpace(
             offset=np.zeros((n, columns)),
             basis=np.kron(cosines, np.eye(columns)),
@@ -150,11 +165,25 @@ class LocalTrend(Prior):
             step=np.asarray(step),
             cosines=cosines,
             spectra=np.stack([walk, bridge, np.full(n - 1, 1 / step), *np.zeros((2, n - 1))]),
-            loadings=cosines.T @ np.hstack([lines, spikes]),
-            owners=np.eye(len(KINDS))[[PACE, SLOPE, SLOPE] + [CRISIS] * spikes.shape[1]],
-            ends=np.pad(ends, (1, spikes.shape[1])),
-            lasts=np.pad(spikes[-1], (3, 0)),
+            loadings=cosines.T @ np.hstack([lines, leaps]),
+            owners=np.eye(len(KINDS))[[PACE, SLOPE, SLOPE] + [CRISIS] * len(passing)],
+            ends=np.pad(ends, (1, len(passing))),
+            lasts=np.pad(passing, (3, 0)),
         )
+
+    def _leaps(self, n: int) -> tuple[Float[np.ndarray, "year leap"], Float[np.ndarray, " leap"]]:
+        """A spike for each crisis and a step for each break, with spare columns; and 1 for a spike that is last."""
+        if self.crises is None and self.breaks is None:
+            return np.zeros((n, 0)), np.zeros(0)
+        crises = np.zeros(n) if self.crises is None else self.crises
+        breaks = np.zeros(n) if self.breaks is None else self.breaks
+        if not np.shape(crises) == np.shape(breaks) == (n,):
+            raise InputError(f"The crises of {self.name} are not for these {n} years. Build the model for these data.")
+        spikes = np.eye(n)[:, np.flatnonzero(crises)]
+        steps = np.tri(n)[:, np.flatnonzero(breaks)]
+        leaps = np.hstack([spikes, steps])
+        room = self.crises_at_once * max(math.ceil(leaps.shape[1] / self.crises_at_once), 1)
+        return np.pad(leaps, ((0, 0), (0, room - leaps.shape[1]))), np.pad(spikes[-1], (0, room - spikes.shape[1]))
 
     def component_scales(self) -> tuple[str, ...]:
         return tuple(self.scales)
@@ -215,13 +244,33 @@ class LocalTrend(Prior):
         return space.cosines @ free + space.points[:, None] * self.usual_pace
 
     def extend(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
+        if self.long_run is not None:
+            normals = Noise.draw(key, steps, values.shape[1], values.dtype)
+            return self.long_run.follow(self._origin(values, hyper, space), normals, steps, jnp.asarray(space.step))
         noise = jax.random.normal(key, (steps * 3 * values.shape[1],), values.dtype).reshape(steps, 3, -1)
         per_period = jnp.stack([space.step, 1 - self.persistence ** (2 * space.step), 1 / space.step])
         return self._follow(hyper, space, noise * jnp.sqrt(per_period[:, None] * self.variances(hyper)[:PACE]))
 
     def expect(self, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
         """The mean of `extend`."""
+        if self.long_run is not None:
+            return self.long_run.follow(self._origin(values, hyper, space), None, steps, jnp.asarray(space.step))
         return self._follow(hyper, space, jnp.zeros((steps, 3, values.shape[1]), values.dtype))
+
+    def _origin(self, values: Values, hyper: Hyper, space: Space) -> Origin:
+        assert isinstance(space, TrendSpace)
+        in_crisis = space.lasts.sum()
+        variances = self.variances(hyper)
+        sd = jnp.sqrt(jnp.stack([variances[LEVEL], variances[SLOPE], variances[SHOCK], in_crisis * variances[CRISIS]]))
+        return Origin(
+            level=hyper["level"],
+            slope=hyper["slope"],
+            pace=hyper["pace"],
+            excess=in_crisis * (values[-1] - hyper["level"]),
+            sd=sd,
+            profile=hyper.get(self.reads[0]),
+            place=hyper.get(PLACE, 0),
+        )
 
     def _follow(self, hyper: Hyper, space: Space, shocks: Float[Array, "step 3 column"]) -> Values:
         def advance(state: tuple[Array, Array], shock: Array) -> tuple[tuple[Array, Array], Array]:

@@ -1,0 +1,138 @@
+"""The world's constants, laid on the ages and the basis functions of one model."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmort.models.model import Model
+from jaxmort.models.world import World
+from jaxmort.priors.profiles.life_course import middles
+from jaxmort.priors.series.local_trend import LocalTrend
+from jaxmort.priors.series.long_run import Crises, LongRun, UsualPace, UsualProfile
+
+PACE_PERSISTENCE = 0.93
+VOLATILITY_PERSISTENCE = 0.92
+"""The shares of a population's own pace, and of its own scales, that are left after a year. Backtests chose them."""
+SHOCK_SD = 0.01
+"""The usual size of a year's passing shock, which means of five years cannot show."""
+GENERATION = 25.0
+"""The years in which the world's pace wanders as far as it has differed between eras. The data are too short to tell:
+more would make the intervals of rich countries for 2100 far narrower than the UN's, and fewer too wide at 30 years."""
+REACH = 0.5
+"""The most by which a log rate is pulled towards the usual profile."""
+SIGNS = {"female": -1, "male": 1}
+
+
+class Basis(NamedTuple):
+    """A trend's basis functions. `envelope` is their height at each age, and `shares` are as in `LocalTrend`."""
+
+    ages: Float[np.ndarray, " age"]
+    waves: Float[np.ndarray, "age column"]
+    envelope: Float[np.ndarray, " age"]
+    shares: Float[np.ndarray, "3 column"]
+
+    @property
+    def projection(self) -> Float[np.ndarray, "column age"]:
+        """From a curve over the ages to the nearest combination of the functions."""
+        return np.linalg.pinv(self.waves, rcond=1e-2)
+
+
+def level_weights(ages: Float[np.ndarray, " age"], response: Float[np.ndarray, " age"]) -> Float[np.ndarray, " age"]:
+    """Least squares for the level of mortality, in which each year of age counts alike."""
+    widths = 2 * (middles(ages) - ages) + 1
+    return widths * response / (widths @ response**2)
+
+
+def of_population(world: World, basis: Basis, sex: str | None, *, crises: bool, may_last: bool) -> LongRun:
+    """For the trend of one population, or of a group as a whole.
+
+    With `crises`, new ones begin. With `may_last`, one in the last year may prove to be a new level.
+    """
+    ages = middles(basis.ages)
+    projection = basis.projection
+    response = world.at(world.response, ages)
+    weights = level_weights(basis.ages, response)
+    standard = world.at(world.standard + SIGNS.get(sex or "", 0) * world.gap / 2, ages)
+    pace = UsualPace(
+        intercept=np.asarray(-weights @ standard),
+        of_profile=weights,
+        of_columns=weights @ basis.waves,
+        levels=world.levels,
+        pace=np.array([projection @ world.at(row, ages) for row in world.pace]),
+        volatility=world.volatility,
+        hazard=world.crisis_hazard,
+        drift=world.pace_doubt / math.sqrt(GENERATION),
+    )
+    new_crises = Crises(
+        median=world.crisis_median,
+        log_sd=world.crisis_log_sd,
+        greatest=world.crisis_greatest,
+        profile=projection @ world.at(world.crisis_profile, ages),
+        spread=world.crisis_spread * np.sqrt(basis.shares[0]),
+    )
+    return _fading(world, basis, "alpha", 1.0).replace(
+        pace=pace,
+        target=UsualProfile(standard[None], basis.waves, projection, response, weights, REACH),
+        crises=new_crises if crises else None,
+        lasting=np.asarray(world.crisis_lasting * may_last),
+    )
+
+
+def of_departure(world: World, basis: Basis, profile: str, size: float) -> LongRun:
+    """For a member's departure from its group, which is `size` times as volatile as that of a sex."""
+    return _fading(world, basis, profile, size * world.gap_volatility)
+
+
+def of_sexes(world: World, basis: Basis, profile: str, sexes: list[str]) -> LongRun:
+    """For the departures of the two sexes, in this order, from their mean."""
+    usual = np.outer([SIGNS[sex] / 2 for sex in sexes], world.at(world.gap, middles(basis.ages)))
+    no_level = np.zeros(len(basis.ages))
+    target = UsualProfile(usual, basis.waves, basis.projection, no_level, no_level, REACH / 2)
+    pull = np.full(basis.waves.shape[1], world.gap_pull)
+    return of_departure(world, basis, profile, 1.0).replace(target=target, pull=pull)
+
+
+def _fading(world: World, basis: Basis, profile: str, size: float) -> LongRun:
+    """Towards no change, at `size` times the usual volatility."""
+    common = np.eye(1, basis.waves.shape[1])[0]
+    height = world.at(world.height, middles(basis.ages)) / basis.envelope
+    # Fitted scales are those of the fitted ages, so only the shape of the height may act on them.
+    mean_height = np.sqrt(np.mean(height**2))
+    lasting_sd = mean_height * np.sqrt(world.shares @ np.vstack([common, basis.shares[:2]]))
+    shock_sd = SHOCK_SD * np.sqrt(common + basis.shares[2])
+    return LongRun(
+        profile=profile,
+        pace_persistence=PACE_PERSISTENCE,
+        slope_persistence=world.slope_persistence,
+        volatility_persistence=VOLATILITY_PERSISTENCE,
+        crisis_persistence=world.crisis_persistence,
+        volatility_spread=world.volatility_spread,
+        lasting=np.zeros(()),
+        usual_sd=size * np.stack([world.level_sd * lasting_sd, world.slope_sd * lasting_sd, shock_sd]),
+        height=basis.projection @ (height[:, None] / mean_height * basis.waves),
+        pull=world.wiggle_pull * (1 - common),
+    )
+
+
+def long_runs(model: Model) -> dict[str, LongRun]:
+    """That of each trend that has one. The first is the population's, or the group's as a whole."""
+    trends = (prior for _, prior in model.effects if isinstance(prior, LocalTrend))
+    return {trend.name: trend.long_run for trend in trends if trend.long_run is not None}
+
+
+def without_future_crises(model: Model) -> Model:
+    """The same posterior, with forecasts in which no new crisis begins."""
+    return _with_long_runs(model, {name: each.replace(crises=None) for name, each in long_runs(model).items()})
+
+
+def without_long_run(model: Model) -> Model:
+    """The same posterior, with trends that go on as they were fitted, and a crisis that ends at once."""
+    return _with_long_runs(model, dict.fromkeys(long_runs(model)))
+
+
+def _with_long_runs(model: Model, changed: Mapping[str, LongRun | None]) -> Model:
+    priors = {p.name: p.replace(long_run=changed[p.name]) for _, p in model.effects if p.name in changed}
+    return model.with_priors(priors) if priors else model
