@@ -14,6 +14,20 @@ from jaxmort.report.results import FILES
 RECORD = "run.json"
 
 
+def is_joint_file(name: str) -> bool:
+    """Whether a file that comes with a fit belongs beside its folder."""
+    return name.endswith(".nc") and name not in ("fit.nc", "paths.nc")
+
+
+def read_json(path: Path) -> dict:
+    """Nothing, if the file is lost or damaged."""
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
 def sealed(files: Mapping[str, bytes]) -> bytes:
     """The `run.json` among a fit's files, with a checksum of each."""
     record = json.loads(files[RECORD])
@@ -27,7 +41,7 @@ def damaged(folder: Path, run: Mapping[str, Any]) -> list[str]:
     checksums = run.get("checksums") or dict.fromkeys(set(FILES) - {RECORD})
     found = []
     for name, checksum in sorted(checksums.items()):
-        path = (folder if name in FILES else folder.parent) / name
+        path = (folder.parent if is_joint_file(name) else folder) / name
         try:
             if checksum is None:
                 is_whole = _looks_whole(path, run)

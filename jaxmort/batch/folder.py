@@ -2,26 +2,31 @@
 
 import csv
 import io
-import json
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
 import pandas as pd
 
-from jaxmort.batch.damage import RECORD, damaged, sealed
-from jaxmort.batch.tasks import Identity
-from jaxmort.batch.work import CONVERGED, FAILED, Done, Row, judged
+from jaxmort.batch.damage import RECORD, damaged, is_joint_file, read_json, sealed
+from jaxmort.batch.tasks import Identity, Task
+from jaxmort.batch.work import BASIS, CONVERGED, FAILED, Done, Row, judged
 from jaxmort.comparison.loading import load
 from jaxmort.data.many import gathered
+from jaxmort.data.population import SEXES
 from jaxmort.errors import ConvergenceWarning, DataWarning, InputError, MisfitWarning
 from jaxmort.fitting.result import Fit
 from jaxmort.report.batch_page import Written, batch_page
-from jaxmort.report.results import FILES, write_json, write_table
-from jaxmort.runtime.files import STAGING, PathLike, as_text, check_destination, locked, staged
+from jaxmort.report.exports import TRAJECTORIES, WORKBOOK, Exports, trajectories_of
+from jaxmort.report.publishing import Valued
+from jaxmort.report.results import FILES
+from jaxmort.report.tables import write_json, write_table
+from jaxmort.report.workbook import MOST_ROWS, SHEETS, workbook
+from jaxmort.runtime.files import STAGING, PathLike, as_text, check_destination, from_text, locked, replacing, staged
 
 FORMAT = 1
 MARKER = "batch.json"
@@ -54,22 +59,30 @@ def warnings_of(rows: Mapping[Identity, Row]) -> dict[str, type[Warning]]:
 class Folder:
     """A batch replaces only what a batch wrote, unless told to overwrite."""
 
-    def __init__(self, path: PathLike, *, overwrite: bool) -> None:
+    def __init__(self, path: PathLike, exports: Exports, *, overwrite: bool) -> None:
         self.path = Path(path)
         self.overwrite = overwrite
         self.damaged: dict[Identity, list[str]] = {}
         """The files that were found lost or changed."""
-        marker = _read_json(self.path / MARKER)
+        marker = read_json(self.path / MARKER)
         if marker.get("format", FORMAT) > FORMAT:
             raise InputError(f"{self.path} was written by a newer jaxmort. Upgrade, or choose another folder.")
         # Should the marker be damaged, the fits still show whose folder it is.
-        is_own = "format" in marker or any("batch" in _read_json(path) for path in self.path.glob(f"*/{RECORD}"))
+        is_own = "format" in marker or any("batch" in read_json(path) for path in self.path.glob(f"*/{RECORD}"))
         check_destination(self.path, OWN_FILES, overwrite=overwrite or is_own)
+        self.exports = replace(exports, q_table=exports.q_table or exports.excel)
+        self.earlier = {Path(str(name)).name for name in marker.get("exports", ())}
+        """The further files that the last run wrote for the batch as a whole."""
+        check_destination(self.path, set(self._exported_names()) - self.earlier, overwrite=overwrite)
+
+    def _exported_names(self) -> list[str]:
+        by_sex = map(trajectories_of, SEXES if self.exports.trajectories else ())
+        return [*self.exports.table_files, *by_sex, *[BASIS, WORKBOOK] * self.exports.excel]
 
     @contextmanager
     def opened(self) -> Iterator[None]:
         """Claim the folder for one batch at a time, and clear away what a killed one left half-written."""
-        if "format" not in _read_json(self.path / MARKER):
+        if "format" not in read_json(self.path / MARKER):
             with staged(self.path, overwrite=True) as staging:
                 write_json({"format": FORMAT}, staging / MARKER)
         with locked(self.path / MARKER, wait=False) as alone:
@@ -84,7 +97,7 @@ class Folder:
         if self.overwrite:
             return None
         folder = self.path / identity.folder
-        run = _read_json(folder / RECORD)
+        run = read_json(folder / RECORD)
         record = run.get("batch")
         if run and not run.keys() & {"batch", "checksums"} and (folder / "fit.nc").exists():
             check_destination(folder, FILES, overwrite=False)
@@ -101,20 +114,30 @@ class Folder:
         record = record | {"warnings": run["warnings"]}
         return Row._make(float("nan") if record[name] is None else record[name] for name in Row._fields)
 
+    def holds_fit(self, task: Task) -> bool:
+        """Whether a task's fit is here and whole, from a run that asked something else of its forecast."""
+        folder = self.path / min(task.members).folder
+        run = read_json(folder / RECORD)
+        record = run.get("batch")
+        if self.overwrite or not isinstance(record, dict) or record.get("fit_key") != task.fit_key:
+            return False
+        return not {RECORD, task.fit_file.name} & set(damaged(folder, run))
+
     def write(self, done: Done) -> None:
         """A new fit's folder appears whole, in one step. In an old one, `run.json` is replaced last."""
         files, folder = dict(done.files or {}), self.path / done.identity.folder
         if not files:
             return
         files[RECORD] = sealed(files)
-        for joint_file in files.keys() - FILES:
+        earlier = {Path(name).name for name in read_json(folder / RECORD).get("checksums", ())}
+        for joint_file in filter(is_joint_file, list(files)):
             with staged(self.path, overwrite=True) as staging:
                 (staging / joint_file).write_bytes(files.pop(joint_file))
         fresh = None if folder.exists() else Path(tempfile.mkdtemp(prefix=STAGING, dir=self.path))
         with staged(fresh / folder.name if fresh else folder, overwrite=True, last=RECORD) as staging:
             for name, content in files.items():
                 (staging / name).write_bytes(content)
-        for name in set(FILES) - set(files):
+        for name in {*FILES, *earlier} - set(files):
             (folder / name).unlink(missing_ok=True)
         if fresh:
             (fresh / folder.name).rename(folder)
@@ -132,24 +155,65 @@ class Folder:
                     self._combine(fitted, name, staging / combined)
                 page = batch_page(summary, map(self._written, fitted), list(warnings_of(rows)))
                 (staging / "report.html").write_text(page, encoding="utf-8")
+                exported = self._export(fitted, staging, list(warnings_of(rows))) if fitted else []
+        if final:
+            # No table of an earlier run stays beside forecasts that it may not match.
+            for name in self.earlier - set(exported):
+                (self.path / name).unlink(missing_ok=True)
+            write_json({"format": FORMAT} | ({"exports": exported} if exported else {}), self.path / MARKER)
 
     def _written(self, identity: Identity) -> Written:
         folder = self.path / identity.folder
-        return Written(identity, folder.name, _read_json(folder / RECORD), pd.read_csv(folder / "life_expectancy.csv"))
+        return Written(identity, folder.name, read_json(folder / RECORD), pd.read_csv(folder / "life_expectancy.csv"))
 
-    def _combine(self, fitted: list[Identity], name: str, path: Path) -> None:
+    def _export(self, fitted: list[Identity], staging: Path, warnings: list[str]) -> list[str]:
+        """Combine the fits' further tables. Returns the names of the files."""
+        names = [*self.exports.table_files, *[BASIS] * self.exports.excel]
+        for name in names:
+            if name == "q.csv":  # Its columns are years, which need not be the same for all.
+                tables = {key: pd.read_csv(self.path / key.folder / name) for key in fitted}
+                table = pd.concat(tables, names=[*Identity._fields, None])
+                years = sorted(table.columns.drop("age"), key=int)
+                write_table(table[["age", *years]].reset_index(list(Identity._fields)), staging / name)
+            else:
+                self._combine(fitted, name, staging / name)
+        models = len({key[:2] for key in fitted}) < len(fitted)
+        for_bayespop: dict[str, list[Identity]] = {}
+        for key in fitted if self.exports.trajectories else ():
+            name = Identity("", key.sex or "total", key.model * models).folder
+            for_bayespop.setdefault(trajectories_of(name), []).append(key)
+        for name, own in for_bayespop.items():
+            self._combine(own, TRAJECTORIES, staging / name, with_keys=False)
+        if self.exports.excel:
+            (staging / WORKBOOK).write_bytes(_workbook(staging, names, warnings, Valued()))
+        return [*names, *for_bayespop, *[WORKBOOK] * self.exports.excel]
+
+    def _combine(self, fitted: list[Identity], name: str, path: Path, *, with_keys: bool = True) -> None:
         """One fit at a time, as text, so that memory does not grow with the batch."""
         with path.open("w", encoding="utf-8", newline="") as file:
             for number, identity in enumerate(fitted):
                 header, *lines = (self.path / identity.folder / name).read_text(encoding="utf-8").splitlines(True)
                 csv.writer(cells := io.StringIO(), lineterminator="\n").writerow([*map(as_text, identity), ""])
-                file.write("" if number else f"{','.join(Identity._fields)},{header}")
-                file.writelines(cells.getvalue()[:-1] + line for line in lines)
+                keys = cells.getvalue()[:-1] * with_keys
+                file.write("" if number else f"{','.join(Identity._fields)}," * with_keys + header)
+                file.writelines(keys + line for line in lines)
 
 
-def _read_json(path: Path) -> dict:
-    try:
-        content = json.loads(path.read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return {}
-    return content if isinstance(content, dict) else {}
+def rewrite_workbook(folder: Path, warnings: list[str], valued: Valued) -> None:
+    """A batch's workbook, with the valuation of a scheme."""
+    content = _workbook(folder, read_json(folder / MARKER)["exports"], warnings, valued)
+    with replacing(folder / WORKBOOK, overwrite=True) as draft:
+        draft.write_bytes(content)
+
+
+def _workbook(folder: Path, names: list[str], warnings: list[str], valued: Valued) -> bytes:
+    """From the combined tables. Of one that is too long for a sheet, only enough is read to show that."""
+
+    def read(name: str) -> pd.DataFrame:
+        converters = dict.fromkeys(Identity._fields, from_text)
+        table = pd.read_csv(folder / name, nrows=MOST_ROWS + 1, converters=converters)
+        return table.rename(columns=lambda heading: int(heading) if heading.isdigit() else heading)
+
+    tables = {name: read(name) for name in names if name in SHEETS}
+    tables["life_expectancy.csv"] = read("life_expectancies.csv")
+    return workbook(read(BASIS), valued.tables | tables, valued.terms, [*warnings, *valued.warnings])

@@ -6,10 +6,10 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import pandas as pd
 from loky import cpu_count
@@ -17,9 +17,10 @@ from loky import cpu_count
 from jaxmort.batch import workers
 from jaxmort.batch.chunks import Chunk, budget, plan_chunks
 from jaxmort.batch.folder import Folder, summary_table, warnings_of
+from jaxmort.batch.stored import stored_tasks
 from jaxmort.batch.tasks import Identity, Request, Series, Task, gather, plan, plan_by_default
 from jaxmort.batch.vectorised import perform_chunk, sampled_works
-from jaxmort.batch.work import CONVERGED, FAILED, Done, Row, Work, fit_alone
+from jaxmort.batch.work import CONVERGED, FAILED, Done, Row, Work, fit_alone, forecast_again
 from jaxmort.comparison.loading import load
 from jaxmort.data.groups import Group, first_that_suits
 from jaxmort.data.many import by_members
@@ -29,9 +30,11 @@ from jaxmort.errors import ConvergenceWarning, InputError, unknown
 from jaxmort.fitting.result import Fit
 from jaxmort.fitting.setup import check_request
 from jaxmort.forecasting import forecast
+from jaxmort.forecasting.assumptions import KEYWORDS, state
 from jaxmort.models.model import Model
 from jaxmort.models.presets import example, find, preset
 from jaxmort.models.settings import parse_value
+from jaxmort.report.exports import Exports
 from jaxmort.runtime.files import PathLike
 from jaxmort.runtime.hardware import computing, current_device, current_precision
 from jaxmort.runtime.progress import Progress, showing
@@ -43,6 +46,15 @@ if TYPE_CHECKING:
 
 STRATEGIES = ("auto", "separate", "vectorised")
 SUMMARY_SECONDS = 2.0
+
+
+class Resources(NamedTuple):
+    """How and where the fits run, as `fit_many` takes it."""
+
+    strategy: str
+    memory: float | None
+    processes: int | None
+    cluster: Any
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +80,19 @@ class Batch(Mapping[tuple[str, str, str], Fit]):
     def converged(self) -> bool:
         """Whether every fit converged."""
         return bool((self.summary["status"] == CONVERGED).all())
+
+    def forecast(self, out: PathLike, **keywords: Any) -> "Batch":
+        """Forecast every fit again without refitting, and write that as another batch.
+
+        Args:
+            out: The folder. A rerun skips what is up to date.
+            **keywords: Those of `jaxmort.forecast`; `quantiles` and `exports` as in `jaxmort.write_results`; and
+                `population`, `processes`, `overwrite` and `progress` as in `jaxmort.fit_many`. Unless they are given,
+                each forecast keeps its end and its seed.
+        """
+        if self.folder is None:
+            raise InputError("This batch was not written to a folder. Forecast its fits with jaxmort.forecast.")
+        return forecast_stored(self.folder, out, **keywords)
 
     def __getitem__(self, key: tuple[str, str, str]) -> Fit:
         held = self._fits[key]  # type: ignore[index]
@@ -99,6 +124,7 @@ def fit_many(
     draws: int | None = None,
     horizon: int | None = None,
     to: int | None = None,
+    exports: Mapping[str, Any] | None = None,
     strategy: str = "auto",
     device: str = "auto",
     precision: str = "auto",
@@ -124,6 +150,7 @@ def fit_many(
         draws: Exactly this many for each chain. By default they run until they converge or reach the sampler's limit.
         horizon: The years of the forecasts that are written to `out`. By default 30.
         to: Their last year, in place of a horizon, so that data which end in different years end together.
+        exports: Further files for `out`, as in `jaxmort.write_results`.
         strategy: "separate" (a fit to each process) or "vectorised" (many fits in one program); "auto" takes the first
             on a CPU.
         device: "auto", "cpu", "gpu" or "tpu", as in `jaxmort.computing`.
@@ -156,9 +183,18 @@ def fit_many(
             device, precision = current_device().platform, current_precision()
     values = {key: parse_value(value) for key, value in (settings or {}).items()}
     request = Request(
-        sampler, seed, values, chains, draws, horizon, device, precision, {} if to is None else {"to": to}
+        sampler,
+        seed,
+        values,
+        chains,
+        draws,
+        horizon,
+        device,
+        precision,
+        {} if to is None else {"to": to},
+        Exports.of(exports),
     )
-    folder = None if out is None else Folder(out, overwrite=overwrite)
+    folder = None if out is None else Folder(out, request.exports, overwrite=overwrite)
     series = gather(source, [sex] if isinstance(sex, str) else list(dict.fromkeys(sex or ())), selection)
     options: dict[str, Any] = {"strategy": strategy, "memory": memory, "processes": processes, "cluster": cluster}
     return run_batch(series, models, request, folder, progress, **options)
@@ -184,7 +220,56 @@ def run_batch(
         _check_chosen(series, tasks, failures)
         if progress is True:
             print(*_choices(tasks), sep="\n", file=sys.stderr)
+    return _run(tasks, failures, folder, progress, None, Resources(strategy, memory, processes, cluster))
 
+
+def forecast_stored(
+    source: Path,
+    out: PathLike,
+    *,
+    horizon: int | None = None,
+    seed: int | None = None,
+    population: Sequence[str] = (),
+    exports: Mapping[str, Any] | Exports | None = None,
+    processes: int | None = None,
+    overwrite: bool = False,
+    progress: bool | Progress = True,
+    **keywords: Any,
+) -> Batch:
+    """`Batch.forecast`, for the batch in a folder."""
+    known = [*inspect.signature(forecast.forecast).parameters, "quantiles"]
+    for keyword in set(keywords) - set(known):
+        raise unknown("keyword", keyword, known)
+    if Path(out).resolve() == source.resolve() and not overwrite:
+        raise InputError(f"That would replace the forecasts in {source}. Choose another --out, or add --overwrite.")
+    _check_options("auto", None, processes)
+    hardware = current_device().platform, current_precision()
+    request = Request("auto", seed, {}, 0, None, horizon, *hardware, keywords, Exports.of(exports))
+    folder = Folder(out, request.exports, overwrite=overwrite)
+    tasks, failures = stored_tasks(source, request, [population] if isinstance(population, str) else population)
+    if not tasks:
+        raise InputError(f"{source} holds no fit that can be forecast. {next(iter(failures.values()), '')}")
+
+    def checked(data: Population) -> Request:
+        """With the assumptions as JSON holds them, for the keys of the tasks."""
+        _check_forecast(request, data)
+        stated = state(data, **{name: keywords[name] for name in KEYWORDS if name in keywords})
+        return replace(request, forecast=keywords | stated)
+
+    shared = first_that_suits(checked, (data for task in tasks for data in task.members.values()))
+    tasks = [replace(task, request=shared) for task in tasks]
+    return _run(tasks, failures, folder, progress, source, Resources("auto", None, processes, None))
+
+
+def _run(
+    tasks: list[Task],
+    failures: Mapping[Identity, str],
+    folder: Folder | None,
+    progress: bool | Progress,
+    source: Path | None,
+    resources: Resources,
+) -> Batch:
+    """Do the tasks that the folder lacks. If there is a `source`, all their fits are in that folder."""
     rows = {identity: Row(FAILED, message=message) for identity, message in failures.items()}
     fits: dict[Identity, Fit | None] = {}
     with folder.opened() if folder else contextlib.nullcontext(), showing(progress) as show:
@@ -192,35 +277,40 @@ def run_batch(
         pending = [task for task in tasks if not (folder and _resume(folder, task, keys[task], rows))]
         for identity, names in folder.damaged.items() if folder and progress is True else ():
             print(f"Redoing {identity.folder}. Lost or damaged: {', '.join(names)}.", file=sys.stderr)
-        reused, total = len(rows) - len(failures), len(series) * max(len(models), 1)
-        results = _results(keys, pending, request, folder is not None, strategy, memory, processes, cluster)
+        stored = {task: source or folder.path for task in pending if folder and (source or folder.holds_fit(task))}
+        reused = len(rows) - len(failures) + sum(len(task.members) for task in stored)
+        total = len(failures) + sum(len(task.members) for task in tasks)
+        results = _results(keys, pending, stored, folder is not None, resources)
         for done in _recorded(results, folder, rows):
             fits[done.identity] = done.fit
-            show("Fitting", len(rows), total)
+            show("Forecasting" if len(stored) == len(pending) else "Fitting", len(rows), total)
     fits = {identity: fits.get(identity) for identity, row in rows.items() if row.status != FAILED}
     batch = Batch(summary_table(rows), folder.path if folder else None, reused, fits)
     for text, category in warnings_of(rows).items():
-        warnings.warn(text, category, stacklevel=3)
+        warnings.warn(text, category, stacklevel=4)
     if not batch.converged:
         message = f"Not every fit of this {batch!r} can be used. The summary gives the reason for each."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return batch
 
 
 def _results(
     keys: dict[Task, str],
     pending: list[Task],
-    request: Request,
+    stored: dict[Task, Path],
     files: bool,
-    strategy: str,
-    memory: float | None,
-    processes: int | None,
-    cluster: Any,
+    resources: Resources,
 ) -> Iterator[Done]:
-    """The rows of the chunks, if there are any, and then those of the fits that run one at a time."""
+    """The rows of the chunks, if there are any, and then those of the other fits and the `stored` ones."""
+    if not pending:
+        return
+    strategy, memory, processes, cluster = resources
+    request = pending[0].request
+    again = [Work([task], partial(forecast_again, task, keys[task], folder)) for task, folder in stored.items()]
+    pending = [task for task in pending if task not in stored]
     on_cpu = request.device in ("auto", "cpu")
     chunks: list[Chunk] = []
-    if strategy == "vectorised" or (strategy == "auto" and not on_cpu):
+    if pending and (strategy == "vectorised" or (strategy == "auto" and not on_cpu)):
         with computing("auto" if cluster else request.device):
             chunks, pending = plan_chunks(list(keys), pending, budget(memory, local=cluster is None))
     alone = [Work([task], partial(fit_alone, task, keys[task], files)) for task in pending]
@@ -230,9 +320,11 @@ def _results(
         whole = [
             Work(c.tasks, partial(perform_chunk, c, {task: keys[task] for task in c.tasks}, files)) for c in chunks
         ]
+        yield from workers.here(again)  # A cluster's workers need not see the folder.
         if whole or alone:
             yield from workers.on_cluster(whole + alone, cluster, min(most, len(whole + alone)), on_cpu=on_cpu)
         return
+    alone += again
     if chunks:
         # On a CPU the chunk itself has the cores.
         helpers = processes or (1 if on_cpu else cpu_count())
@@ -302,10 +394,15 @@ def _check_chosen(series: list[Series], tasks: list[Task], failures: Mapping[Ide
 
 
 def _check_request(request: Request, model: Model, data: Population) -> None:
-    check_request(data, request.seed, request.chains, request.draws)
-    options = {key: value for key, value in request.forecast.items() if key not in ("quantiles", "source")}
-    forecast.check_request(data, request.horizon, **options)
+    check_request(data, cast(int, request.seed), request.chains, request.draws)
+    _check_forecast(request, data)
     schemes.choose(request.sampler, model)
+
+
+def _check_forecast(request: Request, data: Population) -> None:
+    options = {key: value for key, value in request.forecast.items() if key not in ("quantiles", "source")}
+    *_, paths = forecast.check_request(data, request.horizon, **options)
+    request.exports.check({"": data}, paths)
 
 
 def _choices(tasks: list[Task]) -> list[str]:

@@ -7,7 +7,8 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxmort import __version__
@@ -26,6 +27,7 @@ from jaxmort.models.model import Model
 from jaxmort.models.specification import describe
 from jaxmort.models.user_code import behaviour, foreign
 from jaxmort.priors.sites.functions import name_of
+from jaxmort.report.exports import Exports
 
 
 class Identity(NamedTuple):
@@ -43,7 +45,7 @@ class Identity(NamedTuple):
             self.sex,
             re.sub(r"[^\w-]+", "_", self.model)[:40],
         ]
-        return "-".join(filter(None, [*parts, "" if tuple(parts) == self else _digest(self)[:8]]))
+        return "-".join(filter(None, [*parts, "" if tuple(parts) == self else digest(self)[:8]]))
 
 
 class Series(NamedTuple):
@@ -59,7 +61,8 @@ class Request:
     """The options that all fits of a batch share."""
 
     sampler: str
-    seed: int
+    seed: int | None
+    """None keeps the seeds of stored fits."""
     settings: Mapping[str, Any]
     chains: int
     draws: int | None
@@ -68,7 +71,15 @@ class Request:
     precision: str
     forecast: Mapping[str, Any]
     """Further keywords of `jaxmort.forecast`, and the `quantiles` to write."""
+    exports: Exports = field(default_factory=Exports)
     version: str = __version__
+
+    def as_key(self) -> dict[str, Any]:
+        """Fields that are unused are left out, so that the keys in folders from before them still match."""
+        key = asdict(replace(self, settings={}, horizon=self.horizon or HORIZON))
+        key["settings"] = describe(dict(sorted(self.settings.items())))
+        unused = {"forecast": {}, "exports": asdict(Exports())}
+        return {name: value for name, value in key.items() if name not in unused or value != unused[name]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +101,14 @@ class Task:
         return f"{Identity(population if self.choice else '', '', model).folder}.nc"
 
     @property
+    def fit_file(self) -> Path:
+        """Where in a batch's folder its fit is."""
+        return Path(self.joint_file) if self.joint else Path(min(self.members).folder, "fit.nc")
+
+    @property
     def seed(self) -> int:
         """From the batch's seed and the task's own identity, so that neighbours and their order do not matter."""
-        return int(_digest([self.request.seed, sorted(self.members)])[:12], 16)
+        return int(digest([self.request.seed, sorted(self.members)])[:12], 16)
 
     @property
     def order(self) -> Order:
@@ -104,9 +120,14 @@ class Task:
         return Order(group, self.model, *options, padded=True)
 
     @property
+    def end(self) -> dict[str, Any]:
+        """The keywords of `jaxmort.forecast` that say where it ends."""
+        return {"horizon": self.request.horizon, "to": self.request.forecast.get("to")}
+
+    @property
     def horizon(self) -> int:
         """The years that it forecasts, which depend on its data if the batch has a last year."""
-        return horizon_of(next(iter(self.members.values())), self.request.horizon, self.request.forecast.get("to"))
+        return horizon_of(next(iter(self.members.values())), self.end.get("horizon"), self.end.get("to"))
 
     @property
     def forecast_options(self) -> dict[str, Any]:
@@ -121,15 +142,18 @@ class Task:
     @property
     def key(self) -> str:
         """Changes whenever the results would."""
-        data = sorted((identity, population.fingerprint()) for identity, population in self.members.items())
-        request = asdict(replace(self.request, settings={})) | {
-            "settings": describe(dict(sorted(self.request.settings.items())))
-        }
-        request["horizon"] = request["horizon"] or HORIZON
-        if not request["forecast"]:
-            del request["forecast"]  # So the keys in folders from before that field still match.
-        return _digest([data, describe(self.model), request, self._user_code()])
+        return self._key_of(self.request)
 
+    @cached_property
+    def fit_key(self) -> str:
+        """Changes whenever the fit would, and not with what is asked of its forecast."""
+        return self._key_of(replace(self.request, horizon=None, forecast={}, exports=Exports()))
+
+    def _key_of(self, request: Request) -> str:
+        data = sorted((identity, population.fingerprint()) for identity, population in self.members.items())
+        return digest([data, describe(self.model), request.as_key(), self._user_code])
+
+    @cached_property
     def _user_code(self) -> list[str]:
         given = (self.model, *self.request.settings.values())
         is_indirect = self.sources or any(map(callable, given))
@@ -138,7 +162,7 @@ class Task:
         with contextlib.suppress(InputError):  # The fit reports it.
             data = next(iter(self.members.values()))
             built = presets.preset(self.model, data, self.request.settings)
-            return [behaviour(built, data) or "", *[_digest(describe(built))] * bool(is_indirect)]
+            return [behaviour(built, data) or "", *[digest(describe(built))] * bool(is_indirect)]
         return []
 
 
@@ -268,5 +292,5 @@ def _given(source: Any, sexes: Sequence[str], selection: Mapping[str, Any]) -> I
                 yield Series(name, data.sex or "", str(error))
 
 
-def _digest(value: Any) -> str:
+def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from jaxmort import __version__
 from jaxmort.batch.tasks import Identity, Task
 from jaxmort.checking.misfit import fit_warnings, misfits
+from jaxmort.comparison.loading import load
 from jaxmort.errors import OUT_OF_MEMORY, InputError, UnusableDrawsError, is_out_of_memory
 from jaxmort.fitting.fit import fit_order
 from jaxmort.fitting.joint_result import parts_of
@@ -24,11 +26,16 @@ from jaxmort.forecasting.result import Forecast
 from jaxmort.forecasting.summarised import SummarisedForecast
 from jaxmort.forecasting.synopsis import Synopsis
 from jaxmort.models.user_files import run_source
+from jaxmort.report.exports import Exports
 from jaxmort.report.outlook import Outlook
+from jaxmort.report.publishing import publish
 from jaxmort.report.results import warnings_alone, write_fit_alone, write_outlook
+from jaxmort.report.tables import write_table
+from jaxmort.report.workbook import basis_of, facts_of
 from jaxmort.runtime.hardware import computing, has_cpu
 
 CONVERGED, NOT_CONVERGED, FAILED = "converged", "not-converged", "failed"
+BASIS = "assumptions.csv"
 KILLED = (
     "Its process was killed or crashed, most likely for lack of memory. Run the batch again with fewer --processes or "
     "a smaller --memory."
@@ -80,6 +87,13 @@ def fit_alone(task: Task, key: str, files: bool, *, on_host: bool = False) -> li
         return rows_of(task, key, files, partial(fit_order, task.order))
 
 
+def forecast_again(task: Task, key: str, folder: Path) -> list[Done]:
+    """The rows of a task whose fit lies in a batch's folder."""
+    enter(task)
+    with computing(task.request.device, task.request.precision):
+        return rows_of(task, key, True, partial(load, folder / task.fit_file))
+
+
 def rows_of(
     task: Task, key: str, files: bool, fit: Callable[[], Any], synopses: Sequence[Synopsis] | None = None
 ) -> list[Done]:
@@ -109,33 +123,59 @@ def _kept(task: Task, result: Any) -> Iterator[Done]:
 
 def _futures(task: Task, result: Any, synopses: Sequence[Synopsis] | None) -> Mapping[str, Forecast]:
     if synopses is None:
-        return parts_of(forecast(result, task.horizon, task.seed, **task.forecast_options))
+        return parts_of(forecast(result, seed=task.seed, **task.end, **task.forecast_options))
     pairs = zip(parts_of(result).items(), synopses, strict=True)
-    return {name: SummarisedForecast(part, task.seed, synopsis, task.levels) for (name, part), synopsis in pairs}
+    return {
+        name: SummarisedForecast(part, task.seed, synopsis, task.levels, task.end.get("to"))
+        for (name, part), synopsis in pairs
+    }
 
 
 def _written(task: Task, key: str, result: Any, synopses: Sequence[Synopsis] | None) -> Iterator[Done]:
+    """A fit is kept even if its forecast or its further tables cannot be made."""
     start = time.perf_counter()
-    broken = ""
+    refused = None
     try:
         futures = _futures(task, result, synopses)
         parts = parts_of(result).items()
         outlooks = {name: Outlook(futures[name], copy.copy(part), task.levels) for name, part in parts}
-    except UnusableDrawsError as error:
-        broken, outlooks = f"There is no forecast. {error}", {}
+    except InputError as error:
+        refused = error
     for identity, (name, part) in zip(sorted(task.members), parts_of(result).items(), strict=True):
-        seconds, outlook = result.run["seconds"]["total"] + time.perf_counter() - start, outlooks.pop(name, None)
-        row = judged(part, round(seconds, 2), task.choice, outlook, broken)
+        seconds = round(result.run["seconds"]["total"] + time.perf_counter() - start, 2)
         with tempfile.TemporaryDirectory(prefix="jaxmort-") as scratch:
-            record: dict[str, Any] = {"batch": {"key": key, **identity._asdict(), **row._asdict()}}
-            record |= {"choice": task.choice} if task.choice else {}
-            if outlook is None:
-                write_fit_alone(part, scratch, broken, overwrite=False, run=record)
+            if refused is None:
+                outlook = outlooks.pop(name)
+                row = _exported(
+                    outlook, task.request.exports, Path(scratch), judged(part, seconds, task.choice, outlook)
+                )
             else:
-                write_outlook(outlook, scratch, False, record)
+                row = judged(part, seconds, task.choice, broken=f"There is no forecast. {refused}")
+                row = row if isinstance(refused, UnusableDrawsError) else failure(refused)
+            batch = {"key": key, "fit_key": task.fit_key, **identity._asdict(), **row._asdict()}
+            record: dict[str, Any] = {"batch": batch} | ({"choice": task.choice} if task.choice else {})
+            if refused is None:
+                write_outlook(outlook, scratch, False, record, task.request.exports)
+            else:
+                write_fit_alone(part, scratch, f"There is no forecast. {refused}", overwrite=False, run=record)
             if task.joint and identity == min(task.members):
                 result.save(Path(scratch) / task.joint_file)
             yield Done(identity, row, {path.name: path.read_bytes() for path in Path(scratch).iterdir()})
+
+
+def _exported(outlook: Outlook, exports: Exports, folder: Path, row: Row) -> Row:
+    """Write the further tables, and return the fit's row. A batch makes one workbook, from the files of all."""
+    if not exports.files:
+        return row
+    try:
+        publish(
+            outlook, replace(exports, q_table=exports.q_table or exports.excel, excel=False), folder, overwrite=False
+        )
+    except InputError as error:
+        return failure(error)
+    if exports.excel:
+        write_table(basis_of({"": outlook.future.data}, facts_of(outlook)), folder / BASIS)
+    return row
 
 
 def judged(result: Fit, seconds: float, choice: str = "", outlook: Outlook | None = None, broken: str = "") -> Row:

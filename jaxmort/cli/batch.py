@@ -6,16 +6,18 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxmort.cli import options, selection
+from jaxmort.cli import forecast_options, options, selection
 
 _option = partial(options.option, panel="Hardware")
 
 
 @selection.selects_data
+@selection.groups_options
 def command(
     source: Annotated[Path, typer.Argument(metavar="DATA", help="A folder or zip of HMD files, or a long table.")],
     out: options.Out,
     selected: dict[str, Any],
+    tables: forecast_options.Tables,
     by: selection.By = None,
     sex: selection.Sexes = None,
     population: selection.PopulationNames = None,
@@ -27,6 +29,8 @@ def command(
     seed: options.Seed = 0,
     horizon: options.Horizon = None,
     to: options.To = None,
+    life_table: forecast_options.LifeTable = False,
+    excel: forecast_options.Excel = False,
     device: options.Device = "auto",
     precision: options.Precision = "auto",
     strategy: Annotated[str, _option("--strategy", "KIND", "auto, separate or vectorised.")] = "auto",
@@ -53,6 +57,7 @@ def command(
         draws=draws,
         horizon=horizon,
         to=to,
+        exports=vars(tables) | {"life_table": life_table, "excel": excel},
         strategy=strategy,
         device=device,
         precision=precision,

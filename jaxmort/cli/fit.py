@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -102,16 +102,23 @@ def fit_and_write(
     *,
     quantiles: Sequence[float] = (),
     evidence: bool = False,
+    exports: Any = None,
+    then: Callable[[Any], None] | None = None,
     overwrite: bool,
 ) -> bool:
-    """Whether the results can be trusted. Everything that can be refused is refused before sampling starts."""
+    """Whether the results can be trusted. Everything that can be refused is refused before sampling starts.
+
+    `then` gets the outlook of the forecast, once the fit is safely written.
+    """
     from jaxmort.data.groups import as_group
     from jaxmort.data.many import gathered, notes_of
     from jaxmort.data.totals import key_of_causes
     from jaxmort.fitting.fit import fit
+    from jaxmort.forecasting.fitted import DRAWS
     from jaxmort.forecasting.forecast import check_request, forecast
     from jaxmort.models.defaults import choose
     from jaxmort.report.answer import headline_text
+    from jaxmort.report.exports import Exports
     from jaxmort.report.results import FILES, GROUP_FILES, write_fit_alone, write_folder
 
     check_destination(out, FILES + GROUP_FILES * isinstance(data, dict), overwrite=overwrite)
@@ -134,6 +141,8 @@ def fit_and_write(
             note = f"The levels of {causes} share one exposure, so they are taken for causes of death, which add up."
             typer.echo(f"Note: {note} If they are places, call the column region or area.", err=True)
         forecasting = {"draws": next(paths for most, paths in PATHS if len(data) <= most)} | forecasting
+    exports = Exports.of(exports)
+    exports.check(group, forecasting.get("draws", DRAWS))
     if evidence:
         _check_evidence(data, fitting)
     result = fit(data, **fitting)
@@ -147,8 +156,10 @@ def fit_and_write(
         options.show_warnings([f"There is no forecast. {error}"])
         print(f"The fit itself is in {out}.")
         return False
-    outlook = write_folder(result, future, out, overwrite, {}, quantiles)
+    outlook = write_folder(result, future, out, overwrite, quantiles, exports)
     options.show_warnings(outlook.warnings)
+    if then:
+        then(outlook)
     print(f"{describe(result)}\n{line}{headline_text(outlook)}\nResults are in {out}; open {out / 'report.html'}")
     return result.converged and trusted
 

@@ -1,155 +1,96 @@
-"""`jaxmort forecast`: forecast a data file or a saved fit, and write what a valuation needs."""
+"""`jaxmort forecast`: forecast a data file, a saved fit or a whole batch, and write what is to be published."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from jaxmort.cli import options, selection, valuing
+from jaxmort.cli import forecast_options, options, selection, valuing
 from jaxmort.cli.from_data import forecast_data
-from jaxmort.cli.from_fit import OF_A_SAVED_FIT, Results
-from jaxmort.cli.further import RECORD, Further
+from jaxmort.cli.from_fit import Job, forecast_batch_again, forecast_saved
 from jaxmort.errors import InputError
-from jaxmort.runtime.files import check_destination
 
 HDF5 = b"\x89HDF"
 
-_extra = partial(options.option, panel="Further results")
-_contract = partial(options.option, panel="Annuities and endowments")
+_first = partial(options.option, panel=None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class First:
+    """All that a first forecast needs, which `--help` lists first."""
+
+    out: Annotated[Path, _first("--out", "DIR", "The folder for the results.")]
+    to: Annotated[int | None, _first("--to", "YEAR", "The last year. By default 30 years on.")] = None
+    population: Annotated[list[str] | None, _first("--population", "NAME", "Repeatable. By default all.")] = None
+    sex: Annotated[list[str] | None, _first("--sex", "SEX", "By default female and male.")] = None
+    life_table: Annotated[bool, _first("--life-table", None, "Write life tables, at single ages.")] = False
+    excel: Annotated[bool, _first("--excel", None, "Write the tables as a workbook too.")] = False
+    overwrite: Annotated[bool, _first("--overwrite", None, "Replace earlier results.")] = False
 
 
 @selection.selects_data
+@selection.groups_options
 def command(
     context: typer.Context,
-    source: Annotated[Path, typer.Argument(metavar="DATA|FIT", help="A data file; or a fit.nc, or its folder.")],
-    out: options.Out,
+    source: Annotated[Path, typer.Argument(metavar="DATA|FIT", help="A data file, or earlier results.")],
+    first: First,
+    tables: forecast_options.Tables,
+    assumptions: forecast_options.Assumptions,
+    simulation: forecast_options.Simulation,
+    contracts: valuing.Contracts,
+    scheme: valuing.Scheme,
     selected: dict[str, Any],
-    by: selection.By = None,
-    sex: selection.Sexes = None,
-    population: selection.PopulationNames = None,
     model: options.ChosenModel = None,
     settings: options.Settings = None,
-    horizon: options.Horizon = None,
-    to: options.To = None,
-    seed: options.Seed = 0,
-    paths: Annotated[int, options.option("--paths", "N", "The number of simulated paths.", "Forecast")] = 2000,
-    uncertainty: options.Uncertainty = "both",
-    jump_off: options.JumpOff = "fitted",
-    seen_by: Annotated[
-        str | None,
-        options.option("--source", "NAME", "The source whose noise the future has, for li-zhou.", "Forecast"),
-    ] = None,
-    quantiles: options.Quantiles = None,
-    q_table: Annotated[bool, _extra("--q-table", None, "Write mean death probabilities by age and year.")] = False,
-    improvement: Annotated[bool, _extra("--improvement", None, "Write annual improvement rates.")] = False,
-    cohort: Annotated[str | None, _extra("--cohort", "YEARS", "Write the rates of those born in these years.")] = None,
+    by: selection.By = None,
     exposures: Annotated[
-        Path | None, _extra("--exposures", "FILE", "For a FIT, write deaths on these. For DATA, its own.")
+        Path | None, options.option("--exposures", "FILE", "DATA's own. For a FIT, write deaths on these.", "Data")
     ] = None,
-    save_paths: Annotated[str | None, _extra("--save-paths", "FORMAT", "Write every path: nc, csv or csv.gz.")] = None,
-    annuity: Annotated[str | None, _contract("--annuity", "AGES", "Value annuities at ages such as 60,65-70.")] = None,
-    endowment: Annotated[str | None, _contract("--endowment", "AGES", "Value pure endowments. Needs --term.")] = None,
-    year: Annotated[int | None, _contract("--year", "YEAR", "By default the first of the forecast.")] = None,
-    interest: Annotated[str, _contract("--interest", "RATE", "A rate, or spot rates as in 1=0.02,10=0.03.")] = "0.03",
-    timing: Annotated[str, _contract("--timing", "KIND", "immediate or due.")] = "immediate",
-    deferred: Annotated[int, _contract("--deferred", "YEARS", "Years before an annuity begins.")] = 0,
-    term: Annotated[int | None, _contract("--term", "YEARS", "By default an annuity is for life.")] = None,
-    long_term_rate: valuing.LongTermRate = None,
-    convergence: valuing.Convergence = None,
-    excess_half_life: valuing.HalfLife = None,
-    excess: valuing.Excess = None,
-    scale: valuing.Scale = None,
-    future_covariates: valuing.FutureCovariates = None,
-    members: valuing.Members = None,
-    frequency: valuing.Frequency = 1,
-    idiosyncratic: valuing.Idiosyncratic = False,
-    one_year_risk: valuing.OneYearRisk = False,
-    lives: valuing.LivesFile = None,
-    lives_start: valuing.LivesStart = None,
-    lives_end: valuing.LivesEnd = None,
-    excel: valuing.Excel = False,
     device: options.Device = "auto",
     precision: options.Precision = "auto",
-    overwrite: options.Overwrite = False,
-    quiet: options.Quiet = False,
+    quiet: Annotated[bool, options.option("--quiet", None, "Show no progress.", "Hardware")] = False,
 ) -> None:
-    """Forecast a data file, with the model, ages and years that backtest best; or forecast and value a saved fit."""
-    from jaxmort.forecasting.summaries import QUANTILES
+    """Fit and forecast a data file; or forecast earlier results again, without refitting."""
     from jaxmort.runtime.hardware import computing
 
-    if not annuity and ((timing != "immediate" and not members) or deferred):
-        raise InputError("--timing and --deferred apply to annuities. Give their ages with --annuity.")
-    if not (annuity or endowment) and (term is not None or (not members and (year is not None or interest != "0.03"))):
+    batch = is_batch(source)
+    saved = batch or is_fit(source)
+    if saved and (selected or by or first.sex or model or settings or (first.population and not batch)):
         raise InputError(
-            "--year, --interest and --term need something to value. Add --annuity or --endowment, or --members, whose "
-            "terms are a column of their file."
+            f"{source} is a saved {'batch' if batch else 'fit'}, so its data and model are settled. Give a data file "
+            "to choose them."
         )
-    saved = is_fit(source)
-    selected |= {name: given for name, given in (("by", by), ("population", population)) if given}
-    if saved and (selected or sex or model or settings):
-        raise InputError(
-            f"{source} is a saved fit, so its data and model are settled. Give a data file to choose them."
-        )
-    if not saved and exposures:
-        selected["exposures"] = exposures
-    levels = [*QUANTILES, *options.parse_quantiles(quantiles)]
-    curve = valuing.parse_points(interest, "--interest", "maturity, as in 1=0.02,10=0.03")
-    terms = {"year": year, "interest": curve, "timing": timing, "frequency": frequency}
-    if (saved and lives) or (not lives and (lives_start or lives_end)):
-        raise InputError("--lives is fitted with the data file of a nation, and --lives-start and --lives-end need it.")
-    records = valuing.Lives(lives, lives_start, lives_end) if lives else None
-    scheme = valuing.Valuation(members, terms, idiosyncratic, one_year_risk, excel, records, seed, levels)
-    further = Further(
-        exposures=exposures if saved else None,
-        annuity=annuity,
-        endowment=endowment,
-        cohort=cohort,
-        q_table=q_table,
-        improvement=improvement,
-        save_paths=save_paths,
-        contract={"year": year, "interest": curve, "term": term},
-        payments={"timing": timing, "deferred": deferred},
-        levels=levels,
-    )
-    request: dict[str, Any] = {"horizon": horizon, "draws": paths, "uncertainty": uncertainty, "jump_off": jump_off}
-    request |= {} if to is None else {"to": to}
-    request |= {"source": seen_by} if seen_by else {}
-    request |= {"future_covariates": str(future_covariates)} if future_covariates else {}
-    request |= valuing.parse_assumptions(
-        long_term_rate=long_term_rate,
-        convergence=convergence,
-        excess_half_life=excess_half_life,
-        excess=excess,
-        scale=scale,
-    )
-
-    files = [*further.files, *OF_A_SAVED_FIT * saved]
-    if files:
-        check_destination(out, [*files, RECORD], overwrite=overwrite)
-    if scheme.files:
-        check_destination(out, scheme.files, overwrite=overwrite)
-    results = Results(further, scheme, out, overwrite)
+    if saved and scheme.lives:
+        raise InputError("--lives is fitted with the data file of a nation.")
+    if batch and exposures:
+        raise InputError("--exposures is for one population. Give the folder of one of the batch's fits.")
+    deaths_on = str(exposures) if saved and exposures else None
+    exports = tables.exports(life_table=first.life_table, excel=first.excel, exposures=deaths_on, **contracts.exports)
+    request = simulation.keywords(context) | assumptions.keywords | ({} if first.to is None else {"to": first.to})
+    valuation = valuing.Valuation(scheme, contracts, simulation.seed, simulation.levels)
+    job = Job(first.out, first.overwrite, request, simulation.added_levels, exports, valuation, progress=not quiet)
     with computing(device, precision):
-        if saved:
-            return options.finish(results.of_saved(source, request | {"seed": seed}))
-        fitting = {"model": model, "seed": seed, "settings": options.parse_settings(settings), "progress": not quiet}
-        forecasting = request | {"quantiles": options.parse_quantiles(quantiles)}
-        if options.is_default(context, "paths"):  # A large group gets fewer.
-            del forecasting["draws"]
-        sexes = list(dict.fromkeys(sex or ()))
-        folders, trusted = forecast_data(
-            source, out, selected, sexes, fitting, forecasting, overwrite=overwrite, lives=records
-        )
-        results.of_new(folders)
-    return options.finish(trusted)
+        if batch:
+            trusted = forecast_batch_again(source, first.population or [], job)
+        elif saved:
+            trusted = forecast_saved(source, job)
+        else:
+            given = {"by": by, "population": first.population, "exposures": exposures}
+            selected |= {name: value for name, value in given.items() if value}
+            sexes = list(dict.fromkeys(first.sex or ()))
+            trusted = forecast_data(source, selected, sexes, model, options.parse_settings(settings), job)
+    options.finish(trusted)
+
+
+def is_batch(source: Path) -> bool:
+    return (source / "batch.json").exists()
 
 
 def is_fit(source: Path) -> bool:
     """By content where there is any. What is named like a fit is left to `load`, which says what is wrong with it."""
-    if (source / "batch.json").exists():
-        raise InputError(f"{source} holds a batch. Give the folder of one of its fits.")
     if source.is_dir():
         return (source / "fit.nc").exists() or (source / "run.json").exists()
     if source.is_file():

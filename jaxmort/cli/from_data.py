@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmort.cli.fit import as_one_fit, fit_and_write
+from jaxmort.cli.from_fit import Job
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 
@@ -13,48 +14,45 @@ CHAINS = 4
 
 
 def forecast_data(
-    source: Path,
-    out: Path,
-    selected: dict[str, Any],
-    sexes: list[str],
-    fitting: dict[str, Any],
-    forecasting: dict[str, Any],
-    *,
-    overwrite: bool,
-    lives: Any = None,
-) -> tuple[list[Path], bool]:
-    """Write one fit of a population or a group, or else a batch. Returns the fits' folders, and whether all is well."""
+    source: Path, selected: dict[str, Any], sexes: list[str], model: str | None, settings: dict[str, str], job: Job
+) -> bool:
+    """Write one fit of a population or a group, or else a batch. Returns whether all is well."""
     from jaxmort.batch.folder import Folder
     from jaxmort.batch.many import run_batch
-    from jaxmort.batch.tasks import Identity, Request, gather
-    from jaxmort.cli.batch import describe
+    from jaxmort.batch.tasks import Request, gather
+    from jaxmort.data.groups import as_group
     from jaxmort.models.defaults import YEARS
     from jaxmort.models.settings import parse_value
     from jaxmort.runtime.hardware import computing, current_device, current_precision, quicker_device
 
-    model = fitting["model"]
+    job.check_destination([])
     series = gather(source, sexes, selected)
     readable = [each.data for each in series if isinstance(each.data, Population)]
     if not readable:
         raise InputError(str(series[0].data))
-    options = dict(forecasting)
+    lives = job.valuation.lives
     if lives:
         series = lives.beside(series, selected, model)
     is_one_fit = bool(lives) or _is_one_fit(series, model, fitting["settings"], bool(selected.get("by")))
     cells = [len(data.ages) * min(len(data.years), math.inf if model else YEARS) for data in readable]
     populations = len({each.population for each in series})
+    request = {"seed": 0} | job.request
     with computing(quicker_device(1, int(sum(cells))) if is_one_fit else quicker_device(populations, int(max(cells)))):
         if is_one_fit:
-            quantiles = options.pop("quantiles")
-            options["seed"] = fitting["seed"]
             data = as_one_fit(series)
-            return [out], fit_and_write(data, out, fitting, options, quantiles=quantiles, overwrite=overwrite)
+            job.check_destination(job.exports.files_for(as_group(data)))
+            fitting = {"model": model, "seed": request["seed"], "settings": settings, "progress": job.progress}
+            written: dict[str, Any] = {"quantiles": job.quantiles, "exports": job.exports, "then": job.finish_fit}
+            return fit_and_write(data, job.out, fitting, request, overwrite=job.overwrite, **written)
         hardware = current_device().platform, current_precision()
-    settings = {key: parse_value(value) for key, value in fitting["settings"].items()}
-    request = Request("auto", fitting["seed"], settings, CHAINS, None, options.pop("horizon"), *hardware, options)
-    batch = run_batch(series, [model] if model else [], request, Folder(out, overwrite=overwrite), fitting["progress"])
-    print(describe(batch))
-    return [out / Identity(*key).folder for key in batch], batch.converged
+    values = {key: parse_value(value) for key, value in settings.items()}
+    seed = request.pop("seed")
+    horizon = request.pop("horizon", None)
+    shared = Request(
+        "auto", seed, values, CHAINS, None, horizon, *hardware, request | {"quantiles": job.quantiles}, job.exports
+    )
+    folder = Folder(job.out, job.exports, overwrite=job.overwrite)
+    return job.finish_batch(run_batch(series, [model] if model else [], shared, folder, job.progress))
 
 
 def _is_one_fit(series: list[Any], model: str | None, settings: dict[str, Any], is_group: bool) -> bool:

@@ -1,93 +1,113 @@
-"""`jaxmort forecast`, once there is a fit: its forecast, further results and valuation."""
+"""`jaxmort forecast`, once there are fits: their forecasts, further tables and valuation."""
 
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxmort.cli import options, valuing
-from jaxmort.cli.further import RECORD, Further
-from jaxmort.errors import collecting
+from jaxmort.cli.batch import describe
+from jaxmort.runtime.files import check_destination
 
-OF_A_SAVED_FIT = ("forecast.csv", "life_expectancy.csv")
+if TYPE_CHECKING:
+    from jaxmort.batch.many import Batch
+    from jaxmort.report.exports import Exports
+
+OF_A_SAVED_FIT = ("forecast.csv", "life_expectancy.csv", "report.html")
 
 
 @dataclass(frozen=True)
-class Results:
-    """What was asked for beside a fit's own files, and where it goes."""
+class Job:
+    """What was asked for, and where it goes. `request` holds keywords of `forecast`."""
 
-    further: Further
-    scheme: valuing.Valuation
     out: Path
     overwrite: bool
+    request: dict[str, Any]
+    quantiles: list[float]
+    exports: "Exports"
+    valuation: valuing.Valuation
+    progress: bool
 
-    def of_saved(self, path: Path, request: dict[str, Any]) -> bool:
-        """Forecast a saved fit with these keywords, and write everything. Returns whether it has converged."""
-        from jaxmort.comparison.loading import load
-        from jaxmort.fitting.joint_result import JointFit
-        from jaxmort.forecasting.forecast import forecast
-        from jaxmort.report.group_outlook import GroupOutlook
-        from jaxmort.report.outlook import Outlook
-        from jaxmort.report.results import group_tables
+    def check_destination(self, files: list[str]) -> None:
+        """For these files with their record, and those of the valuation."""
+        from jaxmort.report.publishing import RECORD
 
-        fit: Any = load(path / "fit.nc" if path.is_dir() else path)
-        future: Any = forecast(fit, **request)
-        self.scheme.value(fit, future)
-        if isinstance(fit, JointFit):
-            group = GroupOutlook(fit, future, self.further.levels)
-            tables = dict(islice(group_tables(group), len(OF_A_SAVED_FIT)))
-            record = group.record
-        else:
-            outlook = Outlook(future, fit, tuple(self.further.levels))
-            tables = dict(zip(OF_A_SAVED_FIT, (outlook.ahead.table, outlook.expectancies), strict=True))
-            record = outlook.record
-        warned = self._write("", fit, future, record, tables, self.out)
-        self.scheme.write(self.out, warned, overwrite=self.overwrite)
-        return fit.converged
+        names = [*files, *[RECORD] * bool(files), *self.valuation.files]
+        check_destination(self.out, names, overwrite=self.overwrite)
 
-    def of_new(self, folders: list[Path]) -> None:
-        """Add to the results of fits that have just been written, with the forecasts that they had there."""
-        from jaxmort.comparison.loading import load
+    def finish_fit(self, outlook: Any, page: str | None = None) -> None:
+        """Write and say what was asked of one fit. With a `page`, its forecast has not been written yet."""
+        from jaxmort.forecasting.assumptions import KEYWORDS, describe
+        from jaxmort.report.exports import MEANINGS
+        from jaxmort.report.publishing import publish
+
+        valued = self.valuation.value(outlook.fit, outlook.future)
+        warned = outlook.warnings
+        if page or self.exports.files:
+            published = publish(outlook, self.exports, self.out, overwrite=self.overwrite, page=page, valued=valued)
+            warned = published.warnings
+            options.show_warnings(warned)
+            stated = {name: value for name, value in outlook.record["forecast"].items() if name in KEYWORDS}
+            print(outlook.record["life_table_closure"], *describe(stated), sep="\n")
+            for line in valuing.describe_contracts(published.tables):
+                print(line)
+            for name in sorted(published.tables.keys() & {"life_table.csv", "q.csv"}):
+                print(f"{name}: {MEANINGS[name]}")
+            written = dict.fromkeys([*published.tables, *self.exports.files])
+            print(f"Wrote {', '.join(written)} in {self.out}")
+        self.valuation.write(self.out, warned, overwrite=self.overwrite)
+
+    def finish_batch(self, batch: "Batch") -> bool:
+        """Say how it went, and value any members on its fits. Returns whether all is well."""
+        from jaxmort.batch.folder import rewrite_workbook
         from jaxmort.data.groups import label
         from jaxmort.data.many import gathered
         from jaxmort.forecasting.forecast import forecast
         from jaxmort.report.outlook import saved_options
 
-        if not (self.further.files or self.scheme.files):
-            return
-        fits: dict[str, Any] = {}
-        futures: dict[str, Any] = {}
-        warned = {}
-        for folder in folders:
-            fit: Any = load(folder / "fit.nc")
-            future = forecast(fit, **saved_options(fit))
-            name = "" if folder == self.out else label(fit.data.name, fit.data.sex or "")
-            warned[name] = fit.run["warnings"]
-            if self.scheme.files:
-                fits[name] = fit
-                futures[name] = future
-            if self.further.files:
-                warned[name] = self._write(name, fit, future, fit.run, {}, folder)
-        self.scheme.value(fits.get("", fits), futures.get("", futures))
-        self.scheme.write(self.out, gathered(warned), overwrite=self.overwrite)
+        print(describe(batch))
+        if self.valuation.files:
+            fits = {label(*key[:2]): batch[key] for key in batch}
+            valued = self.valuation.value(
+                fits, {name: forecast(fit, **saved_options(fit)) for name, fit in fits.items()}
+            )
+            warned = gathered({name: fit.run["warnings"] for name, fit in fits.items()})
+            self.valuation.write(self.out, warned, overwrite=self.overwrite)
+            if self.exports.excel:
+                rewrite_workbook(self.out, warned, valued)
+        return batch.converged
 
-    def _write(
-        self, name: str, fit: Any, future: Any, run: dict[str, Any], tables: dict[str, Any], folder: Path
-    ) -> list[str]:
-        """The further results of one fit, whose forecast `run` describes as run.json does. Returns the warnings."""
-        from jaxmort.fitting.joint_result import parts_of
-        from jaxmort.forecasting.assumptions import describe
 
-        with collecting() as raised:
-            further = self.further.tables(future)
-        warned = list(dict.fromkeys([*run["warnings"], *raised]))
-        record = {"data_hash": fit.run.get("data_hash") or fit.data.fingerprint(), "converged": fit.converged}
-        record |= {"horizon": run["horizon"], **run["forecast"]}
-        record |= {"warnings": warned, "life_table_closure": run["life_table_closure"]}
-        self.further.write(future, further | tables, record, folder, overwrite=self.overwrite or folder != self.out)
-        self.scheme.further[name] = further
-        options.show_warnings([] if name else warned)
-        assumed = describe(next(iter(parts_of(future).values())).assumptions)
-        print(run["life_table_closure"], *assumed, *valuing.describe_contracts(further), sep="\n")
-        print(f"Wrote {', '.join([*self.further.files, *tables, RECORD])} in {folder}")
-        return warned
+def forecast_saved(path: Path, job: Job) -> bool:
+    """Forecast a saved fit, and write everything. Returns whether it has converged."""
+    from jaxmort.comparison.loading import load
+    from jaxmort.data.groups import as_group
+    from jaxmort.fitting.joint_result import JointFit
+    from jaxmort.forecasting.fitted import DRAWS
+    from jaxmort.forecasting.forecast import forecast
+    from jaxmort.report.answer import headline_text
+    from jaxmort.report.results import GROUP_FILES, outlook_for, page_of
+
+    fit: Any = load(path / "fit.nc" if path.is_dir() else path)
+    group = as_group(fit.data)
+    job.check_destination([*job.exports.files_for(group), *OF_A_SAVED_FIT, *GROUP_FILES * isinstance(fit, JointFit)])
+    job.exports.check(group, job.request.get("draws", DRAWS))
+    end = {} if "horizon" in job.request else {"to": fit.run.get("to")}
+    outlook = outlook_for(fit, forecast(fit, **end | job.request), job.quantiles)
+    job.finish_fit(outlook, page_of(outlook))
+    print(f"{headline_text(outlook)}\nOpen {job.out / 'report.html'}")
+    return fit.converged
+
+
+def forecast_batch_again(source: Path, populations: list[str], job: Job) -> bool:
+    """Forecast every fit of a batch, or those of some populations."""
+    from jaxmort.batch.many import forecast_stored
+
+    job.check_destination([])
+    keywords: dict[str, Any] = job.request | {
+        "quantiles": job.quantiles,
+        "exports": job.exports,
+        "population": populations,
+    }
+    return job.finish_batch(
+        forecast_stored(source, job.out, overwrite=job.overwrite, progress=job.progress, **keywords)
+    )

@@ -12,7 +12,7 @@ from jaxmort.errors import InputError
 NOT_CONVERGED = 3
 
 
-def option(name: str, metavar: str | None, text: str, panel: str, *, show_default: bool = True) -> Any:
+def option(name: str, metavar: str | None, text: str, panel: str | None, *, show_default: bool = True) -> Any:
     """An option that `--help` lists under the heading `panel`."""
     return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel, show_default=show_default)
 

@@ -15,7 +15,7 @@ from typing import Annotated, Any, NamedTuple, get_args
 import typer
 
 from jaxmort.cli import options, selection
-from jaxmort.cli.forecast import is_fit
+from jaxmort.cli.forecast import is_batch, is_fit
 from jaxmort.errors import InputError, unknown
 
 OWN_KEYS = ("command", "name", "job", "data_folder")
@@ -132,7 +132,7 @@ def _command_line(job: Job, flags: dict[str, bool], folders: list[Path], earlier
     values = job.shared | job.own
     if job.command.name == "forecast" and "data" in values:
         source = _locate(str(values["data"]), folders, earlier)
-        if is_fit(source) or source in earlier.values():
+        if is_fit(source) or is_batch(source) or source in earlier.values():
             # What chooses data and a model at the top of the file is meant for the other jobs.
             values = {key: value for key, value in job.shared.items() if known[key].name not in OF_DATA} | job.own
     values |= {key: True for key, wanted in flags.items() if wanted} | {"out": job.folder}

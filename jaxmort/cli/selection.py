@@ -1,5 +1,6 @@
 """The options that say which data to read, shared by every command that reads one population."""
 
+import dataclasses
 import functools
 import inspect
 import sys
@@ -138,6 +139,23 @@ def selects_data(command: Callable[..., Any]) -> Callable[..., Any]:
         return command(selected=selected, **arguments)
 
     return _signed(with_selection, [*own, *_optional(added)])
+
+
+def groups_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a Typer command an option for each field of its parameters that are dataclasses, and call it with those."""
+    own = _own(command, "")
+    kinds = {each.name: each.annotation for each in own}
+    groups = {name: _own(kinds[name], "") for name, kind in kinds.items() if dataclasses.is_dataclass(kind)}
+
+    @functools.wraps(command)
+    def with_groups(**arguments: Any) -> Any:
+        for parameter in own:
+            if parameter.name in groups:
+                given = {field.name: arguments.pop(field.name) for field in groups[parameter.name]}
+                arguments[parameter.name] = parameter.annotation(**given)
+        return command(**arguments)
+
+    return _signed(with_groups, [field for each in own for field in groups.get(each.name, [each])])
 
 
 def runs_files(command: Callable[..., Any]) -> Callable[..., Any]:

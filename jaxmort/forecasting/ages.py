@@ -145,6 +145,10 @@ class AgeGroups:
         elif min(self.unseen, default=math.inf) < FILLED_FROM:
             warnings.warn(f"{self.closure} Add the data of those ages if you can.", DataWarning, stacklevel=3)
 
+    def part(self, start: int, stop: int) -> "AgeGroups":
+        """Some adjoining groups, by their places."""
+        return AgeGroups(self.firsts[start:stop], (*self.firsts, self.end)[stop])
+
     def holding(self, ages: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
         """The group that each age lies in."""
         return np.searchsorted(self.starts, ages, side="right") - 1

@@ -17,6 +17,7 @@ from jaxtyping import Float
 
 from jaxmort.data.limits import MAX_HORIZON
 from jaxmort.data.population import Population
+from jaxmort.data.ranges import listing
 from jaxmort.errors import DataWarning, InputError
 from jaxmort.forecasting.ages import groups_of
 from jaxmort.forecasting.covariate_paths import check_covariates, describe_covariates
@@ -42,14 +43,19 @@ _RULES = {
     "excess": ("The excess", -0.9, 3, "0.1 for rates 10% above their path"),
     "scale": ("The scale of the rates", 0.001, 10, "0.8 for rates 20% lower"),
 }
-KEYWORDS: tuple[str, ...] = (*_RULES, "future_covariates")
+KEYWORDS: tuple[str, ...] = (*_RULES, "future_covariates", "target_e0")
+_MOST_DESCRIBED = 4
 
 
-def state(data: Population | None, future_covariates: Any = None, **given: ByAge | None) -> Stated:
+def state(
+    data: Population | None, future_covariates: Any = None, target_e0: Any = None, **given: ByAge | None
+) -> Stated:
     """The assumptions that were given, checked and with their defaults. Only a list by age needs the `data`."""
     stated: Stated = {name: _checked(name, value, data) for name, value in given.items() if value is not None}
     if future_covariates is not None and data is not None:
         stated["future_covariates"] = check_covariates(future_covariates, data)
+    if target_e0 is not None:
+        stated["target_e0"] = _checked_targets(target_e0)
     for name, needed in (("convergence", "long_term_rate"), ("excess", "excess_half_life")):
         if name in stated and needed not in stated:
             raise InputError(f"{name} has no meaning without {needed}. Give --{needed.replace('_', '-')} too.")
@@ -77,6 +83,31 @@ def _checked(name: str, given: Any, data: Population | None) -> float | dict[str
     return {f"{ages[at]:g}": float(values[at]) for at in np.argsort(ages)} if values.ndim else float(values)
 
 
+def is_by_member(targets: Mapping[Any, Any]) -> bool:
+    """Whether targets of life expectancy are given for each sex or member, and not once."""
+    return all(isinstance(each, Mapping) for each in targets.values())
+
+
+def _checked_targets(given: Any, *, nested: bool = False) -> dict[str, Any]:
+    if isinstance(given, Mapping) and given and is_by_member(given) and not nested:
+        return {str(member): _checked_targets(own, nested=True) for member, own in given.items()}
+    try:
+        targets = sorted((float(year), float(value)) for year, value in given.items())
+    except (AttributeError, TypeError, ValueError):
+        targets = []
+    if not targets or not all(year % 1 == 0 and 0 < year < 10_000 and 0 < value < 150 for year, value in targets):
+        raise InputError(
+            f"Cannot use {given!r} as a target. Give life expectancies at birth by year, as in --target-e0 2070=88 or "
+            "target_e0={2070: 88}."
+        )
+    return {f"{year:.0f}": value for year, value in targets}
+
+
+def taper_of(data: Population) -> Float[np.ndarray, "age 1"]:
+    """The share of a change in the trend that each age takes."""
+    return np.interp(groups_of(data).middles - 0.5, TAPER, (1, 0))[:, None]
+
+
 def _by_age(stated: float | dict[str, float], data: Population) -> Float[np.ndarray, "age 1"]:
     """Linear between the given ages, and flat beyond them."""
     points = stated if isinstance(stated, dict) else {"0": stated}
@@ -89,10 +120,14 @@ def oldest_scale(stated: Stated, data: Population) -> float:
 
 
 def assume(future: Any, stated: Stated) -> Any:
-    """A `Forecast` under these assumptions. One that has assumptions already can only be scaled."""
-    if not stated:
-        return future
-    data, rates, record = future.data, future.rates.copy(), future.assumptions | stated
+    """A `Forecast` under these assumptions. One that has assumptions already can only be scaled.
+
+    Covariates and targets are only recorded here.
+    """
+    data = future.data
+    record = future.assumptions | stated
+    if not stated.keys() & _RULES.keys():
+        return replace(future, assumptions=record) if stated else future
     common: list[Callable[[int], LogFactors]] = []
     if "long_term_rate" in stated:
         common.append(cache(partial(_convergence, future._paths, stated["long_term_rate"], stated["convergence"])))
@@ -102,13 +137,21 @@ def assume(future: Any, stated: Stated) -> Any:
         if (earlier := future.assumptions.get("scale")) is not None:
             both = (_by_age(earlier, data) * scale)[:, 0]
             record["scale"] = _checked("scale", both if np.ptp(both) else both[0], data)
-        rates.attrs["stress_factor"] = oldest_scale(record, data)
+    fields = adjusted(future, lambda paths: [*common, *_fading(paths, stated)])
+    if "scale" in stated:
+        fields["rates"].attrs["stress_factor"] = oldest_scale(record, data)
+    return replace(future, **fields, assumptions=record)
+
+
+def adjusted(future: Any, rules_of: Callable[[Paths], list[Callable[[int], LogFactors]]]) -> dict[str, Any]:
+    """The rates and the paths of a `Forecast`, under further rules for the paths of each of its fits."""
+    rates = future.rates.copy()
     members = []
     for paths in future._paths:
-        added = [*common, *_fading(paths, stated)]
+        added = rules_of(paths)
         rates.values[paths.positions] *= np.exp(sum(rule(rates.sizes["year"]) for rule in added))
         members.append(replace(paths, adjustments=(*paths.adjustments, *added)))
-    return replace(future, rates=rates, _paths=tuple(members), assumptions=record)
+    return {"rates": rates, "_paths": tuple(members)}
 
 
 def _convergence(members: tuple[Paths, ...], rate: Any, years: Any, steps: int) -> LogFactors:
@@ -122,7 +165,7 @@ def _convergence(members: tuple[Paths, ...], rate: Any, years: Any, steps: int) 
     pace = np.diff(total) / sum(len(paths.positions) for paths in members)
     # The step out of the data also sheds the last year's passing shock, which is no improvement.
     pace = np.column_stack([pace[:, 0], pace])[:, :steps]
-    taper = 1 if isinstance(rate, dict) else np.interp(groups_of(data).middles - 0.5, TAPER, (1, 0))[:, None]
+    taper = 1 if isinstance(rate, dict) else taper_of(data)
     elapsed = data.period * (np.arange(steps) + 0.5) + 0.5
     share = elapsed / np.maximum(_by_age(years, data), elapsed)
     target = data.period * np.log1p(-taper * _by_age(rate, data))
@@ -200,6 +243,18 @@ def describe(stated: Stated) -> list[str]:
         sentences.append(
             f"{excess} in the last year fades, with a half-life of {text('excess_half_life', '{} years')}."
         )
+    if "target_e0" in stated:
+        sentences.append(_describe_targets(stated["target_e0"]))
     if "scale" in stated:
         sentences.append(f"Every future rate is multiplied by {text('scale', '{}')}.")
     return sentences
+
+
+def _describe_targets(given: Mapping[str, Any]) -> str:
+    def text(targets: Mapping[str, float]) -> str:
+        return " and ".join(f"{value:.4g} in {year}" for year, value in targets.items())
+
+    if not is_by_member(given):
+        return f"The median life expectancy at birth is made to reach {text(given)}."
+    said = [f"{text(own)} ({member})" for member, own in given.items()]
+    return f"The median life expectancy at birth is made to reach {listing(said, _MOST_DESCRIBED)}."

@@ -2,22 +2,25 @@
 
 import math
 import warnings
+from collections.abc import Mapping
+from functools import partial
 from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
 
 from jaxmort.data.population import Population
-from jaxmort.errors import ConvergenceWarning, collecting
+from jaxmort.errors import ConvergenceWarning, collecting, unknown
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.arguments import choice, horizon_of, whole
-from jaxmort.forecasting.assumptions import ByAge, assume, state
+from jaxmort.forecasting.assumptions import ByAge, Stated, assume, is_by_member, state
 from jaxmort.forecasting.covariate_paths import conditioned
 from jaxmort.forecasting.fitted import DRAWS, check_draws, check_fit, check_size, future_rates
 from jaxmort.forecasting.joint import HELD, JointForecast, OnDemand
 from jaxmort.forecasting.jump_off import JumpOff, check_jump_off
 from jaxmort.forecasting.paths import mix
 from jaxmort.forecasting.result import Forecast
+from jaxmort.forecasting.targets import aimed, check_targets, own_targets, shared_out
 
 UNCERTAINTIES = ("both", "parameters", "shocks")
 
@@ -34,6 +37,7 @@ class _Options(TypedDict, total=False):
     excess: ByAge | None
     scale: ByAge | None
     future_covariates: Any
+    target_e0: Mapping[Any, Any] | None
 
 
 @overload
@@ -56,6 +60,7 @@ def forecast(
     excess: ByAge | None = None,
     scale: ByAge | None = None,
     future_covariates: Any = None,
+    target_e0: Mapping[Any, Any] | None = None,
 ) -> Forecast | JointForecast:
     """Simulate paths of death rates for the years after the data.
 
@@ -78,6 +83,8 @@ def forecast(
         scale: A factor on every future rate, as in `Forecast.scaled`.
         future_covariates: Values that the paths of the covariates must take: a file or a DataFrame with a year column,
             or a mapping such as `{"unemployment_rate": {2030: 9.5}}`. What is not given is forecast given the rest.
+        target_e0: The median life expectancy at birth in some years, as in `{2070: 88}`. That of a joint fit is its
+            total's, unless it is given by sex or by label, as in `{"female": {2070: 90}, "male": {2070: 86}}`.
 
     Returns:
         A `Forecast`, or for a joint fit of several populations a `JointForecast`.
@@ -90,14 +97,19 @@ def forecast(
     assumed: dict[str, Any] = {"long_term_rate": long_term_rate, "convergence": convergence, "scale": scale}
     assumed |= {"excess_half_life": excess_half_life, "excess": excess, "future_covariates": future_covariates}
     data = next(iter(fit.data.values())) if isinstance(fit, JointFit) else check_fit(fit).data
-    horizon = horizon_of(data, horizon, to)
-    request = horizon, seed, draws, uncertainty, jump_off, source, assumed, dict[Any, Any]()
+    steps, seed, draws = check_request(data, horizon, seed, draws, uncertainty, jump_off, to, target_e0=target_e0)
+    options = steps, seed, draws, uncertainty, jump_off, source, to and int(to), dict[Any, Any]()
+    simulate = partial(_of_one, *options, assumed)
+    targets = state(None, target_e0=target_e0).get("target_e0")
     if isinstance(fit, JointFit):
-        parts = OnDemand(fit.data, lambda label: _of_one(fit.parts[label], *request))
-        is_large = len(parts) * next(iter(parts.values())).rates.size > HELD
+        if targets:
+            unstressed = partial(_of_one, *options, assumed | {"scale": None})
+            targets = _by_member(targets, fit, OnDemand(fit.data, lambda label: unstressed(fit.parts[label], None)))
+        parts = OnDemand(fit.data, lambda label: simulate(fit.parts[label], targets))
+        is_large = len(parts) > 2 and len(parts) * draws * len(data.ages) * steps > HELD
         future: Forecast | JointForecast = JointForecast(parts if is_large else dict(parts))
     else:
-        future = _of_one(fit, *request)
+        future = simulate(fit, targets)
     if not (
         fit.converged if isinstance(fit, JointFit) else all(m.converged for weight, m in fit.members if weight > 0)
     ):
@@ -106,27 +118,45 @@ def forecast(
     return future
 
 
+def _by_member(targets: Stated, fit: JointFit, futures: Mapping[str, Forecast]) -> Stated:
+    """The targets of a group's members, if the `futures` without them are to meet the group's."""
+    if not is_by_member(targets):
+        return shared_out(futures, fit.data, targets)
+    for name in targets.keys() - {*fit.data, *(data.sex for data in fit.data.values())}:
+        raise unknown("sex or member", name, fit.data)
+    return targets
+
+
 def _of_one(
-    fit: Mixture,
-    horizon: int,
+    steps: int,
     seed: int,
     draws: int,
     uncertainty: str,
     jump_off: JumpOff,
     source: str | None,
-    assumed: dict[str, Any],
+    to: int | None,
     memory: dict[Any, Any],
+    assumed: dict[str, Any],
+    fit: Mixture,
+    targets: Stated | None,
 ) -> Forecast:
-    steps, seed, draws = check_request(fit.data, horizon, seed, draws, uncertainty, jump_off)
-    jump_off, stated = check_jump_off(jump_off, fit.data), state(fit.data, **assumed)
-    years = fit.data.years[-1] + fit.data.period * np.arange(1, steps + 1)
-    fields: dict[str, Any] = {"data": fit.data, "seed": seed, "uncertainty": uncertainty, "jump_off": jump_off}
+    """A target is met under the other assumptions, and a stress comes on top of it."""
+    data = fit.data
+    jump_off = check_jump_off(jump_off, data)
+    stated = state(data, **assumed)
+    stress = {"scale": stated.pop("scale")} if targets and "scale" in stated else {}
+    years = data.years[-1] + data.period * np.arange(1, steps + 1)
+    fields: dict[str, Any] = {"data": data, "seed": seed, "uncertainty": uncertainty, "jump_off": jump_off, "to": to}
     with collecting() as raised:
         paths = mix(fit, draws, seed, uncertainty, jump_off, source, memory)
         if "future_covariates" in stated:
             paths = tuple(conditioned(each, stated["future_covariates"]) for each in paths)
         fields |= {"_paths": paths, "source": source, "_fit": fit, "_raised": raised}
-        return assume(Forecast(future_rates(paths, years), **fields), stated)
+        future = assume(Forecast(future_rates(paths, years), **fields), stated)
+        if not targets:
+            return future
+        own = own_targets(targets, data, getattr(fit, "run", {}).get("joint", {}).get("population"))
+        return assume(aimed(future, own) if own else future, {"target_e0": targets} | stress)
 
 
 def check_request(
@@ -137,7 +167,7 @@ def check_request(
     uncertainty: str = "both",
     jump_off: JumpOff = "fitted",
     to: int | None = None,
-    **assumed: ByAge | None,
+    **assumed: Any,
 ) -> tuple[int, int, int]:
     """Refuse what `forecast` would, before a fit is made. Returns the periods, the seed and the draws as integers."""
     horizon = horizon_of(data, horizon, to)
@@ -145,7 +175,9 @@ def check_request(
     draws = check_draws(draws)
     choice(uncertainty, "uncertainty", UNCERTAINTIES)
     check_jump_off(jump_off, data)
-    state(data, **assumed)
+    stated = state(data, **assumed)
+    if "target_e0" in stated:
+        check_targets(stated["target_e0"], data)
     steps = math.ceil(horizon / data.period)
     check_size(draws, data, steps)
     return steps, seed, draws

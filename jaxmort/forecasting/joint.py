@@ -12,17 +12,27 @@ from jaxmort.data.keys import keys_of
 from jaxmort.data.limits import MAX_SIMULATED_VALUES, within
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import listing
-from jaxmort.data.totals import Total
+from jaxmort.data.totals import Total, key_of_causes
 from jaxmort.errors import InputError, unknown
 from jaxmort.fitting.joint_result import by_population
 from jaxmort.fitting.labels import POPULATION
 from jaxmort.forecasting.arguments import modelled_rates
 from jaxmort.forecasting.assumptions import ByAge
+from jaxmort.forecasting.central import NOT_FOR_CAUSES
 from jaxmort.forecasting.result import Forecast
 from jaxmort.forecasting.summaries import QUANTILES
 
 HELD = 30_000_000
-"""A group with more simulated rates than this keeps none of them."""
+"""A group of more than two members, with more simulated rates than this, keeps none of them."""
+
+
+def keyed(tables: Mapping[str, pd.DataFrame], group: Mapping[str, Population]) -> pd.DataFrame:
+    """The members' tables as one, after the key columns of `forecast.csv`. One population has none."""
+    if "" in tables:
+        return tables[""]
+    keys = keys_of(group)
+    by_levels = dict(zip(zip(*keys.values(), strict=True), tables.values(), strict=True))
+    return pd.concat(by_levels, names=[*keys, None]).reset_index(list(keys)).reset_index(drop=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +95,17 @@ class JointForecast:
         levels = list(quantiles) if isinstance(quantiles, Iterable) else quantiles
         tables = {label: part.summary(levels) for label, part in self.parts.items()}
         return pd.concat(tables, names=[POPULATION]).reset_index(POPULATION).reset_index(drop=True)
+
+    def life_table(self, variant: str = "central", *, cohort: int | str | Iterable[int] | None = None) -> pd.DataFrame:
+        """As `Forecast.life_table`, after a column for each key.
+
+        Args:
+            variant: "central", "high" or "low".
+            cohort: Years of birth, for cohort tables.
+        """
+        if key_of_causes(self.data):
+            raise InputError(NOT_FOR_CAUSES)
+        return keyed({label: part.life_table(variant, cohort=cohort) for label, part in self.parts.items()}, self.data)
 
     def scaled(self, factor: ByAge) -> "JointForecast":
         """As `Forecast.scaled`, in every population.

@@ -110,6 +110,12 @@ def life_table(
     return table.transpose(*order).assign_attrs(kind=kind, infant_rule=infant_rule, closure=groups.closure)
 
 
+def table_columns(rates: Float[np.ndarray, "age *batch"], groups: AgeGroups, sex: str | None) -> dict[str, np.ndarray]:
+    """The `COLUMNS` for plain rates that need no more closing, under the default infant rule."""
+    share = np.array(survival.MALE_SHARE[sex or "total"])
+    return _in_batches(lambda batch: _columns(batch, groups, share, next(iter(survival.INFANT_RULES))), rates)
+
+
 def close_rates(
     rates: xr.DataArray, groups: AgeGroups, *, graduated: bool = False, projection: closure.Projection | None = None
 ) -> xr.DataArray:

@@ -2,10 +2,10 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,23 +13,27 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxmort.data.population import Population
+from jaxmort.data.ranges import whole_numbers
 from jaxmort.engine.simulation import BLOCK, CHUNK
+from jaxmort.errors import InputError
 from jaxmort.fitting.labels import label
 from jaxmort.fitting.result import Mixture
-from jaxmort.forecasting import export, streams
+from jaxmort.forecasting import central, export, hand_over, streams, ungrouping
 from jaxmort.forecasting.ages import closure_of, groups_of, thin_ages
-from jaxmort.forecasting.arguments import choice, whole
+from jaxmort.forecasting.arguments import choice, labelled_rates, whole
 from jaxmort.forecasting.assumptions import ByAge, Stated, assume, oldest_scale, state
 from jaxmort.forecasting.closure import Projection, projected
 from jaxmort.forecasting.digests import Digest, digest, drawn, fitted_digest
 from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, bounded, chosen_rows
 from jaxmort.forecasting.exposures import align_exposures
-from jaxmort.forecasting.fitted import collect, fitted_of
+from jaxmort.forecasting.fitted import check_size, collect, fitted_of
 from jaxmort.forecasting.lifetimes import lifetimes
 from jaxmort.forecasting.paths import Chunk, Paths, Rates
 from jaxmort.forecasting.summaries import QUANTILES, summarise
 from jaxmort.forecasting.survival import INFANT_RULES, MALE_SHARE, life_expectancies
 from jaxmort.runtime.compilation import Program
+
+Kept = TypeVar("Kept")
 
 _life_expectancies = Program(life_expectancies)
 
@@ -46,6 +50,7 @@ class Forecast:
         jump_off: Where they start: "fitted", "observed", "census", or years such as "2017-2019".
         source: The source whose noise the future has, if one was chosen.
         assumptions: What was assumed, by the keywords of `forecast`.
+        to: The year in which it was asked to end, if one was named.
 
     Example:
         >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)))
@@ -62,6 +67,7 @@ class Forecast:
     _paths: tuple[Paths, ...] = field()
     source: str | None = None
     assumptions: Stated = field(default_factory=dict)
+    to: int | None = None
     _fit: Mixture | None = None
     _raised: Sequence[str] = ()
     """The warnings of making it. `Outlook.warnings` joins them to those of the fit."""
@@ -75,8 +81,18 @@ class Forecast:
     def _count(self) -> int:
         return sum(len(paths.positions) for paths in self._paths)
 
+    @cached_property
+    def _kept(self) -> dict[Any, Any]:
+        return {}
+
+    def _once(self, key: Any, make: Callable[[], Kept]) -> Kept:
+        """What the files, the page and the workbook all need is worked out once."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
     def _digest(self, levels: tuple[float, ...]) -> Digest:
-        return digest(self.rates, levels)
+        return self._once(("digest", levels), lambda: digest(self.rates, levels))
 
     def _fitted_digest(self, fit: Any, levels: tuple[float, ...]) -> Digest:
         """Of the fit that it came from, if that is at hand."""
@@ -116,6 +132,13 @@ class Forecast:
             quantiles: Probabilities. Each gives a column, as 0.025 gives `q2.5`.
         """
         return summarise(self.rates, ("year", "age"), quantiles)
+
+    def ungrouped(self) -> xr.DataArray:
+        """The `rates` of age groups and periods at single ages and years: smooth, and adding up to them in each path.
+
+        An open group stays one.
+        """
+        return ungrouping.ungrouped(self.rates, self.data.period, self.to)
 
     def scaled(self, factor: ByAge) -> "Forecast":
         """The same paths with every future rate multiplied, past the horizon too.
@@ -181,15 +204,17 @@ class Forecast:
         asked = {choice(kind, "kind", KINDS) for kind in ([kinds] if isinstance(kinds, str) else kinds)}
         choice(infant_rule, "infant rule", INFANT_RULES)
         rows = chosen_rows(groups_of(self.data), ages)
-        values = np.empty((self._count, 1 + ("cohort" in asked), len(rows), len(self.data.years) + len(self.years)))
-        rates = self.rates.values
-        scale = oldest_scale(self.assumptions, self.data)
-        for paths in self._paths:
-            found = lifetimes(
-                paths, rates, len(self.years), rows, infant_rule, cohort="cohort" in asked, extend=extend, scale=scale
-            )
-            values[paths.positions] = np.concatenate(list(found))[: len(paths.positions)]
+        request = rows, infant_rule, "cohort" in asked, extend
+        values = self._once(("lifetimes", request), lambda: self._lifetimes(*request))
         return self._labelled_expectancy(values, rows, asked, by_default=ages is None)
+
+    def _lifetimes(self, rows: tuple[int, ...], infant_rule: str, cohort: bool, extend: bool) -> np.ndarray:
+        values = np.empty((self._count, 1 + cohort, len(rows), len(self.data.years) + len(self.years)))
+        options = {"cohort": cohort, "extend": extend, "scale": oldest_scale(self.assumptions, self.data)}
+        for paths in self._paths:
+            found = lifetimes(paths, self.rates.values, len(self.years), rows, infant_rule, **options)
+            values[paths.positions] = np.concatenate(list(found))[: len(paths.positions)]
+        return values
 
     def _labelled_expectancy(
         self, values: np.ndarray, rows: tuple[int, ...], asked: set[str], *, by_default: bool = True
@@ -204,13 +229,84 @@ class Forecast:
             return LifeExpectancy(result * np.nan, "One cause of death has no life expectancy of its own.")
         return bounded(result, closure_of(self.data))
 
+    def life_table(self, variant: str = "central", *, cohort: int | str | Iterable[int] | None = None) -> pd.DataFrame:
+        """The table of `life_table.csv`: complete period tables at single ages to 110+, for each future year.
+
+        `jaxmort.life_table` gives a table for each path instead.
+
+        Args:
+            variant: "central" has the median life expectancy of the paths. "high" and "low" have its 80% limits.
+            cohort: Years of birth, as 1990 or "1960,1990-1992". Their tables are given instead, to the end of life.
+        """
+        choice(variant, "variant", central.VARIANTS)
+        central.check_data(self.data)
+        published = self._once("published", self._published)
+        scale = oldest_scale(self.assumptions, self.data)
+        if cohort is None:
+            table = self._digest(QUANTILES).table
+            surface = self._once("surface", lambda: central.surface_of(table, self.data, scale, self.to))
+            tables = self._once(variant, lambda: central.period_tables(surface, published, self.data.sex, variant))
+            return tables.copy()
+        births = sorted(set(whole_numbers(cohort, "years of birth")))
+        columns = central.columns_for(births, self.data)
+        surface = self._once(("surface", columns), lambda: central.surface_of(self._whole(columns), self.data, scale))
+        tables = [central.cohort_table(surface, birth, published, self.data.sex, variant) for birth in births]
+        return pd.concat(tables, ignore_index=True)
+
+    def _published(self) -> pd.DataFrame:
+        """Life expectancy in single years."""
+        table = self.life_expectancy().summary()
+        return ungrouping.ungrouped_expectancy_table(table, self.data.period, self.data.years[-1], self.to)
+
+    def _whole(self, columns: int) -> pd.DataFrame:
+        """The `summary` of so many columns from the first year of the data, past the horizon too."""
+        check_size(self._count, self.data, columns)
+        rates = np.empty((self._count, len(self.data.ages), columns), np.float32)
+        for positions, values in histories(self, columns):
+            rates[positions] = values[: len(positions), :, :columns]
+        years = self.data.years[0] + self.data.period * np.arange(columns)
+        return summarise(labelled_rates(rates, self.data, years), ("year", "age"), QUANTILES)
+
+    def survival_ratios(self, step: int = 1) -> pd.DataFrame:
+        """The table of `survival_ratios.csv`: the share of those aged `age` at the start of `year` who survive a step.
+
+        There is a column for each variant of `life_table`. Those born during the step have the age `-step`.
+
+        Args:
+            step: The years of a step of the projection, and of its age groups: 1 or 5.
+        """
+        step = hand_over.check_step(step)
+        found = {name: hand_over.survival_ratios(self.life_table(name), step) for name in central.VARIANTS}
+        return pd.concat(found, axis=1).reset_index()
+
+    def trajectories(self, count: int, *, single: bool = False) -> pd.DataFrame:
+        """Whole paths of period life expectancy at the first age, with bayesPop's columns but for `LocID`.
+
+        Args:
+            count: How many. They are evenly spaced among the paths, and so the same ones in each member of a group.
+            single: Whether to split periods into years.
+        """
+        count = hand_over.check_count(count, self._count)
+        draws = self.life_expectancy().draws.isel(kind=0, age=0).sel(year=self.years)
+        values = draws.values[np.arange(count) * self._count // count]
+        if np.isnan(values).any():
+            raise InputError(f"There is no life expectancy, and so no trajectory. {closure_of(self.data)}")
+        period = self.data.period
+        if not single:
+            return hand_over.trajectories(values, self.years, period, int(draws["age"]))
+        years = ungrouping.single_years(self.years, period, self.to)
+        values = ungrouping.split_years(values, period)[:, : len(years)]
+        return hand_over.trajectories(values, years, 1, int(draws["age"]))
+
     def q_table(self, quantile: float | None = None) -> pd.DataFrame:
-        """One-year death probabilities by single age (rows) and year (columns).
+        """Mean one-year death probabilities, as a valuation needs them, by single age (rows) and year (columns).
+
+        The life expectancy of this table is below the median one. For a table that has that, see `life_table`.
 
         Args:
             quantile: The quantile over the draws, such as 0.995. By default their mean is given.
         """
-        return export.q_table(self.rates, self.data.period, quantile)
+        return export.q_table(self.rates, self.data.period, quantile, self.to)
 
     def save_paths(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write every simulated rate to a file.
@@ -230,23 +326,33 @@ class Forecast:
         )
 
 
-def period_expectancy(rates: Rates, data: Population) -> LifeExpectancy:
+def period_expectancy(rates: Rates, data: Population, scale: float = 1.0) -> LifeExpectancy:
     """As `Forecast.life_expectancy`, for draws of rates at these data's ages, from their first year on."""
-    groups, share, count = groups_of(data), np.float32(MALE_SHARE[data.sex or "total"]), rates.shape[2]
-    rows, thin, found = chosen_rows(groups, None), thin_ages(data), []
-    projection = projected(data.period * (np.arange(count) + 1 - len(data.years)))
+    groups = groups_of(data)
+    columns = np.arange(rates.shape[2])
+    labels = {
+        "draw": np.arange(len(rates)),
+        "kind": ["period"],
+        "age": groups.starts[list(chosen_rows(groups, None))],
+        "year": data.years[0] + data.period * columns,
+    }
+    draws = xr.DataArray(period_draws(rates, data, columns, scale), list(labels.items()), name="ex")
+    return bounded(draws, closure_of(data))
+
+
+def period_draws(rates: Rates, data: Population, columns: np.ndarray, scale: float = 1.0) -> np.ndarray:
+    """Period life expectancy (draw, 1, age, column) in some columns, counted from the first year of the data."""
+    groups = groups_of(data)
+    share = np.float32(MALE_SHARE[data.sex or "total"])
+    projection = projected(data.period * (columns + 1 - len(data.years)), scale)
+    request = groups, share, next(iter(INFANT_RULES)), chosen_rows(groups, None), None, len(columns), projection
+    thin = thin_ages(data)
+    found = []
     for start in range(0, len(rates), CHUNK):
         chunk = rates.take(np.arange(start, start + CHUNK), axis=0, mode="clip").astype(np.float32, copy=False)
         chunk[:, thin] = np.nan
-        found.append(_life_expectancies(chunk, groups, share, next(iter(INFANT_RULES)), rows, None, count, projection))
-    labels = (
-        np.arange(len(rates)),
-        ["period"],
-        groups.starts[list(rows)],
-        data.years[0] + data.period * np.arange(count),
-    )
-    coordinates = list(zip(("draw", "kind", "age", "year"), labels, strict=True))
-    return bounded(xr.DataArray(np.concatenate(found)[: len(rates)], coordinates, name="ex"), closure_of(data))
+        found.append(_life_expectancies(chunk, *request))
+    return np.concatenate(found)[: len(rates)]
 
 
 def projection_from(future: Forecast, columns: np.ndarray) -> Projection:

@@ -30,8 +30,18 @@ def tabulated(
 ) -> pd.DataFrame:
     """The table of some means and quantiles."""
     keys = dict(zip(labels, map(np.ravel, np.meshgrid(*labels.values(), indexing="ij")), strict=True))
-    names = ["mean", *(f"q{100 * level:.10g}" for level in levels)]
+    names = ["mean", *map(column_of, levels)]
     return pd.DataFrame(keys | dict(zip(names, statistics, strict=True)))
+
+
+def column_of(level: float) -> str:
+    """The heading of a quantile, as `q2.5` for 0.025."""
+    return f"q{100 * level:.10g}"
+
+
+def statistics_of(table: pd.DataFrame) -> list[str]:
+    """The headings of the mean and the quantiles."""
+    return list(table.columns[table.columns.get_loc("mean") :])
 
 
 def as_levels(quantiles: float | Iterable[float | str]) -> list[float]:

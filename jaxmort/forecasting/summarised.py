@@ -22,10 +22,17 @@ from jaxmort.forecasting.synopsis import Statistics, Synopsis
 class SummarisedForecast(Forecast):
     """That of `jaxmort.forecast` with its default options, from one member's synopsis at the quantiles `levels`."""
 
-    def __init__(self, fit: Fit, seed: int, synopsis: Synopsis, levels: tuple[float, ...]) -> None:
+    def __init__(self, fit: Fit, seed: int, synopsis: Synopsis, levels: tuple[float, ...], to: int | None) -> None:
         if np.isnan(synopsis.ahead.table[0]).any():
             raise UnusableDrawsError(f"Some paths hold rates that are not numbers. {BROKEN}")
-        options = {"seed": seed, "uncertainty": "both", "jump_off": "fitted", "source": None, "assumptions": {}}
+        options: dict[str, Any] = {
+            "seed": seed,
+            "uncertainty": "both",
+            "jump_off": "fitted",
+            "source": None,
+            "assumptions": {},
+        }
+        options |= {"to": to}
         paths = mix(fit, DRAWS, seed, "both", "fitted")
         vars(self).update(
             options, data=fit.data, _paths=paths, _fit=fit, _raised=[], _synopsis=synopsis, _levels=levels

@@ -66,7 +66,7 @@ def _trajectories(fit: Written) -> dict[int, Trajectory]:
     if len(years) < 2:
         return {}
     last_year = years[-1] + (years[-1] - years[-2]) - 1
-    return trajectories(fit.expectancies, last_year - fit.run["horizon"])
+    return trajectories(fit.expectancies, fit.run.get("last_data_year", last_year - fit.run["horizon"]))
 
 
 def _failures(remarks: Mapping[Key, str], fits: int) -> list[Block]:

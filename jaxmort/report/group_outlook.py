@@ -4,7 +4,7 @@ import itertools
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from jaxmort.errors import DataWarning, collecting
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.forecasting.ages import groups_of
 from jaxmort.forecasting.arguments import labelled_rates
+from jaxmort.forecasting.assumptions import oldest_scale
 from jaxmort.forecasting.expectancy import LifeExpectancy
 from jaxmort.forecasting.joint import JointForecast
 from jaxmort.forecasting.paths import Rates
@@ -60,7 +61,7 @@ class GroupOutlook:
         self._raised: dict[str, list[str]] = {label: [] for label in group}
         # The warnings are held back until it is known which members each concerns.
         with warnings.catch_warnings(action="ignore", category=DataWarning), collecting() as of_totals:
-            closure = self._tabulate(first.years)
+            closure = self._tabulate(first.years, oldest_scale(first.assumptions, first.data))
         raised = [*gathered(self._raised), *of_totals]
         for text in raised:
             warnings.warn(text, DataWarning, stacklevel=2)
@@ -69,11 +70,11 @@ class GroupOutlook:
         self.record: dict[str, Any] = Outlook(first).options
         self.record |= {"life_table_closure": closure, "keys": list(self.keys), "warnings": self.warnings}
 
-    def _tabulate(self, years: np.ndarray) -> str:
+    def _tabulate(self, years: np.ndarray, scale: float) -> str:
         """Keep the tables of the members and of their totals. Returns how the life tables were closed."""
         group = self.fit.data
         sums: dict[Levels, Any] = dict.fromkeys(self.totals, 0.0)
-        for label, history in zip(group, in_threads(self._of_member, group), strict=True):
+        for label, history in zip(group, in_threads(partial(self._of_member, scale), group), strict=True):
             for levels, total in self.totals.items():
                 if label in total.weights:
                     weights = np.pad(total.weights[label], ((0, 0), (0, len(years))), mode="edge")
@@ -82,7 +83,7 @@ class GroupOutlook:
             data = self.totals[levels].data
             future = labelled_rates(history[..., -len(years) :], data, years)
             self.rates[levels] = summarise(future, ("year", "age"), self.levels)
-            expectancy = period_expectancy(history, data)
+            expectancy = period_expectancy(history, data, scale)
             self._keep(levels, expectancy)
         if self.causes or len(group) > WITH_COHORTS:
             groups_of(data).warn_if_short()
@@ -131,15 +132,15 @@ class GroupOutlook:
             tables.append(pd.DataFrame(named, columns=_PAIR).join(table.set_index("pair")))
         return pd.concat(tables, ignore_index=True).dropna(subset="mean") if tables else pd.DataFrame(columns=_PAIR)
 
-    def _of_member(self, label: str) -> Rates:
+    def _of_member(self, scale: float, label: str) -> Rates:
         """Keep a member's tables, and return its fitted and future rates."""
         part, levels = self.future.parts[label], self.members[label]
         with np.errstate(all="ignore"), collecting() as raised:
-            self.rates[levels] = part.summary(self.levels)
+            self.rates[levels] = part._digest(tuple(self.levels)).table
             history = np.concatenate([part.fitted.values, part.rates.values], axis=2, dtype=np.float32)
             if not self.causes:
                 small = len(self.members) <= WITH_COHORTS
-                self._keep(levels, part.life_expectancy() if small else period_expectancy(history, part.data))
+                self._keep(levels, part.life_expectancy() if small else period_expectancy(history, part.data, scale))
         self._raised[label] += [*part._raised, *raised]
         return history
 

@@ -16,7 +16,7 @@ from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.result import Forecast
 from jaxmort.forecasting.summaries import QUANTILES
 
-_OPTIONS = ("horizon", "seed", "draws", "uncertainty", "jump_off", "source", *KEYWORDS)
+_OPTIONS = ("horizon", "to", "seed", "draws", "uncertainty", "jump_off", "source", *KEYWORDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +79,8 @@ class Outlook:
         options |= {} if future.source is None else {"source": future.source}
         return {
             "horizon": len(future.years) * future.data.period,
+            "last_data_year": int(future.years[0]) - 1,
+            **({} if future.to is None else {"to": future.to}),
             "forecast": options | {"draws": future._count} | future.assumptions,
         }
 
@@ -93,7 +95,10 @@ def outlook_of(fit: Any, horizon: int | None = None) -> Outlook:
     return Outlook(forecast(fit, **saved_options(fit, horizon)), fit)
 
 
-def saved_options(fit: Any, horizon: int | None = None) -> dict[str, Any]:
-    """The keywords of `forecast` with which a fit's results were made."""
-    saved = fit.run.get("forecast", {}) | {"horizon": fit.run.get("horizon") if horizon is None else horizon}
+def saved_options(fit: Any, horizon: int | None = None, to: int | None = None) -> dict[str, Any]:
+    """The keywords of `forecast` with which a fit's results were made, or with another end."""
+    end = {"horizon": horizon, "to": to}
+    if horizon is None and to is None:
+        end = {"to": fit.run["to"]} if "to" in fit.run else {"horizon": fit.run.get("horizon")}
+    saved = fit.run.get("forecast", {}) | end
     return {name: saved[name] for name in _OPTIONS if saved.get(name) is not None}

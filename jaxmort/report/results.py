@@ -1,31 +1,32 @@
 """The folder of results: the fit, three tables, the record of the run, and the page."""
 
 import copy
-import csv
 import json
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-import pandas as pd
 
 from jaxmort.checking.misfit import fit_warnings
+from jaxmort.data.groups import as_group
 from jaxmort.data.many import gathered
 from jaxmort.errors import InputError, MisfitWarning
 from jaxmort.fitting.joint_result import JointFit, parts_of
-from jaxmort.forecasting.arguments import horizon_of
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.joint import JointForecast
 from jaxmort.forecasting.result import Forecast
 from jaxmort.forecasting.summaries import QUANTILES, as_levels
+from jaxmort.report.exports import Exports
 from jaxmort.report.fit_page import fit_page
 from jaxmort.report.group_outlook import GroupOutlook
 from jaxmort.report.group_page import group_page
-from jaxmort.report.outlook import Outlook, outlook_of, saved_options
-from jaxmort.runtime.files import PathLike, as_text, check_destination, replacing, staged
+from jaxmort.report.outlook import Outlook, saved_options
+from jaxmort.report.publishing import RECORD, publish
+from jaxmort.report.tables import GROUP_FILES, forecast_tables, plain, write_json, write_table
+from jaxmort.runtime.files import PathLike, check_destination, replacing, staged
 from jaxmort.runtime.threads import in_threads
 
 if TYPE_CHECKING:
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
     from jaxmort.fitting.result import Fit
 
 FILES = ("fit.nc", "summary.csv", "forecast.csv", "life_expectancy.csv", "run.json", "report.html")
-GROUP_FILES = ("total_forecast.csv", "total_life_expectancy.csv", "gaps.csv")
 FORMAT = 1
 
 
@@ -45,6 +45,7 @@ def write_results(
     overwrite: bool = False,
     run: Mapping[str, Any] | None = None,
     quantiles: float | Iterable[float] = (),
+    exports: Mapping[str, Any] | None = None,
 ) -> None:
     """Write a fit and its forecast into a folder: every file, or none. A sign of misfit gives a `MisfitWarning`.
 
@@ -56,12 +57,25 @@ def write_results(
         overwrite: Whether to replace files that exist.
         run: Entries to add to `run.json`.
         quantiles: Probabilities to add as columns to the tables of rates and of life expectancy.
+        exports: Further files, by the names of the options of `jaxmort forecast`, as in `{"life_table": True,
+            "variants": True, "cohort": [1960, 2000], "trajectories": 100, "excel": True}`.
 
     Example:
         >>> fit = jm.fit(jm.synthetic(ages=(60, 89), years=(2000, 2019)), "lee-carter", progress=False)
         >>> jm.write_results(fit, jm.forecast(fit), "results")
     """
-    warn_of(write_folder(fit, future, folder, overwrite, run or {}, quantiles).misfits)
+    is_joint = isinstance(fit, JointFit)
+    if not (
+        isinstance(future, JointForecast) if is_joint else hasattr(fit, "members") and isinstance(future, Forecast)
+    ):
+        raise InputError("Results are a fit and its forecast, as in write_results(fit, jaxmort.forecast(fit), folder).")
+    asked = Exports.of(exports)
+    files = asked.files_for(as_group(fit.data))
+    check_destination(folder, [*files, *[RECORD] * bool(files)], overwrite=overwrite)
+    outlook = write_folder(fit, future, folder, overwrite, quantiles, asked, run)
+    if files:
+        publish(outlook, asked, folder, overwrite=overwrite)
+    warn_of(outlook.misfits)
 
 
 def write_folder(
@@ -69,69 +83,57 @@ def write_folder(
     future: Forecast | JointForecast,
     folder: PathLike,
     overwrite: bool,
-    run: Mapping[str, Any],
     quantiles: float | Iterable[float],
+    exports: Exports,
+    run: Mapping[str, Any] | None = None,
 ) -> Outlook | GroupOutlook:
-    """`write_results`, which leaves the warnings to the caller."""
-    levels = (*QUANTILES, *as_levels(quantiles))
-    if isinstance(fit, JointFit) and isinstance(future, JointForecast):
-        return _write_group(fit, future, folder, overwrite, run, levels)
-    if isinstance(fit, JointFit) or not hasattr(fit, "members") or not isinstance(future, Forecast):
-        raise InputError("Results are a fit and its forecast, as in write_results(fit, jaxmort.forecast(fit), folder).")
-    if future.data.fingerprint() != fit.data.fingerprint():
-        raise InputError("The forecast was made from other data than the fit. Make one with jaxmort.forecast(fit).")
-    check_destination(folder, FILES, overwrite=overwrite)
-    outlook = Outlook(future, copy.copy(fit), levels)
-    write_outlook(outlook, folder, overwrite, run)
+    """A fit's own files, which `exports` may ask for at single ages and years. It leaves the warnings to the caller."""
+    check_destination(folder, FILES + GROUP_FILES * isinstance(fit, JointFit), overwrite=overwrite)
+    outlook = outlook_for(fit, future, quantiles)
+    write_outlook(outlook, folder, overwrite, run or {}, exports)
     return outlook
 
 
-def write_outlook(outlook: Outlook, folder: PathLike, overwrite: bool, run: Mapping[str, Any]) -> None:
-    """The files of `write_results`. The outlook's fit must be a copy."""
+def outlook_for(
+    fit: "Fit | JointFit | Average", future: Forecast | JointForecast, quantiles: float | Iterable[float] = ()
+) -> Outlook | GroupOutlook:
+    """With a copy of the fit, whose record can then be added to."""
+    levels = (*QUANTILES, *as_levels(quantiles))
+    if _hashes(fit) != _hashes(future):
+        raise InputError("The forecast was made from other data than the fit. Make one with jaxmort.forecast(fit).")
+    if isinstance(fit, JointFit) and isinstance(future, JointForecast):
+        with np.errstate(all="ignore"):
+            return GroupOutlook(copy.copy(fit), future, levels)
+    return Outlook(cast(Forecast, future), copy.copy(fit), levels)
+
+
+def _hashes(result: Any) -> list[str]:
+    return [data.fingerprint() for data in as_group(result.data).values()]
+
+
+def page_of(outlook: Outlook | GroupOutlook, run: Mapping[str, Any] | None = None) -> str:
+    """The text of `report.html`. The forecast and the entries `run` are first recorded in the outlook's fit."""
     # The draws of an unconverged fit can overflow. The page says what is wrong with it.
     with np.errstate(all="ignore"):
-        # Life tables keep one core busy, and the rest another.
-        list(in_threads(partial(getattr, outlook), ("expectancies", "misfits", "surface"), alike=False))
-        _add_to_run(outlook, {**run, "format": FORMAT})
-        with staged(folder, overwrite=overwrite, last="run.json") as staging:
-            outlook.fit.save(staging / "fit.nc")
-            write_table(outlook.fit.summary(), staging / "summary.csv")
-            write_table(outlook.ahead.table, staging / "forecast.csv")
-            write_table(outlook.expectancies, staging / "life_expectancy.csv")
-            write_json(outlook.fit.run, staging / "run.json")
-            (staging / "report.html").write_text(fit_page(outlook), encoding="utf-8")
+        if isinstance(outlook, Outlook):
+            # Life tables keep one core busy, and the rest another.
+            list(in_threads(partial(getattr, outlook), ("expectancies", "misfits", "surface"), alike=False))
+        _add_to_run(outlook, run or {})
+        return fit_page(outlook) if isinstance(outlook, Outlook) else group_page(outlook)
 
 
-def _write_group(
-    fit: JointFit,
-    future: JointForecast,
-    folder: PathLike,
-    overwrite: bool,
-    run: Mapping[str, Any],
-    levels: tuple[float, ...],
-) -> GroupOutlook:
-    if [data.fingerprint() for data in future.data.values()] != [data.fingerprint() for data in fit.data.values()]:
-        raise InputError("The forecast was made from other data than the fit. Make one with jaxmort.forecast(fit).")
-    check_destination(folder, FILES + GROUP_FILES, overwrite=overwrite)
-    with np.errstate(all="ignore"):
-        outlook = GroupOutlook(copy.copy(fit), future, levels)
-        _add_to_run(outlook, {**run, "format": FORMAT})
-        with staged(folder, overwrite=overwrite, last="run.json") as staging:
-            outlook.fit.save(staging / "fit.nc")
-            write_table(fit.summary(), staging / "summary.csv")
-            for name, table in group_tables(outlook):
-                write_table(table, staging / name)
-            write_json(outlook.fit.run, staging / "run.json")
-            (staging / "report.html").write_text(group_page(outlook), encoding="utf-8")
-    return outlook
-
-
-def group_tables(outlook: GroupOutlook) -> Iterator[tuple[str, pd.DataFrame]]:
-    """The tables of a group's forecast by the names of their files, each made when it is due."""
-    yield "forecast.csv", outlook.table(outlook.rates, of_totals=False)
-    yield "life_expectancy.csv", outlook.table(outlook.expectancies, of_totals=bool(outlook.causes))
-    tables = (outlook.table(each, of_totals=True) for each in (outlook.rates, outlook.expectancies))
-    yield from zip(GROUP_FILES, [*tables, outlook.gaps], strict=True)
+def write_outlook(
+    outlook: Outlook | GroupOutlook, folder: PathLike, overwrite: bool, run: Mapping[str, Any], exports: Exports
+) -> None:
+    """The files of `write_folder`. The outlook's fit must be a copy."""
+    page = page_of(outlook, {**run, "format": FORMAT})
+    with np.errstate(all="ignore"), staged(folder, overwrite=overwrite, last="run.json") as staging:
+        outlook.fit.save(staging / "fit.nc")
+        write_table(outlook.fit.summary(), staging / "summary.csv")
+        for name, table in forecast_tables(outlook, exports):
+            write_table(table, staging / name)
+        write_json(outlook.fit.run, staging / "run.json")
+        (staging / "report.html").write_text(page, encoding="utf-8")
 
 
 def warn_of(misfits: Iterable[str]) -> None:
@@ -191,47 +193,16 @@ def write_page(
     if not isinstance(fit, JointFit) and not hasattr(fit, "members"):
         raise InputError(f"A report needs a fit, not a {type(fit).__name__}. Make one with jaxmort.fit or load.")
     check_destination(Path(path).parent, [Path(path).name], overwrite=overwrite)
-    if to is not None:
-        horizon = horizon_of(next(iter(parts_of(fit).values())).data, horizon, to)
     with np.errstate(all="ignore"):
-        if isinstance(fit, JointFit):
-            outlook: Any = GroupOutlook(copy.copy(fit), forecast(fit, **saved_options(fit, horizon)), QUANTILES)
-        else:
-            outlook = outlook_of(copy.copy(fit), horizon)
-        _add_to_run(outlook, {})
-        page = (group_page if isinstance(fit, JointFit) else fit_page)(outlook)
+        outlook = outlook_for(fit, forecast(fit, **saved_options(fit, horizon, to)))
+    page = page_of(outlook)
     with replacing(path, overwrite=overwrite) as scratch:
         scratch.write_text(page, encoding="utf-8")
     return outlook
 
 
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    """A CSV file in which no text can pass for a formula."""
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(as_text, table.columns))
-        writer.writerows(zip(*(_cells(column) for _, column in table.items()), strict=True))
-
-
-def _cells(column: pd.Series) -> list[object]:
-    """pandas takes several times as long to format numbers."""
-    values = zip(column.tolist(), column.isna().tolist(), strict=True)
-    if column.dtype.kind == "f":
-        return ["" if missing else f"{value:.9g}" for value, missing in values]
-    return ["" if missing else as_text(value) for value, missing in values]
-
-
-def write_json(record: Any, path: Path) -> None:
-    """Strict JSON: a number that is not finite becomes null."""
-    strict = json.loads(json.dumps(record, default=_plain), parse_constant=lambda _: None)
-    path.write_text(json.dumps(strict, indent=2, allow_nan=False) + "\n", encoding="utf-8")
-
-
 def _add_to_run(outlook: Outlook | GroupOutlook, entries: Mapping[str, Any]) -> None:
     """Record the forecast in the outlook's fit, which must be a copy, in the form that a saved fit gives back."""
-    record = {**outlook.fit.run, "converged": outlook.fit.converged, **entries, **outlook.record}
-    vars(outlook.fit)["run"] = json.loads(json.dumps(record, default=_plain))
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
+    earlier = {name: value for name, value in outlook.fit.run.items() if name != "to"}
+    record = {**earlier, "converged": outlook.fit.converged, **entries, **outlook.record}
+    vars(outlook.fit)["run"] = json.loads(json.dumps(record, default=plain))

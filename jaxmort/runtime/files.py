@@ -99,6 +99,11 @@ def as_text(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(FORMULA_STARTS) else value
 
 
+def from_text(cell: str) -> str:
+    """The text that `as_text` was given."""
+    return cell[1:] if as_text(cell[1:]) == cell != "" else cell
+
+
 def _move_all(staging: Path, folder: Path, names: list[str]) -> None:
     """An interrupt between two moves would leave old files beside new ones, so the moves are finished first."""
     try:

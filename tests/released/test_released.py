@@ -99,9 +99,10 @@ def test_a_stored_fit_opens_forecasts_and_is_stored_again(name, tmp_path):
 def test_the_commands_take_a_stored_fit(name, tmp_path):
     stored = str(RELEASE / f"{name}.nc")
     assert execute(["forecast", stored, "--horizon", "3", "--annuity", "80", "--out", str(tmp_path)]) == 3
-    assert execute(["report", stored, "--horizon", "3", "--out", str(tmp_path)]) == 3
+    assert execute(["report", stored, "--horizon", "3", "--out", str(tmp_path / "page")]) == 3
     assert pd.read_csv(tmp_path / "annuities.csv")["mean"].between(5, 15).all()
     assert (tmp_path / "report.html").stat().st_size
+    assert (tmp_path / "page" / "report.html").stat().st_size
 
 
 def test_a_stored_batch_resumes(tmp_path):

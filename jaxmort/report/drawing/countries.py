@@ -53,6 +53,12 @@ def located(labels: Collection[str]) -> dict[str, Country]:
     return {label: country for label, country in known.items() if first[country.names[0]] == label}
 
 
+def un_code(label: str) -> int | None:
+    """The UN's number for the country that a label names. Two letters may as well stand for a state."""
+    country = None if _CODE.fullmatch(label) else _by_name().get(_key(label))
+    return next((int(name) for name in country.names if name.isdigit()), None) if country else None
+
+
 @cache
 def _by_name() -> dict[str, Country]:
     """A name that two countries share names neither, unless it is the main name of one."""
