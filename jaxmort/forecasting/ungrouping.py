@@ -1,7 +1,7 @@
 """From age groups and periods to single ages and years: smooth, and adding up to the groups again.
 
 Both use one linear map. Of all series y with the mean c[g] in each group g, it gives the one with the least sum of
-squared second differences (Boot, Feibes and Lisman 1967). `benchmarks/ungrouping.py` measures the errors.
+squared second differences. `benchmarks/ungrouping.py` measures the errors.
 """
 
 from collections.abc import Callable

@@ -11,7 +11,7 @@ import pytest
 
 import jaxmort as jm
 from jaxmort.batch.damage import damaged
-from jaxmort.batch.folder import _read_json
+from jaxmort.batch.damage import read_json
 from jaxmort.batch.work import failure
 from jaxmort.cli import execute
 from jaxmort.report.results import FILES
@@ -77,7 +77,7 @@ def test_damage_is_found_in_a_folder_without_checksums(tmp_path, harm):
     with tarfile.open(Path(__file__).parents[1] / "released" / "4232370" / "batch.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     folder = next(tmp_path.glob("*-male-lee-carter*"))
-    record = _read_json(folder / "run.json")
+    record = read_json(folder / "run.json")
     assert damaged(folder, record) == []
     for path in (folder / name for name in FILES if name != "run.json"):
         content = path.read_bytes()

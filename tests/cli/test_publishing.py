@@ -85,7 +85,7 @@ def test_a_saved_fit_of_two_sexes_gives_tables_a_workbook_and_a_report(capsys):
 
 
 def test_a_batch_is_forecast_again_on_the_same_paths_to_the_same_year():
-    line = f"forecast batch --scale 0.5 --life-table --trajectories 4 --excel --out halved"
+    line = "forecast batch --scale 0.5 --life-table --trajectories 4 --excel --out halved"
     assert run(line) == 3
     before, after = (pd.read_csv(f"{name}/forecasts.csv") for name in ("batch", "halved"))
     np.testing.assert_allclose(after["q50"], 0.5 * before["q50"], rtol=1e-5)
