@@ -49,6 +49,7 @@ nav:
       - guide/choosing.md
       - guide/trust.md
       - Recipes:
+          - recipes/national-projection.md
           - recipes/many-countries.md
           - recipes/engine.md
           - recipes/small-areas.md
@@ -62,6 +63,7 @@ nav:
       - fitting.md
       - results.md
       - Forecasts and life tables: forecasting.md
+      - life-tables.md
       - valuation.md
       - excess.md
       - Groups: multi-population.md
