@@ -23,7 +23,8 @@ BANDS = {"1-14": slice(1, 15), "15-39": slice(15, 40), "40-74": slice(40, 75), "
 def errors(data: jm.Population, period: int) -> dict[str, dict[str, float]]:
     """Of a rate that is flat within each cell, and of the smooth one."""
     deaths, exposures = (
-        np.add.reduceat(each, FIRSTS).reshape(len(FIRSTS), -1, period).sum(axis=2) for each in (data.deaths, data.exposures)
+        np.add.reduceat(each, FIRSTS).reshape(len(FIRSTS), -1, period).sum(axis=2)
+        for each in (data.deaths, data.exposures)
     )
     rates = deaths / exposures
     groups = AgeGroups(FIRSTS, 100)

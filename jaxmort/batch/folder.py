@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxmort.batch.damage import RECORD, damaged, is_joint_file, read_json, sealed
 from jaxmort.batch.tasks import Identity, Task
-from jaxmort.batch.work import BASIS, CONVERGED, FAILED, Done, Row, judged
+from jaxmort.batch.work import BASIS, CONVERGED, FAILED, Done, Row, judged, recorded_row
 from jaxmort.comparison.loading import load
 from jaxmort.data.many import gathered
 from jaxmort.data.population import SEXES
@@ -111,8 +111,7 @@ class Folder:
             return None
         if "misfits" not in record:  # An earlier release did not look for them, nor count divergences.
             return judged(cast(Fit, load(folder / "fit.nc")), record["seconds"])
-        record = record | {"warnings": run["warnings"]}
-        return Row._make(float("nan") if record[name] is None else record[name] for name in Row._fields)
+        return recorded_row(run)
 
     def holds_fit(self, task: Task) -> bool:
         """Whether a task's fit is here and whole, from a run that asked something else of its forecast."""

@@ -64,7 +64,8 @@ class Batch(Mapping[tuple[str, str, str], Fit]):
     Attributes:
         summary: A row for every fit, also those that failed, with its status and message.
         folder: Where the results were written, if they were.
-        reused: The number of fits that an earlier run had made.
+        reused: The number of fits that an earlier run had made, with all their results.
+        forecast_again: The number that an earlier run had made, and that were only forecast again.
 
     Example:
         >>> batch = jm.fit_many({"north": jm.synthetic(ages=(60, 89), years=(2000, 2019))})
@@ -75,6 +76,7 @@ class Batch(Mapping[tuple[str, str, str], Fit]):
     folder: Path | None
     reused: int
     _fits: Mapping[Identity, Fit | None] = field()
+    forecast_again: int = 0
 
     @property
     def converged(self) -> bool:
@@ -278,14 +280,15 @@ def _run(
         for identity, names in folder.damaged.items() if folder and progress is True else ():
             print(f"Redoing {identity.folder}. Lost or damaged: {', '.join(names)}.", file=sys.stderr)
         stored = {task: source or folder.path for task in pending if folder and (source or folder.holds_fit(task))}
-        reused = len(rows) - len(failures) + sum(len(task.members) for task in stored)
+        reused = len(rows) - len(failures)
+        again = sum(len(task.members) for task in stored)
         total = len(failures) + sum(len(task.members) for task in tasks)
         results = _results(keys, pending, stored, folder is not None, resources)
         for done in _recorded(results, folder, rows):
             fits[done.identity] = done.fit
             show("Forecasting" if len(stored) == len(pending) else "Fitting", len(rows), total)
     fits = {identity: fits.get(identity) for identity, row in rows.items() if row.status != FAILED}
-    batch = Batch(summary_table(rows), folder.path if folder else None, reused, fits)
+    batch = Batch(summary_table(rows), folder.path if folder else None, reused, fits, again)
     for text, category in warnings_of(rows).items():
         warnings.warn(text, category, stacklevel=4)
     if not batch.converged:

@@ -6,14 +6,16 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from threadpoolctl import threadpool_limits
 
 from jaxmort import __version__
+from jaxmort.batch.damage import RECORD, damaged, is_joint_file, read_json
 from jaxmort.batch.tasks import Identity, Task
 from jaxmort.checking.misfit import fit_warnings, misfits
 from jaxmort.comparison.loading import load
@@ -26,11 +28,12 @@ from jaxmort.forecasting.result import Forecast
 from jaxmort.forecasting.summarised import SummarisedForecast
 from jaxmort.forecasting.synopsis import Synopsis
 from jaxmort.models.user_files import run_source
+from jaxmort.report.earlier import Earlier, earlier_results
 from jaxmort.report.exports import Exports
 from jaxmort.report.outlook import Outlook
 from jaxmort.report.publishing import publish
 from jaxmort.report.results import warnings_alone, write_fit_alone, write_outlook
-from jaxmort.report.tables import write_table
+from jaxmort.report.tables import forecast_tables, write_json, write_table
 from jaxmort.report.workbook import basis_of, facts_of
 from jaxmort.runtime.hardware import computing, has_cpu
 
@@ -91,7 +94,39 @@ def forecast_again(task: Task, key: str, folder: Path) -> list[Done]:
     """The rows of a task whose fit lies in a batch's folder."""
     enter(task)
     with computing(task.request.device, task.request.precision):
+        with suppress(InputError, OSError), warnings.catch_warnings(action="ignore", category=UserWarning):
+            done = [_from_earlier(task, key, folder, identity) for identity in sorted(task.members)]
+            if all(done):
+                return cast(list[Done], done)
         return rows_of(task, key, True, partial(load, folder / task.fit_file))
+
+
+def _from_earlier(task: Task, key: str, folder: Path, identity: Identity) -> Done | None:
+    """A fit's files with the further tables added, if they hold the very forecast that is asked for."""
+    own = folder / identity.folder
+    request = {"seed": task.seed, **task.end, **task.forecast_options}
+    run = read_json(own / RECORD)
+    if "written" not in run or run["batch"]["status"] == FAILED or damaged(own, run):
+        return None
+    earlier = earlier_results(load(own / "fit.nc"), own, request, task.levels)
+    if earlier is None:
+        return None
+    exports = task.request.exports
+    with tempfile.TemporaryDirectory(prefix="jaxmort-") as scratch, threadpool_limits(1):
+        row = _exported(earlier, exports, Path(scratch), recorded_row(run))
+        for name, table in forecast_tables(earlier, exports):
+            write_table(table, Path(scratch, name))
+        record = {name: value for name, value in run.items() if name != "checksums"}
+        write_json(record | {"batch": run["batch"] | {"key": key, **row._asdict()}}, Path(scratch, RECORD))
+        kept = [own / name for name in ("fit.nc", "summary.csv", "report.html")]
+        kept += [folder / name for name in run["checksums"] if is_joint_file(name)]
+        return Done(identity, row, {path.name: path.read_bytes() for path in (*kept, *Path(scratch).iterdir())})
+
+
+def recorded_row(run: Mapping[str, Any]) -> Row:
+    """The row in a fit's `run.json`."""
+    record = run["batch"] | {"warnings": run["warnings"]}
+    return Row._make(float("nan") if record[name] is None else record[name] for name in Row._fields)
 
 
 def rows_of(
@@ -163,7 +198,7 @@ def _written(task: Task, key: str, result: Any, synopses: Sequence[Synopsis] | N
             yield Done(identity, row, {path.name: path.read_bytes() for path in Path(scratch).iterdir()})
 
 
-def _exported(outlook: Outlook, exports: Exports, folder: Path, row: Row) -> Row:
+def _exported(outlook: Outlook | Earlier, exports: Exports, folder: Path, row: Row) -> Row:
     """Write the further tables, and return the fit's row. A batch makes one workbook, from the files of all."""
     if not exports.files:
         return row
@@ -174,7 +209,7 @@ def _exported(outlook: Outlook, exports: Exports, folder: Path, row: Row) -> Row
     except InputError as error:
         return failure(error)
     if exports.excel:
-        write_table(basis_of({"": outlook.future.data}, facts_of(outlook)), folder / BASIS)
+        write_table(basis_of({"": outlook.fit.data}, facts_of(outlook)), folder / BASIS)
     return row
 
 

@@ -76,4 +76,5 @@ def describe(batch: Any) -> str:
     """How a batch went, and where its results are."""
     counts = ", ".join(f"{count} {status}" for status, count in batch.summary["status"].value_counts().items())
     reused = f" ({batch.reused} from an earlier run)" if batch.reused else ""
-    return f"{counts}{reused}\nResults are in {batch.folder}; open {batch.folder / 'report.html'}"
+    again = f" ({batch.forecast_again} not fitted again)" if batch.forecast_again else ""
+    return f"{counts}{reused}{again}\nResults are in {batch.folder}; open {batch.folder / 'report.html'}"

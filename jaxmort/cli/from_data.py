@@ -33,7 +33,7 @@ def forecast_data(
     lives = job.valuation.lives
     if lives:
         series = lives.beside(series, selected, model)
-    is_one_fit = bool(lives) or _is_one_fit(series, model, fitting["settings"], bool(selected.get("by")))
+    is_one_fit = bool(lives) or _is_one_fit(series, model, settings, bool(selected.get("by")))
     cells = [len(data.ages) * min(len(data.years), math.inf if model else YEARS) for data in readable]
     populations = len({each.population for each in series})
     request = {"seed": 0} | job.request

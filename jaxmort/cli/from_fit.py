@@ -84,17 +84,27 @@ def forecast_saved(path: Path, job: Job) -> bool:
     from jaxmort.fitting.joint_result import JointFit
     from jaxmort.forecasting.fitted import DRAWS
     from jaxmort.forecasting.forecast import forecast
+    from jaxmort.forecasting.summaries import QUANTILES
     from jaxmort.report.answer import headline_text
+    from jaxmort.report.earlier import earlier_results
     from jaxmort.report.results import GROUP_FILES, outlook_for, page_of
 
-    fit: Any = load(path / "fit.nc" if path.is_dir() else path)
+    path = path / "fit.nc" if path.is_dir() else path
+    fit: Any = load(path)
     group = as_group(fit.data)
     job.check_destination([*job.exports.files_for(group), *OF_A_SAVED_FIT, *GROUP_FILES * isinstance(fit, JointFit)])
     job.exports.check(group, job.request.get("draws", DRAWS))
     end = {} if "horizon" in job.request else {"to": fit.run.get("to")}
-    outlook = outlook_for(fit, forecast(fit, **end | job.request), job.quantiles)
-    job.finish_fit(outlook, page_of(outlook))
-    print(f"{headline_text(outlook)}\nOpen {job.out / 'report.html'}")
+    request = end | job.request
+    earlier = earlier_results(fit, path.parent, request, [*QUANTILES, *job.quantiles])
+    if earlier:
+        job.finish_fit(earlier, earlier.page)
+        headline = earlier.headline
+    else:
+        outlook = outlook_for(fit, forecast(fit, **request), job.quantiles)
+        job.finish_fit(outlook, page_of(outlook))
+        headline = headline_text(outlook)
+    print(f"{headline}\nOpen {job.out / 'report.html'}")
     return fit.converged
 
 

@@ -255,7 +255,7 @@ class Forecast:
 
     def _published(self) -> pd.DataFrame:
         """Life expectancy in single years."""
-        table = self.life_expectancy().summary()
+        table = self._once("expectancies", lambda: self.life_expectancy().summary())
         return ungrouping.ungrouped_expectancy_table(table, self.data.period, self.data.years[-1], self.to)
 
     def _whole(self, columns: int) -> pd.DataFrame:

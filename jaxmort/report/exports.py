@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -122,6 +123,12 @@ class Exports:
                 raise InputError(central.NOT_FOR_CAUSES)
             for data in group.values():
                 central.check_data(data)
+
+    def splits_rates(self, data: Population) -> bool:
+        return self.single and (data.period > 1 or bool(np.any(data.age_widths[np.isfinite(data.age_widths)] > 1)))
+
+    def splits_expectancies(self, data: Population) -> bool:
+        return self.in_single_years and data.period > 1
 
     def rates(self, table: pd.DataFrame, data: Population, to: int | None) -> pd.DataFrame:
         """A table of rates as it is to be written."""

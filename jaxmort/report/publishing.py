@@ -10,9 +10,7 @@ from jaxmort.errors import collecting
 from jaxmort.forecasting.export import save_paths
 from jaxmort.forecasting.joint import JointForecast
 from jaxmort.report.exports import MEANINGS, WORKBOOK, Exports, Tables
-from jaxmort.report.group_outlook import GroupOutlook
-from jaxmort.report.outlook import Outlook
-from jaxmort.report.tables import forecast_tables, write_json, write_table
+from jaxmort.report.tables import AnyOutlook, forecast_tables, write_json, write_table
 from jaxmort.report.workbook import basis_of, facts_of, workbook
 from jaxmort.runtime.files import PathLike, staged
 
@@ -38,7 +36,7 @@ class Published:
 
 
 def publish(
-    outlook: Outlook | GroupOutlook,
+    outlook: AnyOutlook,
     exports: Exports,
     folder: PathLike,
     *,
@@ -73,7 +71,7 @@ def publish(
     return Published(tables, warned)
 
 
-def _record(outlook: Outlook | GroupOutlook, exports: Exports, tables: Tables, warned: list[str]) -> dict[str, Any]:
+def _record(outlook: AnyOutlook, exports: Exports, tables: Tables, warned: list[str]) -> dict[str, Any]:
     fit = outlook.fit
     run = outlook.record
     return {

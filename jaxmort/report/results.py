@@ -19,6 +19,8 @@ from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.joint import JointForecast
 from jaxmort.forecasting.result import Forecast
 from jaxmort.forecasting.summaries import QUANTILES, as_levels
+from jaxmort.report.answer import headline_text
+from jaxmort.report.earlier import written_record
 from jaxmort.report.exports import Exports
 from jaxmort.report.fit_page import fit_page
 from jaxmort.report.group_outlook import GroupOutlook
@@ -128,12 +130,17 @@ def write_outlook(
     """The files of `write_folder`. The outlook's fit must be a copy."""
     page = page_of(outlook, {**run, "format": FORMAT})
     with np.errstate(all="ignore"), staged(folder, overwrite=overwrite, last="run.json") as staging:
-        outlook.fit.save(staging / "fit.nc")
-        write_table(outlook.fit.summary(), staging / "summary.csv")
         for name, table in forecast_tables(outlook, exports):
             write_table(table, staging / name)
-        write_json(outlook.fit.run, staging / "run.json")
         (staging / "report.html").write_text(page, encoding="utf-8")
+        data = next(iter(as_group(outlook.fit.data).values()))
+        if not (exports.splits_rates(data) or exports.splits_expectancies(data)):
+            outlook.fit.run["written"] = written_record(
+                sorted(staging.iterdir()), headline_text(outlook), outlook.levels
+            )
+        outlook.fit.save(staging / "fit.nc")
+        write_table(outlook.fit.summary(), staging / "summary.csv")
+        write_json(outlook.fit.run, staging / "run.json")
 
 
 def warn_of(misfits: Iterable[str]) -> None:
@@ -203,6 +210,6 @@ def write_page(
 
 def _add_to_run(outlook: Outlook | GroupOutlook, entries: Mapping[str, Any]) -> None:
     """Record the forecast in the outlook's fit, which must be a copy, in the form that a saved fit gives back."""
-    earlier = {name: value for name, value in outlook.fit.run.items() if name != "to"}
+    earlier = {name: value for name, value in outlook.fit.run.items() if name not in ("to", "written")}
     record = {**earlier, "converged": outlook.fit.converged, **entries, **outlook.record}
     vars(outlook.fit)["run"] = json.loads(json.dumps(record, default=plain))

@@ -3,37 +3,53 @@
 import csv
 import json
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from jaxmort.data.groups import as_group
+from jaxmort.report.earlier import Earlier
 from jaxmort.report.exports import Exports
 from jaxmort.report.group_outlook import GroupOutlook
 from jaxmort.report.outlook import Outlook
 from jaxmort.runtime.files import as_text
 
+AnyOutlook = Outlook | GroupOutlook | Earlier
 GROUP_FILES = ("total_forecast.csv", "total_life_expectancy.csv", "gaps.csv")
 
 
-def forecast_tables(outlook: Outlook | GroupOutlook, exports: Exports) -> Iterator[tuple[str, pd.DataFrame]]:
-    """By the names of their files, each made when it is due."""
-    to = outlook.record.get("to")
-    if isinstance(outlook, Outlook):
-        yield "forecast.csv", exports.rates(outlook.ahead.table, outlook.future.data, to)
-        yield "life_expectancy.csv", exports.expectancies(outlook.expectancies, outlook.future.data, to)
-        return
-    data = next(iter(outlook.fit.data.values()))
+def forecast_tables(outlook: AnyOutlook, exports: Exports) -> Iterator[tuple[str, pd.DataFrame]]:
+    """By the names of their files, each made when it is due, and at single ages and years if that is asked for."""
+    data = next(iter(as_group(outlook.fit.data).values()))
+    for name, table in _as_fitted(outlook):
+        if name.endswith("forecast.csv") and exports.splits_rates(data):
+            table = _by_member(table, partial(exports.rates, data=data, to=outlook.record.get("to")))
+        elif name.endswith("life_expectancy.csv") and exports.splits_expectancies(data):
+            table = _by_member(table, partial(exports.expectancies, data=data, to=outlook.record.get("to")))
+        yield name, table
 
-    def shown(tables: dict, as_written: Callable[..., pd.DataFrame]) -> dict:
-        return {levels: as_written(table, data, to) for levels, table in tables.items()}
 
-    rates = shown(outlook.rates, exports.rates)
-    expectancies = shown(outlook.expectancies, exports.expectancies)
-    yield "forecast.csv", outlook.table(rates, of_totals=False)
-    yield "life_expectancy.csv", outlook.table(expectancies, of_totals=bool(outlook.causes))
-    totals = (outlook.table(each, of_totals=True) for each in (rates, expectancies))
-    yield from zip(GROUP_FILES, [*totals, outlook.gaps], strict=True)
+def _as_fitted(outlook: AnyOutlook) -> Iterator[tuple[str, pd.DataFrame]]:
+    if isinstance(outlook, Earlier):
+        yield from outlook.tables.items()
+    elif isinstance(outlook, Outlook):
+        yield "forecast.csv", outlook.ahead.table
+        yield "life_expectancy.csv", outlook.expectancies
+    else:
+        yield "forecast.csv", outlook.table(outlook.rates, of_totals=False)
+        yield "life_expectancy.csv", outlook.table(outlook.expectancies, of_totals=bool(outlook.causes))
+        totals = (outlook.table(each, of_totals=True) for each in (outlook.rates, outlook.expectancies))
+        yield from zip(GROUP_FILES, [*totals, outlook.gaps], strict=True)
+
+
+def _by_member(table: pd.DataFrame, change: Callable[[pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
+    keys = list(table.columns[: table.columns.get_loc("year")])
+    if not keys or table.empty:
+        return change(table)
+    tables = {levels: change(own.drop(columns=keys)) for levels, own in table.groupby(keys, sort=False)}
+    return pd.concat(tables, names=[*keys, None]).reset_index(keys)
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

@@ -21,8 +21,8 @@ from jaxmort.forecasting.joint import JointForecast, keyed
 from jaxmort.forecasting.result import Forecast
 from jaxmort.forecasting.summaries import QUANTILES, summarise
 from jaxmort.report.exports import MEANINGS, Exports, Tables
-from jaxmort.report.group_outlook import GroupOutlook
 from jaxmort.report.outlook import Outlook
+from jaxmort.report.tables import AnyOutlook
 from jaxmort.runtime.files import PathLike, replacing
 from jaxmort.valuation.annuity import Interest
 from jaxmort.valuation.one_year import LEVEL
@@ -92,7 +92,7 @@ def write_workbook(
         draft.write_bytes(workbook(basis, tables, portfolio.terms if portfolio else {}, warnings))
 
 
-def facts_of(outlook: Outlook | GroupOutlook) -> dict[str, Any]:
+def facts_of(outlook: AnyOutlook) -> dict[str, Any]:
     """The model and the options of a forecast, for `basis_of`."""
     part = next(iter(parts_of(outlook.fit).values()))
     return {"model": ", ".join(member.model.name for _, member in part.members), **outlook.record["forecast"]}

@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmort as jm
-from jaxmort.batch.damage import damaged
-from jaxmort.batch.damage import read_json
+from jaxmort.batch.damage import damaged, read_json
 from jaxmort.batch.work import failure
 from jaxmort.cli import execute
 from jaxmort.report.results import FILES

@@ -84,6 +84,23 @@ def test_a_saved_fit_of_two_sexes_gives_tables_a_workbook_and_a_report(capsys):
     assert run(line) == 2
 
 
+def test_an_unchanged_folder_is_exported_without_paths_and_to_the_same_numbers(monkeypatch, capsys):
+    with pytest.warns(jm.ConvergenceWarning):
+        fit = jm.load("batch/Poland-pooled-trend.nc")
+        jm.write_results(fit, jm.forecast(fit, to=2040), "own")
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxmort.forecasting.forecast.mix", None)
+        assert run("forecast own --variants --out read") == 3
+        assert run("forecast batch --variants --out read-batch") == 3
+    assert "Life expectancy at birth is forecast to be" in capsys.readouterr().out
+    assert run("forecast own --variants --q-table --trajectories 2 --out mixed") == 3
+    edited = Path("own/forecast.csv")
+    edited.write_text(edited.read_text().replace(",0.0", ",0.1"))
+    assert run("forecast own --variants --q-table --trajectories 2 --out simulated") == 3
+    for path in (*Path("read").glob("*.csv"), *Path("mixed").glob("*.csv")):
+        pd.testing.assert_frame_equal(pd.read_csv(path), pd.read_csv(Path("simulated", path.name)), rtol=1e-4)
+
+
 def test_a_batch_is_forecast_again_on_the_same_paths_to_the_same_year():
     line = "forecast batch --scale 0.5 --life-table --trajectories 4 --excel --out halved"
     assert run(line) == 3
@@ -110,13 +127,13 @@ def test_a_rerun_with_other_tables_keeps_the_fits_and_leaves_no_stale_table(batc
     _, populations, options = batch
     first = jm.fit_many(populations, **options).forecast("rerun", population="Poland", progress=False, processes=1)
     again = options | {"out": first.folder, "to": 2030}
-    assert jm.fit_many(populations[:2], exports={"single": True, "life_table": True}, **again).reused == 2
+    assert jm.fit_many(populations[:2], exports={"single": True, "life_table": True}, **again).forecast_again == 2
     assert pd.read_csv("rerun/forecasts.csv").groupby(["sex", "year"]).size().tolist() == [86] * 22
     assert len(list(Path("rerun").rglob("life_table.csv"))) == 3
     failed = jm.fit_many(populations[:2], exports={"cohort": 2200}, **again).summary
     assert set(failed["status"]) == {"failed"}
     assert "born in 2200" in failed["message"][0]
-    assert jm.fit_many(populations[:2], **again).reused == 2
+    assert jm.fit_many(populations[:2], **again).forecast_again == 2
     assert not list(Path("rerun").rglob("life_table.csv"))
     assert json.loads(Path("rerun/Poland-male-pooled-trend/run.json").read_text())["to"] == 2030
 

@@ -1,0 +1,144 @@
+"""A forecast that lies beside its fit already. Life tables follow from its tables, without simulating it again."""
+
+import math
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmort import __version__
+from jaxmort.data.groups import as_group
+from jaxmort.data.keys import keys_of
+from jaxmort.data.population import Population
+from jaxmort.fitting.joint_result import parts_of
+from jaxmort.forecasting.arguments import horizon_of
+from jaxmort.forecasting.assumptions import KEYWORDS
+from jaxmort.forecasting.digests import Digest
+from jaxmort.forecasting.fitted import DRAWS
+from jaxmort.forecasting.forecast import forecast
+from jaxmort.forecasting.joint import JointForecast
+from jaxmort.forecasting.result import Forecast
+from jaxmort.forecasting.summaries import QUANTILES
+from jaxmort.report.outlook import saved_options
+from jaxmort.runtime.files import from_text
+
+_DEFAULTS = {"seed": 0, "uncertainty": "both", "jump_off": "fitted", "draws": DRAWS}
+_LABELS = ("first", "second")
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """A loaded fit, and the `files` of its forecast. It stands in for an outlook when further tables are written."""
+
+    fit: Any
+    files: Mapping[str, bytes]
+    levels: tuple[float, ...]
+
+    @property
+    def record(self) -> dict[str, Any]:
+        return self.fit.run
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.record["warnings"]
+
+    @property
+    def headline(self) -> str:
+        return self.record["written"]["headline"]
+
+    @property
+    def page(self) -> str:
+        return self.files["report.html"].decode()
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """By the names of their files."""
+        converters = dict.fromkeys([*self.record.get("keys", ()), *_LABELS], from_text)
+        names = [name for name in self.files if name.endswith(".csv")]
+        return {name: pd.read_csv(BytesIO(self.files[name]), converters=converters) for name in names}
+
+    @cached_property
+    def future(self) -> Forecast | JointForecast:
+        group = as_group(self.fit.data)
+        keys = keys_of(group) if "keys" in self.record else {}
+        simulated = cache(partial(forecast, self.fit, **saved_options(self.fit)))
+        parts: dict[str, Forecast] = {}
+        for place, (label, data) in enumerate(group.items()):
+            own = {key: levels[place] for key, levels in keys.items()}
+            rates, expectancies = (_rows(self.tables[name], own) for name in ("forecast.csv", "life_expectancy.csv"))
+            simulate = partial(lambda member: parts_of(simulated())[member], label)
+            parts[label] = _Tabulated(data, self.record, rates, expectancies, simulate)
+        return parts.get("") or JointForecast(parts)
+
+
+class _Tabulated(Forecast):
+    """A forecast that knows its tables, and is simulated when it is asked for anything else."""
+
+    _draws: int
+    _simulate: Callable[[], Forecast]
+
+    def __init__(
+        self,
+        data: Population,
+        run: Mapping[str, Any],
+        rates: pd.DataFrame,
+        expectancies: pd.DataFrame,
+        simulate: Callable[[], Forecast],
+    ) -> None:
+        options = run["forecast"]
+        stated = {name: value for name, value in options.items() if name in KEYWORDS}
+        vars(self).update(data=data, to=run.get("to"), source=options.get("source"), assumptions=stated)
+        vars(self).update(_draws=options["draws"], _simulate=cache(simulate))
+        self._kept["digest", QUANTILES] = Digest(rates, np.empty(0))
+        if (expectancies["kind"] == "cohort").any():  # A large group's table has none.
+            self._kept["expectancies"] = expectancies
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self.__dataclass_fields__:
+            raise AttributeError(name)
+        return getattr(self._simulate(), name)
+
+    @property
+    def _count(self) -> int:
+        return self._draws
+
+
+def earlier_results(fit: Any, folder: Path, request: Mapping[str, Any], levels: Sequence[float]) -> Earlier | None:
+    """The results in a fit's folder, if they are whole and are what the keywords `request` of `forecast` would give."""
+    run = fit.run
+    written = run.get("written", {})
+    if written.get("version") != __version__ or written["levels"] != list(levels) or "future_covariates" in request:
+        return None
+    data = next(iter(as_group(fit.data).values()))
+    options = {name: value for name, value in request.items() if name not in ("horizon", "to") and value is not None}
+    periods = math.ceil(horizon_of(data, request.get("horizon"), request.get("to")) / data.period)
+    if (periods * data.period, request.get("to"), _DEFAULTS | options) != (
+        run["horizon"],
+        run.get("to"),
+        run["forecast"],
+    ):
+        return None
+    try:
+        files = {name: (folder / Path(name).name).read_bytes() for name in written["checksums"]}
+    except OSError:
+        return None
+    is_whole = all(zlib.crc32(content) == written["checksums"][name] for name, content in files.items())
+    return Earlier(fit, files, tuple(levels)) if is_whole else None
+
+
+def written_record(paths: Sequence[Path], headline: str, levels: Sequence[float]) -> dict[str, Any]:
+    """The entry `written` of a fit's record, for the tables and the page of its forecast."""
+    checksums = {path.name: zlib.crc32(path.read_bytes()) for path in paths}
+    return {"version": __version__, "levels": list(levels), "headline": headline, "checksums": checksums}
+
+
+def _rows(table: pd.DataFrame, levels: Mapping[str, str]) -> pd.DataFrame:
+    """One member's, without the key columns."""
+    is_own = (table[list(levels)] == pd.Series(levels, dtype=object)).all(axis=1)
+    return table[is_own].drop(columns=list(levels)).reset_index(drop=True)
