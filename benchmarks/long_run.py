@@ -30,7 +30,7 @@ KEPT = ROOT / "results" / "long_run"
 CODES = sorted(path.name.split(".")[0] for path in HMD.glob("*.Deaths*"))
 THIRTY_YEARS = ("AUS", "BGR", "DNK", "ESP", "FRATNP", "GBR_NP", "HUN", "JPN", "NLD", "POL", "SWE", "USA")
 STEADY = 0.05
-"""Registration is steady if registered deaths over the UN's move by less than this, in logs, between five-year means."""
+"""Registration is steady if its share of the UN's deaths moves by less than this, in logs, between five-year means."""
 
 
 def constants(origin: int, options: argparse.Namespace) -> str:
