@@ -4,6 +4,7 @@ Both are written as the log density of a perfect fit, which depends on the data 
 The cells then cost one exponential and at most one logarithm each, and their sum stays small enough for float32.
 """
 
+import dataclasses
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -96,6 +97,11 @@ class CountLikelihood(Likelihood):
         if data.observed.any() and not used.any():
             raise InputError("No cell is left after clipping and weighting. Leave out fewer.")
         return np.where(used, data.deaths, 0.0), np.where(used, data.exposures, 0.0)
+
+    def cell_by_cell(self, data: Population) -> tuple[Self, Population]:
+        counts = np.array(self.counts(data))
+        deaths, exposures = np.where(counts[1] > 0, counts, np.nan)
+        return self.replace(clip=0), dataclasses.replace(data, deaths=deaths, exposures=exposures, given_rates=None)
 
     def prepare(self, data: Population) -> Counts:
         deaths, exposures = self.counts(data)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -75,6 +75,10 @@ class Likelihood(Hierarchical):
         A likelihood that has a `cell_variance` gives it.
         """
         raise InputError(f"{type(self).__name__} has a `cell_variance`, so it needs a `linearised` too.")
+
+    def cell_by_cell(self, data: Population) -> tuple[Self, Population]:
+        """The same likelihood of the same cells, in a form in which leaving out some cells changes no other."""
+        return self, data
 
     def check_draws(self, model: Any, draws: Mapping[str, np.ndarray]) -> None:
         """Raise `InputError` if draws (chain, draw, ...) show that a model has no posterior to sample."""

@@ -1,8 +1,9 @@
 """Normal log death rates: the likelihood of the state-space models."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -142,6 +143,11 @@ class LogRates(Likelihood):
             )
         group = self.group_by_age[:, None] if self.sources is None else self._source_of(data, observed)
         return LogRateCells(np.log(np.where(observed, rates, 1.0)), observed, group)
+
+    def cell_by_cell(self, data: Population) -> tuple[Self, Population]:
+        rates = self._rates_of(data)
+        changed: dict[str, Any] = {"deaths": rates * data.exposures} if data.has_counts else {"given_rates": rates}
+        return self.replace(zeros="missing"), dataclasses.replace(data, **changed)
 
     def _rates_of(self, data: Population) -> Float[np.ndarray, "age year"]:
         return filled_rates(data) if self.zeros == "filled" else data.rates
