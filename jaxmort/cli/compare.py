@@ -23,17 +23,25 @@ def command(
         str | None, typer.Option("--prior", metavar="LIST", help="The models' prior probabilities, as in 0.7,0.3.")
     ] = None,
     average: Annotated[
-        str | None, typer.Option("--average", metavar="KIND", help="Write average.nc, by evidence or by stacking.")
+        str | None, typer.Option("--average", metavar="KIND", help="Write average.nc, by evidence, stacking or future.")
+    ] = None,
+    horizon: Annotated[
+        int | None,
+        typer.Option(
+            "--horizon", metavar="YEARS", help="Refit without the last so many years, and score each of them."
+        ),
     ] = None,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Compare saved fits by evidence, LOO, WAIC, DIC and BIC; average them."""
+    """Compare saved fits by evidence, LOO, WAIC, DIC, BIC and held-out years; average them."""
     from jaxmort.comparison import average as averaging
     from jaxmort.comparison.compare import compare
     from jaxmort.comparison.evidence.estimate import METHODS
+    from jaxmort.comparison.future import usual_horizon
     from jaxmort.comparison.loading import load
+    from jaxmort.fitting.joint_result import parts_of
     from jaxmort.report.comparison_page import AVERAGE, FILES, write_comparison
 
     if len(fits) < 2:
@@ -49,11 +57,14 @@ def command(
     if out is not None:
         check_destination(out, [*FILES, *([AVERAGE] if average else [])], overwrite=overwrite)
     loaded = [load(path / "fit.nc" if path.is_dir() else path) for path in fits]
+    if average == "future" and horizon is None:
+        horizon = usual_horizon(next(iter(parts_of(loaded[0]).values())).data)
     with warnings.catch_warnings(action="ignore", category=ComparisonWarning):  # Each is printed under the table.
         found = compare(
             _by_path(fits, loaded) or loaded,  # type: ignore[arg-type]
             evidence=None if evidence == "none" else evidence,
             prior=None if prior is None else prior.split(","),  # type: ignore[arg-type]
+            horizon=horizon,
             seed=seed,
             progress=not quiet,
         )

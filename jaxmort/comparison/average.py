@@ -19,6 +19,7 @@ from jaxmort.comparison.compare import (
     require_comparable,
 )
 from jaxmort.comparison.criteria import criteria
+from jaxmort.comparison.future import HeldOut, leave_future_out
 from jaxmort.comparison.vagueness import vague_priors
 from jaxmort.comparison.weights import Weights, probabilities, stacking
 from jaxmort.data.population import Population
@@ -27,8 +28,9 @@ from jaxmort.fitting.result import Fit, fit_groups, groups_fit
 from jaxmort.fitting.storage import Groups, write_groups
 from jaxmort.forecasting.arguments import choice, whole
 from jaxmort.runtime.files import PathLike
+from jaxmort.runtime.progress import Progress
 
-WEIGHTINGS = ("evidence", "stacking")
+WEIGHTINGS = ("evidence", "stacking", "future")
 MARK = "average"
 """The attribute of a file's root that lists the members of an average."""
 
@@ -85,17 +87,27 @@ class Average:
 
 
 def average(
-    fits: Fits | Comparison, weights: str | Shares = "evidence", *, prior: Shares | None = None, seed: int = 0
+    fits: Fits | Comparison,
+    weights: str | Shares = "evidence",
+    *,
+    prior: Shares | None = None,
+    horizon: int | None = None,
+    seed: int = 0,
+    progress: bool | Progress = True,
 ) -> Average:
     """Mix fits of the same data.
 
     Args:
         fits: Two or more, as a list, by name, or as a comparison whose figures are then reused.
         weights: "evidence" for Bayesian model averaging; "stacking" for the mixture that best predicts each cell from
-            the others; or the numbers themselves, as a list or by name, which are scaled to sum to 1.
+            the others; "future" for the one that best predicts each of the last years, when the models are refitted
+            without them; or the numbers themselves, as a list or by name, which are scaled to sum to 1.
         prior: The prior probabilities of the models, for weights by evidence only. By default they are equal, or those
             of the comparison.
-        seed: The seed of any new estimate of evidence.
+        horizon: The years that "future" holds out. By default those of the comparison; or else 10, or a third of
+            shorter data.
+        seed: The seed of any new estimate of evidence, and of any refits.
+        progress: Whether to show the progress of refits, or a function `(stage, done, total)` that is told of it.
 
     Returns:
         The mixture, which is forecast, saved and reported as one fit is.
@@ -111,7 +123,10 @@ def average(
     weighting = choice(weights, "weighting", WEIGHTINGS) if isinstance(weights, str) else "given"
     if prior is not None and weighting != "evidence":
         raise InputError("Prior probabilities apply only to weights by evidence. Leave them out.")
+    if horizon is not None and weighting != "future":
+        raise InputError('A horizon applies only to the weights "future". Leave it out.')
     notes: list[str] = []
+    details = {}
     if weighting == "given":
         found = shares(weights, list(members), "The weights")
     elif weighting == "stacking":
@@ -121,14 +136,29 @@ def average(
             fits.criteria if isinstance(fits, Comparison) else {n: criteria(f, bic=False) for n, f in members.items()}
         )
         found, notes = stacking(loo_terms(scores)), list(mismatches(members, {}))
+    elif weighting == "future":
+        future = _held_out(members, fits if isinstance(fits, Comparison) else None, horizon, seed, progress)
+        found = future.weights
+        notes = [*mismatches(members, {}), *future.cautions]
+        scored = {"origin": future.origin, "years": future.log_densities.index.tolist()}
+        details["held_out"] = scored | {"log_densities": future.log_densities.to_dict("list")}
     else:
         found, notes = _by_evidence(members, fits if isinstance(fits, Comparison) else None, prior, seed)
     for text in () if isinstance(fits, Comparison) else notes:
         warnings.warn(text, ComparisonWarning, stacklevel=2)
     run = {"model": "average", "weighting": weighting, "weights": dict(zip(members, found.tolist(), strict=True))}
-    run |= {"data_hash": next(iter(members.values())).data.fingerprint(), "notes": notes}
+    run |= {"data_hash": next(iter(members.values())).data.fingerprint(), "notes": notes, **details}
     run |= {"fit_warnings": notes} if notes else {}
     return Average(tuple(zip(found.tolist(), members.values(), strict=True)), tuple(members), run=run)
+
+
+def _held_out(
+    fits: dict[str, Fit], comparison: Comparison | None, horizon: int | None, seed: int, progress: bool | Progress
+) -> HeldOut:
+    if comparison is not None and comparison.future is not None and horizon in (None, comparison.future.horizon):
+        return comparison.future
+    require_comparable(fits, None, "")
+    return leave_future_out(fits, horizon, whole(seed, "The seed", 0), progress)
 
 
 def _by_evidence(

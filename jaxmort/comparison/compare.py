@@ -13,6 +13,7 @@ from jaxmort.comparison.candidates import Fits, Shares, named, require_same_obse
 from jaxmort.comparison.criteria import Criteria, criteria, total_and_error
 from jaxmort.comparison.evidence import estimate as evidences
 from jaxmort.comparison.evidence.estimate import Evidence
+from jaxmort.comparison.future import HeldOut, leave_future_out
 from jaxmort.comparison.vagueness import VAGUE, vague_priors
 from jaxmort.comparison.weights import probabilities, stacking
 from jaxmort.errors import ComparisonWarning, InputError
@@ -33,6 +34,8 @@ _BRIEF = {
     "elpd_difference": "{:.1f}",
     "elpd_difference_se": "{:.1f}",
     "stacking_weight": "{:.3f}",
+    "elpd_future": "{:.1f}",
+    "future_weight": "{:.3f}",
     "elpd_waic": "{:.1f}",
     "dic": "{:.1f}",
     "bic": "{:.1f}",
@@ -49,6 +52,7 @@ class Comparison:
         evidence: The evidence of each; empty if the comparison did without.
         criteria: The information criteria of each.
         cautions: Reasons to doubt the ranking or its figures.
+        future: With a horizon, the `log_densities` of each held-out year under each model, and their `errors`.
 
     Example:
         >>> data = jm.synthetic(ages=(60, 89), years=(2000, 2019))
@@ -62,6 +66,7 @@ class Comparison:
     evidence: dict[str, Evidence]
     criteria: dict[str, Criteria]
     cautions: tuple[str, ...]
+    future: HeldOut | None = None
 
     @property
     def best(self) -> str:
@@ -70,7 +75,8 @@ class Comparison:
 
     def brief(self) -> pd.DataFrame:
         """The main columns that have any value, as text."""
-        shown = {name: form for name, form in _BRIEF.items() if self.table[name].notna().any()}
+        filled = self.table.dropna(axis=1, how="all")
+        shown = {name: form for name, form in _BRIEF.items() if name in filled}
         return pd.DataFrame({n: self.table[n].map(f.format, "ignore") for n, f in shown.items()}).fillna("-")
 
     def __repr__(self) -> str:
@@ -85,6 +91,7 @@ def compare(
     *,
     evidence: str | None = "bridge",
     prior: Shares | None = None,
+    horizon: int | None = None,
     seed: int = 0,
     progress: bool | Progress = True,
 ) -> Comparison:
@@ -95,7 +102,9 @@ def compare(
         evidence: A method of `jaxmort.evidence`, or None to do without. A reliable estimate by that method that was
             saved with a fit is reused.
         prior: The models' prior probabilities, as a list or by name. By default they are equal.
-        seed: The seed of the estimates of evidence.
+        horizon: Also refit each model without the last so many years, and score how it predicts each of them. That adds
+            the columns `elpd_future` and `future_weight`.
+        seed: The seed of the estimates of evidence, and of any refits.
         progress: Whether to show progress, or a function `(stage, done, total)` that is told of it.
 
     Returns:
@@ -112,6 +121,7 @@ def compare(
     if evidence is None and prior is not None:
         raise InputError("Prior probabilities have no use without evidence. Leave them out.")
     require_comparable(members, evidence, WITHOUT_EVIDENCE)
+    future = None if horizon is None else leave_future_out(members, horizon, seed, progress)
     found, scores, losses = {}, {}, {}
     with showing(progress) as show:
         for done, (name, fit) in enumerate(members.items()):
@@ -128,7 +138,11 @@ def compare(
         warnings.warn(text, ComparisonWarning, stacklevel=2)
     minor = [f"{name}: {text}" for name in found for text in found[name].problems]
     minor += [f"{name}: {text}" for name in scores for text in scores[name].cautions]
-    return Comparison(table, members, found, scores, (*serious, *minor))
+    if future is not None:
+        table["elpd_future"] = future.log_densities.sum()
+        table["future_weight"] = pd.Series(future.weights, list(members))
+        minor += future.cautions
+    return Comparison(table, members, found, scores, (*serious, *minor), future)
 
 
 def require_comparable(fits: Mapping[str, Fit], evidence: str | None, remedy: str) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy import ndimage
 
 from jaxmort.comparison.average import Average
 from jaxmort.comparison.compare import Comparison
+from jaxmort.comparison.future import HeldOut
 from jaxmort.data.ranges import label
 from jaxmort.data.totals import Total
 from jaxmort.errors import unknown
@@ -40,13 +42,22 @@ _BY_CRITERIA = {
     "dic": "DIC",
     "bic": "BIC",
 }
+_BY_FUTURE = {"elpd_future": "log density", "future_weight": "weight"}
 
 
 def write_comparison(found: Comparison, folder: PathLike, mixture: Average | None = None, *, overwrite: bool) -> None:
     """Write `FILES`, and the average if there is one: all of them, or none."""
     first = next(iter(found.fits.values()))
-    record = {"format": FORMAT, "data_hash": first.run.get("data_hash") or first.data.fingerprint(), "best": found.best}
+    record: dict[str, Any] = {
+        "format": FORMAT,
+        "data_hash": first.run.get("data_hash") or first.data.fingerprint(),
+        "best": found.best,
+    }
     record |= {"evidence": next((each.method for each in found.evidence.values()), None), "cautions": found.cautions}
+    if found.future is not None:
+        tables = {"log_densities": found.future.log_densities, "errors": found.future.errors}
+        record["held_out"] = {"origin": found.future.origin, "years": found.future.errors.index.tolist()}
+        record["held_out"] |= {name: table.to_dict("list") for name, table in tables.items()}
     with staged(folder, overwrite=overwrite, last="comparison.json") as staging:
         write_table(found.table.reset_index(), staging / "comparison.csv")
         write_json(record | {"models": found.table.to_dict("index")}, staging / "comparison.json")
@@ -68,9 +79,12 @@ def comparison_page(found: Comparison) -> str:
     answer: list[Block] = [Lead(_lead(found))]
     answer += table("Evidence", _BY_EVIDENCE, "Bayes factors are against the largest evidence.")
     answer += table("Criteria", _BY_CRITERIA, "Larger is better for LOO and WAIC, and smaller for DIC and BIC.")
+    if found.future is not None:
+        caption = f"From fits up to {found.future.origin}, summed over the years. The weights are those of stacking."
+        answer += table("Held-out years", _BY_FUTURE, caption)
     answer += [Notice("caution", "Keep in mind", found.cautions)] if found.cautions else []
     sections = [
-        Section("Ranking", [*answer, ranking(found)]),
+        Section("Ranking", [*answer, ranking(found), *([by_year(found.future)] if found.future else [])]),
         Section("The first two", [overlay({n: found.fits[n] for n in found.table.index[:2]})] if "" in parts else []),
         Section("Models", [Facts("Predictors", {n: _structure(fit) for n, fit in found.fits.items()}, code=True)]),
         Section("Data", [Facts("What was fitted", data.describe()), *data.notes]),
@@ -88,6 +102,8 @@ def _lead(found: Comparison) -> str:
     first, second = table["elpd_loo"].sort_values(ascending=False).index[:2]
     clear = -table.loc[second, "elpd_difference"] > max(2 * table.loc[second, "elpd_difference_se"], 4)
     by_loo = f"{first} best predicts each cell from the others{'' if clear else f', but {second} is close'}."
+    if found.future is not None:
+        by_loo += f" {table['elpd_future'].idxmax()} best predicts the years after {found.future.origin}."
     if np.isnan(chance := table.loc[found.best, "probability"]):
         return by_loo
     share = "over 99%" if chance > 0.99 else f"{chance:.0%}"
@@ -105,10 +121,20 @@ def ranking(found: Comparison) -> Chart:
         values, margin = table[column].to_numpy(), 2 * table[error].fillna(0).to_numpy()
         if np.isfinite(values).any():
             panels.append(Panel(title, [Points(values, places, values - margin, values + margin)], Axis(), models))
-    for title, column in (("Posterior probability", "probability"), ("Stacking weight", "stacking_weight")):
-        if table[column].notna().any():
+    weights = {"probability": "Posterior probability", "stacking_weight": "Stacking weight"}
+    for column, title in (weights | {"future_weight": "Weight by held-out years"}).items():
+        if column in table and table[column].notna().any():
             panels.append(Panel(title, [Bars(table[column].to_numpy(), places)], Axis(limits=(0, 1)), models))
     return Chart("The models", panels, "Error bars reach two standard errors.", columns=2)
+
+
+def by_year(future: HeldOut) -> Chart:
+    """How far each model's log density of each held-out year lies below the best."""
+    gaps = future.log_densities.sub(future.log_densities.max(axis=1), axis=0)
+    years = gaps.index.to_numpy()
+    marks = [Points(years, gaps[name].to_numpy(), label=name, colour=colour) for colour, name in enumerate(gaps)]
+    panel = Panel("", marks, Axis("Year", whole=True), Axis("Log density, less the best"))
+    return Chart("Each held-out year", [panel], f"All ages of a year together, given the years up to {future.origin}.")
 
 
 def overlay(fits: Mapping[str, Fit], parameters: str | Iterable[str] | None = None) -> Chart:

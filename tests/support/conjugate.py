@@ -1,5 +1,6 @@
 """A conjugate model of synthetic log rates. Its posterior is drawn exactly and its evidence is known."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ class Conjugate(NamedTuple):
     fit: Fit
     log_evidence: float
     loo: np.ndarray
+    log_marginal: Callable[[list[int]], float]
+    """The log density of the cells in some years."""
 
 
 @pytest.fixture(scope="session")
@@ -51,7 +54,12 @@ def conjugate():
         posterior = label(model, data, {"alpha": values[..., :6], "kappa": values[..., 6:] @ walk.T})
         loo = stats.norm.logpdf(inverse @ gap / np.diag(inverse), 0, np.diag(inverse) ** -0.5)
         exact = stats.multivariate_normal.logpdf(gap, cov=marginal)
-        return Conjugate(Fit(model, data, posterior, run={"model": model.name}), exact, loo)
+
+        def log_marginal(years):
+            kept = np.isin(np.tile(YEARS, len(AGES))[seen], years)
+            return stats.multivariate_normal.logpdf(gap[kept], cov=marginal[np.ix_(kept, kept)])
+
+        return Conjugate(Fit(model, data, posterior, run={"model": model.name}), exact, loo, log_marginal)
 
     return make
 
