@@ -1,6 +1,7 @@
 """A fit before and after its sampling: what the host works out from the request, and how it labels the draws."""
 
 import platform
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -30,7 +31,7 @@ from jaxmort.models.density import model_spaces
 from jaxmort.models.model import Model
 from jaxmort.models.padding import Padded, pad, unpadded, with_room
 from jaxmort.models.presets import for_members
-from jaxmort.models.user_code import behaviour
+from jaxmort.models.user_code import behaviour, why_no_forecast
 from jaxmort.priors.hyperpriors.hyperprior import Hyperprior
 from jaxmort.runtime.compilation import Stopwatch
 from jaxmort.runtime.hardware import current_device, current_precision
@@ -128,6 +129,9 @@ def set_up(order: Order, progress: Progress = silent, *, roomy: bool = False) ->
         models, group = for_members(order.model, order.group, order.settings)
         first = next(iter(group.values()))
         behaviour(models[0], first)
+        reason = why_no_forecast(models[0], first)
+        if reason:
+            warnings.warn(f"This model can be fitted, but not forecast. {reason}", stacklevel=1)
         samplers = schemes.choose(order.sampler, models[0])
         record: dict[str, Any] = {}
         if not models[0].shared:

@@ -20,10 +20,11 @@ from jaxtyping import Array, Float
 
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
-from jaxmort.models.density import Density
+from jaxmort.models.density import Density, silent_density
 from jaxmort.models.model import Model
 from jaxmort.priors.hyperpriors.hyperprior import named_hyper
 from jaxmort.priors.part import is_own, parts_within
+from jaxmort.priors.prior import Prior
 from jaxmort.runtime.compilation import forget_programs, is_array, signature
 from jaxmort.runtime.hardware import arithmetic
 
@@ -36,7 +37,7 @@ _unchanged = ContextVar("unchanged", default=False)
 
 @contextlib.contextmanager
 def unchanged() -> Iterator[None]:
-    """For many fits within one call, during which nobody edits the code: `behaviour` does not look."""
+    """For many fits within one call, during which nobody edits the code: it is not traced again."""
     token = _unchanged.set(True)
     try:
         yield
@@ -74,6 +75,32 @@ def behaviour(model: Model, data: Population) -> str | None:
         with contextlib.suppress(OSError, TypeError):
             digest.update(inspect.getsource(kind).encode())
     return digest.hexdigest()
+
+
+def why_no_forecast(model: Model, data: Population) -> str | None:
+    """Why the model's indexes cannot be continued, if so. Their priors are only traced, so this needs no fit."""
+    doubtful = [
+        prior
+        for axis, prior in model.effects
+        if axis != "age" and (foreign(prior) or type(prior).extend is Prior.extend)
+    ]
+    if _unchanged.get() or not doubtful:
+        return None
+    density = silent_density(model, data)
+
+    def continued(position: Float[Array, " size"]) -> None:
+        key = jax.random.key(0)
+        draw = density.parameters(key, position)
+        for prior in doubtful:
+            space = density.spaces[prior.name]
+            prior.extend(key, draw[prior.name], prior.given(draw, space), space, 1)
+
+    try:
+        with arithmetic():
+            jax.eval_shape(continued, np.zeros(density.size))
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def _program(density: Density) -> str:
