@@ -29,7 +29,7 @@ from jaxmort.forecasting.forecast import check_request as check_forecast
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.models import presets
 from jaxmort.models.model import Model
-from jaxmort.models.user_code import foreign
+from jaxmort.models.user_code import foreign, why_no_forecast
 from jaxmort.runtime.progress import Progress, showing
 from jaxmort.samplers import schemes
 from jaxmort.samplers.sampler import FIRST_DRAWS
@@ -48,7 +48,7 @@ def backtest(
     horizon: int | None = None,
     to: int | None = None,
     window: int | None = None,
-    baseline: str | None = BASELINE,
+    baseline: Candidate | None = BASELINE,
     seed: int = 0,
     settings: Mapping[str, Any] | None = None,
     sampler: str = "auto",
@@ -71,8 +71,8 @@ def backtest(
         horizon: The years to forecast, by default 10. Where the data end sooner, those that they hold are scored.
         to: The last year to forecast and score. With `origins` and no `horizon`, every forecast runs to it.
         window: The number of years that a fit takes, ending at its origin. By default, all of them.
-        baseline: The model that ratios are to, or None. It is added to the models, with its own settings, sampler and
-            jump-off. The default, Lee-Carter by maximum likelihood, is left out if no population has counts.
+        baseline: The model that ratios are to, or its label, or None. It is added to the models, with its own settings,
+            sampler and jump-off. The default, Lee-Carter by maximum likelihood, needs counts and is else left out.
         seed: The seed of the fits and forecasts.
         settings: Changes to each of `models`, as in `jaxmort.preset`.
         sampler: The name of the sampler, as in `jaxmort.fit`.
@@ -109,13 +109,14 @@ def backtest(
         check_fit(population, seed, chains, draws)
         check_forecast(population, horizon, seed, paths, jump_off=jump_off)
     methods = {name: Method(c, settings, sampler, chains, draws, paths, jump_off) for name, c in candidates.items()}
-    if baseline is not None and baseline not in methods:
-        if baseline == BASELINE and not any(population.has_counts for population in series.values()):
-            baseline = None
-        else:
-            methods[baseline] = Method(_candidates(baseline)[baseline], None, "auto", chains, draws, paths, "fitted")
+    if baseline == BASELINE and baseline not in methods and not any(each.has_counts for each in series.values()):
+        baseline = None
+    if baseline is not None and not (isinstance(baseline, str) and baseline in methods):
+        ((baseline, added),) = _candidates(baseline).items()
+        methods.setdefault(baseline, Method(added, None, "auto", chains, draws, paths, "fitted"))
     work = [(name, method, unit) for name, method in methods.items() for unit in method.units(splits)]
 
+    countries = _countries(series)
     tables, records = [], list[dict[str, Any]]()
     most = _processes(work) if processes is None else whole(processes, "The number of processes", 1)
     results = in_bulk(_run, _order_of, (work, seed), range(len(work)), most)
@@ -125,7 +126,7 @@ def backtest(
             origin, (scored, record) = next(iter(unit.values())).origin, next(results)
             for key, cut in unit.items():
                 labels = {"model": name, "population": key[0], "sex": key[1], "origin": origin}
-                records.append(labels | {"first_year": int(cut.past.years[0])} | record)
+                records.append(labels | {"first_year": int(cut.past.years[0])} | record | {"country": countries[key]})
                 tables += [scored[key].assign(**labels)[[*labels, *scored[key].columns]]] if scored else []
     if not tables:
         raise InputError(f"No forecast could be made. {records[0]['message']}")
@@ -172,11 +173,14 @@ class Method:
     def units(self, splits: list[tuple[Key, Split]]) -> list[Unit]:
         """What is fitted together: each split alone, or for a joint model all those of an origin.
 
-        A model that suits none of the data is refused here, before anything is fitted.
+        A model that suits none of the data, or cannot be forecast, is refused here, before anything is fitted.
         """
 
         def is_joint(past: Population) -> bool:
             schemes.choose(self.sampler, model := self.build(past))
+            reason = why_no_forecast(model, past)
+            if reason:
+                raise InputError(f"{model.name} cannot be backtested. {reason}")
             return bool(model.shared)
 
         if self.candidate != OF_THE_SUM and (
@@ -238,6 +242,12 @@ class Method:
 
 Plan = tuple[list[tuple[str, Method, Unit]], int]
 """What is to be fitted, and the seed."""
+
+
+def _countries(series: Mapping[Key, Population]) -> dict[Key, str]:
+    """The data's own names, if with the sexes they tell the series apart: a mapping may name each sex on its own."""
+    own = {(data.name, data.sex) for data in series.values() if data.name}
+    return {key: data.name if len(own) == len(series) else key[0] for key, data in series.items()}
 
 
 def _processes(work: list[tuple[str, Method, Unit]]) -> int:

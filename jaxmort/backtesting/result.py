@@ -44,6 +44,9 @@ class Backtest:
 
         Scores are averaged within a forecast and then over forecasts. `crps_ratio` is the geometric mean of the ratios
         of those forecasts that the baseline made too. Life expectancy is that at the first age, unless `by` has "age".
+
+        `crps_ratio_se` is its standard error. The sexes and origins of one country depend on each other, so it comes
+        from the differences between countries, and needs two or more.
         """
         keys = list(dict.fromkeys(choice(key, "grouping", GROUPINGS) for key in ([by] if isinstance(by, str) else by)))
         table = self.scores if "age" in keys else self.headline()
@@ -62,6 +65,8 @@ class Backtest:
         groups = each.groupby(["quantity", "model", *keys], sort=False)
         result = groups[["crps", "crps_ratio", *columns[1:]]].mean()
         result = result.assign(crps_ratio=np.exp(result["crps_ratio"]), rmse=np.sqrt(result["rmse"]))
+        errors = _jackknife(each.assign(country=self._countries(each["population"])), ["quantity", "model", *keys])
+        result.insert(2, "crps_ratio_se", result["crps_ratio"] * errors.reindex(result.index))
         result.insert(0, "forecasts", groups.size())
         order = {name: place for place, name in enumerate([RATE, *self.fits["model"].unique()])}
 
@@ -76,7 +81,24 @@ class Backtest:
         first = table.groupby(["quantity", "population", "sex"])["age"].transform("min")
         return table[(table["quantity"] == RATE) | (table["age"] == first)]
 
+    def _countries(self, populations: pd.Series) -> pd.Series:
+        known = dict(zip(self.fits["population"], self.fits.get("country", self.fits["population"]), strict=True))
+        return populations.map(known).fillna(populations)
+
     def __repr__(self) -> str:
-        shown = self.summary()[["quantity", "model", "forecasts", "crps", "crps_ratio", "coverage_95", "bias"]]
+        columns = ["quantity", "model", "forecasts", "crps", "crps_ratio", "crps_ratio_se", "coverage_95", "bias"]
+        shown = self.summary()[columns]
+        shown = shown.drop(columns=[] if shown["crps_ratio_se"].notna().any() else "crps_ratio_se")
         statuses = ", ".join(f"{count} {status}" for status, count in self.fits["status"].value_counts().items())
         return f"{shown.to_string(index=False, float_format='{:.3f}'.format, na_rep='-')}\nFits: {statuses}"
+
+
+def _jackknife(forecasts: pd.DataFrame, keys: list[str]) -> pd.Series:
+    """The standard error of the mean log ratio in each group of forecasts, by leaving out one country at a time.
+
+    With G countries, and m[g] the mean without country g, it is the root of (G - 1) / G * sum((m[g] - mean(m))^2).
+    """
+    own = forecasts.dropna(subset="crps_ratio").groupby([*keys, "country"])["crps_ratio"].agg(["sum", "count"])
+    others = own.groupby(keys).transform("sum") - own
+    means = (others["sum"] / others["count"].where(others["count"] > 0)).groupby(keys)
+    return np.sqrt((means.count() - 1) * means.var(ddof=0))

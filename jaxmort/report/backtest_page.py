@@ -22,6 +22,7 @@ _HEADINGS = {
     "forecasts": "forecasts",
     "crps": "CRPS",
     "crps_ratio": "CRPS ratio",
+    "crps_ratio_se": "its standard error",
     "log_score": "log score",
     "interval_score": "interval score",
     "coverage_80": "80% coverage",
@@ -69,11 +70,12 @@ def backtest_page(result: Backtest) -> str:
         shown = rows[list(_HEADINGS)].dropna(axis=1, how="all").rename(columns=_HEADINGS)
         answer.append(Table(TITLES[str(quantity)], shown, caption))
     charts = [chart for chart in (calibration(result), outcomes(result)) if chart.panels]
+    hidden = ["country"] if fits["message"].any() else ["country", "message"]
     sections = [
         Section("Scores", answer),
         Section("By horizon and age", [by_horizon(result), by_age(result)]),
         Section("Calibration", charts),
-        Section("Fits", [Table("Every fit", fits.drop(columns=[] if fits["message"].any() else "message"))]),
+        Section("Fits", [Table("Every fit", fits.drop(columns=hidden, errors="ignore"))]),
     ]
     names, origins = (", ".join(map(str, fits[column].unique()[:12])) for column in ("population", "origin"))
     count = fits["population"].nunique()
@@ -86,6 +88,8 @@ def _verdict(result: Backtest, summary: pd.DataFrame) -> str:
     claim = "forecast the death rates best, with" if len(rates) > 1 else "forecast the death rates with"
     compared = best["model"] != result.baseline and np.isfinite(best["crps_ratio"])
     score = f"{best['crps_ratio']:.2f} times that of {result.baseline}" if compared else f"of {best['crps']:.3f}"
+    if compared and np.isfinite(best["crps_ratio_se"]):
+        score += f" (standard error {best['crps_ratio_se']:.2g})"
     return f"{best['model']} {claim} a CRPS {score}. Its 95% intervals covered {best['coverage_95']:.0%} of them."
 
 

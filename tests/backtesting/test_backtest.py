@@ -1,16 +1,20 @@
 """Backtests: what a fit may see, what is scored, and what is written."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import numpyro
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxmort as jm
 from jaxmort.backtesting.baseline import BASELINE, baseline_rates
 from jaxmort.backtesting.splits import score_outcomes, split
 from jaxmort.cli import execute
+from jaxmort.fitting.setup import Setup
 from jaxmort.report.backtest_page import FILES
 
 # Every fit has the shape of `small`, so the programs are compiled once.
@@ -103,6 +107,54 @@ def test_summaries_average_within_forecasts_first(result):
     assert result.converged
     with pytest.raises(jm.InputError, match="Unknown grouping"):
         result.summary("cohort")
+
+
+def hand_made(log_ratios):
+    """A backtest with these log ratios by (country, sex, origin)."""
+    rows = [
+        {
+            "model": model,
+            "population": f"{country} {sex}",
+            "country": country,
+            "sex": sex,
+            "origin": origin,
+            "crps": crps,
+        }
+        for (country, sex, origin), value in np.ndenumerate(log_ratios)
+        for model, crps in (("new", np.exp(value)), ("old", 1.0))
+    ]
+    others = dict.fromkeys(["age", "pit", "error", "log_score", "interval_score"], 0.5)
+    return jm.Backtest(pd.DataFrame(rows).assign(quantity="rate", **others), pd.DataFrame(rows), "old")
+
+
+def test_the_error_of_a_ratio_is_that_of_the_countries_means():
+    rng = np.random.default_rng(0)
+    logs = rng.normal(0, 0.2, (7, 1, 1)) + rng.normal(0, 0.05, (7, 2, 3))
+    new, old = hand_made(logs).summary()["crps_ratio_se"]
+    assert new == pytest.approx(np.exp(logs.mean()) * stats.sem(logs.mean(axis=(1, 2))))
+    assert old == 0
+    by_origin = hand_made(logs).summary("origin").query("model == 'new'")["crps_ratio_se"]
+    np.testing.assert_allclose(by_origin, np.exp(logs.mean(axis=(0, 1))) * stats.sem(logs.mean(axis=1)))
+    assert hand_made(logs[:1]).summary()["crps_ratio_se"].isna().all()
+    assert hand_made(logs).summary("population")["crps_ratio_se"].isna().all()
+
+
+def test_the_sexes_of_a_country_are_one_cluster_whatever_they_are_called(data):
+    series = {f"{name}-{sex}": replace(data, name=name, sex=sex) for name in "AB" for sex in ("female", "male")}
+    found = jm.backtest(series, "lee-miller", paths=40, **OPTIONS | {"origins": 2014})
+    assert found.fits["country"].tolist() == list("AABB") * 2
+    assert "crps_ratio_se" in repr(found)
+
+
+def test_a_prior_without_a_future_says_so_before_any_fit(data, monkeypatch):
+    def line(n):
+        return numpyro.sample("slope", numpyro.distributions.Normal()) * np.linspace(0, 1, n)
+
+    monkeypatch.setattr(Setup, "finish", lambda *_: pytest.fail("It was fitted."))
+    with pytest.raises(jm.InputError, match=r"cannot be backtested.*earlier values change"):
+        jm.backtest(data, settings={"kappa": line}, **OPTIONS)
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="can be fitted, but not forecast"):
+        jm.fit(data, "lee-carter", settings={"kappa": line})
 
 
 def test_a_failed_fit_is_recorded_and_the_rest_are_scored(data):
