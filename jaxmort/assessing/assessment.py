@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxmort.assessing.calibration import Calibration, calibrate
 from jaxmort.assessing.page import CAPTION, FILES, headline, verdict, write_assessment
+from jaxmort.assessing.totals import Fitted, Totals, add_up, members_of, runs_of
 from jaxmort.backtesting.backtest import backtest
 from jaxmort.backtesting.result import Backtest
 from jaxmort.backtesting.splits import DEFAULT_HORIZON, split, until
@@ -18,16 +19,16 @@ from jaxmort.checking.eligibility import require_proper
 from jaxmort.checking.misfit import not_converged
 from jaxmort.checking.prior_predictive import PriorDraws, prior_predictive
 from jaxmort.comparison.compare import Comparison, compare
+from jaxmort.data.groups import Group, as_group, by_label
 from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.fit import fit
-from jaxmort.fitting.result import Fit
 from jaxmort.fitting.setup import check_request
 from jaxmort.forecasting.arguments import whole
 from jaxmort.models.model import Model
-from jaxmort.models.presets import DEFAULT, preset
+from jaxmort.models.presets import DEFAULT, example, preset
 from jaxmort.runtime.files import PathLike, check_destination
-from jaxmort.runtime.progress import Progress
+from jaxmort.runtime.progress import Progress, showing
 
 GRID_AGES, GRID_PERIODS = 6, 10
 """Calibration takes this many ages about that with most deaths, and the last periods."""
@@ -35,36 +36,66 @@ GRID_AGES, GRID_PERIODS = 6, 10
 
 @dataclass(eq=False, repr=False)
 class Assessment:
-    """The result of `jaxmort.assess`. A check that could not be made is None, and `omitted` says why."""
+    """The result of `jaxmort.assess`. A check that could not be made is None, and `omitted` says why.
 
-    fits: dict[str, Fit]
+    With many populations, each of `fits` is a joint fit or a dictionary of fits, and `totals` stands for `comparison`.
+    """
+
+    fits: dict[str, Any]
     priors: list[PriorDraws] | None = None
     calibration: Calibration | None = None
     comparison: Comparison | None = None
     backtest: Backtest | None = None
     omitted: dict[str, str] = field(default_factory=dict)
+    totals: Totals | None = None
+
+    @property
+    def populations(self) -> dict[str, Population]:
+        """The data by label. One population has none."""
+        return {label: part.data for label, part in members_of(next(iter(self.fits.values()))).items()}
 
     @property
     def table(self) -> pd.DataFrame:
-        """The headline figures, a row for each model. Speed is given only for a fit that converged."""
-        table = pd.DataFrame({"converged": {name: each.converged for name, each in self.fits.items()}})
-        speeds = {
-            n: 3600 * f.verdict.min_ess_bulk / f.run["seconds"]["sample"] for n, f in self.fits.items() if f.converged
-        }
-        table["min_ess_bulk_per_hour"] = pd.Series(speeds, dtype=float)
+        """The headline figures, a row for each model. Speed is given only for fits that converged."""
+        rows = {name: _sampling(list(runs_of(fitted).values())) for name, fitted in self.fits.items()}
+        table = pd.DataFrame.from_dict(rows, orient="index")
         if self.comparison:
             table = table.join(
                 self.comparison.table[["log_evidence", "log_evidence_se", "elpd_loo", "elpd_difference_se"]]
             )
+        if self.totals:
+            table = table.join(self.totals.table)
         if self.backtest:
             rates = self.backtest.summary().query("quantity == 'rate'").set_index("model")
-            table = table.join(rates[["crps_ratio", "coverage_95"]])
+            errors = ["crps_ratio_se"] if rates["crps_ratio_se"].notna().any() else []
+            table = table.join(rates[["crps_ratio", *errors, "coverage_95"]])
         return table.rename_axis("model")
+
+    @property
+    def by_population(self) -> pd.DataFrame:
+        """Those figures for each population and model."""
+        if "" in self.populations:
+            return pd.concat({next(iter(by_label(self.populations[""], ""))): self.table}, names=["population"])
+        members = {name: members_of(fitted) for name, fitted in self.fits.items()}
+        rows = {(label, name): _sampling([own[label]]) for label in self.populations for name, own in members.items()}
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["population", "model"])
+        if self.totals:
+            table = table.join(self.totals.by_population)
+        if self.backtest:
+            rates = self.backtest.summary("population").query("quantity == 'rate'")
+            table = table.join(rates.set_index(["population", "model"])[["crps_ratio", "coverage_95"]])
+        return table
 
     @property
     def problems(self) -> list[str]:
         """Why some figures cannot be trusted."""
-        found = [f"{name}: {text}" for name, each in self.fits.items() for text in not_converged(each)]
+        found = [
+            f"{name}{f' in {label}' if label else ''}: {text}"
+            for name, fitted in self.fits.items()
+            for label, run in runs_of(fitted).items()
+            for text in not_converged(run)
+        ]
+        found += self.totals.problems if self.totals else ()
         found += self.calibration.problems if self.calibration else ()
         return found + ["Not every fit of the backtest converged."] * bool(
             self.backtest and not self.backtest.converged
@@ -78,8 +109,15 @@ class Assessment:
         return "\n".join([table, CAPTION, *verdict(self), *lines, *self.problems, *omitted])
 
 
+def _sampling(fits: list[Any]) -> dict[str, Any]:
+    """Whether all converged, and the effective draws of each that an hour's sampling of all would give."""
+    converged = all(each.converged for each in fits)
+    hours = sum(each.run["seconds"]["sample"] / 3600 / each.verdict.min_ess_bulk for each in fits) if converged else 0
+    return {"converged": converged, "min_ess_bulk_per_hour": 1 / hours if hours else np.nan}
+
+
 def assess(
-    data: Population,
+    data: Population | Group,
     model: str | Model | Callable[..., Any] = DEFAULT,
     against: str | Model = DEFAULT,
     seed: int = 0,
@@ -95,7 +133,8 @@ def assess(
     """Judge a new prior against a preset: what it implies, its calibration, speed, evidence, LOO and a backtest.
 
     Args:
-        data: The population.
+        data: A population, or a list or dict of them. Each model is fitted to each alone, unless it is a joint one.
+            The priors are shown and calibrated on the first.
         model: The new model, as in `jaxmort.preset`. It is built anew for each origin of the backtest.
         against: The model to set it against.
         seed: The seed of every step.
@@ -103,12 +142,13 @@ def assess(
         replications: Those of `jaxmort.calibrate`, on a few ages and years of the data; 0 for none.
         horizon: The years that the backtest forecasts, from up to three origins. By default 10.
         to: The last year that the backtest forecasts. By default the last of the data.
-        out: A folder for `report.html` and `assessment.csv`.
+        out: A folder for `report.html`, `assessment.csv` and `populations.csv`.
         overwrite: Whether to replace those files.
         progress: Whether to show progress, or a function `(stage, done, total)` that is told of it.
 
     Returns:
         The headline `table` and any `problems`; and the `fits`, `priors`, `calibration`, `comparison` and `backtest`.
+        With many populations, `table` holds their totals, and `by_population` each one's figures.
 
     Example:
         >>> data = jm.synthetic(ages=(60, 79), years=(1995, 2019))
@@ -116,48 +156,89 @@ def assess(
         >>> list(found.table.index)
         ['new lee-carter', 'lee-carter']
     """
-    check_request(data, seed, 1, None)
+    group = as_group(data)
+    first = next(iter(group.values()))
+    group = group if len(group) > 1 else {"": first}
+    for population in group.values():
+        check_request(population, seed, 1, None)
     replications = replications and whole(replications, "The number of replications", 10)
     horizon = DEFAULT_HORIZON if horizon is None else whole(horizon, "The horizon", 1)
-    tested = until(data, to)
+    tested = {label: until(population, to) for label, population in group.items()}
     if out is not None:
         check_destination(out, FILES, overwrite=overwrite)
     if model == against and not settings:
         raise InputError("The two models are the same. Give the new one by --model or --set, as in --set kappa=mine.")
-    reference, name = preset(against, data), preset(model, data, settings).name
-    name = f"new {name}" if name == reference.name else name
+    reference = _models(against, None, group)
+    new = _models(model, settings, group)
+    other = next(iter(reference.values())).name
+    name = next(iter(new.values())).name
+    name = f"new {name}" if name == other else name
+    models = {name: {label: each.replace(name=name) for label, each in new.items()}, other: reference}
 
-    def new(some: Population) -> Model:
-        return preset(model, some, settings).replace(name=name)
+    def built(some: Population) -> Model:
+        return example(model, some, settings).replace(name=name)
 
-    models = {name: new(data), reference.name: reference}
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        found = Assessment({label: fit(data, each, seed=seed, progress=progress) for label, each in models.items()})
+        found = Assessment({label: _fitted(group, own, seed, progress) for label, own in models.items()})
         with _unless_refused(found, "prior predictive check"):
-            found.priors = [prior_predictive(data, each, seed, draws=1000) for each in models.values()]
+            shown = built(first), example(against, first, None)
+            found.priors = [prior_predictive(first, each, seed, draws=1000) for each in shown]
         with _unless_refused(found, "calibration"):
             if not replications:
                 raise InputError("It was not asked for.")
             found.calibration = calibrate(
-                _few_cells(data), new, seed=seed, replications=replications, progress=progress
+                _few_cells(first), built, seed=seed, replications=replications, progress=progress
             )
         with _unless_refused(found, "evidence"):
-            for each in models.values():
-                require_proper(each)
+            for own in models.values():
+                require_proper(next(iter(own.values())))
         with _unless_refused(found, "comparison"):
-            method = None if "evidence" in found.omitted else "bridge"
-            found.comparison = compare(found.fits, evidence=method, seed=seed, progress=progress)
+            has_evidence = "evidence" not in found.omitted
+            if "" in group:
+                method = "bridge" if has_evidence else None
+                found.comparison = compare(found.fits, evidence=method, seed=seed, progress=progress)
+            else:
+                found.totals = add_up(found.fits, seed, progress, with_evidence=has_evidence)
         with _unless_refused(found, "backtest"):
-            # With windows of one length, each model is compiled once.
-            splits, candidates = split(tested, None, horizon, None), {name: new, reference.name: against}
-            options: dict[str, Any] = {"window": len(splits[0].past.years) * data.period, "baseline": reference.name}
-            options |= {"origins": [each.origin for each in splits], "horizon": horizon, "seed": seed}
-            found.backtest = backtest(tested, candidates, progress=progress, **options)  # type: ignore[arg-type]
+            options = _common_origins(list(tested.values()), horizon)
+            options.update(baseline=against, settings=settings)
+            found.backtest = backtest(tested.get("", tested), {name: model}, seed=seed, progress=progress, **options)
     if out is not None:
         write_assessment(found, out, overwrite=overwrite)
     if found.problems:
         warnings.warn(" ".join(found.problems), ConvergenceWarning, stacklevel=2)
     return found
+
+
+def _models(
+    model: str | Model | Callable[..., Any], settings: Mapping[str, Any] | None, group: dict[str, Population]
+) -> dict[str, Model]:
+    """The model of each population by its label, or one joint model without a label."""
+    if example(model, next(iter(group.values())), settings).shared:
+        return {"": preset(model, group.get("", group), settings)}
+    return {label: preset(model, data, settings) for label, data in group.items()}
+
+
+def _fitted(group: dict[str, Population], models: dict[str, Model], seed: int, progress: bool | Progress) -> Fitted:
+    if "" in models:
+        return fit(group.get("", group), models[""], seed=seed, progress=progress)
+    fits = {}
+    with showing(progress) as show:
+        for done, (label, model) in enumerate(models.items()):
+            show(f"Fitting {model.name}", done, len(models))
+            fits[label] = fit(group[label], model, seed=seed, progress=False)
+    return fits
+
+
+def _common_origins(populations: list[Population], horizon: int) -> dict[str, Any]:
+    """The backtest's options, within the years that all have. With windows of one length, a model is compiled once."""
+    first = max(int(data.years[0]) for data in populations)
+    last = min(int(data.years[-1]) + data.period - 1 for data in populations)
+    if last < first:
+        raise InputError("The populations have no year in common.")
+    splits = split(populations[0].select(years=(first, last)), None, horizon, None)
+    window = len(splits[0].past.years) * populations[0].period
+    return {"origins": [each.origin for each in splits], "window": window, "horizon": horizon}
 
 
 @contextmanager

@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxmort.report.drawing.charts import Axis, Band, Chart, Line, Panel
+from jaxmort.assessing.totals import members_of
+from jaxmort.data.ranges import listing
+from jaxmort.report.drawing.charts import Axis, Band, Chart, Line, Panel, Points, Rule
 from jaxmort.report.fit_page import model_facts
 from jaxmort.report.page import Notice, Section, Table, render, show
 from jaxmort.report.prior_charts import implied_priors
 from jaxmort.report.results import write_table
 from jaxmort.runtime.files import PathLike, staged
 
-FILES = ("assessment.csv", "report.html")
+FILES = ("assessment.csv", "populations.csv", "report.html")
 MOST_PANELS = 9
 CAPTION = (
     "Higher is better for the evidence and LOO, and lower for the CRPS of forecast rates, a ratio to the second "
@@ -26,24 +28,33 @@ _HEADINGS = {
     "elpd_loo": "LOO",
     "elpd_difference_se": "LOO gap se",
     "crps_ratio": "CRPS ratio",
+    "crps_ratio_se": "ratio se",
     "coverage_95": "95% coverage",
 }
 
 
 def write_assessment(found: Any, folder: PathLike, *, overwrite: bool) -> None:
     """The headline table, and the page."""
-    (name, fit), (other, _) = found.fits.items()
-    page = render(
-        f"{name} against {other}", f"Fitted to {repr(fit.data).removeprefix('Population(')[:-1]}", _sections(found)
-    )
+    name, other = found.fits
+    populations = found.populations
+    if "" in populations:
+        subject = repr(populations[""]).removeprefix("Population(")[:-1]
+    else:
+        subject = f"{len(populations):,} populations: {listing(populations)}"
+    page = render(f"{name} against {other}", f"Fitted to {subject}", _sections(found))
     with staged(folder, overwrite=overwrite, last="report.html") as staging:
         write_table(found.table.reset_index(), staging / "assessment.csv")
+        write_table(found.by_population.reset_index(), staging / "populations.csv")
         (staging / "report.html").write_text(page, encoding="utf-8")
 
 
 def headline(found: Any) -> pd.DataFrame:
     """The headline figures as text, under plain headings."""
-    table = found.table
+    return _as_text(found.table)
+
+
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.dropna(axis=1, how="all").copy()
     for column in table.columns.intersection(["log_evidence", "elpd_loo"]):
         table[column] = table[column].map("{:.1f}".format, na_action="ignore")
     return table.astype(object).map(show).rename(columns=_HEADINGS)
@@ -57,7 +68,30 @@ def verdict(found: Any) -> list[str]:
     gap = np.ptp(evidence.to_numpy())
     strength = "a little" if gap < 3 else "strongly" if gap < 5 else "decisively"
     said = "does not tell the two apart" if gap < 1 else f"favours {evidence.idxmax()} {strength}"
-    return [f"The evidence {said}: its logs differ by {gap:.1f}."]
+    lines = [f"The evidence {said}: its logs differ by {gap:.1f}."]
+    gains = _gains(found)["log_evidence"].dropna() if found.totals else pd.Series()
+    if len(gains):
+        lines.append(f"{evidence.index[0]} has the larger evidence in {(gains > 0).sum()} of {len(gains)} populations.")
+    return lines
+
+
+def _gains(found: Any) -> pd.DataFrame:
+    """For each population, the new model's figures less the other's, and its CRPS ratio."""
+    new, other = (found.by_population.xs(name, level="model") for name in found.fits)
+    differences = new.columns.intersection(["log_evidence", "elpd_loo"])
+    return (new[differences] - other[differences]).join(new.filter(["crps_ratio"]))
+
+
+def _gains_chart(found: Any) -> Chart:
+    gains = _gains(found).dropna(axis=1, how="all")
+    titles = {"log_evidence": "Log Bayes factor", "elpd_loo": "Gain in LOO", "crps_ratio": "CRPS ratio"}
+    populations = Axis(categories=list(gains.index))
+    panels = []
+    for column in gains:
+        marks: list[Any] = [Rule(x=int(column == "crps_ratio")), Points(gains[column], np.arange(len(gains)))]
+        panels.append(Panel(titles[column], marks, Axis(), populations))
+    caption = f"{next(iter(found.fits))} is better to the right of the line, but for the CRPS to its left."
+    return Chart("The new model against the other", panels, caption, columns=max(len(panels), 1))
 
 
 def _sections(found: Any) -> list[Section]:
@@ -79,11 +113,17 @@ def _sections(found: Any) -> list[Section]:
         shown = rows.drop(columns=["elpd waic", "dic", "bic", "stacking weight"], errors="ignore")
         cautions = [text for text in comparison.cautions if "WAIC" not in text]
         sections.append(Section("Evidence and LOO", [Table("", shown), *cautions]))
+    if "" not in found.populations:
+        charts = [chart for chart in [_gains_chart(found)] if chart.panels]
+        table = Table("", _as_text(found.by_population).reset_index())
+        sections.append(Section("By population", [*charts, table, *(found.totals.cautions if found.totals else ())]))
     if found.backtest:
-        columns = ["quantity", "model", "origin", "crps", "crps_ratio", "coverage_95", "bias"]
-        rows = found.backtest.summary("origin")[columns].rename(columns=_HEADINGS | {"crps": "CRPS"})
+        columns = ["quantity", "model", "origin", "crps", "crps_ratio", "crps_ratio_se", "coverage_95", "bias"]
+        rows = found.backtest.summary("origin")[columns].dropna(axis=1, how="all")
+        rows = rows.rename(columns=_HEADINGS | {"crps": "CRPS"})
         sections.append(Section("Backtest", [Table("", rows.replace("life_expectancy", "years lived"))]))
-    return [*sections, Section("The new model", model_facts(next(iter(found.fits.values()))))]
+    example = next(iter(members_of(next(iter(found.fits.values()))).values()))
+    return [*sections, Section("The new model", model_facts(example))]
 
 
 def _sound(found: Any) -> Notice:

@@ -1,15 +1,22 @@
 """`jaxmort assess`: a new prior against a preset, on one page."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
-from jaxmort.cli import options
-from jaxmort.cli.selection import reads_data
+import typer
+
+from jaxmort.cli import options, selection
+from jaxmort.cli.populations import read_populations
 
 
-@reads_data
+@selection.selects_data
 def command(
-    data: Any,
+    source: Annotated[Path, typer.Argument(metavar="DATA", help="A data file, or a folder or zip of HMD files.")],
     out: options.Out,
+    selected: dict[str, Any],
+    by: selection.By = None,
+    sex: selection.Sexes = None,
+    population: selection.PopulationNames = None,
     model: options.ModelName = "lee-carter",
     settings: options.Settings = None,
     against: Annotated[str, options.option("--against", "NAME", "The preset, without --set.", "Model")] = "lee-carter",
@@ -22,10 +29,11 @@ def command(
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Judge a new prior against a preset: its draws, calibration, speed, evidence, LOO and a backtest."""
+    """Judge a new prior against a preset, in one population or many: its draws, evidence and forecasts."""
     from jaxmort.assessing.assessment import assess
     from jaxmort.runtime.hardware import computing
 
+    data = list(read_populations(source, sex, selected | {"population": population, "by": by}).values())
     given: dict[str, Any] = {
         "settings": options.parse_settings(settings),
         "replications": replications,

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxmort.cli import options, selection
-from jaxmort.errors import InputError
+from jaxmort.cli.populations import read_populations
 from jaxmort.runtime.files import check_destination
 
 _option = partial(options.option, panel="Backtest")
@@ -46,22 +46,13 @@ def command(
     """Fit models up to past years, and score their forecasts against what happened."""
     from jaxmort.backtesting.backtest import backtest
     from jaxmort.backtesting.baseline import OF_THE_SUM
-    from jaxmort.batch.tasks import gather
     from jaxmort.data.keys import on_one_grid
-    from jaxmort.data.many import notes_of
     from jaxmort.data.totals import key_of_causes
     from jaxmort.models.defaults import FOR_GROUPS
     from jaxmort.report.backtest_page import FILES, write_backtest
 
     check_destination(out, FILES, overwrite=overwrite)
-    populations = {}
-    for series in gather(source, list(dict.fromkeys(sex or ())), selected | {"population": population, "by": by}):
-        name = f"{series.population} {series.sex}".strip()
-        if isinstance(series.data, str):
-            raise InputError(f"{name}: {series.data}")
-        populations[name] = series.data
-    for note in notes_of(populations):
-        typer.echo(f"Note: {note}", err=True)
+    populations = read_populations(source, sex, selected | {"population": population, "by": by})
     if by and options.is_default(context, "baseline") and len(populations) > 2 and not key_of_causes(populations):
         baseline = OF_THE_SUM
     result = backtest(
