@@ -23,7 +23,7 @@ from jaxmort.forecasting.fitted import DRAWS, check_draws
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.joint import JointForecast
 from jaxmort.forecasting.result import Forecast
-from jaxmort.models.crises import final_crisis
+from jaxmort.models.long_run import without_crises
 from jaxmort.runtime.progress import Progress
 
 FEWEST_PERIODS = 3
@@ -91,15 +91,14 @@ def fit_baseline(
     paths: int = DRAWS,
     progress: bool | Progress = True,
 ) -> Baseline:
-    """Fit the years before `start`, or the `last` of them, and forecast those up to `end` without future crises."""
+    """Fit the years before `start`, or the `last` of them, and forecast those up to `end` without any crisis."""
     paths = check_draws(paths)
     past, observed = split(group, start, end, last)
     fitted = fit(past.get("", past), model, seed=seed, settings=settings, progress=progress)
     past = {name: part.data for name, part in parts_of(fitted).items()}
     horizon = int(next(iter(observed.values())).years[-1] - next(iter(past.values())).years[-1])
     with collecting() as raised:
-        _warn_of_crises(past)
-        excess = _of_each(forecast(fitted, horizon, seed, draws=paths), observed)
+        excess = _of_each(forecast(_without_crises(fitted), horizon, seed, draws=paths), observed)
     doubts = gathered({name: data.warnings for name, data in past.items()})
     return Baseline(fitted, observed, excess, list(dict.fromkeys([*doubts, *raised])))
 
@@ -133,15 +132,10 @@ def split(
     return past, {name: data.select(years=after) for name, data in members.items()}
 
 
-def _warn_of_crises(past: Mapping[str, Population]) -> None:
-    years = np.unique(np.concatenate([data.years[final_crisis(data)] for data in past.values()]))
-    if len(years):
-        warnings.warn(
-            f"The years of the baseline end in a crisis, {runs(years, next(iter(past.values())).period)}, so it may "
-            "expect too many deaths. For the whole excess of that crisis, start from its first year.",
-            DataWarning,
-            stacklevel=4,
-        )
+def _without_crises(fitted: Fit | JointFit) -> Fit | JointFit:
+    if isinstance(fitted, JointFit):
+        return replace(fitted, models={name: without_crises(model) for name, model in fitted.models.items()})
+    return replace(fitted, model=without_crises(fitted.model))
 
 
 def _of_each(future: Forecast | JointForecast, group: Mapping[str, Population]) -> dict[str, xr.DataArray]:

@@ -159,3 +159,11 @@ def test_the_command_finds_a_known_excess(tmp_path, capsys):
     assert headline in (tmp_path / "report.html").read_text()
     assert json.loads((tmp_path / "excess.json").read_text())["converged"]
     assert execute([*line, "2015"]) == 2
+
+
+def test_the_baseline_holds_nothing_of_a_crisis_in_progress():
+    data = jm.synthetic(ages=(60, 71), years=(2000, 2021), size=4e6)
+    added = np.round(data.deaths * np.where(data.years >= 2020, 0.4, 0))
+    excess = jm.excess_deaths(2021, replace(data, deaths=data.deaths + added)).sum(("age", "year"))
+    low, high = np.quantile(excess, [0.025, 0.975]) / added[:, -1].sum()
+    assert 0.6 < low < 1 < high < 1.4
