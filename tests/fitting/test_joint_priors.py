@@ -202,6 +202,14 @@ def test_a_shared_walk_and_one_for_each_population_are_those_of_the_presets(agre
 
 
 @slow
+@pytest.mark.filterwarnings("ignore::jaxmort.ConvergenceWarning")
+def test_the_last_resort_serves_a_group(fitted, group, agree):
+    """As written, `spread` has a funnel, and a short run does not converge in it."""
+    other = jm.fit(group, fitted.model, "nuts-as-written", draws=500, progress=False)
+    agree(fitted, other, ["alpha", "beta", "kappa", "kappa_mean"])
+
+
+@slow
 def test_it_is_checked_and_backtested(fitted, group):
     assert np.isfinite(jm.criteria(fitted).elpd_loo) and 0 < jm.check(fitted).chi_squared.p_value < 1
     longer = populations(3, 6, 16)

@@ -142,6 +142,8 @@ class KroneckerSites(Block):
     def informed(self, reading: Reading) -> Self:
         seen = np.asarray(reading.root @ self.design)
         information, vectors = np.linalg.eigh(seen.swapaxes(1, 2) @ seen)
+        # With steady signs, the same standard normal draw gives the same effects from one reading to the next.
+        vectors = vectors * np.where(self.probe @ vectors < 0, -1, 1)[:, None]
         along = (seen @ vectors).swapaxes(1, 2)
         pull = np.einsum("per,pr->pe", along, reading.readings)
         gain = along @ reading.root
