@@ -129,7 +129,7 @@ def test_the_command_writes_an_average_that_works_like_a_fit(fits, found, tmp_pa
     pd.testing.assert_frame_equal(loaded.summary(), mixture.summary())
     np.testing.assert_array_equal(*(jm.forecast(each, 5, draws=200).rates for each in (loaded, mixture)))
     assert execute(["report", "out/average.nc", "--out", "page.html", "--horizon", "5"]) == 0
-    assert "An average of" in (tmp_path / "page.html").read_text()
+    assert "an average of" in (tmp_path / "page.html").read_text()
     assert execute(["compare", "out/average.nc", "centred.nc"]) == 2
 
 

@@ -115,6 +115,21 @@ def test_the_weight_goes_to_the_model_that_made_the_data():
     assert jm.forecast(mixture, 5).rates.sizes["year"] == 5
 
 
+@pytest.mark.validation
+def test_where_counts_are_weak_the_density_is_the_mean_likelihood_of_a_forecast():
+    """The level's prior is all but flat, so it does not matter over which years kappa sums to 0."""
+    data = jm.synthetic(ages=(70, 73), years=(2000, 2014), size=200_000)
+    model = jm.preset("lee-carter", data, {"likelihood": "poisson", "alpha.distribution": "Normal(-4, 30)"})
+    found = leave_future_out({"": jm.Fit(model, data, None)}, 3, seed=0)
+    past = jm.fit(data.select(years=(2000, 2011)), model, draws=5000)
+    rates = jm.forecast(past, 3, draws=20_000).rates.values
+    likelihoods = stats.poisson.pmf(data.deaths[:, -3:], rates * data.exposures[:, -3:]).prod(axis=1)
+    batches = likelihoods.reshape(40, -1, 3).mean(axis=1)
+    errors = np.hypot(stats.sem(batches) / batches.mean(axis=0), found.errors[""])
+    assert (errors < 0.05).all()
+    assert (np.abs(found.log_densities[""] - np.log(batches.mean(axis=0))) < 4 * errors).all()
+
+
 @pytest.mark.filterwarnings("ignore::jaxmort.errors.DataWarning")
 @given(st.sets(st.integers(2000, 2014), max_size=6), st.sampled_from(["clip", "effective", "zeros"]))
 def test_leaving_out_years_changes_no_other_cell(small, years, kind):
