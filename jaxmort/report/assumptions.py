@@ -49,7 +49,7 @@ def assumptions(outlook: Outlook | GroupOutlook) -> Facts:
     jump_off = record["forecast"]["jump_off"]
     facts = {
         "The data": _data([each.data for each in whom]),
-        "The method": f"{method(model_names(fit))} {METHOD}",
+        "The method": f"{method([member.model.name for weight, member in fit.members if weight > 0])} {METHOD}",
         "The pace": _pace(whom),
         "The long run": long_run(fit),
         "Past crises": past_crises(fit),
