@@ -84,7 +84,10 @@ def comparison_page(found: Comparison) -> str:
         answer += table("Held-out years", _BY_FUTURE, caption)
     answer += [Notice("caution", "Keep in mind", found.cautions)] if found.cautions else []
     sections = [
-        Section("Ranking", [*answer, ranking(found), *([by_year(found.future)] if found.future else [])]),
+        Section(
+            "Ranking",
+            [*answer, ranking(found), *([by_year(found.future, list(found.table.index))] if found.future else [])],
+        ),
         Section("The first two", [overlay({n: found.fits[n] for n in found.table.index[:2]})] if "" in parts else []),
         Section("Models", [Facts("Predictors", {n: _structure(fit) for n, fit in found.fits.items()}, code=True)]),
         Section("Data", [Facts("What was fitted", data.describe()), *data.notes]),
@@ -128,13 +131,14 @@ def ranking(found: Comparison) -> Chart:
     return Chart("The models", panels, "Error bars reach two standard errors.", columns=2)
 
 
-def by_year(future: HeldOut) -> Chart:
+def by_year(future: HeldOut, names: list[str]) -> Chart:
     """How far each model's log density of each held-out year lies below the best."""
     gaps = future.log_densities.sub(future.log_densities.max(axis=1), axis=0)
     years = gaps.index.to_numpy()
-    marks = [Points(years, gaps[name].to_numpy(), label=name, colour=colour) for colour, name in enumerate(gaps)]
+    marks = [Points(years, gaps[name].to_numpy(), label=name, colour=colour) for colour, name in enumerate(names)]
     panel = Panel("", marks, Axis("Year", whole=True), Axis("Log density, less the best"))
-    return Chart("Each held-out year", [panel], f"All ages of a year together, given the years up to {future.origin}.")
+    caption = f"All ages of a year together, given the years up to {future.origin}."
+    return Chart("Each held-out year", [panel], caption, columns=2)
 
 
 def overlay(fits: Mapping[str, Fit], parameters: str | Iterable[str] | None = None) -> Chart:
