@@ -286,17 +286,23 @@ class Forecast:
             count: How many. They are evenly spaced among the paths, and so the same ones in each member of a group.
             single: Whether to split periods into years.
         """
+        central.check_data(self.data)
         count = hand_over.check_count(count, self._count)
-        draws = self.life_expectancy().draws.isel(kind=0, age=0).sel(year=self.years)
-        values = draws.values[np.arange(count) * self._count // count]
+        values = self._first_expectancies(np.arange(count) * self._count // count)
+        groups = groups_of(self.data)
+        age = groups.firsts[chosen_rows(groups, None)[0]]
         if np.isnan(values).any():
             raise InputError(f"There is no life expectancy, and so no trajectory. {closure_of(self.data)}")
         period = self.data.period
         if not single:
-            return hand_over.trajectories(values, self.years, period, int(draws["age"]))
+            return hand_over.trajectories(values, self.years, period, age)
         years = ungrouping.single_years(self.years, period, self.to)
         values = ungrouping.split_years(values, period)[:, : len(years)]
-        return hand_over.trajectories(values, years, 1, int(draws["age"]))
+        return hand_over.trajectories(values, years, 1, age)
+
+    def _first_expectancies(self, paths: np.ndarray) -> np.ndarray:
+        """Period life expectancy (path, year) at the first age, in the future years."""
+        return self.life_expectancy().draws.values[paths, 0, 0, -len(self.years) :]
 
     def q_table(self, quantile: float | None = None) -> pd.DataFrame:
         """Mean one-year death probabilities, as a valuation needs them, by single age (rows) and year (columns).

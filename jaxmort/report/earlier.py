@@ -17,13 +17,15 @@ from jaxmort.data.groups import as_group
 from jaxmort.data.keys import keys_of
 from jaxmort.data.population import Population
 from jaxmort.fitting.joint_result import parts_of
+from jaxmort.forecasting.ages import groups_of
 from jaxmort.forecasting.arguments import horizon_of
-from jaxmort.forecasting.assumptions import KEYWORDS
+from jaxmort.forecasting.assumptions import KEYWORDS, oldest_scale
 from jaxmort.forecasting.digests import Digest
+from jaxmort.forecasting.expectancy import LONGEST_LIFE
 from jaxmort.forecasting.fitted import DRAWS
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.joint import JointForecast
-from jaxmort.forecasting.result import Forecast
+from jaxmort.forecasting.result import Forecast, period_draws
 from jaxmort.forecasting.summaries import QUANTILES
 from jaxmort.report.outlook import saved_options
 from jaxmort.runtime.files import from_text
@@ -107,6 +109,12 @@ class _Tabulated(Forecast):
     @property
     def _count(self) -> int:
         return self._draws
+
+    def _first_expectancies(self, paths: np.ndarray) -> np.ndarray:
+        """Of these paths alone, since no table needs the others'."""
+        columns = len(self.data.years) + np.arange(len(self.years))
+        found = period_draws(self.rates.values[paths], self.data, columns, oldest_scale(self.assumptions, self.data))
+        return np.minimum(found[:, 0, 0], LONGEST_LIFE - self.data.ages[groups_of(self.data).seen][0], dtype=float)
 
 
 def earlier_results(fit: Any, folder: Path, request: Mapping[str, Any], levels: Sequence[float]) -> Earlier | None:

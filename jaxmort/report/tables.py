@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxmort.data.groups import as_group
@@ -62,6 +63,8 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 def _cells(column: pd.Series) -> list[object]:
     """pandas takes several times as long to format numbers."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        return column.tolist()
     values = zip(column.tolist(), column.isna().tolist(), strict=True)
     if column.dtype.kind == "f":
         return ["" if missing else f"{value:.9g}" for value, missing in values]

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime
 from io import BytesIO
-from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -164,9 +164,10 @@ def _write_sheet(book: Any, name: str, table: pd.DataFrame) -> None:
     for column, heading in enumerate(table.columns):
         style = book.add_format({"bold": True, "align": "right" if table[heading].dtype.kind == "f" else "left"})
         (sheet.write_string if isinstance(heading, str) else sheet.write_number)(0, column, heading, style)
+    numbers = (float, int, np.floating, np.integer)
     for row, cells in enumerate(table.itertuples(index=False, name=None), 1):
         for column, cell in enumerate(cells):
-            if isinstance(cell, float | int | Real) and math.isfinite(cell):
+            if isinstance(cell, numbers) and math.isfinite(cell):
                 sheet.write_number(row, column, cell)
             elif cell is not None and cell == cell:
                 sheet.write_string(row, column, str(cell))
