@@ -29,13 +29,13 @@ COHORT_WEIGHT = (0, 20, 50, 100), (0.4, 1.0, 1.0, 0.3)
 PERSISTENCE, PERSISTENCE_OF_MEANS = 0.92, 0.9
 """The share of a slope's distance from its pace that is left after a year."""
 SCALES = {
-    "level_common": (0.011, 0.004),
-    "level_broad": (0.015, 0.005),
-    "level_narrow": (0.015, 0.008),
+    "level_common": (0.011, 0.005),
+    "level_broad": (0.015, 0.007),
+    "level_narrow": (0.015, 0.01),
     "slope_common": (0.0028, 0.007),
-    "slope_by_age": (0.004, 0.009),
-    "shock_common": (0.01, 0.005),
-    "shock_by_age": (0.01, 0.008),
+    "slope_by_age": (0.004, 0.008),
+    "shock_common": (0.01, 0.01),
+    "shock_by_age": (0.01, 0.01),
     "pace_common": (0.005, 0.003),
     "pace_by_age": (0.004, 0.003),
 }

@@ -15,7 +15,7 @@ from jaxmort.errors import InputError
 from jaxmort.models.long_run import SIGNS, of_departure, of_sexes
 from jaxmort.models.model import Model
 from jaxmort.models.neighbours import match_neighbours
-from jaxmort.models.presets.local_trend import PERSISTENCE, AgeWaves, basis_on, local_trend, world_of
+from jaxmort.models.presets.local_trend import PERSISTENCE, SCALES, AgeWaves, basis_on, local_trend, world_of
 from jaxmort.models.terms import Known, Term
 from jaxmort.models.world import World
 from jaxmort.priors.hyperpriors.log_normal import LogNormal
@@ -136,10 +136,11 @@ def _drifting(whole: Model, prefix: str, size: float, levels: int, long_run: Lon
     scales: dict[str, Any] = {"level": _near(0.2 * size), "curve": _near(0.15 * size), "roughness": _near(0.02 * size)}
     trend: Any = whole.terms[1].period
     columns = min(COLUMNS[levels > FEW], len(trend.usual_pace))
+    # A war that kills one sex is a step of the departure's level. Under the narrow priors that periods of several years
+    # have for such steps, the slope would compete to explain it, and the posterior would have two modes.
     halved: dict[str, Any] = {
-        name: LogNormal(round(prior.loc + math.log(size / 2), 2), 0.8)
-        for name in trend.scales
-        if not isinstance(prior := getattr(trend, name), float)
+        name: LogNormal(round(max(getattr(trend, name).loc, round(math.log(yearly), 2)) + math.log(size / 2), 2), 0.8)
+        for name, (yearly, _) in SCALES.items()
     }
     # A few years could not teach the size of a departure's crises, and a fixed one frees those years just as well.
     halved |= {
