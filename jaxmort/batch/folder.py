@@ -64,6 +64,8 @@ class Folder:
         self.overwrite = overwrite
         self.damaged: dict[Identity, list[str]] = {}
         """The files that were found lost or changed."""
+        self.headline = ""
+        """That of the page, once it is written."""
         marker = read_json(self.path / MARKER)
         if marker.get("format", FORMAT) > FORMAT:
             raise InputError(f"{self.path} was written by a newer jaxmort. Upgrade, or choose another folder.")
@@ -152,7 +154,7 @@ class Folder:
             if final:
                 for combined, name in COMBINED.items():
                     self._combine(fitted, name, staging / combined)
-                page = batch_page(summary, map(self._written, fitted), list(warnings_of(rows)))
+                page, self.headline = batch_page(summary, map(self._written, fitted), list(warnings_of(rows)))
                 (staging / "report.html").write_text(page, encoding="utf-8")
                 exported = self._export(fitted, staging, list(warnings_of(rows))) if fitted else []
         if final:

@@ -66,6 +66,7 @@ class Batch(Mapping[tuple[str, str, str], Fit]):
         folder: Where the results were written, if they were.
         reused: The number of fits that an earlier run had made, with all their results.
         forecast_again: The number that an earlier run had made, and that were only forecast again.
+        headline: The sentence with which the folder's report opens.
 
     Example:
         >>> batch = jm.fit_many({"north": jm.synthetic(ages=(60, 89), years=(2000, 2019))})
@@ -77,6 +78,7 @@ class Batch(Mapping[tuple[str, str, str], Fit]):
     reused: int
     _fits: Mapping[Identity, Fit | None] = field()
     forecast_again: int = 0
+    headline: str = ""
 
     @property
     def converged(self) -> bool:
@@ -288,7 +290,8 @@ def _run(
             fits[done.identity] = done.fit
             show("Forecasting" if len(stored) == len(pending) else "Fitting", len(rows), total)
     fits = {identity: fits.get(identity) for identity, row in rows.items() if row.status != FAILED}
-    batch = Batch(summary_table(rows), folder.path if folder else None, reused, fits, again)
+    headline = folder.headline if folder else ""
+    batch = Batch(summary_table(rows), folder.path if folder else None, reused, fits, again, headline)
     for text, category in warnings_of(rows).items():
         warnings.warn(text, category, stacklevel=4)
     if not batch.converged:

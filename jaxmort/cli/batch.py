@@ -1,5 +1,6 @@
 """`jaxmort batch`: many populations, sexes and models."""
 
+import textwrap
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -73,8 +74,11 @@ def command(
 
 
 def describe(batch: Any) -> str:
-    """How a batch went, and where its results are."""
+    """How a batch went, its headline, and where its results are."""
     counts = ", ".join(f"{count} {status}" for status, count in batch.summary["status"].value_counts().items())
     reused = f" ({batch.reused} from an earlier run)" if batch.reused else ""
     again = f" ({batch.forecast_again} not fitted again)" if batch.forecast_again else ""
-    return f"{counts}{reused}{again}\nResults are in {batch.folder}; open {batch.folder / 'report.html'}"
+    headline = textwrap.fill(batch.headline, 100)
+    return (
+        f"{counts}{reused}{again}\n\n{headline}\n\nResults are in {batch.folder}; open {batch.folder / 'report.html'}"
+    )

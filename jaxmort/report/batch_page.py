@@ -24,8 +24,8 @@ class Written(NamedTuple):
     expectancies: pd.DataFrame
 
 
-def batch_page(summary: pd.DataFrame, fits: Iterable[Written], warnings: list[str]) -> str:
-    """The text of `report.html`. A fit that failed or has not converged gives no figure."""
+def batch_page(summary: pd.DataFrame, fits: Iterable[Written], warnings: list[str]) -> tuple[str, str]:
+    """The text of `report.html`, and its headline. A fit that failed or has not converged gives no figure."""
     keys = [Key(*key) for key in summary[NAMES].itertuples(index=False, name=None)]
     remarks = {key: status.replace("-", " ") for key, status in zip(keys, summary["status"], strict=True)}
     remarks = {key: status for key, status in remarks.items() if status != "converged"}
@@ -39,11 +39,12 @@ def batch_page(summary: pd.DataFrame, fits: Iterable[Written], warnings: list[st
         if key not in remarks:
             series[key] = _trajectories(fit)
     places = Places(series, links, remarks)
+    headline = places.sentence()
     models = list(summary["model"].unique())
     shown = MOST_WARNINGS if len(warnings) <= MOST_WARNINGS else 0
     answer = [
         *_failures(remarks, len(summary)),
-        Lead(places.sentence()),
+        Lead(headline),
         *warnings_notice(warnings, grave=False, shown=shown),
         *assumed(stated_in(runs[0]) if runs else {}),
         *[Notice("caution", "Keep in mind", [text]) for text in too_narrow(models)],
@@ -58,7 +59,7 @@ def batch_page(summary: pd.DataFrame, fits: Iterable[Written], warnings: list[st
     ]
     count = len(places.names)
     title = f"Mortality forecasts for {places.names[0] if count == 1 else f'{count:,} populations'}"
-    return render(title, "Each has its own report, with more years, ages and charts.", sections)
+    return render(title, "Each has its own report, with more years, ages and charts.", sections), headline
 
 
 def _trajectories(fit: Written) -> dict[int, Trajectory]:

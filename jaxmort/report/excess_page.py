@@ -15,8 +15,9 @@ from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.report.assumptions import fitted_span, model_names, past_crises, too_narrow
 from jaxmort.report.drawing.charts import Axis, Bars, Chart, Mark, Panel, Rule
 from jaxmort.report.page import Block, Estimate, Facts, Lead, Notice, Section, Table, as_lines, render, warnings_notice
-from jaxmort.report.results import FORMAT, write_json, write_table
+from jaxmort.report.results import FORMAT
 from jaxmort.report.subjects import colour_of, name_of
+from jaxmort.report.tables import write_json, write_table
 from jaxmort.report.verdict import verdict
 from jaxmort.runtime.files import PathLike, staged
 from jaxmort.valuation import excess_tables

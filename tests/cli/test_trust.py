@@ -56,7 +56,9 @@ def test_a_crisis_at_the_end_is_named_everywhere_and_its_remedy_works(tmp_path, 
     assert page.index("end in a crisis") < page.index('class="lead"')
     for _ in range(2):
         assert execute(["batch", *line, str(tmp_path / "batch")]) == 0
-        assert warning in capsys.readouterr().err
+        printed = capsys.readouterr()
+        assert warning in printed.err
+        assert "Life expectancy at age 60 in 20" in printed.out
         assert warning in pd.read_csv(tmp_path / "batch" / "summary.csv")["message"].item()
     assert "end in a crisis" in (tmp_path / "batch" / "report.html").read_text()
     assert execute(["fit", *line, str(tmp_path / "mended"), "--exclude", "2018-2019"]) == 0

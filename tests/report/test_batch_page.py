@@ -1,5 +1,6 @@
 """The page of a batch, on made-up life expectancies of real countries."""
 
+import html
 import re
 
 import numpy as np
@@ -29,7 +30,9 @@ def page_of(levels, *, last=None, period=1, failed=(), sexes=("female", "male"))
             fits.append(Written(key, f"{number}-{sex}", {"horizon": int(years[-1] - end)}, table))
             rows.append((*key, "not-converged" if place in failed else "converged", 900.0, 1.004, "The reason."))
     summary = pd.DataFrame(rows, columns=[*NAMES, "status", "min_ess_bulk", "max_rhat", "message"])
-    return batch_page(summary, fits, [])
+    page, headline = batch_page(summary, fits, [])
+    assert html.unescape(lead(page)) == headline
+    return page
 
 
 def lead(page):
