@@ -31,10 +31,8 @@ IMPORTS = """
 import jaxmort as jm
 import jaxmort.models
 from jaxmort import kalman
-from jaxmort.forecasting.annuity import endowment
 from jaxmort.models import marginal_log_density
 from jaxmort.priors import Beta, HalfNormal, Hyperprior, Independent, Normal, PSpline, StudentWalk, Walk
-assert endowment is jm.endowment
 """
 
 
