@@ -5,14 +5,14 @@ serves every width of screen, and its letters and strokes keep their size.
 """
 
 import base64
-import struct
-import zlib
 from collections.abc import Iterator
 from html import escape
+from io import BytesIO
 
 import numpy as np
 from jaxtyping import UInt8
 from numpy.typing import ArrayLike
+from PIL import Image
 
 from jaxmort.report.drawing import colours
 from jaxmort.report.drawing.charts import Band, Bars, Chart, HeatMap, Line, Mark, Panel, Points, Rule
@@ -167,15 +167,12 @@ def _cells(edges: np.ndarray) -> np.ndarray:
 
 
 def _png(pixels: UInt8[np.ndarray, "row column"], palette: UInt8[np.ndarray, "shade 3"]) -> bytes:
-    """An indexed PNG. Importing an imaging library would take longer than all the charts do."""
-    chunks = (
-        b"IHDR" + struct.pack(">IIBBBBB", *pixels.shape[::-1], 8, 3, 0, 0, 0),
-        b"PLTE" + palette.tobytes(),
-        b"IDAT" + zlib.compress(np.pad(pixels, ((0, 0), (1, 0))).tobytes()),
-        b"IEND",
-    )
-    framed = (struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in chunks)
-    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+    """An indexed PNG."""
+    image = Image.fromarray(pixels)
+    image.putpalette(palette.tobytes())
+    content = BytesIO()
+    image.save(content, "PNG")
+    return content.getvalue()
 
 
 def colour_bar(scale: Scale, stops: tuple[str, ...]) -> str:
