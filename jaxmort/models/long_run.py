@@ -128,12 +128,6 @@ def without_future_crises(model: Model) -> Model:
     return _with_long_runs(model, {name: each.replace(crises=None) for name, each in long_runs(model).items()})
 
 
-def without_crises(model: Model) -> Model:
-    """The same posterior, with forecasts in which no new crisis begins, and one in progress ends at once."""
-    calm = {"crises": None, "crisis_persistence": 0.0, "lasting": np.zeros(())}
-    return _with_long_runs(model, {name: each.replace(**calm) for name, each in long_runs(model).items()})
-
-
 def without_long_run(model: Model) -> Model:
     """The same posterior, with trends that go on as they were fitted, and a crisis that ends at once."""
     return _with_long_runs(model, dict.fromkeys(long_runs(model)))

@@ -23,7 +23,7 @@ from jaxmort.forecasting.fitted import DRAWS, check_draws
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.joint import JointForecast
 from jaxmort.forecasting.result import Forecast
-from jaxmort.models.long_run import without_crises
+from jaxmort.models.long_run import without_long_run
 from jaxmort.runtime.progress import Progress
 
 FEWEST_PERIODS = 3
@@ -98,7 +98,7 @@ def fit_baseline(
     past = {name: part.data for name, part in parts_of(fitted).items()}
     horizon = int(next(iter(observed.values())).years[-1] - next(iter(past.values())).years[-1])
     with collecting() as raised:
-        excess = _of_each(forecast(_without_crises(fitted), horizon, seed, draws=paths), observed)
+        excess = _of_each(forecast(_as_fitted(fitted), horizon, seed, draws=paths), observed)
     doubts = gathered({name: data.warnings for name, data in past.items()})
     return Baseline(fitted, observed, excess, list(dict.fromkeys([*doubts, *raised])))
 
@@ -132,10 +132,14 @@ def split(
     return past, {name: data.select(years=after) for name, data in members.items()}
 
 
-def _without_crises(fitted: Fit | JointFit) -> Fit | JointFit:
+def _as_fitted(fitted: Fit | JointFit) -> Fit | JointFit:
+    """Forecasts with the population's own pace and volatility, and no crisis.
+
+    The world's long run makes the oldest ages calmer, and so the total of a few years too sure.
+    """
     if isinstance(fitted, JointFit):
-        return replace(fitted, models={name: without_crises(model) for name, model in fitted.models.items()})
-    return replace(fitted, model=without_crises(fitted.model))
+        return replace(fitted, models={name: without_long_run(model) for name, model in fitted.models.items()})
+    return replace(fitted, model=without_long_run(fitted.model))
 
 
 def _of_each(future: Forecast | JointForecast, group: Mapping[str, Population]) -> dict[str, xr.DataArray]:

@@ -161,6 +161,7 @@ def test_the_command_finds_a_known_excess(tmp_path, capsys):
     assert execute([*line, "2015"]) == 2
 
 
+@pytest.mark.validation
 def test_the_baseline_holds_nothing_of_a_crisis_in_progress():
     data = jm.synthetic(ages=(60, 71), years=(2000, 2021), size=4e6)
     added = np.round(data.deaths * np.where(data.years >= 2020, 0.4, 0))
