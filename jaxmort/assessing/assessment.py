@@ -30,7 +30,8 @@ from jaxmort.models.presets import DEFAULT, example, preset
 from jaxmort.runtime.files import PathLike, check_destination
 from jaxmort.runtime.progress import Progress, showing
 
-GRID_AGES, GRID_PERIODS = 6, 10
+GRID_AGES = 6
+GRID_PERIODS = 10
 """Calibration takes this many ages about that with most deaths, and the last periods."""
 
 

@@ -30,10 +30,13 @@ from jaxmort.runtime.compilation import Program
 from jaxmort.runtime.progress import Progress, showing
 from jaxmort.samplers import schemes
 
-KEPT, CHUNK = 25, 20
+KEPT = 25
+CHUNK = 20
 """The draws of a replication among which its true values are ranked, and the fewest replications for a process."""
-FALSE_ALARM, MOST_FAILURES = 1e-3, 0.01
-HIGHEST_RATE, SUPPLY = 2.0, 10
+FALSE_ALARM = 1e-3
+MOST_FAILURES = 0.01
+HIGHEST_RATE = 2.0
+SUPPLY = 10
 """Simulated data with a higher rate, or with fewer deaths than cells, are passed over. Choosing by the data alone
 leaves the ranks uniform. So many times the replications are simulated to choose from."""
 LOG_LIKELIHOOD = "log likelihood"
@@ -52,7 +55,8 @@ class Calibration:
     @cached_property
     def ranks(self) -> dict[str, Float[np.ndarray, "replication entry"]]:
         """The place of each true value among its draws, between 0 and 1. Ties are broken at random."""
-        rng, found = np.random.default_rng(0), {}
+        rng = np.random.default_rng(0)
+        found = {}
         for name, values in self.values.items():
             values = values[..., np.ptp(values, axis=1).max(axis=0) > 1e-9]
             below, equal = (compare(values[:, 1:], values[:, :1]).sum(axis=1) for compare in (np.less, np.equal))
@@ -65,9 +69,11 @@ class Calibration:
 
         They should be 0 and 1. `p_value` tests those and the ranks' distribution, and allows for the number of tests.
         """
-        rows, count = [], 3 * sum(ranks.shape[1] for ranks in self.ranks.values())
+        rows = []
+        count = 3 * sum(ranks.shape[1] for ranks in self.ranks.values())
         for name, ranks in self.ranks.items():
-            scores, n = stats.norm.ppf(ranks), len(ranks)
+            scores = stats.norm.ppf(ranks)
+            n = len(ranks)
             spread = np.minimum(*(tail(np.sum(scores**2, axis=0), n) for tail in (stats.chi2.cdf, stats.chi2.sf)))
             shift = stats.norm.sf(np.abs(scores.sum(axis=0)) / np.sqrt(n))
             least = np.min([2 * shift, 2 * spread, stats.kstest(ranks, "uniform", axis=0).pvalue], axis=0)
@@ -134,7 +140,8 @@ def calibrate(
         >>> jm.calibrate(grid, replications=20, processes=1, progress=False).passed
         True
     """
-    count, draws = whole(replications, "The number of replications", 10), whole(draws, "The number of draws", KEPT)
+    count = whole(replications, "The number of replications", 10)
+    draws = whole(draws, "The number of draws", KEPT)
     seed, supply = check_request(data, seed, SUPPLY * count)
     model = preset(model, data, settings)
     schemes.choose(sampler, model)
@@ -150,7 +157,8 @@ def calibrate(
             f"Only {len(cases):,} of {supply:,} draws from the priors of {model.name} give deaths that a population "
             "could have. Give firmer priors, or fewer years."
         )
-    most, results = whole(processes or cpu_count(), "The number of processes", 1), list[Values | str]()
+    most = whole(processes or cpu_count(), "The number of processes", 1)
+    results = list[Values | str]()
     request = _Request(model, sampler, seed, draws)
     with showing(progress) as show, unchanged():
         for done in in_bulk(_replicate, _order_of, request, cases, min(most, -(-count // CHUNK))):

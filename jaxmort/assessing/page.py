@@ -103,12 +103,14 @@ def _sections(found: Any) -> list[Section]:
     if found.omitted:
         summary.append(Notice("caution", "Checks left out", [f"No {k}: {why}" for k, why in found.omitted.items()]))
     sections = [Section("Summary", summary), Section("Priors", [implied_priors(found.priors)] if found.priors else [])]
-    if calibration := found.calibration:
+    calibration = found.calibration
+    if calibration:
         caption = (
             "For an array, its worst entry. In posterior standard deviations, the bias should be 0 and the spread 1."
         )
         sections.append(Section("Calibration", [_ranks(calibration), Table("Tests", calibration.table, caption)]))
-    if comparison := found.comparison:
+    comparison = found.comparison
+    if comparison:
         rows = comparison.brief().reset_index().rename(columns=lambda column: column.replace("_", " "))
         shown = rows.drop(columns=["elpd waic", "dic", "bic", "stacking weight"], errors="ignore")
         cautions = [text for text in comparison.cautions if "WAIC" not in text]
@@ -135,7 +137,9 @@ def _sound(found: Any) -> Notice:
 
 def _ranks(calibration: Any) -> Chart:
     """The distribution function of each parameter's ranks, less the uniform's."""
-    grid, count, panels = np.linspace(0, 1, 51), calibration.replications, []
+    grid = np.linspace(0, 1, 51)
+    count = calibration.replications
+    panels = []
     low, high = (stats.binom.ppf(level, count, grid) / count - grid for level in (0.005, 0.995))
     for name in calibration.table.sort_values("p_value", kind="stable")["parameter"][:MOST_PANELS]:
         gaps = (calibration.ranks[name][..., None] <= grid).mean(axis=0) - grid

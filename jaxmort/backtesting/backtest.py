@@ -37,7 +37,9 @@ from jaxmort.samplers.sampler import FIRST_DRAWS
 Candidate = str | Model | Callable[[Population], Model]
 Key = tuple[str, str]
 Unit = dict[Key, Split]
-PATHS, FEWEST_PATHS, MANY_FITS = 1000, 40, 8
+PATHS = 1000
+FEWEST_PATHS = 40
+MANY_FITS = 8
 
 
 def backtest(
@@ -117,13 +119,15 @@ def backtest(
     work = [(name, method, unit) for name, method in methods.items() for unit in method.units(splits)]
 
     countries = _countries(series)
-    tables, records = [], list[dict[str, Any]]()
+    tables = []
+    records = list[dict[str, Any]]()
     most = _processes(work) if processes is None else whole(processes, "The number of processes", 1)
     results = in_bulk(_run, _order_of, (work, seed), range(len(work)), most)
     with showing(progress) as show, closing(results):
         for done, (name, _, unit) in enumerate(work):
             show(f"Backtesting {name}", done, len(work))
-            origin, (scored, record) = next(iter(unit.values())).origin, next(results)
+            origin = next(iter(unit.values())).origin
+            scored, record = next(results)
             for key, cut in unit.items():
                 labels = {"model": name, "population": key[0], "sex": key[1], "origin": origin}
                 records.append(labels | {"first_year": int(cut.past.years[0])} | record | {"country": countries[key]})
@@ -177,7 +181,8 @@ class Method:
         """
 
         def is_joint(past: Population) -> bool:
-            schemes.choose(self.sampler, model := self.build(past))
+            model = self.build(past)
+            schemes.choose(self.sampler, model)
             reason = why_no_forecast(model, past)
             if reason:
                 raise InputError(f"{model.name} cannot be backtested. {reason}")
@@ -192,9 +197,11 @@ class Method:
 
     def run(self, unit: Unit, seed: int, fitter: Fitter) -> tuple[dict[Key, pd.DataFrame], dict[str, Any]]:
         """The scores of each population's forecast, if they can be made, and the record of the fit."""
-        start, rng = time.perf_counter(), np.random.default_rng(seed)
+        start = time.perf_counter()
+        rng = np.random.default_rng(seed)
         record: dict[str, Any] = {"status": "failed", "min_ess_bulk": np.nan, "max_rhat": np.nan}
-        tables, message = {}, ""
+        tables = {}
+        message = ""
         try:
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 outcomes, converged, diagnostics = self._simulate(rng, unit, seed, fitter)
@@ -280,7 +287,8 @@ def _candidates(models: Any) -> dict[str, Candidate]:
     found: dict[str, Candidate] = {}
     for key, model in models.items() if isinstance(models, Mapping) else ((None, each) for each in listed):
         if isinstance(model, str):
-            if model not in (known := [*presets.catalogue(), *BASELINES, OF_THE_SUM]):
+            known = [*presets.catalogue(), *BASELINES, OF_THE_SUM]
+            if model not in known:
                 raise unknown("model", model, known)
         elif not isinstance(model, Model) and not callable(model):
             raise InputError(f"A model is a name, a Model or a function that builds one, not {model!r}.")

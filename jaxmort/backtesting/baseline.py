@@ -18,7 +18,8 @@ from jaxmort.data.totals import Total
 from jaxmort.errors import InputError
 from jaxmort.fitting.estimates import maximum_likelihood
 
-BASELINE, OF_THE_SUM = "ml-lee-carter", "ml-lee-carter-of-sum"
+BASELINE = "ml-lee-carter"
+OF_THE_SUM = "ml-lee-carter-of-sum"
 
 
 def baseline_rates(
@@ -42,7 +43,8 @@ def baseline_of_the_sum(
 ) -> tuple[Iterator[Float[np.ndarray, "draw age year"]], bool]:
     """Each member's deaths at the rates that `baseline_rates` forecasts for all the members of its sex together."""
     group = on_one_grid({str(place): cut.past for place, cut in enumerate(cuts)})
-    steps, found = max(len(cut.future.years) for cut in cuts), {}
+    steps = max(len(cut.future.years) for cut in cuts)
+    found = {}
     for sex in dict.fromkeys(data.sex for data in group.values()):
         whole = Total.of(group, [label for label, data in group.items() if data.sex == sex]).data
         found[sex] = baseline_rates(rng, whole, steps, paths)

@@ -27,7 +27,9 @@ def filled_logs(rates: Float[np.ndarray, "age seen"], ages: Int[np.ndarray, " ag
 
     An age without any is interpolated between the ages beside it, or beyond the last of them copies that one.
     """
-    columns, rows, known = np.arange(rates.shape[1]), (rates > 0).any(axis=1), []
+    columns = np.arange(rates.shape[1])
+    rows = (rates > 0).any(axis=1)
+    known = []
     for row in rates[rows]:
         good = np.flatnonzero(row > 0)
         sides = np.searchsorted(good, columns, "right") - 1, np.searchsorted(good, columns)
@@ -44,7 +46,8 @@ class Walks(NamedTuple):
 
     @classmethod
     def through(cls, indexes: Float[np.ndarray, "index seen"], seen: Int[np.ndarray, " seen"]) -> "Walks":
-        changes, gaps = np.diff(indexes), np.diff(seen)
+        changes = np.diff(indexes)
+        gaps = np.diff(seen)
         drift = changes.sum(axis=1) / gaps.sum()
         shocks = (changes - drift[:, None] * gaps) / np.sqrt(gaps)
         return cls(drift, np.sqrt(np.sum(shocks**2, axis=1) / (len(gaps) - 1)), shocks)

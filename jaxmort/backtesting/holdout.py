@@ -32,7 +32,8 @@ def compared(name: str, rates: xr.DataArray, classical: xr.Dataset, cut: Split) 
     lower, upper = (logs.quantile((1 + side * LEVEL) / 2, "draw").drop_vars("quantile") for side in (-1, 1))
     bayesian = xr.Dataset({"mean": logs.mean("draw"), "sd": logs.std("draw"), "lower": lower, "upper": upper})
 
-    methods, scored = {name: bayesian, "classical": classical}, np.isfinite(observed)
+    methods = {name: bayesian, "classical": classical}
+    scored = np.isfinite(observed)
     scores = {
         method: {
             "mean_squared_error": float(np.mean((found["mean"].values - observed)[scored] ** 2)),

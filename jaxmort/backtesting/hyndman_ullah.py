@@ -13,9 +13,12 @@ from jaxmort.backtesting.extrapolation import LARGEST_LOG_RATE, Walks, filled_lo
 from jaxmort.data.population import Population
 
 HYNDMAN_ULLAH = "hyndman-ullah"
-ORDER, WEIGHT = 6, 0.1
-AGE_POWER, RISING_FROM = 0.4, 65
-LEAST_RANK, MOST_RANK = 4, 30
+ORDER = 6
+WEIGHT = 0.1
+AGE_POWER = 0.4
+RISING_FROM = 65
+LEAST_RANK = 4
+MOST_RANK = 30
 
 
 def hyndman_ullah_rates(
@@ -31,7 +34,8 @@ def hyndman_ullah_rates(
     phi = np.linalg.svd((curves - mu) * weights, full_matrices=False)[0][:, : min(ORDER, len(seen) - 1)]
     beta = phi.T @ (curves - mu)
     residuals = curves - mu - phi @ beta
-    walks, leads = Walks.through(beta, seen), len(past.years) - seen[-1] + np.arange(steps)
+    walks = Walks.through(beta, seen)
+    leads = len(past.years) - seen[-1] + np.arange(steps)
     # Each age's spread is scaled by its past errors one step ahead, over those that the model expects. As in the
     # package, the latter count the variance of the mean curve, though no path draws it.
     errors = residuals + phi @ np.pad(walks.shocks, ((0, 0), (1, 0)))
@@ -52,9 +56,12 @@ def smooth(
     used = np.flatnonzero(rates > 0)
     if len(used) < LEAST_RANK:
         return rates
-    x, inside, logs = ages**AGE_POWER, slice(used[0], used[-1] + 1), np.full(len(ages), np.nan)
+    x = ages**AGE_POWER
+    inside = slice(used[0], used[-1] + 1)
+    logs = np.full(len(ages), np.nan)
     logs[inside] = spline(x[used], np.log(rates[used]), deaths[used], x[inside])
-    if (old := np.isfinite(logs) & (ages >= RISING_FROM)).any():
+    old = np.isfinite(logs) & (ages >= RISING_FROM)
+    if old.any():
         logs[old] = optimize.isotonic_regression(logs[old], weights=np.fmax(deaths[old], 1e-9)).x
     return np.exp(logs)
 
@@ -67,7 +74,8 @@ def spline(
 ) -> Float[np.ndarray, " new"]:
     """A thin plate regression spline (Wood 2003), with the penalty that generalised cross-validation chooses."""
     rank = np.clip(round(0.8 * len(x)), LEAST_RANK, MOST_RANK)
-    kernel, line = np.abs(x[:, None] - x) ** 3, np.vander(x, 2)
+    kernel = np.abs(x[:, None] - x) ** 3
+    line = np.vander(x, 2)
     values, vectors = np.linalg.eigh(kernel)
     leading = vectors[:, np.argsort(-np.abs(values))[:rank]]
     bends = leading @ linalg.null_space(line.T @ leading)

@@ -28,7 +28,8 @@ def lee_miller_rates(
     # The last age's rate holds for the rest of life, whether or not its group is open.
     widths = np.append(past.age_widths[:-1], max(END_OF_LIFE - past.ages[-1], 1))
     alpha, beta, kappa, matched = decompose(logs, widths)
-    walk, leads = Walks.through(kappa[None], seen), len(past.years) - seen[-1] + np.arange(steps)
+    walk = Walks.through(kappa[None], seen)
+    leads = len(past.years) - seen[-1] + np.arange(steps)
     # As in the package, the drift's error widens each shock, and does not persist along a path.
     index = walk.drift * leads + walk.noise(rng, leads, paths) * np.sqrt(1 + 1 / (seen[-1] - seen[0]))
     errors = resampled(rng, logs - alpha[:, None] - np.outer(beta, kappa), steps, paths)
@@ -45,19 +46,23 @@ def decompose(
     """
     alpha = logs.mean(axis=1)
     beta = np.linalg.svd(logs - alpha[:, None], full_matrices=False)[0][:, 0]
-    kappa, matched = beta @ (logs - alpha[:, None]), True
+    kappa = beta @ (logs - alpha[:, None])
+    matched = True
     shifts = np.linspace(-REACH, REACH, 201) / np.abs(beta).max()
 
     def miss(index: float | Float[np.ndarray, " trial"], target: float) -> Float[np.ndarray, " trial"]:
         return years_lived(np.exp(alpha[:, None] + np.outer(beta, index)), widths[:, None]) - target
 
     for year, target in enumerate(years_lived(np.exp(logs), widths[:, None])):
-        misses = miss(trials := kappa[year] + shifts, target)
+        trials = kappa[year] + shifts
+        misses = miss(trials, target)
         if abs(misses[len(shifts) // 2]) < 1e-9:
             continue
-        if len(crossings := np.flatnonzero(np.diff(misses > 0))):
+        crossings = np.flatnonzero(np.diff(misses > 0))
+        if len(crossings):
             at = crossings[np.abs(shifts[crossings] + shifts[crossings + 1]).argmin()]
             kappa[year] = optimize.brentq(lambda *both: miss(*both)[0], trials[at], trials[at + 1], (target,))
         else:
-            kappa[year], matched = trials[np.abs(misses).argmin()], False
+            kappa[year] = trials[np.abs(misses).argmin()]
+            matched = False
     return alpha, beta, kappa, matched

@@ -35,7 +35,8 @@ def interval_score(lower: Cells, upper: Cells, observed: Cells, level: float = L
 
 def randomised_rank(rng: np.random.Generator, draws: Draws, observed: Cells) -> Cells:
     """The probability integral transform. Ties are broken at random, so it is uniform for counts too."""
-    below, tied = (draws < observed).sum(axis=0), (draws == observed).sum(axis=0)
+    below = (draws < observed).sum(axis=0)
+    tied = (draws == observed).sum(axis=0)
     return (below + rng.random(np.shape(observed)) * (tied + 1)) / (len(draws) + 1)
 
 

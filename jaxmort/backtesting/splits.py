@@ -16,9 +16,12 @@ from jaxmort.errors import InputError
 from jaxmort.forecasting.arguments import whole
 from jaxmort.forecasting.expectancy import years_lived
 
-RATE, LIFE_EXPECTANCY = "rate", "life_expectancy"
+RATE = "rate"
+LIFE_EXPECTANCY = "life_expectancy"
 DEFAULT_HORIZON = 10
-FEWEST_PERIODS, DEFAULT_ORIGINS, DEFAULT_HISTORY = 3, 3, 20
+FEWEST_PERIODS = 3
+DEFAULT_ORIGINS = 3
+DEFAULT_HISTORY = 20
 HALF_A_DEATH = 0.5
 """Added to every count, so that a cell without deaths has a log rate."""
 END_OF_LIFE = 120
@@ -51,7 +54,9 @@ def until(data: Population, to: int | None) -> Population:
 
 def split(data: Population, origins: Iterable[int] | None, horizon: int, window: int | None) -> list[Split]:
     """A split for each origin. A horizon that passes the end of the data is scored as far as they go."""
-    period, first, last = data.period, int(data.years[0]), int(data.years[-1]) + data.period - 1
+    period = data.period
+    first = int(data.years[0])
+    last = int(data.years[-1]) + data.period - 1
     horizon, window = (years and period * math.ceil(years / period) for years in (horizon, window))  # type: ignore[assignment]
     earliest = first + max(window or 0, FEWEST_PERIODS * period) - 1
     if window is not None and window < FEWEST_PERIODS * period:
@@ -95,7 +100,8 @@ def score_outcomes(
     sizes = np.where(cells, future.exposures, 1.0)
     actual = np.where(cells, future.deaths, 0.0)
     outcomes = np.where(future.observed, outcomes, 0.0)
-    draws, seen = outcomes[:, cells], actual[cells]
+    draws = outcomes[:, cells]
+    seen = actual[cells]
     whole = not np.any(draws != np.rint(draws))
     # The density of a count is smoothed over the gap to the next one.
     gap = np.log1p(1 / (draws.mean(axis=0) + HALF_A_DEATH)) if whole else 0.0

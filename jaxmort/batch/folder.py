@@ -126,7 +126,8 @@ class Folder:
 
     def write(self, done: Done) -> None:
         """A new fit's folder appears whole, in one step. In an old one, `run.json` is replaced last."""
-        files, folder = dict(done.files or {}), self.path / done.identity.folder
+        files = dict(done.files or {})
+        folder = self.path / done.identity.folder
         if not files:
             return
         files[RECORD] = sealed(files)
@@ -194,7 +195,8 @@ class Folder:
         with path.open("w", encoding="utf-8", newline="") as file:
             for number, identity in enumerate(fitted):
                 header, *lines = (self.path / identity.folder / name).read_text(encoding="utf-8").splitlines(True)
-                csv.writer(cells := io.StringIO(), lineterminator="\n").writerow([*map(as_text, identity), ""])
+                cells = io.StringIO()
+                csv.writer(cells, lineterminator="\n").writerow([*map(as_text, identity), ""])
                 keys = cells.getvalue()[:-1] * with_keys
                 file.write("" if number else f"{','.join(Identity._fields)}," * with_keys + header)
                 file.writelines(keys + line for line in lines)

@@ -184,7 +184,8 @@ def fit_many(
     _check_options(strategy, memory, processes)
     if cluster is None:
         with computing(device, precision):
-            device, precision = current_device().platform, current_precision()
+            device = current_device().platform
+            precision = current_precision()
     values = {key: parse_value(value) for key, value in (settings or {}).items()}
     request = Request(
         sampler,
@@ -428,7 +429,8 @@ def _resume(folder: Folder, task: Task, key: str, rows: dict[Identity, Row]) -> 
 
 def _recorded(results: Any, folder: Folder | None, rows: dict[Identity, Row]) -> Iterator[Done]:
     """Write each result as it comes. The summary stays current, whatever stops the batch."""
-    written, complete = time.monotonic(), False
+    written = time.monotonic()
+    complete = False
     try:
         with contextlib.closing(results):
             for done in results:

@@ -37,7 +37,9 @@ from jaxmort.report.tables import forecast_tables, write_json, write_table
 from jaxmort.report.workbook import basis_of, facts_of
 from jaxmort.runtime.hardware import computing, has_cpu
 
-CONVERGED, NOT_CONVERGED, FAILED = "converged", "not-converged", "failed"
+CONVERGED = "converged"
+NOT_CONVERGED = "not-converged"
+FAILED = "failed"
 BASIS = "assumptions.csv"
 KILLED = (
     "Its process was killed or crashed, most likely for lack of memory. Run the batch again with fewer --processes or "

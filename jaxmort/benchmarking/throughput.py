@@ -17,7 +17,9 @@ from jaxmort.forecasting.synopsis import plan_for, summariser
 from jaxmort.runtime.hardware import device_memory
 from jaxmort.samplers.diagnostics import judge
 
-AGES, YEARS, HORIZON = (0, 99), (1990, 2019), 30
+AGES = (0, 99)
+YEARS = (1990, 2019)
+HORIZON = 30
 
 
 class Throughput(NamedTuple):

@@ -33,7 +33,8 @@ def require_posterior(fit: Any, purpose: str) -> Fit | JointFit:
 
 def require_whole(fit: Fit | JointFit, name: str) -> None:
     """Refuse one population's part of a joint fit."""
-    if joint := fit.run.get("joint"):
+    joint = fit.run.get("joint")
+    if joint:
         raise InputError(
             f"This fit of {name} is {joint['population']}'s part of a joint fit. Its draws depend on the other "
             "populations' data too, so it cannot be weighed as a fit of its own data. Give the joint fit itself."

@@ -56,10 +56,13 @@ def group(values: Grid, labels: np.ndarray) -> Groups:
 
 def findings(residuals: xr.Dataset) -> tuple[Finding, ...]:
     """The ways in which a model fails its data, from what `residuals` returns. Empty if none is clear."""
-    values, ages, years = residuals["quantile"].values, residuals["age"].values[:, None], residuals["year"].values
+    values = residuals["quantile"].values
+    ages = residuals["age"].values[:, None]
+    years = residuals["year"].values
     if np.isfinite(values).sum() < MIN_CELLS or not np.nanmean(values**2) > 0:
         return ()
-    square, seen = float(np.nanmean(values**2)), np.ma.masked_invalid(values)
+    square = float(np.nanmean(values**2))
+    seen = np.ma.masked_invalid(values)
     # Against each age's own spread, so that too much variance, at one age or at all, sets off no other finding.
     enough = seen.count(axis=1) >= _MIN_YEARS
     spread = np.sqrt(np.where(enough, (seen**2).mean(axis=1).filled(square), square))
@@ -87,7 +90,8 @@ def _overdispersion(values: Grid, square: float) -> Iterator[Finding]:
 def _explained(scaled: Grid, labels: np.ndarray) -> tuple[float, bool, str]:
     """The share of the variance that group means explain beyond chance, whether it is clear, and the worst groups."""
     groups = group(scaled / np.sqrt(np.nanmean(scaled**2)), labels)
-    count, size = groups.counts.sum(), len(groups.labels)
+    count = groups.counts.sum()
+    size = len(groups.labels)
     if size < 2 or count < 2 * size:
         return 0.0, False, ""
     share = min(float(np.sum(groups.scores**2)) / count, 1.0)
@@ -134,8 +138,10 @@ def _spread(scaled: Grid, ages: np.ndarray) -> Iterator[Finding]:
     wide = (sums > MIN_AGE_RATIO * counts) & (special.chdtrc(counts, sums) < level)
     # An age's own level and slope take up to two of its degrees of freedom.
     narrow = (MIN_AGE_RATIO * sums < counts) & (counts > 2) & (special.chdtr(np.maximum(counts - 2, 1), sums) < level)
-    sides, step = {"more": labels[wide], "less": labels[narrow]}, int(np.diff(ages[:, 0]).max(initial=1))
-    if parts := [f"much {side} at age {runs(at, step)}" for side, at in sides.items() if len(at)]:
+    sides = {"more": labels[wide], "less": labels[narrow]}
+    step = int(np.diff(ages[:, 0]).max(initial=1))
+    parts = [f"much {side} at age {runs(at, step)}" for side, at in sides.items() if len(at)]
+    if parts:
         yield Finding(
             "spread",
             f"Against what the model assumes, the residuals vary {', and '.join(parts)}. Intervals are "

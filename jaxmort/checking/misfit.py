@@ -20,13 +20,17 @@ from jaxmort.forecasting.expectancy import years_lived
 from jaxmort.models.crises import final_crisis
 from jaxmort.models.defaults import FOR_GROUPS, FOR_ONE
 
-REPLICATES, LARGEST = 200, 4
-LAST_PERIODS, NOISE_PERIODS, OLDEST = (3, 5, 1), 30, 100
+REPLICATES = 200
+LARGEST = 4
+LAST_PERIODS = (3, 5, 1)
+NOISE_PERIODS = 30
+OLDEST = 100
 GAP = 0.5
 """Years of life expectancy. That is about three years of progress."""
 EXCESS = 1.5
 """The residuals' variance, as a multiple of the likelihood's."""
-FAR, FAR_SHARE = 4.0, 0.003
+FAR = 4.0
+FAR_SHARE = 0.003
 """A quantile residual that one cell in 16,000 should reach, and the share of cells that matters."""
 APPROXIMATE = "The draws come from an approximate posterior. Check it by sampling before you rely on it."
 
@@ -89,7 +93,8 @@ def _wrong_start(data: Population, fitted: Digest) -> Iterator[str]:
     if not len(columns):
         return
     cells: Any = np.ix_(rows, columns)
-    seen, model = data.observed[cells], fitted.table["mean"].to_numpy().reshape(data.shape[::-1]).T[cells]
+    seen = data.observed[cells]
+    model = fitted.table["mean"].to_numpy().reshape(data.shape[::-1]).T[cells]
     widths = np.minimum(data.age_widths, np.maximum(120 - data.ages, 1))[rows, None]
 
     def gap(rates: np.ndarray) -> np.ndarray:
@@ -138,7 +143,8 @@ def _wrong_likelihood(found: xr.Dataset | InputError) -> Iterator[str]:
     values = values[np.isfinite(values)]
     if len(values) < MIN_CELLS:
         return
-    square, far = float(np.mean(values**2)), int(np.sum(np.abs(values) > FAR))
+    square = float(np.mean(values**2))
+    far = int(np.sum(np.abs(values) > FAR))
     if square > EXCESS and special.chdtrc(len(values), len(values) * square) < LEVEL:
         yield (
             f"The residuals contradict the likelihood: they vary {square:.1f} times as much as it allows, so the "

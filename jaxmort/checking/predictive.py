@@ -66,7 +66,8 @@ class Checks:
         return float((self.residuals["pearson"] ** 2).sum())
 
     def __repr__(self) -> str:
-        cells, p = int(self.residuals["pearson"].count()), self.chi_squared.p_value
+        cells = int(self.residuals["pearson"].count())
+        p = self.chi_squared.p_value
         head = f"Checks(Pearson statistic {self.pearson:.1f} on {cells} cells, chi-squared p-value {p:.3f})"
         return "\n".join([head, *(finding.text for finding in self.findings)])
 
@@ -95,7 +96,9 @@ def check(fit: Mixture | JointFit, discrepancy: Measure | None = None, *, draws:
     parts = {label: weighted_fits(part, "A predictive check") for label, part in parts_of(fit).items()}
     if discrepancy is not None and not callable(discrepancy):
         raise InputError(f"The discrepancy must be a function (values, mean, variance, observed), not {discrepancy!r}.")
-    draws, found, rng = whole(draws, "draws", 1), residuals(fit, seed=seed), np.random.default_rng(int(seed))
+    draws = whole(draws, "draws", 1)
+    found = residuals(fit, seed=seed)
+    rng = np.random.default_rng(int(seed))
     if not fit.converged:
         warnings.warn("The fit has not converged, so do not rely on its checks.", ConvergenceWarning, stacklevel=2)
     measures: Any = (chi_squared, squares_by_age, *([_Own(discrepancy)] if discrepancy else []))
@@ -116,7 +119,8 @@ def check(fit: Mixture | JointFit, discrepancy: Measure | None = None, *, draws:
 def _mixed(members: list[tuple[float, Fit]], measures: tuple[Measure, ...], most: int, rng: np.random.Generator) -> Any:
     """The discrepancies of as many draws as the members can give in proportion to their weights, up to `most`."""
     total = min(most, *(fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] / weight for weight, fit in members))
-    ends, found = np.round(np.cumsum([weight for weight, _ in members]) * int(total)).astype(int), []
+    ends = np.round(np.cumsum([weight for weight, _ in members]) * int(total)).astype(int)
+    found = []
     for (_, fit), count in zip(members, np.diff(ends, prepend=0).tolist(), strict=True):
         if count:
             sample = likelihood_draws(fit, count)
@@ -139,7 +143,8 @@ def discrepancies(
     density: Density, measures: tuple[Measure, ...], block: tuple[dict[str, Array], UInt32[Array, "draw 2"]]
 ) -> list[tuple[Array, Array]]:
     """Each measure, of the data and of a replicate, in each draw."""
-    likelihood, observed = density.model.likelihood, density.cells.observed
+    likelihood = density.model.likelihood
+    observed = density.cells.observed
 
     def one(inputs: tuple[dict[str, Array], Array]) -> list[tuple[Array, Array]]:
         arguments = density.at(inputs[0])
@@ -174,7 +179,8 @@ class _Own:
 
 def _labelled(values: np.ndarray, fit: Mixture, by_age: bool) -> xr.DataArray:
     """Axes take the data's labels where their lengths leave no doubt."""
-    ages, years = fit.data.ages, fit.data.years
+    ages = fit.data.ages
+    years = fit.data.years
     if values.shape[1:] == fit.data.shape:
         return xr.DataArray(values, {"age": ages, "year": years}, ("draw", "age", "year"))
     for name, labels in (("age", ages), ("year", years)):

@@ -91,7 +91,8 @@ def check_prior(
     if not period > 0:
         raise InputError(f"period cannot be {period!r}. Give the years from one point to the next.")
     within(20 * draws * points, MAX_SIMULATED_VALUES, "The size of the check", "Use fewer draws or points.")
-    space, rng = prior.space(Axis("year", period * np.arange(points, dtype=float), period)), np.random.default_rng(seed)
+    space = prior.space(Axis("year", period * np.arange(points, dtype=float), period))
+    rng = np.random.default_rng(seed)
     if not space.size:
         raise InputError(f"The constraints of {prior.name} leave nothing free on {points} points. Use more.")
     checks = []
@@ -166,7 +167,9 @@ def _score(prior: Prior, space: Space, free: Hyper, points: Float[Array, "draw f
     return Scores(value, *gradients)
 
 
-_unconstrain_program, _simulate_program, _score_program = Program(_unconstrain), Program(_simulate), Program(_score)
+_unconstrain_program = Program(_unconstrain)
+_simulate_program = Program(_simulate)
+_score_program = Program(_score)
 
 
 def _check_at(prior: Prior, space: Space, free: dict[str, Any], rng: np.random.Generator, count: int) -> PriorCheck:
@@ -181,8 +184,10 @@ def _check_at(prior: Prior, space: Space, free: dict[str, Any], rng: np.random.G
     if np.abs(moves - points @ space.basis.T).max() > 1e-6 * np.abs(values).max():
         return PriorCheck(("The simulator's draws break the constraints (sums_to, starts_at or detrended).",))
     # The tests are shaped on draws of their own, so that they stay independent of those they judge.
-    pilot, points = np.clip(points[:spare], *np.quantile(points[:spare], [0.005, 0.995], axis=0)), points[spare:]
-    centre, covariance = np.median(pilot, axis=0), np.atleast_2d(np.cov(pilot.T))
+    pilot = np.clip(points[:spare], *np.quantile(points[:spare], [0.005, 0.995], axis=0))
+    points = points[spare:]
+    centre = np.median(pilot, axis=0)
+    covariance = np.atleast_2d(np.cov(pilot.T))
     if np.linalg.matrix_rank(covariance, hermitian=True) < space.size:
         return PriorCheck(("The simulator never moves in some direction that the constraints leave free.",))
     scores = jax.device_get(_score_program(prior, space, free, points))
@@ -196,10 +201,12 @@ def _check_at(prior: Prior, space: Space, free: dict[str, Any], rng: np.random.G
     log_mass, error = _log_mass(own, np.where(np.isnan(other), -np.inf, other))
 
     problems = []
-    if misfit := _alarm(np.hstack(list(_stein(points - centre, scores.by_free, covariance, space)))):
+    misfit = _alarm(np.hstack(list(_stein(points - centre, scores.by_free, covariance, space))))
+    if misfit:
         problems.append(f"The density has another shape than the simulator's draws ({misfit}).")
     for name, score in scores.by_hyper.items():
-        if alarm := _alarm(score.reshape(count, -1)):
+        alarm = _alarm(score.reshape(count, -1))
+        if alarm:
             cause = "They use it differently" if misfit else "A normalising term in it may be missing"
             problems.append(f"The density and the simulator disagree about {name} ({alarm}). {cause}.")
     if not misfit and not abs(log_mass) <= -special.ndtri(FALSE_ALARM / 2) * error:
@@ -228,7 +235,8 @@ def _stein(points: Table, scores: Table, covariance: np.ndarray, space: Space) -
         rows = np.diff(by_point, order, axis=0).reshape(-1, space.size)
         rows = rows[np.linalg.norm(rows, axis=1) > 1e-8]
         rows = rows / np.sqrt(np.sum(rows @ covariance * rows, axis=1, keepdims=True))
-        along, pull = points @ rows.T, scores @ covariance @ rows.T
+        along = points @ rows.T
+        pull = scores @ covariance @ rows.T
         terms = [pull]
         for width in (0.3, 1.0, 3.0):
             odd = np.tanh(along / width)
@@ -238,7 +246,8 @@ def _stein(points: Table, scores: Table, covariance: np.ndarray, space: Space) -
 
 
 def _log_student(deviations: Table, root: np.ndarray) -> Float[np.ndarray, " draw"]:
-    size, squares = len(root), np.sum(np.linalg.solve(root, deviations.T) ** 2, axis=0)
+    size = len(root)
+    squares = np.sum(np.linalg.solve(root, deviations.T) ** 2, axis=0)
     constant = math.lgamma((FREEDOM + size) / 2) - math.lgamma(FREEDOM / 2) - size / 2 * math.log(FREEDOM * math.pi)
     return constant - np.log(np.diag(root)).sum() - (FREEDOM + size) / 2 * np.log1p(squares / FREEDOM)
 
@@ -247,6 +256,7 @@ def _log_mass(own: Float[np.ndarray, " draw"], other: Float[np.ndarray, " draw"]
     """Bennett's acceptance ratio, from the log of the density over a known one at the draws of each."""
     estimate = float(np.median(own))
     for _ in range(20):
-        forth, back = special.expit(other - estimate) + 1e-300, special.expit(estimate - own) + 1e-300
+        forth = special.expit(other - estimate) + 1e-300
+        back = special.expit(estimate - own) + 1e-300
         estimate += math.log(forth.mean() / back.mean())
     return estimate, math.sqrt(sum(np.var(side / side.mean()) / len(side) for side in (forth, back)))

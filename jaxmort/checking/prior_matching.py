@@ -77,7 +77,8 @@ def match_prior(
 
     seed, draws = check_request(data, seed, draws)
     choice(by, "way of matching", METHODS)
-    model, reference = preset(model, data), preset(reference, data)
+    model = preset(model, data)
+    reference = preset(reference, data)
     constants = _Constants(model, list(dict.fromkeys([tune] if isinstance(tune, str) else tune)))
     density = model.density(data)
 
@@ -99,7 +100,8 @@ def match_prior(
     used = goal[:, 1] > 1e-9
 
     def gaps(move: np.ndarray) -> np.ndarray:
-        now, wanted = implied(tuple(move))[used], goal[used]
+        now = implied(tuple(move))[used]
+        wanted = goal[used]
         spreads = np.log(np.maximum(now[:, 1], 1e-12) / wanted[:, 1])
         return np.append((now[:, 0] - wanted[:, 0]) / wanted[:, 1], spreads)
 
@@ -112,7 +114,8 @@ def match_prior(
         path = constants.paths[effects.argmin()]
         raise InputError(f"{path} has no effect on the level, trend or shock of log rates. Leave it out of tune.")
     # A factor has a natural unit. A shift is measured by what it does.
-    units, reach = np.where(constants.positive, 1, 1 / effects), np.where(constants.positive, FARTHEST, np.inf)
+    units = np.where(constants.positive, 1, 1 / effects)
+    reach = np.where(constants.positive, FARTHEST, np.inf)
     found = least_squares(
         lambda move: np.append(gaps(move), PULL * move / units),
         start,
@@ -125,7 +128,8 @@ def match_prior(
     )
     names = ("median", "width_90") if by == "quantiles" else ("mean", "sd")
     table = pd.MultiIndex.from_product([goals, names], names=["feature", "statistic"]).to_frame(index=False)
-    before, after = implied(tuple(start)).ravel(), implied(tuple(found.x)).ravel()
+    before = implied(tuple(start)).ravel()
+    after = implied(tuple(found.x)).ravel()
     settings = constants.settings(found.x)
     table = table.assign(before=before, after=after, reference=goal.ravel())
     return PriorMatch(apply_settings(model, settings), settings, table)
@@ -145,7 +149,8 @@ class _Constants:
     def __init__(self, model: Model, paths: list[str]) -> None:
         if not paths:
             raise InputError("Name the constants to tune, such as ['alpha.distribution.sd', 'kappa.scale.sd'].")
-        self.paths, self.starts = paths, [_constant_at(model, path) for path in paths]
+        self.paths = paths
+        self.starts = [_constant_at(model, path) for path in paths]
         self.positive = [_must_be_positive(model, path, start) for path, start in zip(paths, self.starts, strict=True)]
         here, there = (apply_settings(model, self.settings([move] * len(paths))) for move in (0.0, STEP))
         self._tuned = jax.tree.map(lambda old, new: not np.array_equal(old, new), here, there)

@@ -47,7 +47,8 @@ class PriorDraws:
 
     def population(self, draw: int) -> Population:
         """The synthetic population of one draw: its deaths on the exposures of `data`, with the same cells missing."""
-        data, count = self.data, self.log_rates.sizes["draw"]
+        data = self.data
+        count = self.log_rates.sizes["draw"]
         if whole(draw, "The draw", 0) >= count:
             raise InputError(f"There is no draw {draw}. Give a number from 0 to {count - 1}.")
         details: dict[str, Any] = {
@@ -99,7 +100,8 @@ def prior_predictive(
     """
     seed, draws = check_request(data, seed, draws)
     found = prior_draws(data, preset(model, data, settings), seed, draws)
-    if broken := int(found.log_rates.isnull().any(("age", "year")).sum()):
+    broken = int(found.log_rates.isnull().any(("age", "year")).sum())
+    if broken:
         raise InputError(
             f"{broken} of {draws} draws from the prior of {found.model.name} overflow: it is so vague that its log "
             "rates cannot be held as numbers. Give its scales firmer priors, such as HalfNormal(1)."
@@ -120,7 +122,8 @@ def check_request(data: Population, seed: int, draws: int) -> tuple[int, int]:
     """Refuse what no model could simulate. Returns the seed and the draws as integers."""
     if not isinstance(data, Population):
         raise InputError(f"The data must be a Population, not {type(data).__name__}. Pass them through jaxmort.read.")
-    seed, draws = whole(seed, "The seed", 0), whole(draws, "The number of draws", 2)
+    seed = whole(seed, "The seed", 0)
+    draws = whole(draws, "The number of draws", 2)
     within(draws * data.deaths.size, MAX_SIMULATED_VALUES, "Draws x ages x years", "Ask for fewer draws.")
     return seed, draws
 
@@ -144,11 +147,13 @@ def _simulate(
     density: Density, fixed: list[Hyper], sampled: list[Hyper], seed: UInt32[Array, "draw key 2"]
 ) -> tuple[dict[str, Array], Float[Array, "draw age year"]]:
     def one(sampled: list[Hyper], seed: UInt32[Array, "key 2"]) -> tuple[dict[str, Array], Array]:
-        hypers, keys = [given | drawn for given, drawn in zip(fixed, sampled, strict=True)], iter(as_key(seed))
+        hypers = [given | drawn for given, drawn in zip(fixed, sampled, strict=True)]
+        keys = iter(as_key(seed))
         named: Hyper = {}
         for (_, prior), hyper in zip(density.model.effects, hypers, strict=False):
             named |= prior.simulate_named((next(keys), next(keys)), hyper, density.spaces[prior.name])
-        predictor, likelihood = density.predictor(named), density.model.likelihood
+        predictor = density.predictor(named)
+        likelihood = density.model.likelihood
         log_rates = jnp.log(likelihood.rates(next(keys), predictor, hypers[-1] | likelihood.derived(named)))
         # A vague prior reaches log rates whose exponentials overflow.
         return named, jnp.where(jnp.isfinite(log_rates), log_rates, predictor)

@@ -45,7 +45,8 @@ def residuals(fit: Mixture | JointFit, *, seed: int = 0) -> xr.Dataset:
 
 def _of_population(members: list[tuple[float, Fit]], rng: np.random.Generator) -> xr.Dataset:
     """Against the mixture of the members' distributions, each at its own centre."""
-    weights, data = [weight for weight, _ in members], members[0][1].data
+    weights = [weight for weight, _ in members]
+    data = members[0][1].data
     with np.errstate(all="ignore"):
         values, means, variances, *ranks = np.stack([_at_centre(fit) for _, fit in members], axis=1)
         if not np.allclose(values, values[0], equal_nan=True):
@@ -65,7 +66,9 @@ def _of_population(members: list[tuple[float, Fit]], rng: np.random.Generator) -
 
 def _at_centre(fit: Fit) -> Float[np.ndarray, "5 age year"]:
     """Each observation, its mean and variance, and the chances of less and of no more. NaN where none was fitted."""
-    density, likelihood, centre = silent_density(fit.model, fit.data), fit.model.likelihood, central_draw(fit)
+    density = silent_density(fit.model, fit.data)
+    likelihood = fit.model.likelihood
+    centre = central_draw(fit)
     predictor, mean, variance = (np.asarray(each, float) for each in _fitted(density, centre))
     low, high = likelihood.ranks(predictor, named_hyper(likelihood, centre), density.cells)  # type: ignore[arg-type]
     found = np.broadcast_arrays(likelihood.observations(density.cells), mean, variance, low, high)

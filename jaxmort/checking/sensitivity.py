@@ -61,7 +61,8 @@ def sensitivity(
         ['fitted', 'firm']
     """
     _check_request(fit, priors, summary)
-    seed, summary = whole(seed, "The seed", 0), summary or _scalars
+    seed = whole(seed, "The seed", 0)
+    summary = summary or _scalars
     models = {name: _alternative(fit, change) for name, change in priors.items()}
     tables = [_tabulate(summary(fit)).assign(prior=BASELINE, method="fit", pareto_k=np.nan, converged=True, reason="")]
     density = silent_density(fit.model, fit.data)
@@ -103,8 +104,10 @@ def _alternative(fit: Fit, change: Mapping[str, Any] | Model) -> Model:
 
 def reweighted(fit: Fit, density: Density, model: Model, rng: np.random.Generator) -> tuple[Fit | None, float, str]:
     """The fit's draws resampled for another model, and the Pareto k; or no fit, and why a new one is needed."""
-    other, draws = model.density(fit.data), fit.draws()
-    if reason := _mismatch(density, other):
+    other = model.density(fit.data)
+    draws = fit.draws()
+    reason = _mismatch(density, other)
+    if reason:
         return None, np.nan, reason
     chains, length = (fit.posterior.sizes[name] for name in SAMPLE)
     ratios = np.asarray(_log_joint_program(other, draws)) - np.asarray(_log_joint_program(density, draws))
@@ -149,7 +152,8 @@ def _log_joint(density: Density, draws: dict[str, Array]) -> Float[Array, " draw
         for slot in density.slots:
             total += jnp.sum(slot.prior.log_prob(draw[slot.label])) - slot.prior.free_log_density(slot.free(free))
         for slot in density.slots:
-            value, (low, high) = draw[slot.label], slot.prior.support
+            value = draw[slot.label]
+            low, high = slot.prior.support
             total = jnp.where(jnp.all((value >= low) & (value <= high)), total, -jnp.inf)
         return total
 
@@ -162,7 +166,8 @@ def _redraw(density: Density, draws: dict[str, Array], seed: UInt32[Array, "draw
     return fresh | {prior.name: draws[prior.name] for prior in density.priors}
 
 
-_log_joint_program, _redraw_program = Program(_log_joint), Program(_redraw)
+_log_joint_program = Program(_log_joint)
+_redraw_program = Program(_redraw)
 
 
 def _scalars(fit: Fit) -> xr.Dataset:

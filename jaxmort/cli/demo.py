@@ -29,5 +29,6 @@ def command(
         "This fits lee-carter, which is quick, to a synthetic population. For your own data, use jaxmort forecast, "
         "whose model forecasts better."
     )
-    fitting, forecasting = {"model": "lee-carter", "seed": seed, "progress": not quiet}, {"horizon": 30, "seed": seed}
+    fitting = {"model": "lee-carter", "seed": seed, "progress": not quiet}
+    forecasting = {"horizon": 30, "seed": seed}
     options.finish(fit_and_write(data, out, fitting, forecasting, overwrite=overwrite))

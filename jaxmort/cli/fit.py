@@ -137,7 +137,8 @@ def fit_and_write(
     first = next(iter(group.values()))
     check_request(first, **{key: value for key, value in forecasting.items() if key != "source"})
     if isinstance(data, dict):
-        if causes := key_of_causes(data):
+        causes = key_of_causes(data)
+        if causes:
             note = f"The levels of {causes} share one exposure, so they are taken for causes of death, which add up."
             typer.echo(f"Note: {note} If they are places, call the column region or area.", err=True)
         forecasting = {"draws": next(paths for most, paths in PATHS if len(data) <= most)} | forecasting
@@ -196,7 +197,8 @@ def describe(result: Any) -> str:
     """One line on how a fit went."""
     from jaxmort.fitting.result import state
 
-    run, (bulk, tail, rhat) = result.run, result.verdict
+    run = result.run
+    bulk, tail, rhat = result.verdict
     return (
         f"{run['model']} by {run['sampler']}: {state(result)} in "
         f"{run['seconds']['total']:.1f} s (smallest ESS {min(bulk, tail):.0f}, largest R-hat {rhat:.3f})"

@@ -42,23 +42,28 @@ def _print_members(group: dict[str, Population]) -> None:
     from jaxmort.data.keys import keys_of
     from jaxmort.data.totals import key_of_causes
 
-    keys, causes = keys_of(group), key_of_causes(group)
+    keys = keys_of(group)
+    causes = key_of_causes(group)
     print(f"{'Members':<12}{len(group):,}, by " + " and ".join(f"{k} ({len(set(v)):,})" for k, v in keys.items()))
     if causes:
         print(f"{'Causes':<12}The levels of {causes} share one exposure, so their rates add up.")
     width = max(11, *map(len, group)) + 1
     for label, data in group.items():
-        facts, expectancy = data.describe(), "" if causes else f"; expectancy {crude_expectancy(data)}"
-        years, deaths = facts["Years"], facts["Deaths"]
+        facts = data.describe()
+        expectancy = "" if causes else f"; expectancy {crude_expectancy(data)}"
+        years = facts["Years"]
+        deaths = facts["Deaths"]
         print(f"{label:<{width}}ages {facts['Ages'].split(' in ')[0]}, {years}, deaths {deaths}{expectancy}")
 
 
 def _print_cells(group: dict[str, Population]) -> None:
-    first, table = next(iter(group.values())), writer(sys.stdout, lineterminator="\n")
+    first = next(iter(group.values()))
+    table = writer(sys.stdout, lineterminator="\n")
     names = ["deaths", "exposures", *["rates"] * (not first.has_counts)]
     table.writerow([*map(as_text, first.by), "year", "age", *("deaths", "exposure", "rate")[: len(names)]])
     for data in group.values():
-        grids, levels = [getattr(data, name) for name in names], list(map(as_text, data.by.values()))
+        grids = [getattr(data, name) for name in names]
+        levels = list(map(as_text, data.by.values()))
         for column, year in enumerate(data.years):
             for row, age in enumerate(data.ages):
                 values = ("" if np.isnan(value := grid[row, column]) else f"{value:.15g}" for grid in grids)

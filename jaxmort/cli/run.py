@@ -86,12 +86,14 @@ def _jobs(content: dict[str, Any], commands: dict[str, Any], out: Path) -> list[
     tables = content.get("job", [{}])
     if not (isinstance(tables, list) and tables and all(isinstance(table, dict) for table in tables)):
         raise InputError("Each job must be a table that starts with [[job]].")
-    shared, jobs = _options(content), list[Job]()
+    shared = _options(content)
+    jobs = list[Job]()
     for table in tables:
         name = str(table.get("command", content.get("command", "fit")))
         if name not in commands:
             raise unknown("command", name, commands)
-        known, own = _parameters(commands[name]), _options(table)
+        known = _parameters(commands[name])
+        own = _options(table)
         for key in set(own) - set(known):
             raise unknown(f"key for {name}", key, known)
         folder = out / _folder_name(table, jobs) if "job" in content else out
@@ -128,7 +130,9 @@ def _parameters(command: Any) -> dict[str, Any]:
 
 
 def _command_line(job: Job, flags: dict[str, bool], folders: list[Path], earlier: dict[str, Path]) -> list[str]:
-    known, named, positional = _parameters(job.command), [], []
+    known = _parameters(job.command)
+    named = []
+    positional = []
     values = job.shared | job.own
     if job.command.name == "forecast" and "data" in values:
         source = _locate(str(values["data"]), folders, earlier)
@@ -139,7 +143,8 @@ def _command_line(job: Job, flags: dict[str, bool], folders: list[Path], earlier
     for key, parameter in known.items():
         if key not in values:
             continue
-        value, many = values[key], parameter.multiple or parameter.nargs == -1
+        value = values[key]
+        many = parameter.multiple or parameter.nargs == -1
         if getattr(parameter, "is_flag", False):
             if not isinstance(value, bool):
                 raise InputError(f"{key} cannot be {value!r}. Give true or false.")

@@ -117,7 +117,8 @@ def reads_data(command: Callable[..., Any], *, print_notes: bool = True) -> Call
         from jaxmort.data.many import notes_of, read_many
         from jaxmort.data.reading import read
 
-        by, selected = arguments.get("by"), _take(arguments, _OPTIONS)
+        by = arguments.get("by")
+        selected = _take(arguments, _OPTIONS)
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # Each is among the notes.
             data: Any = read_many(source, by, **selected) if by else read(source, **selected)
         for note in (notes_of(data) if by else data.notes) if print_notes else ():

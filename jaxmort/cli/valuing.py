@@ -92,7 +92,8 @@ class Lives:
                 f"A scheme is fitted with one series, but the data hold {len(series)}. Choose it with --sex female, "
                 "male or total, and with --population."
             )
-        if isinstance(whole := series[0].data, str):
+        whole = series[0].data
+        if isinstance(whole, str):
             raise InputError(whole)
         nation = whole if model else narrowed({"": whole})[""]
         ages = nation.ages[0], int(min(nation.ages[-1] + nation.age_widths[-1] - 1, OLDEST))

@@ -135,7 +135,8 @@ def average(
         scores = (
             fits.criteria if isinstance(fits, Comparison) else {n: criteria(f, bic=False) for n, f in members.items()}
         )
-        found, notes = stacking(loo_terms(scores)), list(mismatches(members, {}))
+        found = stacking(loo_terms(scores))
+        notes = list(mismatches(members, {}))
     elif weighting == "future":
         future = _held_out(members, fits if isinstance(fits, Comparison) else None, horizon, seed, progress)
         found = future.weights
@@ -166,7 +167,8 @@ def _by_evidence(
 ) -> tuple[Weights, list[str]]:
     chances = shares(prior, list(fits), "The prior probabilities")
     if comparison is not None and comparison.evidence:
-        found, table = comparison.evidence, comparison.table.loc[list(fits)]
+        found = comparison.evidence
+        table = comparison.table.loc[list(fits)]
         weights = table["probability"].to_numpy() if prior is None else None
     else:
         require_comparable(fits, "bridge", ", and average by stacking")
@@ -186,7 +188,8 @@ def _by_evidence(
 
 def groups_average(groups: Groups) -> Average:
     """The inverse of `Average.save`."""
-    listed, members = json.loads(groups["/"].attrs[MARK]), []
+    listed = json.loads(groups["/"].attrs[MARK])
+    members = []
     weights = shares([entry["weight"] for entry in listed], [entry["name"] for entry in listed], "The stored weights")
     for number, weight in enumerate(weights.tolist()):
         paths = ((path.partition("/"), group) for path, group in groups.items())

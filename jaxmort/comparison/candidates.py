@@ -53,7 +53,8 @@ def _require_same_cells(fits: Mapping[str, Fit]) -> None:
     cells = {name: silent_density(fit.model, fit.data).cells for name, fit in fits.items()}
     first, *others = fits
     for name in others:
-        one, other = fits[first].model.likelihood, fits[name].model.likelihood
+        one = fits[first].model.likelihood
+        other = fits[name].model.likelihood
         masks = np.asarray(cells[first].observed), np.asarray(cells[name].observed)
         both = masks[0] & masks[1]
         if type(one) is not type(other) and not np.allclose(

@@ -116,21 +116,22 @@ def compare(
         >>> sorted(jm.compare(fits, progress=False).table.index)
         ['lee-carter', 'log-linear']
     """
-    members, seed = named(fits, "A comparison"), whole(seed, "The seed", 0)
+    members = named(fits, "A comparison")
+    seed = whole(seed, "The seed", 0)
     chances = shares(prior, list(members), "The prior probabilities")
     if evidence is None and prior is not None:
         raise InputError("Prior probabilities have no use without evidence. Leave them out.")
     require_comparable(members, evidence, WITHOUT_EVIDENCE)
     future = None if horizon is None else leave_future_out(members, horizon, seed, progress)
-    found, scores, losses = {}, {}, {}
+    found = {}
+    scores = {}
+    losses = {}
     with showing(progress) as show:
         for done, (name, fit) in enumerate(members.items()):
             show("Comparing models", done, len(members))
             if evidence is not None:
-                found[name], losses[name] = (
-                    evidence_of(fit, evidence, seed),
-                    {} if fit.model.shared else vague_priors(fit),
-                )
+                found[name] = evidence_of(fit, evidence, seed)
+                losses[name] = {} if fit.model.shared else vague_priors(fit)
             scores[name] = criteria(fit)
     table = _table(found, scores, chances)
     serious = [*mismatches(members, found), *(decided_by_priors(table, losses) if found else ())]
@@ -183,13 +184,16 @@ def loo_terms(scores: Mapping[str, Criteria]) -> np.ndarray:
 
 def mismatches(fits: Mapping[str, Fit], found: Mapping[str, Evidence]) -> Iterator[str]:
     """What makes the comparison uneven."""
-    if len(kinds := dict.fromkeys(fit.model.likelihood.describes for fit in fits.values())) > 1:
+    kinds = dict.fromkeys(fit.model.likelihood.describes for fit in fits.values())
+    if len(kinds) > 1:
         yield f"Some models describe {' and some '.join(kinds)}. That alone moves their densities."
-    if empirical := [name for name in found if found[name].empirical]:
+    empirical = [name for name in found if found[name].empirical]
+    if empirical:
         yield f"The priors of {', '.join(empirical)} took constants from the data, which flatters their evidence."
     if found and any(part.data.covariates for part in parts_of(next(iter(fits.values()))).values()):
         yield "The evidence of a model of the covariates includes their density. Compare it only with others that do."
-    if approximate := [name for name, fit in fits.items() if fit.run.get("approximate")]:
+    approximate = [name for name, fit in fits.items() if fit.run.get("approximate")]
+    if approximate:
         yield f"The draws of {', '.join(approximate)} come from an approximation, and so do their criteria."
 
 
@@ -198,7 +202,8 @@ def decided_by_priors(table: pd.DataFrame, losses: Mapping[str, Mapping[str, flo
     ranked = table.dropna(subset="log_evidence").sort_values("log_evidence", ascending=False, kind="stable")
     for rival in ranked.index[1:]:
         best = ranked.index[0]
-        margin, gaps = -table.loc[rival, "log_bayes_factor"], table.loc[rival] - table.loc[best]
+        margin = -table.loc[rival, "log_bayes_factor"]
+        gaps = table.loc[rival] - table.loc[best]
         extra = {name: loss - losses[best].get(name, 0) for name, loss in losses[rival].items()}
         handicap = sum(losses[rival].values()) - sum(losses[best].values())
         culprits = ", ".join(sorted((name for name in extra if extra[name] > 1), key=lambda name: -extra[name]))

@@ -79,12 +79,15 @@ def criteria(fit: Fit | JointFit, *, draws: int = DRAWS, bic: bool = True) -> Cr
     """
     require_converged(require_posterior(fit, "An information criterion"), fit.model.name)
     most = min(whole(draws, "draws", MIN_ESS), MAX_DRAWS)
-    count, bic = min(most, fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]), bic and isinstance(fit, Fit)
+    count = min(most, fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"])
+    bic = bic and isinstance(fit, Fit)
     maps = by_population(fit, lambda part: _maps(part, most, relative_efficiency(part, count)))
     seen = maps["central"].notnull().values
     loo, k, lppd, variance, mean, central = (maps[name].values[seen] for name in _TERMS)
-    waic, p_dic = lppd - variance, 2 * (central.sum() - mean.sum())
-    high_k, wide = int(np.sum(k > k_limit(count))), int(np.sum(variance > MAX_WAIC_VARIANCE))
+    waic = lppd - variance
+    p_dic = 2 * (central.sum() - mean.sum())
+    high_k = int(np.sum(k > k_limit(count)))
+    wide = int(np.sum(variance > MAX_WAIC_VARIANCE))
     schwarz = _bic(fit) if bic else math.nan
     cautions = {
         f"Pareto k is above {k_limit(count):.2f} in {high_k:,} of {len(k):,} cells, where LOO is too kind.": high_k,
@@ -104,8 +107,10 @@ def criteria(fit: Fit | JointFit, *, draws: int = DRAWS, bic: bool = True) -> Cr
 
 def _maps(fit: Fit, most: int, efficiency: float) -> xr.Dataset:
     """The `_TERMS` of one population by age and year: those of `_cell_terms`, and the log likelihood at the centre."""
-    density, centre = silent_density(fit.model, fit.data), {n: value[None] for n, value in central_draw(fit).items()}
-    observed, maps = np.asarray(density.cells.observed), np.full((len(_TERMS), *fit.data.shape), np.nan)
+    density = silent_density(fit.model, fit.data)
+    centre = {n: value[None] for n, value in central_draw(fit).items()}
+    observed = np.asarray(density.cells.observed)
+    maps = np.full((len(_TERMS), *fit.data.shape), np.nan)
     maps[:-1, observed] = _cell_terms(density, likelihood_draws(fit, most), efficiency)
     maps[-1, observed] = over_draws(_pointwise, centre, density)[0][observed]
     variables = {name: (("age", "year"), values) for name, values in zip(_TERMS, maps, strict=True)}
@@ -140,15 +145,20 @@ def log_likelihoods(fit: Fit) -> Float[np.ndarray, " draw"]:
 def _cell_terms(density: Density, draws: dict[str, np.ndarray], efficiency: float) -> Float[np.ndarray, "5 cell"]:
     """For each observed cell: its LOO density and Pareto k, the log of its mean likelihood, and the variance and the
     mean of its log likelihood."""
-    count, places = len(next(iter(draws.values()))), np.flatnonzero(density.cells.observed)
+    count = len(next(iter(draws.values())))
+    places = np.flatnonzero(density.cells.observed)
     found = []
     for slab in np.array_split(places, math.ceil(count * len(places) / MOST_HELD)):
-        table, done = np.empty((len(slab), count), np.float32), 0
+        table = np.empty((len(slab), count), np.float32)
+        done = 0
         for block in in_blocks(_pointwise, draws, density):
-            table[:, done : (done := done + len(block))] = block.reshape(len(block), -1)[:, slab].T
+            stop = done + len(block)
+            table[:, done:stop] = block.reshape(len(block), -1)[:, slab].T
+            done = stop
         for start in range(0, len(slab), _COLUMNS):
             logs = table[start : start + _COLUMNS].astype(float).T
-            smoothed, peak = smooth(-logs, efficiency), logs.max(axis=0)
+            smoothed = smooth(-logs, efficiency)
+            peak = logs.max(axis=0)
             weighted = smoothed.log_weights + logs
             top = weighted.max(axis=0)
             loo = top + np.log(np.exp(weighted - top).sum(axis=0))

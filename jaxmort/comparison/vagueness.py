@@ -49,9 +49,12 @@ def narrowed(
     """The log density of each effect under its prior made narrower by a factor, and that of each hyperparameter."""
 
     def one(inputs: tuple[Array, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
-        (effects, free), factor, found = density.unpack(inputs[0]), inputs[1], {}
+        effects, free = density.unpack(inputs[0])
+        factor = inputs[1]
+        found = {}
         for prior in density.priors:
-            space, values = density.spaces[prior.name], effects[prior.name]
+            space = density.spaces[prior.name]
+            values = effects[prior.name]
             deviations = space.basis @ (space.basis.T @ (values - values.mean(axis=0)).ravel())
             stretched = values + (factor - 1) * deviations.reshape(space.shape)
             found[prior.name] = prior.log_density(stretched, density.hyper(prior, free), space)

@@ -24,7 +24,8 @@ def stacking(log_densities: Float[np.ndarray, "model cell"]) -> Weights:
         mixture = weights @ densities
         return weights.sum() - np.log(mixture).mean(), 1 - (densities / mixture).mean(axis=1)
 
-    count, floor = len(densities), 1e-12
+    count = len(densities)
+    floor = 1e-12
     settings = {"bounds": [(floor, None)] * count, "options": {"ftol": 1e-15, "gtol": 1e-10}}
     weights = optimize.minimize(loss, np.full(count, 1 / count), jac=True, method="L-BFGS-B", **settings).x
     weights[weights <= 2 * floor] = 0

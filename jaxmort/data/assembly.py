@@ -31,7 +31,8 @@ def families(records: Records) -> dict[str, str]:
 
 def plan(parts: list[Records], findings: Findings) -> dict[str, tuple[Records, str]]:
     """Which measure to take from which table: two of deaths, exposure and rate, or rates alone."""
-    first, table = parts[0], parts[0].table
+    first = parts[0]
+    table = parts[0].table
     for part in (part for part in parts if not part.measures - {"ex", "derived"}):
         held = listing(map(repr, part.labels("measure"))) or "columns of a life table"
         raise part.table.refusal(
@@ -76,7 +77,8 @@ def assemble(
     parts: list[Records], sex: str | None, selection: tuple[Range, Range], options: Options, findings: Findings
 ) -> Population:
     """The population of one sex in one or two tables, on all the ages and years that they share."""
-    notes, taken = findings.notes, plan(parts, findings)
+    notes = findings.notes
+    taken = plan(parts, findings)
     if options.exposure_type and "exposure" not in taken:
         raise InputError(
             "--exposure-type was given, but the data hold no exposures. Give --exposures, or leave it out."
@@ -106,7 +108,8 @@ def assemble(
     grids = align([by_family[family] for family in taken], notes)
     findings.period = grids[0].period
     found = {grid.measure: grid.values for grid in grids}
-    edges, years = grids[0].edges, grids[0].years
+    edges = grids[0].edges
+    years = grids[0].years
     details: dict[str, Any] = {
         "sex": sex,
         "name": parts[0].name,
@@ -179,7 +182,9 @@ def _convert(
     found: dict[str, np.ndarray], edges: np.ndarray, findings: Findings
 ) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray | None]:
     notes = findings.notes
-    deaths, rates, exposures = found.get("deaths"), found.get("rate"), found.get("exposure", found.get("population"))
+    deaths = found.get("deaths")
+    rates = found.get("rate")
+    exposures = found.get("exposure", found.get("population"))
     if "population" in found:
         notes.append("Populations were taken as mid-year, and so as exposures. If they are not, give --exposure-type.")
     if rates is not None:
@@ -187,7 +192,8 @@ def _convert(
     if "qx" in found:  # Beside initial exposures.
         check_rates(found["qx"], edges[:-1], findings)
         deaths = found["qx"] * found["initial"]
-    if (initial := found.get("initial")) is not None:
+    initial = found.get("initial")
+    if initial is not None:
         exposures = initial - deaths / 2 if deaths is not None else initial / (1 + np.asarray(rates) / 2)
         if np.any(exposures < 0):
             raise InputError(
@@ -199,7 +205,8 @@ def _convert(
         notes.append("Deaths were worked out as rate x exposure, so they carry the rounding of the rates.")
     elif rates is not None and deaths is not None and exposures is None:
         notes.append("Exposures were worked out as deaths / rate, so they carry the rounding of the rates.")
-        if zeros := int(np.sum(deaths * rates == 0)):
+        zeros = int(np.sum(deaths * rates == 0))
+        if zeros:
             notes.append(
                 f"Cells with no deaths or a rate of zero ({zeros:,} in the whole table) are kept, with an exposure "
                 "interpolated from the cells around them."

@@ -33,7 +33,8 @@ class Entry:
 
     def read(self, *, sex: str | None = None, **keywords: Any) -> Population:
         """The population, named as this entry is. Takes the keywords of `jaxmort.read`."""
-        source, keywords = self.source, self.keywords | keywords
+        source = self.source
+        keywords = self.keywords | keywords
         if isinstance(source, _Folder):
             source, partner = files_to_read(self.name, source.files, sex)
             keywords = {"exposures": partner} | keywords
@@ -55,7 +56,8 @@ def catalogue(source: Any, **keywords: Any) -> list[Entry]:
     inside = members(file.path) if file and file.member is None else None
     if inside is None:
         return _of_table(source, keywords)
-    if groups := group_files(inside):
+    groups = group_files(inside)
+    if groups:
         return [
             Entry(name, _sexes_of_files(files, keywords), _Folder(files), keywords) for name, files in groups.items()
         ]

@@ -37,7 +37,8 @@ class Findings:
 
 def check_pair(parts: list[Records], sex: str | None, findings: Findings) -> None:
     """The tables must be of one population, and of the sex asked for."""
-    first, last = parts[0], parts[-1]
+    first = parts[0]
+    last = parts[-1]
     both = f"{first.table.origin} and {last.table.origin}"
     if first.caption_sex and last.caption_sex and first.caption_sex != last.caption_sex:
         findings.problem(
@@ -140,7 +141,9 @@ def without_false_zeros(data: Population, findings: Findings) -> Population:
 
 def check_selection(data: Population, findings: Findings) -> None:
     """Report the gaps and oddities of what will be fitted."""
-    observed, rates, notes = data.observed, data.rates, findings.notes
+    observed = data.observed
+    rates = data.rates
+    notes = findings.notes
     if not observed.any():
         raise InputError(
             "The selection is empty: all its cells are missing or without exposure. Change --ages or --years."
@@ -151,17 +154,22 @@ def check_selection(data: Population, findings: Findings) -> None:
             return runs(data.ages[rows])
         return listing(map(label, data.ages[rows], data.age_widths[rows]))
 
-    if (gaps := ~observed.any(axis=0)).any():
+    gaps = ~observed.any(axis=0)
+    if gaps.any():
         notes.append(
             f"A gap in the years: no data for {runs(data.years[gaps], data.period)}, kept on the calendar as missing."
         )
-    if (empty := ~observed.any(axis=1)).any():
+    empty = ~observed.any(axis=1)
+    if empty.any():
         notes.append(f"No data in any year at age {ages(empty)}.")
-    if (deathless := ~empty & ~(rates > 0).any(axis=1)).any():
+    deathless = ~empty & ~(rates > 0).any(axis=1)
+    if deathless.any():
         notes.append(f"No deaths in any year at age {ages(deathless)}.")
-    if orphans := int(np.sum((data.deaths > 0) & (data.exposures == 0))):
+    orphans = int(np.sum((data.deaths > 0) & (data.exposures == 0)))
+    if orphans:
         notes.append(f"Cells with deaths but zero exposure are left out of fits: {orphans:,} in all.")
-    if (high := (rates > 1).any(axis=1) & (data.ages < 80)).any():
+    high = (rates > 1).any(axis=1) & (data.ages < 80)
+    if high.any():
         findings.doubt(f"Some rates are above 1 at age {ages(high)}. Check the values and their units.")
     young, old = (rates[rows][rates[rows] > 0] for rows in ((data.ages >= 5) & (data.ages < 45), data.ages >= 65))
     if len(young) >= 20 and np.median(young) > 0.1 and not high.any():

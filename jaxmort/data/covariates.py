@@ -34,7 +34,8 @@ def read_covariates(
     is_remark = [any(map(text_of, cells)) and not any(map(is_number, cells)) for cells in table.cells.T]
     columns = [] if names else [column for column in offered.values() if not is_remark[column]]
     for name in [names] if isinstance(names, str) else names or ():
-        if (column := table.find(name)) is None or column == year:
+        column = table.find(name)
+        if column is None or column == year:
             raise unknown("covariate", name, offered)
         columns.append(column)
     if not columns or (not names and len(offered) < sum(map(bool, table.names)) - 1):
@@ -45,7 +46,8 @@ def read_covariates(
     codes, labels = table.distinct(year)
     rows: dict[int, int] = {}
     for row, text in enumerate(labels[code] for code in codes):
-        if (period := parse_period(text)) is None:
+        period = parse_period(text)
+        if period is None:
             if not is_total(text) and any(map(is_number, table.cells[row, columns])):
                 raise InputError(f"{table.place(row)}: cannot read {text!r} as a year. Give one row for each year.")
         elif rows.setdefault(period.start, row) != row:

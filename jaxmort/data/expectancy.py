@@ -19,14 +19,18 @@ def _of_year(data: Population, column: int) -> str:
     known = data.observed[:, column]
     first = int(known.argmax())
     rows = slice(first, first + int(np.logical_and.accumulate(known[first:]).sum()))
-    rates, widths, ages = data.rates[rows, column], data.age_widths[rows], data.ages[rows]
+    rates = data.rates[rows, column]
+    widths = data.age_widths[rows]
+    ages = data.ages[rows]
     last = np.flatnonzero(rates > 0)[-1:]
     is_whole = len(last) and ages[last[0]] + widths[last[0]] > _OLD
     if is_whole:
-        rates, widths = rates[: last[0] + 1], widths[: last[0] + 1]
+        rates = rates[: last[0] + 1]
+        widths = widths[: last[0] + 1]
         if np.isfinite(widths[-1]):
             beyond = rates[-1] * np.exp(_AGEING * ((widths[-1] + 1) / 2 + np.arange(40)))
-            rates, widths = np.append(rates, beyond), np.append(widths, np.ones(40))
+            rates = np.append(rates, beyond)
+            widths = np.append(widths, np.ones(40))
     elif np.isinf(widths[-1]):
         widths[-1] = 0
     alive = np.exp(-np.cumsum(np.append(0, rates * widths)))

@@ -18,7 +18,8 @@ def by_name_and_sex(
     """For tables with a column for each. `user` starts a message, as in "A backtest"."""
     found = {}
     for name, data in _named(given, user):
-        if (key := (name or unnamed(data), data.sex or "")) in found:
+        key = (name or unnamed(data), data.sex or "")
+        if key in found:
             raise InputError(f"Two populations are called {label(*key)!r}. Give them as a mapping by name.")
         found[key] = data
     return found
@@ -27,7 +28,8 @@ def by_name_and_sex(
 def by_label(given: Any, user: str) -> dict[str, Population]:
     """By a mapping's keys; or by whichever of name and sex differ, and a number if those do not tell them apart."""
     names, populations = zip(*_named(given, user), strict=True)
-    sexes, labels = [data.sex or "" for data in populations], list(names)
+    sexes = [data.sex or "" for data in populations]
+    labels = list(names)
     if not isinstance(given, Mapping):
         if len(set(names)) == 1 < len(sexes) == len(set(sexes)) and all(sexes):
             labels = sexes

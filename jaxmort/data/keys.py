@@ -20,15 +20,18 @@ SEPARATOR = "/"
 
 def keys_of(group: Mapping[str, Population]) -> Keys:
     """The columns that the members were read by; or else the parts of their labels, or their names and sexes."""
-    members, parts = list(group.values()), [label.split(SEPARATOR) for label in group]
-    sexes, candidates = [data.sex or "" for data in members], list[Keys]()
+    members = list(group.values())
+    parts = [label.split(SEPARATOR) for label in group]
+    sexes = [data.sex or "" for data in members]
+    candidates = list[Keys]()
     if members[0].by and all(data.by.keys() == members[0].by.keys() for data in members):
         read = {key: [data.by[key] for data in members] for key in members[0].by}
         candidates += [read, {"sex": sexes} | read]
     if len(parts[0]) > 1 and len(set(map(len, parts))) == 1:
         columns = list(map(list, zip(*parts, strict=True)))
         candidates.append({"sex" if set(c) <= set(SEXES) else f"key{n}": c for n, c in enumerate(columns, 1)})
-    if len(set(sexes)) > 1 and all(sexes) and 1 < len(set(names := [data.name for data in members])) < len(members):
+    names = [data.name for data in members]
+    if len(set(sexes)) > 1 and all(sexes) and 1 < len(set(names)) < len(members):
         candidates.append({"population": names, "sex": sexes})
     candidates.append({"sex" if list(group) == sexes else "population": list(group)})
     return next(keys for keys in candidates if len(set(zip(*keys.values(), strict=True))) == len(members))
@@ -52,7 +55,8 @@ def on_one_grid(group: Mapping[str, Population]) -> dict[str, Population]:
     widths = np.append(np.diff(ages), max(data.age_widths[-1] for data in members if data.ages[-1] == ages[-1]))
     step = max(data.period for data in members)
     years = np.arange(min(data.years[0] for data in members), max(data.years[-1] for data in members) + 1, step)
-    found, shortened = {}, []
+    found = {}
+    shortened = []
     for label, data in group.items():
         rows = np.searchsorted(ages, data.ages)
         fits = widths[rows] == data.age_widths

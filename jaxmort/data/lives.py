@@ -73,13 +73,15 @@ def read_lives(
         array([[0.5 , 0.  ], [1.5 , 0.5 ], [0.  , 0.75]])
     """
     register = read_register(source, "lives", _HEADINGS, ("birth", *_EVENTS), _NEEDS)
-    first, last = _moment(start, "start"), _moment(end, "end")
+    first = _moment(start, "start")
+    last = _moment(end, "end")
     if first >= last:
         raise InputError(f"The observation cannot end ({end}) before it starts ({start}). Swap them.")
     births = register.dates("birth")
     born, entered, leaving, died = _histories(register, in_years(births), first, last)
     chosen, sex = _of_sex(register, sex)
-    entry, cut = np.fmax(entered, first), np.fmin(leaving, last)
+    entry = np.fmax(entered, first)
+    cut = np.fmin(leaving, last)
     counted = died & (leaving <= cut + _ROUNDING) & (cut > entry + _ROUNDING)
     lived = chosen & (cut > entry + _ROUNDING)
     if not lived.any():
@@ -110,7 +112,8 @@ def read_lives(
         f"{lived.sum():,} lives gave {kept[0].sum():,.0f} deaths in {kept[1].sum():,.1f} years.",
     ]
     sudden = int(np.sum(chosen & died & (leaving <= entered + _ROUNDING)))
-    if lost := int((died & chosen).sum() - kept[0].sum()) - sudden:
+    lost = int((died & chosen).sum() - kept[0].sum()) - sudden
+    if lost:
         notes.append(f"Deaths outside the chosen ages, years or time of observation are left out: {lost:,}.")
     if sudden:
         notes.append(f"Deaths at the very moment of entry have no exposure, and are left out: {sudden:,}.")
@@ -138,9 +141,12 @@ def _histories(
     )
     if not {"died", "death", "death_age"} & lives.columns.keys():
         raise lives.table.refusal(f"{lives.table.origin} does not say who died. Add a column died, or death_date.")
-    times, ages, days = {}, {}, {}
+    times = {}
+    ages = {}
+    days = {}
     for event in _EVENTS:
-        role, ages[event] = columns.get(event, ""), lives.numbers(f"{event}_age")
+        role = columns.get(event, "")
+        ages[event] = lives.numbers(f"{event}_age")
         if lives.holds_dates(role):
             days[event] = lives.dates(role)
             times[event] = in_years(days[event])
@@ -157,7 +163,8 @@ def _histories(
     lives.refuse(np.isnan(entry), None, "the date of entry is unknown. Give it, or when observation began as start.")
     born = np.where(np.isnan(born), entry - ages["entry"], born)
     lives.refuse(np.isnan(born), None, "the age is unknown. Give the date of birth, or the age at entry.")
-    death, leaving = when("death"), np.where(np.isnan(when("exit")), entry + lives.numbers("duration"), when("exit"))
+    death = when("death")
+    leaving = np.where(np.isnan(when("exit")), entry + lives.numbers("duration"), when("exit"))
     died = ~np.isnan(death) & ~(death > leaving + _ROUNDING)
     if flag:
         # A column that only marks the deaths is empty for the others.
@@ -173,7 +180,8 @@ def _histories(
             leaving = np.where(died & (leaving == times[event]), in_years(days[event] + 1), leaving)
     leaving = np.where(np.isnan(leaving), end, leaving)
     lives.refuse(np.isnan(leaving), None, "there is no exit. Give it, or when observation ended as end.")
-    unborn, ancient = (entry < born - _ROUNDING) & (entry != start), np.fmin(leaving, end) - born > OLDEST
+    unborn = (entry < born - _ROUNDING) & (entry != start)
+    ancient = np.fmin(leaving, end) - born > OLDEST
     lives.refuse(unborn | (ages["entry"] < 0) | ancient, None, f"the ages are not within 0-{OLDEST}. Correct them.")
     return born, np.maximum(entry, born), leaving, died
 

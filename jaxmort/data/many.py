@@ -65,7 +65,8 @@ def read_many(
         ['01', '02']
     """
     found = read_each(source, by, sex, keywords)
-    if failed := {label: data for label, (_, data) in found.items() if isinstance(data, str)}:
+    failed = {label: data for label, (_, data) in found.items() if isinstance(data, str)}
+    if failed:
         label, reason = next(iter(failed.items()))
         others = f" {len(failed) - 1} of the other {len(found) - 1} members fail too." * (1 < len(failed) < len(found))
         raise InputError(reason if len(failed) == len(found) else f"In {label}: {reason}{others}")
@@ -77,15 +78,19 @@ def read_each(
 ) -> dict[str, tuple[dict[str, str], Population | str]]:
     """By label: each member's levels, and its data or why they cannot be read."""
     given = {name: value for name, value in keywords.items() if value is not None}
-    for name in given.keys() - (known := {*NARROWING, *OPTIONS, "exposures", "population", "trust"}):
+    known = {*NARROWING, *OPTIONS, "exposures", "population", "trust"}
+    for name in given.keys() - known:
         raise unknown("keyword", name, sorted(known))
-    names, sexes = _listed(by), list(dict.fromkeys(map(sex_named, _listed(sex))))
+    names = _listed(by)
+    sexes = list(dict.fromkeys(map(sex_named, _listed(sex))))
     narrowing = {name: given.pop(name) for name in NARROWING if name in given}
     ranges: Any = tuple(as_range(narrowing.pop(axis, (None, None)), axis) for axis in ("ages", "years"))
     file = as_file(source)
     is_folder = file and file.member is None and len(members(file.path) or ()) > 1
     listed = _of_folder(source, names, sexes, given) if is_folder else _of_table(source, names, sexes, ranges, given)
-    doubts, labels, wholes = defaultdict[str, list[str]](list), dict[str, dict[str, str]](), {}
+    doubts = defaultdict[str, list[str]](list)
+    labels = dict[str, dict[str, str]]()
+    wholes = {}
 
     def attempt(label: str, step: Callable[[], Population]) -> Population | str:
         with warnings.catch_warnings(record=True, action="always") as caught:
@@ -98,9 +103,11 @@ def read_each(
         return data
 
     for levels, whole in sorted(listed, key=lambda member: [_natural(level) for level in member[0].values()]):
-        if (label := SEPARATOR.join(levels.values())) in labels:
+        label = SEPARATOR.join(levels.values())
+        if label in labels:
             raise InputError(f"Two members would both be called {label!r}. Take the {SEPARATOR} out of their labels.")
-        labels[label], wholes[label] = levels, attempt(label, whole)
+        labels[label] = levels
+        wholes[label] = attempt(label, whole)
     readable = {label: data for label, data in wholes.items() if isinstance(data, Population)}
     if readable:
         ranges = _group_ranges(list(readable.values()), ranges, narrowing.pop("last", None))
@@ -180,7 +187,8 @@ def _of_folder(source: Any, names: list[str], wanted: list[str], given: dict[str
 
 
 def _levels(names: list[str], others: Sequence[str], sex: str | None, several: bool) -> dict[str, str]:
-    supply, has_sex = iter(others), any(key(name) in KEYS["sex"] for name in names)
+    supply = iter(others)
+    has_sex = any(key(name) in KEYS["sex"] for name in names)
     names = [*names, "sex"] if several and not has_sex else names
     return dict(("sex", sex or "total") if key(name) in KEYS["sex"] else (name, next(supply)) for name in names)
 
@@ -190,14 +198,17 @@ def _of_table(
 ) -> Iterator[Member]:
     options = replace(Options.of(**{name: given.get(name) for name in OPTIONS}), years=ranges[1])
     chosen = _listed(given.get("population"))
-    opened, sheets = open_sheets(source, exposures := given.get("exposures"), options)
-    sexes, split = _sexes((sex for sheet in sheets for sex in sheet.all_sexes), wanted), dict[int, Any]()
+    exposures = given.get("exposures")
+    opened, sheets = open_sheets(source, exposures, options)
+    sexes = _sexes((sex for sheet in sheets for sex in sheet.all_sexes), wanted)
+    split = dict[int, Any]()
     population = chosen[0] if len(chosen) == 1 else None
 
     def whole(parts: list[Records], rows: list[np.ndarray], sex: str | None, common: Findings) -> Population:
         findings = Findings(common.trust, list(common.notes), list(common.doubts))
         own = [replace(part, table=part.table.take(at)) for part, at in zip(parts, rows, strict=True)]
-        if lacking := [part.table.origin for part in own if not len(part.table.cells)]:
+        lacking = [part.table.origin for part in own if not len(part.table.cells)]
+        if lacking:
             raise InputError(f"{lacking[0]} has no rows for it. Add them, or leave it out.")
         data = assembled(own, sex, None, ranges, options, findings)
         for doubt in findings.doubts:
@@ -205,7 +216,8 @@ def _of_table(
         return warned(replace(data, notes=tuple(dict.fromkeys([*data.notes, *findings.notes]))), findings.doubts)
 
     for number, sex in enumerate(sexes):
-        if (sheet := number * (len(sheets) > 1)) not in split:
+        sheet = number * (len(sheets) > 1)
+        if sheet not in split:
             findings = Findings(given.get("trust", False))
             parts = tables_to_read(opened, sheets, exposures, sex, population, options, findings)
             parts = [_of_populations(part, chosen) for part in parts]
@@ -222,7 +234,8 @@ def _of_table(
 def _holds(part: Records, rows: np.ndarray, sex: str | None) -> bool:
     if "sex" not in part.layout.keys or sex == "total":
         return True
-    return not (held := replace(part, table=part.table.take(rows)).sexes) or sex in held
+    held = replace(part, table=part.table.take(rows)).sexes
+    return not held or sex in held
 
 
 def _of_populations(part: Records, chosen: list[str]) -> Records:
@@ -234,7 +247,8 @@ def _of_populations(part: Records, chosen: list[str]) -> Records:
 
 def _key_names(first: Records, names: list[str], several_sexes: bool) -> list[str]:
     """The keys as the table names them. Its column of sexes is always called sex."""
-    table, roles = first.table, {column: role for role, column in first.layout.keys.items()}
+    table = first.table
+    roles = {column: role for role, column in first.layout.keys.items()}
     if not names and len(first.labels("population")) > 1:
         return [table.names[first.layout.keys["population"]] or "population"]
     if not names and not several_sexes:
@@ -271,13 +285,15 @@ def _split(parts: list[Records], columns: list[str], findings: Findings) -> dict
             named = zip(held.values(), codes[piece[0], 1:], strict=True)
             own[tuple(labels[code] for (_, labels), code in named)] = rows[piece]
         groups.append(([columns.index(name) for name in held], own))
-    found, none = {}, np.zeros(0, int)
+    found = {}
+    none = np.zeros(0, int)
     varying = [len(set(levels)) > 1 for levels in zip(*groups[0][1], strict=True)]
     for levels in groups[0][1]:
         if not all(levels):
             place = parts[0].table.place(groups[0][1][levels][0])
             raise InputError(f"{place} has no {columns[levels.index('')]}. Fill it in, or remove the row.")
-        if totals := [level for level, varies in zip(levels, varying, strict=True) if varies and is_total(level)]:
+        totals = [level for level, varies in zip(levels, varying, strict=True) if varies and is_total(level)]
+        if totals:
             findings.doubt(f"The rows of {totals[0]!r} are left out, because a total would count the others twice.")
         else:
             found[levels] = [own.get(tuple(levels[at] for at in held), none) for held, own in groups]

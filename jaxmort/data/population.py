@@ -127,12 +127,14 @@ class Population:
         return values
 
     def _check_shape(self, name: str) -> None:
-        if (shape := getattr(self, name).shape) != self.shape:
+        shape = getattr(self, name).shape
+        if shape != self.shape:
             raise InputError(f"The {name.removeprefix('given_')} have shape {shape}, but ages x years is {self.shape}.")
 
     def _check_counts(self, name: str) -> None:
         self._check_shape(name)
-        values, name = getattr(self, name), name.removeprefix("given_")
+        values = getattr(self, name)
+        name = name.removeprefix("given_")
         bad = np.argwhere((values < 0) | np.isinf(values))
         if len(bad):
             row, column = bad[0]
@@ -239,7 +241,8 @@ class Population:
         notes = list(self.notes)
         if masked.any():
             notes.append(f"Excluded, and kept on the calendar as missing: {runs(self.years[masked], self.period)}.")
-        if len(outside := dropped[(dropped < self.years[0]) | (dropped >= self.years[-1] + self.period)]):
+        outside = dropped[(dropped < self.years[0]) | (dropped >= self.years[-1] + self.period)]
+        if len(outside):
             notes.append(f"Nothing to exclude in {runs(outside)}: the years are {span(self.years, self._year_widths)}.")
         return replace(self, notes=tuple(notes), **grids)  # type: ignore[arg-type]
 
@@ -254,7 +257,8 @@ class Population:
         if isinstance(starts, str) and starts.strip().lower() == "abridged":
             starts = [age for age in self.ages if age in (self.ages[0], 1) or age % 5 == 0]
         first = _labels("first ages of the groups", whole_numbers(starts, "age groups ('abridged', or 0,1,5,10)"))
-        if len(strangers := np.setdiff1d(first, self.ages)):
+        strangers = np.setdiff1d(first, self.ages)
+        if len(strangers):
             raise InputError(
                 f"No age group of the data begins at {listing(strangers)}: they begin at {runs(self.ages)}. "
                 "Change --age-groups."
@@ -281,7 +285,8 @@ class Population:
         grouped = []
         for row, block in zip(rows, np.split(sources, rows[1:]), strict=True):
             named = np.sort(block, axis=0)[-1]
-            if len(mixed := np.flatnonzero(((block != named) & (block != "")).any(axis=0))):
+            mixed = np.flatnonzero(((block != named) & (block != "")).any(axis=0))
+            if len(mixed):
                 raise InputError(
                     f"The age group from {self.ages[row]} would mix sources in {self.years[mixed[0]]}. "
                     "Choose --age-groups that keep them apart."
@@ -325,7 +330,8 @@ class Population:
         Args:
             dataset: What `to_dataset` gave. For any other dataset, use `read`.
         """
-        if lacking := [name for name in ("deaths", "exposures", "age", "year") if name not in dataset.variables]:
+        lacking = [name for name in ("deaths", "exposures", "age", "year") if name not in dataset.variables]
+        if lacking:
             raise InputError(f"The stored data lack {listing(lacking)}. Use jaxmort.read for a dataset of your own.")
         grids = {
             name: dataset[stored].transpose("age", "year").to_numpy()
@@ -351,8 +357,10 @@ class Population:
 
     def describe(self) -> dict[str, str]:
         """What the population holds, as headings and plain text."""
-        observed, widths = self.observed, self.age_widths
-        ages, years = span(self.ages, widths), span(self.years, self._year_widths)
+        observed = self.observed
+        widths = self.age_widths
+        ages = span(self.ages, widths)
+        years = span(self.years, self._year_widths)
         if np.any(widths[np.isfinite(widths)] > 1):
             ages += f" in {len(widths)} groups: {listing(map(label, self.ages, widths), 30)}"
         facts = {

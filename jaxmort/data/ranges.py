@@ -19,7 +19,8 @@ def as_range(given: str | int | range | Sequence[int | None], what: str) -> Rang
     """A range from `(0, 99)`, `range(100)`, `65`, or text such as `0-99` and `60+`."""
     ends: Sequence[object] = ()
     if isinstance(given, str):
-        if match := _RANGE.fullmatch(given.strip()):
+        match = _RANGE.fullmatch(given.strip())
+        if match:
             first, plus, dash, last = match.groups()
             ends = int(first), int(last) if last else None if plus or dash else int(first)
     elif isinstance(given, range):
@@ -74,7 +75,8 @@ def locate(starts: Int[np.ndarray, " group"], widths: Float[np.ndarray, " group"
     low = starts[0] if wanted[0] is None else wanted[0]
     high = max(starts[-1], low) if wanted[1] is None else wanted[1]
     lasts = starts + widths - 1
-    asked, held = label(low, high - low + 1), span(starts, widths)
+    asked = label(low, high - low + 1)
+    held = span(starts, widths)
     if high < starts[0] or low > lasts[-1]:
         raise InputError(f"The selection is empty: the data hold {what} {held}, not {asked}. Change --{what}.")
     if low < starts[0] or high > lasts[-1]:

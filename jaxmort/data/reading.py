@@ -235,7 +235,8 @@ def _read_whole(
         if len(names) != 1:
             raise InputError(f"{file} holds the populations {listing(groups, 60)}. Choose one with --population.")
         source, partner = files_to_read(names[0], groups[names[0]], sex)
-        exposures, population = partner if exposures is None else exposures, None
+        exposures = partner if exposures is None else exposures
+        population = None
     opened, sheets = open_sheets(source, exposures, options)
 
     def read_sex(sex: str | None) -> Population:
@@ -249,7 +250,8 @@ def _read_whole(
 
 def open_sheets(source: Any, exposures: Any, options: Options) -> tuple[Source, list[Records]]:
     """The source, and those of its tables that hold mortality."""
-    opened, has_partner = open_source(source, options), exposures is not None or options.exposures_sheet is not None
+    opened = open_source(source, options)
+    has_partner = exposures is not None or options.exposures_sheet is not None
     return opened, opened.usable(options.sheet, options.without("exposure") if has_partner else options)
 
 

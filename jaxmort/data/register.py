@@ -60,7 +60,8 @@ class Register:
 
     def refuse(self, bad: Bool[np.ndarray, " person"], role: str | None, problem: str) -> None:
         """If any row is `bad`, name the first with its cell, and list the others."""
-        if len(rows := np.flatnonzero(bad)):
+        rows = np.flatnonzero(bad)
+        if len(rows):
             column = self.columns.get(role or "")
             cell = "" if column is None else f" holds {text_of(self.table.cells[rows[0], column])[:60]!r}"
             unit = "line" if self.table.delimiter else "row"
@@ -90,14 +91,16 @@ class Register:
         """A column as numbers, NaN where a cell or the column is empty. Percentages become shares."""
         if role not in self.columns:
             return np.full(len(self), np.nan)
-        table, column = self.table, self.columns[role]
+        table = self.table
+        column = self.columns[role]
         percent: Any = "%" in table.names[column]
         text = "".join([cell for cell in table.cells[:, column].tolist() if type(cell) is str])
         if not re.fullmatch(r"[\d.,]*", text) and _UNITS.search(text):
             percent |= np.array(["%" in text for text in self.texts(role)])
             table = table.relabelled(column, lambda text: _UNITS.sub("", text).strip())
         try:
-            mark, others = ".", list(self.columns.values())
+            mark = "."
+            others = list(self.columns.values())
             if "," in text or ("." in text and table.delimiter != ","):
                 mark = decimal_mark(table.cells, [column], others, table.origin, table.delimiter)
         except InputError as error:
@@ -118,9 +121,11 @@ class Register:
         """A column as dates."""
         if role not in self.columns:
             return np.full(len(self), "NaT", "datetime64[D]")
-        texts, days = self.texts(role), {}
+        texts = self.texts(role)
+        days = {}
         for text in set(texts):
-            if parts := _date_parts(text):
+            parts = _date_parts(text)
+            if parts:
                 year, first, second, is_open = parts
                 month, day = (second, first) if is_open and first != second and self._day_first else (first, second)
                 try:
@@ -182,7 +187,9 @@ def read_register(source: Any, what: str, headings: Mapping[str, str], dated: tu
     def role_of(name: str) -> str | None:
         return roles.get(key(name)) or roles.get(bare(name))
 
-    opened, tables, errors = open_source(source, Options(Headings(role_of)), what), [], []
+    opened = open_source(source, Options(Headings(role_of)), what)
+    tables = []
+    errors = []
     for sheet in opened.tables:
         try:
             tables.append(opened.table(sheet))
@@ -195,12 +202,15 @@ def read_register(source: Any, what: str, headings: Mapping[str, str], dated: tu
         raise InputError(f"{opened.origin} has {what} in the sheets {listing(t.sheet for t in suitable)}. Keep one.")
     if not suitable:
         raise tables[0].refusal(f"{tables[0].origin} needs a header, and {needs}.")
-    table, columns = suitable[0], dict[str, int]()
+    table = suitable[0]
+    columns = dict[str, int]()
     for column, name in enumerate(table.names):
-        if (role := role_of(name)) and columns.setdefault(role, column) != column:
+        role = role_of(name)
+        if role and columns.setdefault(role, column) != column:
             raise InputError(f"{table.origin} has both {table.names[columns[role]]!r} and {name!r}. Keep one of them.")
     register = Register(_without_footer(table, what), columns, dated)
-    if unused := register.unused:
+    unused = register.unused
+    if unused:
         names = ", ".join(map(repr, unused))
         message = f"The column {names} of {table.origin} is not used."
         if len(unused) > 1:
@@ -242,7 +252,8 @@ def _has_digit(text: str) -> bool:
 
 def in_years(days: Dates) -> Float[np.ndarray, " person"]:
     """The start of each day as a year and a fraction of it; NaN for NaT."""
-    year, day = days.astype("datetime64[Y]"), np.timedelta64(1, "D")
+    year = days.astype("datetime64[Y]")
+    day = np.timedelta64(1, "D")
     length = ((year + 1).astype(days.dtype) - year.astype(days.dtype)) / day
     return 1970 + year.astype(int) + (days - year) / day / length
 

@@ -44,7 +44,8 @@ def synthetic(
         >>> jm.synthetic(ages=(60, 89), years=(2000, 2019))
         Population(Synthetic population, female, ages 60-89, years 2000-2019)
     """
-    (youngest, oldest), (first, last) = as_range(ages, "ages"), as_range(years, "years")
+    youngest, oldest = as_range(ages, "ages")
+    first, last = as_range(years, "years")
     if sex not in SEXES:
         raise unknown("sex", sex, SEXES)
     if first is None or last is None or last - first >= _MOST_YEARS:
@@ -52,7 +53,8 @@ def synthetic(
     if not 0 < size <= 1e12 or seed < 0:
         raise InputError("The synthetic population needs a size above 0 and at most 1e12, and a seed of 0 or more.")
     random = np.random.default_rng([seed, SEXES.index(sex)])
-    age, n_years = np.arange(_OLDEST + 1.0), last - first + 1
+    age = np.arange(_OLDEST + 1.0)
+    n_years = last - first + 1
 
     level, hump = _LEVELS[sex]
     senescence = level * np.exp(0.102 * age)

@@ -7,7 +7,8 @@ import numpy as np
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 
-AGES, YEARS = (0, 99), (1981, 2014)
+AGES = (0, 99)
+YEARS = (1981, 2014)
 CENSUSES = (1981, 1989, 2000, 2010)
 LARGE_SURVEYS = (1986, 1995, 2005)
 GAPS = (1982, 1983, 1984, 1985, 1987, 1988, 1990, 1991, 1992, 1993)
@@ -42,7 +43,8 @@ def thin_to_chinese_pattern(data: Population, seed: int = 0, people: float | Non
     seen = data.observed & (data.ages[:, None] <= reach)
 
     # Estimated deaths can be fractional. The fraction counts as one death with that chance.
-    rng, (fraction, whole) = np.random.default_rng(seed), np.modf(np.where(seen, data.deaths, 0))
+    rng = np.random.default_rng(seed)
+    fraction, whole = np.modf(np.where(seen, data.deaths, 0))
     found = rng.binomial(whole.astype(np.int64), share) + rng.binomial(1, fraction * share)
     return replace(
         data,

@@ -12,9 +12,11 @@ from jaxmort.data.effective import on_exposures, smoothed_rates, stationary_popu
 from jaxmort.data.keys import keys_of, levels_of
 from jaxmort.data.population import Population
 
-NATION, MOST_SCHEMES = 0.8, 10
+NATION = 0.8
+MOST_SCHEMES = 10
 """The share of the deaths that makes a member the nation of the others, and how many those may be."""
-_CAUSE, _PLACE = re.compile("caus|ursache|icd", re.I), re.compile("region|area|district|count[ry]|state|munic", re.I)
+_CAUSE = re.compile("caus|ursache|icd", re.I)
+_PLACE = re.compile("region|area|district|count[ry]|state|munic", re.I)
 
 
 class Total(NamedTuple):
@@ -40,13 +42,15 @@ class Total(NamedTuple):
 
     @classmethod
     def _of_counts(cls, group: Mapping[str, Population], kept: Sequence[str], holders: Mapping[str, int]) -> "Total":
-        members, sizes = [group[label] for label in kept], dict[int, np.ndarray]()
+        members = [group[label] for label in kept]
+        sizes = dict[int, np.ndarray]()
         own = {label: np.where(group[label].observed, np.nan_to_num(group[label].exposures), 0.0) for label in kept}
         for label, exposures in own.items():
             sizes[holders[label]] = np.maximum(sizes.get(holders[label], 0.0), exposures)
         exposures = np.sum(list(sizes.values()), axis=0)
         deaths = np.sum([np.where(data.observed, data.deaths, 0.0) for data in members], axis=0)
-        first, sexes = members[0], {data.sex for data in members}
+        first = members[0]
+        sexes = {data.sex for data in members}
         data = Population(
             np.where(exposures > 0, deaths, np.nan),
             np.where(exposures > 0, exposures, np.nan),
@@ -74,7 +78,8 @@ def _stationary(group: Mapping[str, Population], holders: Mapping[str, int]) -> 
 
 def key_of_causes(group: Mapping[str, Population]) -> str | None:
     """The key whose levels share one exposure, if there is one. Without counts, only its name can tell."""
-    members, keys = list(group.values()), keys_of(group)
+    members = list(group.values())
+    keys = keys_of(group)
     if not any(data.has_counts for data in members):
         return next((key for key, levels in keys.items() if _CAUSE.search(key) and len(set(levels)) > 1), None)
     for key in keys:
@@ -83,7 +88,8 @@ def key_of_causes(group: Mapping[str, Population]) -> str | None:
         alike = [data for data in alike if data.shape == alike[0].shape]
         exposures = np.array([np.where(data.observed, data.exposures, np.nan) for data in alike])
         overlap = np.isfinite(exposures).sum(axis=0) > 1
-        low, high = np.fmin.reduce(exposures)[overlap], np.fmax.reduce(exposures)[overlap]
+        low = np.fmin.reduce(exposures)[overlap]
+        high = np.fmax.reduce(exposures)[overlap]
         if not len(low) or not np.allclose(low, high, rtol=1e-6) or len({data.sex for data in alike}) > 1:
             continue
         # Simulated areas may be of one size too, but then their key says so, or they are all of one round size.
@@ -96,7 +102,8 @@ def nations_of(group: Mapping[str, Population]) -> dict[str, str]:
     """For each scheme, the label of its nation: the member of a small group, or of one sex, with most of its deaths."""
     if key_of_causes(group) or not any(data.has_counts for data in group.values()):
         return {}
-    sexes, found = levels_of(keys_of(group).get("sex", [""] * len(group)))[1], dict[str, str]()
+    sexes = levels_of(keys_of(group).get("sex", [""] * len(group)))[1]
+    found = dict[str, str]()
     for sex in set(sexes):
         labels = [label for label, own in zip(group, sexes, strict=True) if own == sex]
         deaths = {label: np.nansum(with_counts(group[label]).deaths) for label in labels}
@@ -119,5 +126,6 @@ def _apart_from(key: str, keys: dict[str, list[str]]) -> np.ndarray:
 
 def _nearest(exposures: Float[np.ndarray, "age year"]) -> Float[np.ndarray, "age year"]:
     """A year without any exposure takes that of the nearest year that has some."""
-    seen, years = np.flatnonzero(exposures.any(axis=0)), np.arange(exposures.shape[1])
+    seen = np.flatnonzero(exposures.any(axis=0))
+    years = np.arange(exposures.shape[1])
     return exposures[:, seen[np.abs(years[:, None] - seen).argmin(axis=1)]] if len(seen) else exposures

@@ -25,7 +25,8 @@ from jaxmort.runtime.compilation import as_key
 Parameters = dict[str, Array]
 # Rates are made in tiles of so many draws and years, each with its own random numbers. One program then serves every
 # horizon and every number of draws, and a longer forecast begins with the shorter one.
-CHUNK, BLOCK = 250, 10
+CHUNK = 250
+BLOCK = 10
 # The mean of this many paths is off by a sixteenth of the spread of one.
 AVERAGED_PATHS = 256
 # An explosive index would otherwise give rates of zero or infinity, and a life table of NaN.
@@ -96,7 +97,8 @@ def surface(
     """
 
     def one(factors: list[Factors], draw: Parameters, seed: UInt32[Array, "2"] | None) -> Surface:
-        predictor, hyper = add_terms(eqx.combine(factors, common), shape, offsets), named_hyper(likelihood, draw)
+        predictor = add_terms(eqx.combine(factors, common), shape, offsets)
+        hyper = named_hyper(likelihood, draw)
         if seed is None:
             return likelihood.central_rates(predictor, hyper)
         return likelihood.rates(as_key(seed), predictor, hyper).astype(predictor.dtype)

@@ -38,7 +38,9 @@ def cell_rates(fit: Fit, draws: int = 1000, seed: int = 0) -> xr.DataArray:
         if not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} cannot be {value!r}. Give a whole number of at least {least}.")
     within(draws * fit.data.deaths.size, MAX_SIMULATED_VALUES, "Draws x cells", "Ask for fewer draws.")
-    density, likelihood, rng = fit.model.density(fit.data), fit.model.likelihood, np.random.default_rng(seed)
+    density = fit.model.density(fit.data)
+    likelihood = fit.model.likelihood
+    rng = np.random.default_rng(seed)
     parameters = fit.draws(draws)
     rates = np.array(_predictors(density, {prior.name: parameters[prior.name] for prior in density.priors}), float)
     for index, predictor in enumerate(rates):

@@ -33,7 +33,9 @@ class ClassicalLeeCarter:
         if not (isinstance(level, Real) and 0 < float(level) < 1):
             raise InputError(f"The level cannot be {level!r}. Give a probability such as 0.95.")
         within(horizon, MAX_HORIZON, "The horizon", "Forecast fewer years.")
-        found, years, period = self.parameters, self.data.years, self.data.period
+        found = self.parameters
+        years = self.data.years
+        period = self.data.period
         ahead = period * np.arange(1, math.ceil(horizon / period) + 1)
         lead = xr.DataArray(ahead, {"year": years[-1] + ahead})
         mean = found["alpha"] + found["beta"] * (found["kappa"].values[-1] + lead * found["kappa_drift"])
@@ -61,7 +63,8 @@ def classical_lee_carter(data: Population) -> ClassicalLeeCarter:
     """
     if not isinstance(data, Population):
         raise InputError(f"The data must be a Population, not {type(data).__name__}. Pass them through jaxmort.read.")
-    if len(lacking := np.argwhere(~usable(data))):
+    lacking = np.argwhere(~usable(data))
+    if len(lacking):
         raise InputError(
             f"The classical method needs a log rate in every cell, but {len(lacking):,} are missing or have no deaths, "
             f"the first at age {data.ages[lacking[0, 0]]} in {data.years[lacking[0, 1]]}. Select other ages or years, "
@@ -72,7 +75,8 @@ def classical_lee_carter(data: Population) -> ClassicalLeeCarter:
     values = np.log(data.rates)
     alpha = values.mean(axis=1)
     left, singular, right = np.linalg.svd(values - alpha[:, None], full_matrices=False)
-    if abs(size := left[:, 0].sum()) < 1e-8:
+    size = left[:, 0].sum()
+    if abs(size) < 1e-8:
         raise InputError("The ages' changes cancel, so beta cannot be made to sum to 1. Select other ages.")
     kappa = size * singular[0] * right[0]
     moves = np.diff(kappa)

@@ -103,7 +103,8 @@ def posterior_mode(
         >>> mode = jm.posterior_mode(jm.synthetic(ages=(60, 89), years=(2000, 2019)))
         >>> scale = float(mode.parameters["kappa_scale"])
     """
-    if (density := _density(data, model, settings)).model.generative:
+    density = _density(data, model, settings)
+    if density.model.generative:
         raise InputError(f"There is no such mode if {density.model.overridden()}. Use jaxmort.fit.")
     with threadpool_limits(1):
         mode = find_mode(density, data)

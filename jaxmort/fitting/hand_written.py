@@ -168,7 +168,8 @@ def sample_numpyro(
     with jax.enable_x64(True):
         sites = handlers.trace(handlers.substitute(handlers.seed(model, seed), substitute_fn=begin)).get_trace()
         latent = [name for name, site in sites.items() if site["type"] == "sample" and not site["is_observed"]]
-        if strangers := set(given) - set(latent):
+        strangers = set(given) - set(latent)
+        if strangers:
             raise InputError(f"start names {min(strangers)!r}, but the sampled sites are: {', '.join(latent)}.")
         try:
             found = initialize_model(jax.random.key(seed), model, init_strategy=begin, validate_grad=False)

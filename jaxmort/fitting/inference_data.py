@@ -20,7 +20,8 @@ from jaxmort.runtime.compilation import Program, as_key, seeds
 
 def cell_groups(model: Model, data: Population, posterior: xr.Dataset, seed: int) -> Groups:
     """The observations, their log likelihood and their replicates, along a dimension `cell` of those observed."""
-    density, shape = silent_density(model, data), tuple(posterior.sizes[name] for name in SAMPLE)
+    density = silent_density(model, data)
+    shape = tuple(posterior.sizes[name] for name in SAMPLE)
     rows, columns = np.nonzero(density.cells.observed)
     within(shape[0] * shape[1] * len(rows), MAX_SIMULATED_VALUES, "Draws x cells", "Ask for fewer, as in draws=250.")
     draws = {str(name): values.values.reshape(-1, *values.shape[2:]) for name, values in posterior.items()}
@@ -63,7 +64,8 @@ def _by_cell(
     density: Density, block: tuple[dict[str, Array], UInt32[Array, "draw 2"]]
 ) -> tuple[Float[Array, "draw age year"], Float[Array, "draw age year"]]:
     def one(inputs: tuple[dict[str, Array], Array]) -> tuple[Array, Array]:
-        likelihood, (draw, seed) = density.model.likelihood, inputs
+        likelihood = density.model.likelihood
+        draw, seed = inputs
         arguments = density.at(draw)
         return likelihood.pointwise(*arguments), likelihood.replicate(as_key(seed), *arguments)
 

@@ -54,7 +54,9 @@ class JointFit:
     @cached_property
     def parts(self) -> dict[str, Fit]:
         """An ordinary fit for each population by its label, draw for draw. `run["joint"]` marks it as a part."""
-        parts, labels, spoilt = {}, list(self.data), not self.verdict.converged
+        parts = {}
+        labels = list(self.data)
+        spoilt = not self.verdict.converged
         for place, (label, data) in enumerate(self.data.items()):
             at = {dimension: int(places[place]) for dimension, places in self._places.items()}
             posterior, found = (each.isel(at, drop=True) for each in self._divisible)
@@ -62,7 +64,8 @@ class JointFit:
             run = {key: value for key, value in self.run.items() if key not in joint}
             joint["group_hash"] = self.run["data_hash"]
             joint["levels"] = {name: [place, self.posterior.sizes[name]] for name, place in at.items()}
-            run |= {"data_hash": data.fingerprint(), "joint": joint, **(verdict := verdict_of(found))._asdict()}
+            verdict = verdict_of(found)
+            run |= {"data_hash": data.fingerprint(), "joint": joint, **verdict._asdict()}
             if verdict.converged and spoilt:
                 run["problems"] = [*run.get("problems", ()), SPOILT]
             groups = {"sample_stats": self.sample_stats, "diagnostics": found}
@@ -111,7 +114,8 @@ class JointFit:
 
         It is empty for the shared parameters, which lead, and holds the level for an effect that has a key.
         """
-        tables, ranks = [], []
+        tables = []
+        ranks = []
         for name, draws in self.posterior.items():
             along = next((dimension for dimension in self._places if dimension in draws.dims), None)
             leading = [along] if along else []
@@ -140,7 +144,8 @@ class JointFit:
         return write_groups(groups, path, overwrite=overwrite, version=STACKED)
 
     def __repr__(self) -> str:
-        size, (bulk, tail, rhat) = self.posterior.sizes, self.verdict
+        size = self.posterior.sizes
+        bulk, tail, rhat = self.verdict
         return (
             f"JointFit({self.run['model']} to {listing(self.data)}, {size['chain']} chains x {size['draw']} draws, "
             f"{'converged' if self.converged else 'NOT CONVERGED'}: smallest ESS {min(bulk, tail):.0f}, largest R-hat "
@@ -154,7 +159,8 @@ def groups_joint_fit(groups: Groups, model: Model | None = None) -> JointFit:
         raise InputError("Each population of a joint fit has its own model, so one cannot stand in. Leave out model.")
     attributes = groups["/"].attrs
     run = json.loads(attributes["run"])
-    labels, models = run["populations"], json.loads(attributes["joint_models"])
+    labels = run["populations"]
+    models = json.loads(attributes["joint_models"])
     built = [rebuild_model(model, run["shared"]) for model in models]
     if "observed_data" in groups:
         data = _unstacked(groups["observed_data"])

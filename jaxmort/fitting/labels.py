@@ -13,7 +13,8 @@ from jaxmort.models.density import model_axes, model_spaces
 from jaxmort.models.groups import shared_parameters
 from jaxmort.models.model import RESERVED, Model
 
-SAMPLE, POPULATION = ("chain", "draw"), "population"
+SAMPLE = ("chain", "draw")
+POPULATION = "population"
 TAKEN = ("statistic", "wave", "alpha", "trend", "gamma", "departure", "walk", "slope", "drift", "spatial")
 
 

@@ -47,11 +47,15 @@ def _write_group(group: h5py.Group, dataset: xr.Dataset, numbers: Iterator[int])
 
 
 def _write_variable(group: h5py.Group, name: str, variable: xr.Variable, *, checked: bool) -> h5py.Dataset:
-    values, attributes, options = variable.values, dict(variable.attrs), dict[str, Any]()
+    values = variable.values
+    attributes = dict(variable.attrs)
+    options = dict[str, Any]()
     if values.dtype.kind in "OUT":
-        values, options = values.astype(object), {"dtype": h5py.string_dtype()}
+        values = values.astype(object)
+        options = {"dtype": h5py.string_dtype()}
     elif values.dtype.kind == "b":
-        values, attributes["dtype"] = values.astype(np.int8), "bool"
+        values = values.astype(np.int8)
+        attributes["dtype"] = "bool"
     elif checked and values.ndim and values.size:
         # Whole rows make a chunk, of about a megabyte if they can.
         rows = (1, max(min(values.shape[1], 2**20 // values[0, 0].nbytes), 1)) if values.ndim > 2 else ()

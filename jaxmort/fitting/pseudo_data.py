@@ -43,17 +43,16 @@ def pseudo_data(fit: Fit, noise: str = "poisson", seed: int = 0, *, degrees_of_f
         raise InputError(f"seed cannot be {seed!r}. Give a whole number of at least 0.")
     if not (isinstance(degrees_of_freedom, Real) and 2 < float(degrees_of_freedom) < np.inf):
         raise InputError(f"{degrees_of_freedom!r} degrees of freedom leave no variance to match. Give more than 2.")
-    data, rng = fit.data, np.random.default_rng(seed)
+    data = fit.data
+    rng = np.random.default_rng(seed)
     if noise == "poisson" and not data.has_counts:
         raise InputError(
             "Poisson deaths need exposures, but the data hold rates alone. Choose log-normal or student-t."
         )
 
     with jax.enable_x64(True):
-        density, means = (
-            silent_density(fit.model, data),
-            {name: values.mean(axis=0) for name, values in fit.draws().items()},
-        )
+        density = silent_density(fit.model, data)
+        means = {name: values.mean(axis=0) for name, values in fit.draws().items()}
         moments = likelihood.moments(*density.at(means))
     truth, variance = map(np.asarray, moments)
     if noise == "poisson":

@@ -66,7 +66,8 @@ class Fit:
         """Bulk and tail ESS and R-hat of every parameter along `statistic`; NaN where a constraint fixes it."""
         if "diagnostics" in self.groups:
             return self.groups["diagnostics"]
-        fixed, nested = fixed_values(self.model, model_spaces(self.model, self.data)), self.run.get("superchains", 0)
+        fixed = fixed_values(self.model, model_spaces(self.model, self.data))
+        nested = self.run.get("superchains", 0)
         found = {
             str(n): diagnose(draws.values, fixed.get(str(n), False), nested) for n, draws in self.posterior.items()
         }
@@ -126,7 +127,8 @@ class Fit:
         write_groups(fit_groups(self), path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        size, verdict = self.posterior.sizes, self.verdict
+        size = self.posterior.sizes
+        verdict = self.verdict
         return (
             f"Fit({self.model.name} to {self.data!r}, {size['chain']} chains x {size['draw']} draws, "
             f"{state(self)}: smallest ESS "
@@ -200,7 +202,8 @@ def _sites_at_fault(result: Any) -> str:
 
 def problems(run: Mapping[str, Any]) -> list[str]:
     """What is amiss with a run that R-hat and ESS do not show."""
-    found, count = run.get("problems") or [], run.get("divergences") or 0
+    found = run.get("problems") or []
+    count = run.get("divergences") or 0
     found = [found] if isinstance(found, str) else list(found)
     if count > MAX_DIVERGENT * run.get("chains", 4) * run.get("draws", FIRST_DRAWS):
         found.append(
@@ -230,7 +233,8 @@ def label_diagnostics(posterior: xr.Dataset, found: dict[str, Diagnostics]) -> x
 
 def summary_of(name: str, draws: xr.DataArray, diagnostics: xr.DataArray, *, skip: bool = False) -> pd.DataFrame:
     """A row for each entry of one parameter. With `skip`, its first dimension is left out of the index."""
-    flat, pieces = draws.values.reshape(draws.shape[0] * draws.shape[1], -1), []
+    flat = draws.values.reshape(draws.shape[0] * draws.shape[1], -1)
+    pieces = []
     for _, ordered in sorted_columns(flat):
         rows = ordered.astype(float, copy=False)
         quantiles = quantiles_of_sorted(rows, SUMMARY_QUANTILES.values())

@@ -26,14 +26,17 @@ def settle(
     model: Model, data: Population, chains: int, seed: int, progress: Progress, stopwatch: Stopwatch
 ) -> tuple[Model, dict[str, Any]]:
     """The model with the best of its priors' `choices`, alike in all that have a field, and `Fit.run`'s entries."""
-    axes, record = model_axes(model, data), dict[str, Any]()
+    axes = model_axes(model, data)
+    record = dict[str, Any]()
     choices = {prior.name: prior.choices(axes[axis]) for axis, prior in model.effects}
     for field in sorted({field for own in choices.values() for field in own}):
         offered = {f"{name}.{field}": set(own[field]) for name, own in choices.items() if field in own}
         models = {
             n: apply_settings(model, dict.fromkeys(offered, n)) for n in sorted(set.intersection(*offered.values()))
         }
-        density, scores, inner = silent_density(model, data), {}, Stopwatch()
+        density = silent_density(model, data)
+        scores = {}
+        inner = Stopwatch()
         with stopwatch.phase("warmup"):
             for done, (value, trial) in enumerate(models.items()):
                 progress(f"Choosing the {field}", done, len(models))
@@ -44,7 +47,8 @@ def settle(
                 scores[value] = information_criterion(density, trace.parameters)
             stopwatch.seconds["compile"] += inner.seconds["compile"]
         if scores:
-            model = models[best := min(scores, key=lambda value: np.nan_to_num(scores[value], nan=np.inf))]
+            best = min(scores, key=lambda value: np.nan_to_num(scores[value], nan=np.inf))
+            model = models[best]
             record |= {field: best, f"dic_by_{field}": {str(value): score for value, score in scores.items()}}
     return model, record
 

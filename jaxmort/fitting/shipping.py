@@ -32,7 +32,8 @@ class _Pickler(cloudpickle.Pickler):
 
 def ship(value: Any) -> bytes:
     """A value as bytes."""
-    _Pickler(content := io.BytesIO()).dump(value)
+    content = io.BytesIO()
+    _Pickler(content).dump(value)
     return content.getvalue()
 
 

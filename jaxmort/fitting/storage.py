@@ -13,7 +13,8 @@ from jaxmort.errors import InputError, is_out_of_memory
 from jaxmort.fitting.netcdf import write_netcdf
 from jaxmort.runtime.files import PathLike, replacing
 
-FIRST, STACKED = 1, 2
+FIRST = 1
+STACKED = 2
 """Format 2 adds a group whose members have one model, stored once, and whose data are stacked. All else is format 1."""
 FORMAT = STACKED
 IN_MEMORY = 200_000_000
@@ -29,7 +30,8 @@ def write_groups(groups: Groups, path: PathLike, *, overwrite: bool, version: in
     size = sum(group.nbytes for group in groups.values())
     with replacing(path, overwrite=overwrite) as scratch:
         if size < IN_MEMORY:
-            write_netcdf(groups, content := io.BytesIO())
+            content = io.BytesIO()
+            write_netcdf(groups, content)
             scratch.write_bytes(content.getbuffer())
         elif shutil.disk_usage(scratch.parent).free > 1.2 * size:
             write_netcdf(groups, scratch)

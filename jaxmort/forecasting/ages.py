@@ -25,7 +25,8 @@ ADULT_AGE = 30
 """Younger ages are no guide to the curve within an open group."""
 FILLED_FROM = 85
 """From this age on, a missing rate is taken from the Kannisto curve."""
-SMOOTHED_FROM, ENOUGH_DEATHS = 95, 100
+SMOOTHED_FROM = 95
+ENOUGH_DEATHS = 100
 """Past this age, rates are mostly the prior once all years together saw fewer deaths than this."""
 LAST_OBSERVED = "last_observed"
 """The coordinate in which a model's rates carry the last year of their data, if they end in an open group."""
@@ -109,9 +110,11 @@ class AgeGroups:
     @property
     def closure(self) -> str:
         """How the table ends, and what stands in for ages without data."""
-        first, unseen = self.starts[self.seen][0], self.starts[~self.seen]
+        first = self.starts[self.seen][0]
+        unseen = self.starts[~self.seen]
         sentences = [self._ending]
-        if len(inner := unseen[(unseen > first) & (unseen < self.reach)]):
+        inner = unseen[(unseen > first) & (unseen < self.reach)]
+        if len(inner):
             sentences.append(f"There are no data at age {runs(inner)}, so the log rates there are interpolated.")
         if first > self.firsts[0]:
             sentences.append(f"There are no data below age {first}, so there is no life expectancy at those ages.")
@@ -127,7 +130,8 @@ class AgeGroups:
                     "complete tables as the forecast goes on."
                 )
             return ending
-        last, what = f"{self.reach - 1:.0f}", "rates" if self.reach == self.end else "data"
+        last = f"{self.reach - 1:.0f}"
+        what = "rates" if self.reach == self.end else "data"
         if not self.curve_ages.any():
             return (
                 f"The {what} stop at age {last}, and a Kannisto extension needs two or more age groups that reach age "
@@ -172,7 +176,8 @@ def thin_ages(data: Population) -> Bool[np.ndarray, " age"]:
 
 def closure_of(data: Population) -> str:
     """How the life tables of a forecast end."""
-    closure, thin = groups_of(data).closure, data.ages[thin_ages(data)]
+    closure = groups_of(data).closure
+    thin = data.ages[thin_ages(data)]
     return closure + (f" From age {thin[0]} on, deaths are so few that a Kannisto curve is used." if len(thin) else "")
 
 
@@ -193,7 +198,8 @@ def read_groups(rates: xr.DataArray, last_open: bool | None = None) -> AgeGroups
     gaps = np.diff(starts)
     if np.any(gaps <= 0):
         raise InputError(f"The ages must increase, but are {listing(rates['age'].values)}. Use rates.sortby('age').")
-    if len(broken := np.flatnonzero(np.isfinite(widths[:-1]) & (widths[:-1] != gaps))):
+    broken = np.flatnonzero(np.isfinite(widths[:-1]) & (widths[:-1] != gaps))
+    if len(broken):
         raise InputError(
             f"The ages jump from {starts[broken[0]]:.0f} to {starts[broken[0] + 1]:.0f}, but a life table needs every "
             "age from its first on. Select ages from the result instead."

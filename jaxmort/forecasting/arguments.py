@@ -80,7 +80,8 @@ def check_rates(rates: object) -> xr.DataArray:
             f"Cannot use this {type(rates).__name__} as death rates. Give a forecast, or numbers in an "
             "xarray.DataArray, as in DataArray(values, coords={'age': ages})."
         )
-    if (bad := (found.values < 0) | np.isinf(found.values)).any():
+    bad = (found.values < 0) | np.isinf(found.values)
+    if bad.any():
         cell = found[np.unravel_index(bad.argmax(), bad.shape)]
         place = ", ".join(f"{name} {cell[name].item()}" for name in found.dims if name in cell.coords)
         raise InputError(

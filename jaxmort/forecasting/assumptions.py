@@ -72,13 +72,15 @@ def _checked(name: str, given: Any, data: Population | None) -> float | dict[str
             values = np.array(points, float)
             ages = data.ages if data is not None and values.ndim else np.zeros(())
     except (TypeError, ValueError):
-        ages, values = np.zeros(1), np.zeros(0)
+        ages = np.zeros(1)
+        values = np.zeros(0)
     if ages.shape != values.shape or isinstance(given, bool) or not np.all(ages >= 0):
         raise InputError(
             f"{what} must be one number, a mapping from ages to numbers, or a list with one for each fitted age. "
             f"Write {example}."
         )
-    if (bad := ~((low <= values) & (values <= high))).any():
+    bad = ~((low <= values) & (values <= high))
+    if bad.any():
         raise InputError(f"{what} cannot be {values[bad][0]:g}: it lies between {low:g} and {high:g}. Write {example}.")
     return {f"{ages[at]:g}": float(values[at]) for at in np.argsort(ages)} if values.ndim else float(values)
 
@@ -134,7 +136,8 @@ def assume(future: Any, stated: Stated) -> Any:
     if "scale" in stated:
         scale = _by_age(stated["scale"], data)
         common.append(lambda steps: np.log(scale).repeat(steps, axis=1))
-        if (earlier := future.assumptions.get("scale")) is not None:
+        earlier = future.assumptions.get("scale")
+        if earlier is not None:
             both = (_by_age(earlier, data) * scale)[:, 0]
             record["scale"] = _checked("scale", both if np.ptp(both) else both[0], data)
     fields = adjusted(future, lambda paths: [*common, *_fading(paths, stated)])
@@ -159,7 +162,9 @@ def _convergence(members: tuple[Paths, ...], rate: Any, years: Any, steps: int) 
 
     Until then the model keeps its share, so a cohort's mark moves on with the cohort as it fades.
     """
-    data, known, length = members[0].data, len(members[0].data.years), max(steps, 2)
+    data = members[0].data
+    known = len(members[0].data.years)
+    length = max(steps, 2)
     chunks = (chunk for paths in members for chunk in paths.chunks(length))
     total = sum(np.log(c.rates(known, known + length, overdispersed=False)).sum(axis=0, dtype=float) for c in chunks)
     pace = np.diff(total) / sum(len(paths.positions) for paths in members)
@@ -205,7 +210,9 @@ def _passing(model: Model) -> Prior | None:
 
 def _excess(paths: Paths) -> Float[np.ndarray, "age 1"]:
     """How far the last year's log rates stand above their path through a crisis."""
-    data, effects, known = paths.data, paths.model.effects, len(paths.data.years)
+    data = paths.data
+    effects = paths.model.effects
+    known = len(paths.data.years)
     passing = _passing(paths.model) is not None
     crisis = final_crisis(data)
     if not (passing and data.observed[:, -1].any()) and (passing or not crisis.any()):
@@ -227,7 +234,8 @@ def describe(stated: Stated) -> list[str]:
         def one(number: float) -> str:
             return form.format(f"{100 * number if '%' in form else number:.4g}")
 
-        if isinstance(value := stated[name], dict):
+        value = stated[name]
+        if isinstance(value, dict):
             return ", ".join(f"{one(number)} at age {age}" for age, number in value.items())
         return one(value)
 

@@ -37,7 +37,8 @@ def check_covariates(given: Any, data: Population) -> Given:
     for name, values in given.items():
         if name not in data.covariates:
             raise unknown("covariate", name, data.covariates)
-        if path := _by_year(name, values, years):
+        path = _by_year(name, values, years)
+        if path:
             found[name] = path
     if not found:
         raise InputError(f"The future covariates hold no value after {data.years[-1]}. Give some, as in {_EXAMPLE}.")
@@ -52,7 +53,8 @@ def _by_year(name: str, values: Any, years: np.ndarray) -> dict[str, float]:
         path = None
     if path is None or isinstance(values, str) or np.isinf(list(path.values())).any():
         raise InputError(f"The future of {name} must be a list of finite numbers, or numbers by year: {_EXAMPLE}.")
-    if strangers := [f"{year:g}" for year in path if year not in years]:
+    strangers = [f"{year:g}" for year in path if year not in years]
+    if strangers:
         raise InputError(
             f"{name} cannot be given for {listing(strangers)}. Choose among the years of the forecast: {years[0]}, "
             f"{years[1]} and so on, to {years[-1]}."
@@ -62,7 +64,9 @@ def _by_year(name: str, values: Any, years: np.ndarray) -> dict[str, float]:
 
 def conditioned(paths: Paths, given: Given) -> Paths:
     """The paths whose vector autoregressions pass through the given values."""
-    data, changed, left = paths.data, {}, set(given)
+    data = paths.data
+    changed = {}
+    left = set(given)
     for axis, prior in paths.model.effects:
         if axis != "year" or not isinstance(prior, VectorAutoregression) or prior.observed is None:
             continue
@@ -73,8 +77,10 @@ def conditioned(paths: Paths, given: Given) -> Paths:
                 # The model holds a covariate less some constant, such as its mean.
                 constant = data.covariates[name][-1] - prior.observed[-1, column]
                 future[(int(year) - data.years[-1]) // data.period - 1, column] = value - constant
-        if len(rows := np.flatnonzero(np.isfinite(future).any(axis=1))):
-            changed[prior.name], left = prior.replace(future=future[: rows[-1] + 1]), left - set(names)
+        rows = np.flatnonzero(np.isfinite(future).any(axis=1))
+        if len(rows):
+            changed[prior.name] = prior.replace(future=future[: rows[-1] + 1])
+            left = left - set(names)
     if left:
         raise InputError(
             f"{paths.model.name} does not use {listing(sorted(left))}, so its future says nothing of mortality. Leave "

@@ -44,12 +44,14 @@ def bounded(draws: xr.DataArray, closure: str) -> LifeExpectancy:
     most = LONGEST_LIFE - draws["age"]
     beyond = draws > most
     if beyond.any():
-        count, total = int(beyond.any(("kind", "age", "year")).sum()), draws.sizes["draw"]
+        count = int(beyond.any(("kind", "age", "year")).sum())
+        total = draws.sizes["draw"]
         note = (
             f"In {count} of {total} draws, old-age rates fall so far that people would expect to live past "
             f"{LONGEST_LIFE}. Those values are cut to that age."
         )
-        closure, draws = f"{closure} {note}", draws.where(~beyond, most)
+        closure = f"{closure} {note}"
+        draws = draws.where(~beyond, most)
         if beyond.mean("draw").max() > QUANTILES[0]:
             warnings.warn(f"{note} The model is not plausible that far ahead.", DataWarning, stacklevel=3)
     return LifeExpectancy(draws, closure)

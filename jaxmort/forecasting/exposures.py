@@ -23,7 +23,8 @@ def read_exposures(path: str | os.PathLike[str], sex: str | None) -> Population:
     from jaxmort.data.readers import sources
     from jaxmort.data.tables import grid, options, panel
 
-    settings, notes = options.Options(), list[str]()
+    settings = options.Options()
+    notes = list[str]()
     sheets = [
         replace(sheet, default="exposure") for sheet in sources.open_source(path, settings).usable(None, settings)
     ]
@@ -44,7 +45,8 @@ def read_exposures(path: str | os.PathLike[str], sex: str | None) -> Population:
     (table,) = grid.align([grid.to_grid(values, (None, None), (None, None), notes)], notes)
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=2)
-    blank, width = np.full(table.values.shape, np.nan), float(np.diff(table.edges)[-1])
+    blank = np.full(table.values.shape, np.nan)
+    width = float(np.diff(table.edges)[-1])
     return Population(blank, table.values, table.edges[:-1], table.years, last_age_width=width)
 
 
@@ -63,7 +65,8 @@ def align_exposures(
         exposures = labelled_rates(exposures.exposures, exposures, exposures.years)
     if not isinstance(exposures, xr.DataArray):
         exposures = _by_position(rates, exposures)
-    if extra := [name for name in exposures.dims if name not in rates.dims]:
+    extra = [name for name in exposures.dims if name not in rates.dims]
+    if extra:
         raise InputError(f"The exposures have a dimension {extra[0]!r}. Give them by 'age' and 'year'.")
     for name, size in exposures.sizes.items():
         if name == "draw" or name not in exposures.coords:
@@ -76,7 +79,8 @@ def align_exposures(
                 f"The exposures are for {name}s {runs(np.sort(exposures[name].values))}, but the forecast is for "
                 f"{runs(rates[name].values)}. Give one exposure for each {name} that you want deaths for."
             )
-        rates, exposures = rates.sel({name: shared}), exposures.sel({name: shared})
+        rates = rates.sel({name: shared})
+        exposures = exposures.sel({name: shared})
     if "age_width" in exposures.coords and np.any(exposures["age_width"].values != rates["age_width"].values):
         raise InputError("The exposures are for other age groups than the forecast. Group both alike.")
     if np.any((exposures.values < 0) | (exposures.values > _MOST_EXPOSURE)):

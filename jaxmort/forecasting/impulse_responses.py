@@ -45,8 +45,10 @@ def impulse_responses(
         (2000, 1, 10, 11)
     """
     loadings, prior = _factors(fit)
-    within(horizon := whole(horizon, "The horizon", 0), MAX_HORIZON, "The horizon", "Follow fewer years.")
-    names, steps = list(prior.columns or [prior.name]), math.ceil(horizon / fit.data.period) + 1
+    horizon = whole(horizon, "The horizon", 0)
+    within(horizon, MAX_HORIZON, "The horizon", "Follow fewer years.")
+    names = list(prior.columns or [prior.name])
+    steps = math.ceil(horizon / fit.data.period) + 1
     order = names[prior.latent :] + names[: prior.latent] if order is None else np.ravel(order).tolist()
     if sorted(map(str, order)) != sorted(names):
         raise InputError(f"The order cannot be {order!r}. Name each of {listing(names)} once.")
@@ -56,7 +58,9 @@ def impulse_responses(
         message = "The fit has not converged, so these responses cannot be trusted. Fit again with more draws."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
-    drawn, square, places = fit.draws(count), (prior.width,) * 2, [names.index(name) for name in order]
+    drawn = fit.draws(count)
+    square = (prior.width,) * 2
+    places = [names.index(name) for name in order]
     roots = np.linalg.cholesky(drawn[prior.label("covariance")].reshape(count, *square)[:, places][:, :, places])
     coefficients = drawn[prior.label("coefficients")].reshape(count, prior.lags, *square)
     series = _propagate(coefficients, roots[:, np.argsort(places)], steps)

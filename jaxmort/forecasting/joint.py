@@ -126,7 +126,8 @@ class JointForecast:
             without: Labels or levels to leave out, such as a cause of death.
             **levels: Only the members with these levels of their keys, as in `sex="female"`.
         """
-        keys, left_out = keys_of(self.data), {without} if isinstance(without, str) else set(without)
+        keys = keys_of(self.data)
+        left_out = {without} if isinstance(without, str) else set(without)
         named = {label: {label, *own} for label, *own in zip(self.data, *keys.values(), strict=True)}
         for key, level in levels.items():
             if level not in keys.get(key, ()):
@@ -134,12 +135,14 @@ class JointForecast:
         for name in left_out - set().union(*named.values()):
             raise unknown("member or level", name, dict.fromkeys(level for own in keys.values() for level in own))
         chosen = [label for n, label in enumerate(self.data) if all(keys[k][n] == v for k, v in levels.items())]
-        if not (kept := [label for label in chosen if not named[label] & left_out]):
+        kept = [label for label in chosen if not named[label] & left_out]
+        if not kept:
             raise InputError("No member is left in the total. Leave out fewer.")
         total = Total.of(self.data, kept)
         values: Any = 0.0
         for label, weights in total.weights.items():
-            values += weights[:, -1:] * (rates := self.parts[label].rates).values
+            rates = self.parts[label].rates
+            values += weights[:, -1:] * rates.values
         return modelled_rates(values, total.data, rates["year"].values)
 
     def gap(self, first: str, second: str, age: int | None = None) -> xr.DataArray:

@@ -57,7 +57,8 @@ def observed_start(jump_off: str, likelihood: Likelihood, data: Population) -> O
     start = Observed(columns, data.observed[:, columns], np.zeros(0))
     with np.errstate(divide="ignore", invalid="ignore"):
         predictor = likelihood.link(start.mean(data.rates[:, columns]))
-    if len(lacking := data.ages[~np.isfinite(predictor)]):
+    lacking = data.ages[~np.isfinite(predictor)]
+    if len(lacking):
         warnings.warn(
             f"The observed rate in {runs(data.years[columns], data.period)} is zero or missing at {len(lacking)} of "
             f"the ages ({runs(lacking)}). There the forecast starts from the fitted rate.",
@@ -75,7 +76,8 @@ def _columns(jump_off: str, data: Population) -> Int[np.ndarray, " column"]:
         return seen[-1:]
     years = np.array(whole_numbers(jump_off, "years"))
     columns = (years - data.years[0]) // data.period
-    if len(lacking := years[~np.isin(columns, seen)]):
+    lacking = years[~np.isin(columns, seen)]
+    if len(lacking):
         raise InputError(
             f"The forecast cannot jump off from {runs(lacking)}: the fit has data for "
             f"{runs(data.years[seen], data.period)}. Choose among those years."

@@ -74,7 +74,8 @@ def lifetimes(
         shorter = paths.chunks(steps)
         for chunk in paths.chunks(width - padded):
             # Single precision is good to minutes of life, and past the horizon overdispersion averages out in a cohort.
-            whole = chunk.span(known - padded, width, np.float32, shift := chunk.shift())
+            shift = chunk.shift()
+            whole = chunk.span(known - padded, width, np.float32, shift)
             if shift is not None:
                 whole.terms[-1]["year"] = (np.arange(width) >= padded)[None].astype(np.float32)
             factors = np.pad(chunk.assumed(), ((0, 0), (padded - known, 0)), constant_values=np.nan).astype(np.float32)

@@ -33,7 +33,8 @@ Source = tuple[streams.Stream, int]
 """A group's stream, and a level of an index."""
 
 # Indexes with few columns are continued far past the horizon, which costs less than compiling again for a cohort.
-_LONG_RUN, _FEW_COLUMNS = 160, 8
+_LONG_RUN = 160
+_FEW_COLUMNS = 8
 _REMEMBERED = 1_000_000
 
 _continue_indexes = Program(continue_indexes)
@@ -74,7 +75,8 @@ class Paths:
     @cached_property
     def spaces(self) -> dict[str, Space]:
         """The space of each index."""
-        if (key := ("spaces", id(self.model))) not in self.memory:
+        key = ("spaces", id(self.model))
+        if key not in self.memory:
             on = model_axes(self.model, self.data)
             self.memory[key] = self.model, {p.name: p.space(on[axis]) for axis, p in indexes_of(self.model)}
         return self.memory[key][1]
@@ -101,7 +103,8 @@ class Paths:
 
     def chunks(self, steps: int) -> Iterator["Chunk"]:
         """The draws in chunks, with their indexes continued for `steps` periods."""
-        known, names = known_factors(self.model, self.data, steps), list(self.spaces)
+        known = known_factors(self.model, self.data, steps)
+        names = list(self.spaces)
         columns = {name: self.parameters[name][0, 0].size for name in names}
         length = max(steps, _LONG_RUN // self.data.period) if sum(columns.values()) <= _FEW_COLUMNS else steps
         own = {name for name, key in self.model.pooled.items() if key == MEMBER}
@@ -128,24 +131,28 @@ class Paths:
         size = length * len(self.positions) * sum(self.parameters[name][0, 0].size for name in names)
         if not stream and (size > _REMEMBERED or self.model.shared):
             return self._continued(names, length)
-        memory, key = self.memory if stream else self._remembered, (names, stream, length, self.shocks)
+        memory = self.memory if stream else self._remembered
+        key = (names, stream, length, self.shocks)
         if key not in memory:
             memory[key] = list(self._continued(names, length))
         return iter(memory[key])
 
     def _continued(self, names: tuple[str, ...], length: int) -> Iterator[Draws]:
-        draws, spaces = self.parameters | self.restart, {name: self.spaces[name] for name in names}
+        draws = self.parameters | self.restart
+        spaces = {name: self.spaces[name] for name in names}
         read = {name for _, prior in self.model.effects if prior.name in names for name in prior.reads}
         if names[0] in self.contrasts:
             draws[PLACE] = np.full(len(self.positions), self.common[names[0]][1])
         # Without what it does not need, one program serves populations of every size.
         for _, prior in self.model.effects:
             if prior.name in names and vars(type(prior)).get("markov"):
-                space, draws[prior.name] = spaces[prior.name], draws[prior.name][:, -2:]
+                space = spaces[prior.name]
+                draws[prior.name] = draws[prior.name][:, -2:]
                 spaces[prior.name] = Space(space.offset[-2:], np.eye(0), space.points[-2:], space.step)
             elif prior.name not in (*names, *read) and not self.model.generative:
                 del draws[prior.name]
-        numbers, (first, *_) = range(-(-len(self.positions) // CHUNK)), names
+        numbers = range(-(-len(self.positions) // CHUNK))
+        first, *_ = names
 
         def run(shocks: bool, level: int | None = None) -> Iterator[Draws]:
             pieces = ((self._rows(draws, n), self._seeds(names, n, level), length, shocks) for n in numbers)
@@ -186,7 +193,8 @@ class Chunk:
 
         The range lies either within the data, or reaches past them and then follows the jump-off.
         """
-        data, count = self.paths.data, len(self.positions)
+        data = self.paths.data
+        count = len(self.positions)
         out = np.empty((count, len(data.ages), stop - start), self.paths.dtype) if out is None else out
         shift = self.shift() if stop > len(data.years) else None
         for first in range(0, stop - start, BLOCK):
@@ -223,7 +231,8 @@ class Chunk:
 
     def shift(self) -> Float[np.ndarray, "draw age"] | None:
         """What moves each draw's predictor onto the observed one."""
-        if (anchor := self.paths.anchor) is None:
+        anchor = self.paths.anchor
+        if anchor is None:
             return None
         rates = np.stack([self._tile(self.span(at, BLOCK, self.paths.dtype))[..., 0] for at in anchor.columns], -1)
         with np.errstate(invalid="ignore"):
@@ -247,7 +256,8 @@ class Chunk:
         return Span(terms, {name: self.draws[name].astype(dtype, copy=False) for name in paths.of_cells}, material)
 
     def _tile(self, span: Span) -> Rates:
-        shape, material = (len(self.paths.data.ages), BLOCK), None if span.seeds is None else span.seeds[:, 0]
+        shape = (len(self.paths.data.ages), BLOCK)
+        material = None if span.seeds is None else span.seeds[:, 0]
         return np.asarray(_by_year(self.paths.model.likelihood, *span[:2], material, shape, self.paths.offsets)).mT
 
 
@@ -276,10 +286,8 @@ def mix(
             draws = {name: values[np.arange(len(positions)) % len(values)] for name, values in draws.items()}
             anchor = observed_start(jump_off, member.model.likelihood, member.data)
             shocks = uncertainty != "parameters"
-            model, restart = (
-                seen_by(member.model, source),
-                from_last_census(member, draws) if jump_off == "census" else {},
-            )
+            model = seen_by(member.model, source)
+            restart = from_last_census(member, draws) if jump_off == "census" else {}
             behaviour(member.model, member.data)
             stream = streams.own_stream(seed, member.data, model, number)
             given = model, member.data, draws, positions, stream, shocks, anchor, restart, _common(member, seed, number)

@@ -109,7 +109,8 @@ class Forecast:
 
         In an average, the indexes of the members are numbered, as in `kappa_0`, and are NaN in the others' draws.
         """
-        parts, steps = [], len(self.years)
+        parts = []
+        steps = len(self.years)
         years = np.append(self.data.years, self.years)
         blank = np.full((len(self.data.ages), len(years)), np.nan)
         longer = Population(blank, blank, self.data.ages, years)
@@ -373,7 +374,8 @@ def histories(future: Forecast, columns: int, *, fitted: bool = True) -> Iterato
     Rows beyond the numbers are filler, and each array is overwritten by the next. The `thin_ages` are NaN, for the
     Kannisto curve to fill. Unless `fitted`, the years of the data are filler too.
     """
-    known, simulated = len(future.data.years), future.rates.sizes["year"]
+    known = len(future.data.years)
+    simulated = future.rates.sizes["year"]
     end = max(columns, known + simulated)
     rates: Rates = np.ones((CHUNK, len(future.data.ages), end))
     for paths in future._paths:

@@ -43,12 +43,15 @@ def from_last_census(fit: Fit, draws: Draws) -> Draws:
     The drift is centred on the slope from the first census to the last, not from the first year to the last. The index
     is then moved, by the same amount in every draw, so that its expected path runs through the last census.
     """
-    (first, *_, last), years, every = census_columns(fit.data), fit.data.years, fit.draws()
+    first, *_, last = census_columns(fit.data)
+    years = fit.data.years
+    every = fit.draws()
     changed: Draws = {}
     for axis, prior in fit.model.effects:
         if axis != "year":
             continue
-        index, drift = as_index(prior), prior.label("drift")
+        index = as_index(prior)
+        drift = prior.label("drift")
         if index is None or index.wanders or index.rho != 1 or drift not in draws:
             raise InputError(
                 f"Anchoring at a census needs a random walk with an estimated, constant drift, and {prior.name} is "

@@ -16,7 +16,8 @@ QUANTILES = (0.025, 0.1, 0.5, 0.9, 0.975)
 
 def summarise(draws: xr.DataArray, order: tuple[str, ...], quantiles: float | Iterable[float]) -> pd.DataFrame:
     """A row for each combination of the dimensions in `order`, with the mean and columns such as `q2.5`."""
-    levels, dims = as_levels(quantiles), [dim for dim in draws.dims if dim != "draw"]
+    levels = as_levels(quantiles)
+    dims = [dim for dim in draws.dims if dim != "draw"]
     values = draws.transpose("draw", *dims).values
     found = np.empty((1 + len(levels), math.prod(values.shape[1:])))
     for columns, rows in sorted_columns(values.reshape(len(values), found.shape[1])):

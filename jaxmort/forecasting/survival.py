@@ -78,7 +78,8 @@ def life_expectancies(
 
     def remaining(table: ByAge, wanted: tuple[int, ...]) -> list[Batch]:
         years = _one_group(table, years_lived_by_the_dying(table, full, male_share, infant_rule), full)[1]
-        found, top = [years[-1] if full.open else jnp.full_like(years[-1], jnp.nan)], len(table) - 1
+        found = [years[-1] if full.open else jnp.full_like(years[-1], jnp.nan)]
+        top = len(table) - 1
 
         def step(back: Array, later: Batch) -> Batch:
             return years[-back] + jnp.maximum(1 - years[-back] * table[-back], 0) * later

@@ -31,7 +31,8 @@ from jaxmort.geometry.target import Alone, Point, positive_inverse
 from jaxmort.models.density import Effects, Free
 from jaxmort.models.generative_density import LOG_PRIOR, GenerativeDensity
 
-ROUNDS, SETTLED = 6, 1.0
+ROUNDS = 6
+SETTLED = 1.0
 """The searches for the sites and for the rest take turns, until the effects move by less than one standard error."""
 
 
@@ -94,7 +95,8 @@ class GenerativeTarget(DenseTarget):
         return jnp.concatenate([free, coefficients, sites])[jnp.argsort(self.centring.order)]
 
     def _at(self, standard: Array, joint: Array, alone: Alone) -> tuple[Float[Array, ""], Flat, Float[Array, " free"]]:
-        density, others = self.density, self.centring.others
+        density = self.density
+        others = self.centring.others
         ends = np.cumsum([density.n_free, len(others.kept) if others else 0])
         free, coefficients, sites = jnp.split(jnp.concatenate([joint, standard])[self.centring.order], ends)
         coordinates, factors = self.centring.sites(density, sites)
@@ -102,7 +104,8 @@ class GenerativeTarget(DenseTarget):
         named = {name: values.astype(joint.dtype) for name, values in named.items()}
         if others:
             effects, sd = _other_effects(density, others, coefficients, free, named)
-            named, factors = effects | named, jnp.append(factors, sd)
+            named = effects | named
+            factors = jnp.append(factors, sd)
         total = density.log_likelihood(named, free) + density.log_prior(named | {LOG_PRIOR: sum(parts.values())}, free)
         return total, jnp.concatenate([named[name].ravel() for name in _shapes(density)]), factors
 
@@ -131,11 +134,15 @@ def generative_target(density: GenerativeDensity, data: Population, *, written: 
     The sites are as `written`, or non-centred. By default their structure decides.
     """
     density = density.in_form(written=is_linear_as_written(density) if written is None else written)
-    others, centre, covariance, log_volume = None, np.zeros(0), np.zeros((0, 0)), 0.0
+    others = None
+    centre = np.zeros(0)
+    covariance = np.zeros((0, 0))
+    log_volume = 0.0
     if any(space.size for space in density.spaces.values()):
         search, mode, others = _take_turns(density, data)
         kept = np.append(np.arange(density.n_free), density.n_free + others.kept)
-        centre, covariance = mode.point[kept], positive_inverse(mode.curvature[np.ix_(kept, kept)])
+        centre = mode.point[kept]
+        covariance = positive_inverse(mode.curvature[np.ix_(kept, kept)])
         volumes = zip(density.model.effects, mode.centring.log_volumes(), strict=True)
         log_volume = sum(volume for (_, prior), volume in volumes if not prior.generative)
     else:
@@ -147,7 +154,8 @@ def generative_target(density: GenerativeDensity, data: Population, *, written: 
     joint = np.append(np.arange(len(centre)) < density.n_free, joint)
     order = np.argsort(~joint, kind="stable")
     root = linalg.cholesky(linalg.block_diag(covariance, sites)[np.ix_(order, order)], lower=True)
-    blank, none = np.zeros(sum(map(math.prod, _shapes(density).values()))), np.zeros(0)
+    blank = np.zeros(sum(map(math.prod, _shapes(density).values())))
+    none = np.zeros(0)
     centring = GenerativeCentring(search.centring, others, np.argsort(order), blank, np.array(log_volume))
     return GenerativeTarget(
         density, centring, np.append(centre, search.point)[order], no_skew(joint.sum()), none, none, root

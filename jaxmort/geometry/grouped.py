@@ -88,7 +88,8 @@ class GroupedTarget(Target):
 
     def _split(self, vector: White) -> tuple[Any, Any]:
         """The shared entries, and each population's own."""
-        xp, n_shared = vector.__array_namespace__(), _hyper_counts(self.density)[0]
+        xp = vector.__array_namespace__()
+        n_shared = _hyper_counts(self.density)[0]
         ends = [n_shared, self.n_joint, self.n_joint + len(self.shared_root) - n_shared]
         pieces = xp.split(vector, ends, axis=-1)
         count = self.density.count

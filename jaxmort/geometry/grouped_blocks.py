@@ -48,7 +48,8 @@ class BlockArrow(NamedTuple):
             shared, slopes, own = self.eliminate(curvature + ridge[:, None] * np.eye(ridge.shape[1]), _inverse)
         except linalg.LinAlgError:
             return np.full_like(gradient, np.nan)
-        gradients, step = gradient.reshape(ridge.shape), np.zeros(ridge.shape)
+        gradients = gradient.reshape(ridge.shape)
+        step = np.zeros(ridge.shape)
         move = shared @ (gradients[:, self.shared].sum(axis=0) + np.einsum("po,pos->s", gradients[:, self.own], slopes))
         step[:, self.shared], step[:, self.own] = (
             move,

@@ -46,7 +46,8 @@ def find_group_mode(
         centrings = _centre_together(parts, flat, free, shared)
         found = _search(parts, centrings, np.append(shared.free, shared.coefficients))
         point = found.point.reshape(group.count, -1)
-        moved, free = np.abs(point[:, : free.shape[1]] - free).max(initial=0), point[:, : free.shape[1]]
+        moved = np.abs(point[:, : free.shape[1]] - free).max(initial=0)
+        free = point[:, : free.shape[1]]
         flat = np.array([expand_standardised(*each)[2] for each in zip(parts, centrings, point, strict=True)])
         if moved < 0.2:
             break
@@ -55,7 +56,8 @@ def find_group_mode(
 
 def _starting_effects(parts: list[Density], populations: Sequence[Population], free: Vector, shared: Shared) -> Rows:
     """Scoring, from each population's crude levels and the constraints' offsets. Its curvature is always positive."""
-    first, spaces = parts[0], [joint_space(part) for part in parts]
+    first = parts[0]
+    spaces = [joint_space(part) for part in parts]
     levels = {factor.name for term in first.model.terms if len(term.factors) == 1 for factor in term.factors.values()}
     crude = np.concatenate([np.full(first.spaces[p.name].offset.size, p.name in levels) for p in first.priors])
     starts = [
@@ -69,9 +71,13 @@ def _starting_effects(parts: list[Density], populations: Sequence[Population], f
         return np.array([start + basis @ own for start, (_, basis), own in zip(starts, spaces, moves, strict=True)])
 
     def objective(move: Vector) -> tuple[float, Derivatives]:
-        flat, total, gradients, curvatures = effects(move), 0.0, [], []
+        flat = effects(move)
+        total = 0.0
+        gradients = []
+        curvatures = []
         for part, own, (_, basis) in zip(parts, flat, spaces, strict=True):
-            (likelihood, information), prior = expand_likelihood(part, own, free), expand_prior(part, own, free)
+            likelihood, information = expand_likelihood(part, own, free)
+            prior = expand_prior(part, own, free)
             total += likelihood.value + prior.value
             gradients.append(basis.T @ (likelihood.gradient + prior_share * prior.gradient))
             curvatures.append(basis.T @ (information + prior_share * prior.curvature) @ basis)
@@ -90,7 +96,8 @@ def _starting_effects(parts: list[Density], populations: Sequence[Population], f
 def _centre_together(parts: list[Density], flat: Rows, free: Rows, shared: Shared) -> list[PartialCentring]:
     """A centring for each population, in which the shared effects have the information of all."""
     expansions = [expand_likelihood(*each) for each in zip(parts, flat, free, strict=True)]
-    gradient, information = sum(each.gradient for each, _ in expansions), sum(each for _, each in expansions)
+    gradient = sum(each.gradient for each, _ in expansions)
+    information = sum(each for _, each in expansions)
     centrings: list[PartialCentring] = []
     for part, values, hyper, (own, own_information) in zip(parts, flat, free, expansions, strict=True):
         score = np.where(shared.values, gradient, own.gradient)

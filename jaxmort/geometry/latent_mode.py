@@ -27,7 +27,8 @@ LARGEST_RISE = 2.0
 """Of a cell's predictor in one iteration. A cell with deaths where almost none were expected would overshoot."""
 LONGEST_STEP = 1.0
 """Of a scale, on its free axis."""
-LEAST_STRETCH, GROWTH = 0.25, 3.0
+LEAST_STRETCH = 0.25
+GROWTH = 3.0
 """The least factor on a step, and the most by which that factor grows in one iteration."""
 LEAST_CURVATURE = 0.25
 """Of a hyperprior. Near 0 the log of a half-normal scale has none."""

@@ -24,7 +24,8 @@ Solver = Callable[[Vector, Matrix, float], Vector]
 """Gives the step for a gradient, a curvature and a damping; NaN if there is none."""
 STRIDE = 1.5
 """A hyperparameter's longest step. A longer one can gain height and yet land on a correlation of 1, and stay."""
-NO_DAMPING, MOST_DAMPING = 1e-12, 1e12
+NO_DAMPING = 1e-12
+MOST_DAMPING = 1e12
 
 
 class Maximum(NamedTuple):
@@ -64,7 +65,8 @@ def maximise(
         refused = now._replace(damping=xp.where(now.steps, xp.maximum(8 * now.damping, 1e-5), MOST_DAMPING))
 
         def accept(value: float, gradient: Vector, curvature: Matrix) -> Maximum:
-            newton, damping = solve(gradient, curvature, NO_DAMPING), xp.where(now.damping > 1e-8, now.damping / 8, 0.0)
+            newton = solve(gradient, curvature, NO_DAMPING)
+            damping = xp.where(now.damping > 1e-8, now.damping / 8, 0.0)
             converged = gradient @ newton / 2 < tolerance
             found = Maximum(now.point + step, value, gradient, curvature, newton, damping, now.steps + 1, converged)
             finite = xp.isfinite(gradient).all() & xp.isfinite(curvature).all()
@@ -82,7 +84,8 @@ def maximise(
         return xp.logical_not(now.converged) & (now.steps <= iterations) & (now.damping < MOST_DAMPING)
 
     # The first attempt, a step of 0, evaluates the start. So a program holds the objective only once.
-    zero, shape = xp.zeros((), start.dtype), (len(start) if xp is jnp else 0,) * 2
+    zero = xp.zeros((), start.dtype)
+    shape = (len(start) if xp is jnp else 0,) * 2
     now = Maximum(start, zero - np.inf, 0 * start, xp.zeros(shape, start.dtype), 0 * start, zero, 0, False)
     if xp is jnp:
         return jax.lax.while_loop(unfinished, attempt, now)

@@ -38,7 +38,8 @@ def unseen_cohorts(density: Density) -> Bool[np.ndarray, " value"]:
 
 def identified_directions(density: Density, flat: Vector, free: Vector) -> Float[np.ndarray, "hyper+value identified"]:
     """The moves of the likelihood's hyperparameters, and of the effects, that the data can see."""
-    basis, unseen = joint_space(density)[1], unseen_cohorts(density)
+    basis = joint_space(density)[1]
+    unseen = unseen_cohorts(density)
     if unseen.any():
         basis = basis @ linalg.null_space(basis[unseen])
     information = basis.T @ expand_likelihood(density, flat, free)[1] @ basis
@@ -55,7 +56,8 @@ def maximise_likelihood(density: Density, data: Population) -> tuple[Vector, Vec
     """
     flat, free = starting_point(density, data)
     # A cohort without data is held at 0. Left free, it would take up the constraints, and they would bind no other.
-    basis, unseen = joint_space(density)[1], unseen_cohorts(density)
+    basis = joint_space(density)[1]
+    unseen = unseen_cohorts(density)
     if unseen.any():
         flat = flat - basis @ np.linalg.lstsq(basis[unseen], flat[unseen])[0]
     directions = identified_directions(density, flat, free)
@@ -64,7 +66,8 @@ def maximise_likelihood(density: Density, data: Population) -> tuple[Vector, Vec
         found = expand_likelihood(density, point[len(free) :], point[: len(free)])[0]
         return found.value, found.joint
 
-    start, size = np.append(free, flat), directions.shape[1]
+    start = np.append(free, flat)
+    size = directions.shape[1]
     found = maximise(along(objective, start, directions), np.zeros(size), tolerance=1e-8, iterations=1000)
     point = start + directions @ found.point
     return point[len(free) :], point[: len(free)], found, size

@@ -22,10 +22,13 @@ from jaxmort.models.generative_density import GenerativeDensity
 from jaxmort.priors.sites.running import Site, spans
 from jaxmort.runtime.compilation import Program
 
-ROUNDS, ITERATIONS, TOLERANCE = 8, 150, 0.05
+ROUNDS = 8
+ITERATIONS = 150
+TOLERANCE = 0.05
 WEIGHTS = (1e-4, 1e-2)
 """The data come in by these steps, so that a curve with several humps is not thrown far from its prior at once."""
-DIFFERENCE, RIDGE = 1e-6, 0.05
+DIFFERENCE = 1e-6
+RIDGE = 0.05
 """This share of a standard normal prior is added to the curvature, so that no site starts far wider than its prior."""
 NUDGE = 0.1
 RAISED = 2.0
@@ -128,7 +131,8 @@ class SiteSearch:
         for _ in range(ROUNDS):
             curvature = self._whiten()
             scaled = self.centring.scaled
-            if stale := any(np.abs(s.powers @ self.point - s.origin).max() > 0.1 or not s.pull.any() for s in scaled):
+            stale = any(np.abs(s.powers @ self.point - s.origin).max() > 0.1 or not s.pull.any() for s in scaled)
+            if stale:
                 blocks = (np.ix_(*[np.searchsorted(self.moving, site.places)] * 2) for site in scaled)
                 scaled = tuple(
                     site.refitted(self.point, curvature[at]) for site, at in zip(scaled, blocks, strict=True)
@@ -172,7 +176,8 @@ class SiteSearch:
 
     def _whiten(self) -> Matrix:
         """Set `root` from minus the Hessian, which is returned."""
-        here, steps = self._at(self.point)[1], DIFFERENCE * np.eye(len(self.point))[self.moving]
+        here = self._at(self.point)[1]
+        steps = DIFFERENCE * np.eye(len(self.point))[self.moving]
         rows = np.reshape([(here - self._at(self.point + step)[1]) / DIFFERENCE for step in steps], (len(here),) * 2)
         curvature = (rows + rows.T) / 2
         if self._held.any():

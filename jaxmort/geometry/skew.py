@@ -32,7 +32,8 @@ class SkewTransform(eqx.Module):
         return straight + self.skew * (radius - self.width), 1 + self.skew * offset / radius
 
     def inverse(self, free: Values) -> Values:
-        height, flatness = free - self.middle + self.skew * self.width, 1 - self.skew**2
+        height = free - self.middle + self.skew * self.width
+        flatness = 1 - self.skew**2
         return self.middle + (height - self.skew * (height**2 + flatness * self.width**2) ** 0.5) / flatness
 
 

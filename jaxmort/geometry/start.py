@@ -50,7 +50,8 @@ def _fit_term(density: Density, term: Term, known: dict, residual: Grid, weights
         views = {axis: values[:, column % values.shape[1]] for axis, values in factors.items()}
         for axis in unknown * (10 if len(unknown) > 1 else 1):
             other = np.prod([views[a][places[a]] for a in views if a != axis], axis=0)
-            place, size = places[axis].ravel(), len(views[axis])
+            place = places[axis].ravel()
+            size = len(views[axis])
             total = np.bincount(place, (weights * other * residual).ravel(), size)
             mass = np.bincount(place, (weights * other**2).ravel(), size)
             seen = np.flatnonzero(mass > 0)

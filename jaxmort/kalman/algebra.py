@@ -65,7 +65,8 @@ def inverse(matrix: Square) -> tuple[Square, Float[Array, ""]]:
         solve = partial(jax.lax.linalg.triangular_solve, packed, left_side=True)
         solved = solve(solve(identity[order], lower=True, unit_diagonal=True), lower=False)
         return solved, jnp.log(jnp.abs(diagonal(packed))).sum()
-    rows, pivots = list(jnp.concatenate([matrix, identity], axis=1)), []
+    rows = list(jnp.concatenate([matrix, identity], axis=1))
+    pivots = []
     for k in range(size):
         for i in range(k + 1, size):
             swap = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k])
@@ -110,7 +111,8 @@ def cholesky(matrix: Square, floor: Float[Array, " n"]) -> tuple[Square, Bool[Ar
             new, keep = column(k, matrix[:, k] - sum(earlier * earlier[k] for earlier in columns))
             columns.append(new)
             flags.append(keep)
-        lower, kept = jnp.stack(columns, axis=1), jnp.stack(flags)
+        lower = jnp.stack(columns, axis=1)
+        kept = jnp.stack(flags)
     else:
 
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -115,7 +115,8 @@ def _unwind(gains: Float[Array, "step state state"], levels: Float[Array, "step 
 
 def _links(run: Forward) -> tuple[Array, Array, Array]:
     """The gain, level and noise covariance of every step. The last has no next state, so no gain."""
-    columns, covariances = run.columns, run.covariance_given_flat
+    columns = run.columns
+    covariances = run.covariance_given_flat
     axes = Moves(*(0 if part.ndim == 3 else None for part in run.moves))  # type: ignore[arg-type]
     links = jax.vmap(_link, (0, 0, axes))(columns[:-1], covariances[:-1], run.moves)
     last = jnp.zeros_like(covariances[-1:]), columns[-1:], covariances[-1:]

@@ -31,7 +31,8 @@ class Flat(NamedTuple):
 
 def posterior(squares: Float[Array, "flat column"]) -> Flat:
     """From the products of the standardised errors' diffuse columns with all their columns."""
-    precision, identity = squares[:, 1:], jnp.eye(len(squares), dtype=squares.dtype)
+    precision = squares[:, 1:]
+    identity = jnp.eye(len(squares), dtype=squares.dtype)
     if not len(squares):
         return Flat(squares[:, 0], identity, identity, jnp.zeros((), squares.dtype))
     lower, kept = cholesky(precision, rounding(squares, 2 / 3) * diagonal(precision))

@@ -121,7 +121,8 @@ def forward(model: StateSpace, observations: Observations | Information, method:
     steps, count = extent("values", observations.values, "step x cell")
     moves = moves_of(model, steps, dtype)
     size = moves.transition.shape[-1]
-    cells, exact = cells_of(observations, size, dtype), exact_cells(observations)
+    cells = cells_of(observations, size, dtype)
+    exact = exact_cells(observations)
     if observations.covariance is not None:
         if method not in ("auto", "vector"):
             raise InputError(f"The {method} filter needs independent noise. Give `variance`, or use 'auto'.")
@@ -130,9 +131,11 @@ def forward(model: StateSpace, observations: Observations | Information, method:
         method = fastest(size, count - int(exact.sum()))
     if method != "collapsed" or exact.all():
         return _run(_start(model, moves), moves, None, None, cells, method)
-    noisy, rest = cells, None
+    noisy = cells
+    rest = None
     if exact.any():
-        noisy, rest = cells.take(np.flatnonzero(~exact)), cells.take(np.flatnonzero(exact))
+        noisy = cells.take(np.flatnonzero(~exact))
+        rest = cells.take(np.flatnonzero(exact))
     return _run(_start(model, moves), moves, collapse(noisy), noisy, rest, method)
 
 
@@ -178,7 +181,8 @@ def predict(mean: Mean, covariance: Square, move: Moves) -> tuple[Mean, Square]:
 
 
 def _start(model: StateSpace, moves: Moves) -> tuple[Mean, Square]:
-    size, dtype = moves.transition.shape[-1], moves.transition.dtype
+    size = moves.transition.shape[-1]
+    dtype = moves.transition.dtype
     if model.initial_covariance is None and model.diffuse is None:
         raise InputError("The first state has no distribution. Give `initial_covariance`, `diffuse` or both.")
     mean = jnp.broadcast_to(shaped("initial_mean", model.initial_mean, dtype, (), (size,)), (size,))[:, None]
@@ -220,7 +224,9 @@ def _run(
     update = vector_update if method == "vector" else sequential_update
 
     def step(state: tuple[Array, Mean, Square], _: None) -> tuple[tuple[Array, Mean, Square], Any]:
-        (t, mean, covariance), shift, surprise = state, None, None
+        t, mean, covariance = state
+        shift = None
+        surprise = None
         if information is not None:
             mean, covariance, shift = information_update(
                 mean, covariance, _at(t, information[0]), _row(t, information[1])

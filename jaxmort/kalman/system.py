@@ -119,7 +119,8 @@ def extent(name: str, value: Any, axes: str) -> tuple[int, int]:
 
 def moves_of(model: StateSpace, steps: int, dtype: Any) -> Moves:
     size = max((*jnp.shape(model.transition)[-1:], 1))
-    square, each = (size, size), (steps - 1, size, size)
+    square = (size, size)
+    each = (steps - 1, size, size)
     intercept = shaped("intercept", model.intercept, dtype, (), (size,), each[:2])
     return Moves(
         shaped("transition", model.transition, dtype, square, each),

@@ -83,7 +83,8 @@ def sequential_update(mean: Mean, covariance: Square, cells: Cells) -> tuple[Mea
     floors = jnp.where(cells.noise == 0, rounding(mean) * variance_bound(loading, covariance), -jnp.inf)
 
     def one(state: tuple[Mean, Square], cell: tuple[Array, ...]) -> tuple[tuple[Mean, Square], Surprise]:
-        (mean, covariance), (value, seen, row, noise, floor) = state, cell
+        mean, covariance = state
+        value, seen, row, noise, floor = cell
         cross = apply(covariance, row)
         variance = apply(row[None], cross)[0] + noise
         random = seen & ~(variance <= floor)
@@ -114,7 +115,8 @@ def information_update(
 def collapse(cells: Cells) -> tuple[Float[Array, "step state state"], Float[Array, "step state"]]:
     """The precision and information vector of every step, for noise that is diagonal and positive."""
     weights = cells.seen / cells.noise
-    loading, (count, size) = cells.loading, cells.loading.shape[-2:]
+    loading = cells.loading
+    count, size = cells.loading.shape[-2:]
     if loading.ndim == 2 and size <= len(weights):
         squares = (loading[:, :, None] * loading[:, None, :]).reshape(count, size * size)
         return product(weights, squares).reshape(-1, size, size), product(weights * cells.values, loading)

@@ -39,11 +39,13 @@ def log_growth(gain: Float[Array, "*shape"], base: Float[Array, "*#shape"]) -> F
     of_whole, of_base = (jax.lax.bitcast_convert_type(each.astype(jnp.float32), jnp.int32) for each in (whole, base))
     exponent = (of_whole - of_base + (1 << 22)) >> 23
     scaled = whole * jax.lax.bitcast_convert_type(_ONE - (exponent << 23), jnp.float32).astype(gain.dtype)
-    above, below = jax.lax.select(exponent == 0, gain, scaled - base), scaled + base
+    above = jax.lax.select(exponent == 0, gain, scaled - base)
+    below = scaled + base
     above = jax.lax.select((whole > 1e-37) & (whole < 1e37), above, jnp.full_like(above, jnp.nan))
     # XLA ends a kernel at the division. The exponent passes through it, or the next kernel would work it out again.
     both = (above + exponent.astype(gain.dtype) * below) / below
-    ratio = both - (exponent := jnp.round(both))
+    exponent = jnp.round(both)
+    ratio = both - exponent
     return ratio * _polynomial(_SERIES[gain.dtype.itemsize], ratio * ratio) + math.log(2) * exponent
 
 
@@ -56,7 +58,8 @@ log_growth.defjvps(
 @jax.custom_jvp
 def exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """To the last few bits, and constant beyond 700 either way. XLA's own is slower in float64."""
-    if (x := jnp.asarray(x)).dtype != np.float64:
+    x = jnp.asarray(x)
+    if x.dtype != np.float64:
         return jnp.exp(x)
     x = jnp.clip(x, -700, 700)
     exponent = jnp.round(x * (1 / math.log(2)))
@@ -72,7 +75,8 @@ def _polynomial(coefficients: list[Any], x: Float[Array, "*shape"]) -> Float[Arr
     """Summed in pairs (Estrin 1960): by Horner's rule each product would wait for the last."""
     while len(coefficients) > 1:
         pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
-        coefficients, x = [*(low + high * x for low, high in pairs), *coefficients[len(coefficients) // 2 * 2 :]], x * x
+        coefficients = [*(low + high * x for low, high in pairs), *coefficients[len(coefficients) // 2 * 2 :]]
+        x = x * x
     return coefficients[0]
 
 
@@ -89,14 +93,16 @@ def outer(by_age: Float[Array, " age"], by_year: Float[Array, " year"]) -> Float
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def toeplitz(series: Float[Array, " cohort"], shape: tuple[int, int]) -> Float[Array, "age year"]:
     """The series along the diagonals, from the lower left corner."""
-    starts, axes = np.arange(shape[0], dtype=np.int32)[::-1, None], jax.lax.GatherDimensionNumbers((1,), (), (0,))
+    starts = np.arange(shape[0], dtype=np.int32)[::-1, None]
+    axes = jax.lax.GatherDimensionNumbers((1,), (), (0,))
     return jax.lax.gather(series, starts, axes, shape[1:], mode="promise_in_bounds")
 
 
 @toeplitz.defjvp
 def _toeplitz_jvp(shape: tuple[int, int], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Written so that the gradient is `diagonal_sums`. That of a gather is a scatter, which is slow."""
-    (series,), n_years = primals, shape[1]
+    (series,) = primals
+    n_years = shape[1]
 
     def diagonal_sums(cells: Float[Array, "age year"]) -> Float[Array, " cohort"]:
         # Rows one shorter than they were shift by one each time.

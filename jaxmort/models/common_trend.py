@@ -21,9 +21,12 @@ YEARS_A_SHAPE = 12
 """A smooth profile has one cosine for each span of this many years of age."""
 MISFIT_SD = 0.1
 """No cell is taken as closer to the trend than this, so that the largest population does not decide all."""
-STANDARD_ERRORS, DISPERSION = 2.0, 0.03
+STANDARD_ERRORS = 2.0
+DISPERSION = 0.03
 """The index is held by this many standard errors, as they would be at this overdispersion."""
-SWEEPS, MIN_AGES, MIN_YEARS = 20, 2, 4
+SWEEPS = 20
+MIN_AGES = 2
+MIN_YEARS = 4
 _TINY = 1e-9
 
 
@@ -93,7 +96,8 @@ def _sweep(values: Grids, weights: Grids, shapes: np.ndarray, index: np.ndarray)
 
 def _own_profile(residuals: np.ndarray, weights: np.ndarray, shapes: np.ndarray) -> Float[np.ndarray, " shape"]:
     """The smooth profile, of length 1, that explains most of the residuals by a slow index."""
-    information, scores = (shapes.T * weights.mean(axis=1)) @ shapes, shapes.T @ (weights * residuals)
+    information = (shapes.T * weights.mean(axis=1)) @ shapes
+    scores = shapes.T @ (weights * residuals)
     # Products of neighbouring years leave out the noise, which would lead in a small population.
     lagged = scores[:, 1:] @ scores[:, :-1].T
     ridge = 1e-3 * information[0, 0]

@@ -15,24 +15,32 @@ from jaxmort.data.population import Population
 from jaxmort.data.ranges import whole_numbers
 from jaxmort.errors import InputError
 
-LEAP, RETURN = 3.5, 2.0
+LEAP = 3.5
+RETURN = 2.0
 """In standard deviations of a period's change: the rise that starts a crisis, and the excess at which it is over."""
-LEAST_SD, GREATEST_SD = 0.008, 0.05
+LEAST_SD = 0.008
+GREATEST_SD = 0.05
 """Bounds on that standard deviation, the first for each year of a period. Smoothed estimates would otherwise show
 leaps everywhere, and a short series with a long war none."""
-LONGEST, FEWEST_PERIODS = 7, 3
+LONGEST = 7
+FEWEST_PERIODS = 3
 """An excess that outlasts both so many years and so many periods is a new level."""
-PLATEAU, RECEDING, WAR = 3, 0.7, 0.35
+PLATEAU = 3
+RECEDING = 0.7
+WAR = 0.35
 """So is one in which the data end, if after `PLATEAU` years it is above `RECEDING` times its peak, and never was as
 large as `WAR`, in logs."""
-MOST, MOST_BREAKS = 16, 4
+MOST = 16
+MOST_BREAKS = 4
 """Of many years of crisis, and of many breaks, so many of the largest are marked."""
 FEWEST_YEARS = 8
 """The periods that are needed to tell a leap from the usual change."""
 PANDEMIC = (2020, 2021, 2022)
-CLEAR, LARGE = 1.5, 0.04
+CLEAR = 1.5
+LARGE = 0.04
 """The excess over the path before it that shows the pandemic in the data: in standard deviations, and in logs."""
-RECENT, SEVERE = 40, 0.1
+RECENT = 40
+SEVERE = 0.1
 """The periods against which the last is judged, and the excess in logs that makes it a crisis in any other year."""
 
 
@@ -79,9 +87,11 @@ def pandemic_years(data: Population) -> Bool[np.ndarray, " year"]:
 def final_crisis(data: Population) -> Bool[np.ndarray, " year"]:
     """The years of the crisis in which the data end, if their last decades show one that is worse than a bad winter."""
     recent = data.select(last=RECENT * data.period)
-    if (ratio := _ratio(recent)) is None:
+    ratio = _ratio(recent)
+    if ratio is None:
         return np.zeros(len(data.years), bool)
-    excess, pandemic = _leaps(recent)[ratio.columns], pandemic_years(recent)[ratio.columns]
+    excess = _leaps(recent)[ratio.columns]
+    pandemic = pandemic_years(recent)[ratio.columns]
     during = (excess > 0) & (excess[-1] > SEVERE)
     if pandemic[-1] and (first := int(pandemic.argmax())):
         rise = ratio.logs[-1] - ratio.logs[max(first - 2, 0) : first].mean()
@@ -117,10 +127,12 @@ def _ratio(data: Population) -> _Ratio | None:
     data = with_counts(data)
     exposures = np.where(data.observed, data.exposures, 0.0)
     deaths = np.where(data.observed, data.deaths, 0.0)
-    if len(seen := np.flatnonzero(deaths.any(axis=0))) < FEWEST_YEARS:
+    seen = np.flatnonzero(deaths.any(axis=0))
+    if len(seen) < FEWEST_YEARS:
         return None
     usual = deaths.sum(axis=1) / np.maximum(exposures.sum(axis=1), 1e-300)
-    totals, years = deaths.sum(axis=0)[seen], data.years[seen]
+    totals = deaths.sum(axis=0)[seen]
+    years = data.years[seen]
     index = np.log(totals / (usual @ exposures)[seen])
     index -= np.median(np.diff(index) / np.diff(years)) * (years - years[0])
     robust_sd = np.clip(1.4826 * np.median(np.abs(np.diff(index))), LEAST_SD * data.period, GREATEST_SD)

@@ -78,7 +78,9 @@ class Density(ArrayTree):
         start = 0
         for _, prior in self.model.effects:
             offset = self.spaces[prior.name].offset
-            effects[prior.name] = flat[start : (start := start + offset.size)].reshape(offset.shape)
+            stop = start + offset.size
+            effects[prior.name] = flat[start:stop].reshape(offset.shape)
+            start = stop
         return effects
 
     def log_density(self, position: Float[Array, " size"]) -> Float[Array, ""]:
@@ -108,11 +110,14 @@ class Density(ArrayTree):
 
     @cached_property
     def slots(self) -> list[Slot]:
-        slots, start = [], 0
+        slots = []
+        start = 0
         for owner in self.model.parts:
             for name, prior in owner.hyperparameters().items():
                 if isinstance(prior, Hyperprior) and not prior.derived:
-                    slots.append(Slot(owner, name, prior, slice(start, start := start + math.prod(prior.free_shape))))
+                    stop = start + math.prod(prior.free_shape)
+                    slots.append(Slot(owner, name, prior, slice(start, stop)))
+                    start = stop
         return slots
 
     @property
@@ -125,10 +130,13 @@ class Density(ArrayTree):
         return [i for s in self.slots if s.owner is self.model.likelihood for i in range(s.place.start, s.place.stop)]
 
     def unpack(self, position: Float[Array, " size"]) -> tuple[Effects, Free]:
-        effects, start = {}, 0
+        effects = {}
+        start = 0
         for prior in self.priors:
             space = self.spaces[prior.name]
-            coordinates = position[start : (start := start + space.size)]
+            stop = start + space.size
+            coordinates = position[start:stop]
+            start = stop
             effects[prior.name] = space.offset + (space.basis @ coordinates).reshape(space.shape)
         return effects, position[start:]
 

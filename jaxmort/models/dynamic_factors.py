@@ -33,10 +33,15 @@ def factor_system(
     The state holds the latest values less the first year's, then the level of each latent factor, which is diffuse,
     then the running mean of each. Cells without noise give the covariates, and in the last year the constraint.
     """
-    (n_ages, n_years), width, latent = rates.shape, prior.width, prior.latent
+    n_ages, n_years = rates.shape
+    width = prior.width
+    latent = prior.latent
     stack = prior.lags * width
-    size, units = stack + 2 * latent, np.eye(stack + 2 * latent)
-    newest, level, mean = units[:latent], units[stack : stack + latent], units[stack + latent :]
+    size = stack + 2 * latent
+    units = np.eye(stack + 2 * latent)
+    newest = units[:latent]
+    level = units[stack : stack + latent]
+    mean = units[stack + latent :]
     early = (np.arange(1, n_years) < prior.lags)[:, None, None]
 
     walk = jnp.zeros_like(dynamics.coefficients).at[0].set(jnp.eye(width))
@@ -99,9 +104,12 @@ def marginal_log_density(density: Density, parameters: dict[str, Array]) -> Floa
         >>> draw = jax.jit(lambda key: density.parameters(key, np.zeros(density.size)))(jax.random.key(0))
         >>> value = jax.jit(lambda draw: jm.models.marginal_log_density(density, draw))(draw)
     """
-    if (place := factor_term(density.model)) is None:
+    place = factor_term(density.model)
+    if place is None:
         raise InputError("Only normal log rates on one VectorAutoregression with sums_to=0 have factors to integrate.")
-    prior, likelihood, cells = density.model.terms[place].period, density.model.likelihood, density.cells
+    prior = density.model.terms[place].period
+    likelihood = density.model.likelihood
+    cells = density.cells
     table = jnp.reshape(parameters[prior.name], (-1, prior.width))
     dynamics = prior.dynamics(named_hyper(prior, parameters), table)
     effects = {each.name: parameters[each.name] for each in density.priors}

@@ -49,10 +49,15 @@ class GenerativeDensity(Density):
 
     def generate(self, coordinates: Float[Array, " free"]) -> tuple[Effects, dict[str, Array]]:
         """The effects and the sites, and the parts of their log density."""
-        named, densities, start = Effects(), dict[str, Array](), 0
+        named = Effects()
+        densities = dict[str, Array]()
+        start = 0
         for prior, space in self.generative:
-            own, parts = prior.at(coordinates[start : (start := start + space.n_coordinates)], space)
-            named, densities = named | own, densities | {prior.label(name): part for name, part in parts.items()}
+            stop = start + space.n_coordinates
+            own, parts = prior.at(coordinates[start:stop], space)
+            start = stop
+            named = named | own
+            densities = densities | {prior.label(name): part for name, part in parts.items()}
         return named, densities
 
     def generated(self, named: Effects) -> Float[Array, " value"]:

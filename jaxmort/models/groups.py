@@ -234,7 +234,9 @@ def _interleave(marks: np.ndarray, marked: Array, others: Array) -> Array:
 
 def check_group(model: Any, group: Mapping[str, Population]) -> None:
     """Refuse one population for a joint model, and a group for any other or whose members cannot be stacked."""
-    (leader, first), name, seen = next(iter(group.items())), model.name, dict[str, str]()
+    leader, first = next(iter(group.items()))
+    name = model.name
+    seen = dict[str, str]()
     if leader and not model.shared:
         raise InputError(
             f"{name} fits one population at a time. Use jaxmort.fit_many or jaxmort batch to fit each on its own, or "
@@ -254,5 +256,6 @@ def check_group(model: Any, group: Mapping[str, Population]) -> None:
                     f"{first.describe()[axis]} and {label} has {data.describe()[axis]}. Choose a range that all cover, "
                     f"with --{axis.lower()} or Population.select."
                 )
-        if (twin := seen.setdefault(data.fingerprint(), label)) != label:
+        twin = seen.setdefault(data.fingerprint(), label)
+        if twin != label:
             raise InputError(f"{twin} and {label} hold the same data, which would count twice. Leave one out.")

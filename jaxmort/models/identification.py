@@ -59,19 +59,25 @@ def _beyond_trend(axis: str, space: Space) -> Float[np.ndarray, "value value"]:
 
 def design_entries(density: Density) -> tuple[Int[np.ndarray, "cell entry"], Float[np.ndarray, "cell entry"]]:
     """Which of all the effects' values each cell touches, and the predictor's derivative in them."""
-    rng, places = np.random.default_rng(0), cell_places(density.cells.observed.shape, density.offsets)
-    effects, numbers, start = {}, {}, 0
+    rng = np.random.default_rng(0)
+    places = cell_places(density.cells.observed.shape, density.offsets)
+    effects = {}
+    numbers = {}
+    start = 0
     for prior in density.priors:
         space = density.spaces[prior.name]
         spread = np.abs(space.offset).max() or 1
         effects[prior.name] = space.offset + spread * (space.basis @ rng.normal(size=space.size)).reshape(space.shape)
-        numbers[prior.name] = np.arange(start, start := start + space.offset.size).reshape(space.shape)
+        stop = start + space.offset.size
+        numbers[prior.name] = np.arange(start, stop).reshape(space.shape)
+        start = stop
 
     def lay(axis: str, values: ArrayLike) -> np.ndarray:
         values = np.asarray(values)
         return np.reshape(values, (len(values), -1))[places[axis].ravel()]
 
-    entries, partials = [], []
+    entries = []
+    partials = []
     for term, factors in zip(density.model.terms, density.factors(effects), strict=True):
         laid = dict(zip(factors, np.broadcast_arrays(*map(lay, factors, factors.values())), strict=True))
         for axis, factor in term.factors.items():

@@ -37,7 +37,8 @@ class Layout(NamedTuple):
 
     def spans(self, sizes: Mapping[str, int]) -> tuple[dict[str, slice], int, int]:
         """Each effect's place in its block or among the common entries, and the lengths of those two."""
-        spans, ends = {}, {True: 0, False: 0}
+        spans = {}
+        ends = {True: 0, False: 0}
         for name, size in sizes.items():
             start = ends[name in self.own]
             ends[name in self.own] += self.copies(name) * size
@@ -47,7 +48,8 @@ class Layout(NamedTuple):
     def split(self, vector: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
         """The effects, each with a first axis of all its copies."""
         spans, width, _ = self.spans({name: math.prod(shape) for name, shape in shapes.items()})
-        own, common = vector[: self.blocks * width].reshape(self.blocks, width), vector[self.blocks * width :]
+        own = vector[: self.blocks * width].reshape(self.blocks, width)
+        common = vector[self.blocks * width :]
         return {
             name: (own[:, span] if name in self.own else common[span]).reshape(-1, *shapes[name])
             for name, span in spans.items()

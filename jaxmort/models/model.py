@@ -49,7 +49,8 @@ class Model(Part):
         if not self.terms or not all(isinstance(term, Term) for term in self.terms):
             raise InputError("A model needs one or more terms, each a Term.")
         for axis, prior in self._uses:
-            name, (first_axis, first) = prior.name, next(use for use in self._uses if use[1].name == prior.name)
+            name = prior.name
+            first_axis, first = next(use for use in self._uses if use[1].name == prior.name)
             is_same = first is prior or (axis == first_axis and eqx.tree_equal(first, prior))
             if not str(name).isidentifier() or name in RESERVED or axis != first_axis or not is_same:
                 raise InputError(f"An effect cannot be called {name!r}. Give each its own name, such as 'kappa2'.")
@@ -122,7 +123,8 @@ class Model(Part):
     def overridden(self) -> str | None:
         """Why formulas derived for the package's parts may not hold for this model, if that is so."""
         for part in parts_within(self):
-            if names := part.overrides():
+            names = part.overrides()
+            if names:
                 return f"{type(part).__name__} has its own {', '.join(names)}"
         return self._beyond_formulas()
 
@@ -144,7 +146,8 @@ class Model(Part):
             check_group(self, group)
             members = list(group.values())
             return pooled_density(self, group)[0] if self.pooled else group_density(self.for_group(members), members)
-        cells, offsets = self.likelihood.prepare(data), model_offsets(self, data)
+        cells = self.likelihood.prepare(data)
+        offsets = model_offsets(self, data)
         kind = GenerativeDensity if self.generative else Density
         return kind(self, cells, model_spaces(self, data), known_factors(self, data), offsets)
 

@@ -24,7 +24,8 @@ def match_neighbours(given: Any, keys: Keys) -> tuple[str, Int[np.ndarray, "pair
     named = set(np.ravel(pairs))
     lookups = {key: _lookup(levels_of(labels)[0]) for key, labels in keys.items()}
     key = max(keys, key=lambda key: len(named & lookups[key].keys()))
-    lookup, levels = lookups[key], levels_of(keys[key])[0]
+    lookup = lookups[key]
+    levels = levels_of(keys[key])[0]
     places = np.array([[lookup.get(label, -1) for label in pair] for pair in pairs], int).reshape(-1, 2)
     if isinstance(given, str | os.PathLike) and len(places) and (places[0] < 0).all():
         named -= set(pairs[0]) - set(np.ravel(pairs[1:]))  # A header.
@@ -34,10 +35,12 @@ def match_neighbours(given: Any, keys: Keys) -> tuple[str, Int[np.ndarray, "pair
             f"No pair of neighbours names two members of the group. They name {listing(sorted(named))}, and the "
             f"levels of {key} are {listing(levels)}. Give two columns of those labels."
         )
-    if strangers := sorted(named - lookup.keys()):
+    strangers = sorted(named - lookup.keys())
+    if strangers:
         message = f"The neighbours name {listing(strangers)}, unknown as a {key} here. Those pairs are left out."
         warnings.warn(f"{message} Correct the labels if they are misspelt.", DataWarning, stacklevel=5)
-    if islands := [levels[place] for place in np.setdiff1d(np.arange(len(levels)), places)]:
+    islands = [levels[place] for place in np.setdiff1d(np.arange(len(levels)), places)]
+    if islands:
         message = f"No neighbour is given for {listing(islands)}. An island borrows from the group as a whole."
         warnings.warn(f"{message} To link one to an area, add that pair.", DataWarning, stacklevel=5)
     return key, places

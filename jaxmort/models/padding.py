@@ -86,10 +86,12 @@ def pad(model: Model, data: Population) -> Padded:
     """The posterior on the grid of `padded_shape`."""
     if not _is_counted(model):
         return unpadded(model, data)
-    density, shape = model.density(data), padded_shape(model, data)
+    density = model.density(data)
+    shape = padded_shape(model, data)
     require_identified(density)
     lengths = {name: space.shape[0] for name, space in density.spaces.items()}
-    more_ages, more_years = shape[0] - data.shape[0], shape[1] - data.shape[1]
+    more_ages = shape[0] - data.shape[0]
+    more_years = shape[1] - data.shape[1]
     # The last group keeps its width, and so its cohorts.
     ages = np.append(data.ages, 2 * middles(data.ages)[-1] - data.ages[-1] + np.arange(1, more_ages + 1))
     years = np.append(data.years, data.years[-1] + data.period * np.arange(1, more_years + 1))

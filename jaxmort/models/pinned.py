@@ -45,7 +45,8 @@ class PinnedProfile(Exchangeable):
 
     def space(self, axis: Axis) -> GaussianSpace:
         _require_length(self, self.pins, axis)
-        step, offset = np.asarray(axis.step, dtype=float), self.pins @ self.pinned
+        step = np.asarray(axis.step, dtype=float)
+        offset = self.pins @ self.pinned
         return GaussianSpace(offset, complement(self.pins), axis.centred, step, self.pins, np.zeros(()))
 
 

@@ -45,7 +45,8 @@ class PooledDensity(Density):
         return self.layout.split(flat, {prior.name: self.spaces[prior.name].shape for prior in self.priors})
 
     def unpack(self, position: Float[Array, " size"]) -> tuple[Effects, Free]:
-        spaces, count = {prior.name: self.spaces[prior.name] for prior in self.priors}, self.size - self.n_free
+        spaces = {prior.name: self.spaces[prior.name] for prior in self.priors}
+        count = self.size - self.n_free
         free = self.layout.split(position[:count], {name: (space.size,) for name, space in spaces.items()})
         effects = {name: s.offset + (free[name] @ s.basis.T).reshape(-1, *s.shape) for name, s in spaces.items()}
         return effects, position[count:]
@@ -90,7 +91,8 @@ class PooledDensity(Density):
         """What has a key has a first axis of its levels. All but the hyperparameters is in float32, being so much."""
         named = {slot.label: slot.prior.constrain(slot.free(free)) for slot in self.slots}
         for number, prior in enumerate(self.priors):
-            values, given = effects[prior.name], (self.hyper(prior, free), self.spaces[prior.name])
+            values = effects[prior.name]
+            given = (self.hyper(prior, free), self.spaces[prior.name])
             found = {prior.name: values}
             if prior.coefficient_names():
                 keys = jax.random.split(jax.random.fold_in(key, number), len(values))
@@ -110,8 +112,10 @@ def pooled_density(
 
     A group too large to keep so many `draws` of is refused.
     """
-    members, keys = list(group.values()), keys_of(group) | {MEMBER: list(group)}
-    if reason := [f.name for t in model.terms for f in t.factors.values() if not (t.by or t.shared)]:
+    members = list(group.values())
+    keys = keys_of(group) | {MEMBER: list(group)}
+    reason = [f.name for t in model.terms for f in t.factors.values() if not (t.by or t.shared)]
+    if reason:
         raise InputError(f"In a model with keys, every term is shared or has one. Give {reason[0]} shared or by.")
     for key in set(model.pooled.values()) - keys.keys():
         raise unknown("key of the group", key, keys)
@@ -126,7 +130,10 @@ def pooled_density(
 
     def entries(key: str) -> int:
         """The size of the curvature, if the levels of this key are the blocks."""
-        blocks, slots, own, common = codes[key].max() + 1, np.bincount(codes[key]).max(), 0, 0
+        blocks = codes[key].max() + 1
+        slots = np.bincount(codes[key]).max()
+        own = 0
+        common = 0
         for name, space in spaces.items():
             if name in by and by[name] in (key, MEMBER) and name not in patterns:
                 own += space.size * (1 if by[name] == key else slots)
@@ -140,11 +147,15 @@ def pooled_density(
     codes |= {"": np.zeros(len(members), int)} if is_one_block else {}
     largest = "" if is_one_block else min(codes, key=entries)
     within(entries(largest), MAX_CURVATURE, "The size of the group's curvature matrix", remedy)
-    sizes, order = np.bincount(codes[largest]), np.argsort(codes[largest], kind="stable")
-    blocks, slots, places = len(sizes), int(sizes.max()), np.empty(len(members), int)
+    sizes = np.bincount(codes[largest])
+    order = np.argsort(codes[largest], kind="stable")
+    blocks = len(sizes)
+    slots = int(sizes.max())
+    places = np.empty(len(members), int)
     places[order] = np.flatnonzero(np.arange(slots) < sizes[:, None])
 
-    own, weights = dict[str, int](), dict[str, Any]()
+    own = dict[str, int]()
+    weights = dict[str, Any]()
     for name, key in by.items():
         if key in (largest, MEMBER) and name not in patterns:
             own[name] = 1 if key == largest else slots
@@ -159,7 +170,8 @@ def pooled_density(
     cells = stack([model.likelihood.prepare(data) for data in padded])
     reported: dict[str, Any] = {name: places[np.unique(codes[key], return_index=True)[1]] for name, key in by.items()}
     layout = Layout(blocks, slots, own, weights)
-    known, offsets = known_factors(model, members[0]), model_offsets(model, members[0])
+    known = known_factors(model, members[0])
+    offsets = model_offsets(model, members[0])
     return PooledDensity(model, cells, spaces, known, offsets, layout, reported, places), padded
 
 

@@ -30,7 +30,8 @@ def parse_value(value: Any) -> Any:
     if not isinstance(value, str):
         return tuple(map(parse_value, value)) if isinstance(value, list) else adopt(value)
     text = value.strip()
-    if YEAR_LIST.fullmatch(years := text.removeprefix("[").removesuffix("]").strip()) and "-" in years:
+    years = text.removeprefix("[").removesuffix("]").strip()
+    if YEAR_LIST.fullmatch(years) and "-" in years:
         return years
     if "(" not in text and "[" not in text and "," not in text:
         for kind in (int, float):
@@ -56,9 +57,11 @@ def _evaluate(node: ast.expr) -> Any:
         parts = {kind.__name__: kind for kind in defined_parts()}
         if node.func.id in parts:
             # The first argument of a prior is its name.
-            arguments[1:], keywords = list(map(_own, arguments[1:])), {k: _own(v) for k, v in keywords.items()}
+            arguments[1:] = list(map(_own, arguments[1:]))
+            keywords = {k: _own(v) for k, v in keywords.items()}
             if issubclass(parts[node.func.id], Hyperprior):
-                arguments, keywords = list(map(_constant, arguments)), {k: _constant(v) for k, v in keywords.items()}
+                arguments = list(map(_constant, arguments))
+                keywords = {k: _constant(v) for k, v in keywords.items()}
             return parts[node.func.id](*arguments, **keywords)
         return numpyro_hyperprior(node.func.id, arguments, keywords)
     if isinstance(node, ast.List | ast.Tuple):
@@ -111,7 +114,8 @@ def apply_settings(model: Model, settings: Mapping[str, Any], options: tuple[str
 def _edited(part: Any, path: str, settings: Mapping[str, Any], constant: bool = False) -> Any:
     """All changes to one part are made together, because it checks its fields against each other."""
     if path in settings:
-        old, part = part, settings[path]
+        old = part
+        part = settings[path]
         part = part if isinstance(old, str) else _own(part)
         if isinstance(old, Prior) and callable(part):
             constraints = {name: getattr(old, name) for name in CONSTRAINTS}

@@ -16,7 +16,11 @@ from jaxmort.models.model import Model
 from jaxmort.priors.part import Part, is_own
 from jaxmort.priors.sites.functions import digest, name_of, recall
 
-PART, ARRAY, NUMBER, ENTRIES, OPAQUE = "$part", "$array", "$number", "$entries", "$opaque"
+PART = "$part"
+ARRAY = "$array"
+NUMBER = "$number"
+ENTRIES = "$entries"
+OPAQUE = "$opaque"
 DIGEST = "$digest"
 
 
@@ -65,7 +69,8 @@ def rebuild(description: Any) -> Any:
     if ENTRIES in description:
         return dict(rebuild(description[ENTRIES]))
     if OPAQUE in description:
-        if function := recall(description[OPAQUE], description.get(DIGEST, "")):
+        function = recall(description[OPAQUE], description.get(DIGEST, ""))
+        if function:
             return function
         raise UnknownPartError(f"it holds {description[OPAQUE]}, which is code that is not in use here, or has changed")
     fields = {name: rebuild(value) for name, value in description.items() if name != PART}

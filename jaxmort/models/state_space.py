@@ -64,7 +64,8 @@ def condition_states(
 
     Also the log of the integral over the states of their prior times exp(`seen`).
     """
-    system, (years, width) = index.system(hyper, step), jnp.shape(seen.vector)
+    system = index.system(hyper, step)
+    years, width = jnp.shape(seen.vector)
     solve = solve_scalar if jnp.size(system.transition) == 1 else solve_general
     covariances, drawn, mean, log_integral = solve(system, seen, normals)
     precision, log_determinant = inverse(covariances[:, :width].sum(axis=0))
@@ -87,7 +88,8 @@ def solve_general(system: kalman.StateSpace, seen: kalman.Information, normals: 
         return kalman.sample_from(random * normals, run), run.log_likelihood
 
     pulls = jnp.broadcast_to(jnp.eye(width)[:, None], (width, years, width))
-    vectors, rows = jnp.concatenate([pulls, jnp.stack([seen.vector] * 2)]), jnp.arange(width + 2)
+    vectors = jnp.concatenate([pulls, jnp.stack([seen.vector] * 2)])
+    rows = jnp.arange(width + 2)
     paths, log_integrals = jax.vmap(solve)(vectors, 1.0 * (rows >= width), 1.0 * (rows == width))
     return Solution(jnp.moveaxis(paths[:width], 0, -1), paths[-2], paths[-1], log_integrals[-1])
 
@@ -95,7 +97,9 @@ def solve_general(system: kalman.StateSpace, seen: kalman.Information, normals: 
 def solve_scalar(system: kalman.StateSpace, seen: kalman.Information, normals: Float[Array, " normal"]) -> Solution:
     """The same for a single state, in information form. There a diffuse start is just no information."""
     rho, variance, drift = (jnp.reshape(part, ()) for part in (system.transition, system.innovation, system.intercept))
-    pull, first, log_integral = jnp.ravel(seen.vector), jnp.zeros(3), jnp.zeros(())
+    pull = jnp.ravel(seen.vector)
+    first = jnp.zeros(3)
+    log_integral = jnp.zeros(())
     if system.diffuse is None:
         mean, spread = jnp.reshape(system.initial_mean, ()), jnp.reshape(system.initial_covariance, ())  # type: ignore[arg-type]
         first = jnp.stack([1 / spread, 0, mean / spread])
@@ -110,7 +114,8 @@ def solve_scalar(system: kalman.StateSpace, seen: kalman.Information, normals: F
     # The last year has no successor to link it to.
     last = jnp.arange(len(pull)) == len(pull) - 1
     divisor = jnp.where(last, precision, rho**2 + variance * precision)
-    spread, gain = jnp.where(last, 1, variance) / divisor, jnp.where(last, 0, rho) / divisor
+    spread = jnp.where(last, 1, variance) / divisor
+    gain = jnp.where(last, 0, rho) / divisor
     level = spread * pull - gain * drift
     levels = jnp.stack([spread * unit, level + jnp.sqrt(spread) * normals[: len(pull)], level], axis=1)
     paths = jax.lax.scan(lambda later, x: (x[0] + x[1] * later,) * 2, jnp.zeros(3), (levels, gain), reverse=True)[1]
@@ -151,7 +156,8 @@ class StatesIntegrated(eqx.Module):
 
     def log_density(self, position: Float[Array, " size"]) -> Float[Array, ""]:
         """The log density of the position and the data, with every constant and Jacobian."""
-        density, (effects, free) = self.density, self._unpack(position)
+        density = self.density
+        effects, free = self._unpack(position)
         others = [prior for prior in density.priors if prior is not self._term.period]
         total: Array | int = sum(
             p.log_density(effects[p.name], density.hyper(p, free), density.spaces[p.name]) for p in others
@@ -161,7 +167,8 @@ class StatesIntegrated(eqx.Module):
 
     def parameters(self, key: PRNGKeyArray, position: Float[Array, " size"]) -> dict[str, Array]:
         """The named parameters at a position, with a draw of the index."""
-        (effects, free), name = self._unpack(position), self._index.name
+        effects, free = self._unpack(position)
+        name = self._index.name
         index_key, key = jax.random.split(key)
         drawn = self._condition(effects, free, index_key)[0][:, : self._index.width]
         return self.density.name_parameters(key, effects | {name: drawn.reshape(effects[name].shape)}, free)
@@ -181,7 +188,8 @@ class StatesIntegrated(eqx.Module):
 
     @property
     def _place(self) -> range:
-        names, spaces = [prior.name for prior in self.density.priors], self.density.spaces
+        names = [prior.name for prior in self.density.priors]
+        spaces = self.density.spaces
         start = sum(spaces[name].size for name in names[: names.index(self._index.name)])
         return range(start, start + spaces[self._index.name].size)
 
@@ -191,8 +199,12 @@ class StatesIntegrated(eqx.Module):
         return self.density.unpack(jnp.concatenate([before, jnp.zeros(len(self._place), before.dtype), after]))
 
     def _condition(self, effects: Effects, free: Free, key: PRNGKeyArray | None) -> tuple[States, Array]:
-        density, index, term = self.density, self._index, self._term
-        likelihood, cells, (ages, years) = density.model.likelihood, density.cells, density.cells.observed.shape
+        density = self.density
+        index = self._index
+        term = self._term
+        likelihood = density.model.likelihood
+        cells = density.cells
+        ages, years = density.cells.observed.shape
         factors = next(f for t, f in zip(density.model.terms, density.factors(effects), strict=True) if t is term)
         loading = jnp.broadcast_to(jnp.reshape(factors.get("age", jnp.ones(ages)), (ages, -1)), (ages, index.width))
         weights = cells.observed / likelihood.cell_sd(density.hyper(likelihood, free), cells) ** 2

@@ -64,7 +64,8 @@ class SplineTrends(Prior):
     def space(self, axis: Axis) -> SplineSpace:
         segments, bends, variances = _bends(axis.centred, self.spacing, axis.name)
         length = np.linalg.norm(axis.centred)
-        curves, offset = np.column_stack([axis.centred / length, bends]), np.zeros((len(bends), self.columns))
+        curves = np.column_stack([axis.centred / length, bends])
+        offset = np.zeros((len(bends), self.columns))
         given = offset, np.kron(curves, np.eye(self.columns)), axis.centred, np.array(axis.step, float)
         return SplineSpace(*given, curves, np.append(length**2, variances), segments)
 
@@ -95,7 +96,8 @@ class SplineTrends(Prior):
         return (splines[len(values) :] @ jnp.concatenate([known, future])).astype(values.dtype)
 
     def _spectra(self, space: SplineSpace) -> Float[Array | np.ndarray, "scale curve column"]:
-        is_time, is_line = np.arange(len(space.spectrum)) == 0, np.arange(self.columns) < LINES
+        is_time = np.arange(len(space.spectrum)) == 0
+        is_line = np.arange(self.columns) < LINES
         masks = np.array([np.outer(rows, columns) for rows in (is_time, ~is_time) for columns in (is_line, ~is_line)])
         return space.spectrum[:, None] * masks
 

@@ -129,7 +129,8 @@ def add_terms(terms: list[Factors], shape: tuple[int, int], offsets: Offsets = N
         elif by_age.ndim == by_year.ndim == 1:
             summands.append(outer(by_age, by_year))
         else:
-            by_age, by_year = by_age.reshape(shape[0], -1), by_year.reshape(shape[1], -1)
+            by_age = by_age.reshape(shape[0], -1)
+            by_year = by_year.reshape(shape[1], -1)
             width = max(by_age.shape[1], by_year.shape[1])
             by_age, by_year = (jnp.broadcast_to(values, (len(values), width)) for values in (by_age, by_year))
             few = width <= FEW_COLUMNS

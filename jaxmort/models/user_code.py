@@ -62,7 +62,8 @@ def behaviour(model: Model, data: Population) -> str | None:
     try:
         with warnings.catch_warnings(action="ignore"), arithmetic():
             density = model.density(data)
-            (structure, arrays), program = signature((density,)), _program(density)
+            structure, arrays = signature((density,))
+            program = _program(density)
             form, last, then = _last_seen.get(frozenset(kinds), (structure, density, program))
             if then != (program if form == structure else _program(last)):
                 forget_programs()
@@ -116,9 +117,11 @@ def _program(density: Density) -> str:
 
 
 def _everything(density: Density, position: Float[Array, " size"]) -> list[Any]:
-    key, likelihood = jax.random.key(0), density.model.likelihood
+    key = jax.random.key(0)
+    likelihood = density.model.likelihood
     draw = density.parameters(key, position)
-    found, cells = [density.log_density(position), draw], (density.predictor(draw), named_hyper(likelihood, draw))
+    found = [density.log_density(position), draw]
+    cells = (density.predictor(draw), named_hyper(likelihood, draw))
     with contextlib.suppress(InputError):
         found += [likelihood.central_rates(*cells), likelihood.rates(key, *cells)]
     for axis, prior in density.model.effects:

@@ -40,9 +40,11 @@ def run_source(path: str, text: str) -> None:
     if _sources.get(path) == text:
         return
     module = types.ModuleType(f"with_{len(_sources)}_{Path(path).stem}".replace(".", "_"))
-    sys.modules[module.__name__], module.__file__ = module, path
+    sys.modules[module.__name__] = module
+    module.__file__ = path
     cloudpickle.register_pickle_by_value(module)
-    if (folder := str(Path(path).parent)) not in sys.path:
+    folder = str(Path(path).parent)
+    if folder not in sys.path:
         sys.path.append(folder)
     try:
         exec(compile(text, path, "exec"), vars(module))

@@ -58,16 +58,19 @@ class LogRateSurface(SitePrior):
         return dataclasses.replace(super().frame(axis), fingerprint=axis.data.fingerprint(), data=axis.data)
 
     def space(self, axis: Axis) -> SiteSpace:
-        sites, shape = self.survey(frame := self.frame(axis))
+        frame = self.frame(axis)
+        sites, shape = self.survey(frame)
         for site in (site for site in sites if site.name in TAKEN):
             raise InputError(f"A site cannot be called {site.name!r}. Give it another name.")
-        others, basis = tuple(site for site in sites if site.name != SURFACE), np.zeros((np.prod(shape), 0))
+        others = tuple(site for site in sites if site.name != SURFACE)
+        basis = np.zeros((np.prod(shape), 0))
         return SiteSpace(np.zeros(shape), basis, axis.centred, np.array(axis.step, float), basis.T, frame, others)
 
     def program(self, frame: Frame) -> Any:
         data = frame.data
         assert data is not None
-        if more := frame.size - len(data.years):
+        more = frame.size - len(data.years)
+        if more:
             deaths, exposures = np.pad(
                 [data.deaths, data.exposures], ((0, 0), (0, 0), (0, more)), constant_values=np.nan
             )
@@ -107,7 +110,8 @@ class LogRateSurface(SitePrior):
 def as_model(function: Callable[[Population], object], data: Population) -> Model:
     """What a function of the data builds, or else the function as a NumPyro model."""
     with running.handler_lock, contextlib.suppress(_SamplesError), _stopping_at_a_site():
-        if not isinstance(built := function(data), Model):
+        built = function(data)
+        if not isinstance(built, Model):
             raise InputError(f"{name_of(function)} neither returns a jaxmort.Model nor calls numpyro.sample. Do one.")
         return built
     require_counts(data)
@@ -153,7 +157,8 @@ def _counts(site: dict[str, Any]) -> bool:
 
 
 def _deaths(trace: Trace) -> dict[str, Any]:
-    if len(found := list(filter(_counts, _observed(trace)))) != 1:
+    found = list(filter(_counts, _observed(trace)))
+    if len(found) != 1:
         raise InputError(
             "A NumPyro model must observe the deaths at one site, as Poisson or NegativeBinomial2, with "
             "obs=data.deaths. For any other likelihood use jaxmort.sample_numpyro, or a Model with a Generative prior."
@@ -166,7 +171,8 @@ def _trial(prior: LogRateSurface, frame: Frame, sites: tuple[Site, ...]) -> dict
     """What the model says of the deaths at some coordinates."""
     trace = running.at_coordinates(partial(prior.program, frame), sites, running.arbitrary(sites))[1]
     site = _deaths(trace)
-    law, shape = _bare(site["fn"]), jnp.shape(site["value"])
+    law = _bare(site["fn"])
+    shape = jnp.shape(site["value"])
     found = {"deaths": site["value"], "mean": law.mean, "mask": getattr(site["fn"], "_mask", True)}
     found |= {"concentration": law.concentration} if hasattr(law, "concentration") else {}
     found = {name: jnp.broadcast_to(values, shape).ravel() for name, values in found.items()}
@@ -177,7 +183,8 @@ def _trial(prior: LogRateSurface, frame: Frame, sites: tuple[Site, ...]) -> dict
 def _require_standard_deaths(found: dict[str, np.ndarray], data: Population, name: str) -> None:
     """Refuse a model that the package's likelihood would change."""
     seen = data.observed.ravel() if found["deaths"].size == data.observed.size else slice(None)
-    deaths, expected = data.deaths[data.observed], (data.exposures * np.exp(found[SURFACE]))[data.observed]
+    deaths = data.deaths[data.observed]
+    expected = (data.exposures * np.exp(found[SURFACE]))[data.observed]
     if found["deaths"][seen].shape != deaths.shape or not np.all(np.abs(found["deaths"][seen] - deaths) < 1):
         raise InputError(f"{name} does not observe the deaths of the data. Give obs=data.deaths.")
     if not found["mask"][seen].all():

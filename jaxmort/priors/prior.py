@@ -144,7 +144,8 @@ class Prior(Hierarchical):
     def space(self, axis: Axis) -> Space:
         """The subspace that the constraints leave on `axis`. It is worked out once, on the host."""
         size = len(axis.labels)
-        rows, targets = [], []
+        rows = []
+        targets = []
         if self.sums_to is not None:
             rows.append(np.ones(size))
             targets.append(self.sums_to)
@@ -159,6 +160,7 @@ class Prior(Hierarchical):
             raise InputError(f"{self.name} has {len(rows)} constraints but only {size} {axis.name}s. Select more.")
         offset, basis = solve_constraints(np.reshape(rows, (len(rows), size)), np.array(targets, dtype=float))
         points = np.append(axis.centred, axis.centred[-1] + axis.step * np.arange(1, axis.padding + 1))
-        offset, basis = np.pad(offset, (0, axis.padding)), np.pad(basis, (0, axis.padding))
+        offset = np.pad(offset, (0, axis.padding))
+        basis = np.pad(basis, (0, axis.padding))
         basis[size:, basis.shape[1] - axis.padding :] = np.eye(axis.padding)
         return Space(offset, basis, points, np.asarray(axis.step, dtype=float))

@@ -31,7 +31,8 @@ _HEADINGS = {
     "mae": "MAE",
     "rmse": "RMSE",
 }
-_BINS, _MOST_FORECASTS = 10, 6
+_BINS = 10
+_MOST_FORECASTS = 6
 
 
 def write_backtest(result: Backtest, folder: PathLike, *, overwrite: bool = False) -> None:
@@ -60,7 +61,8 @@ def write_backtest(result: Backtest, folder: PathLike, *, overwrite: bool = Fals
 
 def backtest_page(result: Backtest) -> str:
     """The text of `report.html`."""
-    summary, fits = result.summary(), result.fits
+    summary = result.summary()
+    fits = result.fits
     answer: list[Block] = [Lead(_verdict(result, summary))]
     if not result.converged:
         answer.append(Notice("caution", "Some fits cannot be trusted", [shortcoming(result)]))
@@ -107,7 +109,8 @@ def by_age(result: Backtest) -> Chart:
 
 def calibration(result: Backtest) -> Chart:
     """Histograms of the probability integral transform."""
-    edges, panels = np.linspace(0, 1, _BINS + 1), []
+    edges = np.linspace(0, 1, _BINS + 1)
+    panels = []
     for quantity, table in result.headline().groupby("quantity", sort=False):
         marks: list[Mark] = [Rule(y=1, label="Calibrated")]
         for colour, name, rows in _models(result, table):
@@ -120,7 +123,8 @@ def calibration(result: Backtest) -> Chart:
 
 def outcomes(result: Backtest) -> Chart:
     """Forecast and observed life expectancy, for the first few forecasts."""
-    table, panels = result.headline(), []
+    table = result.headline()
+    panels = []
     forecasts = list(table[table["quantity"] == LIFE_EXPECTANCY].groupby(FORECAST, sort=False))
     for (population, sex, origin), found in forecasts[:_MOST_FORECASTS]:
         marks: list[Mark] = []
@@ -142,7 +146,8 @@ def outcomes(result: Backtest) -> Chart:
 def _models(result: Backtest, table: pd.DataFrame) -> Iterator[tuple[int, str, pd.DataFrame]]:
     """The rows of each model, with a colour that it keeps in every chart."""
     for colour, name in enumerate(result.fits["model"].unique()):
-        if len(rows := table[table["model"] == name]):
+        rows = table[table["model"] == name]
+        if len(rows):
             yield colour, name, rows
 
 

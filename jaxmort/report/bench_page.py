@@ -65,7 +65,8 @@ def _time_chart(result: Efficiency) -> Chart:
 
 
 def _block_chart(blocks: pd.DataFrame) -> Chart:
-    panels, samplers = [], list(blocks["sampler"].unique())
+    panels = []
+    samplers = list(blocks["sampler"].unique())
     for case, rows in blocks.groupby(CASE, sort=False):
         names = list(rows["parameter"].unique())
         marks = [

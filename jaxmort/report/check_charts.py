@@ -17,7 +17,8 @@ _MOST_POINTS = 500
 
 def residual_maps(residuals: xr.Dataset, data: Population, kind: str = "quantile") -> Chart:
     """Residuals by age and year, and again by age and year of birth, where a cohort is a column."""
-    values, scale = residuals[kind].values, Axis(KINDS[kind])
+    values = residuals[kind].values
+    scale = Axis(KINDS[kind])
     by_year, by_age = edges(data, data.years)
     panels = [Panel("By year", [HeatMap(by_year, by_age, values, scale, diverging=True)], YEAR, AGE)]
     if len(data.ages) > 1:
@@ -36,7 +37,8 @@ def residual_maps(residuals: xr.Dataset, data: Population, kind: str = "quantile
 
 def residual_profiles(residuals: xr.Dataset) -> Chart:
     """The mean quantile residual of each cohort and year, and the mean square at each age."""
-    values, panels = residuals["quantile"].values, []
+    values = residuals["quantile"].values
+    panels = []
     marks: list[Mark]
     for title, name, axis in (("Along cohorts", "cohort", BIRTH), ("By year", "year", YEAR)):
         labels, counts, sums = group(values, residuals[name].values)
@@ -66,7 +68,8 @@ def predictive(checks: Checks) -> Chart:
 
 def _scatter(title: str, discrepancy: Discrepancy) -> Panel:
     step = -(-discrepancy.observed.size // _MOST_POINTS)
-    observed, replicated = discrepancy.observed.values[::step], discrepancy.replicated.values[::step]
+    observed = discrepancy.observed.values[::step]
+    replicated = discrepancy.replicated.values[::step]
     ends = [np.nanmin([observed, replicated]), np.nanmax([observed, replicated])]
     marks = [Points(observed, replicated), Line(ends, ends, colour=None, dashed=True, label="Equal")]
     return Panel(f"{title}: p = {discrepancy.p_value:.3f}", marks, Axis("of the data"), Axis("of a replicate"))  # type: ignore[arg-type]

@@ -42,7 +42,8 @@ def blocks(outlook: Outlook) -> list[Block]:
 def _notice(found: xr.Dataset) -> Notice:
     cells = int(found["quantile"].count())
     statistic = f"The Pearson statistic is {show(float((found['pearson'] ** 2).sum()))} on {cells:,} cells."
-    if texts := [finding.text for finding in findings(found)]:
+    texts = [finding.text for finding in findings(found)]
+    if texts:
         return Notice("caution", "The model misses something in the data", [*texts, statistic])
     if cells < MIN_CELLS:
         return Notice("caution", "Too few cells to check the model", [statistic])

@@ -25,7 +25,9 @@ from jaxmort.runtime.files import PathLike, staged
 FILES = ("comparison.csv", "comparison.json", "report.html")
 AVERAGE = "average.nc"
 FORMAT = 1
-_DRAWS, _BINS, _MOST_SCALARS = 1000, 120, 6
+_DRAWS = 1000
+_BINS = 120
+_MOST_SCALARS = 6
 _LEVELS = (np.arange(50) + 0.5) / 50
 _BY_EVIDENCE = {
     "log_evidence": "log evidence",
@@ -68,7 +70,8 @@ def write_comparison(found: Comparison, folder: PathLike, mixture: Average | Non
 
 def comparison_page(found: Comparison) -> str:
     """The text of the page."""
-    parts, brief = parts_of(found.fits[found.best]), found.brief()
+    parts = parts_of(found.fits[found.best])
+    brief = found.brief()
     group = {label: part.data for label, part in parts.items()}
     data = group.get("") or replace(Total.of(group, list(group)).data, name=f"{len(group):,} populations")
 
@@ -107,7 +110,8 @@ def _lead(found: Comparison) -> str:
     by_loo = f"{first} best predicts each cell from the others{'' if clear else f', but {second} is close'}."
     if found.future is not None:
         by_loo += f" {table['elpd_future'].idxmax()} best predicts the years after {found.future.origin}."
-    if np.isnan(chance := table.loc[found.best, "probability"]):
+    chance = table.loc[found.best, "probability"]
+    if np.isnan(chance):
         return by_loo
     share = "over 99%" if chance > 0.99 else f"{chance:.0%}"
     return f"Of these models, {found.best} is the most probable ({share}). {by_loo}"
@@ -115,13 +119,16 @@ def _lead(found: Comparison) -> str:
 
 def ranking(found: Comparison) -> Chart:
     """How far each model lies below the best, and its weight in each kind of average."""
-    table, panels = found.table, []
-    places, models = np.arange(len(table)), Axis(categories=list(table.index))
+    table = found.table
+    panels = []
+    places = np.arange(len(table))
+    models = Axis(categories=list(table.index))
     for title, column, error in (
         ("Log Bayes factor", "log_bayes_factor", "log_evidence_se"),
         ("LOO, against the best", "elpd_difference", "elpd_difference_se"),
     ):
-        values, margin = table[column].to_numpy(), 2 * table[error].fillna(0).to_numpy()
+        values = table[column].to_numpy()
+        margin = 2 * table[error].fillna(0).to_numpy()
         if np.isfinite(values).any():
             panels.append(Panel(title, [Points(values, places, values - margin, values + margin)], Axis(), models))
     weights = {"probability": "Posterior probability", "stacking_weight": "Stacking weight"}
@@ -146,7 +153,8 @@ def overlay(fits: Mapping[str, Fit], parameters: str | Iterable[str] | None = No
 
     By default these are the scalar parameters that all fits share, and three fitted log rates.
     """
-    names, panels = list(fits), []
+    names = list(fits)
+    panels = []
     for title, samples in _quantities(list(fits.values()), parameters).items():
         quantiles = [np.quantile(sample, _LEVELS) for sample in samples]
         ends = [np.min(quantiles), np.max(quantiles)]

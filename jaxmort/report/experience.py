@@ -31,7 +31,8 @@ def experience_blocks(fit: JointFit) -> list[Block]:
 
 
 def _blocks(scheme: str, standard: str, table: pd.DataFrame) -> list[Block]:
-    whole, bands = table.iloc[-1], table.iloc[:-1]
+    whole = table.iloc[-1]
+    bands = table.iloc[:-1]
     shown = bands[bands["expected"] >= min(FEWEST_EXPECTED, bands["expected"].max())]
     ages = np.array([np.mean([int(end) for end in band.rstrip("+").split("-")]) for band in shown["age"]])
     marks: list[Mark] = [Rule(y=1.0), Points(ages, shown["ratio"], shown["low"], shown["high"])]

@@ -16,7 +16,8 @@ from jaxmort.forecasting.summaries import QUANTILES, summarise
 from jaxmort.report.drawing.charts import Axis, Band, Chart, HeatMap, Line, Mark, Panel, Points, Rule
 from jaxmort.report.outlook import Outlook
 
-YEAR, AGE = Axis("Year", whole=True), Axis("Age", whole=True)
+YEAR = Axis("Year", whole=True)
+AGE = Axis("Age", whole=True)
 RATE = Axis("deaths a person-year", log=True)
 USUAL_AGES = (0, 20, 40, 65, 80, 90)
 MOST_PANELS = 6
@@ -45,7 +46,8 @@ def expectancy_chart(outlook: Outlook, expectancies: pd.DataFrame) -> Chart:
 
 def fan(outlook: Outlook, ages: int | Iterable[int] | None = None) -> Chart:
     """Observed, fitted and forecast death rates, a panel for each age."""
-    data, panels = outlook.future.data, []
+    data = outlook.future.data
+    panels = []
     crude = np.where(data.rates > 0, data.rates, np.nan)
     for row in age_rows(data, ages):
         table = outlook.surface[outlook.surface["age"] == data.ages[row]]
@@ -62,7 +64,8 @@ def fan(outlook: Outlook, ages: int | Iterable[int] | None = None) -> Chart:
 
 def surface(outlook: Outlook) -> Chart:
     """The median rate at every age and year, and three cuts through it."""
-    data, table = outlook.future.data, outlook.surface
+    data = outlook.future.data
+    table = outlook.surface
     years = table["year"].unique()
     medians = table["q50"].to_numpy().reshape(len(years), -1).T
     image = HeatMap(*edges(data, years), medians, Axis("Deaths a person-year", log=True))
@@ -103,7 +106,8 @@ def indexes(outlook: Outlook) -> Chart:
     """The period and cohort indexes, fitted and continued."""
     panels = []
     for name, draws in outlook.future.indexes.items():
-        along, labels = str(draws.dims[1]), draws[draws.dims[1]].values
+        along = str(draws.dims[1])
+        labels = draws[draws.dims[1]].values
         # In an average, an index has values only in its own member's draws.
         own = draws.values[~np.isnan(draws.values).reshape(len(draws), -1).all(axis=1)]
         for title, values in columns(draws, own) if len(own) else ():
@@ -160,7 +164,8 @@ def _end_of_data(outlook: Outlook) -> Rule:
 
 def _milestones(outlook: Outlook) -> list[tuple[int, str, int]]:
     """A colour and a name for the first and the last year of the data, and for the last of the forecast."""
-    data, last = outlook.future.data, int(outlook.future.years[-1])
+    data = outlook.future.data
+    last = int(outlook.future.years[-1])
     chosen = {int(data.years[0]): (2, "fitted"), int(data.years[-1]): (0, "fitted"), last: (1, "forecast")}
     return [(colour, f"{label(year, data.period)}, {kind}", year) for year, (colour, kind) in chosen.items()]
 

@@ -32,7 +32,8 @@ Levels = tuple[str, ...]
 TOTAL = "total"
 WITHOUT = "without "
 _PAIR = ["first", "second", "age"]
-WITH_COHORTS, WITH_GAPS = 10, 200
+WITH_COHORTS = 10
+WITH_GAPS = 200
 """The most members that get cohort life expectancies, and a row for the gap between each two."""
 
 
@@ -53,7 +54,8 @@ class GroupOutlook:
 
     def __post_init__(self) -> None:
         group = self.fit.data
-        self.keys, self.causes = keys_of(group), key_of_causes(group)
+        self.keys = keys_of(group)
+        self.causes = key_of_causes(group)
         self.members = dict(zip(group, zip(*self.keys.values(), strict=True), strict=True))
         self.totals = {levels: Total.of(group, labels) for levels, labels in self._totals()}
         first = next(iter(self.future.parts.values()))
@@ -122,7 +124,8 @@ class GroupOutlook:
         pairs = [
             (*pair, min(ages)) for pair in self.pairs() if (ages := by_age[pair[0]].keys() & by_age[pair[1]].keys())
         ]
-        years, tables = next(iter(self.ends.values()))["year"].values, []
+        years = next(iter(self.ends.values()))["year"].values
+        tables = []
         for start in range(0, len(pairs), 1000):
             some = pairs[start : start + 1000]
             values = np.stack([by_age[one][age] - by_age[other][age] for one, other, age in some])
@@ -134,7 +137,8 @@ class GroupOutlook:
 
     def _of_member(self, scale: float, label: str) -> Rates:
         """Keep a member's tables, and return its fitted and future rates."""
-        part, levels = self.future.parts[label], self.members[label]
+        part = self.future.parts[label]
+        levels = self.members[label]
         with np.errstate(all="ignore"), collecting() as raised:
             self.rates[levels] = part._digest(tuple(self.levels)).table
             history = np.concatenate([part.fitted.values, part.rates.values], axis=2, dtype=np.float32)

@@ -89,9 +89,11 @@ def _causes(outlook: GroupOutlook) -> list[Block]:
     if not outlook.causes:
         return []
     whole = with_counts(next(iter(outlook.totals.values())).data)
-    age, marks = whole.ages[np.nansum(whole.deaths, axis=1)[: max(len(whole.ages) - 1, 1)].argmax()], dict[str, list]()
+    age = whole.ages[np.nansum(whole.deaths, axis=1)[: max(len(whole.ages) - 1, 1)].argmax()]
+    marks = dict[str, list]()
     for levels in list(outlook.members.values())[:MOST_SERIES]:
-        (name, sex, _), table = _key(outlook, levels), outlook.rates[levels]
+        name, sex, _ = _key(outlook, levels)
+        table = outlook.rates[levels]
         table = table[table["age"] == age]
         marks.setdefault(name, []).extend(interval(table["year"], table, sex, colour_of(sex)))
     panels = [Panel(name, own, YEAR, RATE if len(marks) < 4 else Axis(log=True)) for name, own in marks.items()]

@@ -258,7 +258,8 @@ def checks(found: Checks) -> Figure:
     """
     if not isinstance(found, Checks):
         raise InputError(f"Cannot plot a {type(found).__name__} as checks. Give the result of jaxmort.check.")
-    first, second = check_charts.predictive(found), check_charts.residual_profiles(found.residuals)
+    first = check_charts.predictive(found)
+    second = check_charts.residual_profiles(found.residuals)
     return figures.figure(Chart(first.title, [*second.panels, *first.panels], first.caption))
 
 

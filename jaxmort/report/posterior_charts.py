@@ -8,8 +8,11 @@ from jaxmort.report.drawing.charts import Axis, Chart, HeatMap, Line, Panel, Poi
 from jaxmort.report.forecast_charts import MOST_PANELS, columns, interval, quantiles
 
 AXES = ("age", "year", "cohort")
-_DRAWS, _TRACED_DRAWS = 1000, 250
-_MOST_CATEGORIES, _MOST_TRACES, _MOST_CHAINS = 12, 9, 8
+_DRAWS = 1000
+_TRACED_DRAWS = 250
+_MOST_CATEGORIES = 12
+_MOST_TRACES = 9
+_MOST_CHAINS = 8
 
 
 def parameters(fit: Fit) -> Chart:
@@ -46,7 +49,8 @@ def _profile(title: str, draws: np.ndarray, labelled: xr.DataArray, places: np.n
 def _map(name: str, draws: np.ndarray, labelled: xr.DataArray) -> Panel:
     medians = np.median(draws.reshape(*draws.shape[:2], -1), axis=0)
     rows, y = _axis(labelled, labelled.dims[2])
-    across, x = np.arange(medians.shape[1]), Axis(", ".join(map(str, labelled.dims[3:])), whole=True)
+    across = np.arange(medians.shape[1])
+    x = Axis(", ".join(map(str, labelled.dims[3:])), whole=True)
     if draws.ndim == 3:
         across, x = _axis(labelled, labelled.dims[3])
     signed = bool(np.any(medians < 0) and np.any(medians > 0))
@@ -65,7 +69,8 @@ def traces(fit: Fit) -> Chart:
         if name in fit.posterior and not np.isnan(bulk).all():
             at = np.unravel_index(np.nanargmin(bulk), bulk.shape)
             worst.append((float(bulk[at]), float(rhat[at]), str(name), at))
-    total, panels = fit.posterior.sizes["draw"], []
+    total = fit.posterior.sizes["draw"]
+    panels = []
     kept = np.arange(0, total, -(-total // _TRACED_DRAWS))
     for ess, rhat, name, at in sorted(worst)[:_MOST_TRACES]:
         draws = fit.posterior[name]

@@ -19,9 +19,13 @@ def impulse_responses(responses: xr.DataArray, ages: int | Iterable[int] | None 
     """A row for each shock: the median response at all ages, then its interval at a few."""
     if not isinstance(responses, xr.DataArray) or responses.dims != ("draw", "shock", "age", "step"):
         raise InputError("This plot needs the result of jaxmort.impulse_responses, with all its four dimensions.")
-    starts, widths, period = responses["age"].values, responses["age_width"].values, responses.attrs.get("period", 1)
-    rows, years = _rows(starts, widths, ages), period * responses["step"].values
-    after, panels = Axis("Years after the shock", whole=True), []
+    starts = responses["age"].values
+    widths = responses["age_width"].values
+    period = responses.attrs.get("period", 1)
+    rows = _rows(starts, widths, ages)
+    years = period * responses["step"].values
+    after = Axis("Years after the shock", whole=True)
+    panels = []
     edges = np.append(years, years[-1] + period) - period / 2, np.append(starts, starts[-1] + min(widths[-1], 5))
     for shock in responses.transpose("shock", ...):
         title = f"{shock['shock'].item()} +{shock['shock_size'].item():.2g}"

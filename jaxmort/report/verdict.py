@@ -35,14 +35,16 @@ def verdict(fit: Any, warnings: Sequence[str] = ()) -> Notice:
 
 
 def _findings(fit: Fit) -> list[str]:
-    run, (bulk, tail, rhat) = fit.run, fit.verdict
+    run = fit.run
+    bulk, tail, rhat = fit.verdict
     found = [
         f"The largest {'nested ' * ('superchains' in run)}R-hat is {rhat:.3f} (it must be below {MAX_RHAT}), and the "
         f"smallest effective sample size is {min(bulk, tail):,.0f} (it must reach {MIN_ESS})."
     ]
     if run.get("approximate"):
         found.append("The draws come from an approximation, whose error these two figures do not measure.")
-    if (count := run.get("divergences")) and fit.converged:
+    count = run.get("divergences")
+    if count and fit.converged:
         found.append(f"Divergent transitions: {count:,}. The sampler may have missed part of the posterior.")
     return [*found, *problems(run), *_sentences(run.get("notes"))]
 

@@ -51,7 +51,8 @@ class Stopwatch:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         token = _stopwatch.set(self)
-        start, counted = time.perf_counter(), sum(self.seconds.values())
+        start = time.perf_counter()
+        counted = sum(self.seconds.values())
         try:
             yield
         finally:
@@ -121,7 +122,8 @@ class Program:
 
     def _prepare(self, arguments: tuple[Any, ...]) -> tuple[Any, list[Any]]:
         key, arrays = signature(arguments)
-        if (executable := self._executables.get(key)) is None:
+        executable = self._executables.get(key)
+        if executable is None:
             _make_room()
             with arithmetic(), (_stopwatch.get() or Stopwatch()).phase("compile"):
                 executable = self._executables[key] = executables.obtain(
@@ -199,8 +201,10 @@ def in_float64() -> AbstractContextManager[None]:
 def signature(arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], list[Any]]:
     """What a compiled program depends on (structure, constants, shapes and hardware), and the arrays that it takes."""
     flat = [_flattened(argument) for argument in arguments]
-    leaves, structure = [leaf for own, _ in flat for leaf in own], jax.tree_util.treedef_tuple([s for _, s in flat])
-    wide, arrays = current_precision() == "float64", [leaf for leaf in leaves if is_array(leaf)]
+    leaves = [leaf for own, _ in flat for leaf in own]
+    structure = jax.tree_util.treedef_tuple([s for _, s in flat])
+    wide = current_precision() == "float64"
+    arrays = [leaf for leaf in leaves if is_array(leaf)]
     constants = tuple(None if is_array(leaf) else leaf for leaf in leaves)
     shapes = tuple((array.shape, _held_as(array.dtype, wide), getattr(array, "sharding", None)) for array in arrays)
     return (structure, constants, shapes, tuple(map(type, constants)), current_device(), wide), arrays
@@ -209,7 +213,8 @@ def signature(arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], list[Any]]:
 def _flattened(tree: Any) -> tuple[list[Any], Any]:
     if not isinstance(tree, eqx.Module):
         return jax.tree.flatten(tree)
-    if (found := _flat.get(id(tree))) is None:
+    found = _flat.get(id(tree))
+    if found is None:
         found = _flat[id(tree)] = jax.tree.flatten(tree)
         weakref.finalize(tree, _flat.pop, id(tree), None)
     return found

@@ -30,7 +30,8 @@ from jaxmort.runtime.hardware import current_device, current_precision, find_dev
 
 LIBRARIES = ("jax", "jaxlib", "equinox", "blackjax", "numpyro", "optax", "numpy", "scipy")
 MOST_BYTES = 2_000_000_000
-SUFFIX, INDEX = ".program", ".index"
+SUFFIX = ".program"
+INDEX = ".index"
 _IMPORTED = time.time()
 
 
@@ -160,7 +161,8 @@ def _store(path: Path, compiled: Any) -> None:
         stored = [*path.parent.glob(f"*{SUFFIX}"), *path.parent.glob(f"*{INDEX}")]
         used = 0
         for other in sorted(stored, key=lambda other: -other.stat().st_mtime):
-            if (used := used + other.stat().st_size) > MOST_BYTES:
+            used = used + other.stat().st_size
+            if used > MOST_BYTES:
                 other.unlink()
 
 

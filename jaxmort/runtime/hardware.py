@@ -13,7 +13,8 @@ from jaxmort.errors import InputError, unknown
 DEVICES = ("auto", "cpu", "gpu", "tpu")
 PRECISIONS = ("auto", "float64", "float32")
 _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
-FITS_A_CORE, FEW_CELLS = 2, 100_000
+FITS_A_CORE = 2
+FEW_CELLS = 100_000
 """Up to these, a job is left to the CPU. They are estimates, which `benchmarks/gpu.py` can check."""
 
 _single: ContextVar[bool] = ContextVar("single", default=False)

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-ROTATIONS, PARITY = (13, 15, 26, 6, 17, 29, 16, 24), np.uint32(0x1BD11BDA)
+ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+PARITY = np.uint32(0x1BD11BDA)
 
 
 def random_words(key: PRNGKeyArray, count: int) -> UInt32[Array, " count"]:
     """Independent random words."""
-    if len(material := jax.random.key_data(key)) != 2:
+    material = jax.random.key_data(key)
+    if len(material) != 2:
         return jax.random.bits(key, (count,), jnp.uint32)
     return _threefry(material, count)
 
@@ -34,11 +36,16 @@ def normals(words: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 @jax.jit(static_argnums=1)
 def _threefry(material: UInt32[Array, "2"], count: int) -> UInt32[Array, " count"]:
-    add, xor, keys = jax.lax.add, jax.lax.bitwise_xor, (*material, material[0] ^ material[1] ^ PARITY)
-    left, right = jnp.broadcast_to(keys[0], count), add(jax.lax.iota(np.uint32, count), keys[1])
+    add = jax.lax.add
+    xor = jax.lax.bitwise_xor
+    keys = (*material, material[0] ^ material[1] ^ PARITY)
+    left = jnp.broadcast_to(keys[0], count)
+    right = add(jax.lax.iota(np.uint32, count), keys[1])
     for done in range(1, 21):
-        left, turn = add(left, right), np.uint32(ROTATIONS[(done - 1) % 8])
+        left = add(left, right)
+        turn = np.uint32(ROTATIONS[(done - 1) % 8])
         right = xor(left, xor(jax.lax.shift_left(right, turn), jax.lax.shift_right_logical(right, 32 - turn)))
         if done % 4 == 0:
-            left, right = add(left, keys[done // 4 % 3]), add(right, keys[(done // 4 + 1) % 3] + np.uint32(done // 4))
+            left = add(left, keys[done // 4 % 3])
+            right = add(right, keys[(done // 4 + 1) % 3] + np.uint32(done // 4))
     return xor(left, right)

@@ -17,7 +17,8 @@ from jaxmort.runtime.sharding import over_devices, placed
 
 BLOCK = 100
 """Iterations in one call. Runs of every length repeat the same compiled block."""
-MANY, SUPERCHAINS = 64, 8
+MANY = 64
+SUPERCHAINS = 8
 """So many chains may be short. They then start from about this many points."""
 LARGE = 5_000_000
 
@@ -44,7 +45,8 @@ class Trace(NamedTuple):
 
 def join(traces: list[Trace]) -> Trace:
     """Runs of the same chains, one after another. The list is emptied as they are copied, to save memory."""
-    structure, runs = jax.tree.structure(traces[0]), [jax.tree.leaves(trace) for trace in traces]
+    structure = jax.tree.structure(traces[0])
+    runs = [jax.tree.leaves(trace) for trace in traces]
     traces.clear()
     joined = ([run.pop(0) for run in runs] for _ in range(len(runs[0])))
     return jax.tree.unflatten(structure, [np.concatenate(p, axis=1) if len(p) > 1 else p[0] for p in joined])
@@ -133,7 +135,8 @@ class Chains:
 
     def starts(self, size: int) -> Float[np.ndarray, "chain size"]:
         """Standard normal draws: each chain's own, or one for each superchain."""
-        draws, count = self.normal(size), len(self.generators)
+        draws = self.normal(size)
+        count = len(self.generators)
         if self._may_be_short:
             divisors = (n for n in range(SUPERCHAINS // 2, 2 * SUPERCHAINS + 1) if count % n == 0)
             self.superchains = min(divisors, key=lambda n: abs(n - SUPERCHAINS), default=0)
@@ -150,12 +153,14 @@ class Chains:
         positions: bool = True,
     ) -> Trace:
         """Advance every chain by at least `iterations`, and keep every `thin`-th of that many."""
-        traces, done = list[Trace](), 0
+        traces = list[Trace]()
+        done = 0
         self.progress(stage, 0, iterations)
         for running in one_ahead(self._launches(kernel, -(-iterations // BLOCK), parameters, positions)):
             kept = jax.device_get(running).select(slice((-done - 1) % thin, None, thin))
             traces.append(jax.tree.map(np.ascontiguousarray, kept))
-            self.progress(stage, min(done := done + running.info.n_steps.shape[1], iterations), iterations)
+            done = done + running.info.n_steps.shape[1]
+            self.progress(stage, min(done, iterations), iterations)
         self.positions = jax.device_get(self.positions)
         return jax.tree.map(_widened, join(traces).select(slice(iterations // thin)))
 

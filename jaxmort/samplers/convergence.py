@@ -60,16 +60,21 @@ def failure_of(sampler: str, verdict: Verdict, iterations: int) -> str:
 def run_attempt(job: Job, attempt: Attempt, draws: int | None, fixed: Mapping[str, np.ndarray]) -> Outcome:
     """Double the length of the chains until they converge, or clearly cannot within the limit."""
     traces: list[Trace] = []
-    done, thin, gradients, superchains = 0, attempt.thin, 0, job.chains.superchains
+    done = 0
+    thin = attempt.thin
+    gradients = 0
+    superchains = job.chains.superchains
     first, limit = short_run(job.chains, min(attempt.first, job.enough), attempt.limit)
-    first, limit = thin * (draws or min(first, limit)), thin * limit
+    first = thin * (draws or min(first, limit))
+    limit = thin * limit
     while True:
         with job.stopwatch.phase("sample"):
             length = done or first
             more = job.chains.run(attempt.kernel, length, "Sampling", thin=thin, positions=False)
             trace = join([*traces, more])
         job.check(more)
-        done, gradients = done + length, gradients + thin * int(more.info.n_steps.sum())
+        done = done + length
+        gradients = gradients + thin * int(more.info.n_steps.sum())
         final = draws is not None or 2 * done > limit
         with job.stopwatch.phase("diagnose"):
             diagnostics = _diagnosed(trace, fixed, superchains, whole=final or done >= MOST_DRAWS)
@@ -79,7 +84,8 @@ def run_attempt(job: Job, attempt: Attempt, draws: int | None, fixed: Mapping[st
             record |= {"superchains": superchains} if superchains else {}
             return Outcome(trace, diagnostics, record | (attempt.review(trace) if attempt.review else {}))
         if 2 * done // thin > MOST_DRAWS or sum(values.size for values in trace.parameters.values()) > MOST_VALUES:
-            trace, thin = jax.tree.map(np.ascontiguousarray, trace.select(slice(1, None, 2))), 2 * thin
+            trace = jax.tree.map(np.ascontiguousarray, trace.select(slice(1, None, 2)))
+            thin = 2 * thin
         traces = [trace]
         del more, trace
 

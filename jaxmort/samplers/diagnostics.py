@@ -89,7 +89,9 @@ def _diagnose(values: Float[np.ndarray, "parameter chain draw"], superchains: in
     ordered = np.sort(values.reshape(len(values), -1))
     median = quantiles_of_sorted(ordered, (0.5,))[0][:, None, None]
     low, high = tail_limits(ordered)
-    scores, folded = _normal_scores(centred := split - median), _normal_scores(np.abs(centred))
+    centred = split - median
+    scores = _normal_scores(centred)
+    folded = _normal_scores(np.abs(centred))
     with np.errstate(divide="ignore", invalid="ignore"):
         rhat = np.fmax(scale_reduction(scores, superchains), scale_reduction(folded, superchains))
         tail = np.minimum(*(_ess((split <= cut).astype(np.float32)) for cut in (low, high)))
@@ -114,7 +116,8 @@ def quantiles_of_sorted(rows: Float[np.ndarray, "row draw"], levels: Iterable[fl
     found = []
     for level in levels:
         below, part = divmod(level * (rows.shape[1] - 1), 1)
-        low, high = rows[:, int(below)], rows[:, min(int(below) + 1, rows.shape[1] - 1)]
+        low = rows[:, int(below)]
+        high = rows[:, min(int(below) + 1, rows.shape[1] - 1)]
         found.append(np.where(np.isnan(rows[:, -1]), np.nan, low + part * (high - low)))
     return found
 
@@ -126,11 +129,13 @@ def _normal_scores(split: Split) -> Split:
     places = (1 << size.bit_length()) - 1
     packed = (split.reshape(len(split), -1).astype(float) + 1e-300).view(np.int64) & ~places | np.arange(size)
     packed.view(float).sort()
-    order, values = (packed & places) + size * np.arange(len(split))[:, None], packed | places
+    order = (packed & places) + size * np.arange(len(split))[:, None]
+    values = packed | places
     first = np.ones(packed.shape, bool)
     first[:, 1:] = values[:, 1:] != values[:, :-1]
     starts = np.flatnonzero(first)
-    lengths, scores = np.diff(starts, append=first.size), np.empty(first.size, np.float32)
+    lengths = np.diff(starts, append=first.size)
+    scores = np.empty(first.size, np.float32)
     twice = 2 * np.broadcast_to(np.arange(size), first.shape)[first] + lengths - 1
     scores[order.ravel()] = np.repeat(quantiles_of_half_ranks(size)[twice], lengths)
     return scores.reshape(split.shape)

@@ -38,7 +38,8 @@ def smooth(log_ratios: Float[np.ndarray, "draw *column"], efficiency: float = 1.
 
     `efficiency` is the effective size of the draws over their number: correlated draws need a longer tail.
     """
-    count, shape = len(log_ratios), np.shape(log_ratios)[1:]
+    count = len(log_ratios)
+    shape = np.shape(log_ratios)[1:]
     rows = np.array(np.reshape(log_ratios, (count, -1)).T, dtype=float, order="C")
     length = math.ceil(min(count / 5, 3 * math.sqrt(count / efficiency)))
     k = np.full(len(rows), np.inf)

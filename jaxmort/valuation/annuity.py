@@ -94,9 +94,11 @@ def _value(future: Any, age: int, year: int | None, interest: Any, first: int, l
     rates = future.rates if isinstance(future, Forecast) else check_rates(future)
     groups = groups_of(future.data) if isinstance(future, Forecast) else read_groups(rates)
     years, period = calendar(rates, "An annuity")
-    age, year = whole(age, "The age"), int(years[0]) if year is None else whole(year, "The year")
+    age = whole(age, "The age")
+    year = int(years[0]) if year is None else whole(year, "The year")
     if isinstance(future, Forecast):
-        years, period = np.append(future.data.years, years), future.data.period
+        years = np.append(future.data.years, years)
+        period = future.data.period
     check_start(groups, years, period, age, year)
     # From the oldest age on, the force stays as it is.
     to_oldest = max(groups.closed.firsts[-1], OPEN_AGE) - age + 1
@@ -122,7 +124,8 @@ def check_start(groups: AgeGroups, years: np.ndarray, period: int, age: int, yea
             f"Age {age} is out of reach: the rates cover ages {span(groups.starts, groups.widths)}"
             f"{f', and are followed to age {OPEN_AGE}' if groups.open else ''}. Choose one of those, or fit more ages."
         )
-    if age < (youngest := groups.starts[groups.seen][0]):
+    youngest = groups.starts[groups.seen][0]
+    if age < youngest:
         raise InputError(f"Age {age} is out of reach: there are no data below age {youngest}. Choose an older age.")
     if not years[0] <= year < years[-1] + period:
         remedy = "Fit earlier years" if year < years[0] else "Forecast with a longer horizon"
@@ -136,7 +139,8 @@ def _cohort_force(
     future: Any, rates: xr.DataArray, groups: AgeGroups, start: int, period: int, age: int, year: int, length: int
 ) -> xr.DataArray:
     """The force of mortality in each of the person's next `length` years, along the last dimension, `time`."""
-    ages, columns = age + np.arange(length), (year - start + np.arange(length)) // period
+    ages = age + np.arange(length)
+    columns = (year - start + np.arange(length)) // period
     if ages[-1] >= groups.reach or groups.unseen:
         if ages[-1] >= groups.reach and not groups.curve_ages.any():
             raise InputError(
@@ -190,7 +194,8 @@ def yield_curve(interest: Any) -> tuple[Curve, int]:
             "Give the interest as one annual rate, as a list of spot rates for 1, 2, ... years, or as a mapping from "
             f"maturities (above 0, at most {MAX_HORIZON} years) to spot rates."
         )
-    if len(bad := rates[~(np.abs(rates) < 1)]):
+    bad = rates[~(np.abs(rates) < 1)]
+    if len(bad):
         raise InputError(f"An interest rate of {bad[0]:g} is not between -1 and 1. Write 0.03 for 3%.")
     order = np.argsort(maturities)
     return lambda times: np.interp(times, maturities[order], rates[order]), int(np.ceil(maturities.max()))

@@ -99,7 +99,8 @@ class Basis:
             raise InputError(f"The rates have the dimensions {rates.dims}. Select down to draw, age and year.")
         year = int(years[0]) if year is None else whole(year, "The year")
         if isinstance(future, Forecast):
-            years, period = np.append(future.data.years, years), future.data.period
+            years = np.append(future.data.years, years)
+            period = future.data.period
         check_start(groups, years, period, int(groups.starts[groups.seen][0]), year)
         return cls(future if isinstance(future, Forecast) else None, rates, groups, int(years[0]), period, year)
 
@@ -116,8 +117,10 @@ class Basis:
             return
         to_oldest = np.maximum(max(self.groups.closed.firsts[-1], OPEN_AGE) - ages, 0)
         times = np.minimum(np.arange(int(min(max(years, 1), to_oldest.max() + 1)))[:, None], to_oldest)
-        rows, columns = self.groups.graduated.holding(ages + times), (self.year - self.start + times) // self.period
-        first, stop = int(columns.min()), int(columns.max()) + 1
+        rows = self.groups.graduated.holding(ages + times)
+        columns = (self.year - self.start + times) // self.period
+        first = int(columns.min())
+        stop = int(columns.max()) + 1
         if (ages + times).max() >= self.groups.reach or self.groups.unseen:
             self.groups.warn_if_short()
         if self.future is not None:

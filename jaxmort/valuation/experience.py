@@ -47,15 +47,19 @@ def actual_over_expected(experience: Population, standard: Any, *, band: int = 5
     if hasattr(standard, "parts"):
         raise InputError("The standard must be one population. Give one of its `parts`.")
     rates = _draws_of(standard, experience)
-    groups, (years, period) = read_groups(rates), calendar(rates, "The standard")
-    ages, widths, band = experience.ages, experience.age_widths, whole(band, "The band", 1)
+    groups = read_groups(rates)
+    years, period = calendar(rates, "The standard")
+    ages = experience.ages
+    widths = experience.age_widths
+    band = whole(band, "The band", 1)
     # An open group of the experience meets the standard's own, and single ages meet its Kannisto curve.
     single = bool(np.all(widths[ages >= groups.firsts[-1]] == 1))
     closed = close_rates(rates, groups, graduated=single).transpose("age", "year", "draw").values
     own = groups.graduated if single else groups.closed
     if groups.open and not single:
         closed[-1] = rates.transpose("age", "year", "draw").values[-1]
-    rows, columns = own.holding(ages), (experience.years - years[0]) // period
+    rows = own.holding(ages)
+    columns = (experience.years - years[0]) // period
     inside = ((rows >= 0) & (ages + widths <= (own.starts + own.widths)[rows]))[:, None]
     inside = inside & (columns >= 0) & (experience.years + experience.period <= years[0] + period * (columns + 1))
     expected = experience.exposures[..., None] * closed[np.ix_(rows, columns.clip(0, len(years) - 1))]
@@ -65,7 +69,8 @@ def actual_over_expected(experience: Population, standard: Any, *, band: int = 5
         raise InputError(
             f"No cell of {experience!r} lies within one of the standard, which has {covered}. Select others."
         )
-    if (left := experience.observed & ~used).any():
+    left = experience.observed & ~used
+    if left.any():
         warnings.warn(
             f"{experience.deaths[left].sum():,.0f} deaths in {experience.exposures[left].sum():,.1f} years of exposure "
             f"are left out: the standard, with {covered}, has no rate for them.",

@@ -28,7 +28,9 @@ from jaxmort.valuation.portfolio import INDEPENDENT, Portfolio, by_label, check_
 
 Cells = Float[np.ndarray, "draw cell"]
 
-LEVEL, SCENARIOS, FEWEST = 0.995, 10_000, 1000
+LEVEL = 0.995
+SCENARIOS = 10_000
+FEWEST = 1000
 MOST_CELLS = 4500
 _SECTIONS = 40
 # The jackknife of a single quantile would rest on two or three draws, so it takes the mean of its neighbours.
@@ -74,17 +76,16 @@ def one_year_risk(
         True
     """
     check_terms(interest, timing, frequency)
-    members, options = (
-        read_members(members),
-        options | {"horizon": 1, "draws": whole(draws, "The number of scenarios", FEWEST)},
-    )
+    members = read_members(members)
+    options = options | {"horizon": 1, "draws": whole(draws, "The number of scenarios", FEWEST)}
     if isinstance(fit, Mapping) and not hasattr(fit, "parts"):
         futures = by_label({label: forecast(each, seed=seed, **options) for label, each in fit.items()})
     else:
         futures = parts_of(forecast(fit, seed=seed, **options))
     populations = list((getattr(futures, "data", None) or {k: each.data for k, each in futures.items()}).values())
     within(sum(len(data.ages) for data in populations), MOST_CELLS, "The number of populations x ages", "Fit fewer.")
-    if (period := max(data.period for data in populations)) > 1:
+    period = max(data.period for data in populations)
+    if period > 1:
         raise InputError(f"The data come in periods of {period} years, so one year brings no news. Fit yearly data.")
     portfolio = Portfolio(futures, members, interest, timing=timing, frequency=frequency)
     news = (np.hstack(each) for each in zip(*map(_next_year, futures.values()), strict=True))
@@ -97,8 +98,10 @@ def one_year_risk(
 
 def _next_year(future: Forecast) -> tuple[Cells, Cells, Cells]:
     """Next year's log deaths: as the trend has them, with overdispersion too, and as they are counted."""
-    data, known = future.data, len(future.data.years)
-    seen, last = data.observed.any(axis=1), known - 1 - data.observed[:, ::-1].argmax(axis=1)
+    data = future.data
+    known = len(future.data.years)
+    seen = data.observed.any(axis=1)
+    last = known - 1 - data.observed[:, ::-1].argmax(axis=1)
     exposures = with_counts(data).exposures[np.arange(len(last)), last]
     exposures = np.where(seen, exposures, 0.0)[:, None]
     trend = collect(future._paths, 1, lambda chunk: chunk.rates(known, known + 1, overdispersed=False))
@@ -115,7 +118,8 @@ def _reassess(
     Overdispersion says nothing of later years, but does decide who lives through this one. It reaches the value only
     through the payments that fall `soon`, which measure it with far less noise.
     """
-    count, passing = len(values), actual - trend
+    count = len(values)
+    passing = actual - trend
     signal = trend.T @ trend / count
     factor = linalg.cho_factor(signal + np.diag(np.mean((counted - trend) ** 2, axis=0) + 1e-12))
     direct = passing.T @ (soon - soon.mean()) / count
@@ -132,7 +136,8 @@ def _reassess(
         update -= update.mean()
         excess = freedom * (own.var() - update.var()) / len(own)
         update *= np.sqrt(max(1 - excess / update.var(), 0)) if update.any() else 0
-        near, far = np.quantile(update, levels).mean(), np.quantile(own, levels).mean() - mean
+        near = np.quantile(update, levels).mean()
+        far = np.quantile(own, levels).mean() - mean
         return mean + update, [mean, mean + near, near, mean + far, far]
 
     sections = np.arange(count) * _SECTIONS // count

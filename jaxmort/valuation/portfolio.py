@@ -229,7 +229,8 @@ class Portfolio:
     def realised(self, seed: int | None) -> xr.DataArray:
         """The value with the chance of who dies when."""
         seed = getattr(self._first.future, "seed", 0) if seed is None else whole(seed, "The seed", 0)
-        values, rng = np.zeros(self._first.draws), np.random.default_rng([seed, _DEATHS_STREAM])
+        values = np.zeros(self._first.draws)
+        rng = np.random.default_rng([seed, _DEATHS_STREAM])
         for positions, schedule, members, spouses in self._parts():
             values[positions] += schedule.realised(members, spouses, self.discount, rng)
         return self.labelled(values, "value")

@@ -77,10 +77,12 @@ def bridge(at_draws: Float[np.ndarray, "chain draw"], at_proposals: Float[np.nda
 
     The draws weigh by their effective number. The standard error is that of Fruehwirth-Schnatter (2004).
     """
-    centre, count = float(np.median(at_draws)), len(at_proposals)
+    centre = float(np.median(at_draws))
+    count = len(at_proposals)
     effective = float(np.clip(diagnose(at_draws).ess_bulk, 1, at_draws.size)) if np.ptp(at_draws) else at_draws.size
     log_odds = math.log(effective / count)
-    first, second = at_draws.ravel() - centre + log_odds, at_proposals - centre + log_odds
+    first = at_draws.ravel() - centre + log_odds
+    second = at_proposals - centre + log_odds
     root, converged = _iterate(_padded(first, np.inf), _padded(second, -np.inf), np.log(effective / first.size))
     terms = special.expit(float(root) - first), special.expit(second - float(root))
     with np.errstate(all="ignore"):

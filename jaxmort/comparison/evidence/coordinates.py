@@ -20,7 +20,8 @@ from jaxmort.geometry.newton import Matrix
 from jaxmort.models.density import Density
 from jaxmort.runtime.compilation import Program, in_float64
 
-_ROUNDS, _TOLERANCE = 16, 1e-4
+_ROUNDS = 16
+_TOLERANCE = 1e-4
 
 
 class Coordinates(NamedTuple):
@@ -53,16 +54,19 @@ class Coordinates(NamedTuple):
         Given the hyperparameters the map is affine and triangular, with the units on its diagonal. So each round
         settles at least one more column of an effect, and the last proves that the map has been inverted.
         """
-        (offset, basis), n = joint_space(self.density), self.density.n_free
+        offset, basis = joint_space(self.density)
+        n = self.density.n_free
         coordinates, free = np.split(positions, [self.density.size - n], axis=1)
-        wanted, unmix = offset + coordinates @ basis.T, np.linalg.solve(self._mixing, basis.T).T
+        wanted = offset + coordinates @ basis.T
+        unmix = np.linalg.solve(self._mixing, basis.T).T
         points = np.hstack([free, np.zeros_like(coordinates)])
         with np.errstate(all="ignore"):
             for _ in range(_ROUNDS):
                 flat, sd = self.effects(points)
                 step = (wanted - flat) @ unmix / sd
                 points[:, n:] += step
-                if not (unsettled := np.abs(step) > _TOLERANCE).any():
+                unsettled = np.abs(step) > _TOLERANCE
+                if not unsettled.any():
                     break
         points[:, n:][unsettled] = np.nan
         return points
@@ -100,7 +104,9 @@ def to_positions(density: Density, draws: dict[str, Array]) -> Float[Array, "poi
     return jax.vmap(density.position)(draws)
 
 
-_log_densities, _effects_at, _to_positions = Program(log_densities), Program(effects_at), Program(to_positions)
+_log_densities = Program(log_densities)
+_effects_at = Program(effects_at)
+_to_positions = Program(to_positions)
 
 
 def positions_of(density: Density, draws: dict[str, np.ndarray]) -> Points:

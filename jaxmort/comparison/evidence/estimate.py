@@ -182,7 +182,8 @@ def recorded(fit: Fit) -> Evidence | None:
 def _bridge(
     fit: Fit, density: Density, split: float, allocation: float, rng: np.random.Generator, warp: bool
 ) -> Bridge:
-    chains, length = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
+    chains = fit.posterior.sizes["chain"]
+    length = fit.posterior.sizes["draw"]
     kept = np.arange(0, length, math.ceil(chains * length / MOST_USED))
     first = round(split * len(kept))
     count = math.ceil(allocation * chains * (len(kept) - first))
@@ -233,12 +234,14 @@ def _match_mode(fit: Fit, density: Density) -> tuple[Coordinates, Proposal]:
 
 def _match_moments(density: Density, positions: Points) -> tuple[Coordinates, Proposal]:
     """The curvature at the mean of the draws says how the effects vary given the hyperparameters."""
-    (offset, basis), n = joint_space(density), density.n_free
+    offset, basis = joint_space(density)
+    n = density.n_free
     effects, free = np.split(positions.mean(axis=0), [density.size - n])
     coordinates = Coordinates(density, centring_at(density, offset + basis @ effects, free))
     points = coordinates.points(positions)
     # The centring extrapolates each prior's precision, and that can run away where the precision is near 0.
-    if (wild := ~(points[:, n:].std(axis=0) < _WILD)).any():
+    wild = ~(points[:, n:].std(axis=0) < _WILD)
+    if wild.any():
         coordinates = coordinates.steadied(wild)
         points = _finite(coordinates.points(positions), density)
     centre = points.mean(axis=0)

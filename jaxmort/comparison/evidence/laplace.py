@@ -41,8 +41,10 @@ def _tilt(density: Density, mode: Mode, flat: Vector) -> Vector:
     More noise leaves the effects more room, so its joint mode is too low, as a variance divided by n is. With hundreds
     of effects that would cost the evidence several units. The centring allows for most of it, and this is the rest.
     """
-    n, tilt = density.n_free, np.zeros(density.size)
-    free, coordinates = mode.point[:n], Coordinates(density, mode.centring)
+    n = density.n_free
+    tilt = np.zeros(density.size)
+    free = mode.point[:n]
+    coordinates = Coordinates(density, mode.centring)
     units = (coordinates.effects(mode.point + np.eye(density.size)[n:])[0] - flat).T
     covariance = units @ np.linalg.solve(mode.curvature[n:, n:], units.T)
     here = expand_likelihood(density, flat, free)[1]

@@ -58,7 +58,8 @@ def by_leading_moments(points: Points, guess: Proposal, leading: int) -> Proposa
     A whole covariance from n points of size d costs d^2 / 4n in divergence, which is ruinous in hundreds of
     dimensions. So the other coordinates, given the leading ones, are corrected only where the points clearly ask it.
     """
-    size, first = points.shape[1], guess.whiten(points)
+    size = points.shape[1]
+    first = guess.whiten(points)
     root = np.eye(size)
     if leading:
         root[:leading, :leading] = _shrunk_root(first[:, :leading])
@@ -72,7 +73,8 @@ def by_best_moments(points: Points, guess: Proposal, leading: int) -> Proposal:
     That one flatters itself by d^2 / 4n on its own points, and does worse by as much on new ones. Correlated draws
     count for less, so it must win by twice the sum.
     """
-    (count, size), partial = points.shape, by_leading_moments(points, guess, leading)
+    count, size = points.shape
+    partial = by_leading_moments(points, guess, leading)
     if count < 4 * size:
         return partial
     whole = by_moments(points)
@@ -83,7 +85,8 @@ def by_best_moments(points: Points, guess: Proposal, leading: int) -> Proposal:
 def _shrunk_root(points: Points) -> Matrix:
     """A root of the covariance, whose correlations are shrunk by the share of them that is noise."""
     covariance = np.atleast_2d(np.cov(points.T))
-    sd, identity = np.sqrt(np.diag(covariance)), np.eye(len(covariance))
+    sd = np.sqrt(np.diag(covariance))
+    identity = np.eye(len(covariance))
     correlation = covariance / np.outer(sd, sd) - identity
     noise = ((1 - correlation**2) ** 2 - identity).sum() / len(points)
     kept = np.clip(1 - noise / max((correlation**2).sum(), 1e-12), 0, 1 - 1 / len(points))

@@ -31,7 +31,10 @@ from jaxmort.samplers.diagnostics import MAX_DIVERGENT, diagnose
 from jaxmort.samplers.kernels.split_hmc import SplitHMC
 from jaxmort.samplers.sampler import Job
 
-CHAINS, DRAWS, MOST_STEPS, MAX_RHAT = 4, 600, 40, 1.05
+CHAINS = 4
+DRAWS = 600
+MOST_STEPS = 40
+MAX_RHAT = 1.05
 REACH = 1.5
 """The standard deviation of the log ratio of neighbouring densities."""
 
@@ -65,13 +68,18 @@ class _Tempered(eqx.Module):
 def stepping_stones(fit: Fit | JointFit, seed: int) -> Bridge:
     """Half of each density's draws serve the bridge above it and half the one below, so the errors are independent."""
     if isinstance(fit, JointFit):
-        members, (density, data) = list(fit.data.values()), joint_density(list(fit.models.values()), fit.data)
+        members = list(fit.data.values())
+        density, data = joint_density(list(fit.models.values()), fit.data)
     else:
         members, density, data = [fit.data], silent_density(fit.model, fit.data), fit.data  # type: ignore[assignment]
     chains = Chains(CHAINS, random_stream(seed, members), silent)
     job = Job(density, data, chains, Stopwatch(), structure_of(fit.model))
     tuned: Any = warmed_up(job, schemes.choose("auto", fit.model)[0])
-    power, step, upper, bridges, mixed = 1.0, 0.0, None, list[Bridge](), True
+    power = 1.0
+    step = 0.0
+    upper = None
+    bridges = list[Bridge]()
+    mixed = True
     while True:
         tempered: Any = _Tempered(tuned.target, np.array(power))
         kernel = SplitHMC(tempered, 2 * int(tuned.steps), tuned.angles, clip=tuned.clip)
@@ -79,14 +87,17 @@ def stepping_stones(fit: Fit | JointFit, seed: int) -> Bridge:
         ratios = trace.parameters["ratio"]
         mixed &= bool(diagnose(ratios).rhat < MAX_RHAT and trace.info.diverging.mean() <= 10 * MAX_DIVERGENT)
         if upper is not None:
-            run, effective = bridge(step * upper, step * ratios[:, : DRAWS // 2].ravel()), diagnose(ratios).ess_bulk
+            run = bridge(step * upper, step * ratios[:, : DRAWS // 2].ravel())
+            effective = diagnose(ratios).ess_bulk
             bridges.append(run._replace(standard_error=run.standard_error * math.sqrt(max(ratios.size / effective, 1))))
         if power == 0:
             break
         spread = np.subtract(*np.quantile(ratios, [0.975, 0.025])) / 4
         step = min(power, max(REACH / spread, 1 / MOST_STEPS))
-        power, upper = power - step, ratios[:, DRAWS // 2 :]
+        power = power - step
+        upper = ratios[:, DRAWS // 2 :]
     constant = sum(run.log_constant for run in bridges) + tuned.target.log_volume()
-    error, shared = math.hypot(*(run.standard_error for run in bridges)), min(run.shared for run in bridges)
+    error = math.hypot(*(run.standard_error for run in bridges))
+    shared = min(run.shared for run in bridges)
     settled = all(run.converged for run in bridges)
     return Bridge(constant, error, min(run.overlap for run in bridges), shared, settled, mixed)

@@ -105,7 +105,8 @@ def is_compressed(content: bytes) -> bool:
 def _chunks(stream: IO[Any], origin: object) -> Iterator[bytes]:
     size = 0
     while chunk := stream.read(1 << 22):
-        if (size := size + len(chunk)) > limits.MAX_FILE_BYTES:
+        size = size + len(chunk)
+        if size > limits.MAX_FILE_BYTES:
             raise InputError(f"{origin} unpacks to more than the limit of {limits.MAX_FILE_BYTES:,} bytes. {_SMALLER}")
         yield chunk.encode(errors="replace") if isinstance(chunk, str) else chunk
 

@@ -20,14 +20,17 @@ def tidy(table: Table, options: Options) -> Table:
         table = _flat(table)
     elif not (DISPLAYED.search(table.title) or DISPLAYED.search(table.sheet)):
         return table
-    if (dashes := table.cells == "-").any():
+    dashes = table.cells == "-"
+    if dashes.any():
         note = f"Dashes in {table.origin} were read as zeros, which is what they mean in GENESIS."
         table = replace(table, cells=np.where(dashes, "0", table.cells), notes=(*table.notes, note))
     return replace(table, publisher="Destatis")
 
 
 def _flat(table: Table) -> Table:
-    names, keys, first = {}, table.keys, [text_of(cell) for cell in table.cells[0]]
+    names = {}
+    keys = table.keys
+    first = [text_of(cell) for cell in table.cells[0]]
     for column, name in enumerate(keys):
         if _LABEL.fullmatch(name) and column >= 2:
             variable = first[column - 2]

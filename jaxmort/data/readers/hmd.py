@@ -18,11 +18,13 @@ def group_files(files: list[File]) -> dict[str, Files]:
     """The files of each population, on the finest grid on which it has deaths or rates."""
     grouped: dict[str, dict[str, Files]] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
     for file in files:
-        if not (match := HMD_NAME.fullmatch(file.name)) or (match["grid"] or "") not in (*_GRIDS, "5"):
+        match = HMD_NAME.fullmatch(file.name)
+        if not match or (match["grid"] or "") not in (*_GRIDS, "5"):
             continue
         path = file.path.absolute() if file.member is None else PurePosixPath(file.path.stem) / file.member
         folders = [part for part in Path(path).parent.parts if part.upper() != "STATS"]
-        kind, grid = match["kind"].lower().replace("exposures", "exposure"), match["grid"] or ""
+        kind = match["kind"].lower().replace("exposures", "exposure")
+        grid = match["grid"] or ""
         grids = {"": ("", "1x1"), "5": ("5x1",)}.get(grid, (grid,)) if kind == "population" else (grid,)
         for each in grids:
             grouped[match["code"] or folders[-1]][each][kind].append(file)
@@ -31,7 +33,8 @@ def group_files(files: list[File]) -> dict[str, Files]:
         ranked = [dict(by_grid[grid]) for grid in _GRIDS if grid in by_grid]
         paired = [kinds for kinds in ranked if any(kinds.keys() >= set(pair) for pair in _PAIRS)]
         # Exposures alone are listed too, so that their lack of deaths is reported and not passed over.
-        if usable := paired or [kinds for kinds in ranked if kinds.keys() - {"population"}]:
+        usable = paired or [kinds for kinds in ranked if kinds.keys() - {"population"}]
+        if usable:
             found[name] = usable[0]
     return found
 

@@ -47,7 +47,8 @@ def from_object(source: Any, origin: str) -> Table:
     if hasattr(source, "dims"):
         return _from_xarray(source, origin)
     if isinstance(source, Mapping):
-        if table := _from_list(source, origin):
+        table = _from_list(source, origin)
+        if table:
             return table
         try:
             source = pd.DataFrame(source)
@@ -113,7 +114,8 @@ def _from_list(source: Mapping[str, Any], origin: str) -> Table | None:
 
 
 def _from_xarray(source: Any, origin: str) -> Table:
-    if bare := [str(dim) for dim in source.dims if dim not in source.coords]:
+    bare = [str(dim) for dim in source.dims if dim not in source.coords]
+    if bare:
         raise InputError(f"{origin} has no coordinates along {listing(bare)}. Give it ages and years as coordinates.")
     check_size(int(np.prod(list(source.sizes.values()), dtype=float)), origin)
     if not source.dims:
@@ -127,7 +129,8 @@ def _from_xarray(source: Any, origin: str) -> Table:
 
 def from_matrices(matrices: Mapping[str, Any], ages: Any, years: Any, origin: str) -> Table:
     """The table of named ages x years arrays."""
-    ages, years = np.ravel(ages), np.ravel(years)
+    ages = np.ravel(ages)
+    years = np.ravel(years)
     columns = [np.repeat(ages, len(years)).tolist(), np.tile(years, len(ages)).tolist()]
     for matrix in matrices.values():
         try:
@@ -150,7 +153,8 @@ def _scalar(source: Mapping[str, Any], name: str) -> str:
 
 def _stacked(role: str, tables: dict[str, Table], origin: str) -> Table:
     """Tables one below the other, with their names in a first column."""
-    if len(names := {table.names for table in tables.values()}) != 1:
+    names = {table.names for table in tables.values()}
+    if len(names) != 1:
         raise InputError(
             f"{origin}: its parts {listing(tables)} differ in their columns. Give them the same years and series."
         )
@@ -188,7 +192,8 @@ def _from_stmomo(source: Mapping[str, Any], origin: str) -> Table:
 
 
 def _from_demogdata(source: Mapping[str, Any], origin: str) -> Table:
-    if (kind := _scalar(source, "type")) not in ("mortality", ""):
+    kind = _scalar(source, "type")
+    if kind not in ("mortality", ""):
         raise InputError(f"{origin} holds {kind} data. Give a demogdata object of type mortality.")
     tables = {}
     for series, rates in source["rate"].items():

@@ -35,7 +35,8 @@ def read_px(content: bytes, origin: str, options: Options) -> Table:
     }
     names = [*said.get(("STUB", ""), ()), *said.get(("HEADING", ""), ())]
     labels = [said.get(("VALUES", name), []) for name in names]
-    check_size((size := math.prod(map(len, labels))) * (len(names) + 1), origin)
+    size = math.prod(map(len, labels))
+    check_size(size * (len(names) + 1), origin)
     values = ["0" if value == "-" else value for value in re.findall(r'[^\s,;"]+', "".join(data))]
     if not names or len(values) != size:
         raise InputError(
@@ -62,7 +63,8 @@ def read_px(content: bytes, origin: str, options: Options) -> Table:
 
 def _described(content: str, about: str) -> str:
     """The name of one of several contents, with the base of a rate or the date of a population."""
-    if (per := split_base(about)[1]) and not split_base(content)[1]:
+    per = split_base(about)[1]
+    if per and not split_base(content)[1]:
         return f"{content} per {per:.0f}"
     return content + about if date_of(about) and measure_of(content) == "population" else content
 

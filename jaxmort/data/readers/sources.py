@@ -91,12 +91,14 @@ def open_source(source: Any, options: Options, role: str = "data") -> Source:
     origin = f"the {role}"
     if isinstance(source, Table):
         return Source(source.origin, {"": lambda: source})
-    if file := as_file(source):
+    file = as_file(source)
+    if file:
         if file.member is None and (inside := members(file.path)) is not None:
             if len(inside) != 1:
                 raise InputError(f"{file} holds {len(inside)} files. Give one file for the {role}.")
             file = inside[0]
-        origin, content = str(file), file.content()
+        origin = str(file)
+        content = file.content()
     elif is_labelled(source):
         return Source(origin, {"": lambda: from_object(source, origin)})
     elif hasattr(source, "read"):
@@ -124,7 +126,8 @@ def choose_sheet(sheets: list[Records], sex: str | None, population: str | None,
     found = [sheet for sheet in sheets if sex is None or sex in (sheet.all_sexes or {sex})]
     found = [sheet for sheet in found if population and key(sheet.captions[1].subject) == key(population)] or found
     wanted = [sheet for sheet in found if "deaths" in families(sheet)] or [s for s in found if "rate" in families(s)]
-    if len(found := wanted or found) == 1:
+    found = wanted or found
+    if len(found) == 1:
         return found[0]
     names = listing(repr(sheet.table.sheet) for sheet in found or sheets)
     raise InputError(f"{origin} has several tables: {names}. Choose the deaths or rates with --sheet.")
@@ -164,7 +167,8 @@ def partner_file(file: File) -> File | None:
         for folder in _folders(file.path.absolute().parent, word):
             with suppress(OSError):
                 siblings = {name.lower(): name for name in sorted(os.listdir(folder))}  # noqa: PTH208
-                if found := next((siblings[name.lower()] for name in names if name.lower() in siblings), None):
+                found = next((siblings[name.lower()] for name in names if name.lower() in siblings), None)
+                if found:
                     return File((file.path.parent if folder == file.path.absolute().parent else folder) / found)
     return None
 

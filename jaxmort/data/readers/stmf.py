@@ -33,15 +33,18 @@ def tidy(table: Table, options: Options) -> Table:
     table = table.take(np.array([parse_period(year) is not None for year in years])[codes])
     one, other = (table.numbers(list(columns), options.decimal) for columns in zip(*pairs.values(), strict=True))
     is_deaths = np.nansum(one, axis=0) >= np.nansum(other, axis=0)
-    deaths, rates = np.where(is_deaths, one, other), np.where(is_deaths, other, one)
+    deaths = np.where(is_deaths, one, other)
+    rates = np.where(is_deaths, other, one)
     weeks: dict[tuple[str, ...], dict[str, int]] = {}
     for row, cells in enumerate(table.cells):
         own = weeks.setdefault(
             tuple(table.sheet if c is None else text_of(cells[c]).upper().rstrip(".") for c in labels), {}
         )
-        if own.setdefault(week := text_of(cells[keys.index("week")]), row) != row:
+        week = text_of(cells[keys.index("week")])
+        if own.setdefault(week, row) != row:
             raise InputError(f"{table.place(row)} repeats week {week}. Remove it.")
-    rows, partial = [], []
+    rows = []
+    partial = []
     for (country, year, sex), own in weeks.items():
         chosen = list(own.values())
         if len(chosen) < _WEEKS:

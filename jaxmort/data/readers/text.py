@@ -38,11 +38,13 @@ def read_text(content: bytes, origin: str, options: Options) -> Table:
             "login page instead. Save the table as CSV."
         )
     try:
-        if plain := label_reader("\n".join(head[:10])[:2000], options):
+        plain = label_reader("\n".join(head[:10])[:2000], options)
+        if plain:
             mark = max(_DELIMITERS[:-1], key=lambda d: sum(is_number(c) for line in head for c in _split(line, d)))
             check_size(text.count(mark), origin)
             rows = [_split(line, mark) for line in text.split("\n")]
-            if cross := unfold(rows, origin, plain, delimiter=mark, notes=notes):
+            cross = unfold(rows, origin, plain, delimiter=mark, notes=notes)
+            if cross:
                 return cross
         delimiter, rows = _delimiter(head, options)
         header = find_header(rows, options.columns, origin, in_cells=delimiter != " ")
@@ -117,12 +119,14 @@ def _delimiter(head: list[str], options: Options) -> tuple[str, list[list[str]]]
 def _delimited(body: str, header: Header, origin: str, delimiter: str) -> Table:
     width = len(header.names)
     check_size(body.count("\n") * width, origin)
-    if (cells := _regular(body, width, delimiter)) is not None:
+    cells = _regular(body, width, delimiter)
+    if cells is not None:
         numbers = np.arange(len(cells)) + header.start + 1
         return Table(
             origin, header.names, cells, numbers, header.title, delimiter=delimiter, assumed_header=header.assumed
         )
-    rows, lines = [], []
+    rows = []
+    lines = []
     numbered: Iterable[tuple[int, list[str]]]
     if delimiter == " ":
         if re.search(r"(?m)^.{1000000}", body):
@@ -163,7 +167,8 @@ def _regular(body: str, width: int, delimiter: str) -> np.ndarray | None:
             own = fields[column : -1 : width + 1]
             # A label is stored once a block, which saves memory and the time to fetch it.
             cells[row : row + lines, column] = list(map(dict(zip(own, own, strict=True)).__getitem__, own))
-        start, row = start + len(block), row + lines
+        start = start + len(block)
+        row = row + lines
     return cells
 
 

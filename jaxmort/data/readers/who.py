@@ -47,7 +47,8 @@ def _of_cause(table: Table, options: Options) -> tuple[Table, list[str]]:
     if "cause" not in table.keys:
         return table, []
     column = table.keys.index("cause")
-    if asked := [value for name, value in options.where.items() if table.find(name) == column]:
+    asked = [value for name, value in options.where.items() if table.find(name) == column]
+    if asked:
         return table.take(matching(table, column, asked[0], "--where")), []
     codes, causes = table.distinct(column)
     is_whole = np.array([cause.upper() in _ALL_CAUSES for cause in causes])

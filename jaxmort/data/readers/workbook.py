@@ -65,6 +65,7 @@ def _check_extent(content: bytes, origin: str) -> None:
                 rows = columns = 0
                 # Cells that are only formatted close at once, and take no memory.
                 for match in re.finditer(rb' r="([A-Z]{1,3})(\d{1,9})"[^>/]*>', archive.read(name)):
-                    rows, columns = max(rows, int(match[2])), max(columns, int(match[1], 36))
+                    rows = max(rows, int(match[2]))
+                    columns = max(columns, int(match[1], 36))
                 digits = (columns // 36**place % 36 for place in range(3))
                 check_size(rows * sum((digit - 9) * 26**place for place, digit in enumerate(digits) if digit), origin)

@@ -52,7 +52,9 @@ def _numbers(field: np.ndarray) -> np.ndarray | None:
     """Digits are gathered exactly and divided once, which rounds as parsing the text does."""
     positions = np.ascontiguousarray(field.T)
     digits = positions - np.uint8(_ZERO)
-    is_digit, is_space, is_point = digits < 10, positions == _SPACE, positions == _POINT
+    is_digit = digits < 10
+    is_space = positions == _SPACE
+    is_point = positions == _POINT
     missing = (is_point | is_space).all(axis=0) & (is_point.sum(axis=0, dtype=np.uint8) == 1)
     points = np.flatnonzero(is_point[:, np.argmin(missing)])
     if len(positions) > _EXACT_DIGITS or len(points) > 1:

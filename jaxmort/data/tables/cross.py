@@ -18,7 +18,8 @@ _FLAG = re.compile(r"[a-z]|\(\)", re.I)
 
 def unfold(rows: Rows, origin: str, plain: Callable[[str], str], **details: Any) -> Table | None:
     """The long table, if the labels hold years and ages. `plain` frees a label of what its publisher adds."""
-    if (corner := _corner(rows, plain)) is None:
+    corner = _corner(rows, plain)
+    if corner is None:
         return None
     top, left = corner
     end = next((at for at in range(top, len(rows)) if rows[at] and _FOOTER.match(text_of(rows[at][0]))), len(rows))
@@ -26,7 +27,8 @@ def unfold(rows: Rows, origin: str, plain: Callable[[str], str], **details: Any)
     check_size(end * width * (left + 3), origin)
     cells = np.array([[*row, *[None] * (width - len(row))] for row in rows[:end]], dtype=object)
     texts = np.frompyfunc(text_of, 1, 1)(cells)
-    labelled, filled = (texts[:, :left] != "").any(axis=1), (texts[:, left:] != "").any(axis=1)
+    labelled = (texts[:, :left] != "").any(axis=1)
+    filled = (texts[:, left:] != "").any(axis=1)
     heads = np.flatnonzero(filled[:top])
     body = [row for row in range(top, end) if filled[row] and (labelled[row] or any(map(is_number, texts[row])))]
     columns = [c for c in range(left, width) if any(text and not _FLAG.fullmatch(text) for text in texts[body, c])]
@@ -48,7 +50,8 @@ def unfold(rows: Rows, origin: str, plain: Callable[[str], str], **details: Any)
     named: dict[str, np.ndarray] = {}
     for name, spread in variables:
         labels = list(dict.fromkeys(spread.ravel()))
-        if name := next((name for name in (_kind(labels), plain(name)) if name and name not in named), ""):
+        name = next((name for name in (_kind(labels), plain(name)) if name and name not in named), "")
+        if name:
             named[name] = spread
         elif len(labels) > 1:
             named[f"Group {len(named) + 1}" if "Group" in named else "Group"] = spread
@@ -69,7 +72,8 @@ def _corner(rows: Rows, plain: Callable[[str], str]) -> tuple[int, int] | None:
 
     Counts such as 1950 look like years too, so a row of values must have a year above it or beside it.
     """
-    left, has_year = 0, False
+    left = 0
+    has_year = False
     for index, cells in enumerate(rows[:HEAD]):
         row = [text_of(cell) for cell in cells[:400]]
         kinds = [_kind([plain(text)]) if text else "" for text in row]

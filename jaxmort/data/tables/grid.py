@@ -51,16 +51,19 @@ def to_grid(panel: Panel, ages: Range, years: Range, notes: list[str]) -> Grid:
         notes.append("Each age group ends where the next begins, as 5-10 and 10-15 do. They were read without overlap.")
         panel = replace(panel, ages=[age._replace(width=max(age.width - 1, 0)) for age in panel.ages])
     if _overlap(panel.ages):
-        whole, panel = panel, _without_subtotals(_narrowed(panel, ages, years), notes)
+        whole = panel
+        panel = _without_subtotals(_narrowed(panel, ages, years), notes)
         if _overlap(panel.ages) and (panel.publisher or _changes_by_year(panel)):
             every_age = _narrowed(whole, (None, None), years)
             panel = _finest(panel, notes) if panel.measure in NOT_COUNTS else common_groups(every_age, notes)
-    if pair := _overlap(panel.ages):
+    pair = _overlap(panel.ages)
+    if pair:
         raise InputError(
             f"{panel.origin}: the age groups {label(*pair[0][:2])} and {label(*pair[1][:2])} overlap. Remove one, or "
             "keep to a part with one grouping by --ages or --years."
         )
-    if absent := int((~panel.present).sum()):
+    absent = int((~panel.present).sum())
+    if absent:
         notes.append(
             f"{absent:,} cell{'s have' if absent > 1 else ' has'} no row in {panel.origin}: missing, not zero."
         )
@@ -121,7 +124,8 @@ def _narrowed(panel: Panel, ages: Range, years: Range) -> Panel:
 
 def _without_subtotals(panel: Panel, notes: list[str]) -> Panel:
     """Drop subtotals: groups that finer groups cover exactly, in every year in which they have a value."""
-    known, kept = np.isfinite(panel.values), np.ones(len(panel.ages), dtype=bool)
+    known = np.isfinite(panel.values)
+    kept = np.ones(len(panel.ages), dtype=bool)
     for row, age in sorted(enumerate(panel.ages), key=lambda item: item[1].width):
         inside = [
             r
@@ -166,7 +170,8 @@ def _edges(ages: list[Interval], notes: list[str]) -> np.ndarray:
 
 
 def _periods(panel: Panel, notes: list[str]) -> tuple[np.ndarray, int]:
-    if marked := [year.start for year in panel.years if year.side]:
+    marked = [year.start for year in panel.years if year.side]
+    if marked:
         raise InputError(
             f"{panel.origin} marks {marked[0]} with + or -, as populations on 1 January do at a change of border. If "
             "that is what it holds, give --exposure-type january."
@@ -221,7 +226,8 @@ def _person_years(panel: Panel, counts: np.ndarray, notes: list[str]) -> tuple[n
 
 def align(grids: list[Grid], notes: list[str]) -> list[Grid]:
     """One or two grids on the ages and years that they share, with the years on an even calendar."""
-    first, last = grids[0], grids[-1]
+    first = grids[0]
+    last = grids[-1]
     if first.period != last.period:
         raise InputError(
             f"{first.origin} has periods of {first.period} years, but {last.origin} of {last.period}. Give files with "
@@ -234,7 +240,8 @@ def align(grids: list[Grid], notes: list[str]) -> list[Grid]:
             "have no year in common. Give files for the same years."
         )
     for grid in grids:
-        if len(outside := grid.years[(grid.years < shared[0]) | (grid.years > shared[-1])]):
+        outside = grid.years[(grid.years < shared[0]) | (grid.years > shared[-1])]
+        if len(outside):
             notes.append(f"Left out, because only {grid.origin} covers them: the years {runs(outside, grid.period)}.")
     steps = set(np.diff(shared).tolist())
     step = steps.pop() if len(steps) == 1 and len(shared) > 2 and first.period == 1 else first.period
@@ -245,7 +252,8 @@ def align(grids: list[Grid], notes: list[str]) -> list[Grid]:
 
 
 def _shared_ages(grids: list[Grid], notes: list[str]) -> list[Grid]:
-    first, last = grids[0], grids[-1]
+    first = grids[0]
+    last = grids[-1]
     if np.array_equal(first.edges, last.edges):
         return grids
     both = f"{first.origin} has ages {first.ages} and {last.origin} has {last.ages}"

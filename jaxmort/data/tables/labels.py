@@ -103,7 +103,8 @@ def parse_age(text: str) -> Interval | None:
     if _FIRST_YEAR.fullmatch(plain):
         return Interval(0, 1)
     found = None
-    if match := _SINGLE.fullmatch(plain):
+    match = _SINGLE.fullmatch(plain)
+    if match:
         found = Interval(int(match[1]))
     elif match := _UNDER.fullmatch(plain):
         found = Interval(0, _numbers(match)[0] or -1)
@@ -136,11 +137,15 @@ def parse_period(text: str) -> Interval | None:
     plain = _FOOTNOTE.sub("", _DASHES.sub("-", text[:60].lower())).lstrip("'=").strip('"')
     plain = _YEAR_SIGN.sub("", _in_common_era(plain))
     plain = re.sub(r"^([12])[,. \u00a0](\d{3})$", r"\1\2", plain)  # A year formatted as a number.
-    if match := _YEAR_DATE.fullmatch(plain):
+    match = _YEAR_DATE.fullmatch(plain)
+    if match:
         return Interval(_numbers(match)[0])
-    if not (match := _PERIOD.fullmatch(plain)):
+    match = _PERIOD.fullmatch(plain)
+    if not match:
         return None
-    first, last, side = int(match[1]), match[2], match[3]
+    first = int(match[1])
+    last = match[2]
+    side = match[3]
     if last is None:
         return Interval(first, 0, {"-": -1, "+": 1, None: 0}[side])
     width = int(last) - first + 1 if len(last) == 4 else (int(last) - first) % 100 + 1

@@ -130,7 +130,8 @@ def _keys(table: Table, chosen: dict[str, int], summed: set[int | None], is_wond
     for role in (role for role in roles if role not in (*keys, "source")):
         named = [column for column, name in enumerate(table.names[:_WIDEST_LIFE_TABLE]) if names_role(name, role)]
         take(role, (column for column in named if _holds(table, role, column)))
-    if fixed := [role for role in ("year", "age", "measure") if keys.get(role, -1) in summed]:
+    fixed = [role for role in ("year", "age", "measure") if keys.get(role, -1) in summed]
+    if fixed:
         raise InputError(
             f"--sum cannot add up the {fixed[0]}s of {table.origin}. Leave it out; --age-groups joins ages."
         )

@@ -66,7 +66,8 @@ def _marked(cells: np.ndarray) -> dict[str, str]:
 def _evident_mark(cells: np.ndarray, columns: list[int]) -> str | None:
     """The decimal mark that most of the numbers need which can be read in one way only."""
     for rows in (slice(3), slice(100), slice(None)):
-        if votes := Counter(marks for marks in _marked(cells[rows, columns]).values() if len(marks) == 1):
+        votes = Counter(marks for marks in _marked(cells[rows, columns]).values() if len(marks) == 1)
+        if votes:
             return max(".,", key=votes.__getitem__)
     return None
 
@@ -80,9 +81,11 @@ def _is_grouped(cells: np.ndarray, mark: str) -> bool:
 
 def decimal_mark(cells: np.ndarray, own: list[int], others: list[int], origin: str, delimiter: str) -> str:
     """The decimal mark of the columns `own`: from their numbers, or failing that from those of the `others`."""
-    if mark := _evident_mark(cells, own):
+    mark = _evident_mark(cells, own)
+    if mark:
         return mark
-    if not (unclear := sorted(_marked(cells[:, own]))):
+    unclear = sorted(_marked(cells[:, own]))
+    if not unclear:
         return "."
     used = "".join({text[-4] for text in unclear})
     mark = _evident_mark(cells, others)

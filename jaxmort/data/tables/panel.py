@@ -55,7 +55,8 @@ class Panel:
 
 def read_panel(records: Records, measure: str, sex: str | None, options: Options, notes: list[str]) -> Panel:
     """The values of one measure and sex. What was left out or assumed is added to `notes`."""
-    table, keys = records.table, records.layout.keys
+    table = records.table
+    keys = records.layout.keys
     columns = [value for value in records.layout.values if value.sex in (None, sex)]
     if records.has_measures_in_rows:
         wanted = {
@@ -85,7 +86,8 @@ def read_panel(records: Records, measure: str, sex: str | None, options: Options
     spread = {role: (codes[:, None], intervals) for role, (codes, intervals) in axes.items()}
     if across:
         spread[across] = np.arange(len(columns))[None, :], [value.across for value in columns if value.across]
-    (age_codes, ages), (year_codes, years) = _sorted(*spread["age"]), _sorted(*spread["year"])
+    age_codes, ages = _sorted(*spread["age"])
+    year_codes, years = _sorted(*spread["year"])
     size = len(ages) * len(years)
     limits.within(size, limits.MAX_CELLS, f"The number of ages x years in {table.origin}", "Keep fewer of them.")
     cells = np.broadcast_to(age_codes * len(years) + year_codes, values.shape)
@@ -93,7 +95,8 @@ def read_panel(records: Records, measure: str, sex: str | None, options: Options
     if counts.max() > 1:
         values = summable(records, table, measure, cells[:, 0], values, (ages, years), options, notes)
     grid = np.where(counts > 0, np.bincount(cells.ravel(), values.ravel(), size), np.nan)
-    shape, sources = (len(ages), len(years)), None
+    shape = (len(ages), len(years))
+    sources = None
     if "source" in keys:
         codes, labels = table.distinct(keys["source"])
         index = np.full(size, -1)
@@ -133,7 +136,8 @@ def _sorted(codes: np.ndarray, intervals: list[Interval]) -> Axis:
 
 def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table, dict[str, Axis]]:
     """Drop totals, footers and repeated headers. A row of numbers that cannot be placed is an error."""
-    keys, axes = records.layout.keys, {}
+    keys = records.layout.keys
+    axes = {}
     table = _without_parts_of_infancy(table, keys, notes)
     placed = np.ones(len(table.cells), dtype=bool)
     for role in (role for role in PARSERS if role in keys):
@@ -147,7 +151,8 @@ def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table,
     columns = [value.column for value in records.layout.values]
     last = len(placed) - 1
     while last >= 0 and not (placed[last] and _holds_values(table.cells[last, columns], len(axes))):
-        placed[last], last = False, last - 1
+        placed[last] = False
+        last -= 1
     left_out = Counter(_reason(records, table, row, columns, row > last) for row in np.flatnonzero(~placed).tolist())
     notes.extend(
         f"{count:,} row{'s' * (count > 1)} of {table.origin} {reason}" for reason, count in left_out.items() if reason
@@ -157,7 +162,8 @@ def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table,
             f"{table.origin} has no rows with a year, an age and a value. Check its columns, or give --column."
         )
     if not placed.all():
-        table, axes = table.take(placed), {role: (codes[placed], found) for role, (codes, found) in axes.items()}
+        table = table.take(placed)
+        axes = {role: (codes[placed], found) for role, (codes, found) in axes.items()}
     own = range(len(table.names)) if table.delimiter == " " else [*columns, *keys.values()]
     needed = max(own, key=table.numbering.__getitem__)
     if not table.decimal and None in (ends := table.cells[:, needed].tolist()):
@@ -203,7 +209,8 @@ def _holds_values(cells: np.ndarray, n_labels: int) -> bool:
 
 def _reason(records: Records, table: Table, row: int, columns: list[int], is_below: bool) -> str | None:
     """Why a row without a place may be left out: None if that needs no note."""
-    cells, keys = table.cells[row], records.layout.keys
+    cells = table.cells[row]
+    keys = records.layout.keys
     texts = [text_of(cell) for cell in cells]
     if not any(map(is_number, cells[columns])) or all(texts[c] == table.names[c] for c in columns):
         return None
@@ -250,7 +257,8 @@ def _numbers(
     values = np.column_stack(
         [read(table.cells[:, v.column], place=partial(table.place, column=v.column)) for v in columns]
     )
-    if (bad := (values < 0) | np.isinf(values)).any():
+    bad = (values < 0) | np.isinf(values)
+    if bad.any():
         row, index = np.argwhere(bad)[0]
         raise InputError(
             f"{table.place(row, columns[index].column)}: the value is {values[row, index]:g}, but cannot be negative "
@@ -294,10 +302,12 @@ def _unit(records: Records, measure: str, column: Values, options: Options, note
         return 1 / per
     if options.thousands in ("both", "deaths" if measure == "deaths" else "exposure"):
         return 1000
-    if (unit := records.table.unit) != 1:
+    unit = records.table.unit
+    if unit != 1:
         notes.append(f"The counts of {records.table.publisher} are in thousands, and were multiplied by {unit:,.0f}.")
         return unit
-    if caption(heading := records.table.names[column.column]).in_thousands:
+    heading = records.table.names[column.column]
+    if caption(heading).in_thousands:
         notes.append(f"{heading!r} of {records.table.origin} was multiplied by 1,000.")
         return 1000
     if any(found.in_thousands for found in records.captions):

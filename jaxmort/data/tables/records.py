@@ -228,7 +228,8 @@ def matching(table: Table, column: int, value: str, option: str) -> np.ndarray:
     """The rows that hold a value which the user gave with `option`."""
     codes, labels = table.distinct(column)
     for matches in (str.__eq__, lambda a, b: a.casefold() == b.casefold(), lambda a, b: key(a) == key(b) != ""):
-        if len(found := [code for code, label in enumerate(labels) if matches(label, value)]) == 1:
+        found = [code for code, label in enumerate(labels) if matches(label, value)]
+        if len(found) == 1:
             return codes == found[0]
     name = table.names[column] or table.numbering[column]
     raise InputError(

@@ -14,7 +14,8 @@ from jaxmort.errors import InputError
 
 def with_open_group(panel: Panel, notes: list[str]) -> Panel:
     """Give the last row, an open group without a first age, the age that follows each year's last value."""
-    ages, known = panel.ages[:-1], np.isfinite(panel.values)
+    ages = panel.ages[:-1]
+    known = np.isfinite(panel.values)
     ends = np.array([age.start + (age.width or 1) for age in ages])
     starts = np.where(known[:-1], ends[:, None], 0).max(axis=0, initial=0)
     placed = known[-1] & np.isfinite(starts) & (starts > 0)

@@ -31,7 +31,8 @@ def summable(
     notes: list[str],
 ) -> Float[np.ndarray, "row column"]:
     """The values, if the rows that share a cell are its parts: by --sum, CDC WONDER's groups, or Lexis triangles."""
-    layout, names = records.layout, table.keys
+    layout = records.layout
+    names = table.keys
     used = {*(column for role, column in layout.keys.items() if role != "source"), *(v.column for v in layout.values)}
     others = [column for column in range(len(names)) if column not in used]
     asked = [column for name in options.sum_over if (column := table.find(name)) is not None]
@@ -47,7 +48,8 @@ def summable(
         raise InputError(
             f"The rates of {table.origin} cannot be summed. Give deaths and exposures, or one part with --where."
         )
-    identity, parts = cell, list(dict.fromkeys([*parts, *asked]))
+    identity = cell
+    parts = list(dict.fromkeys([*parts, *asked]))
     for column in () if is_rate else parts:
         codes, labels = table.distinct(column)
         if len(labels) > 1 and _whole(labels):
@@ -60,7 +62,8 @@ def summable(
     counts = np.bincount(identity)
     if counts.max() > 1:
         first, second = np.flatnonzero(identity == identity[np.argmax(counts[identity] > 1)])[:2]
-        age, year = axes[0][cell[first] // len(axes[1])], axes[1][cell[first] % len(axes[1])]
+        age = axes[0][cell[first] // len(axes[1])]
+        year = axes[1][cell[first] % len(axes[1])]
         differing = [c for c in others if text_of(table.cells[first, c]) != text_of(table.cells[second, c])]
         can_sum = not (layout.is_wonder or is_rate or (measure == "deaths" and records.measures == {"deaths", "rate"}))
         remedy = _remedy(table, differing, int(counts.max()), can_sum)
@@ -120,7 +123,8 @@ def _remedy(table: Table, differing: list[int], most_rows: int, can_sum: bool) -
     labels = held[column]
     name = repr(table.names[column]) if table.names[column] else f"column {table.numbering[column]}"
     cause = f"They differ in {name}, which holds {listing(labels)}."
-    if whole := _whole(labels):
+    whole = _whole(labels)
+    if whole:
         return f"{cause} Keep the whole with --where {table.handle(column, whole)}."
     if not table.names[column] and {"1", "2"} == set(filter(is_number, labels)):
         choice = f"--where {table.handle(column, '2')} --sex female"

@@ -132,7 +132,8 @@ _COHORT = re.compile(
 
 def split_base(text: str) -> tuple[str, float | None]:
     """A text without its `per 1,000`, and that number."""
-    if not (match := _PER.search(text.lower())):
+    match = _PER.search(text.lower())
+    if not match:
         return text, None
     return text[: match.start()], float(_BASES[(match.lastindex or 1) - 1][0])
 

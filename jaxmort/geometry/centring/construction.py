@@ -22,7 +22,8 @@ from jaxmort.priors.series.multivariate_walk import MultivariateWalk
 Square = Float[Array, "n n"]
 Probe = tuple[int, float]
 """A free hyperparameter, and its move."""
-HERE, NUDGED = (-1, 0.0), (-2, 0.0)
+HERE = (-1, 0.0)
+NUDGED = (-2, 0.0)
 """In place of a move of a hyperparameter: none, and a small one of the effects."""
 NUDGE = 1e-3
 NEGLIGIBLE = 1e-12

@@ -43,7 +43,8 @@ class KroneckerBlock(eqx.Module):
         for name, start, stop in self.places:
             hyper[name] = hyper[name].constrain(free[start:stop].reshape(hyper[name].free_shape))
         between = self.prior.column_precision(hyper, free.dtype)
-        size, shocks = len(between), standard.reshape(self.pull.shape)
+        size = len(between)
+        shocks = standard.reshape(self.pull.shape)
         lower: list[list[Array]] = []
         sds: list[Array] = []
         solved: list[Array] = []

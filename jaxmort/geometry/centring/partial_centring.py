@@ -48,14 +48,18 @@ class PartialCentring(eqx.Module):
     def __call__(self, standard: Float[Array, " free"], free: Free) -> tuple[Flat, Float[Array, " free"]]:
         """The effects, and the standard deviation by which each coefficient was multiplied."""
         moved = free - self.free
-        log_tightening, prior_pull = moved @ self.slopes, self.prior_pull
+        log_tightening = moved @ self.slopes
+        prior_pull = self.prior_pull
         for tighter, stronger in (expansion(moved) for expansion in self.expansions):
-            log_tightening, prior_pull = log_tightening + tighter, prior_pull + stronger
-        tightening, attenuation = jnp.exp(log_tightening), 1 / self.noise_scaling(moved) if self.noise_scaling else 1
+            log_tightening = log_tightening + tighter
+            prior_pull = prior_pull + stronger
+        tightening = jnp.exp(log_tightening)
+        attenuation = 1 / self.noise_scaling(moved) if self.noise_scaling else 1
         sd = jax.lax.rsqrt(self.information * attenuation + self.precision * tightening)
         coefficients = sd * (standard + sd * (self.data_pull * attenuation + prior_pull * tightening))
         for block in self.blocks:
             own, own_sd = block(standard[block.span], free)
-            coefficients, sd = coefficients.at[block.span].set(own), sd.at[block.span].set(own_sd)
+            coefficients = coefficients.at[block.span].set(own)
+            sd = sd.at[block.span].set(own_sd)
         pieces = jnp.split(coefficients, np.cumsum([basis.shape[1] for basis in self.bases])[:-1])
         return self.centre + jnp.concatenate([b @ piece for b, piece in zip(self.bases, pieces, strict=True)]), sd

@@ -18,7 +18,8 @@ SMALL_BLOCK = 100
 """A group with no more linear entries than this has one dense block of them all."""
 MOST_CORRECTED = 2500
 """A block that is not exact is corrected by a dense matrix, unless it has more entries than this."""
-DIFFERENCE, ROUNDING = 1e-4, 1e-9
+DIFFERENCE = 1e-4
+ROUNDING = 1e-9
 
 _effects_program = Program(effects_of)
 

@@ -53,8 +53,10 @@ class Scaled(NamedTuple):
         """Around this point, from the curvature in the site's standardised coordinates."""
         values, sd = map(np.asarray, self(standard))
         precision, vectors = np.linalg.eigh(curvature / np.outer(sd, sd))
-        precision, vectors = np.maximum(precision, 1), self.vectors @ vectors
-        origin, pull = np.array(self.powers @ standard), precision * (values @ vectors)
+        precision = np.maximum(precision, 1)
+        vectors = self.vectors @ vectors
+        origin = np.array(self.powers @ standard)
+        pull = precision * (values @ vectors)
         return self._replace(origin=origin, vectors=vectors, information=precision - 1, pull=pull)
 
 

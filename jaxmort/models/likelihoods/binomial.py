@@ -49,7 +49,8 @@ class Binomial(CountLikelihood):
     def prepare(self, data: Population) -> Trials:  # type: ignore[override]
         deaths, exposures = self.counts(data)
         lives = np.maximum(exposures + deaths / 2, deaths)
-        share, whole = (deaths + 0.5) / (lives + 1), np.maximum(np.round(lives), deaths)
+        share = (deaths + 0.5) / (lives + 1)
+        whole = np.maximum(np.round(lives), deaths)
         saturated = special.gammaln(whole + 1) - special.gammaln(deaths + 1) - special.gammaln(whole - deaths + 1)
         saturated += deaths * np.log(share) + (lives - deaths) * np.log1p(-share)
         return Trials(deaths, lives, share, special.logit(share), saturated)
@@ -68,7 +69,8 @@ class Binomial(CountLikelihood):
 
     def replicate(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper, cells: Trials) -> Surface:
         """Among the nearest whole number of lives. The rarer of death and survival is counted."""
-        lives, chance = jnp.round(cells.lives), jax.nn.sigmoid(-jnp.abs(predictor))
+        lives = jnp.round(cells.lives)
+        chance = jax.nn.sigmoid(-jnp.abs(predictor))
         rarer = jnp.minimum(draw_counts(key, lives * chance, chance), lives)
         return jnp.where(predictor < 0, rarer, lives - rarer)
 

@@ -25,15 +25,20 @@ def count_quantile(level: Array, mean: Float[Array, "*shape"], chance: Array | f
     chance = jnp.asarray(chance, mean.dtype)
     some = jnp.maximum(chance, 1e-20)
 
-    mass, left, small = jnp.exp(mean * (jnp.log1p(-some) / some)), level, jnp.zeros_like(mean)
+    mass = jnp.exp(mean * (jnp.log1p(-some) / some))
+    left = level
+    small = jnp.zeros_like(mean)
     for count in range(_TERMS):
-        left, remaining = left - mass, mean - count * chance
+        left = left - mass
+        remaining = mean - count * chance
         small = jnp.where((left > 0) & (remaining > 0), count + 1, small)
         mass *= remaining * (1 / (1 - chance) / (count + 1))
 
     normal = math.sqrt(2) * jax.lax.erf_inv((2 * level - 1).astype(jnp.float32)).astype(mean.dtype)
     sd = jnp.sqrt(jnp.maximum(mean, 1) * (1 - chance))
-    skew, kurtosis, square = 1 - 2 * chance, 1 - 6 * chance * (1 - chance), normal**2
+    skew = 1 - 2 * chance
+    kurtosis = 1 - 6 * chance * (1 - chance)
+    square = normal**2
     last = normal * ((kurtosis * (square - 3) - 1) / 24 - skew**2 * (2 * square - 5) / 36)
     large = jnp.floor(mean + sd * normal + skew * (square - 1) / 6 + last / sd + 0.5)
     return jnp.where(mean < SMALL_MEAN, small, jnp.maximum(large, 0))

@@ -230,12 +230,14 @@ class NegativeBinomial(CountLikelihood):
         return 1 / hyper["phi"]
 
     def chance_below(self, count: np.ndarray, predictor: np.ndarray, hyper: Hyper, cells: Counts) -> np.ndarray:
-        mean, phi = cells.reference * np.exp(predictor - cells.origin), min(float(hyper["phi"]), 1e12)
+        mean = cells.reference * np.exp(predictor - cells.origin)
+        phi = min(float(hyper["phi"]), 1e12)
         return 1 - special.betainc(count, phi, mean / (mean + phi))
 
     def cell_rates(self, rng: np.random.Generator, predictor: np.ndarray, hyper: Hyper, cells: Counts) -> np.ndarray:
         """The Poisson-gamma model that the negative binomial integrates (Wong 2017, section 3.6.2)."""
-        phi, expected = float(hyper["phi"]), cells.reference * np.exp(predictor - cells.origin)
+        phi = float(hyper["phi"])
+        expected = cells.reference * np.exp(predictor - cells.origin)
         return np.exp(predictor) * rng.standard_gamma(cells.deaths + phi) / (expected + phi)
 
 

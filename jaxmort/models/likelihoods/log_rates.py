@@ -28,7 +28,8 @@ from jaxmort.runtime.compilation import Program
 CRUDE_PRECISION = 100.0
 IMPUTATIONS = ("abridged", "all")
 ZEROS = ("filled", "missing")
-IMPUTED_DRAWS, _STREAM = 400, 3
+IMPUTED_DRAWS = 400
+_STREAM = 3
 
 
 class LogRateCells(eqx.Module):
@@ -125,13 +126,15 @@ class LogRates(Likelihood):
             )
         rates = self._rates_of(data)
         observed = rates > 0
-        if len(empty := data.ages[~usable(data).any(axis=1)]):
+        empty = data.ages[~usable(data).any(axis=1)]
+        if len(empty):
             raise InputError(
                 f"There are no data at age {runs(empty)}: every year is missing or has no deaths, and so no log rate. "
                 "Leave it out with --ages, join it to its neighbours with --age-groups, or choose a model of counts, "
                 "such as lee-carter."
             )
-        if zeros := int((data.observed & ~observed).sum()):
+        zeros = int((data.observed & ~observed).sum())
+        if zeros:
             reason = "That biases their ages' rates upwards; likelihood.zeros=filled would use them."
             if self.zeros == "filled":
                 reason = "So many deaths were expected in them that they look like errors."
@@ -157,7 +160,8 @@ class LogRates(Likelihood):
         if data.sources is None:
             raise InputError("The noise differs by source, but the data name none. Add a column called source.")
         matches = data.sources[..., None] == np.array(self.sources)
-        if len(strangers := np.argwhere(observed & ~matches.any(axis=-1))):
+        strangers = np.argwhere(observed & ~matches.any(axis=-1))
+        if len(strangers):
             row, column = strangers[0]
             name = str(data.sources[row, column])
             raise InputError(
@@ -173,7 +177,8 @@ class LogRates(Likelihood):
     def pointwise(self, predictor: Surface, hyper: Hyper, cells: LogRateCells) -> Surface:
         # The functions are taken before the values are spread over the cells, so that there are few of them.
         noise = jnp.broadcast_to(hyper["noise"], (self.n_groups,)).astype(predictor.dtype)
-        inverse, constant = (1 / noise)[cells.group], (jnp.log(noise) + LOG_TWO_PI / 2)[cells.group]
+        inverse = (1 / noise)[cells.group]
+        constant = (jnp.log(noise) + LOG_TWO_PI / 2)[cells.group]
         return jnp.where(cells.observed, -(((cells.values - predictor) * inverse) ** 2) / 2 - constant, 0)
 
     def moments(self, predictor: Surface, hyper: Hyper, cells: LogRateCells) -> tuple[Surface, Surface]:

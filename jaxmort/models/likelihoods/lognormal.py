@@ -38,7 +38,8 @@ class PoissonLogNormal(CountLikelihood):
 
     def pointwise(self, predictor: Surface, hyper: Hyper, cells: Counts) -> Surface:
         """Adaptive Gauss-Hermite quadrature. Derivatives hold the nodes still, so they are quadratures too."""
-        gap, scale = predictor - cells.origin, jnp.asarray(hyper["scale"], predictor.dtype)
+        gap = predictor - cells.origin
+        scale = jnp.asarray(hyper["scale"], predictor.dtype)
         centre, width = _laplace(*jax.lax.stop_gradient((gap, scale)), cells)
 
         def log_integrand(shock: Surface) -> Surface:
@@ -64,7 +65,8 @@ class PoissonLogNormal(CountLikelihood):
     def chance_below(self, count: np.ndarray, predictor: np.ndarray, hyper: Hyper, cells: Counts) -> np.ndarray:
         """The chance that a gamma variate of shape `count` exceeds the log-normal mean, summed over the narrower."""
         nodes, weights = np.polynomial.hermite_e.hermegauss(3 * NODES)
-        scale, count = float(hyper["scale"]), count[..., None]
+        scale = float(hyper["scale"])
+        count = count[..., None]
         log_mean = (np.log(np.where(cells.observed, cells.reference, 1)) + predictor - cells.origin)[..., None]
         by_shock = special.gammaincc(count, np.exp(log_mean + scale * nodes)) @ weights / weights.sum()
         offsets = nodes / np.sqrt(np.maximum(count, 4))
@@ -81,7 +83,8 @@ class PoissonLogNormal(CountLikelihood):
         with np.errstate(divide="ignore"):
             log_expected = np.log(cells.reference) + predictor - cells.origin
         pull = special.wrightomega(np.log(variance) + log_expected + variance * cells.deaths).ravel()
-        offsets, waiting = np.zeros(pull.size), np.arange(pull.size)
+        offsets = np.zeros(pull.size)
+        waiting = np.arange(pull.size)
         while len(waiting):
             offsets[waiting] = trial = np.sqrt(variance) * rng.standard_normal(len(waiting))
             waiting = waiting[rng.exponential(variance, len(waiting)) < pull[waiting] * (np.expm1(trial) - trial)]

@@ -19,7 +19,8 @@ def unit_gamma(key: PRNGKeyArray, concentration: Float[Array, ""], shape: tuple[
     that at the concentrations of mortality data one round nearly always fills the surface. Each call for random bits
     is slow to compile, so one flat call gives a round its normals, its uniforms and the key of the next.
     """
-    cells, precision = math.prod(shape), jnp.result_type(concentration, float)
+    cells = math.prod(shape)
+    precision = jnp.result_type(concentration, float)
     size = cells + SPARES
     concentration = jnp.asarray(concentration, jnp.float32)
     d = jnp.where(concentration < 1, concentration + 1, concentration) - 1 / 3

@@ -101,11 +101,13 @@ def for_members(
     model: str | Model | Callable[..., Any], group: dict[str, Population], settings: Mapping[str, Any] | None
 ) -> tuple[list[Model], dict[str, Population]]:
     """The model of each member, and the members as it takes them: a pooled model puts them on one grid."""
-    first, values = next(iter(group.values())), _parsed(settings)
+    first = next(iter(group.values()))
+    values = _parsed(settings)
     pools = bool(model.pooled) if isinstance(model, Model) else isinstance(model, str) and takes_group(model)
     if pools and len(group) > 1:
         within(len(group), MAX_MEMBERS, "The number of populations in one fit", "Fit them in several groups.")
-        first = next(iter((group := on_one_grid(group)).values()))
+        group = on_one_grid(group)
+        first = next(iter(group.values()))
     built = _built(model, first, group, values)
     check_group(built, group)
     return built.for_group(list(group.values())) if built.shared and not pools else [built] * len(group), group

@@ -65,7 +65,8 @@ def goodman(
     deaths: Float[np.ndarray, "age year"], exposures: Float[np.ndarray, "age year"]
 ) -> tuple[Vector, Vector, Vector]:
     """Poisson maximum likelihood by Goodman's one-dimensional Newton steps, none moving a log rate by more than 1."""
-    beta, kappa = np.full(len(deaths), 1 / len(deaths)), np.zeros(deaths.shape[1])
+    beta = np.full(len(deaths), 1 / len(deaths))
+    kappa = np.zeros(deaths.shape[1])
 
     def fitted() -> tuple[Vector, Float[np.ndarray, "age year"]]:
         relative = exposures * np.exp(np.clip(np.outer(beta, kappa), -50, 50))
@@ -81,7 +82,8 @@ def goodman(
         kappa = kappa + step(fitted()[1].T, deaths.T, beta)
         kappa -= kappa.mean()
         beta = beta + step(fitted()[1], deaths, kappa)
-        beta, kappa = beta / beta.sum(), kappa * beta.sum()
+        kappa = kappa * beta.sum()
+        beta = beta / beta.sum()
         if np.abs(np.outer(beta, kappa) - before).max() < 1e-9:
             break
     return fitted()[0], beta, kappa

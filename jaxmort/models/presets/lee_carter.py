@@ -46,9 +46,11 @@ def lee_carter(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL, fact
     beta is about 1/A for A ages, so kappa's priors grow with A to mean the same for a typical age's log rate. Several
     factors walk together, and are told apart by the principal components of the data.
     """
-    n_ages, chosen = len(data.ages), count_likelihood(likelihood)
+    n_ages = len(data.ages)
+    chosen = count_likelihood(likelihood)
     alpha = Term(age=Independent("alpha", LEVEL))
-    drift, scale = Normal(0, DRIFT_SD * n_ages), HalfNormal(SCALE_SD * n_ages)
+    drift = Normal(0, DRIFT_SD * n_ages)
+    scale = HalfNormal(SCALE_SD * n_ages)
     if factors == 1:
         beta = Exchangeable("beta", scale=HalfNormal(2 / n_ages), sums_to=1)
         return Model(chosen, (alpha, Term(age=beta, period=RandomWalk("kappa", drift=drift, scale=scale, sums_to=0))))
@@ -63,7 +65,8 @@ def lee_carter(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL, fact
 
 def _anchors(crude: np.ndarray, precision: np.ndarray, count: int) -> Float[np.ndarray, "age factor"]:
     """1/A, and the principal contrasts between ages: each sums to 0, has a root mean square of 1/A, and rises."""
-    n_ages, weights = len(crude), precision / (1 + 0.01 * precision)
+    n_ages = len(crude)
+    weights = precision / (1 + 0.01 * precision)
     mass = np.maximum(weights.sum(axis=1), 1e-9)
     left = (crude - ((weights * crude).sum(axis=1) / mass)[:, None]) * (weights > 0)
     # Ages with few deaths are mostly noise, so each counts by the root of its weight.

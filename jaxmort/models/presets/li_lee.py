@@ -28,7 +28,8 @@ def li_lee(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL, pinned: 
     jaxmort batch, or jaxmort.fit on a list, fits a group.
     """
     n_ages, n_years = data.shape
-    profile_scale, scale = HalfNormal(2 / n_ages), HalfNormal(SCALE_SD * n_ages)
+    profile_scale = HalfNormal(2 / n_ages)
+    scale = HalfNormal(SCALE_SD * n_ages)
     walk: dict[str, Any] = {"drift": Normal(0, DRIFT_SD * n_ages), "scale": scale, "sums_to": 0}
     if pinned:
         blank: dict[str, Any] = {"pins": np.zeros((n_ages, 0)), "pinned": np.zeros(0)}

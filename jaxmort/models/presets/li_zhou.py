@@ -32,7 +32,8 @@ def li_zhou(
     variance, and forecasts have that of `source`: by default the census. `priors="paper"` gives the improper priors.
     """
     require_years(data)
-    paper, n_ages = wants_paper_priors(priors), len(data.ages)
+    paper = wants_paper_priors(priors)
+    n_ages = len(data.ages)
     sources = ranked_sources(data) if source_variances else ()
     if not splines and knots != BY_DIC:
         raise InputError("knots has no meaning with splines=false. Leave one of them out.")

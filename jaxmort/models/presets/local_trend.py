@@ -22,11 +22,13 @@ from jaxmort.priors.series.local_trend import CRISIS_SCALES, LocalTrend
 from jaxmort.priors.space import Axis
 
 # In stretched years: the lengths of the broad, narrow and by-age kernels, and the shortest half period.
-LENGTHS, RESOLUTION = (30.0, 8.0, 13.0), 10.0
+LENGTHS = (30.0, 8.0, 13.0)
+RESOLUTION = 10.0
 # Two curves through (ages, values): the prior mean of the yearly change in the log rate, and the weight of a cohort.
 USUAL_PACE = (0, 10, 25, 75, 110), (-0.04, -0.04, -0.02, -0.02, 0.0)
 COHORT_WEIGHT = (0, 20, 50, 100), (0.4, 1.0, 1.0, 0.3)
-PERSISTENCE, PERSISTENCE_OF_MEANS = 0.92, 0.9
+PERSISTENCE = 0.92
+PERSISTENCE_OF_MEANS = 0.9
 """The share of a slope's distance from its pace that is left after a year."""
 SCALES = {
     "level_common": (0.011, 0.005),
@@ -55,7 +57,8 @@ class AgeWaves(Known):
     columns: int | None = eqx.field(default=None, kw_only=True, metadata={"stored_if_set": True})
 
     def values(self, axis: Axis, steps: int = 0) -> Float[np.ndarray, "age wave"]:
-        places, (frequencies, _) = stretched(axis.labels), _frequencies(axis.labels)
+        places = stretched(axis.labels)
+        frequencies, _ = _frequencies(axis.labels)
         cosines = np.cos(np.outer(places - places[0] + RESOLUTION / 2, frequencies)) * np.sqrt(1 + (frequencies > 0))
         return cosines[:, : self.columns] * _envelope(axis.labels)[:, None]
 

@@ -83,7 +83,8 @@ def pedroza(
 
 def require_years(data: Population) -> None:
     """Refuse data in which the index moves too seldom to tell its drift from its shocks."""
-    if (count := int(usable(data).any(axis=0).sum())) < 3:
+    count = int(usable(data).any(axis=0).sum())
+    if count < 3:
         raise InputError(
             f"The index needs log rates in at least 3 years, but the data have {count}. Select more years."
         )

@@ -24,7 +24,8 @@ from jaxmort.priors.series.long_run import LongRun
 from jaxmort.priors.series.random_walk import RandomWalk
 from jaxmort.priors.space import Axis
 
-FEW, SEVERAL = 3, 50
+FEW = 3
+SEVERAL = 50
 """A key with up to `SEVERAL` levels gets trends that drift by age; one with `FEW` gets cohorts too, as contrasts."""
 COLUMNS = 8, 5
 """The broadest of the group's basis functions, on which the trends of few and of several levels drift."""

@@ -40,7 +40,8 @@ def reichmuth_sarferaz(
     dummy observations of Sims and Zha (1998) that make trends last. explosive=false leaves out explosive dynamics.
     priors=paper gives the paper's improper priors.
     """
-    n_ages, paper = len(data.ages), wants_paper_priors(priors)
+    n_ages = len(data.ages)
+    paper = wants_paper_priors(priors)
     if not 1 <= factors < min(data.shape):
         raise InputError(f"factors cannot be {factors}. Give at least 1, and fewer than there are ages and years.")
     names, observed = _covariates(data, covariates)
@@ -58,13 +59,15 @@ def reichmuth_sarferaz(
         anchors = data.ages[clearest_ages(rates, precision > 0, observed, factors)]
     elif anchors is None or (isinstance(anchors, str) and anchors == "paper"):
         anchors = tuple(data.ages[-factors:])
-    if (count := np.size(anchors)) != factors:
+    count = np.size(anchors)
+    if count != factors:
         raise InputError(
             f"anchors names {count} ages, but factors is {factors}. Give one age for each factor, or paper."
         )
     _, profile, index = principal_components(rates, precision > 0, 1)
     # Every factor has loadings that sum to 1, and so the units of the Lee-Carter index.
-    size, typical = np.abs(profile).sum(), observed.std(axis=0)
+    size = np.abs(profile).sum()
+    typical = observed.std(axis=0)
     profile_spread = _spread(profile / size, age_lags)[0]
     level = _level(index * profile.sum(), lags)[0]
     kappa = VectorAutoregression(
@@ -99,7 +102,8 @@ def reichmuth_sarferaz(
         weights = ColumnAutoregression(
             "beta_gamma", lags=age_lags, scale=HalfNormal(2 / n_ages), start=start, sums_to=1
         )
-        scale, start = HalfNormal(0.05 * n_ages), Normal(0, 0.3 * n_ages)
+        scale = HalfNormal(0.05 * n_ages)
+        start = Normal(0, 0.3 * n_ages)
         gamma = ColumnAutoregression("gamma", lags=cohort_lags, scale=scale, start=start, sums_to=0, detrended=1)
         terms.append(Term(age=weights, cohort=gamma))
     return Model(
@@ -136,7 +140,8 @@ def _spread(series: Float[np.ndarray, "point column"], lags: int) -> Float[np.nd
 
 def _level(series: Float[np.ndarray, "point column"], lags: int) -> Float[np.ndarray, " column"]:
     """The size of the mean of the first `lags` values (Sims and Zha 1998). Where it is 0, their spread."""
-    found, spread = np.abs(series[: max(lags, 1)].mean(axis=0)), _spread(series, lags)
+    found = np.abs(series[: max(lags, 1)].mean(axis=0))
+    spread = _spread(series, lags)
     return np.where(found > 1e-6 * spread, found, spread)
 
 

@@ -24,12 +24,14 @@ from jaxmort.priors import (
 )
 
 STATIONARY = Beta(3, 2, -1, 1)
-VAGUE_SCALE, VAGUE_DISPERSION = Power(Gamma(0.001, 0.001), -2), NegativeBinomial(phi=Gamma(0.0001, 0.0001))
+VAGUE_SCALE = Power(Gamma(0.001, 0.001), -2)
+VAGUE_DISPERSION = NegativeBinomial(phi=Gamma(0.0001, 0.0001))
 BOUNDED_DISPERSION = NegativeBinomial(phi=Truncated(Gamma(0.0001, 0.0001), low=1, high=50000))
 
 
 def _vague(likelihood: Likelihood) -> Model:
-    intercept, slope = Normal(0, sqrt(1000)), Normal(0, sqrt(10))
+    intercept = Normal(0, sqrt(1000))
+    slope = Normal(0, sqrt(10))
     kappa = Autoregression("kappa", rho=Normal(0, 10), intercept=intercept, slope=slope, scale=VAGUE_SCALE, starts_at=0)
     return Model(
         likelihood=likelihood,

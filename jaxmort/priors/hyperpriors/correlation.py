@@ -83,13 +83,15 @@ class Lkj(Hyperprior):
         for row, column in self._pairs:
             value = partials[row, column]
             for given in reversed(range(column)):
-                first, second = partials[row, given], partials[column, given]
+                first = partials[row, given]
+                second = partials[column, given]
                 value = value * jnp.sqrt((1 - first**2) * (1 - second**2)) + first * second
             rows[row][column] = rows[column][row] = value
         return jnp.stack([value for row in rows for value in row]).reshape(self.shape)
 
     def unconstrain(self, value: Correlation) -> Float[Array, " pair"]:
-        squares = (root := jnp.linalg.cholesky(value)) ** 2
+        root = jnp.linalg.cholesky(value)
+        squares = root**2
         partials = root / jnp.sqrt(1 - jnp.cumsum(squares, axis=1) + squares)
         return jnp.arctanh(partials[np.tril_indices(self.size, -1)])
 

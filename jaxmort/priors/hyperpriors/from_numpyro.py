@@ -37,7 +37,8 @@ class NumPyro(Hyperprior):
         with jax.ensure_compile_time_eval():
             support = self.distribution.support
         support = getattr(support, "base_constraint", support)
-        low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+        low = getattr(support, "lower_bound", -np.inf)
+        high = getattr(support, "upper_bound", np.inf)
         return float(np.min(low)), float(np.max(high))
 
     @property

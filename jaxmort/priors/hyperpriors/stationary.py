@@ -74,6 +74,7 @@ def _partial_autocorrelations(value: ByLag) -> ByLag:
     """The Durbin-Levinson recursion, backwards."""
     partial = []
     for _ in range(len(value)):
-        partial.append(last := value[-1])
+        last = value[-1]
+        partial.append(last)
         value = (value[:-1] + last * value[:-1][::-1]) / (1 - last**2)
     return jnp.stack(partial[::-1])

@@ -29,7 +29,8 @@ def optional_ages(ages: Any) -> tuple[int, ...] | None:
 
 def cluster_of(ages: Sequence[int], clusters: Sequence[int]) -> Int[np.ndarray, " age"]:
     """The number of each age's cluster. `clusters` are their first ages, and each must be that of an age group."""
-    if len(strangers := np.setdiff1d(clusters, ages)):
+    strangers = np.setdiff1d(clusters, ages)
+    if len(strangers):
         raise InputError(
             f"No age group begins at {listing(strangers)}, so no cluster can. Choose among {runs(np.array(ages))}."
         )

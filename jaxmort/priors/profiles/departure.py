@@ -53,7 +53,8 @@ class Departure(Prior):
         return tuple(name for name in ("level", "curve", "roughness") if getattr(self, name) is not None)
 
     def space(self, axis: Axis) -> DepartureSpace:
-        places, ages = stretched(axis.labels), middles(axis.labels)
+        places = stretched(axis.labels)
+        ages = middles(axis.labels)
         taper = np.exp((60 - np.maximum(ages, 40)) / 50) if self.tapered else np.ones(len(ages))
         apart = np.abs(places[:, None] - places) / LENGTH
         # Large populations show sharp humps. A squared exponential would leave those either to a huge curve or to the
@@ -66,7 +67,8 @@ class Departure(Prior):
         size = len(ages) if self.roughness is not None else 1 + smooth
         basis = np.column_stack([taper / np.linalg.norm(taper), others @ vectors])[:, :size]
         if self.within is not None:
-            span, size = np.linalg.qr(self.within)[0], min(size, self.within.shape[1])
+            span = np.linalg.qr(self.within)[0]
+            size = min(size, self.within.shape[1])
             basis = span @ np.linalg.qr(span.T @ basis[:, :size])[0]
         spectra = {
             "level": np.eye(1, size)[0] * (taper @ taper),

@@ -15,7 +15,10 @@ from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
 from jaxmort.priors.prior import Prior, Values
 from jaxmort.priors.space import Axis, Space
 
-LEVEL, LEVEL_SD, INFANT_SD, LENGTH = -5.0, 3.0, 2.0, 40.0
+LEVEL = -5.0
+LEVEL_SD = 3.0
+INFANT_SD = 2.0
+LENGTH = 40.0
 
 
 def middles(ages: Float[np.ndarray, " age"]) -> Float[np.ndarray, " age"]:

@@ -65,7 +65,8 @@ class PSpline(Prior):
     def space(self, axis: Axis) -> PenalisedSpace:
         if axis.name != "age":
             raise InputError(f"A spline cannot continue {self.name} into the future. Use SecondOrderWalk over time.")
-        whole, x = super().space(axis), np.asarray(axis.labels - axis.labels[0], float)
+        whole = super().space(axis)
+        x = np.asarray(axis.labels - axis.labels[0], float)
         x = np.log1p(x) if self.logarithmic else x
         width = max(x[-1], 1e-9) / self.segments
         splines = b_splines(x, width, self.segments)
@@ -82,7 +83,8 @@ class PSpline(Prior):
         basis[fixed] = 0
         offset = np.where(fixed, whole.offset, splines @ start)
 
-        sds, means = np.array([self.mean.sd, self.slope.sd]), np.array([self.mean.mean, self.slope.mean])
+        sds = np.array([self.mean.sd, self.slope.sd])
+        means = np.array([self.mean.mean, self.slope.mean])
         peaks = width * (np.arange(len(start)) - (len(start) - 1) / 2)
         line = np.linalg.pinv(np.vander(peaks, 2, increasing=True)) / sds[:, None]
         bends = np.diff(np.eye(len(start)), 2, axis=0)
@@ -91,7 +93,8 @@ class PSpline(Prior):
         vectors = linalg.eigh(grams[1], sum(gram / np.trace(gram) for gram in grams))[1]
         precisions = np.stack([np.sum((matrix @ vectors) ** 2, axis=0) for matrix, _ in parts])
         pulls = np.stack([target @ matrix @ vectors for matrix, target in parts])
-        reading, log_jacobian = np.linalg.solve(vectors, basis.T), np.asarray(-np.linalg.slogdet(vectors)[1])
+        reading = np.linalg.solve(vectors, basis.T)
+        log_jacobian = np.asarray(-np.linalg.slogdet(vectors)[1])
         return PenalisedSpace(
             offset, basis, whole.points, whole.step, reading, basis @ vectors, precisions, pulls, log_jacobian
         )

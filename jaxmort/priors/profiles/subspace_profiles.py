@@ -21,7 +21,8 @@ from jaxmort.priors.space import Axis, Space, solve_constraints
 BY_DIC = "dic"
 PROVISIONAL_KNOTS = 8
 """What `knots="dic"` stands for until a fit has chosen."""
-LAST_KNOT, MOST_KNOTS = 70, 20
+LAST_KNOT = 70
+MOST_KNOTS = 20
 LARGEST_PROFILE = 100.0
 """A profile that sums to 1 has run away once its absolute values sum to this."""
 
@@ -51,7 +52,8 @@ class SubspaceProfile(Prior):
     def moments(self, space: Space) -> tuple[Values, Values]:
         """The mean and standard deviation of the independent normals that are conditioned."""
         assert isinstance(self.distribution, Normal)
-        mean, sd = self.distribution.mean, self.distribution.sd * self.widening(space)
+        mean = self.distribution.mean
+        sd = self.distribution.sd * self.widening(space)
         return jnp.broadcast_to(mean, space.shape), jnp.broadcast_to(sd, space.shape)
 
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
@@ -118,10 +120,12 @@ class LogAgeSpline(SubspaceProfile):
         return {"knots": self.possible_knots(axis.labels, MOST_KNOTS)} if self.knots == BY_DIC else {}
 
     def space(self, axis: Axis) -> Space:
-        ages, count = axis.labels, self.knots
+        ages = axis.labels
+        count = self.knots
         if isinstance(count, str):
             count = max(self.possible_knots(ages, PROVISIONAL_KNOTS), default=0)
-        if (span := self.span(ages, count)) is None:
+        span = self.span(ages, count)
+        if span is None:
             raise InputError(
                 f"The {len(ages)} {axis.name}s are too few, or too far apart, for a cubic spline with {count} knots. "
                 "Use fewer knots or more ages, or set splines=false."
@@ -157,10 +161,12 @@ class ClusterProfile(SubspaceProfile):
         if self.clusters is None:
             return super().space(axis)
         member = cluster_of(list(axis.labels), self.clusters)
-        offset, bases = np.zeros((len(member), len(self.clusters))), []
+        offset = np.zeros((len(member), len(self.clusters)))
+        bases = []
         for column in range(len(self.clusters)):
             own = super().space(Axis(axis.name, axis.labels[member == column], axis.step))
             basis = np.zeros((*offset.shape, own.size))
-            offset[member == column, column], basis[member == column, column] = own.offset, own.basis
+            offset[member == column, column] = own.offset
+            basis[member == column, column] = own.basis
             bases.append(basis.reshape(offset.size, own.size))
         return Space(offset, np.concatenate(bases, axis=1), axis.centred, np.asarray(axis.step, float))

@@ -70,7 +70,8 @@ class Arima(GaussianPrior):
 
     def _lags(self, field: str) -> dict[str, Hyperprior | float]:
         """The prior or the value of each lag, by its name."""
-        count, given = self.order[0 if field == "rho" else 2], getattr(self, field)
+        count = self.order[0 if field == "rho" else 2]
+        given = getattr(self, field)
         values = given if isinstance(given, tuple) else (given,) * count
         if len(values) != count:
             raise InputError(f"{self.name} has order {self.order}, so {field} needs {count} values, or one for all.")
@@ -92,7 +93,8 @@ class Arima(GaussianPrior):
 
     def space(self, axis: Axis) -> LaggedSpace:
         space = super().space(axis)
-        normals, length = space.normals, len(space.normals)
+        normals = space.normals
+        length = len(space.normals)
         lagged = np.zeros((length, normals.shape[1] ** 2))
         for lag in range(length):
             products = normals[lag:].T @ normals[: length - lag]
@@ -104,13 +106,17 @@ class Arima(GaussianPrior):
         if self.order[::2] != (1, 0):
             return super()._gram(series, hyper, space)
         assert isinstance(space, LaggedSpace)
-        lags, count = np.arange(len(series)), space.normals.shape[1]
+        lags = np.arange(len(series))
+        count = space.normals.shape[1]
         # Powers by repeated squaring: a general power has no derivatives at 0, and is slow.
-        powers, square = jnp.ones(len(lags), series.dtype) / (1 - hyper["rho"] ** 2), hyper["rho"]
+        powers = jnp.ones(len(lags), series.dtype) / (1 - hyper["rho"] ** 2)
+        square = hyper["rho"]
         for bit in range(len(lags).bit_length()):
-            powers, square = powers * jnp.where(lags >> bit & 1 == 1, square, 1), square**2
+            powers = powers * jnp.where(lags >> bit & 1 == 1, square, 1)
+            square = square**2
         series = series / self.shock_sd(hyper, space)
-        shocks, cross = self.whiten(series, hyper), space.normals.T @ series
+        shocks = self.whiten(series, hyper)
+        cross = space.normals.T @ series
         return jnp.block([[(powers @ space.lagged).reshape(count, count), cross], [cross.T, shocks.T @ shocks]])
 
     def whiten(self, series: Series, hyper: Hyper) -> Series:
@@ -146,7 +152,8 @@ class Arima(GaussianPrior):
         The first values have fewer lags to lean on, so they take the predictors of lower order.
         """
         partials = [hyper[name] for name in self._lags("rho")]
-        dtype, place = jnp.result_type(hyper["scale"], *partials), np.arange(length)
+        dtype = jnp.result_type(hyper["scale"], *partials)
+        place = np.arange(length)
         weights = [jnp.zeros(length, dtype)] * len(partials)
         variances = jnp.ones(length, dtype)
         for lags, (partial, coefficients) in enumerate(zip(partials, _levinson(partials)[1:], strict=True), 1):

@@ -109,14 +109,19 @@ class ColumnAutoregression(LaggedPrior):
 
     def space(self, axis: Axis) -> ColumnSpace:
         self.require_length(axis, max(2 * self.lags, self.lags + 2 * len(self.anchors)) + 2)
-        if strangers := [anchor for anchor in self.anchors if anchor not in axis.labels]:
+        strangers = [anchor for anchor in self.anchors if anchor not in axis.labels]
+        if strangers:
             raise InputError(
                 f"{self.name} cannot be anchored at {listing(strangers)}. Choose among the {axis.name}s "
                 f"{runs(axis.labels)}."
             )
-        single, size = Prior.space(self, axis), len(axis.labels)
-        shared, units = complement(single.basis).T, np.eye(size)[np.searchsorted(axis.labels, self.anchors)]
-        offsets, bases, normals = [], [], []
+        single = Prior.space(self, axis)
+        size = len(axis.labels)
+        shared = complement(single.basis).T
+        units = np.eye(size)[np.searchsorted(axis.labels, self.anchors)]
+        offsets = []
+        bases = []
+        normals = []
         for column in range(self.width):
             own = shared if column < (len(units) or self.width) else shared[:0]
             zeros = units[np.arange(len(units)) != column]

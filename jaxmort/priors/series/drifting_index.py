@@ -139,8 +139,11 @@ class DriftingIndex(Prior):
 
     def system(self, hyper: Hyper, step: Step) -> kalman.StateSpace:
         """The state space before the constraint. The drifts are states if they vary, or if `hyper` lacks them."""
-        width, identity, rho = self.width, jnp.eye(self.width), jnp.diag(self.each(hyper["rho"]))
-        covariance, starts = self.covariance(hyper, step), [self.start or Flat()]
+        width = self.width
+        identity = jnp.eye(self.width)
+        rho = jnp.diag(self.each(hyper["rho"]))
+        covariance = self.covariance(hyper, step)
+        starts = [self.start or Flat()]
         if not self.wanders and "drift" in hyper:
             return kalman.StateSpace(rho, covariance, step * self.each(hyper["drift"]), *self._first(starts))
         transition = jnp.vstack([jnp.hstack([rho, step * identity]), jnp.hstack([0 * identity, identity])])
@@ -175,10 +178,13 @@ class DriftingIndex(Prior):
 
     def _filter_drift(self, columns: Columns, hyper: Hyper, step: Step) -> kalman.Forward:
         """The moves of the index are noisy readings of the drift. What their noise says about eta enters the move."""
-        width, covariance = self.width, self.covariance(hyper, step)
+        width = self.width
+        covariance = self.covariance(hyper, step)
         moves = columns[1:] - self.each(hyper["rho"]) * columns[:-1]
-        own, cross = covariance[:width, :width], covariance[width:, :width]
-        slope, identity = product(cross, inverse(own)[0]), jnp.eye(width)
+        own = covariance[:width, :width]
+        cross = covariance[width:, :width]
+        slope = product(cross, inverse(own)[0])
+        identity = jnp.eye(width)
         rest = covariance[width:, width:] - product(slope, cross.T)
         system = kalman.StateSpace(identity - step * slope, rest, apply(slope, moves), *self._first([self.drift]))
         readings = jnp.concatenate([moves, jnp.full((1, width), jnp.nan)])
@@ -196,7 +202,8 @@ class DriftingIndex(Prior):
         drift_key, key = jax.random.split(key)
         drift = hyper.get("drift", self.drift)
         drift = drift.sample(drift_key, (self.width,)) if isinstance(drift, Hyperprior) else self.each(drift)
-        first, length = jnp.zeros((1, self.width)), space.shape[0]
+        first = jnp.zeros((1, self.width))
+        length = space.shape[0]
         path = jnp.concatenate([first, self._run(key, first[0], drift, hyper, space.step, length - 1)])
         powers = _powers(self.each(hyper["rho"]), length)
         return (path - powers * path.sum(axis=0) / powers.sum(axis=0)).reshape(space.shape)
@@ -218,7 +225,8 @@ class DriftingIndex(Prior):
     ) -> Columns:
         count = steps * self.n_innovations
         normals = (jnp.zeros(count) if key is None else jax.random.normal(key, (count,))).reshape(steps, -1)
-        shocks, rho = apply(_root(self.covariance(hyper, step)), normals), self.each(hyper["rho"])
+        shocks = apply(_root(self.covariance(hyper, step)), normals)
+        rho = self.each(hyper["rho"])
         if self.wanders:
             drift = drift + jnp.cumsum(shocks[:, self.width :], axis=0) - shocks[:, self.width :]
         moves = step * drift + shocks[:, : self.width]

@@ -42,7 +42,8 @@ class FadingJumps(SitePrior):
 
     def __check_init__(self) -> None:
         for name, most in (("chance", 1), ("size", np.inf), ("most_left", 1)):
-            if not (isinstance(value := getattr(self, name), int | float) and 0 < value < most):
+            value = getattr(self, name)
+            if not (isinstance(value, int | float) and 0 < value < most):
                 raise InputError(f"{self.name}.{name} cannot be {value!r}. Give a number between 0 and {most}.")
 
     def program(self, frame: Frame) -> Any:

@@ -145,10 +145,13 @@ class LocalTrend(Prior):
         return dict.fromkeys(self.coefficient_names(), self.column_dimensions)
 
     def space(self, axis: Axis) -> TrendSpace:
-        n, step, columns = len(axis.labels), float(axis.step), len(self.usual_pace)
+        n = len(axis.labels)
+        step = float(axis.step)
+        columns = len(self.usual_pace)
         if n < 2:
             raise InputError(f"{self.name} is a trend, so it needs 2 or more years. Select more.")
-        angles, rho = np.pi * np.arange(1, n) / n, self.persistence**step
+        angles = np.pi * np.arange(1, n) / n
+        rho = self.persistence**step
         cosines = _cosines(n)
         walk = step / (2 - 2 * np.cos(angles))
         bridge = step * walk * (1 - rho**2) / (1 + rho**2 - 2 * rho * np.cos(angles))
@@ -215,10 +218,12 @@ class LocalTrend(Prior):
 
     def draw_coefficients(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space) -> Hyper:
         assert isinstance(space, TrendSpace)
-        variances, count = self.variances(hyper), len(space.ends)
+        variances = self.variances(hyper)
+        count = len(space.ends)
         gram, diagonal, residual = self._gram(values, variances, space)
         noise = jax.random.normal(key, ((count + 1) * len(gram),), values.dtype).reshape(count + 1, -1)
-        rows, drawn = [], jnp.zeros((0, len(gram)), values.dtype)
+        rows = []
+        drawn = jnp.zeros((0, len(gram)), values.dtype)
         for _ in range(count):
             rows.append(gram[:, 0].T)
             gram = jax.vmap(lambda matrix: eliminate(matrix, 1)[0])(gram)
@@ -228,7 +233,8 @@ class LocalTrend(Prior):
         weights = drawn * jnp.sqrt(space.owners @ variances)
         # Given the products, each frequency is shock or trend in proportion to their variances. The mean of the shocks
         # is not in the values, so it keeps its prior.
-        shock_variance, last = variances[SHOCK] / space.step, space.cosines[-1]
+        shock_variance = variances[SHOCK] / space.step
+        last = space.cosines[-1]
         share = shock_variance / diagonal
         spread = jnp.sqrt(shock_variance * (last**2 @ (1 - share) + 1 / len(values)))
         shock = last @ (share * (residual - space.loadings @ weights)) + spread * noise[-1]
@@ -237,7 +243,8 @@ class LocalTrend(Prior):
 
     def simulate(self, key: PRNGKeyArray, hyper: Hyper, space: Space) -> Values:
         assert isinstance(space, TrendSpace)
-        variances, count = self.variances(hyper), len(space.ends)
+        variances = self.variances(hyper)
+        count = len(space.ends)
         noise = jax.random.normal(key, (space.size + count * len(self.usual_pace),)).reshape(-1, len(self.usual_pace))
         free = jnp.sqrt(space.spectra.T @ variances) * noise[count:]
         free += space.loadings @ (jnp.sqrt(space.owners @ variances) * noise[:count])
@@ -286,12 +293,14 @@ class LocalTrend(Prior):
         """The quadratic form in (the products' standardised weights, -1), the diagonal, and the centred coordinates."""
         diagonal = space.spectra.T @ variances
         residual = space.cosines.T @ values - space.loadings[:, :1] * self.usual_pace
-        count, weighted = len(space.ends), residual / diagonal
+        count = len(space.ends)
+        weighted = residual / diagonal
         # Matrix products over the frequencies for all columns at once: a batch of small ones takes far longer.
         pairs = (space.loadings[:, :, None] * space.loadings[:, None]).reshape(len(diagonal), -1)
         sds = jnp.sqrt(space.owners @ variances).T
         inner = ((1 / diagonal).T @ pairs).reshape(-1, count, count) * sds[:, :, None] * sds[:, None]
-        cross, squares = (weighted.T @ space.loadings) * sds, jnp.ones_like(diagonal[:, 0]) @ (weighted * residual)
+        cross = (weighted.T @ space.loadings) * sds
+        squares = jnp.ones_like(diagonal[:, 0]) @ (weighted * residual)
         top = jnp.concatenate([inner + np.eye(count, dtype=np.float32), cross[:, :, None]], axis=2)
         return jnp.concatenate([top, jnp.column_stack([cross, squares])[:, None]], axis=1), diagonal, residual
 

@@ -104,7 +104,8 @@ class MultivariateWalk(Prior):
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
         """The steps' deviations from their mean know nothing of the drift; the mean has it integrated out."""
         assert isinstance(space, StepSpace)
-        steps, covariance = jnp.diff(values, axis=0), self._covariance(hyper, space)
+        steps = jnp.diff(values, axis=0)
+        covariance = self._covariance(hyper, space)
         count = len(steps)
         mean = jnp.full(count, 1 / count, values.dtype) @ steps
         centre, variance = self._drift(hyper, space)
@@ -118,7 +119,8 @@ class MultivariateWalk(Prior):
         """A draw from the prior, moved by its surprise at the mean step."""
         if not is_normal(self.drift):
             return {}
-        count, (centre, variance) = len(values) - 1, self._drift(hyper, space)
+        count = len(values) - 1
+        centre, variance = self._drift(hyper, space)
         noise = jax.random.normal(key, (2 * self.columns,), values.dtype).reshape(2, -1)
         covariance = self._covariance(hyper, space) / count
         drawn = centre + jnp.sqrt(variance) @ noise[0]
@@ -153,10 +155,12 @@ class MultivariateWalk(Prior):
         sd = jnp.broadcast_to(jnp.asarray(hyper["scale"], dtype), self.columns)
         matrix = [list(jnp.unstack(row)) for row in jnp.unstack(sd[:, None] * self._correlation(hyper, dtype) * sd)]
         for k in range(self.columns):
-            pivot, matrix[k][k] = matrix[k][k], jnp.ones((), dtype)
+            pivot = matrix[k][k]
+            matrix[k][k] = jnp.ones((), dtype)
             matrix[k] = [entry / pivot for entry in matrix[k]]
             for j in set(range(self.columns)) - {k}:
-                weight, matrix[j][k] = matrix[j][k], jnp.zeros((), dtype)
+                weight = matrix[j][k]
+                matrix[j][k] = jnp.zeros((), dtype)
                 matrix[j] = [entry - weight * above for entry, above in zip(matrix[j], matrix[k], strict=True)]
         return matrix
 
@@ -180,7 +184,8 @@ def _quadratic(covariance: Square, rows: Float[Array, "row column"]) -> tuple[Ar
     squares: Array | float = 0.0
     log_determinant: Array | float = 0.0
     for k, pivot in enumerate(matrix):
-        squares, log_determinant = squares + columns[k] ** 2 / pivot[k], log_determinant + jnp.log(pivot[k])
+        squares = squares + columns[k] ** 2 / pivot[k]
+        log_determinant = log_determinant + jnp.log(pivot[k])
         for j in range(k + 1, len(matrix)):
             weight = pivot[j] / pivot[k]
             columns[j] = columns[j] - weight * columns[k]

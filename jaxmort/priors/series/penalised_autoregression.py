@@ -15,7 +15,9 @@ from jaxmort.priors.prior import Prior, Values
 from jaxmort.priors.series.arima import Arima, LaggedSpace
 from jaxmort.priors.space import Axis, Space
 
-LEVEL, SLOPE, DISPERSION = -10.0, 0.09, 0.03
+LEVEL = -10.0
+SLOPE = 0.09
+DISPERSION = 0.03
 """The standard population: a Gompertz line of log rates, and its overdispersion."""
 
 
@@ -71,7 +73,8 @@ class PenalisedAutoregression(Arima):
 
     def simulate(self, key: PRNGKeyArray, hyper: Hyper, space: Space) -> Values:
         assert isinstance(space, TrendSpace)
-        values, line = super().simulate(key, hyper, space), space.line.normals[:, 0]
+        values = super().simulate(key, hyper, space)
+        line = space.line.normals[:, 0]
         root = self.colour(jnp.eye(len(line), dtype=values.dtype), hyper)
         regression = root @ (line @ root) / jnp.sum((line @ root) ** 2)
         return values - regression * (values @ line) * (1 - self._tightening(hyper, space) ** -0.5)

@@ -53,7 +53,8 @@ class StudentWalk(Prior):
 
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
         assert isinstance(space, StepSpace)
-        df, width = hyper["df"], hyper["scale"] * jnp.sqrt(space.step)
+        df = hyper["df"]
+        width = hyper["scale"] * jnp.sqrt(space.step)
         shocks = (jnp.diff(values) - hyper["drift"] * space.step) / width
         constant = log_gamma((df + 1) / 2) - log_gamma(df / 2) - jnp.log(math.pi * df * width**2) / 2
         total = space.log_jacobian + len(shocks) * constant - (df + 1) / 2 * jnp.log1p(shocks**2 / df).sum()

@@ -91,9 +91,8 @@ class VectorAutoregression(LaggedPrior):
         self.require_sizes("scale")
         if self.level is not None:
             self.require_sizes("level")
-        if type(weight := self.sum_of_coefficients) is bool or not (
-            isinstance(weight, int | float) and 0 <= weight < np.inf
-        ):
+        weight = self.sum_of_coefficients
+        if type(weight) is bool or not (isinstance(weight, int | float) and 0 <= weight < np.inf):
             raise InputError(f"sum_of_coefficients cannot be {weight!r}. Give a weight such as 5, or 0 for none.")
         if self.future is not None and (self.future.shape[1:] != (self.width - self.latent,) or not self.future.size):
             raise InputError(f"{self.name}.future needs one or more rows, and a column for each observed series.")
@@ -130,7 +129,8 @@ class VectorAutoregression(LaggedPrior):
     def space(self, axis: Axis) -> Space:
         unsupported = self.lags * self.width if self.flat and not self.tightness else self.lags
         self.require_length(axis, self.lags + unsupported + self.width + 1)
-        single, size = Prior.space(self, axis), len(axis.labels)
+        single = Prior.space(self, axis)
+        size = len(axis.labels)
         if single.size != size - 1 or self.detrended:
             raise InputError(f"{self.name} needs its level set, and nothing else. Constrain it with sums_to=0 alone.")
         observed = np.zeros((size, 0)) if self.observed is None else self.observed
@@ -143,8 +143,10 @@ class VectorAutoregression(LaggedPrior):
         return Space(offset, np.kron(single.basis, np.eye(self.width, self.latent)), single.points, single.step)
 
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
-        table, steps = values.reshape(len(values), -1), len(values) - 1
-        logs, freedom = jnp.log(jnp.diagonal(self._factor(table))), self._freedom(steps)
+        table = values.reshape(len(values), -1)
+        steps = len(values) - 1
+        logs = jnp.log(jnp.diagonal(self._factor(table)))
+        freedom = self._freedom(steps)
         total = -self.width * logs[: -self.width].sum() - freedom * logs[-self.width :].sum()
         total += _log_wishart_volume(freedom, self.width) + self._prior_constant()
         total -= self.width * (steps * LOG_TWO_PI / 2 + (self.lags - 1) * math.log(START_SD))
@@ -173,7 +175,8 @@ class VectorAutoregression(LaggedPrior):
 
     def draw_coefficients(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space) -> Hyper:
         table = values.reshape(len(values), -1)
-        factor, freedom = self._factor(table), self._freedom(len(table) - 1)
+        factor = self._factor(table)
+        freedom = self._freedom(len(table) - 1)
 
         def attempt(number: Array | int) -> tuple[Array, Dynamics, Array]:
             drawn = self._draw(jax.random.fold_in(key, number), factor, freedom)
@@ -201,14 +204,13 @@ class VectorAutoregression(LaggedPrior):
         if self.flat:
             raise InputError(f"The prior of {self.name} is improper, so it cannot be simulated. Leave out `flat`.")
         first, second = jax.random.split(key)
-        drawn, size = (
-            self._draw(first, jnp.linalg.cholesky(self._cross_products()), self._freedom(0)),
-            len(space.points),
-        )
+        drawn = self._draw(first, jnp.linalg.cholesky(self._cross_products()), self._freedom(0))
+        size = len(space.points)
         shocks = jax.random.normal(second, (size * self.width,)).reshape(size, -1) @ drawn.root.T
         start = jnp.cumsum(START_SD * shocks[: self.lags].at[0].set(0), axis=0)
         table = jnp.concatenate([start, recur(drawn.coefficients, start, drawn.intercept + shocks[self.lags :])])
-        offset, normal = jnp.reshape(space.offset, table.shape), self._normal(space)
+        offset = jnp.reshape(space.offset, table.shape)
+        normal = self._normal(space)
         level = jnp.where(
             np.arange(self.width) < self.latent, normal @ (offset - table) / normal.sum(), (offset - table).mean(axis=0)
         )
@@ -223,7 +225,8 @@ class VectorAutoregression(LaggedPrior):
 
     def _continued(self, values: Values, hyper: Hyper, steps: int, normals: Callable[[int], Array]) -> Values:
         table = values.reshape(len(values), -1)
-        known, length = self.dynamics(hyper, table), max(steps, 0 if self.future is None else len(self.future))
+        known = self.dynamics(hyper, table)
+        length = max(steps, 0 if self.future is None else len(self.future))
         shocks = normals(length * self.width).reshape(length, -1) @ known.root.T
         path = recur(known.coefficients, table, hyper["intercept"] + shocks)
         if self.future is not None:
@@ -261,14 +264,16 @@ class VectorAutoregression(LaggedPrior):
 
     def _cross_products(self) -> Float[Array, "regressor+column regressor+column"]:
         """All that the prior adds to the cross products."""
-        squares, rows = jnp.diag(self._precision()), self._sum_dummies()
+        squares = jnp.diag(self._precision())
+        rows = self._sum_dummies()
         return squares + rows.T @ rows if self.sum_of_coefficients else squares
 
     def _prior_constant(self) -> Float[Array, ""] | float:
         """The log normalising constant of the normal and inverse Wishart prior, less the normal's powers of 2 pi."""
         if self.flat:
             return 0.0
-        logs, freedom = jnp.log(self._precision()) / 2, self._freedom(0)
+        logs = jnp.log(self._precision()) / 2
+        freedom = self._freedom(0)
         total = self.width * logs[: -self.width].sum() + freedom * logs[-self.width :].sum()
         if self.sum_of_coefficients:
             # The matrix determinant lemma. No two of these dummy observations share a regressor.
@@ -277,14 +282,16 @@ class VectorAutoregression(LaggedPrior):
 
     def _factor(self, table: Table) -> Float[Array, "regressor+column regressor+column"]:
         """The Cholesky factor of the cross products of the regressors and the steps, with those of the prior."""
-        steps, lagged = jnp.diff(table, axis=0), self.lagged(table - table[0])
+        steps = jnp.diff(table, axis=0)
+        lagged = self.lagged(table - table[0])
         regressors = jnp.pad(lagged.reshape(len(lagged), -1), ((0, 0), (0, 1)), constant_values=1)
         first = jnp.pad(steps[: self.lags - 1] / START_SD, ((0, 0), (self._n_regressors, 0)))
         rows = jnp.concatenate([first, jnp.concatenate([regressors, steps[self.lags - 1 :]], axis=1)])
         return jax.lax.linalg.cholesky(rows.T @ rows + self._cross_products(), symmetrize_input=False)
 
     def _draw(self, key: PRNGKeyArray, factor: Array, freedom: int) -> Dynamics:
-        size, width = self._n_regressors, self.width
+        size = self._n_regressors
+        width = self.width
         normals = jax.random.normal(key, ((size + freedom) * width,), factor.dtype).reshape(-1, width)
         wishart = jnp.linalg.cholesky(normals[size:].T @ normals[size:])
         root = solve_triangular(wishart, factor[size:, size:].T, lower=True).T
@@ -298,9 +305,11 @@ def _correction(dynamics: Dynamics, gaps: Float[Array, "given series"], steps: i
 
     Added to a free path that misses given values by these gaps, it makes a draw of the path given those values.
     """
-    (lags, width, _), count = dynamics.coefficients.shape, gaps.shape[1]
+    lags, width, _ = dynamics.coefficients.shape
+    count = gaps.shape[1]
     dtype = jnp.result_type(float)
-    root, coefficients = dynamics.root.astype(dtype), dynamics.coefficients.astype(dtype)
+    root = dynamics.root.astype(dtype)
+    coefficients = dynamics.coefficients.astype(dtype)
     # Each series is measured in its own shocks, so that rounding does not depend on the units.
     units = jnp.linalg.norm(root, axis=1)
     innovation = jnp.pad(root @ root.T / jnp.outer(units, units), (0, (lags - 1) * width))

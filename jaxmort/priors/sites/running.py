@@ -41,7 +41,9 @@ def spans(sites: tuple[Site, ...]) -> Iterator[tuple[Site, slice]]:
     """Each sampled site, and the place of its coordinates among those of all."""
     start = 0
     for site in (site for site in sites if site.free_shape is not None):
-        yield site, slice(start, start := start + site.size)
+        stop = start + site.size
+        yield site, slice(start, stop)
+        start = stop
 
 
 def arbitrary(sites: tuple[Site, ...]) -> Float[Array, " free"]:
@@ -55,7 +57,8 @@ def survey(function: Function, name: str, output: Callable[[Any, Trace], Any]) -
 
     from jaxmort.priors.sites.standardising import is_bounded
 
-    forms, sites = {}, list[Site]()
+    forms = {}
+    sites = list[Site]()
 
     def at_zero(site: dict[str, Any], form: Any) -> Array:
         if isinstance(getattr(site["fn"], "base_dist", site["fn"]), ImproperUniform):
@@ -70,7 +73,8 @@ def survey(function: Function, name: str, output: Callable[[Any, Trace], Any]) -
             if site["type"] in ("param", "mutable"):
                 raise InputError(f"{label!r} in {name} is a numpyro.{site['type']}. Make it a sample, or a constant.")
             if label in forms:
-                (form, inner), shape = forms[label], jnp.shape(site["value"])
+                form, inner = forms[label]
+                shape = jnp.shape(site["value"])
                 free = shape[: len(shape) - inner] + tuple(form.free_shape(shape[len(shape) - inner :]))
                 sites.append(
                     Site(label, shape, free, form.standard, form.causal and free == shape, is_bounded(site["fn"]))
@@ -114,7 +118,8 @@ def coordinates_of(
     """The coordinates at which the sampled sites have these values."""
 
     def inverse(site: dict[str, Any], form: Any) -> Array:
-        _note(site, form.inverse(own := _now(site, values[site["name"]])))
+        own = _now(site, values[site["name"]])
+        _note(site, form.inverse(own))
         return own
 
     trace = _trace(function, inverse, written=written)[1]
@@ -125,7 +130,8 @@ def simulate(function: Function, key: PRNGKeyArray, leading: Mapping[str, Array]
     """The result and the trace of a run whose sites begin with the `leading` values, and go on at random."""
 
     def continued(site: dict[str, Any], form: Any) -> Array:
-        old, step = leading.get(site["name"]), site["infer"].get("_scan_current_index")
+        old = leading.get(site["name"])
+        step = site["infer"].get("_scan_current_index")
         if old is not None and step is None and old.shape == site["kwargs"]["sample_shape"] + site["fn"].shape():
             return old
         fresh = site["fn"].sample(site["kwargs"]["rng_key"], site["kwargs"]["sample_shape"])

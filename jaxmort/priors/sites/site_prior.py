@@ -86,13 +86,16 @@ class SitePrior(Prior):
         return f"{self.name}_{name}".replace("/", "_")
 
     def space(self, axis: Axis) -> SiteSpace:
-        frame, line = self.frame(axis), super().space(axis)
+        frame = self.frame(axis)
+        line = super().space(axis)
         sites, shape = self.survey(frame)
         if self.sums_to is not None and self.starts_at is not None:
             raise InputError(f"The level of {self.name} is set twice. Give sums_to or starts_at, not both.")
-        normals, columns = complement(line.basis), np.ones(shape[1:])
+        normals = complement(line.basis)
+        columns = np.ones(shape[1:])
         removal = np.linalg.solve(normals.T @ self._powers(line.points, frame.size), normals.T)
-        offset, basis = np.multiply.outer(line.offset, columns), np.kron(line.basis, np.eye(columns.size))
+        offset = np.multiply.outer(line.offset, columns)
+        basis = np.kron(line.basis, np.eye(columns.size))
         return SiteSpace(offset, basis, line.points, line.step, removal, frame, sites)
 
     def survey(self, frame: Frame) -> tuple[tuple[Site, ...], tuple[int, ...]]:
@@ -153,7 +156,8 @@ class SitePrior(Prior):
 
     def extend(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Any, steps: int) -> Values:
         self._require_future(space)
-        longer, size = space.frame.longer(steps), space.frame.size
+        longer = space.frame.longer(steps)
+        size = space.frame.size
         raw = self.outputs(*running.simulate(partial(self.program, longer), key, hyper), longer)[self.name]
         whole = self._constrained(raw, space)
         # A function that centres its own values has shifted them all.
@@ -212,6 +216,7 @@ class SitePrior(Prior):
 def _trial(prior: SitePrior, frame: Frame, sites: tuple[Site, ...]) -> tuple[Values, Values]:
     """The values at some coordinates, and as a longer run has them."""
     result, trace, densities = running.at_coordinates(partial(prior.program, frame), sites, running.arbitrary(sites))
-    longer, leading = frame.longer(TRIAL_STEPS), {name: trace[name]["value"] for name in densities}
+    longer = frame.longer(TRIAL_STEPS)
+    leading = {name: trace[name]["value"] for name in densities}
     again = running.simulate(partial(prior.program, longer), jax.random.key(0), leading)
     return prior.outputs(result, trace, frame)[prior.name], prior.outputs(*again, longer)[prior.name][: frame.size]

@@ -49,7 +49,8 @@ def non_centred(law: Any) -> NonCentred:
             _normal,
         )
     if kind is dist.ZeroSumNormal or kind.log_prob is dist.TransformedDistribution.log_prob:
-        base, outer = non_centred(law.base_dist), transforms.ComposeTransform(law.transforms)
+        base = non_centred(law.base_dist)
+        outer = transforms.ComposeTransform(law.transforms)
         return base._replace(
             forward=lambda z: outer(base.forward(z)),
             inverse=lambda x: base.inverse(outer.inv(x)),
@@ -74,7 +75,8 @@ def is_bounded(law: Any) -> bool:
 
 def _located(law: Any, outer: Any, centre: Any, spread: Any, standard: bool) -> NonCentred:
     def log_density(z: Array) -> Array:
-        value = outer(free := centre + spread * z)
+        free = centre + spread * z
+        value = outer(free)
         slopes = jnp.sum(outer.log_abs_det_jacobian(free, value)) + jnp.broadcast_to(jnp.log(spread), z.shape).sum()
         return jnp.sum(law.log_prob(value)) + slopes
 

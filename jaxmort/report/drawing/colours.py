@@ -5,7 +5,10 @@ from jaxtyping import Float, UInt8
 
 # After Okabe and Ito (2008), so that they stay apart for colour-blind readers.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a4c93", "#8c6d31")
-INK, GUIDE, GRID, MISSING = "#1f2933", "#7b8794", "#e7ebef", "#b9bec4"
+INK = "#1f2933"
+GUIDE = "#7b8794"
+GRID = "#e7ebef"
+MISSING = "#b9bec4"
 SEQUENTIAL = ("#fcf8d8", "#bfe3b0", "#5fbfb4", "#2b8cbe", "#2a4f9e", "#3b1f6b", "#1a0b2e")
 DIVERGING = ("#17508f", "#6aa7d3", "#fafafa", "#ec9468", "#a51e22")
 MAP = ("#8c2d04", "#d9730d", "#f3c567", "#e3efb0", "#86cdb4", "#3a96bd", "#24458f")

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 SHARE_OF_NAMES = 0.7
 """Labels are taken for countries if this share of them name one. Georgia alone does not make a map of US states."""
-SHARE_OF_CODES, FEWEST_CODES = 0.9, 10
+SHARE_OF_CODES = 0.9
+FEWEST_CODES = 10
 """Two letters or a number name a country by chance more often: half of the US states' codes do."""
 _CODE = re.compile(r"[A-Za-z]{2}|\d+")
 _SPELLINGS = {"st": "saint", "the": "", "and": ""}

@@ -36,8 +36,10 @@ def figure(chart: Chart) -> Figure:
     artists: dict[int, Any] = {}
     for number, panel in enumerate(chart.panels, 1):
         artists |= _panel(result.add_subplot(rows, columns, number), panel)
-    if keys := chart.legend:
-        handles, labels = [artists[id(mark)] for mark in keys.values()], [_literal(label) for label in keys]
+    keys = chart.legend
+    if keys:
+        handles = [artists[id(mark)] for mark in keys.values()]
+        labels = [_literal(label) for label in keys]
         result.legend(handles, labels, loc="outside lower center", ncols=min(len(keys), 3 + columns), frameon=False)
     return result
 
@@ -87,7 +89,9 @@ def _mark(axes: Axes, mark: Mark, x: Scale, y: Scale, horizontal: bool) -> Any:
 
 
 def _points(axes: Axes, mark: Points, x: Scale, y: Scale, horizontal: bool) -> Any:
-    xs, ys, colour = x.clip(mark.x), y.clip(mark.y), colours.colour(mark.colour)
+    xs = x.clip(mark.x)
+    ys = y.clip(mark.y)
+    colour = colours.colour(mark.colour)
     base, value, along = (ys, xs, x) if horizontal else (xs, ys, y)
     if mark.low is not None and mark.high is not None:
         ink = colours.INK if isinstance(mark, Bars) else colour
@@ -101,7 +105,8 @@ def _points(axes: Axes, mark: Points, x: Scale, y: Scale, horizontal: bool) -> A
 
 
 def _heat_map(axes: Axes, mark: HeatMap) -> Any:
-    scale, shades = colour_scale(mark), colours.shades(mark.diverging) / 255
+    scale = colour_scale(mark)
+    shades = colours.shades(mark.diverging) / 255
     palette = ListedColormap(shades[:-1]).with_extremes(bad=colours.MISSING)
     norm = (LogNorm if scale.axis.log else Normalize)(scale.low, scale.high)
     mesh = axes.pcolormesh(mark.x, mark.y, scale.clip(mark.values), cmap=palette, norm=norm, rasterized=True)

@@ -20,7 +20,8 @@ from jaxmort.report.drawing.scales import MOST_TICKS, Scale, colour_scale, panel
 
 _SIDE = 2000
 _MOST_PIXELS = 1200
-_PIXELS_A_LETTER, _PIXELS_A_CATEGORY = 7, 30
+_PIXELS_A_LETTER = 7
+_PIXELS_A_CATEGORY = 30
 _LETTERS_ACROSS = 36
 
 
@@ -38,7 +39,8 @@ def chart_html(chart: Chart) -> str:
 def _panel(panel: Panel, chart: Chart) -> str:
     x, y = panel_scales(panel)
     most_ticks = 4 if chart.small else MOST_TICKS
-    grid, texts = [], []
+    grid = []
+    texts = []
     for value, text in () if x.axis.categories else x.ticks(most_ticks):
         at = f"{x.place(value):.2%}"
         grid.append(f'<line x1="{at}" x2="{at}" y2="100%"/>')
@@ -87,7 +89,8 @@ def _mark(mark: Mark, x: Scale, y: Scale, horizontal: bool) -> str:
         name = escape(mark.name)
         return f'<g data-name="{name}"><title>{name}</title>{path}</g>' if name else path
     if isinstance(mark, Band):
-        low, high = points(mark.x, mark.low), points(mark.x, mark.high)
+        low = points(mark.x, mark.low)
+        high = points(mark.x, mark.high)
         outlines = (f"M{_list(low[run])} {_list(high[run][::-1])}z" for run in _runs(low + high))
         return _path("".join(outlines), _paint(mark))
 
@@ -98,7 +101,8 @@ def _mark(mark: Mark, x: Scale, y: Scale, horizontal: bool) -> str:
         return points(length, place) if horizontal else points(place, length)
 
     if isinstance(mark, Bars):
-        foot, half = along.clip(0), mark.width / 2
+        foot = along.clip(0)
+        half = mark.width / 2
         shapes = np.stack([at(foot, -half), at(value, -half), at(value, half), at(foot, half)], axis=1)
     else:
         shapes = np.stack([at(value)] * 2, axis=1)
@@ -148,7 +152,8 @@ def _runs(points: np.ndarray) -> Iterator[slice]:
 def _heat_map(mark: HeatMap, x: Scale, y: Scale) -> str:
     share = colour_scale(mark).place(mark.values)
     shades = np.where(np.isnan(share), colours.SHADES, share * (colours.SHADES - 1)).round().astype(np.uint8)
-    across, down = x.place(mark.x), 1 - y.place(mark.y)
+    across = x.place(mark.x)
+    down = 1 - y.place(mark.y)
     image = _png(shades[np.ix_(_cells(down), _cells(across))], colours.shades(mark.diverging))
     left, top, width, height = (f"{_SIDE * v:.0f}" for v in (across.min(), down.min(), np.ptp(across), np.ptp(down)))
     return (

@@ -76,7 +76,8 @@ def propose_coefficients(
     prior: Hyperprior, current: Vector, precision: Square, pull: Vector, normals: Vector
 ) -> tuple[Vector, Float[Array, ""]]:
     """A proposal for coefficients with a normal likelihood, and its log acceptance ratio: 0 under a normal prior."""
-    if isinstance(base := _single(prior), Normal):
+    base = _single(prior)
+    if isinstance(base, Normal):
         own = jnp.broadcast_to(base.sd**-2.0, current.shape)
         return draw_normal(precision + jnp.diag(own), pull + own * base.mean, normals), jnp.zeros(())
     proposal = draw_normal(precision, pull, normals)
@@ -91,9 +92,12 @@ def update_scales(
     The precision is proposed from the cubed normal of Wilson and Hilferty (1931), which is all but gamma and needs
     no loop. The one Metropolis test corrects for that and for the prior.
     """
-    shape, rate = counts / 2, squares / 2
-    if (gamma := precision_prior(_single(prior))) is not None:
-        shape, rate = shape + gamma.concentration, rate + gamma.rate
+    shape = counts / 2
+    rate = squares / 2
+    gamma = precision_prior(_single(prior))
+    if gamma is not None:
+        shape = shape + gamma.concentration
+        rate = rate + gamma.rate
     middle = jnp.maximum(shape - 1 / 3, 1 / 6)
 
     def log_weight(sd: Vector) -> Vector:

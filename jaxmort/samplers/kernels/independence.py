@@ -20,13 +20,15 @@ def step(
     uniforms: Float[Array, "candidate+1 alone"],
 ) -> tuple[Float[Array, " alone"], Float[Array, ""]]:
     """Update each standardised value in turn. Returns them, and the change in the log density."""
-    current, change = jnp.asarray(start), jnp.zeros((), start.dtype)
+    current = jnp.asarray(start)
+    change = jnp.zeros((), start.dtype)
     for index, uniform in enumerate(uniforms.T):
         values = jnp.append(current[index], student_quantile(uniform[1:]))
         candidates = jnp.where(jnp.arange(len(current)) == index, values[:, None], current)
         log_densities = jax.vmap(conditional)(candidates)
         chosen = choose(log_densities - log_student(values), uniform[0])
-        current, change = candidates[chosen], change + log_densities[chosen] - log_densities[0]
+        current = candidates[chosen]
+        change = change + log_densities[chosen] - log_densities[0]
     return current, change
 
 

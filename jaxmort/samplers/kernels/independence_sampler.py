@@ -17,7 +17,8 @@ from jaxmort.runtime.compilation import as_key
 from jaxmort.runtime.random_bits import normals, random_words, uniforms
 from jaxmort.samplers.chains import Info, Kernel, Trace
 
-SHARE, WIDTH = 0.04, 2.0
+SHARE = 0.04
+WIDTH = 2.0
 """This share of proposals has its hyperparameters so many times as wide, to cover their tails (Hesterberg 1995)."""
 AT_ONCE = 20
 """Proposals whose cells stay in the processor's cache together."""
@@ -45,7 +46,9 @@ class IndependenceSampler(Kernel):
         self.target = eqx.tree_at(lambda each: each.root, target, target.root.astype(np.float32))
 
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
-        size, n, dtype = len(position.white), self.target.n_joint, position.white.dtype
+        size = len(position.white)
+        n = self.target.n_joint
+        dtype = position.white.dtype
         lots = math.ceil((length + 1) / AT_ONCE)
         count = lots * math.ceil((length + 1) / lots)
         bits = random_words(key, count * (size + 4)).reshape(count, -1)
@@ -70,7 +73,8 @@ class IndependenceSampler(Kernel):
             held = jnp.where(proposal[1] < gain, proposal[0], held)
             return held, (held, gain)
 
-        used, places = slice(1, length + 1), jnp.arange(count, dtype=np.int32)
+        used = slice(1, length + 1)
+        places = jnp.arange(count, dtype=np.int32)
         last, (held, gains) = jax.lax.scan(choose, places[0], (places[used], jnp.log(test[used])))
         parameters = jax.vmap(self.target.parameters, (0, 0, None))(
             as_key(bits[used, :2]), jax.tree.map(lambda values: values[held], points), position.alone

@@ -21,7 +21,8 @@ from jaxmort.samplers.chains import Info, Kernel, Trace
 
 MOST_STEPS = 256
 GOLDEN = (math.sqrt(5) - 1) / 2
-LEARNING_RATE, TUNING = 0.025, 300
+LEARNING_RATE = 0.025
+TUNING = 300
 
 
 class Jittered(Kernel):
@@ -35,7 +36,8 @@ class Jittered(Kernel):
     vmap_on_cpu: ClassVar[bool] = False
 
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
-        vector, log_density = jnp.concatenate(position), _log_density(self.target)
+        vector = jnp.concatenate(position)
+        log_density = _log_density(self.target)
         shares = ((GOLDEN * np.arange(1, length + 1)) % 1).astype(vector.dtype)
         counts = jnp.clip(jnp.ceil(shares * self.duration / self.step_size), 1, MOST_STEPS).astype(np.int32)
 

@@ -43,7 +43,8 @@ class NUTS(Kernel):
         state = nuts.init(position.white, log_density)
         state, info = nuts.build_kernel()(tree_key, state, log_density, self.step_size, self.variances, MAX_DOUBLINGS)
         point = self.target.evaluate(Position(state.position, position.alone))[1]
-        shape, dtype = (independence.CANDIDATES + 1, len(position.alone)), position.white.dtype
+        shape = (independence.CANDIDATES + 1, len(position.alone))
+        dtype = position.white.dtype
         uniforms = jax.random.uniform(alone_key, shape, dtype, jnp.finfo(dtype).eps)
         alone, _ = independence.step(partial(self.target.conditional, point), position.alone, uniforms)
         moved = Position(state.position, alone)

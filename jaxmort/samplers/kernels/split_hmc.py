@@ -86,7 +86,8 @@ class SplitHMC(Kernel):
 
         last, records = jax.lax.scan(iterate, start, noise)
         history, kicks = records
-        states, gains = jax.vmap(unpack)(history[1:, :-1]), history[1:, -1]
+        states = jax.vmap(unpack)(history[1:, :-1])
+        gains = history[1:, -1]
         parameters = jax.vmap(self.target.parameters)(keys[1:], states.point, states.position.alone)
         info = Info(jnp.exp(jnp.minimum(gains, 0)), gains < -DIVERGENCE, noise.steps[1:])
         return unpack(last).position, Trace(parameters, info, states.position, kicks[1:])
@@ -104,7 +105,8 @@ class SplitHMC(Kernel):
         log_density, point = self.target.evaluate(position)
         gain = log_density - state.log_density + (noise.momentum - momentum) @ (noise.momentum + momentum) / 2
         gain = jnp.where(jnp.isfinite(log_density) & ~jnp.isnan(gain), gain, -jnp.inf)
-        (new, unpack), (old, _) = ravel_pytree(State(position, point, log_density)), ravel_pytree(state)
+        new, unpack = ravel_pytree(State(position, point, log_density))
+        old, _ = ravel_pytree(state)
         state = unpack(jnp.where(noise.test < gain, new, old))
 
         alone, change = independence.step(
@@ -115,7 +117,8 @@ class SplitHMC(Kernel):
     def _trajectory(self, rough: Target, position: Position, noise: Noise) -> tuple[Array, Array, Array]:
         """Rotate, kick, rotate: no gradient is needed at either end."""
         half = noise.angle / jnp.maximum(2 * noise.steps, 1)
-        cos, sin = jnp.cos(half), jnp.sin(half)
+        cos = jnp.cos(half)
+        sin = jnp.sin(half)
         alone = position.alone.astype(jnp.float32)
         gradient = jax.grad(lambda white: rough.evaluate(Position(white, alone))[0])
 
@@ -139,7 +142,8 @@ class SplitHMC(Kernel):
 
     def _noise(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Noise, PRNGKeyArray]:
         """The noise, and a key for each iteration, from one call: each further one would be compiled separately."""
-        size, dtype = len(position.white), position.white.dtype
+        size = len(position.white)
+        dtype = position.white.dtype
         shape = (independence.CANDIDATES + 1, len(position.alone))
         bits = random_words(key, length * (size + 4 + shape[0] * shape[1])).reshape(length, -1)
         angle, test, alone = jnp.split(uniforms(bits[:, 2 + size :], dtype), [1, 2], axis=1)

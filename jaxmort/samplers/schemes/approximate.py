@@ -16,7 +16,8 @@ from jaxmort.samplers.sampler import Attempt, Job, Sampler
 
 JUDGED_DRAWS = 4000
 """The verdict has draws of its own, so that asking for few draws cannot hide a poor approximation."""
-STEPS, PAIRS = 400, 4
+STEPS = 400
+PAIRS = 4
 WORST_K = 99.0
 """Stands for an infinite k, which JSON cannot hold."""
 
@@ -35,7 +36,8 @@ def variational(job: Job) -> Iterator[Attempt]:
 
 
 def _attempt(job: Job, shape: Shape) -> Attempt:
-    kernel, count = Approximation(job.target, shape), len(job.chains.generators)
+    kernel = Approximation(job.target, shape)
+    count = len(job.chains.generators)
     job.chains.positions = np.zeros(count)
     record = judge_ratios(job.chains.run(kernel, math.ceil(JUDGED_DRAWS / count), "Checking the approximation"))
     return Attempt(kernel, limit=4_000, review=lambda _: dict(record))
@@ -44,7 +46,8 @@ def _attempt(job: Job, shape: Shape) -> Attempt:
 def judge_ratios(trace: Trace) -> dict[str, Any]:
     """What the log importance ratios, a trace's positions, say about the approximation that its draws came from."""
     found = smooth(trace.positions.ravel())
-    k, ess = min(float(found.k), WORST_K), float(np.nan_to_num(found.ess))
+    k = min(float(found.k), WORST_K)
+    ess = float(np.nan_to_num(found.ess))
     record: dict[str, Any] = {"approximate": True, "pareto_k": k, "importance_ess": ess}
     limit = k_limit(trace.positions.size)
     figures = (

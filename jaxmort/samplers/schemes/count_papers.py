@@ -31,7 +31,8 @@ def _attempts(plan: str, limit: int) -> Callable[[Job], Iterator[Attempt]]:
 
 def _objection(model: Model, likelihoods: dict[type, str], *, cohorts: bool) -> str | None:
     """What every scheme needs: one of its likelihoods, effects that are single series, and scalar hyperparameters."""
-    if reason := model.overridden():
+    reason = model.overridden()
+    if reason:
         return f"it has its own formulas, and {reason}"
     if type(model.likelihood) not in likelihoods:
         return f"it needs a {' or '.join(likelihoods.values())} likelihood"

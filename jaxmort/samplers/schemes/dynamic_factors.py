@@ -22,7 +22,8 @@ ACCEPTANCE = 0.6
 
 
 def objection(model: Model) -> str | None:
-    if reason := model.overridden():
+    reason = model.overridden()
+    if reason:
         return f"it has its own formulas, and {reason}"
     if factor_term(model) != 1 or len(model.terms) > 3:
         return "it needs normal log rates with a level, loadings on a vector autoregression, and at most a cohort term"
@@ -77,7 +78,8 @@ def _review(kernel: FactorGibbs, log_masses: list[float], trace: Trace) -> dict[
             f"For {share:.1%} of the draws of {prior.name}, no dynamics were found that are not explosive. "
             "Leave out explosive=false, or raise the tightness."
         ]
-    if (count := sum(mass > -NEGLIGIBLE for mass in log_masses)) > 1:
+    count = sum(mass > -NEGLIGIBLE for mass in log_masses)
+    if count > 1:
         record["notes"].append(
             f"The anchors leave {count} modes of some weight, which split the rates among the factors differently."
         )

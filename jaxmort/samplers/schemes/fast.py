@@ -28,7 +28,8 @@ CLIP = 2.5
 """Such a change of momentum turns a chain back from the steep side of a scale. The full one would throw it far out."""
 MANY = 2000
 """With more parameters, draws are dear to keep and to diagnose, so half as many are kept."""
-RESHAPINGS, SETTLED = 8, 2.5
+RESHAPINGS = 8
+SETTLED = 2.5
 """The most rounds of reshaping, and the factor of change below which they end."""
 MOST_GRADIENTS = 64_000
 """For each chain of one run, where a gradient may hold a Cholesky factor."""

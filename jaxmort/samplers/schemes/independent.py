@@ -15,8 +15,10 @@ from jaxmort.samplers.kernels.independence_sampler import IndependenceSampler, P
 from jaxmort.samplers.sampler import FIRST_DRAWS, Attempt, Job
 from jaxmort.samplers.warm_up import SKEWED
 
-MOST_COORDINATES, MOST_HYPERPARAMETERS = 1000, 5
-PILOT, FEWEST = 5, 400
+MOST_COORDINATES = 1000
+MOST_HYPERPARAMETERS = 5
+PILOT = 5
+FEWEST = 400
 """The pilot's proposals for each coordinate, and in all."""
 ACCEPTED = {1: 0.8, 2: 0.65}
 """The least acceptance rate for so many proposals a draw. Below these, kicks serve better."""
@@ -28,10 +30,12 @@ ROUGHEST = 2.5
 
 def independent_attempts(job: Job) -> Iterator[Attempt]:
     """One attempt, or none."""
-    target, chains = job.target, job.chains
+    target = job.target
+    chains = job.chains
     if job.structure is not dense_target or not _has_normal_tails(target, job.data):
         return
-    chains.positions = Position(chains.starts(size := len(target.centre)), chains.starts(0))
+    size = len(target.centre)
+    chains.positions = Position(chains.starts(size), chains.starts(0))
     length = -(-max(PILOT * size, FEWEST) // len(chains.generators) // BLOCK) * BLOCK
     pilot = chains.run(IndependenceSampler(target), length, "Warming up", parameters=False).positions
     if not np.isfinite(pilot.log_weight).all() or pilot.log_weight.std() > ROUGHEST:
@@ -41,13 +45,15 @@ def independent_attempts(job: Job) -> Iterator[Attempt]:
         return
     kernel = IndependenceSampler(target)
     accepted = chains.run(kernel, BLOCK, "Warming up", parameters=False, positions=False).info.acceptance_rate
-    if thin := next((thin for thin, least in ACCEPTED.items() if accepted.mean() >= least), 0):
+    thin = next((thin for thin, least in ACCEPTED.items() if accepted.mean() >= least), 0)
+    if thin:
         yield Attempt(kernel, limit=FIRST_DRAWS, thin=thin)
 
 
 def _has_normal_tails(target: Target, data: Population) -> bool:
     """Whether effects are normal given a few scales, and each has many deaths. Proposals would miss a longer tail."""
-    model, size = target.density.model, len(target.centre)
+    model = target.density.model
+    size = len(target.centre)
     if model.shared or not isinstance(model.likelihood, CountLikelihood) or any(term.cohort for term in model.terms):
         return False
     deaths, exposures = model.likelihood.counts(data)
@@ -71,7 +77,8 @@ def _resampled(pilot: Proposals, n: int) -> Position:
     gram = design.T @ design + np.eye(design.shape[1])
     shift = linalg.solve(gram, design.T @ (root * (remainder - np.median(remainder))), assume_a="pos")
     shift = shift[: white.shape[1] - n]
-    totals = np.cumsum(np.exp((left := log_weight - white[:, n:] @ shift) - left.max()))
+    left = log_weight - white[:, n:] @ shift
+    totals = np.cumsum(np.exp(left - left.max()))
     chosen = white[np.searchsorted(totals / totals[-1], (np.arange(len(white)) + 0.5) / len(white))]
     chosen[:, n:] = shift
     return Position(chosen, np.zeros((len(white), 0)))

@@ -21,12 +21,14 @@ DURATION = 3.0
 def attempts(job: Job, *, microcanonical: bool) -> Iterator[Attempt]:
     from jaxmort.samplers.kernels.jittered import Jittered, tune_by_chees
 
-    target, chains = job.target, job.chains
+    target = job.target
+    chains = job.chains
     job.disperse()
     size = len(target.centre) + len(target.alone_centre)
     # The microcanonical sampler moves at speed 1, and HMC at the root of the dimension.
     unit = math.sqrt(size) if microcanonical else 1.0
-    step_size, duration = np.array(0.5 * unit * size**-0.25), np.array(unit * DURATION)
+    step_size = np.array(0.5 * unit * size**-0.25)
+    duration = np.array(unit * DURATION)
     for blocks in WINDOWS[: None if microcanonical else 4]:
         trace = chains.run(Jittered(target, step_size, duration, microcanonical), blocks * BLOCK, "Warming up")
         step_size = np.array(step_size * correction(trace))

@@ -20,9 +20,11 @@ SHORTENINGS = 3
 def attempts(job: Job) -> Iterator[Attempt]:
     from jaxmort.samplers.kernels.nuts import NUTS
 
-    target, chains = job.target, job.chains
+    target = job.target
+    chains = job.chains
     job.disperse()
-    step_size, variances = 0.5 * len(target.centre) ** -0.25, np.ones(len(target.centre))
+    step_size = 0.5 * len(target.centre) ** -0.25
+    variances = np.ones(len(target.centre))
     has_diverged: list[bool] = []
     for blocks in WINDOWS:
         trace = chains.run(NUTS(target, np.array(step_size), variances), blocks * BLOCK, "Warming up NUTS")

@@ -28,13 +28,16 @@ ACCEPTANCE = 0.3
 
 
 def objection(model: Model) -> str | None:
-    if reason := model.overridden():
+    reason = model.overridden()
+    if reason:
         return f"it has its own formulas, and {reason}"
     product = index_term(model)
     level = next((term for term in model.terms if term is not product), None)
     if product is None or level is None or len(model.terms) != 2 or set(level.factors) != {"age"}:
         return "it needs normal log rates around alpha + beta kappa, with kappa a random walk or a DriftingIndex"
-    alpha, beta, index = level.age, product.age, as_index(product.period)
+    alpha = level.age
+    beta = product.age
+    index = as_index(product.period)
     assert index is not None
     if not (is_conjugate(alpha) and is_conjugate(beta)):
         return "it needs alpha and beta to be flat, or normal with fixed constants"

@@ -43,7 +43,8 @@ class Conditionals(eqx.Module):
     pinned: dict[str, Prior]
 
     def __init__(self, density: Density, layer: Layer) -> None:
-        self.density, self.layer = density, layer
+        self.density = density
+        self.layer = layer
         self.pinned = {p.name: p.replace(**dict.fromkeys(p.coefficient_names(), 1.0)) for p in density.priors}
 
     def part(self, name: str) -> Any:
@@ -80,7 +81,9 @@ class Conditionals(eqx.Module):
 
         Where the values are `independent`, there is one term for each.
         """
-        prior, hyper, space = self.pinned[name], self.hyper(name, state), self.density.spaces[name]
+        prior = self.pinned[name]
+        hyper = self.hyper(name, state)
+        space = self.density.spaces[name]
         if isinstance(prior, Independent):
             return prior.distribution.log_prob(values)
         if not is_gaussian(prior):

@@ -34,9 +34,11 @@ class NormalEffect(Step):
     blocked: bool
 
     def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
-        values, (weight, shock) = state.parameters[self.name], given.weights(state)
+        values = state.parameters[self.name]
+        weight, shock = given.weights(state)
         slopes = given.response(self.name, state, jnp.ones_like(values))
-        pull, information = given.sums(self.name, weight * slopes * shock), given.sums(self.name, weight * slopes**2)
+        pull = given.sums(self.name, weight * slopes * shock)
+        information = given.sums(self.name, weight * slopes**2)
 
         def log_prior(values: Vector) -> Scalar:
             return given.log_prior(self.name, state, values).sum()
@@ -65,9 +67,11 @@ class GammaLevel(Step):
     name: str
 
     def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
-        values, prior = state.parameters[self.name], given.part(self.name).distribution
+        values = state.parameters[self.name]
+        prior = given.part(self.name).distribution
         deaths, expected = given.weights(state.set({self.name: jnp.zeros_like(values)}))
-        shape, rate = prior.concentration + given.sums(self.name, deaths), prior.rate + given.sums(self.name, expected)
+        shape = prior.concentration + given.sums(self.name, deaths)
+        rate = prior.rate + given.sums(self.name, expected)
         drawn, accepted = log_gamma_variate(shape, shape, normals, log_uniforms)
         return state.set({self.name: jnp.where(accepted, drawn + jnp.log(shape / rate), values)}), accepted
 
@@ -76,7 +80,9 @@ class GammaCells(Step):
     """The rates of the Poisson-gamma model (Wong 2017, section 3.5.2.1)."""
 
     def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
-        cells, predictor, phi = given.density.cells, given.predictor(state), given.hyper(LIKELIHOOD, state)["phi"]
+        cells = given.density.cells
+        predictor = given.predictor(state)
+        phi = given.hyper(LIKELIHOOD, state)["phi"]
         noise = normals.reshape(predictor.shape), log_uniforms.reshape(predictor.shape)
         shock, accepted = log_gamma_variate(cells.deaths + phi, cells.expected(predictor) + phi, *noise)
         return state._replace(log_rates=jnp.where(accepted, predictor + shock, state.log_rates)), accepted.ravel()
@@ -88,12 +94,14 @@ class Precision(HyperStep):
     count: Float[Array | np.ndarray, ""]
 
     def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
-        prior, scale = precision_prior(self.prior(given)), self.value(given, state)
+        prior = precision_prior(self.prior(given))
+        scale = self.value(given, state)
         assert prior is not None
         # In log scale the density's slope is squares / scale^2 - count, with the constraints taken into account.
         _, slope = jax.jvp(lambda scale: given.log_density(self.part, state, {self.name: scale}), (scale,), (scale,))
         count = jnp.asarray(self.count)
-        shape, rate = count / 2 + prior.concentration, scale**2 * (slope + count) / 2 + prior.rate
+        shape = count / 2 + prior.concentration
+        rate = scale**2 * (slope + count) / 2 + prior.rate
         drawn, accepted = log_gamma_variate(shape, shape, normals[0], log_uniforms)
         proposal = jnp.exp(-drawn[0] / 2) * jnp.sqrt(rate / shape)
         return self.choose(given, state, proposal, accepted & self.inside(given, proposal))
@@ -107,7 +115,9 @@ class Autocorrelation(HyperStep):
     """
 
     def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
-        rho, prior, label = self.value(given, state), uncut(self.prior(given)), given.part(self.part).label(self.name)
+        rho = self.value(given, state)
+        prior = uncut(self.prior(given))
+        label = given.part(self.part).label(self.name)
         assert isinstance(prior, Normal)
 
         def log_density(rho: Scalar) -> Scalar:
@@ -115,7 +125,8 @@ class Autocorrelation(HyperStep):
             return shocks.sum() + prior.log_prob(rho)
 
         gradient, precision = _quadratic(log_density, rho)
-        mean, width = rho + gradient / precision, jnp.sqrt(2 / precision)
+        mean = rho + gradient / precision
+        width = jnp.sqrt(2 / precision)
         low, high = jax.lax.erf((jnp.array(self.prior(given).support, rho.dtype) - mean) / width)
         share = (1 + jax.lax.erf(normals[0] / math.sqrt(2))) / 2
         proposal = mean + width * jax.lax.erf_inv(low + share * (high - low))

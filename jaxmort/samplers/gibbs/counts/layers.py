@@ -42,7 +42,8 @@ class PoissonDeaths(Layer):
 
 class NegativeBinomialDeaths(Layer):
     def weights(self, density: Density, predictor: Surface, hyper: Hyper, log_rates: Surface) -> Weights:
-        deaths, expected = density.cells.deaths, density.cells.expected(predictor)
+        deaths = density.cells.deaths
+        expected = density.cells.expected(predictor)
         return deaths, deaths + hyper["phi"], expected / (expected + hyper["phi"])
 
     def gain(self, weights: Weights, change: Surface) -> Surface:
@@ -51,7 +52,8 @@ class NegativeBinomialDeaths(Layer):
 
     def log_density(self, density: Density, predictor: Surface, hyper: Hyper, log_rates: Surface) -> Float[Array, ""]:
         # The likelihood's own sums by a matrix product, which under vmap keeps XLA from vectorising the cells.
-        cells, phi = density.cells, hyper["phi"]
+        cells = density.cells
+        phi = hyper["phi"]
         misfit = log1p((cells.expected(predictor) - cells.deaths) / (cells.deaths + phi))
         return cells.dispersion_table(jnp.log(phi)) - jnp.sum((cells.deaths + phi) * misfit)
 
@@ -67,7 +69,8 @@ class GammaRates(Layer):
         return -phi * (change + frailty * (jnp.exp(-change) - 1))
 
     def log_density(self, density: Density, predictor: Surface, hyper: Hyper, log_rates: Surface) -> Float[Array, ""]:
-        phi, shock = hyper["phi"], shocks(density, predictor, log_rates)
+        phi = hyper["phi"]
+        shock = shocks(density, predictor, log_rates)
         constant = phi * (jnp.log(phi) - 1) - gammaln(phi)
         return density.cells.observed.sum() * constant + phi * jnp.sum(shock + 1 - jnp.exp(shock))
 

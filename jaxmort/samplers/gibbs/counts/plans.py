@@ -21,7 +21,8 @@ from jaxmort.samplers.gibbs.counts.tuning import Search
 
 Plan = tuple[Sweep, tuple[Search, ...]]
 
-CZADO_VARIANCE, WONG_VARIANCE = 1.0, 0.01
+CZADO_VARIANCE = 1.0
+WONG_VARIANCE = 0.01
 """The proposal variances with which each paper's search begins."""
 CZADO_SEARCH = (Search(0.2, 0.5),)
 WONG_SEARCH = (Search(0.15, 0.45, share=0.95), Search(0.225, 0.375, factor=1.4, pilots=4))
@@ -74,7 +75,8 @@ def blocked(target: Target) -> Plan:
 
 def poisson_gamma(target: Target) -> Plan:
     """Wong (2017), section 3.5.2."""
-    given, size = Conditionals(target.density, layers.GammaRates()), target.density.cells.deaths.size
+    given = Conditionals(target.density, layers.GammaRates())
+    size = target.density.cells.deaths.size
     cells = draws.GammaCells(normals=size, tests=size)
     return _wong(given, [cells, *(_one_at_a_time(given, prior) for prior in _effects(given))])
 
@@ -142,7 +144,8 @@ def _block(target: Target, names: list[str], *, marginal: bool) -> Step:
 
     That is the `marginal` one, or the one given the other effects too.
     """
-    density, point = target.density, (np.asarray(target.centring.centre), np.asarray(target.centring.free))
+    density = target.density
+    point = (np.asarray(target.centring.centre), np.asarray(target.centring.free))
     _, basis = joint_space(density)
     curvature = basis.T @ (expand_likelihood(density, *point)[1] + expand_prior(density, *point).curvature) @ basis
     own = np.concatenate([np.full(density.spaces[prior.name].size, prior.name in names) for prior in density.priors])
@@ -155,7 +158,8 @@ def _block(target: Target, names: list[str], *, marginal: bool) -> Step:
 
 
 def _hyper_steps(given: Conditionals, variance: float) -> list[Step]:
-    density, steps = given.density, list[Step]()
+    density = given.density
+    steps = list[Step]()
     for slot in density.slots:
         owner = slot.owner
         part = owner.name if isinstance(owner, Prior) else LIKELIHOOD

@@ -33,8 +33,10 @@ class Sites(Walk):
         return 0.0
 
     def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
-        values, increments = state.parameters[self.name], self.increments(state, normals)
-        skipped, weights = len(values) - self.tests, given.weights(state)
+        values = state.parameters[self.name]
+        increments = self.increments(state, normals)
+        skipped = len(values) - self.tests
+        weights = given.weights(state)
         change = given.response(self.name, state, jnp.pad(increments, (skipped, 0)))
         needed = log_uniforms - given.sums(self.name, given.layer.gain(weights, change))[skipped:]
 
@@ -90,7 +92,8 @@ class Recentring(Sites):
     profile: str
 
     def moved(self, state: State, taken: Vector) -> dict[str, Array]:
-        now, shift = state.parameters, taken.mean()
+        now = state.parameters
+        shift = taken.mean()
         return {self.name: now[self.name] + taken - shift, self.level: now[self.level] + shift * now[self.profile]}
 
 
@@ -109,7 +112,8 @@ class Renormalising(Sites):
         return normals * self.norm / jnp.linalg.norm(state.parameters[self.index])
 
     def moved(self, state: State, taken: Vector) -> dict[str, Array]:
-        now, factor = state.parameters, self._factor(state, taken)
+        now = state.parameters
+        factor = self._factor(state, taken)
         return {self.name: (now[self.name] + taken) / factor, self.index: now[self.index] * factor}
 
     def remainder(self, given: Conditionals, state: State, weights: Weights, taken: Vector) -> Array | float:

@@ -60,7 +60,9 @@ class Sweep(Kernel):
         flat, unpack = ravel_pytree(position.state.parameters)
 
         def iterate(now: Position, noise: list[tuple[Array, Array]]) -> tuple[Position, Array]:
-            state, counts, rates = now.state, [], []
+            state = now.state
+            counts = []
+            rates = []
             for step, count, numbers in zip(self.steps, now.accepted, noise, strict=True):
                 state, accepted = step(self.given, state, *numbers)
                 counts.append(count + accepted)

@@ -52,7 +52,8 @@ def start(sweep: Sweep, target: whitened.Target, chains: Chains) -> None:
     parameters, predictors = jax.device_get(_parameters_program(target, keys, chains.positions))
     log_rates = None
     if isinstance(sweep.given.layer, GammaRates | LogNormalRates):
-        likelihood, rates = target.density.model.likelihood, []
+        likelihood = target.density.model.likelihood
+        rates = []
         for chain, generator in enumerate(chains.generators):
             hyper = named_hyper(likelihood, {name: values[chain] for name, values in parameters.items()})
             rates.append(likelihood.cell_rates(generator, predictors[chain], hyper, target.density.cells))

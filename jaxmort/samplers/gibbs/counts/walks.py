@@ -79,7 +79,8 @@ class HyperWalk(HyperStep, Walk):
     """A walk on the logarithm of a hyperparameter that is positive and not a share, or else on its value."""
 
     def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
-        value, (low, high) = self.value(given, state), self.prior(given).support
+        value = self.value(given, state)
+        low, high = self.prior(given).support
         if low >= 0 and high != 1:
             return self.test(given, state, value * jnp.exp(normals[0]), log_uniforms, lambda value: -jnp.log(value))
         return self.test(given, state, value + normals[0], log_uniforms, lambda value: 0.0)
@@ -89,8 +90,10 @@ class CellWalk(Walk):
     """Each log rate of the log-normal model on its own (Wong 2017, section 3.4.2.1)."""
 
     def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
-        cells, old = given.density.cells, state.log_rates
-        change, shock = normals.reshape(old.shape), old - given.predictor(state)
+        cells = given.density.cells
+        old = state.log_rates
+        change = normals.reshape(old.shape)
+        shock = old - given.predictor(state)
         gain = cells.deaths * change - (cells.expected(old + change) - cells.expected(old))
         gain -= change * (shock + change / 2) / given.hyper(LIKELIHOOD, state)["scale"] ** 2
         accepted = log_uniforms.reshape(old.shape) < gain

@@ -33,9 +33,11 @@ Blocks = Float[Array, "block value value+value+constraint+1"]
 
 def _blocks(equations: Equations, precision: Precision, vectors: Vectors) -> Blocks:
     """Side by side for each block: its precision, its off-diagonal block, and its part of the vectors."""
-    n_points, (n_kinds, n_equations, reach, width) = len(vectors), equations.weights.shape
+    n_points = len(vectors)
+    n_kinds, n_equations, reach, width = equations.weights.shape
     length = max(reach - 1, BLOCK_VALUES // width)
-    count, size = -(-n_points // length), length * width
+    count = -(-n_points // length)
+    size = length * width
 
     def blocked(array: Array) -> Array:
         padding = [(0, count * length - n_points)] + [(0, 0)] * (array.ndim - 1)
@@ -100,8 +102,10 @@ def _summarise_and_keep(blocks: Blocks) -> tuple[tuple[Array, Array], tuple[Arra
 
 def _pull_back(kept: tuple[Array, Array], weights: tuple[Array, Array]) -> tuple[Blocks]:
     """The derivatives need the covariance only within the band, and one pass backwards gives that (Takahashi)."""
-    (lowers, solved), size = kept, kept[0].shape[1]
-    by_gram, by_determinant = (weights[0] + weights[0].T) / 2, weights[1] / 2
+    lowers, solved = kept
+    size = kept[0].shape[1]
+    by_gram = (weights[0] + weights[0].T) / 2
+    by_determinant = weights[1] / 2
 
     def unwind(later: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
         inverse = solve_triangular(block[0], jnp.eye(size, dtype=later.dtype), lower=True, trans=1)
@@ -153,7 +157,8 @@ def draw(key: PRNGKeyArray, equations: Equations, precision: Precision, vectors:
 def constrain(drawn: Vectors, vectors: Vectors, offset: Float[Array, "point column"]) -> Float[Array, "point column"]:
     """Condition a result of `draw` on agreeing with `offset` along the normals."""
     normals = vectors[..., 1:]
-    flat, spread = jnp.reshape(normals, (offset.size, -1)), drawn[..., 1:].reshape(offset.size, -1)
+    flat = jnp.reshape(normals, (offset.size, -1))
+    spread = drawn[..., 1:].reshape(offset.size, -1)
     variance = flat.T @ spread + jnp.diag(~flat.any(axis=0))
     values = drawn[..., 0].ravel()
     values += spread @ jnp.linalg.solve(variance, flat.T @ (offset.ravel() - values))

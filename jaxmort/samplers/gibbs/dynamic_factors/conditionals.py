@@ -70,7 +70,8 @@ def draw_scales(
         return prior.log_prob(jnp.exp(logs)) + logs
 
     centre = likely_log_scales(prior, squares, count)
-    width, tiny = 1 / jnp.sqrt(2.0 * count), jnp.finfo(current.dtype).eps
+    width = 1 / jnp.sqrt(2.0 * count)
+    tiny = jnp.finfo(current.dtype).eps
     uniform = jax.random.uniform(key, ((CANDIDATES + 1) * len(current),), current.dtype, tiny).reshape(-1, len(current))
     standard = jnp.concatenate([(jnp.log(current)[None] - centre) / width, student_quantile(uniform[1:])])
     logs = centre + width * standard
@@ -92,13 +93,16 @@ def draw_autoregression(
     candidates. A constraint on the sum acts much like an intercept, and half of them allow for one.
     """
     first, second = jax.random.split(key)
-    lags, width, count = prior.lags, prior.width, REGRESSION_CANDIDATES
+    lags = prior.lags
+    width = prior.width
+    count = REGRESSION_CANDIDATES
     normals = jax.random.normal(first, ((count * (lags + 1) + 1) * width,), table.dtype).reshape(-1, width)
     rows = jnp.concatenate([prior.lagged(table), jnp.diff(table, axis=0)[lags - 1 :, None]], axis=1) / scale
     rows = jnp.stack([rows, rows - rows.mean(axis=0)]).transpose(0, 3, 1, 2)
     known = jnp.pad((prior.dummy_observations() / scale) ** 2 + 1, ((0, 1), (0, 0)), constant_values=1)
     factor = jnp.linalg.cholesky(rows.mT @ rows + jax.vmap(jnp.diag)(known.T))
-    lower, pull = factor[..., :lags, :lags], factor[..., lags, :lags, None]
+    lower = factor[..., :lags, :lags]
+    pull = factor[..., lags, :lags, None]
     standard = WIDENING * normals[1 + count :].reshape(count, lags, width).T
     either = solve_triangular(lower, pull + standard, lower=True, trans=1)
     proposed = jnp.where(normals[1 : 1 + count, None] < 0, either[0].T, either[1].T)
@@ -116,7 +120,8 @@ def draw_autoregression(
     constraints = jax.tree.map(lambda each: each[chosen, np.arange(width)], all_constraints)
 
     shocks = prior.shocks(table, coefficients)
-    squares, count = jnp.sum(shocks**2, axis=0), len(shocks)
+    squares = jnp.sum(shocks**2, axis=0)
+    count = len(shocks)
     if prior.tightness:
         squares += jnp.sum((prior.dummy_observations() * (coefficients - prior.walk())) ** 2, axis=0)
         count += prior.lags
@@ -139,7 +144,8 @@ def draw_columns(
     smoother: bool,
 ) -> Table:
     """The values of an autoregression over ages or cohorts, by the Kalman `smoother` or in banded form."""
-    law, vectors = _law(prior, len(space.points), coefficients, scale), _vectors(space, seen)
+    law = _law(prior, len(space.points), coefficients, scale)
+    vectors = _vectors(space, seen)
     if smoother:
         drawn = _smooth_columns(key, *law, seen.precision, vectors)
     else:
@@ -151,7 +157,8 @@ def log_column_evidence(
     prior: ColumnAutoregression, space: ColumnSpace, coefficients: Coefficients, scale: ByColumn, seen: Seen
 ) -> Float[Array, ""]:
     """The log integral of the prior's density times the information, up to a constant."""
-    n_points, offset = len(space.points), jnp.reshape(space.offset, seen.vector.shape)
+    n_points = len(space.points)
+    offset = jnp.reshape(space.offset, seen.vector.shape)
     equations = _equations(*_law(prior, n_points, coefficients, scale))
     total = prior.log_dummies(coefficients, scale) - (n_points - prior.lags) * jnp.log(scale)
     total -= prior.log_constraints(prior.constraints(coefficients, space), scale)
@@ -163,12 +170,14 @@ def _law(
 ) -> tuple[Float[Array, "point lag column"], Table, Table]:
     """The coefficients, the intercept and the standard deviation at each point."""
     early = (np.arange(n_points) < prior.lags)[:, None]
-    mean, sd = jnp.where(early, prior.start.mean, jnp.zeros_like(scale)), jnp.where(early, prior.start.sd, scale)
+    mean = jnp.where(early, prior.start.mean, jnp.zeros_like(scale))
+    sd = jnp.where(early, prior.start.sd, scale)
     return jnp.where(early[..., None], 0, coefficients), mean, sd
 
 
 def _equations(lagged: Float[Array, "point lag column"], mean: Table, sd: Table) -> banded.Equations:
-    (n_points, lags, width), ends = lagged.shape, slice(None, None, len(sd) - 1)
+    n_points, lags, width = lagged.shape
+    ends = slice(None, None, len(sd) - 1)
     weights = jnp.concatenate([jnp.ones_like(lagged[ends, :1]), -lagged[ends]], axis=1) / sd[ends, None]
     kinds = (np.arange(n_points) >= lags).astype(int)
     return banded.Equations(weights[:, None] * np.eye(width)[:, None], kinds, mean / sd[0])
@@ -186,7 +195,8 @@ def _smooth_columns(
     """As `banded.draw`. A draw is affine in the information, so differences of draws give the covariances."""
     n_points, lags, width = lagged.shape
     older = (0, (lags - 1) * width)
-    covariances, means = jax.vmap(jnp.diag)(jnp.pad(sd**2, ((0, 0), older))), jnp.pad(mean, ((0, 0), older))
+    covariances = jax.vmap(jnp.diag)(jnp.pad(sd**2, ((0, 0), older)))
+    means = jnp.pad(mean, ((0, 0), older))
     moves = kalman.StateSpace(
         transition=jax.vmap(lambda each: companion(jax.vmap(jnp.diag)(each)))(lagged[1:]),
         innovation=covariances[1:],
@@ -213,8 +223,11 @@ def draw_factors(
 
     The prior of that intercept involves the first year's values, and so takes the place of their equation.
     """
-    (n_years, width), latent, lags = table.shape, prior.latent, prior.lags
-    identity, total = jnp.eye(width), dynamics.coefficients.sum(axis=0)
+    n_years, width = table.shape
+    latent = prior.latent
+    lags = prior.lags
+    identity = jnp.eye(width)
+    total = dynamics.coefficients.sum(axis=0)
     intercept = dynamics.intercept + table[0] - total @ table[0]
     blank = jnp.zeros((lags + 1, width, width))
     kinds = jnp.stack(

@@ -45,7 +45,8 @@ class Marginal(eqx.Module):
 
     def log_density(self, position: Float[Array, " free"]) -> Float[Array, ""]:
         """The log density of a position, up to a constant."""
-        (coefficients, scale), priors = self.unpack(position), self._priors
+        coefficients, scale = self.unpack(position)
+        priors = self._priors
         total = priors["coefficients"].free_log_density(position[: -len(scale)].reshape(priors["coefficients"].shape))
         total += jnp.sum(priors["scale"].log_prob(scale) + jnp.log(scale))
         return total + log_column_evidence(self.prior, self.space, coefficients, scale, self.seen)
@@ -66,7 +67,8 @@ class Mixture(eqx.Module):
         self, position: Float[Array, " free"]
     ) -> tuple[Marginal, Float[Array, " hyper"], Float[Array, "year latent"]]:
         """The loadings' marginal, the position in it, and the latent factors."""
-        width, latent = self.prior.width, self.prior.latent
+        width = self.prior.width
+        latent = self.prior.latent
         matrix = position[-width * latent :].reshape(width, latent)
         seen = self.loadings.seen.mixed(jnp.concatenate([matrix, np.eye(width)[:, latent:]], axis=1))
         marginal = Marginal(self.loadings.prior, self.loadings.space, seen)
@@ -74,7 +76,9 @@ class Mixture(eqx.Module):
 
     def log_density(self, position: Float[Array, " free"]) -> Float[Array, ""]:
         """The log density of a position, up to a constant."""
-        (marginal, hyper, mixed), (n_years, width), latent = self.at(position), self.basis.shape, self.prior.latent
+        marginal, hyper, mixed = self.at(position)
+        n_years, width = self.basis.shape
+        latent = self.prior.latent
         factors = jnp.concatenate([mixed, self.basis[:, latent:]], axis=1)
         total = marginal.log_density(hyper) + self.prior.log_density(factors, {}, self.space)
         # The Jacobian: this block of the matrix stretches the part of each factor that the projection do not see.

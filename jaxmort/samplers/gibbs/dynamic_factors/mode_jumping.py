@@ -22,14 +22,16 @@ Position = Float[Array, " free"]
 Objective = Callable[[Vector], tuple[float, Vector]]
 """A log density and its gradient."""
 ANGLES = (0.5, 2.0)
-SHORT_SHARE, SHORTEST = 0.2, 0.03
+SHORT_SHARE = 0.2
+SHORTEST = 0.03
 """This share of the trajectories is shorter, down to this part of the least angle. Only those can leave a place where
 the density is far steeper than its normal."""
 DIVERGENT = 50.0
 """A trajectory whose kinetic energy changes by more is refused: where it ends, the density may be rounding error of any
 size. The way back has the opposite change, so the move stays reversible."""
 DIFFERENCE = 1e-4
-FAR_BELOW, PATIENCE = 15.0, 60
+FAR_BELOW = 15.0
+PATIENCE = 60
 """A search is given up if it is this far below the highest mode after so many steps, or much farther earlier."""
 WIDEST = 3.0
 """No normal is wider than this in any direction of the search's coordinates."""
@@ -54,26 +56,34 @@ class Normals(eqx.Module):
     kicks: Int[Array | np.ndarray, ""]
 
     def __init__(self, centres: Iterable[Vector], roots: Iterable[Matrix], kicks: int) -> None:
-        self.centres, self.roots = np.array(list(centres)), np.array(list(roots))
-        self.inverses, self.log_volumes = np.linalg.inv(self.roots), np.linalg.slogdet(self.roots)[1]
+        self.centres = np.array(list(centres))
+        self.roots = np.array(list(roots))
+        self.inverses = np.linalg.inv(self.roots)
+        self.log_volumes = np.linalg.slogdet(self.roots)[1]
         self.kicks = np.array(kicks, np.int32)
 
     def move(
         self, key: PRNGKeyArray, log_density: Callable[[Position], Array], position: Position
     ) -> tuple[Position, Float[Array, ""]]:
         """The next position, and the chance that its trajectory had of being accepted."""
-        count, normals = len(self.centres), jax.random.normal(key, (len(position) + 5,), position.dtype)
-        momentum, (owner, other, angle), tests = normals[5:], ndtr(normals[:3]), log_ndtr(normals[3:5])
+        count = len(self.centres)
+        normals = jax.random.normal(key, (len(position) + 5,), position.dtype)
+        momentum = normals[5:]
+        owner, other, angle = ndtr(normals[:3])
+        tests = log_ndtr(normals[3:5])
         owner = jnp.minimum(jnp.sum(jnp.cumsum(jnp.exp(self._log_shares(position))) < owner), count - 1)
         other = (owner + 1 + (other * (count - 1)).astype(owner.dtype)) % count
-        centre, root = jnp.asarray(self.centres)[owner], jnp.asarray(self.roots)[owner]
+        centre = jnp.asarray(self.centres)[owner]
+        root = jnp.asarray(self.roots)[owner]
         usual = ANGLES[0] + (ANGLES[1] - ANGLES[0]) * (angle - SHORT_SHARE) / (1 - SHORT_SHARE)
         short = ANGLES[0] * SHORTEST ** (1 - angle / SHORT_SHARE)
         half = jnp.where(angle < SHORT_SHARE, short, usual) / (2 * self.kicks)
-        cos, sin = jnp.cos(half), jnp.sin(half)
+        cos = jnp.cos(half)
+        sin = jnp.sin(half)
 
         def advance(_: Array, pair: tuple[Position, Position]) -> tuple[Position, Position]:
-            white, speed = cos * pair[0] + sin * pair[1], cos * pair[1] - sin * pair[0]
+            white = cos * pair[0] + sin * pair[1]
+            speed = cos * pair[1] - sin * pair[0]
             speed += 2 * sin * (jax.grad(log_density)(centre + root @ white) @ root + white)
             return cos * white + sin * speed, cos * speed - sin * white
 
@@ -81,7 +91,8 @@ class Normals(eqx.Module):
         moved, speed = jax.lax.fori_loop(0, self.kicks, advance, (white, momentum))
 
         def test(now: tuple[Array, Array, Position], stage: tuple[Array, ...]) -> tuple[tuple, Array]:
-            (value, white, _), (number, mode, threshold, energy) = now, stage
+            value, white, _ = now
+            number, mode, threshold, energy = stage
             white = jnp.where(number == 1, moved, white)
             proposed = jnp.asarray(self.centres)[mode] + jnp.asarray(self.roots)[mode] @ white
             found = log_density(proposed) + (self._log_shares(proposed) + self.log_volumes)[mode]
@@ -105,7 +116,9 @@ class Normals(eqx.Module):
         """Each normal moved towards the draws that are nearest to it, as if it had some imaginary ones already."""
         white = np.einsum("mij,mdj->mdi", self.inverses, draws - np.asarray(self.centres)[:, None])
         nearest = np.argmin(np.sum(white**2, axis=2) / 2 + self.log_volumes[:, None], axis=0)
-        centres, roots, size = [], [], draws.shape[1]
+        centres = []
+        roots = []
+        size = draws.shape[1]
         for mode, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
             own = white[mode, nearest == mode]
             shift = own.sum(axis=0) / (len(own) + size)
@@ -126,7 +139,8 @@ def add_mode(objective: Objective, start: Vector, known: list[Mode]) -> None:
     def is_known(point: Vector) -> bool:
         return any(np.sum(np.linalg.solve(mode.root, point - mode.centre) ** 2) < len(point) for mode in known)
 
-    best, turns = max((mode.height for mode in known), default=-np.inf), itertools.count(1)
+    best = max((mode.height for mode in known), default=-np.inf)
+    turns = itertools.count(1)
 
     def stop_early(intermediate_result: Any) -> None:
         lag = best + intermediate_result.fun

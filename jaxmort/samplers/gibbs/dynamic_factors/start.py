@@ -53,7 +53,8 @@ def start(density: Density, chains: Chains) -> Start:
     basis, sums, squares = _components(density)
     kernel = FactorGibbs(density, projection=np.linalg.pinv(basis).T)
     loadings, *cohort = kernel.autoregressions
-    width, latent = loadings.width, density.model.terms[1].period.latent
+    width = loadings.width
+    latent = density.model.terms[1].period.latent
     # The search's units are rough posterior widths: the sum of the loadings holds the components' rows tightly.
     widths = np.where(np.arange(width) < latent, 0.02, 0.2) * len(density.cells.values) * basis[:, 0].std()
     units = np.append(np.full((loadings.lags + 1) * width, 0.5), np.repeat(widths / basis.std(axis=0), latent))
@@ -104,9 +105,11 @@ def _components(density: Density) -> tuple[Float[np.ndarray, "year column"], Vec
 
     Also the sum of each one's loadings, and the sum of squared errors.
     """
-    cells, prior = density.cells, density.model.terms[1].period
+    cells = density.cells
+    prior = density.model.terms[1].period
     level, profiles, indexes = principal_components(cells.values, cells.observed, min(cells.values.shape))
-    centred, given = profiles @ indexes.T, np.zeros((len(indexes), 0)) if prior.observed is None else prior.observed
+    centred = profiles @ indexes.T
+    given = np.zeros((len(indexes), 0)) if prior.observed is None else prior.observed
     rest = centred - centred @ given @ np.linalg.pinv(given)
     _, profiles, indexes = principal_components(rest, np.ones(rest.shape, bool), prior.latent)
     squares = np.sum(cells.observed * (rest - profiles @ indexes.T) ** 2)
@@ -124,9 +127,13 @@ def _search(
     objective: Objective, prior: ColumnAutoregression, units: Vector, sums: Vector, chains: Chains
 ) -> list[Mode]:
     """Search from random mixtures, and after each gain from the best mode with two of its factors exchanged."""
-    rng, width, hyper, found = chains.generators[0], prior.width, _rough(prior), list[Mode]()
+    rng = chains.generators[0]
+    width = prior.width
+    hyper = _rough(prior)
+    found = list[Mode]()
     by_entry = units[len(hyper) :].reshape(width, -1)
-    latent, tried = by_entry.shape[1], None
+    latent = by_entry.shape[1]
+    tried = None
     count = 1 + STARTS_PER_ZERO * min(latent * (width - 1), 6)
     for number in range(count):
         chains.progress("Finding the modes", number, count)
@@ -136,7 +143,8 @@ def _search(
         add_mode(objective, np.append(hyper, matrix) / units, found)
         while found and found[0] is not tried:
             tried = found[0]
-            rows, matrix = tried.centre[: len(hyper)].reshape(-1, width), tried.centre[len(hyper) :].reshape(width, -1)
+            rows = tried.centre[: len(hyper)].reshape(-1, width)
+            matrix = tried.centre[len(hyper) :].reshape(width, -1)
             for first, second in itertools.combinations(range(latent), 2):
                 order = np.arange(width)
                 order[[first, second]] = second, first

@@ -80,7 +80,8 @@ class FactorGibbs(Kernel):
     def parameters(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
         """The named parameters, with a fresh draw of the factors' dynamics."""
         level, term = self.density.model.terms[:2]
-        prior, space = term.period, self.density.spaces[term.period.name]
+        prior = term.period
+        space = self.density.spaces[term.period.name]
         named = {level.age.name: state.alpha, prior.name: state.factors.reshape(space.shape), "noise": state.noise[0]}
         drawn = prior.draw_coefficients(key, state.factors, {}, space)
         named |= {prior.label(name): value for name, value in drawn.items()}
@@ -92,14 +93,21 @@ class FactorGibbs(Kernel):
 
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Float[Array, ""], list[Array]]:
         """One sweep. Also the lowest acceptance rate of a series' hyperparameters, and where `normals` took them."""
-        cells, priors, spaces = self.density.cells, self.autoregressions, self.density.spaces
+        cells = self.density.cells
+        priors = self.autoregressions
+        spaces = self.density.spaces
         keys = iter(jax.random.split(key, 4 + 2 * len(priors)))
-        series, factors, accepted, places = list(state.series), state.factors, [], {}
+        series = list(state.series)
+        factors = state.factors
+        accepted = []
+        places = {}
         weights = cells.observed / state.noise**2
 
         def draw(place: int, seen: Seen) -> Table:
             nonlocal factors
-            prior, space, hyper = priors[place], spaces[priors[place].name], series[place][1:]
+            prior = priors[place]
+            space = spaces[priors[place].name]
+            hyper = series[place][1:]
             assert isinstance(space, ColumnSpace)
             if self.normals:
                 marginal = Marginal(prior, space, seen)
@@ -113,7 +121,8 @@ class FactorGibbs(Kernel):
                 if isinstance(target, Mixture):
                     target, position, mixed = target.at(position)
                     factors = factors.at[:, : mixed.shape[1]].set(mixed)
-                hyper, seen = target.unpack(position), target.seen
+                hyper = target.unpack(position)
+                seen = target.seen
             values = draw_columns(next(keys), prior, space, *hyper, seen, smoother=not self.normals)
             if not self.normals:
                 coefficients, scale, chance = draw_autoregression(next(keys), prior, space, values, *hyper)
@@ -126,7 +135,8 @@ class FactorGibbs(Kernel):
         loadings = draw(0, self._about_loadings(weights, rates, factors))
         period = loadings @ factors.T
         if series[1:]:
-            rest, by_age = cells.values - period, series[1].values
+            rest = cells.values - period
+            by_age = series[1].values
             level = self._alpha(next(keys), weights, rates - period)[:, None]
             by_cohort = jax.linear_transpose(self._over_cells, series[2].values)
             (precision,), (vector,) = (
@@ -152,7 +162,8 @@ class FactorGibbs(Kernel):
 
     def _mixture(self, factors: Table, seen: Seen) -> tuple[Mixture, Float[Array, "column latent"]]:
         """Split the factors into a basis that mixing leaves alone, and the matrix that makes them from it."""
-        term, spaces = self.density.model.terms[1], self.density.spaces
+        term = self.density.model.terms[1]
+        spaces = self.density.spaces
         space = spaces[term.age.name]
         assert self.projection is not None and isinstance(space, ColumnSpace)
         matrix = self.projection.T @ factors
@@ -169,20 +180,25 @@ class FactorGibbs(Kernel):
 
     def _noise(self, key: PRNGKeyArray, noise: Float[Array, "1"], errors: Surface) -> Float[Array, "1"]:
         observed = self.density.cells.observed
-        squares, normals = jnp.sum(observed * errors**2)[None], jax.random.normal(key, (2, 1), noise.dtype)
-        prior, count = self.density.model.likelihood.noise, observed.sum(dtype=noise.dtype)
+        squares = jnp.sum(observed * errors**2)[None]
+        normals = jax.random.normal(key, (2, 1), noise.dtype)
+        prior = self.density.model.likelihood.noise
+        count = observed.sum(dtype=noise.dtype)
         return update_scales(prior, noise, count, squares, normals[0], jnp.log(ndtr(normals[1])))
 
     def _factors(self, key: PRNGKeyArray, factors: Table, loadings: Table, rates: Surface, noise: Array) -> Table:
         """Their dynamics given the factors, then the factors given those."""
-        prior, observed = self.density.model.terms[1].period, self.density.cells.observed
+        prior = self.density.model.terms[1].period
+        observed = self.density.cells.observed
         first, second = jax.random.split(key)
-        dynamics, latent = prior.draw_dynamics(first, factors), prior.latent
+        dynamics = prior.draw_dynamics(first, factors)
+        latent = prior.latent
         if not self.normals:
             system = factor_system(prior, dynamics, loadings, jnp.where(observed, rates, jnp.nan), noise)
             drawn = latent_factors(prior, kalman.sample(second, kalman.forward(*system)))
         else:
-            weights, rest = observed.T / noise**2, rates.T - factors[:, latent:] @ loadings[:, latent:].T
+            weights = observed.T / noise**2
+            rest = rates.T - factors[:, latent:] @ loadings[:, latent:].T
             seen = Seen(*_regress(weights, rest, loadings[:, :latent]))
             drawn = draw_factors(second, prior, dynamics, factors, seen)
         return factors.at[:, :latent].set(drawn)

@@ -34,8 +34,11 @@ def update_given_states(
     index: DriftingIndex, hyper: Hyper, states: States, step: Step, normals: Numbers, log_uniforms: Numbers
 ) -> Hyper:
     """Steps 4 and 5 of Pedroza (2006), and those of its appendix for rho and a full covariance."""
-    hyper, priors, width = dict(hyper), sampled(index), index.width
-    kappa, moves = states[:, :width], len(states) - 1
+    hyper = dict(hyper)
+    priors = sampled(index)
+    width = index.width
+    kappa = states[:, :width]
+    moves = len(states) - 1
 
     def shocks() -> Float[Array, "move innovation"]:
         drift = states[:-1, width:] if index.wanders else index.each(hyper["drift"])
@@ -44,7 +47,8 @@ def update_given_states(
 
     for name, regressor in (("drift", jnp.full((moves, width), step)), ("rho", kappa[:-1])):
         if name in priors:
-            current, weights = index.each(hyper[name]), inverse(index.covariance(hyper, step))[0][:width]
+            current = index.each(hyper[name])
+            weights = inverse(index.covariance(hyper, step))[0][:width]
             precision = weights[:, :width] * (regressor[:, :, None] * regressor[:, None]).sum(axis=0)
             pull = (regressor * apply(weights, shocks())).sum(axis=0) + apply(precision, current)
             proposal, ratio = conjugate.propose_coefficients(priors[name], current, precision, pull, normals[name])
@@ -52,7 +56,8 @@ def update_given_states(
                 ratio += index.log_jacobian(proposal, len(kappa)) - index.log_jacobian(current, len(kappa))
             hyper[name] = jnp.where(log_uniforms[name][0] < ratio, proposal, current).reshape(priors[name].shape)
 
-    standard, names = shocks() / jnp.sqrt(step), ("scale", "drift_scale")[: 1 + index.wanders]
+    standard = shocks() / jnp.sqrt(step)
+    names = ("scale", "drift_scale")[: 1 + index.wanders]
     if index.correlation is not None:
         sd, correlation = conjugate.propose_covariance(standard, normals["correlation"].reshape(moves, -1))
         parts = zip(names, jnp.split(sd, len(names)), strict=True)
@@ -67,7 +72,8 @@ def update_given_states(
         return hyper | {name: jnp.where(accepted, value, hyper[name]) for name, value in proposed.items()}
     for name, squares in zip(names, jnp.split((standard**2).sum(axis=0), len(names)), strict=True):
         if name in priors:
-            current, counts = index.each(hyper[name]), jnp.full(width, float(moves))
+            current = index.each(hyper[name])
+            counts = jnp.full(width, float(moves))
             scales = conjugate.update_scales(priors[name], current, counts, squares, normals[name], log_uniforms[name])
             hyper[name] = scales.reshape(priors[name].shape)
     return hyper
@@ -93,10 +99,15 @@ def update_with_states(
     """
 
     def at(free: Float[Array, " free"]) -> tuple[Hyper, States, Float[Array, ""]]:
-        values, total, start = {}, jnp.zeros(()), 0
+        values = {}
+        total = jnp.zeros(())
+        start = 0
         for name, prior in sampled(index).items():
-            piece = free[start : (start := start + math.prod(prior.free_shape))].reshape(prior.free_shape)
-            values[name], total = prior.constrain(piece), total + prior.free_log_density(piece)
+            stop = start + math.prod(prior.free_shape)
+            piece = free[start:stop].reshape(prior.free_shape)
+            start = stop
+            values[name] = prior.constrain(piece)
+            total = total + prior.free_log_density(piece)
         states, evidence = condition_states(index, hyper | values, step, seen, normals)
         return values, states, total + evidence
 

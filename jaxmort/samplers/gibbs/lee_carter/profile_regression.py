@@ -46,14 +46,18 @@ class Profile(NamedTuple):
     @classmethod
     def of(cls, prior: Prior, space: Space, member: Float[np.ndarray, "age index"], *, dense: bool) -> "Profile":
         """Columns, where there are any, fold into one: an age has a value only in its own cluster's."""
-        ages, normal = len(member), getattr(prior, "distribution", prior)
-        mean, sd = getattr(normal, "mean", 0.0), getattr(normal, "sd", getattr(normal, "scale", math.inf))
+        ages = len(member)
+        normal = getattr(prior, "distribution", prior)
+        mean = getattr(normal, "mean", 0.0)
+        sd = getattr(normal, "sd", getattr(normal, "scale", math.inf))
         if isinstance(prior, LogAgeSpline):
             sd = sd * prior.widening(space)
         mean, precision = (np.broadcast_to(values, space.shape) for values in (mean, np.asarray(sd, float) ** -2))
         if len(space.shape) == 2:
-            mean, precision = (mean * member).sum(axis=1), (precision * member).sum(axis=1)
-        offset, basis = np.reshape(space.offset, (ages, -1)).sum(axis=1), None
+            mean = (mean * member).sum(axis=1)
+            precision = (precision * member).sum(axis=1)
+        offset = np.reshape(space.offset, (ages, -1)).sum(axis=1)
+        basis = None
         n_free = (np.reshape(space.basis, (ages, -1)) ** 2).sum(axis=1) @ member
         if dense:
             basis = np.reshape(space.basis, (ages, -1, space.size)).sum(axis=1)
@@ -79,7 +83,8 @@ class ProfileRegression(eqx.Module):
     def draw(self, values: Grid, weights: Grid, index: Grid, normals: Float[Array, " normal"]) -> tuple[Array, Array]:
         """Both profiles at once, given each cell's log rate, precision and index."""
         weighted = weights * index
-        level, cross = weights.sum(axis=1) + self.alpha.precision, weighted.sum(axis=1)
+        level = weights.sum(axis=1) + self.alpha.precision
+        cross = weighted.sum(axis=1)
         slope = (weighted * index).sum(axis=1) + self.beta.precision
         pulls = (weights * values).sum(axis=1) + self.alpha.pull, (weighted * values).sum(axis=1) + self.beta.pull
         if self.alpha.basis is not None:
@@ -95,7 +100,10 @@ class ProfileRegression(eqx.Module):
     def _in_bases(
         self, level: Array, cross: Array, slope: Array, pulls: tuple[Array, Array], normals: Array
     ) -> tuple[Array, Array]:
-        alpha, first, beta, second = self.alpha.offset, self.alpha.basis, self.beta.offset, self.beta.basis
+        alpha = self.alpha.offset
+        first = self.alpha.basis
+        beta = self.beta.offset
+        second = self.beta.basis
         assert first is not None
         assert second is not None
         both = jnp.concatenate([first, second], axis=1)

@@ -42,7 +42,9 @@ def scale_move(
     log_uniforms: ByIndex,
 ) -> tuple[ByAge, States, Hyper]:
     """One step for each index. The likelihood of beta is `exp(pull @ beta - information @ beta ** 2 / 2)`."""
-    member, prior, width = regression.member, jax.tree.map(jnp.asarray, regression.beta), index.width
+    member = regression.member
+    prior = jax.tree.map(jnp.asarray, regression.beta)
+    width = index.width
 
     def total(values: ByAge) -> ByIndex:
         return (member * values[:, None]).sum(axis=0)
@@ -55,8 +57,10 @@ def scale_move(
         pivot = spread(total(prior.offset) / total(1 / information)) / information
     rest = beta - pivot
     # The log target in s: a quadratic from the likelihood, one in 1/s from beta's prior, and the Jacobian.
-    curvature, slope = total(information * pivot**2), total(pivot * (pull - information * rest))
-    tightness, lean = total(prior.precision * rest**2), total(rest * (prior.pull - prior.precision * pivot))
+    curvature = total(information * pivot**2)
+    slope = total(pivot * (pull - information * rest))
+    tightness = total(prior.precision * rest**2)
+    lean = total(rest * (prior.pull - prior.precision * pivot))
     power = prior.n_free + 1 - len(_sized(index))
     sized = {name: index.each(hyper[name]) for name in _sized(index) if name in hyper}
     others = [(getattr(index, name), sized.get(name, states[0, width:])) for name in _sized(index)]
@@ -73,7 +77,8 @@ def scale_move(
         target = s * (slope - curvature * s / 2) + (lean - tightness / (2 * s)) / s - power * jnp.log(s)
         return target + sum(log_prior(each, s * value) for each, value in others) + bend * (s - centre) ** 2 / 2
 
-    proposal, ones = centre + normals / jnp.sqrt(bend), jnp.ones(width)
+    proposal = centre + normals / jnp.sqrt(bend)
+    ones = jnp.ones(width)
     s = jnp.where(log_uniforms < log_weight(proposal) - log_weight(ones), proposal, ones)
     resized = {name: (s * value).reshape(jnp.shape(hyper[name])) for name, value in sized.items()}
     return pivot + rest / spread(s), states * jnp.tile(s, 1 + index.wanders), hyper | resized

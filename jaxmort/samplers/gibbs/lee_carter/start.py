@@ -21,12 +21,15 @@ SMALLEST_SCALE = 1e-4
 def build_kernel(density: Density) -> LeeCarterGibbs:
     """The kernel that skips missing cells, for a model to which `schemes.state_space` has no objection."""
     level, product = sorted(density.model.terms, key=lambda term: term.period is not None)
-    likelihood, index, priors = density.model.likelihood, as_index(product.period), (level.age, product.age)
+    likelihood = density.model.likelihood
+    index = as_index(product.period)
+    priors = (level.age, product.age)
     assert index is not None
     member = np.eye(index.width)[cluster_of(likelihood.ages, index.clusters or likelihood.ages[:1])]
     dense = any(isinstance(prior, LogAgeSpline) for prior in priors)
     alpha, beta = (Profile.of(prior, density.spaces[prior.name], member, dense=dense) for prior in priors)
-    regression, step = ProfileRegression(alpha, beta, member), density.spaces[index.name].step
+    regression = ProfileRegression(alpha, beta, member)
+    step = density.spaces[index.name].step
     return LeeCarterGibbs(likelihood, index, regression, density.cells, step, (level.age.name, product.age.name))
 
 
@@ -40,7 +43,8 @@ def cells_to_impute(imputation: str | None, observed: np.ndarray, data: Populati
 
 def interpolated(cells: LogRateCells) -> LogRateCells:
     """Complete data: each age's missing log rates lie on the line between its neighbours in time."""
-    years, rows = np.arange(cells.observed.shape[1]), zip(cells.values, cells.observed, strict=True)
+    years = np.arange(cells.observed.shape[1])
+    rows = zip(cells.values, cells.observed, strict=True)
     values = np.array([np.interp(years, years[seen], row[seen]) for row, seen in rows])
     return LogRateCells(values, np.ones(values.shape, bool), cells.group)
 
@@ -50,8 +54,10 @@ def starting_states(kernel: LeeCarterGibbs, generators: list[np.random.Generator
 
     The index is the sum over ages of the centred log rates. Unlike a singular vector, noisy ages cannot capture it.
     """
-    values, regression = np.asarray(interpolated(kernel.cells).values), kernel.regression
-    member, centred = np.asarray(regression.member), values - values.mean(axis=1, keepdims=True)
+    values = np.asarray(interpolated(kernel.cells).values)
+    regression = kernel.regression
+    member = np.asarray(regression.member)
+    centred = values - values.mean(axis=1, keepdims=True)
     kappa = centred.T @ member / (regression.beta.offset @ member)
     by_cell = member @ kappa.T
     beta = np.array(regression.beta.offset)
@@ -61,7 +67,8 @@ def starting_states(kernel: LeeCarterGibbs, generators: list[np.random.Generator
     misfit = np.bincount(group, ((centred - beta[:, None] * by_cell) ** 2).ravel(), kernel.likelihood.n_groups)
     noise = np.sqrt(misfit / np.maximum(np.bincount(group, minlength=len(misfit)), 1)) + SMALLEST_SCALE
     moves = np.diff(kappa, axis=0)
-    scale, drift = moves.std(axis=0) / np.sqrt(kernel.step) + SMALLEST_SCALE, moves.mean(axis=0) / kernel.step
+    scale = moves.std(axis=0) / np.sqrt(kernel.step) + SMALLEST_SCALE
+    drift = moves.mean(axis=0) / kernel.step
 
     def one(generator: np.random.Generator) -> GibbsState:
         def scattered(centre: np.ndarray) -> np.ndarray:

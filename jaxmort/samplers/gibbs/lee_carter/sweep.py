@@ -61,7 +61,8 @@ class LeeCarterGibbs(Kernel):
     stride: Float[Array | np.ndarray, "free free"] | None = None
 
     def run(self, key: PRNGKeyArray, position: GibbsState, length: int) -> tuple[GibbsState, Trace]:
-        years, groups = len(position.kappa), self.likelihood.n_groups
+        years = len(position.kappa)
+        groups = self.likelihood.n_groups
         normals, uniforms = index_updates.needs(self.index, years)
         normals |= {"states": count_normals(self.index, self._hyper(position), years), "noise": groups}
         normals |= {"profiles": self.regression.n_normals, "cells": self.imputation.n_normals if self.imputation else 0}
@@ -82,12 +83,16 @@ class LeeCarterGibbs(Kernel):
 
     def sweep(self, state: GibbsState, numbers: tuple[Numbers, Numbers]) -> tuple[GibbsState, tuple]:
         """One iteration, from its normals and the logs of its uniforms."""
-        (normals, log_uniforms), index, member = numbers, self.index, self.regression.member
-        values, used = jnp.asarray(self.cells.values), jnp.asarray(self.cells.observed)
+        normals, log_uniforms = numbers
+        index = self.index
+        member = self.regression.member
+        values = jnp.asarray(self.cells.values)
+        used = jnp.asarray(self.cells.observed)
         if self.imputation is not None:
             noise = state.noise[self.cells.group] * normals["cells"][self.imputation.places]
             drawn = state.alpha[:, None] + state.beta[:, None] * self._by_cell(state.kappa) + noise
-            values, used = jnp.where(self.imputation.cells, drawn, values), used | self.imputation.cells
+            values = jnp.where(self.imputation.cells, drawn, values)
+            used = used | self.imputation.cells
 
         weighted = used * (state.noise**-2)[self.cells.group] * state.beta[:, None]
         precision = self._by_index(weighted * state.beta[:, None])[..., None] * jnp.eye(member.shape[1])
@@ -101,9 +106,11 @@ class LeeCarterGibbs(Kernel):
             hyper, states, accepted = index_updates.update_with_states(
                 index, hyper, self.step, seen, move, normals["states"], log_uniforms["move"][0]
             )
-        kappa, noise = states[:, : index.width], state.noise
+        kappa = states[:, : index.width]
+        noise = state.noise
 
-        if isinstance(prior := self.likelihood.hyperparameters()["noise"], Hyperprior):
+        prior = self.likelihood.hyperparameters()["noise"]
+        if isinstance(prior, Hyperprior):
             squares = used * (values - state.alpha[:, None] - state.beta[:, None] * self._by_cell(kappa)) ** 2
             sums = self._by_group(1.0 * used), self._by_group(squares)
             noise = conjugate.update_scales(prior, noise, *sums, normals["noise"], log_uniforms["noise"])
@@ -132,7 +139,8 @@ class LeeCarterGibbs(Kernel):
         return cells.sum(axis=0)[:, None] if self.index.width == 1 else cells.T @ self.regression.member
 
     def _by_group(self, cells: Grid) -> Float[Array, " group"]:
-        group, count = self.cells.group, self.likelihood.n_groups
+        group = self.cells.group
+        count = self.likelihood.n_groups
         if count == 1:
             return cells.sum()[None]
         if group.shape[1] > 1:
@@ -141,7 +149,8 @@ class LeeCarterGibbs(Kernel):
         return by_age if count == len(by_age) else jax.ops.segment_sum(by_age, group[:, 0], count)
 
     def _parameters(self, state: GibbsState, states: States) -> dict[str, Array]:
-        index, columns = self.index, bool(self.index.clusters)
+        index = self.index
+        columns = bool(self.index.clusters)
         named = {
             self.names[0]: state.alpha,
             self.names[1]: state.beta[:, None] * self.regression.member if columns else state.beta,
@@ -150,7 +159,8 @@ class LeeCarterGibbs(Kernel):
         named |= {index.label(name): value for name, value in state.hyper.items()}
         if index.wanders:
             named[index.label("drift")] = states[:, index.width :].reshape(named[index.name].shape)
-        if isinstance(prior := self.likelihood.hyperparameters()["noise"], Hyperprior):
+        prior = self.likelihood.hyperparameters()["noise"]
+        if isinstance(prior, Hyperprior):
             named["noise"] = state.noise.reshape(prior.shape)
         return named
 
