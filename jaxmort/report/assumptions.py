@@ -20,7 +20,7 @@ from jaxmort.report.subjects import Subject, end_of, subjects
 
 TESTED_YEARS = {
     FOR_ONE: 30,
-    FOR_GROUPS: 10,
+    FOR_GROUPS: 20,
     **dict.fromkeys(("lee-carter", "log-linear", "apc", "apci", "renshaw-haberman", "plat", "cbd", "m6", "m7"), 10),
     **dict.fromkeys(("czado", "wong-nblc", "pedroza"), 10),
 }

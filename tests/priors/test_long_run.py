@@ -68,8 +68,12 @@ def moments(step):
     mean = np.concatenate([ORIGIN.level, ORIGIN.slope - ORIGIN.pace, np.zeros(2)])
     covariance = np.zeros((6, 6))
     for year in step * (np.arange(STEPS) + 0.5):
-        level, slope, shock = 0.7**year * ORIGIN.sd[:3] + (1 - 0.7**year) * PLAIN.usual_sd
-        roots = np.hstack([into_level @ HEIGHT * level * step**0.5, into_slope @ HEIGHT * slope * (1 - rho**2) ** 0.5])
+        own = 0.7**year * ORIGIN.sd[:3]
+        usual = (1 - 0.7**year) * PLAIN.usual_sd
+        level = np.diag(own[0]) + HEIGHT * usual[0]
+        slope = HEIGHT * (own[1] + usual[1])
+        shock = own[2] + usual[2]
+        roots = np.hstack([into_level @ level * step**0.5, into_slope @ slope * (1 - rho**2) ** 0.5])
         mean = transition @ mean + into_level @ ORIGIN.pace * step * 0.9**year
         covariance = transition @ covariance @ transition.T + roots @ roots.T
         yield mean[:2], covariance[:2, :2] + np.diag(shock**2 / step)

@@ -170,7 +170,9 @@ class LongRun(Part):
     """The constants of the recursion above, for one trend on one grid of ages. Persistences are by year.
 
     `profile` names the effect to which the trend is added. `usual_sd` is for the level, the slope and the shock; each
-    path has a log-normal factor on it, of spread `volatility_spread`. `height` shares the first two out among the ages.
+    path has a log-normal factor on it, of spread `volatility_spread`. `height` shares the first two out among the ages,
+    and the fitted scale of the slope too. That of the level stays as fitted, or the next few years of the oldest ages
+    would be too sure.
 
     A crisis in the last year fades too, and may flare up as it does so. With the chance `lasting` it is a new level
     instead. Without `pace` the usual pace is none, and without `target` the usual profile is the last year's.
@@ -255,10 +257,9 @@ class LongRun(Part):
         own = own_share * origin.sd[:3] * normals
         usual = (1 - own_share) * jnp.exp(self.volatility_spread * noise.volatility) * self.usual_sd * normals
 
-        def by_age(innovations: Float[Array, "step 3 column"]) -> Float[Array, "step 3 column"]:
-            return jnp.concatenate([innovations[:, :2] @ self.height.T, innovations[:, 2:]], axis=1)
-
-        return by_age(own), by_age(usual)
+        own = own.at[:, 1].set(own[:, 1] @ self.height.T)
+        usual = usual.at[:, :2].set(usual[:, :2] @ self.height.T)
+        return own, usual
 
     def _crisis_in_progress(self, origin: Origin, noise: Noise | None, steps: int, step: Scalar) -> Path:
         years = step * jnp.arange(1, steps + 1)[:, None]
