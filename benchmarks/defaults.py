@@ -32,13 +32,6 @@ def windows() -> Iterator[Case]:
         yield f"{window} years", "local-trend", {"code": code, "ages": (0, 99)}, options
 
 
-def pandemic() -> Iterator[Case]:
-    """Fits that end in the pandemic, scored on the years from 2023."""
-    for crises, code in itertools.product(("auto", "none"), CODES):
-        options = {"origins": [2020, 2021], "window": 30, "settings": {"crises": crises}}
-        yield f"crises={crises}", "local-trend", {"code": code, "ages": (0, 89)}, options
-
-
 def intervals() -> Iterator[Case]:
     """The coverage of the other models."""
     for model, code in itertools.product((*ALL_AGES, *OLD_AGES), ("HUN", "SWE")):
@@ -49,12 +42,11 @@ def intervals() -> Iterator[Case]:
 def run(cases: Iterator[Case]) -> Iterator[jm.Backtest]:
     for (name, model, selection, options), sex in itertools.product(cases, SEXES):
         data = jm.read(HMD / f"{selection['code']}.Deaths_1x1.txt", sex=sex, ages=selection["ages"])
-        if max(options["origins"]) < 2020 or data.years[-1] >= 2023:
-            yield jm.backtest(data, {name: model}, baseline=None, progress=False, **options)
+        yield jm.backtest(data, {name: model}, baseline=None, progress=False, **options)
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (windows, pandemic, intervals)}
+    studies = {study.__name__: study for study in (windows, intervals)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("studies", nargs="+", choices=studies)
     warnings.simplefilter("ignore")
@@ -63,11 +55,7 @@ def main() -> None:
         scores, fits = (pd.concat([getattr(each, table) for each in found]) for table in ("scores", "fits"))
         failed = pd.MultiIndex.from_frame(fits.loc[fits["status"] != "converged", keys])
         scores = scores[~pd.MultiIndex.from_frame(scores[keys]).isin(failed)]
-        parts = {"": scores}
-        if study == "pandemic":
-            parts = {", to 2022": scores[scores["year"] <= 2022], ", from 2023": scores[scores["year"] > 2022]}
-        for title, part in parts.items():
-            print(f"\n{study}{title}\n{jm.Backtest(part, fits, fits['model'].iloc[0])!r}", flush=True)
+        print(f"\n{study}\n{jm.Backtest(scores, fits, fits['model'].iloc[0])!r}", flush=True)
         print(fits[fits["status"] != "converged"].to_string())
 
 

@@ -1,7 +1,6 @@
 """The world's constants, laid on the ages and the basis functions of one model."""
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -123,16 +122,8 @@ def long_runs(model: Model) -> dict[str, LongRun]:
     return {trend.name: trend.long_run for trend in trends if trend.long_run is not None}
 
 
-def without_future_crises(model: Model) -> Model:
-    """The same posterior, with forecasts in which no new crisis begins."""
-    return _with_long_runs(model, {name: each.replace(crises=None) for name, each in long_runs(model).items()})
-
-
 def without_long_run(model: Model) -> Model:
     """The same posterior, with trends that go on as they were fitted, and a crisis that ends at once."""
-    return _with_long_runs(model, dict.fromkeys(long_runs(model)))
-
-
-def _with_long_runs(model: Model, changed: Mapping[str, LongRun | None]) -> Model:
-    priors = {p.name: p.replace(long_run=changed[p.name]) for _, p in model.effects if p.name in changed}
+    faded = long_runs(model)
+    priors = {prior.name: prior.replace(long_run=None) for _, prior in model.effects if prior.name in faded}
     return model.with_priors(priors) if priors else model

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxmort as jm
-from jaxmort.models.long_run import long_runs, without_future_crises
+from jaxmort.models.long_run import long_runs, without_long_run
 from jaxmort.models.presets.local_trend import basis_on
 from jaxmort.models.world import SHIPPED, shipped
 from jaxmort.priors.profiles.life_course import middles
@@ -33,7 +33,7 @@ def test_the_options_choose_the_long_run_and_its_crises(tmp_path):
     assert future_of(data, {"crises": 1990}).crises is not None
     assert future_of(data, {"crises": "none"}).crises is None
     assert future_of(data, {"future_crises": "false"}).crises is None
-    assert long_runs(without_future_crises(jm.preset("local-trend", data)))["trend"].crises is None
+    assert not long_runs(without_long_run(jm.preset("local-trend", data)))
     assert future_of(data, {"long_run": "false"}) is None
 
     path = tmp_path / "world.json"
