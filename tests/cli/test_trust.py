@@ -143,7 +143,9 @@ def test_a_data_file_is_forecast_for_each_sex_from_before_the_pandemic(tmp_path,
     for data in sexes:
         (folder,) = (tmp_path / "out").glob(f"*-{data.sex}-local-trend*")
         expectancy = pd.read_csv(folder / "life_expectancy.csv").query("kind == 'period'").set_index("year")["q50"]
-        assert abs(expectancy[2022] - expectancy[2019]) < 0.5 < expectancy[2022] - expectancy[2021]
+        # The pandemic's loss fades, and is gone in five years.
+        assert expectancy[2021] < expectancy[2022] < expectancy[2019]
+        assert abs(expectancy[2026] - expectancy[2019]) < 0.5 < expectancy[2026] - expectancy[2021]
         assert record(folder)["warnings"] == []
         assert "q99.5" in pd.read_csv(folder / "annuities.csv")
     assert execute(["forecast", str(folder), "--last", "10", "--out", str(tmp_path / "again")]) == 2

@@ -41,7 +41,7 @@ def test_loo_and_waic_agree_with_arviz(small_fit):
 
 
 def test_a_conjugate_model_has_exact_criteria(conjugate):
-    fit, _, exact = conjugate(draws=1000)
+    fit, _, exact, _ = conjugate(draws=1000)
     found, logs = jm.criteria(fit), np.log(fit.data.rates)
     np.testing.assert_allclose(found.pointwise["elpd_loo"].values[fit.data.observed], exact, atol=0.15)
     assert np.isnan(found.pointwise["elpd_loo"].sel(age=62, year=2003))

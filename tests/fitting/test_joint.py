@@ -14,7 +14,6 @@ import jaxmort as jm
 from jaxmort.cli import execute
 from jaxmort.data.groups import as_group
 from jaxmort.geometry.grouped import grouped_target
-from jaxmort.geometry.grouped_mode import shared_entries
 from jaxmort.geometry.target import Position, adapt
 from jaxmort.models.common_trend import common_trend
 from jaxmort.models.groups import group_density
@@ -109,7 +108,7 @@ def scipy_density(group, models, flat, free):
 
 def evaluate(target, position):
     total, point = target.evaluate(position)
-    return total, point.flat, target._by_population(point.joint, shared_entries(target.density).free)
+    return total, point.flat, target.density.by_population(point.joint, target.density.shared_entries.free)
 
 
 @pytest.mark.validation
