@@ -189,6 +189,6 @@ def test_fifty_years_after_2021_stay_plausible(data_dir, code, sex):
     assert np.diff(logs[40:], axis=0).min() > 0
     # No age stands out from its two neighbours by more than a year of ageing.
     assert np.abs(np.diff(logs[20:], 2, axis=0) / 2).max() < 0.09
-    # The pandemic raised deaths by a third in the worst case, and the forecast starts from the years before it.
+    # The pandemic raised deaths by a third in the worst case, and four years later it has all but faded.
     before = data.select(years=(2017, 2019))
-    assert 0.85 < np.exp(logs[:, 0]) @ before.exposures.sum(axis=1) / before.deaths.sum() < 1.1
+    assert 0.85 < np.exp(logs[:, 3]) @ before.exposures.sum(axis=1) / before.deaths.sum() < 1.1
