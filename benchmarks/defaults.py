@@ -12,14 +12,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
-from forecast_skill import HMD, SEXES, TUNED_ON
+from forecast_skill import CODES, HMD, SEXES, TUNED_ON
 
 import jaxmort as jm
 
 Case = tuple[str, str, dict[str, Any], dict[str, Any]]
 """A variant's name, its model, the keywords of `read` with the population's code, and those of `backtest`."""
 
-CODES = sorted(path.name.split(".")[0] for path in HMD.glob("*.Deaths*"))
 HELD_OUT = [code for code in CODES if code not in TUNED_ON]
 ALL_AGES = ("lee-carter", "log-linear", "apc", "apci", "renshaw-haberman", "plat", "czado", "wong-nblc", "pedroza")
 OLD_AGES = ("cbd", "m6", "m7")

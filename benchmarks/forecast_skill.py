@@ -22,6 +22,7 @@ from jaxmort.runtime.files import replacing
 
 ROOT = Path(__file__).resolve().parent.parent
 HMD = DATA / "hmd"
+CODES = sorted(path.name.split(".")[0] for path in HMD.glob("*.Deaths*"))
 TUNED_ON = ("AUS", "BGR", "DNK", "ESP", "EST", "FRATNP", "ISL", "NLD", "POL", "USA")
 SEXES, ORIGINS = ("female", "male"), (1989, 1999, 2009)
 JOINT = ("pooled-trend", "li-lee")
@@ -53,7 +54,7 @@ def forecast(model: str, code: str, sex: str, origin: int, options: argparse.Nam
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--models", nargs="+", default=["local-trend"])
-    parser.add_argument("--populations", nargs="+", default=sorted(p.name.split(".")[0] for p in HMD.glob("*.Deaths*")))
+    parser.add_argument("--populations", nargs="+", default=CODES)
     parser.add_argument("--draws", type=int, help="draws a chain; by default, until converged")
     parser.add_argument("--cache", type=Path, default=ROOT / "results" / "forecast_skill")
     parser.add_argument("--report", action="store_true")

@@ -20,14 +20,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import world_priors
-from forecast_skill import HMD, ORIGINS, ROOT, SEXES, TUNED_ON
+from forecast_skill import CODES, HMD, ORIGINS, ROOT, SEXES, TUNED_ON
 from measuring import DATA
 
 import jaxmort as jm
 from jaxmort.backtesting.baseline import BASELINE
 
 KEPT = ROOT / "results" / "long_run"
-CODES = sorted(path.name.split(".")[0] for path in HMD.glob("*.Deaths*"))
 THIRTY_YEARS = ("AUS", "BGR", "DNK", "ESP", "FRATNP", "GBR_NP", "HUN", "JPN", "NLD", "POL", "SWE", "USA")
 STEADY = 0.05
 """Registration is steady if its share of the UN's deaths moves by less than this, in logs, between five-year means."""

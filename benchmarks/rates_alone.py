@@ -17,14 +17,13 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from forecast_skill import HMD, ORIGINS, SEXES
+from forecast_skill import CODES, HMD, ORIGINS, SEXES
 from measuring import DATA
 
 import jaxmort as jm
 from jaxmort.backtesting.splits import Split, score_outcomes, split
 from jaxmort.fitting.joint_result import parts_of
 
-CODES = sorted(path.name.split(".")[0] for path in HMD.glob("*.Deaths*"))
 Case = tuple[str, list[Split]]
 """A model, and the populations that it fits together."""
 

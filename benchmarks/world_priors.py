@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from forecast_skill import HMD, SEXES, TUNED_ON
+from forecast_skill import CODES, HMD, SEXES, TUNED_ON
 from jaxtyping import Float
 from measuring import DATA
 from scipy import optimize
@@ -255,7 +255,7 @@ def crisis_shape(codes: list[str], until: int, first_ages: np.ndarray) -> dict[s
 def estimate(until: int = 2023, half: bool = False) -> World:
     """From the years up to `until`, of all countries or of those that are tuned on."""
     places = tuned_on() if half else list(un_rates())
-    codes = TUNED_ON if half else sorted(path.name.split(".")[0] for path in HMD.glob("*.Deaths*"))
+    codes = TUNED_ON if half else CODES
     panel = panel_of(places, until)
     levels = levels_of(panel)
     changes = np.diff(panel.mean, axis=1) / PERIOD

@@ -100,7 +100,7 @@ def local_trend(
     )
     is_auto = isinstance(crises, str) and crises == "auto"
     marked = find_crises(data) if is_auto else given_crises(data, crises)
-    breaks = find_breaks(data, marked) & is_auto
+    breaks = find_breaks(data, marked) if is_auto else np.zeros_like(marked)
     if marked.any() or breaks.any():
         trend = trend.replace(crises=marked * 1.0, breaks=breaks * 1.0, **CRISIS_SCALES)
     world = world_of(long_run, data.scope == "cause")

@@ -67,11 +67,11 @@ def pooled_trend(
         raise InputError(f"drifting cannot be {drifting!r}. Give true, false or auto.")
     members = group or {"": data}
     causes = key_of_causes(members)
-    if long_run == "auto" and (causes is not None or any(each.scope == "cause" for each in members.values())):
+    world = world_of(long_run, causes is not None or any(each.scope == "cause" for each in members.values()))
+    if world is None:
         long_run = False
     total = Total.of(members, list(members)).data
     whole = local_trend(total, cohort=cohort, crises=crises, future_crises=future_crises, long_run=long_run)
-    world = world_of(long_run, of_causes=False)
     keys = {key: labels for key, labels in keys_of(members).items() if len(set(labels)) > 1}
     coarse = {key: labels for key, labels in keys.items() if len(set(labels)) < len(members)}
     terms = [term.replace(shared=True) for term in whole.terms]
