@@ -59,17 +59,20 @@ def cost(scratch: Path) -> None:
     print(f"The districts take {areas.seconds / whole.seconds:.1f} times as long as their sum; the target is 4.")
 
 
-def synthetic_areas(count: int, path: Path) -> None:
-    """Abridged ages to 85+ over 15 years. Sizes, levels and trends vary about as they do between districts."""
-    rng, ages, years = np.random.default_rng(0), np.array([0, 1, *range(5, 90, 5)]), np.arange(2005, 2020)
-    widths, time = np.diff(ages, append=92)[:, None], years - years.mean()
+def synthetic_areas(count: int, path: Path, years: int = 18) -> None:
+    """19 age groups, to 85+. Sizes, levels and trends vary about as they do between districts."""
+    rng = np.random.default_rng(0)
+    ages = np.array([0, 1, *range(5, 90, 5)])
+    calendar = np.arange(2020 - years, 2020)
+    widths = np.diff(ages, append=92)[:, None]
+    time = calendar - calendar.mean()
     logs = np.log(3e-3 * (ages == 0) + 1e-4 + 3e-5 * np.exp(0.1 * (ages + 2)))[:, None] - 0.02 * time
     level, tilt, slope = (rng.normal(0, sd, (count, 1, 1)) for sd in (0.08, 0.05, 0.002))
-    walks = np.cumsum(rng.normal(0, 0.01, (count, 1, len(years))), axis=2)
+    walks = np.cumsum(rng.normal(0, 0.01, (count, 1, years)), axis=2)
     rates = np.exp(logs + level + tilt * (60 - ages[:, None]) / 40 + slope * time + walks)
     sizes = rng.lognormal(np.log(20_000), 0.8, (count, 1, 1)) * widths / 80 * np.exp(-((ages[:, None] / 85) ** 6))
     exposures = np.round(sizes * np.exp(0.003 * time), 1)
-    labels = [[f"{n:04}" for n in range(count)], ["0", "1-4", *(f"{a}-{a + 4}" for a in ages[2:-1]), "85+"], years]
+    labels = [[f"{n:04}" for n in range(count)], ["0", "1-4", *(f"{a}-{a + 4}" for a in ages[2:-1]), "85+"], calendar]
     columns = {"deaths": rng.poisson(rates * exposures).ravel(), "exposure": exposures.ravel()}
     pd.DataFrame(columns, pd.MultiIndex.from_product(labels, names=["area", "age", "year"])).to_csv(path)
 
