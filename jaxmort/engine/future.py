@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from jaxmort.data.keys import MEMBER, keys_of, levels_of
 from jaxmort.data.limits import MAX_HORIZON
 from jaxmort.data.population import Population
-from jaxmort.engine.simulation import BLOCK, Parameters, Span, continue_indexes, indexes_of, terms_in, tiles
+from jaxmort.engine.simulation import TILE_YEARS, Parameters, Span, continue_indexes, indexes_of, terms_in, tiles
 from jaxmort.models.cohorts import Offsets
 from jaxmort.models.density import known_factors, model_offsets
 from jaxmort.models.model import Model
@@ -51,7 +51,7 @@ class Future(NamedTuple):
         keys = (keys_of(group) if model.pooled else {}) | {MEMBER: list(group)}
         levels = {key: levels_of(keys[key])[1] for key in (MEMBER, *model.pooled.values())}
         counts = {key: int(codes.max()) + 1 for key, codes in levels.items()}
-        known = known_factors(model, first, (MAX_HORIZON + LIFETIME) // first.period + BLOCK)
+        known = known_factors(model, first, (MAX_HORIZON + LIFETIME) // first.period + TILE_YEARS)
         offsets = model_offsets(model, first)
         return cls(model, dict(spaces), known, levels, counts, first.shape, first.period, offsets)
 
@@ -87,7 +87,7 @@ class Future(NamedTuple):
     def rates(self, draws: Parameters, seeds: Seeds, member: Any, steps: int) -> Float[Array, "draw age step"]:
         """One member's underlying death rates in the periods after the data, in the draws' coarsest precision."""
         dtype = min((draws[name].dtype for name in self.spaces), key=lambda each: each.itemsize)
-        span = self.span(draws, member, self.shape[1], BLOCK * math.ceil(steps / BLOCK), dtype)
+        span = self.span(draws, member, self.shape[1], TILE_YEARS * math.ceil(steps / TILE_YEARS), dtype)
         span = span._replace(seeds=jnp.asarray(seeds.cells)[:, member])
         return tiles(self.model.likelihood, span, self.shape[0], self.offsets)[..., :steps]
 

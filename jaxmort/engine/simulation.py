@@ -25,8 +25,8 @@ from jaxmort.runtime.compilation import as_key
 Parameters = dict[str, Array]
 # Rates are made in tiles of so many draws and years, each with its own random numbers. One program then serves every
 # horizon and every number of draws, and a longer forecast begins with the shorter one.
-CHUNK = 250
-BLOCK = 10
+TILE_DRAWS = 250
+TILE_YEARS = 10
 # The mean of this many paths is off by a sixteenth of the spread of one.
 AVERAGED_PATHS = 256
 # An explosive index would otherwise give rates of zero or infinity, and a life table of NaN.
@@ -114,11 +114,13 @@ def tiles(likelihood: Likelihood, span: Span, n_ages: int, offsets: Offsets) -> 
 
     def tile(number: Int[Array, ""]) -> Float[Array, "draw age year"]:
         def cut(axis: str, values: Array) -> Array:
-            length = points_for(axis, BLOCK, n_ages, offsets)
-            return values if axis == "age" else jax.lax.dynamic_slice_in_dim(values, BLOCK * number, length, axis=1)
+            length = points_for(axis, TILE_YEARS, n_ages, offsets)
+            return (
+                values if axis == "age" else jax.lax.dynamic_slice_in_dim(values, TILE_YEARS * number, length, axis=1)
+            )
 
         terms = [{axis: cut(axis, values) for axis, values in factors.items()} for factors in span.terms]
-        return surface(likelihood, terms, span.parameters, seeds[:, number], (n_ages, BLOCK), offsets)
+        return surface(likelihood, terms, span.parameters, seeds[:, number], (n_ages, TILE_YEARS), offsets)
 
     return jnp.concatenate(list(jax.lax.map(tile, np.arange(seeds.shape[1]))), axis=2)
 

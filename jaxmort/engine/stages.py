@@ -14,8 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxmort.data.limits import MAX_HORIZON, within
 from jaxmort.engine.future import Seeds
 from jaxmort.engine.problems import Posterior, Problem
-from jaxmort.engine.simulation import BLOCK as TILE
-from jaxmort.engine.simulation import indexes_of
+from jaxmort.engine.simulation import TILE_YEARS, indexes_of
 from jaxmort.errors import InputError
 from jaxmort.geometry.target import Position, Target
 from jaxmort.runtime.hardware import jax_setting
@@ -136,7 +135,7 @@ def simulate(
 
     names = [prior.name for _, prior in indexes_of(future.model)]
     of_indexes = {name: bits(1 + number, future.count_of(name)).swapaxes(0, 1) for number, name in enumerate(names)}
-    seeds = Seeds(of_indexes, bits(0, math.ceil(steps / TILE), future.members).swapaxes(0, 2))
+    seeds = Seeds(of_indexes, bits(0, math.ceil(steps / TILE_YEARS), future.members).swapaxes(0, 2))
     with jax.default_matmul_precision("highest"):
         continued = future.continued(flat, seeds, steps)
         of_member = jax.vmap(lambda member: future.rates(continued, seeds, member, steps), out_axes=1)

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-BLOCK = 250
+DRAWS_AT_ONCE = 250
 
 
 def in_blocks(program: Callable[..., Any], draws: Any, *shared: Any) -> Iterator[Any]:
     """`program(*shared, block)` on the host, for each block of a pytree with draws along the first axis."""
     count = len(jax.tree.leaves(draws)[0])
-    for start in range(0, count, BLOCK):
-        rows = np.minimum(np.arange(start, start + BLOCK), count - 1)
+    for start in range(0, count, DRAWS_AT_ONCE):
+        rows = np.minimum(np.arange(start, start + DRAWS_AT_ONCE), count - 1)
         result = program(*shared, jax.tree.map(lambda leaf, rows=rows: _double(leaf[rows]), draws))
         yield jax.tree.map(lambda leaf, left=count - start: np.asarray(leaf)[:left], result)
 

@@ -165,8 +165,8 @@ def _convergence(members: tuple[Paths, ...], rate: Any, years: Any, steps: int) 
     data = members[0].data
     known = len(members[0].data.years)
     length = max(steps, 2)
-    chunks = (chunk for paths in members for chunk in paths.chunks(length))
-    total = sum(np.log(c.rates(known, known + length, overdispersed=False)).sum(axis=0, dtype=float) for c in chunks)
+    bundles = (bundle for paths in members for bundle in paths.bundles(length))
+    total = sum(np.log(c.rates(known, known + length, overdispersed=False)).sum(axis=0, dtype=float) for c in bundles)
     pace = np.diff(total) / sum(len(paths.positions) for paths in members)
     # The step out of the data also sheds the last year's passing shock, which is no improvement.
     pace = np.column_stack([pace[:, 0], pace])[:, :steps]
@@ -218,10 +218,10 @@ def _excess(paths: Paths) -> Float[np.ndarray, "age 1"]:
     if not (passing and data.observed[:, -1].any()) and (passing or not crisis.any()):
         return np.zeros((len(data.ages), 1))
     logs = np.zeros((len(data.ages), known + 2))
-    for chunk in replace(paths, model=without_long_run(paths.model), shocks=False, anchor=None, memory={}).chunks(2):
+    for bundle in replace(paths, model=without_long_run(paths.model), shocks=False, anchor=None, memory={}).bundles(2):
         # Cohorts pass through an age, and would be taken for part of its excess.
-        flat = {prior.name: 0 * chunk.draws[prior.name] for axis, prior in effects if axis == "cohort"}
-        rates = replace(chunk, draws=chunk.draws | flat).rates(0, known + 2, overdispersed=False)
+        flat = {prior.name: 0 * bundle.draws[prior.name] for axis, prior in effects if axis == "cohort"}
+        rates = replace(bundle, draws=bundle.draws | flat).rates(0, known + 2, overdispersed=False)
         logs += np.log(rates).sum(axis=0) / len(paths.positions)
     start = known if passing else int(crisis.argmax()) - 1
     return logs[:, [known - 1]] - logs[:, [start]] - (known - 1 - start) * np.diff(logs[:, known:])

@@ -13,7 +13,7 @@ from jaxmort.errors import InputError, UnusableDrawsError
 from jaxmort.fitting.joint_result import JointFit, by_population
 from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.arguments import modelled_rates, whole
-from jaxmort.forecasting.paths import Chunk, Paths, Rates, mix
+from jaxmort.forecasting.paths import Bundle, Paths, Rates, mix
 from jaxmort.runtime.threads import in_threads
 
 DRAWS = 2000
@@ -38,11 +38,11 @@ def fitted_rates(fit: Mixture | JointFit, draws: int = DRAWS) -> xr.DataArray:
     return by_population(fit, lambda part: fitted_of(mix(check_fit(part), check_draws(draws), 0, "both", "fitted")))
 
 
-def collect(members: tuple[Paths, ...], steps: int, make: Callable[[Chunk], Rates]) -> Rates:
-    """What `make` gives for each chunk, in the order of the draws."""
+def collect(members: tuple[Paths, ...], steps: int, make: Callable[[Bundle], Rates]) -> Rates:
+    """What `make` gives for each bundle, in the order of the draws."""
     result = np.empty(0)
     for paths in members:
-        for positions, values in in_threads(lambda chunk: (chunk.positions, make(chunk)), paths.chunks(steps)):
+        for positions, values in in_threads(lambda bundle: (bundle.positions, make(bundle)), paths.bundles(steps)):
             if not result.size:
                 result = np.empty((sum(len(each.positions) for each in members), *values.shape[1:]), values.dtype)
             result[positions] = values
@@ -53,12 +53,12 @@ def fitted_of(members: tuple[Paths, ...]) -> xr.DataArray:
     """The fitted rates of these paths."""
     data = members[0].data
     check_size(sum(len(paths.positions) for paths in members), data, len(data.years))
-    return modelled_rates(collect(members, 0, Chunk.fitted), data, data.years)
+    return modelled_rates(collect(members, 0, Bundle.fitted), data, data.years)
 
 
 def future_rates(members: tuple[Paths, ...], years: Int[np.ndarray, " year"]) -> xr.DataArray:
     """The rates of these paths in some years after the data."""
-    values = collect(members, len(years), Chunk.future)
+    values = collect(members, len(years), Bundle.future)
     broken = int(np.isnan(values.sum(axis=(1, 2))).sum())
     if broken:
         raise UnusableDrawsError(f"{broken} of {len(values)} paths hold rates that are not numbers. {BROKEN}")

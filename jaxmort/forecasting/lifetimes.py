@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmort.data.population import Population
-from jaxmort.engine.simulation import CHUNK, Span, surface
+from jaxmort.engine.simulation import TILE_DRAWS, Span, surface
 from jaxmort.forecasting.ages import AgeGroups, groups_of, thin_ages
 from jaxmort.forecasting.closure import Projection, projected
 from jaxmort.forecasting.expectancy import waits
@@ -63,7 +63,7 @@ def request_for(
 def lifetimes(
     paths: Paths, rates: Rates, steps: int, rows: tuple[int, ...], infant_rule: str, **options: Any
 ) -> Iterator[Float[np.ndarray, "draw kind row year"]]:
-    """The life expectancies of each chunk of draws, of a forecast with these `rates`. `request_for` has the options."""
+    """The life expectancies of each bundle, of a forecast with these `rates`. `request_for` has the options."""
     data = paths.data
     request = request_for(data, paths.offsets, steps, rows, infant_rule, **options)
     known = len(data.years)
@@ -71,19 +71,21 @@ def lifetimes(
     width = np.size(request.projection.lead)
 
     def pieces() -> Iterator[tuple[Any, ...]]:
-        shorter = paths.chunks(steps)
-        for chunk in paths.chunks(width - padded):
+        shorter = paths.bundles(steps)
+        for bundle in paths.bundles(width - padded):
             # Single precision is good to minutes of life, and past the horizon overdispersion averages out in a cohort.
-            shift = chunk.shift()
-            whole = chunk.span(known - padded, width, np.float32, shift)
+            shift = bundle.shift()
+            whole = bundle.span(known - padded, width, np.float32, shift)
             if shift is not None:
                 whole.terms[-1]["year"] = (np.arange(width) >= padded)[None].astype(np.float32)
-            factors = np.pad(chunk.assumed(), ((0, 0), (padded - known, 0)), constant_values=np.nan).astype(np.float32)
+            factors = np.pad(bundle.assumed(), ((0, 0), (padded - known, 0)), constant_values=np.nan).astype(np.float32)
             factors[thin_ages(data)] = np.nan
-            if chunk.continues(next(shorter)):
-                future = rates[np.resize(chunk.positions, CHUNK)]
+            if bundle.continues(next(shorter)):
+                future = rates[np.resize(bundle.positions, TILE_DRAWS)]
             else:
-                future = np.resize(chunk.rates(known, known + steps, overdispersed=True), (CHUNK, *rates.shape[1:]))
+                future = np.resize(
+                    bundle.rates(known, known + steps, overdispersed=True), (TILE_DRAWS, *rates.shape[1:])
+                )
             yield whole, factors, future
 
     return (found[..., padded - known :] for found in _expectancies.each((paths.model.likelihood, request), pieces()))
@@ -109,7 +111,7 @@ def expectancies(
     drawn, common = eqx.partition(whole.terms, lambda values: len(values) > 1)
     lots = jax.tree.map(lambda x: x.reshape(-1, draws_at_once(), *x.shape[1:]), (drawn, whole.parameters, future))
     found = jax.lax.map(of, lots)
-    return found.reshape(CHUNK, *found.shape[2:])
+    return found.reshape(TILE_DRAWS, *found.shape[2:])
 
 
 _expectancies = Program(expectancies)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmort.data.keys import MEMBER
 from jaxmort.data.population import Population
-from jaxmort.engine.simulation import BLOCK, CHUNK, Span, continue_indexes, indexes_of, surface, terms_in
+from jaxmort.engine.simulation import TILE_DRAWS, TILE_YEARS, Span, continue_indexes, indexes_of, surface, terms_in
 from jaxmort.fitting.labels import dimension_of
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting import streams
@@ -101,8 +101,8 @@ class Paths:
         """The coarsest precision of any effect's draws."""
         return min((self.parameters[prior.name].dtype for _, prior in self.model.effects), key=lambda d: d.itemsize)
 
-    def chunks(self, steps: int) -> Iterator["Chunk"]:
-        """The draws in chunks, with their indexes continued for `steps` periods."""
+    def bundles(self, steps: int) -> Iterator["Bundle"]:
+        """The draws in bundles, with their indexes continued for `steps` periods."""
         known = known_factors(self.model, self.data, steps)
         names = list(self.spaces)
         columns = {name: self.parameters[name][0, 0].size for name in names}
@@ -112,14 +112,14 @@ class Paths:
         apart = [name for name in names if name in kept | self.contrasts]
         lots = [*((name,) for name in apart), tuple(name for name in names if name not in apart)] if steps else []
         futures = [self._futures(lot, length, kept.get(lot[0])) for lot in lots if lot]
-        for number, start in enumerate(range(0, len(self.positions), CHUNK)):
+        for number, start in enumerate(range(0, len(self.positions), TILE_DRAWS)):
             draws = self._rows(self.parameters, number)
             for index, values in (pair for each in futures for pair in next(each).items()):
                 draws[index] = np.concatenate([draws[index], values[:, :steps]], axis=1, dtype=draws[index].dtype)
-            yield Chunk(self, number, self.positions[start : start + CHUNK], draws, known, steps)
+            yield Bundle(self, number, self.positions[start : start + TILE_DRAWS], draws, known, steps)
 
     def _rows(self, draws: Draws, number: int) -> Draws:
-        rows = np.minimum(CHUNK * number + np.arange(CHUNK), len(self.positions) - 1)
+        rows = np.minimum(TILE_DRAWS * number + np.arange(TILE_DRAWS), len(self.positions) - 1)
         return {name: values[rows] for name, values in draws.items()}
 
     @cached_property
@@ -127,7 +127,7 @@ class Paths:
         return {}
 
     def _futures(self, names: tuple[str, ...], length: int, stream: Source | None) -> Iterator[Draws]:
-        """Some indexes' futures, chunk by chunk. Small ones are kept, and those from a group's common `stream`."""
+        """Some indexes' futures, bundle by bundle. Small ones are kept, and those from a group's common `stream`."""
         size = length * len(self.positions) * sum(self.parameters[name][0, 0].size for name in names)
         if not stream and (size > _REMEMBERED or self.model.shared):
             return self._continued(names, length)
@@ -151,7 +151,7 @@ class Paths:
                 spaces[prior.name] = Space(space.offset[-2:], np.eye(0), space.points[-2:], space.step)
             elif prior.name not in (*names, *read) and not self.model.generative:
                 del draws[prior.name]
-        numbers = range(-(-len(self.positions) // CHUNK))
+        numbers = range(-(-len(self.positions) // TILE_DRAWS))
         first, *_ = names
 
         def run(shocks: bool, level: int | None = None) -> Iterator[Draws]:
@@ -178,8 +178,8 @@ class Paths:
 
 
 @dataclass(frozen=True, eq=False)
-class Chunk:
-    """`CHUNK` draws whose indexes run `steps` past the data. Those beyond `positions` only fill the chunk."""
+class Bundle:
+    """`TILE_DRAWS` draws whose indexes run `steps` past the data. Those beyond `positions` only fill the bundle."""
 
     paths: Paths
     number: int
@@ -197,10 +197,10 @@ class Chunk:
         count = len(self.positions)
         out = np.empty((count, len(data.ages), stop - start), self.paths.dtype) if out is None else out
         shift = self.shift() if stop > len(data.years) else None
-        for first in range(0, stop - start, BLOCK):
+        for first in range(0, stop - start, TILE_YEARS):
             dtype = self.paths.dtype if overdispersed else out.dtype
-            tile = self._tile(self.span(start + first, BLOCK, dtype, shift, overdispersed=overdispersed))
-            out[:count, :, first : first + BLOCK] = tile[:count, :, : stop - start - first]
+            tile = self._tile(self.span(start + first, TILE_YEARS, dtype, shift, overdispersed=overdispersed))
+            out[:count, :, first : first + TILE_YEARS] = tile[:count, :, : stop - start - first]
         if self.paths.adjustments and stop > len(data.years):
             out[:count] *= self.assumed()[:, start:stop]
         return out
@@ -220,7 +220,7 @@ class Chunk:
         known = len(self.paths.data.years)
         return self.rates(known, known + self.steps, overdispersed=True)
 
-    def continues(self, shorter: "Chunk") -> bool:
+    def continues(self, shorter: "Bundle") -> bool:
         """Whether the indexes begin with those of a shorter run. They do if a prior draws its shocks year by year."""
         return all(np.allclose(self.draws[name][:, : v.shape[1]], v) for name, v in shorter.indexes.items())
 
@@ -234,7 +234,7 @@ class Chunk:
         anchor = self.paths.anchor
         if anchor is None:
             return None
-        rates = np.stack([self._tile(self.span(at, BLOCK, self.paths.dtype))[..., 0] for at in anchor.columns], -1)
+        rates = np.stack([self._tile(self.span(at, TILE_YEARS, self.paths.dtype))[..., 0] for at in anchor.columns], -1)
         with np.errstate(invalid="ignore"):
             fitted = self.paths.model.likelihood.link(anchor.mean(rates))
         return np.where(np.isfinite(anchor.predictor), anchor.predictor - fitted, 0.0)
@@ -242,7 +242,7 @@ class Chunk:
     def span(
         self, start: int, count: int, dtype: Any, shift: np.ndarray | None = None, *, overdispersed: bool = False
     ) -> Span:
-        """`count` columns from `start`, with the `shift` as a last term. Any outside the chunk are filler."""
+        """`count` columns from `start`, with the `shift` as a last term. Any outside the bundle are filler."""
         paths = self.paths
         terms = terms_in(
             paths.factors, self.known, self.draws, start, count, len(paths.data.ages), paths.offsets, dtype
@@ -251,12 +251,12 @@ class Chunk:
         if shift is not None:
             terms.append({"age": shift.astype(dtype)})
         if overdispersed and paths.shocks:
-            columns = range(start, start + count, BLOCK)
+            columns = range(start, start + count, TILE_YEARS)
             material = np.stack([streams.cell_seeds(paths.stream, column, self.number) for column in columns], axis=1)
         return Span(terms, {name: self.draws[name].astype(dtype, copy=False) for name in paths.of_cells}, material)
 
     def _tile(self, span: Span) -> Rates:
-        shape = (len(self.paths.data.ages), BLOCK)
+        shape = (len(self.paths.data.ages), TILE_YEARS)
         material = None if span.seeds is None else span.seeds[:, 0]
         return np.asarray(_by_year(self.paths.model.likelihood, *span[:2], material, shape, self.paths.offsets)).mT
 

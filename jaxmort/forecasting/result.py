@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import whole_numbers
-from jaxmort.engine.simulation import BLOCK, CHUNK
+from jaxmort.engine.simulation import TILE_DRAWS, TILE_YEARS
 from jaxmort.errors import InputError
 from jaxmort.fitting.labels import label
 from jaxmort.fitting.result import Mixture
@@ -28,7 +28,7 @@ from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, bounded, chose
 from jaxmort.forecasting.exposures import align_exposures
 from jaxmort.forecasting.fitted import check_size, collect, fitted_of
 from jaxmort.forecasting.lifetimes import lifetimes
-from jaxmort.forecasting.paths import Chunk, Paths, Rates
+from jaxmort.forecasting.paths import Bundle, Paths, Rates
 from jaxmort.forecasting.summaries import QUANTILES, summarise
 from jaxmort.forecasting.survival import INFANT_RULES, MALE_SHARE, life_expectancies
 from jaxmort.runtime.compilation import Program
@@ -115,9 +115,9 @@ class Forecast:
         blank = np.full((len(self.data.ages), len(years)), np.nan)
         longer = Population(blank, blank, self.data.ages, years)
         for paths in self._paths:
-            chunks = [chunk.indexes for chunk in paths.chunks(steps)]
-            names = list(chunks[0])
-            values = {name: np.concatenate([c[name] for c in chunks])[: len(paths.positions)] for name in names}
+            bundles = [bundle.indexes for bundle in paths.bundles(steps)]
+            names = list(bundles[0])
+            values = {name: np.concatenate([c[name] for c in bundles])[: len(paths.positions)] for name in names}
             # Age effects are passed only because `label` expects every effect.
             values = {prior.name: paths.parameters[prior.name] for _, prior in paths.model.effects} | values
             part = label(paths.model, longer, values, ("draw",)).assign_coords(draw=paths.positions)[names]
@@ -165,7 +165,7 @@ class Forecast:
         deaths = np.empty(rates.shape)
         for paths in self._paths:
             rng = np.random.default_rng([seed, *paths.stream[1:], streams.DEATHS])
-            for rows in np.array_split(paths.positions, math.ceil(len(paths.positions) / CHUNK)):
+            for rows in np.array_split(paths.positions, math.ceil(len(paths.positions) / TILE_DRAWS)):
                 known = np.isfinite(rates.values[rows] * sizes[rows])
                 arguments = np.where(known, rates.values[rows], 0), np.where(known, sizes[rows], 0)
                 deaths[rows] = np.where(known, paths.model.likelihood.count_deaths(rng, *arguments), np.nan)
@@ -177,9 +177,9 @@ class Forecast:
         The first year is compared with the jump-off. For wider periods the rate is compounded to one a year.
         """
 
-        def of(chunk: Chunk) -> Rates:
+        def of(bundle: Bundle) -> Rates:
             last = len(self.data.years) - 1
-            rates = chunk.rates(last, last + 1 + chunk.steps, overdispersed=False)
+            rates = bundle.rates(last, last + 1 + bundle.steps, overdispersed=False)
             return 1 - (rates[..., 1:] / rates[..., :-1]) ** (1 / self.data.period)
 
         return self.rates.copy(data=collect(self._paths, self.rates.sizes["year"], of)).rename("improvement")
@@ -355,10 +355,10 @@ def period_draws(rates: Rates, data: Population, columns: np.ndarray, scale: flo
     request = groups, share, next(iter(INFANT_RULES)), chosen_rows(groups, None), None, len(columns), projection
     thin = thin_ages(data)
     found = []
-    for start in range(0, len(rates), CHUNK):
-        chunk = rates.take(np.arange(start, start + CHUNK), axis=0, mode="clip").astype(np.float32, copy=False)
-        chunk[:, thin] = np.nan
-        found.append(_life_expectancies(chunk, *request))
+    for start in range(0, len(rates), TILE_DRAWS):
+        bundle = rates.take(np.arange(start, start + TILE_DRAWS), axis=0, mode="clip").astype(np.float32, copy=False)
+        bundle[:, thin] = np.nan
+        found.append(_life_expectancies(bundle, *request))
     return np.concatenate(found)[: len(rates)]
 
 
@@ -369,7 +369,7 @@ def projection_from(future: Forecast, columns: np.ndarray) -> Projection:
 
 
 def histories(future: Forecast, columns: int, *, fitted: bool = True) -> Iterator[tuple[np.ndarray, Rates]]:
-    """`CHUNK` draws at a time: their numbers, and their rates in at least `columns` columns from the first of the data.
+    """A bundle of draws at a time: their numbers, and their rates in at least `columns` columns from the data's first.
 
     Rows beyond the numbers are filler, and each array is overwritten by the next. The `thin_ages` are NaN, for the
     Kannisto curve to fill. Unless `fitted`, the years of the data are filler too.
@@ -377,18 +377,18 @@ def histories(future: Forecast, columns: int, *, fitted: bool = True) -> Iterato
     known = len(future.data.years)
     simulated = future.rates.sizes["year"]
     end = max(columns, known + simulated)
-    rates: Rates = np.ones((CHUNK, len(future.data.ages), end))
+    rates: Rates = np.ones((TILE_DRAWS, len(future.data.ages), end))
     for paths in future._paths:
-        for chunk, shorter in zip(paths.chunks(end - known), paths.chunks(simulated), strict=True):
+        for bundle, shorter in zip(paths.bundles(end - known), paths.bundles(simulated), strict=True):
             if fitted:
-                chunk.rates(0, known, overdispersed=False, out=rates[..., :known])
-            if not chunk.continues(shorter):
-                chunk.rates(known, end, overdispersed=True, out=rates[..., known:])
+                bundle.rates(0, known, overdispersed=False, out=rates[..., :known])
+            if not bundle.continues(shorter):
+                bundle.rates(known, end, overdispersed=True, out=rates[..., known:])
             else:
                 # Tiles must begin where they would in a longer forecast, to meet the same random numbers.
-                resume = known + simulated // BLOCK * BLOCK
+                resume = known + simulated // TILE_YEARS * TILE_YEARS
                 if end > known + simulated:
-                    chunk.rates(resume, end, overdispersed=True, out=rates[..., resume:])
-                rates[: len(chunk.positions), :, known : known + simulated] = future.rates.values[chunk.positions]
+                    bundle.rates(resume, end, overdispersed=True, out=rates[..., resume:])
+                rates[: len(bundle.positions), :, known : known + simulated] = future.rates.values[bundle.positions]
             rates[:, thin_ages(future.data)] = np.nan
-            yield chunk.positions, rates
+            yield bundle.positions, rates

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import UInt32
 
 from jaxmort.data.population import Population
-from jaxmort.engine.simulation import CHUNK
+from jaxmort.engine.simulation import TILE_DRAWS
 from jaxmort.models.model import Model
 from jaxmort.runtime.compilation import seeds
 
@@ -27,14 +27,14 @@ def joint_stream(seed: int, fingerprint: str, model: Model, member: int = 0) -> 
     return seed, _identity(f"group {fingerprint}{model.name}"), member
 
 
-def index_seeds(stream: Stream, name: str, level: int, chunk: int) -> UInt32[np.ndarray, "draw 2"]:
-    """For one level of an index, in one chunk of draws."""
-    return seeds(np.random.default_rng([*stream, INDEXES, _identity(name), level, chunk]), CHUNK)
+def index_seeds(stream: Stream, name: str, level: int, bundle: int) -> UInt32[np.ndarray, "draw 2"]:
+    """For one level of an index, in one bundle of draws."""
+    return seeds(np.random.default_rng([*stream, INDEXES, _identity(name), level, bundle]), TILE_DRAWS)
 
 
-def cell_seeds(stream: Stream, column: int, chunk: int) -> UInt32[np.ndarray, "draw 2"]:
-    """For the tile of rates that starts in a column, in one chunk of draws."""
-    return seeds(np.random.default_rng([*stream, CELLS, chunk, column]), CHUNK)
+def cell_seeds(stream: Stream, column: int, bundle: int) -> UInt32[np.ndarray, "draw 2"]:
+    """For the tile of rates that starts in a column, in one bundle of draws."""
+    return seeds(np.random.default_rng([*stream, CELLS, bundle, column]), TILE_DRAWS)
 
 
 def _identity(text: str) -> int:

@@ -16,7 +16,7 @@ from jaxmort.data.groups import fingerprint_of
 from jaxmort.engine.future import Future, Seeds
 from jaxmort.engine.lanes import ManyLanes
 from jaxmort.engine.problems import shape_of
-from jaxmort.engine.simulation import BLOCK, CHUNK, Parameters, indexes_of, surface
+from jaxmort.engine.simulation import TILE_DRAWS, TILE_YEARS, Parameters, indexes_of, surface
 from jaxmort.fitting.setup import Setup
 from jaxmort.fitting.together import Summarise
 from jaxmort.forecasting import streams
@@ -72,13 +72,13 @@ def plan_for(setup: Setup, seed: int, horizon: int, levels: tuple[float, ...]) -
     common = streams.joint_stream(seed, fingerprint_of(group), model) if model.shared else own[0]
 
     def by_draw(make: Any, *arguments: Any) -> np.ndarray:
-        return np.concatenate([make(*arguments, chunk) for chunk in range(DRAWS // CHUNK)])
+        return np.concatenate([make(*arguments, bundle) for bundle in range(DRAWS // TILE_DRAWS)])
 
     of_indexes = {}
     for _, prior in indexes_of(model):
         of_levels = [by_draw(streams.index_seeds, common, prior.name, n) for n in range(future.count_of(prior.name))]
         of_indexes[prior.name] = np.stack(of_levels, axis=1)
-    columns = range(future.shape[1], future.shape[1] + steps, BLOCK)
+    columns = range(future.shape[1], future.shape[1] + steps, TILE_YEARS)
     of_cells = np.array([[by_draw(streams.cell_seeds, stream, column) for column in columns] for stream in own])
     thin = np.array([np.where(thin_ages(data), np.nan, 1) for data in members], np.float32)
     return Plan(future, Seeds(of_indexes, np.moveaxis(of_cells, 2, 0)), stack(requests), thin, levels)
@@ -110,11 +110,11 @@ def synopsis(plan: Plan, draws: Parameters) -> Synopsis:
     draws = future.cropped({name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()})
     members = jnp.arange(future.members)
 
-    def of_chunk(chunk: tuple[Parameters, Seeds]) -> tuple[Array, Array]:
-        continued = future.continued(*chunk, width - known)
+    def of_bundle(bundle: tuple[Parameters, Seeds]) -> tuple[Array, Array]:
+        continued = future.continued(*bundle, width - known)
 
         def of_member(member: Array, request: Packed[Request], thin: Any) -> tuple[Array, Array]:
-            rates = future.rates(continued, chunk[1], member, steps)
+            rates = future.rates(continued, bundle[1], member, steps)
             whole = future.span(continued, member, n_years - known, width, np.float32)
             factors = thin[:, None] * np.where(np.arange(width) < known - n_years, np.nan, 1).astype(np.float32)
             found = expectancies(future.model.likelihood, request.unpack(), whole, factors, rates)
@@ -126,8 +126,10 @@ def synopsis(plan: Plan, draws: Parameters) -> Synopsis:
         span = future.span(_thinned(draws, DRAWN), member, 0, n_years, np.float32)
         return surface(future.model.likelihood, span.terms, span.parameters, None, (n_ages, n_years), future.offsets)
 
-    chunks = jax.tree.map(lambda each: each.reshape(-1, CHUNK, *each.shape[1:]), (_thinned(draws, DRAWS), plan.seeds))
-    rates, found = (each.reshape(DRAWS, *each.shape[2:]).swapaxes(0, 1) for each in jax.lax.map(of_chunk, chunks))
+    bundles = jax.tree.map(
+        lambda each: each.reshape(-1, TILE_DRAWS, *each.shape[1:]), (_thinned(draws, DRAWS), plan.seeds)
+    )
+    rates, found = (each.reshape(DRAWS, *each.shape[2:]).swapaxes(0, 1) for each in jax.lax.map(of_bundle, bundles))
     return Synopsis(_statistics(jax.vmap(fitted)(members), plan.levels), _statistics(rates, plan.levels), found)
 
 

@@ -104,7 +104,7 @@ def _next_year(future: Forecast) -> tuple[Cells, Cells, Cells]:
     last = known - 1 - data.observed[:, ::-1].argmax(axis=1)
     exposures = with_counts(data).exposures[np.arange(len(last)), last]
     exposures = np.where(seen, exposures, 0.0)[:, None]
-    trend = collect(future._paths, 1, lambda chunk: chunk.rates(known, known + 1, overdispersed=False))
+    trend = collect(future._paths, 1, lambda bundle: bundle.rates(known, known + 1, overdispersed=False))
     stages = trend * exposures, future.rates.values * exposures, future.deaths(exposures).values
     logs = [np.log(deaths[:, seen, 0] + _FEW_DEATHS) for deaths in stages]
     return logs[0] - logs[0].mean(axis=0), logs[1] - logs[1].mean(axis=0), logs[2] - logs[2].mean(axis=0)

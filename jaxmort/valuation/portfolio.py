@@ -179,9 +179,9 @@ class Portfolio:
         rows = own & (self._spouse_homes == label)
         ages = self._pensions.spouse_age
         basis = self._basis(label, rows, ages, self.members.role_of("spouse age", "spouse birth"))
-        positions, chunks = zip(*basis.cohorts(ages[rows], years), strict=True)
-        forces = np.concatenate([chunk.forces for chunk in chunks], axis=-1)
-        return Cohorts(chunks[0].ages, forces[..., np.argsort(np.concatenate(positions))])
+        positions, bundles = zip(*basis.cohorts(ages[rows], years), strict=True)
+        forces = np.concatenate([bundle.forces for bundle in bundles], axis=-1)
+        return Cohorts(bundles[0].ages, forces[..., np.argsort(np.concatenate(positions))])
 
     def _basis(self, label: str, rows: Chosen, ages: Column, role: str) -> Basis:
         """One forecast, checked against the lives in some `rows`, whose `ages` the column of that `role` gave."""

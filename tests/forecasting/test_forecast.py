@@ -64,7 +64,7 @@ def test_cells_are_independent_gamma_around_the_indexes(future):
     np.testing.assert_array_equal(kappa["year"], np.arange(2000, 2032))
     noise = (future.rates / np.exp(-10 + 0.09 * future.rates["age"] + kappa / 30)).values
     assert stats.kstest(noise[::10].ravel(), stats.gamma(400, scale=1 / 400).cdf).pvalue > 1e-3
-    # Neighbouring cells, and the same cell of the next tile and of the next chunk.
+    # Neighbouring cells, and the same cell of the next tile and of the next bundle.
     for one, other in [(noise[:, 1:], noise[:, :-1]), (noise[..., 10:], noise[..., :10]), (noise[250:], noise[:-250])]:
         assert abs(np.corrcoef(one.ravel(), other.ravel())[0, 1]) < 4 / np.sqrt(one.size)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxmort.comparison.evidence.coordinates import Coordinates, positions_of
-from jaxmort.fitting.blocks import BLOCK
+from jaxmort.fitting.blocks import DRAWS_AT_ONCE
 from jaxmort.fitting.result import Fit
 from jaxmort.geometry.expansion import expand_likelihood
 from jaxmort.geometry.mode import Mode, find_mode
@@ -28,7 +28,7 @@ def laplace(fit: Fit, density: Density) -> tuple[float, tuple[str, ...]]:
     shift = np.linalg.solve(mode.curvature, tilt)
     volume = (density.size * LOG_TWO_PI - np.log(values).sum() + tilt @ shift) / 2
     coordinates = Coordinates(density, mode.centring)
-    gaps = coordinates.points(positions_of(density, fit.draws(BLOCK))) - mode.point - shift
+    gaps = coordinates.points(positions_of(density, fit.draws(DRAWS_AT_ONCE))) - mode.point - shift
     excess = np.median(np.fmin(np.sum(gaps @ mode.curvature * gaps, axis=1), np.inf)) - density.size
     close = abs(excess) < max(_MAX_EXCESS, math.sqrt(density.size))
     problems = () if close else ("The draws are not spread as the normal at the mode says.",)
