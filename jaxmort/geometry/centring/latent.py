@@ -110,7 +110,7 @@ def _in_blocks(matrices: Float[Array | np.ndarray, "block n own"], moves: Moves)
 
 
 class LatentCentring(eqx.Module):
-    """The map from standardised coefficients to effects. Of the `density` it keeps only the model, for the variances."""
+    """The map from standardised coefficients to effects. Its `density` holds only the model, for the variances."""
 
     centre: Float[Array | np.ndarray, " value"]
     directions: Float[Array | np.ndarray, "value common"]
@@ -260,8 +260,8 @@ def _rank(design: Design) -> int:
 def _safe_variances(design: Design, found: Laplace) -> Float[Array, " coefficient"]:
     """What is left of each coefficient's prior variance, at the least, when any one scale has fallen by `FALL`.
 
-    A coefficient that compensates the moves of others stiffens them all when its prior tightens, and chains stick there. So
-    one that hangs on a single uncertain scale, as a small country's cohorts do, must come late in the order.
+    A coefficient that compensates the moves of others stiffens them all when its prior tightens, and chains stick
+    there. So one that hangs on a single uncertain scale, as a small country's cohorts do, must come late in the order.
     """
     slopes = jax.jacfwd(variances_at, argnums=1)(design.density, found.free)
     slopes /= jnp.where(found.variances > 0, found.variances, 1)[:, None]
