@@ -48,39 +48,31 @@ nav:
       - guide/first-forecast.md
       - guide/choosing.md
       - guide/trust.md
-      - Recipes:
-          - recipes/national-projection.md
-          - recipes/many-countries.md
-          - recipes/engine.md
-          - recipes/small-areas.md
-          - recipes/samplers.md
-          - recipes/new-prior.md
-          - recipes/scheme.md
       - glossary.md
       - stmomo.md
-  - Topics:
+  - Tasks:
       - data.md
       - fitting.md
+      - forecasting.md
       - results.md
-      - Forecasts and life tables: forecasting.md
       - life-tables.md
       - valuation.md
       - excess.md
       - Groups: multi-population.md
-      - comparison.md
       - batches.md
+      - recipes/many-countries.md
+      - comparison.md
       - new-priors.md
       - gallery.md
+      - own-samplers.md
+      - recipes/engine.md
   - Methods:
-      - Models of counts: models.md
       - local-trend: local-trend.md
       - pooled-trend: pooled-trend.md
-      - li-lee: li-lee.md
+      - models.md
       - state-space.md
-      - reichmuth-sarferaz.md
       - samplers.md
-      - approximations.md
-      - kalman.md
+      - life-table-methods.md
       - bibliography.md
   - Evidence:
       - backtests.md

@@ -2,7 +2,7 @@
 
     python benchmarks/li_lee.py [GROUP ...] [--seeds N ...]
 
-Each group has abridged ages and its last 30 years, up to 2019 at the latest. docs/li-lee.md has the table.
+Each group has abridged ages and its last 30 years, up to 2019 at the latest.
 """
 
 import argparse

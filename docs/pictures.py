@@ -47,10 +47,11 @@ def missing_cohorts() -> None:
 
 
 def small_areas() -> None:
-    """The towns are those that the recipe's own code makes."""
+    """The towns are those that the manual's own example makes."""
     recipe: dict[str, Any] = {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        exec(re.findall(r"```python slow\n(.*?)```", (DOCS / "recipes/small-areas.md").read_text(), re.S)[0], recipe)
+        examples = re.findall(r"```python slow\n(.*?)```", (DOCS / "multi-population.md").read_text(), re.S)
+        exec(next(code for code in examples if "towns.csv" in code), recipe)
         towns = jm.read_many("towns.csv", by="town")
     fit = converged(towns, "pooled-trend")
 
