@@ -15,7 +15,7 @@ from typing import Any
 import cloudpickle
 import equinox as eqx
 
-from jaxmort.priors.part import Part, is_own
+from jaxmort.priors.part import Part, is_packaged
 
 _classes: dict[str, type] = {}
 _GENERATED = ("__dataclass_", "__abstract", "_abc_", "__dict__", "__weakref__", "__match_args__", "__parameters__")
@@ -44,7 +44,7 @@ def unship(content: bytes) -> Any:
 
 def _importable(kind: type) -> bool:
     """Only the package's own classes are sure to be on another machine."""
-    return is_own(kind) and hasattr(sys.modules[kind.__module__], kind.__name__)
+    return is_packaged(kind) and hasattr(sys.modules[kind.__module__], kind.__name__)
 
 
 def _reduce_class(kind: type) -> tuple[Any, ...]:

@@ -20,7 +20,7 @@ from jaxmort.priors import (
     HalfNormal,
     Normal,
 )
-from jaxmort.priors.part import is_own
+from jaxmort.priors.part import is_packaged
 from jaxmort.priors.prior import Prior
 from jaxmort.priors.profiles.life_course import middles
 from jaxmort.priors.space import Space
@@ -123,7 +123,7 @@ def _continues(prior: Prior) -> bool:
 
 def _is_plain(part: Any) -> bool:
     """Whether a part is the package's own, and has no constant for each age or year."""
-    return is_own(type(part)) and not any(np.ndim(leaf) for leaf in jax.tree.leaves(part))
+    return is_packaged(type(part)) and not any(np.ndim(leaf) for leaf in jax.tree.leaves(part))
 
 
 def _grown(values: Any, shape: tuple[int, ...], filler: float) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmort.errors import InputError
 from jaxmort.models.model import Model
-from jaxmort.priors.part import Part, is_own
+from jaxmort.priors.part import Part, is_packaged
 from jaxmort.priors.sites.functions import digest, name_of, recall
 
 PART = "$part"
@@ -135,4 +135,4 @@ def defined_parts(root: type[Part] = Part) -> Iterator[type[Part]]:
 
 def _tag(kind: type) -> str:
     """Stored names leave the module out, so that classes can move; a user's cannot be mistaken for ours."""
-    return kind.__name__ if is_own(kind) else f"user.{kind.__name__}"
+    return kind.__name__ if is_packaged(kind) else f"user.{kind.__name__}"

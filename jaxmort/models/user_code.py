@@ -23,7 +23,7 @@ from jaxmort.errors import InputError
 from jaxmort.models.density import Density, silent_density
 from jaxmort.models.model import Model
 from jaxmort.priors.hyperpriors.hyperprior import named_hyper
-from jaxmort.priors.part import is_own, parts_within
+from jaxmort.priors.part import is_packaged, parts_within
 from jaxmort.priors.prior import Prior
 from jaxmort.runtime.compilation import forget_programs, is_array, signature
 from jaxmort.runtime.hardware import arithmetic
@@ -49,7 +49,7 @@ def foreign(value: Any) -> list[Any]:
     """The user's classes and functions among some parts."""
     parts = list(parts_within(value))
     functions = [each for part in parts for each in vars(part).values() if callable(each)]
-    return [type(part) for part in parts if not is_own(type(part))] + functions
+    return [type(part) for part in parts if not is_packaged(type(part))] + functions
 
 
 def behaviour(model: Model, data: Population) -> str | None:

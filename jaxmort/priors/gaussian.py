@@ -1,8 +1,26 @@
 """Gaussian priors: conditioning on constraints and integrating out coefficients, written once.
 
-A Gaussian prior says that the differences of some order, less a regression, are filtered white noise:
+A Gaussian prior says that the differences d of some order, less a regression, are filtered white noise:
 
-    diff(values, order) = regressors @ coefficients + scale * colour(shocks)
+    d = diff(values, order) = X b + sigma L e,      e ~ N(0, I),      b ~ N(m, diag(s)^2)
+
+A subclass gives the columns of X (`regressor`), sigma (`shock_sd`), and the lower triangular L as a filter (`colour`),
+its inverse (`whiten`) and its `log_determinant`.
+
+The constraints on the values fix N'd, for a matrix N of orthonormal `normals`. The prior is conditioned on that given
+b, and b is then integrated out. With
+
+    r = L^-1 (d - X m) / sigma      the whitened residual
+    Z = L^-1 X diag(s) / sigma      the whitened regressors
+    M = L'N                         the normals, as directions among the shocks e
+    P = I - M (M'M)^-1 M'           the projection that conditioning applies to the shocks
+
+the log density of the k free coordinates is
+
+    log J - k log(sigma sqrt(2 pi)) - log det L + (log det M'M - log det(I + Z'PZ) - Q) / 2
+
+where Q is the residual sum of squares of the regression of Pr on PZ (see `elimination`), and J is the Jacobian of the
+map from the free coordinates to d.
 """
 
 from typing import ClassVar
@@ -14,9 +32,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.errors import InputError
+from jaxmort.priors.elimination import draw_regression, eliminate
 from jaxmort.priors.hyperpriors.distributions import LOG_TWO_PI, is_normal
 from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
-from jaxmort.priors.part import is_own
+from jaxmort.priors.part import packaged_base
 from jaxmort.priors.prior import Prior, Values
 from jaxmort.priors.space import Axis, Space, complement
 
@@ -25,10 +44,7 @@ Series = Float[Array, "difference column"]
 
 
 class GaussianSpace(Space):
-    """A space that also knows what its constraints mean for the differences.
-
-    They cannot move along `normals`. `log_jacobian` is that of the map from the free coordinates to the differences.
-    """
+    """A space that also holds the N (`normals`) and the log J (`log_jacobian`) of this module's formula."""
 
     normals: Float[Array | np.ndarray, "difference constraint"]
     log_jacobian: Float[Array | np.ndarray, ""]
@@ -85,9 +101,11 @@ class GaussianPrior(Prior):
         return 0.0
 
     def overrides(self) -> list[str]:
-        """A direct subclass is meant to give its own filter and regressors."""
-        direct = next(kind for kind in type(self).__mro__ if is_own(kind)) is GaussianPrior
-        return [name for name in super().overrides() if not direct or name in ("log_density", "draw_coefficients")]
+        """A direct subclass is meant to give its own filter and regressors, so those do not count."""
+        replaced = super().overrides()
+        if packaged_base(type(self)) is not GaussianPrior:
+            return replaced
+        return [name for name in replaced if name in ("log_density", "draw_coefficients")]
 
     def coefficient_names(self) -> tuple[str, ...]:
         return tuple(name for name in self.coefficient_fields if is_normal(getattr(self, name)))
@@ -105,96 +123,95 @@ class GaussianPrior(Prior):
 
     def space(self, axis: Axis) -> GaussianSpace:
         space = super().space(axis)
-        reach = np.diff(space.basis, self.differences, axis=0)
-        if np.linalg.matrix_rank(reach, tol=1e-9) < space.size:
+        differenced_basis = np.diff(space.basis, self.differences, axis=0)
+        if np.linalg.matrix_rank(differenced_basis, tol=1e-9) < space.size:
             raise InputError(
                 f"The prior of {self.name} says nothing about its level or slope. Constrain it with sums_to=0"
                 f"{' and detrended=1' if self.differences > 1 else ''}."
             )
-        log_jacobian = np.asarray(np.log(np.linalg.svd(reach, compute_uv=False)).sum())
-        return GaussianSpace(space.offset, space.basis, space.points, space.step, complement(reach), log_jacobian)
+        singular_values = np.linalg.svd(differenced_basis, compute_uv=False)
+        log_jacobian = np.asarray(np.log(singular_values).sum())
+        normals = complement(differenced_basis)
+        return GaussianSpace(space.offset, space.basis, space.points, space.step, normals, log_jacobian)
 
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
         assert isinstance(space, GaussianSpace)
-        gram, log_constraints = self._condition(values, hyper, space)
-        gram, log_coefficients = eliminate(gram, len(gram) - 1)
-        log_scale = space.size * (jnp.log(self.shock_sd(hyper, space)) + LOG_TWO_PI / 2)
-        log_scale += self.log_determinant(hyper, len(space.normals))
-        return space.log_jacobian - log_scale + (log_constraints - log_coefficients - gram[0, 0]) / 2
+        gram, log_det_constraints = self._conditioned_gram(values, hyper, space)
+        residual_squares, log_det_coefficients = eliminate(gram, len(gram) - 1)
+        log_normaliser = space.size * (jnp.log(self.shock_sd(hyper, space)) + LOG_TWO_PI / 2)
+        log_normaliser += self.log_determinant(hyper, len(space.normals))
+        log_kernel = (log_det_constraints - log_det_coefficients - residual_squares[0, 0]) / 2
+        return space.log_jacobian - log_normaliser + log_kernel
 
     def draw_coefficients(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space) -> Hyper:
         assert isinstance(space, GaussianSpace)
         names = self.coefficient_names()
         if not names:
             return {}
-        gram, _ = self._condition(values, hyper, space)
-        rows = [eliminate(gram, done)[0][0] for done in range(len(names))]
-        noise = jax.random.normal(key, (len(names),), values.dtype)
-        # Row j is coefficient j given those after it, with those before it integrated out: draw from the last back.
-        drawn = jnp.zeros(0, values.dtype)
-        for row, shock in zip(rows[::-1], noise, strict=True):
-            drawn = jnp.append((row[-1] - row[1:-1] @ drawn) / row[0] + shock / jnp.sqrt(row[0]), drawn)
-        priors = [getattr(self, name) for name in names]
-        return {name: prior.mean + prior.sd * draw for name, prior, draw in zip(names, priors, drawn, strict=True)}
+        gram, _ = self._conditioned_gram(values, hyper, space)
+        standardised = draw_regression(gram, jax.random.normal(key, (len(names),), values.dtype))
+        coefficients = {}
+        for name, u in zip(names, standardised, strict=True):
+            prior = getattr(self, name)
+            coefficients[name] = prior.mean + prior.sd * u
+        return coefficients
 
     def simulate(self, key: PRNGKeyArray, hyper: Hyper, space: Space) -> Values:
+        """The whitened differences are spherical, so conditioning a draw of them is a least-squares projection."""
         assert isinstance(space, GaussianSpace)
-        key, *keys = jax.random.split(key, 1 + len(self.coefficient_names()))
-        hyper = {n: getattr(self, n).sample(k) for n, k in zip(self.coefficient_names(), keys, strict=True)} | hyper
-        # In shocks the prior is spherical, so conditioning on the constraints is a least-squares projection.
-        gap = self._mean(hyper, space.points, space) - jnp.diff(space.offset, self.differences)
-        shocks = self.shock_sd(hyper, space) * jax.random.normal(key, gap.shape)
-        target = self.whiten(gap[:, None], hyper)[:, 0] + shocks
-        q, r = jnp.linalg.qr(self.whiten(jnp.diff(space.basis, self.differences, axis=0), hyper))
-        return space.offset + space.basis @ jax.scipy.linalg.solve_triangular(r, q.T @ target)
+        names = self.coefficient_names()
+        shock_key, *coefficient_keys = jax.random.split(key, 1 + len(names))
+        coefficients = {name: getattr(self, name).sample(k) for name, k in zip(names, coefficient_keys, strict=True)}
+        hyper = coefficients | hyper
+
+        mean = self._mean(hyper, space.points, space) - jnp.diff(space.offset, self.differences)
+        shocks = self.shock_sd(hyper, space) * jax.random.normal(shock_key, mean.shape)
+        unconditioned = self.whiten(mean[:, None], hyper)[:, 0] + shocks
+
+        whitened_basis = self.whiten(jnp.diff(space.basis, self.differences, axis=0), hyper)
+        q, r = jnp.linalg.qr(whitened_basis)
+        free = jax.scipy.linalg.solve_triangular(r, q.T @ unconditioned)
+        return space.offset + space.basis @ free
 
     def extend(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
-        points = jnp.append(space.points, space.points[-1] + space.step * jnp.arange(1, steps + 1))
-        mean = self._mean(hyper, points, space)
-        past = self.whiten((jnp.diff(values, self.differences) - mean[:-steps])[:, None], hyper)
-        shocks = self.shock_sd(hyper, space) * jax.random.normal(key, (steps, 1), values.dtype)
-        future = (self.colour(jnp.concatenate([past, shocks]), hyper)[:, 0] + mean)[-steps:]
+        """Recover the past shocks, append new ones, filter them all, and undo the differencing."""
+        mean = self._mean(hyper, space.points_with(steps), space)
+        past_residuals = jnp.diff(values, self.differences) - mean[:-steps]
+        past_shocks = self.whiten(past_residuals[:, None], hyper)
+        new_shocks = self.shock_sd(hyper, space) * jax.random.normal(key, (steps, 1), values.dtype)
+        residuals = self.colour(jnp.concatenate([past_shocks, new_shocks]), hyper)[:, 0]
+        future = (residuals + mean)[-steps:]
         for order in reversed(range(self.differences)):
             future = jnp.diff(values, order)[-1] + jnp.cumsum(future)
         return future
 
     def _mean(self, hyper: Hyper, points: Points, space: Space) -> Float[Array, " difference"]:
-        """The regression. A coefficient that `hyper` lacks stands at its prior mean."""
+        """X b. A coefficient that `hyper` lacks stands at its prior mean."""
         points = points[self.differences :]
         mean = jnp.zeros_like(points)
         for name in self.coefficient_fields:
-            mean += (hyper[name] if name in hyper else getattr(self, name).mean) * self.regressor(name, points, space)
+            coefficient = hyper[name] if name in hyper else getattr(self, name).mean
+            mean += coefficient * self.regressor(name, points, space)
         return mean
 
-    def _condition(
+    def _conditioned_gram(
         self, values: Values, hyper: Hyper, space: GaussianSpace
     ) -> tuple[Float[Array, "coefficient+1 coefficient+1"], Float[Array, ""] | float]:
-        """The quadratic form in (standardised coefficients, -1), and the log determinant of the constraints' variance.
-
-        The shocks are spherical, so conditioning removes their part along the constraints' normals.
-        """
+        """The Gram matrix `[[I + Z'PZ, Z'Pr], [r'PZ, r'Pr]]`, and `log det M'M`."""
         points = space.points[self.differences :]
-        columns = [getattr(self, name).sd * self.regressor(name, points, space) for name in self.coefficient_names()]
+        regressors = [getattr(self, name).sd * self.regressor(name, points, space) for name in self.coefficient_names()]
         residual = jnp.diff(values, self.differences) - self._mean(hyper, space.points, space)
-        gram = self._gram(jnp.stack([*columns, residual], axis=1), hyper, space)
-        gram, log_constraints = eliminate(gram, space.normals.shape[1])
-        return gram + jnp.diag(jnp.array([1.0] * len(columns) + [0.0], gram.dtype)), log_constraints
+        gram = self._gram(jnp.stack([*regressors, residual], axis=1), hyper, space)
+        # Eliminating the rows of M puts P between the other columns.
+        gram, log_det_constraints = eliminate(gram, space.normals.shape[1])
+        prior_precision = jnp.array([1.0] * len(regressors) + [0.0], gram.dtype)
+        return gram + jnp.diag(prior_precision), log_det_constraints
 
     def _gram(self, series: Series, hyper: Hyper, space: GaussianSpace) -> Float[Array, "n n"]:
-        """The inner products, as shocks, of the constraints' normals followed by `series`."""
-        shocks = self.whiten(series, hyper) / self.shock_sd(hyper, space)
-        (normals,) = jax.vjp(lambda series: self.colour(series, hyper), space.normals)[1](jnp.asarray(space.normals))
-        both = jnp.concatenate([normals, shocks], axis=1)
-        return both.T @ both
-
-
-def eliminate(gram: Float[Array, "n n"], count: int) -> tuple[Float[Array, "n-count n-count"], Array | float]:
-    """The Schur complement of the first `count` rows, and their log determinant.
-
-    Unrolled, because on a few rows a call to a Cholesky routine costs far more than the arithmetic.
-    """
-    log_determinant: Array | float = 0.0
-    for _ in range(count):
-        log_determinant += jnp.log(gram[0, 0])
-        gram = gram[1:, 1:] - gram[1:, :1] * gram[:1, 1:] / gram[0, 0]
-    return gram, log_determinant
+        """The inner products of the columns of `[M, L^-1 series / sigma]`."""
+        whitened = self.whiten(series, hyper) / self.shock_sd(hyper, space)
+        # `colour` is linear, so its vector-Jacobian product multiplies by L'.
+        _, transposed_colour = jax.vjp(lambda shocks: self.colour(shocks, hyper), space.normals)
+        (shock_normals,) = transposed_colour(jnp.asarray(space.normals))
+        columns = jnp.concatenate([shock_normals, whitened], axis=1)
+        return columns.T @ columns

@@ -26,15 +26,17 @@ class Part(eqx.Module):
         return dataclasses.replace(self, **changes)
 
     def overrides(self) -> list[str]:
-        """The methods of a complete class of the package that a user's subclass has replaced.
+        """The methods and properties that a user's subclass has replaced in a concrete class of the package.
 
         Formulas that were derived for that class need not hold for this part.
         """
-        base = next(kind for kind in type(self).__mro__ if is_own(kind))
+        base = packaged_base(type(self))
         if inspect.isabstract(base):
             return []
-        kinds = type(self).__mro__[: type(self).__mro__.index(base)]
-        names = {name for kind in kinds for name in vars(kind) if not name.startswith("__")}
+        ancestry = type(self).__mro__
+        names: set[str] = set()
+        for users_class in ancestry[: ancestry.index(base)]:
+            names |= {name for name in vars(users_class) if not name.startswith("__")}
         names -= {field.name for field in dataclasses.fields(self)}
         return sorted(name for name in names if isinstance(getattr(base, name, None), FunctionType | property))
 
@@ -49,21 +51,27 @@ class Part(eqx.Module):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def is_own(kind: type) -> bool:
+def is_packaged(kind: type) -> bool:
     """Whether a class is the package's, and not a user's."""
     return kind.__module__.startswith("jaxmort.")
 
 
-def parts_within(value: Any) -> Iterator[Part]:
-    """A part, and every part in its fields."""
+def packaged_base(kind: type) -> type:
+    """The class itself if it is the package's, and else its nearest ancestor that is."""
+    return next(ancestor for ancestor in kind.__mro__ if is_packaged(ancestor))
+
+
+def parts_within(value: object) -> Iterator[Part]:
+    """A part, and every part in its fields. A tuple is searched too."""
     if isinstance(value, Part):
         yield value
-        value = tuple(vars(value).values())
-    for item in value if isinstance(value, tuple) else ():
-        yield from parts_within(item)
+        yield from parts_within(tuple(vars(value).values()))
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from parts_within(item)
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A short text for the value of a field."""
     if isinstance(value, np.ndarray) and value.ndim:
         return f"<{' x '.join(map(str, value.shape))} values>"

@@ -43,16 +43,17 @@ class Prior(Hierarchical):
     detrended: int = eqx.field(default=0, kw_only=True)
 
     updated_alone: ClassVar[tuple[str, ...]] = ()
-    """Scalar hyperparameters that get a step of their own, because their posterior can have several humps."""
+    """Scalar hyperparameters that get a Metropolis step of their own, because their posterior can be multimodal."""
     from_group: ClassVar[bool] = False
+    """Whether `for_group` takes the prior's constants from the data of a group."""
     generative: ClassVar[bool] = False
     """Whether the values are a function of NumPyro sites, and have no `log_density`."""
     whole: ClassVar[bool] = False
     """Whether it stands for a whole NumPyro model, which reads the data."""
     causal: ClassVar[bool] = False
-    """Whether points added after the last leave the density of the others as it is. It is not inherited."""
+    """Whether points added after the last leave the density of the others as it is. A subclass must say so again."""
     markov: ClassVar[bool] = False
-    """Whether `extend` needs only the last two values and points. It is not inherited."""
+    """Whether `extend` needs only the last two values and points. A subclass must say so again."""
 
     @abc.abstractmethod
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
@@ -81,12 +82,16 @@ class Prior(Hierarchical):
         return {self.name: values} | {self.label(name): value for name, value in drawn.items()}
 
     def given(self, draw: Hyper, space: Space) -> Hyper:
-        """What `extend` takes from a draw of the named parameters."""
+        """The `hyper` for `extend`, picked from one posterior draw of all the model's parameters."""
         return named_hyper(self, draw)
 
     def unjudged(self, space: Space) -> dict[str, Any]:
-        """The entries that have no diagnostics, by parameter, as `diagnose` takes them."""
-        return {self.name: ~np.any(space.basis, axis=1).reshape(space.shape)}
+        """By parameter, the entries that are left out of R-hat and ESS: here, those that the constraints fix.
+
+        True stands for all entries, and None for none.
+        """
+        is_fixed = ~np.any(space.basis, axis=1)
+        return {self.name: is_fixed.reshape(space.shape)}
 
     def component_scales(self) -> tuple[str, ...] | None:
         """If the values are normal with a covariance that is linear in the squares of some scales, their names."""
@@ -101,7 +106,10 @@ class Prior(Hierarchical):
         return [self] * len(populations)
 
     def with_room(self, axis: Axis) -> "Prior":
-        """The same prior of the values, in a form that all populations of a shape share. It may add hyperparameters."""
+        """The same prior, padded so that its arrays have one shape for all populations on this axis.
+
+        One compiled program then serves them all. The padding may add hyperparameters.
+        """
         return self
 
     @property
@@ -114,15 +122,15 @@ class Prior(Hierarchical):
         return {}
 
     def passing_shocks(self) -> Float[np.ndarray, " point"] | float:
-        """1 at each point where a large shock may come and go without moving the forecast, and 0 elsewhere."""
+        """1 in each year of crisis, whose shock does not move the level from which the forecast starts; else 0."""
         return 0.0
 
     def new_levels(self) -> Float[np.ndarray, " point"] | float:
-        """1 at each point where a large shock may come and stay, and 0 elsewhere."""
+        """1 in the first year after each break in the level; else 0."""
         return 0.0
 
     def excess_left(self, years: Float[np.ndarray, " step"]) -> Float[np.ndarray, " step"]:
-        """The expected share of a passing shock in the last year that is left after so many years."""
+        """The expected share of the excess of a crisis in the last year that is left after so many years."""
         return np.zeros(len(years))
 
     @property
@@ -135,10 +143,16 @@ class Prior(Hierarchical):
         """The name of the second axis of an effect with several columns."""
         return (f"{self.name}_column",)
 
-    def hyperparameters(self) -> dict:
+    def hyperparameters(self) -> dict[str, Hyperprior | float]:
         return {name: value for name, value in super().hyperparameters().items() if name not in CONSTRAINTS}
 
+    def require_unconstrained(self, message: str) -> None:
+        """Refuse any constraint, with this message."""
+        if self.sums_to is not None or self.starts_at is not None or self.detrended:
+            raise InputError(message)
+
     def label(self, name: str) -> str:
+        """As in `kappa_drift`. The period index's autoregressive coefficient is plain `rho`, as in the papers."""
         return "rho" if (self.name, name) == ("kappa", "rho") else f"{self.name}_{name}"
 
     def space(self, axis: Axis) -> Space:
@@ -159,6 +173,8 @@ class Prior(Hierarchical):
         if len(rows) > size:
             raise InputError(f"{self.name} has {len(rows)} constraints but only {size} {axis.name}s. Select more.")
         offset, basis = solve_constraints(np.reshape(rows, (len(rows), size)), np.array(targets, dtype=float))
+
+        # Padded points come after the constrained ones, and each is a free coordinate.
         points = np.append(axis.centred, axis.centred[-1] + axis.step * np.arange(1, axis.padding + 1))
         offset = np.pad(offset, (0, axis.padding))
         basis = np.pad(basis, (0, axis.padding))

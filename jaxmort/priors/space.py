@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -27,9 +28,10 @@ class Axis:
 
 
 class Space(eqx.Module):
-    """Where an effect lives: its values, flattened, are `offset + basis @ free`, with `basis` orthonormal.
+    """The values that meet an effect's constraints: flattened, they are `offset + basis @ free`.
 
-    A prior's density is one over `free`. `points` are the axis's labels less their mean.
+    `basis` is orthonormal. Throughout the priors, `free` means these unconstrained coordinates, and a prior's density
+    is one over them. `points` are the axis's labels less their mean, and `step` is the years from one to the next.
     """
 
     offset: Float[Array | np.ndarray, "point *column"]
@@ -46,6 +48,10 @@ class Space(eqx.Module):
     def size(self) -> int:
         """The number of free coordinates."""
         return self.basis.shape[1]
+
+    def points_with(self, steps: int) -> Float[Array, " point+steps"]:
+        """The points, followed by those of `steps` further periods."""
+        return jnp.append(self.points, self.points[-1] + self.step * jnp.arange(1, steps + 1))
 
 
 def solve_constraints(

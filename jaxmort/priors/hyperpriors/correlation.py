@@ -18,7 +18,9 @@ Correlation = Float[Array, "size size"]
 class Lkj(Hyperprior):
     """Correlation matrices with density proportional to `det ** (concentration - 1)` (Lewandowski et al. 2009).
 
-    The free scale holds the inverse hyperbolic tangents of the partial correlations, which are independent betas.
+    The unconstrained values are the inverse hyperbolic tangents of the partial correlations r[i, j], j < i, each given
+    the variables before j. These are independent, with `(r[i, j] + 1) / 2 ~ Beta(b[j], b[j])` and
+    `b[j] = concentration + (size - 2 - j) / 2`.
 
     Args:
         size: The number of rows, 2 or more.
@@ -55,11 +57,12 @@ class Lkj(Hyperprior):
 
     @property
     def _shapes(self) -> list[float]:
-        """The constant of each partial correlation's symmetric beta."""
+        """The b of each partial correlation."""
         return [self.concentration + (self.size - 2 - column) / 2 for _, column in self._pairs]
 
     @property
     def _log_normaliser(self) -> float:
+        """The sum of the log integrals of `(1 - r^2)^(b - 1)` over (-1, 1)."""
         return sum((2 * b - 1) * math.log(2) + 2 * math.lgamma(b) - math.lgamma(2 * b) for b in self._shapes)
 
     def log_prob(self, value: Correlation) -> Float[Array, ""]:
@@ -78,26 +81,32 @@ class Lkj(Hyperprior):
         return jnp.vectorize(self.constrain, signature="(f)->(n,n)")(jnp.arctanh(partials))
 
     def constrain(self, free: Float[Array, " pair"]) -> Correlation:
+        """Remove the conditioning variables one by one: `r[i, j] = r[i, j | k] sqrt((1 - a^2) (1 - b^2)) + a b`."""
         partials = dict(zip(self._pairs, jnp.unstack(jnp.tanh(free)), strict=True))
         rows = [[jnp.ones((), free.dtype)] * self.size for _ in range(self.size)]
-        for row, column in self._pairs:
-            value = partials[row, column]
-            for given in reversed(range(column)):
-                first = partials[row, given]
-                second = partials[column, given]
-                value = value * jnp.sqrt((1 - first**2) * (1 - second**2)) + first * second
-            rows[row][column] = rows[column][row] = value
-        return jnp.stack([value for row in rows for value in row]).reshape(self.shape)
+        for i, j in self._pairs:
+            r = partials[i, j]
+            for k in reversed(range(j)):
+                a = partials[i, k]
+                b = partials[j, k]
+                r = r * jnp.sqrt((1 - a**2) * (1 - b**2)) + a * b
+            rows[i][j] = r
+            rows[j][i] = r
+        return jnp.stack([r for row in rows for r in row]).reshape(self.shape)
 
     def unconstrain(self, value: Correlation) -> Float[Array, " pair"]:
         root = jnp.linalg.cholesky(value)
         squares = root**2
-        partials = root / jnp.sqrt(1 - jnp.cumsum(squares, axis=1) + squares)
+        variance_left = 1 - jnp.cumsum(squares, axis=1) + squares
+        partials = root / jnp.sqrt(variance_left)
         return jnp.arctanh(partials[np.tril_indices(self.size, -1)])
 
     def free_log_density(self, free: Float[Array, " pair"]) -> Float[Array, ""]:
+        """With the Jacobian of tanh, each pair contributes `(1 - r^2)^b = cosh(free)^(-2 b)`."""
         log_cosh = jnp.logaddexp(free, -free) - math.log(2)
         total = -2 * jnp.asarray(self._shapes, free.dtype) @ log_cosh - self._log_normaliser
         if self.overrides():
-            total += self.log_prob(self.constrain(free)) - Lkj.log_prob(self, self.constrain(free))
+            # A subclass may have another density than the one that this closed form is for.
+            value = self.constrain(free)
+            total += self.log_prob(value) - Lkj.log_prob(self, value)
         return total

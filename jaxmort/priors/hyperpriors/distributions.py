@@ -21,7 +21,8 @@ def check_constants(prior: Hyperprior, *, positive: tuple[str, ...], real: tuple
     """Refuse constants that are not finite numbers, or not positive where they must be."""
     for name in positive + real:
         value = np.asarray(getattr(prior, name))
-        if value.dtype.kind not in "iuf" or not np.isfinite(value).all() or (name in positive and (value <= 0).any()):
+        is_finite = value.dtype.kind in "iuf" and np.isfinite(value).all()
+        if not is_finite or (name in positive and (value <= 0).any()):
             kind = "positive" if name in positive else "finite"
             raise InputError(f"In {prior}, {name} must be a {kind} number.")
 
@@ -230,7 +231,7 @@ class LogGamma(Hyperprior):
         return special.gammainc(self.concentration, self.rate * np.exp(value))
 
     def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-        # Where the variate itself would underflow, the distribution function is a power of it.
+        # Where the gamma variate x would underflow, its distribution function is x^a / Gamma(a + 1) to rounding.
         small = (np.log(probability) + special.gammaln(self.concentration + 1)) / self.concentration
         exact = np.log(np.maximum(special.gammaincinv(self.concentration, probability), 1e-300))
         return np.where(small < -40, small, exact) - np.log(self.rate)
@@ -241,6 +242,10 @@ class LogGamma(Hyperprior):
 
 class Lomax(Hyperprior):
     """An exponential whose rate has a gamma prior, and is integrated out.
+
+    With the gamma's shape a and rate b, cut below at c, and Q the regularised upper incomplete gamma function:
+
+        P(X > x) = (1 + x / b)^-a  Q(a, (b + x) c) / Q(a, b c)
 
     Args:
         concentration: The gamma's shape.
@@ -266,18 +271,22 @@ class Lomax(Hyperprior):
         return 0.0, math.inf
 
     def _mass(self) -> float:
+        """The gamma's probability above the cut."""
         return float(special.gammaincc(self.concentration, self.rate * self.least_rate))
 
     def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         shape = self.concentration + 1.0
         uncut = math.log(self.concentration / self.rate / self._mass()) - shape * jnp.log1p(value / self.rate)
-        return uncut + jnp.log(gammaincc(shape, (self.rate + value) * self.least_rate)) if self.least_rate else uncut
+        if not self.least_rate:
+            return uncut
+        return uncut + jnp.log(gammaincc(shape, (self.rate + value) * self.least_rate))
 
     def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         kept = special.gammaincc(self.concentration, (self.rate + value) * self.least_rate) if self.least_rate else 1
         return 1 - (1 + value / self.rate) ** -self.concentration * kept / self._mass()
 
     def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        """By bisection of the logarithm over (-700, 700), which is about the range of float64."""
         log_value = np.zeros(np.shape(probability))
         for step in 350 * 0.5 ** np.arange(60):
             log_value += np.where(self.cdf(np.exp(log_value)) < probability, step, -step)

@@ -3,7 +3,7 @@
 import inspect
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,12 @@ from jaxmort.errors import InputError
 from jaxmort.priors.hyperpriors.hyperprior import Hyperprior
 from jaxmort.priors.part import CONVERTERS
 
-# A matrix can be given in several forms, but only one may be passed: its Cholesky factor is kept.
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+    from numpyro.distributions.transforms import Transform
+
 SPARE_FORMS = ("covariance_matrix", "precision_matrix", "scale_matrix", "rate_matrix")
+"""A matrix can be given in several forms, but only one may be passed. Its Cholesky factor is kept, and not these."""
 
 
 class NumPyro(Hyperprior):
@@ -29,7 +33,7 @@ class NumPyro(Hyperprior):
             raise InputError(f"{self} is discrete, so it cannot be sampled by gradients. Use a continuous prior.")
 
     @property
-    def distribution(self) -> Any:
+    def distribution(self) -> "Distribution":
         return _build(self.family, self.arguments)
 
     @property
@@ -50,7 +54,7 @@ class NumPyro(Hyperprior):
         return self._transform.inverse_shape(self.shape)
 
     @property
-    def _transform(self) -> Any:
+    def _transform(self) -> "Transform":
         from numpyro.distributions import biject_to
 
         return biject_to(self.distribution.support)
@@ -76,7 +80,8 @@ class NumPyro(Hyperprior):
             ) from None
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
-        return self.distribution.sample(key, shape[: max(len(shape) - len(self.shape), 0)])
+        n_leading_axes = max(len(shape) - len(self.shape), 0)
+        return self.distribution.sample(key, shape[:n_leading_axes])
 
     def constrain(self, free: Float[Array, "*free"]) -> Float[Array, "*shape"]:
         return self._transform(free)
@@ -104,10 +109,12 @@ CONVERTERS.append(adopt)
 
 def numpyro_hyperprior(family: str, positional: Sequence[Any], keywords: Mapping[str, Any]) -> NumPyro:
     """The NumPyro distribution of this name."""
-    return adopt(_family(family)(*(np.array(v) if isinstance(v, tuple) else v for v in positional), **keywords))
+    arguments = [np.array(value) if isinstance(value, tuple) else value for value in positional]
+    return adopt(_family(family)(*arguments, **keywords))
 
 
 def _family(name: str) -> Any:
+    """The class of NumPyro's distribution or transform of this name, or the function that builds a truncated one."""
     from numpyro import distributions
 
     found = vars(distributions).get(name) or vars(distributions.transforms).get(name)
@@ -144,11 +151,14 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return _plain(np.asarray(value).tolist())
     if type(value).__module__.startswith("numpyro."):
-        return dict(zip(("family", "arguments"), _recipe(value), strict=True))
+        family, arguments = _recipe(value)
+        return {"family": family, "arguments": arguments}
     return value
 
 
 def _build(family: str, arguments: Mapping[str, Any]) -> Any:
+    """The inverse of `_recipe`."""
+
     def built(name: str, value: Any) -> Any:
         if isinstance(value, dict):
             return _build(value["family"], value["arguments"])

@@ -17,11 +17,11 @@ from jaxmort.priors.part import Part
 Hyper = dict[str, Array]
 """The hyperparameters of one part of a model, by name."""
 SMALLEST_SCALE = 1e-6
-"""No noise of a log rate is as small, and no innovation."""
+"""A scale below this has collapsed: no real noise or innovation of a log rate is as small."""
 
 
 class Hyperprior(Part):
-    """A distribution, with a map from the real line onto its support. Samplers work on that free scale.
+    """A distribution, with a map onto its support from unconstrained values, `free`, on which samplers work.
 
     A subclass gives `log_prob`, `cdf` and `quantile`, and `support` unless that is the whole line.
 
@@ -58,7 +58,7 @@ class Hyperprior(Part):
 
     @property
     def free_shape(self) -> tuple[int, ...]:
-        """The shape of one draw on the free scale."""
+        """The shape of the unconstrained values of one draw."""
         return self.shape
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
@@ -75,7 +75,7 @@ class Hyperprior(Part):
         return jax.lax.bitcast_convert_type(content, uniform.dtype)
 
     def constrain(self, free: Float[Array, "*free"]) -> Float[Array, "*shape"]:
-        """The value for a point on the free scale."""
+        """The value in the support: a scaled sigmoid of `free` between two bounds, and an exponential beyond one."""
         low, high = self.support
         if math.isfinite(low) and math.isfinite(high):
             return low + (high - low) * jax.nn.sigmoid(free)
@@ -93,7 +93,7 @@ class Hyperprior(Part):
         return jnp.log(high - value) if math.isfinite(high) else value
 
     def free_log_density(self, free: Float[Array, "*free"]) -> Float[Array, ""]:
-        """The log density on the free scale: `log_prob` and the Jacobian of `constrain`."""
+        """The log density of the unconstrained values: `log_prob` plus the log Jacobian of `constrain`."""
         low, high = self.support
         total = self.log_prob(self.constrain(free))
         if math.isfinite(low) and math.isfinite(high):
@@ -127,24 +127,30 @@ class Truncated(Hyperprior):
     @property
     def support(self) -> tuple[float, float]:
         low, high = self.base.support
-        return low if self.low is None else max(low, self.low), high if self.high is None else min(high, self.high)
+        if self.low is not None:
+            low = max(low, self.low)
+        if self.high is not None:
+            high = min(high, self.high)
+        return low, high
 
-    def _ends(self) -> Float[np.ndarray, "2"]:
+    def _cdf_at_ends(self) -> Float[np.ndarray, "2"]:
+        """The distribution function of `base` at both ends of the range."""
         with np.errstate(divide="ignore"):
             return self.base.cdf(np.array(self.support, dtype=float))
 
     def _mass(self) -> float:
-        return float(np.diff(self._ends())[0])
+        return float(np.diff(self._cdf_at_ends())[0])
 
     def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         low, high = self.support
-        return jnp.where((value >= low) & (value <= high), self.base.log_prob(value) - math.log(self._mass()), -jnp.inf)
+        inside = (value >= low) & (value <= high)
+        return jnp.where(inside, self.base.log_prob(value) - math.log(self._mass()), -jnp.inf)
 
     def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-        return np.clip((self.base.cdf(value) - self._ends()[0]) / self._mass(), 0, 1)
+        return np.clip((self.base.cdf(value) - self._cdf_at_ends()[0]) / self._mass(), 0, 1)
 
     def quantile(self, probability: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-        return self.base.quantile(self._ends()[0] + probability * self._mass())
+        return self.base.quantile(self._cdf_at_ends()[0] + probability * self._mass())
 
 
 class Power(Hyperprior):
@@ -172,8 +178,8 @@ class Power(Hyperprior):
         return float(low), float(high)
 
     def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        jacobian = math.log(abs(self.exponent)) + (self.exponent - 1) * jnp.log(value)
-        return self.base.log_prob(value**self.exponent) + jacobian
+        log_jacobian = math.log(abs(self.exponent)) + (self.exponent - 1) * jnp.log(value)
+        return self.base.log_prob(value**self.exponent) + log_jacobian
 
     def cdf(self, value: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         below = self.base.cdf(value**self.exponent)
@@ -190,9 +196,12 @@ class Power(Hyperprior):
         return self.base.unconstrain(value**self.exponent)
 
     def free_log_density(self, free: Float[Array, "*shape"]) -> Float[Array, ""]:
-        value = self.constrain(free)
-        own = jnp.sum(self.log_prob(value) - Power.log_prob(self, value)) if self.overrides() else 0
-        return self.base.free_log_density(free) + own
+        total = self.base.free_log_density(free)
+        if self.overrides():
+            # A subclass may have another density than the one that `base` implies.
+            value = self.constrain(free)
+            total += jnp.sum(self.log_prob(value) - Power.log_prob(self, value))
+        return total
 
 
 class Hierarchical(Part):
@@ -204,16 +213,16 @@ class Hierarchical(Part):
         return {name: value for name, value in values.items() if isinstance(value, Hyperprior | int | float)}
 
     def derived(self, named: Mapping[str, Array]) -> Hyper:
-        """The hyperparameters that come from NumPyro sites, picked from those."""
-        own = self.hyperparameters().items()
-        return {name: named[self.label(name)] for name, prior in own if getattr(prior, "derived", False)}
+        """The hyperparameters whose values are NumPyro sites, picked from the `named` values of all sites."""
+        priors = self.hyperparameters()
+        return {name: named[self.label(name)] for name in priors if getattr(priors[name], "derived", False)}
 
     def coefficient_names(self) -> tuple[str, ...]:
         """What the density integrates out, and `draw_coefficients` draws."""
         return ()
 
     def signs_of_collapse(self, draws: Mapping[str, np.ndarray]) -> list[str]:
-        """How draws (chain, draw, ...) show that this part's improper priors have got the upper hand."""
+        """A phrase for each sign in the draws (chain, draw, ...) that improper priors made the posterior collapse."""
         poles = [self.label(name) for name, prior in vars(self).items() if getattr(prior, "pole_at_zero", False)]
         return [f"{name} fell to 0" for name in poles if name in draws and np.any(draws[name] < SMALLEST_SCALE)]
 
@@ -236,7 +245,11 @@ class Hierarchical(Part):
     def require_positive(self, name: str) -> None:
         """Refuse a field whose value, or whose prior, reaches below zero."""
         value = getattr(self, name)
-        valid = value.support[0] >= 0 if isinstance(value, Hyperprior) else isinstance(value, int | float) and value > 0
+        if isinstance(value, Hyperprior):
+            low, _ = value.support
+            valid = low >= 0
+        else:
+            valid = isinstance(value, int | float) and value > 0
         if not valid:
             raise InputError(
                 f"{self.label(name)} cannot be {value!r}. Give a positive number, or a prior on positive values "
@@ -247,5 +260,6 @@ class Hierarchical(Part):
 def named_hyper(owner: Hierarchical, parameters: dict[str, Array]) -> Hyper:
     """One part's hyperparameters and drawn coefficients, picked from a draw of the named parameters."""
     hyper = owner.hyperparameters()
-    drawn = [name for name, value in hyper.items() if isinstance(value, Hyperprior)]
-    return hyper | {name: parameters[owner.label(name)] for name in (*drawn, *owner.coefficient_names())}  # type: ignore[return-value]
+    sampled = [name for name, value in hyper.items() if isinstance(value, Hyperprior)]
+    drawn = {name: parameters[owner.label(name)] for name in (*sampled, *owner.coefficient_names())}
+    return hyper | drawn  # type: ignore[return-value]

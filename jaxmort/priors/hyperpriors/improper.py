@@ -1,7 +1,7 @@
 """Improper priors, as the state-space papers use them. A model that holds one has no evidence."""
 
 import math
-from typing import Any, ClassVar, NoReturn
+from typing import ClassVar, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,17 +18,18 @@ class Improper(Hyperprior):
 
     proper: ClassVar[bool] = False
 
-    def _refuse(self) -> NoReturn:
+    def refuse(self) -> NoReturn:
+        """Raise the error for anything that needs a probability distribution."""
         raise InputError(f"{self} is improper, so it has neither draws nor quantiles. Use a proper prior.")
 
     def cdf(self, value: Float[np.ndarray, "*shape"]) -> NoReturn:
-        self._refuse()
+        self.refuse()
 
     def quantile(self, probability: Float[np.ndarray, "*shape"]) -> NoReturn:
-        self._refuse()
+        self.refuse()
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> NoReturn:
-        self._refuse()
+        self.refuse()
 
 
 class Flat(Improper):
@@ -46,7 +47,8 @@ class Flat(Improper):
 
     @property
     def support(self) -> tuple[float, float]:
-        return -math.inf if self.low is None else float(self.low), math.inf
+        low = -math.inf if self.low is None else float(self.low)
+        return low, math.inf
 
     def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.zeros_like(value)
@@ -89,7 +91,8 @@ class JeffreysCorrelation(Improper):
         return self.uniform.free_shape
 
     def log_prob(self, value: Float[Array, "size size"]) -> Float[Array, ""]:
-        return -(len(value) + 1) * jnp.log(jnp.diag(jnp.linalg.cholesky(value))).sum()
+        half_log_determinant = jnp.log(jnp.diag(jnp.linalg.cholesky(value))).sum()
+        return -(len(value) + 1) * half_log_determinant
 
     def constrain(self, free: Float[Array, " free"]) -> Float[Array, "size size"]:
         return self.uniform.constrain(free)
@@ -115,7 +118,7 @@ class Derived(Hyperprior):
     def support(self) -> tuple[float, float]:
         return 0.0, math.inf
 
-    def log_prob(self, value: Any) -> Any:
+    def log_prob(self, value: Float[Array, "*shape"]) -> NoReturn:
         raise InputError("This value comes from the sites of a NumPyro model, and has no distribution of its own.")
 
     cdf = quantile = log_prob  # type: ignore[assignment]

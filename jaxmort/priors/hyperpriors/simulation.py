@@ -19,7 +19,10 @@ _sample_program = Program(_sample)
 
 
 def draw(prior: Hyperprior, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count *shape"]:
-    """By the quantile function where there is one: it needs no compiling, and draws move smoothly with constants."""
+    """Independent draws, by the quantile function if there is one.
+
+    That needs no compiling, and with a fixed seed the draws move smoothly with the prior's constants.
+    """
     if prior.free_shape == prior.shape:
         with contextlib.suppress(InputError, NotImplementedError), np.errstate(divide="ignore", over="ignore"):
             return np.asarray(prior.quantile(rng.random((count, *prior.shape))), dtype=float)

@@ -16,10 +16,13 @@ from jaxmort.priors.space import Axis, Space, complement
 
 
 class AnchoredProfiles(Prior):
-    """Profiles that equal `anchors` but for exchangeable normal departures at right angles to every anchor.
+    """Profiles that equal `anchors` plus normal departures, which are orthogonal to every anchor:
 
-    Several factors can be mixed into each other without changing the predictor; fixing each profile's part along
-    the anchors stops that, with linear constraints alone. `scale` is one prior, or one for each profile.
+        profiles[:, k] = anchors[:, k] + scale[k] * C e[k],      e[k] ~ N(0, I)
+
+    where the columns of C are an orthonormal basis of the complement of the anchors. Several factors can be rotated
+    into each other without changing the predictor. Fixing each profile's projection on the anchors identifies them,
+    with linear constraints alone. `scale` is one prior, or one for each profile.
     """
 
     anchors: Float[np.ndarray, "age factor"] = eqx.field(kw_only=True)
@@ -27,8 +30,7 @@ class AnchoredProfiles(Prior):
 
     def __check_init__(self) -> None:
         self.require_positive("scale")
-        if self.sums_to is not None or self.starts_at is not None or self.detrended:
-            raise InputError(f"The anchors of {self.name} are its constraints. It can take no others.")
+        self.require_unconstrained(f"The anchors of {self.name} are its constraints. It can take no others.")
         if np.ndim(self.anchors) != 2 or getattr(self.scale, "shape", ()) not in ((), np.shape(self.anchors)[1:]):
             raise InputError(f"{self.name} needs a column of anchors for each factor, and one scale or one for each.")
 

@@ -32,8 +32,7 @@ class Independent(Prior):
     def __check_init__(self) -> None:
         if not isinstance(self.distribution, Hyperprior) or self.distribution.support != (-jnp.inf, jnp.inf):
             raise InputError(f"{self.name} needs a distribution on the whole real line, such as Normal(0, 1).")
-        if self.sums_to is not None or self.starts_at is not None or self.detrended:
-            raise InputError(f"Independent values cannot be constrained. Make {self.name} Exchangeable.")
+        self.require_unconstrained(f"Independent values cannot be constrained. Make {self.name} Exchangeable.")
 
     def hyperparameters(self) -> dict[str, Hyperprior | float]:
         return {}

@@ -8,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmort.errors import InputError
 from jaxmort.priors.components import Components
 from jaxmort.priors.hyperpriors.distributions import LOG_TWO_PI
 from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
 from jaxmort.priors.prior import Prior, Values
 from jaxmort.priors.space import Axis, Space
 
-LEVEL = -5.0
-LEVEL_SD = 3.0
+MEAN_LOG_RATE = -5.0
+CURVE_SD = 3.0
+"""With the mean, this covers the log rates of real populations, which lie between about -10 and 0."""
 INFANT_SD = 2.0
-LENGTH = 40.0
+"""The standard deviation of the departure of age 0 from the curve."""
+LENGTH_SCALE = 40.0
+"""In stretched years. A longer one borrows from more distant ages, and leaves more of any hump to the noise."""
 
 
 def middles(ages: Float[np.ndarray, " age"]) -> Float[np.ndarray, " age"]:
@@ -28,35 +30,39 @@ def middles(ages: Float[np.ndarray, " age"]) -> Float[np.ndarray, " age"]:
 
 
 def stretched(ages: Float[np.ndarray, " age"]) -> Float[np.ndarray, " age"]:
-    """The groups' places on a scale that gives childhood more room, because rates change fastest there."""
-    return middles(ages) + 8 * np.log1p(middles(ages))
+    """Stretched age, `x + 8 ln(1 + x)` at the middle of each group. It widens the years of childhood."""
+    x = middles(ages)
+    return x + 8 * np.log1p(x)
 
 
 class ProfileSpace(Space):
-    """The basis holds the eigenvectors of the smooth part's covariance, and `spectrum` its eigenvalues."""
+    """The basis holds the eigenvectors of K, and `spectrum` its eigenvalues, so the free coordinates are independent."""
 
     spectrum: Float[Array | np.ndarray, " free"]
 
 
 class LifeCourse(Prior):
-    """Log death rates by age: a Matérn 5/2 curve in stretched age, plus independent noise of size `roughness`.
+    """Log death rates by age, as a Gaussian process in stretched age s with a Matérn 5/2 kernel:
 
-    Infancy is free of the curve. Ages with few deaths, or none, borrow from their neighbours.
+        values  ~ N(MEAN_LOG_RATE, K + roughness^2 I)
+        K[i, j] = CURVE_SD^2 (1 + r + r^2 / 3) exp(-r),      r = sqrt(5) |s[i] - s[j]| / LENGTH_SCALE
+
+    Age 0 has the further variance `INFANT_SD^2`. Ages with few deaths, or none, borrow from their neighbours.
     """
 
     roughness: Hyperprior | float = eqx.field(kw_only=True)
 
     def __check_init__(self) -> None:
         self.require_positive("roughness")
-        if self.sums_to is not None or self.starts_at is not None or self.detrended:
-            raise InputError(f"{self.name} holds the level of the log rates, so it cannot be constrained.")
+        self.require_unconstrained(f"{self.name} holds the level of the log rates, so it cannot be constrained.")
 
     def space(self, axis: Axis) -> ProfileSpace:
-        places = stretched(axis.labels)
-        distance = math.sqrt(5) * np.abs(places[:, None] - places) / LENGTH
-        smooth = LEVEL_SD**2 * (1 + distance + distance**2 / 3) * np.exp(-distance)
-        spectrum, basis = np.linalg.eigh(smooth + np.diag(INFANT_SD**2 * (axis.labels == 0)))
-        offset = np.full(len(places), LEVEL)
+        s = stretched(axis.labels)
+        r = math.sqrt(5) * np.abs(s[:, None] - s) / LENGTH_SCALE
+        matern = CURVE_SD**2 * (1 + r + r**2 / 3) * np.exp(-r)
+        infancy = np.diag(INFANT_SD**2 * (axis.labels == 0))
+        spectrum, basis = np.linalg.eigh(matern + infancy)
+        offset = np.full(len(s), MEAN_LOG_RATE)
         return ProfileSpace(offset, basis, axis.centred, np.asarray(axis.step, float), np.maximum(spectrum, 0))
 
     def component_scales(self) -> tuple[str, ...]:
@@ -69,7 +75,8 @@ class LifeCourse(Prior):
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
         assert isinstance(space, ProfileSpace)
         variances = space.spectrum + hyper["roughness"] ** 2
-        return -jnp.sum(((values - space.offset) @ space.basis) ** 2 / variances + jnp.log(variances) + LOG_TWO_PI) / 2
+        free = (values - space.offset) @ space.basis
+        return -jnp.sum(free**2 / variances + jnp.log(variances) + LOG_TWO_PI) / 2
 
     def simulate(self, key: PRNGKeyArray, hyper: Hyper, space: Space) -> Values:
         assert isinstance(space, ProfileSpace)

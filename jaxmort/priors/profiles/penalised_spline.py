@@ -1,4 +1,13 @@
-"""P-splines (Eilers and Marx 1996)."""
+"""P-splines (Eilers and Marx 1996).
+
+The values are B c, for cubic B-splines B on equal segments. The log prior of the coefficients c has two terms:
+
+    -|(line(c) - means) / sds|^2 / 2      line(c) is the mean and the slope of the least-squares line through c
+    -|D c|^2 / (2 scale^2)                D takes second differences
+
+Both are quadratic in the free coordinates. A generalised eigendecomposition diagonalises the two at once, so the
+density needs no factorisation when the scale changes.
+"""
 
 import equinox as eqx
 import jax
@@ -15,16 +24,20 @@ from jaxmort.priors.space import Axis, Space
 
 
 class PenalisedSpace(Space):
-    """A space with coordinates `reading @ (values - offset)` that are independent whatever the scale.
+    """A space with coordinates that are independent normals whatever the scale.
 
-    `writing` turns them back into values. Row 0 of `precisions` and of `pulls` (precision times mean) comes from the
-    line, and row 1 from the penalty at scale 1.
+    Attributes:
+        to_independent: The matrix that gives them from `values - offset`.
+        from_independent: The matrix that gives `values - offset` from them.
+        precisions: Row 0 is the line's part of their precisions, and row 1 the penalty's at a scale of 1.
+        weighted_means: The same two parts of precision times mean.
+        log_jacobian: That of the map to them from the free coordinates.
     """
 
-    reading: Float[Array | np.ndarray, "free point"]
-    writing: Float[Array | np.ndarray, "point free"]
+    to_independent: Float[Array | np.ndarray, "free point"]
+    from_independent: Float[Array | np.ndarray, "point free"]
     precisions: Float[Array | np.ndarray, "2 free"]
-    pulls: Float[Array | np.ndarray, "2 free"]
+    weighted_means: Float[Array | np.ndarray, "2 free"]
     log_jacobian: Float[Array | np.ndarray, ""]
 
 
@@ -65,55 +78,77 @@ class PSpline(Prior):
     def space(self, axis: Axis) -> PenalisedSpace:
         if axis.name != "age":
             raise InputError(f"A spline cannot continue {self.name} into the future. Use SecondOrderWalk over time.")
-        whole = super().space(axis)
+        constrained = super().space(axis)
         x = np.asarray(axis.labels - axis.labels[0], float)
-        x = np.log1p(x) if self.logarithmic else x
+        if self.logarithmic:
+            x = np.log1p(x)
         width = max(x[-1], 1e-9) / self.segments
         splines = b_splines(x, width, self.segments)
         if np.linalg.matrix_rank(splines, tol=1e-6) < splines.shape[1]:
             raise InputError(f"{len(x)} ages do not determine {self.name} on {self.segments} segments. Use fewer.")
 
-        # The splines that meet the constraints, which are what the whole space leaves out.
-        rows = linalg.null_space(whole.basis.T).T
-        start = np.linalg.lstsq(rows @ splines, rows @ whole.offset)[0]
-        moves = linalg.null_space(rows @ splines) if len(rows) else np.eye(len(start))
-        basis, triangle = np.linalg.qr(splines @ moves)
-        moves = moves @ np.linalg.inv(triangle)
-        fixed = ~whole.basis.any(axis=1)
-        basis[fixed] = 0
-        offset = np.where(fixed, whole.offset, splines @ start)
+        # The splines that meet the constraints have the coefficients `particular + directions @ free`.
+        constraints = linalg.null_space(constrained.basis.T).T
+        particular = np.linalg.lstsq(constraints @ splines, constraints @ constrained.offset)[0]
+        directions = linalg.null_space(constraints @ splines) if len(constraints) else np.eye(len(particular))
+        basis, triangle = np.linalg.qr(splines @ directions)
+        directions = directions @ np.linalg.inv(triangle)
+        is_fixed = ~constrained.basis.any(axis=1)
+        basis[is_fixed] = 0
+        offset = np.where(is_fixed, constrained.offset, splines @ particular)
 
+        # Each term of the log prior is `-|design @ free - target|^2 / 2`.
+        line, line_means = self._standardised_line(len(particular), width)
+        second_differences = np.diff(np.eye(len(particular)), 2, axis=0)
+        designs = [line @ directions, second_differences @ directions]
+        targets = [line_means - line @ particular, -second_differences @ particular]
+
+        line_gram, penalty_gram = (design.T @ design for design in designs)
+        balanced_sum = line_gram / np.trace(line_gram) + penalty_gram / np.trace(penalty_gram)
+        _, eigenvectors = linalg.eigh(penalty_gram, balanced_sum)
+        precisions = [np.sum((design @ eigenvectors) ** 2, axis=0) for design in designs]
+        weighted_means = [target @ design @ eigenvectors for design, target in zip(designs, targets, strict=True)]
+        return PenalisedSpace(
+            offset=offset,
+            basis=basis,
+            points=constrained.points,
+            step=constrained.step,
+            to_independent=np.linalg.solve(eigenvectors, basis.T),
+            from_independent=basis @ eigenvectors,
+            precisions=np.stack(precisions),
+            weighted_means=np.stack(weighted_means),
+            log_jacobian=np.asarray(-np.linalg.slogdet(eigenvectors).logabsdet),
+        )
+
+    def _standardised_line(
+        self, count: int, width: float
+    ) -> tuple[Float[np.ndarray, "2 count"], Float[np.ndarray, " 2"]]:
+        """The matrix of `line(c) / sds` for `count` coefficients that lie `width` apart, and `means / sds`."""
         sds = np.array([self.mean.sd, self.slope.sd])
         means = np.array([self.mean.mean, self.slope.mean])
-        peaks = width * (np.arange(len(start)) - (len(start) - 1) / 2)
-        line = np.linalg.pinv(np.vander(peaks, 2, increasing=True)) / sds[:, None]
-        bends = np.diff(np.eye(len(start)), 2, axis=0)
-        parts = [(line @ moves, means / sds - line @ start), (bends @ moves, -bends @ start)]
-        grams = [matrix.T @ matrix for matrix, _ in parts]
-        vectors = linalg.eigh(grams[1], sum(gram / np.trace(gram) for gram in grams))[1]
-        precisions = np.stack([np.sum((matrix @ vectors) ** 2, axis=0) for matrix, _ in parts])
-        pulls = np.stack([target @ matrix @ vectors for matrix, target in parts])
-        reading = np.linalg.solve(vectors, basis.T)
-        log_jacobian = np.asarray(-np.linalg.slogdet(vectors)[1])
-        return PenalisedSpace(
-            offset, basis, whole.points, whole.step, reading, basis @ vectors, precisions, pulls, log_jacobian
-        )
+        centres = width * (np.arange(count) - (count - 1) / 2)
+        least_squares = np.linalg.pinv(np.vander(centres, 2, increasing=True))
+        return least_squares / sds[:, None], means / sds
 
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
         assert isinstance(space, PenalisedSpace)
         mean, precision = _moments(hyper["scale"], space)
-        squares = precision * (space.reading @ (values - space.offset) - mean) ** 2
+        independent = space.to_independent @ (values - space.offset)
+        squares = precision * (independent - mean) ** 2
         return space.log_jacobian + jnp.sum(jnp.log(precision) - squares - LOG_TWO_PI) / 2
 
     def simulate(self, key: PRNGKeyArray, hyper: Hyper, space: Space) -> Values:
         assert isinstance(space, PenalisedSpace)
         mean, precision = _moments(hyper["scale"], space)
-        return space.offset + space.writing @ (mean + jax.random.normal(key, mean.shape) / jnp.sqrt(precision))
+        independent = mean + jax.random.normal(key, mean.shape) / jnp.sqrt(precision)
+        return space.offset + space.from_independent @ independent
 
 
 def _moments(scale: Array, space: PenalisedSpace) -> tuple[Float[Array, " free"], Float[Array, " free"]]:
+    """The mean and the precision of each independent coordinate."""
     precision = space.precisions[0] + space.precisions[1] / scale**2
-    return (space.pulls[0] + space.pulls[1] / scale**2) / precision, precision
+    weighted_mean = space.weighted_means[0] + space.weighted_means[1] / scale**2
+    return weighted_mean / precision, precision
 
 
 def b_splines(x: Float[np.ndarray, " point"], width: float, segments: int) -> Float[np.ndarray, "point segment+3"]:

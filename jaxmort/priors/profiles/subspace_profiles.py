@@ -22,7 +22,9 @@ BY_DIC = "dic"
 PROVISIONAL_KNOTS = 8
 """What `knots="dic"` stands for until a fit has chosen."""
 LAST_KNOT = 70
+"""The age of the last knot in Li et al. (2020)."""
 MOST_KNOTS = 20
+"""The most that `knots="dic"` tries. Each candidate costs a fit."""
 LARGEST_PROFILE = 100.0
 """A profile that sums to 1 has run away once its absolute values sum to this."""
 
@@ -42,12 +44,13 @@ class SubspaceProfile(Prior):
         return {}
 
     def signs_of_collapse(self, draws: Mapping[str, np.ndarray]) -> list[str]:
-        runaway = self.sums_to and np.any(np.abs(draws[self.name]).sum(axis=2) > LARGEST_PROFILE)
-        return [f"the index shrank towards 0 while {self.name} grew without bound"] if runaway else []
+        if self.sums_to and np.any(np.abs(draws[self.name]).sum(axis=2) > LARGEST_PROFILE):
+            return [f"the index shrank towards 0 while {self.name} grew without bound"]
+        return []
 
     @abc.abstractmethod
     def widening(self, space: Space) -> float:
-        """The standard deviation of a free coordinate, over that of `distribution`."""
+        """The ratio of a free coordinate's standard deviation to that of `distribution`."""
 
     def moments(self, space: Space) -> tuple[Values, Values]:
         """The mean and standard deviation of the independent normals that are conditioned."""
@@ -61,12 +64,13 @@ class SubspaceProfile(Prior):
             return jnp.zeros((), values.dtype)
         # No free coordinate spans two columns, so each has one standard deviation.
         mean, sd = self.moments(space)
-        standard = ((values - mean) / sd).ravel() @ space.basis
-        return -(standard @ standard + space.size * LOG_TWO_PI) / 2 - jnp.log(sd).ravel() @ (space.basis**2).sum(axis=1)
+        standardised = ((values - mean) / sd).ravel() @ space.basis
+        sum_of_log_sds = jnp.log(sd).ravel() @ (space.basis**2).sum(axis=1)
+        return -(standardised @ standardised + space.size * LOG_TWO_PI) / 2 - sum_of_log_sds
 
     def simulate(self, key: PRNGKeyArray, hyper: Hyper, space: Space) -> Values:
         if isinstance(self.distribution, Flat):
-            self.distribution.sample(key)
+            self.distribution.refuse()
         mean, sd = self.moments(space)
         unconditioned = mean.ravel() + sd.ravel() * jax.random.normal(key, (mean.size,))
         return space.offset + (space.basis @ (unconditioned @ space.basis)).reshape(space.shape)
@@ -90,7 +94,10 @@ class LogAgeSpline(SubspaceProfile):
             raise InputError(f"{self.name}.distribution must be the same for all ages. Give it single numbers.")
 
     def widening(self, space: Space) -> float:
-        return (space.shape[0] / (space.size + (self.sums_to is not None))) ** 0.5
+        """Projecting n independent values on k functions leaves a typical one the share k / n of its variance."""
+        n_ages = space.shape[0]
+        n_functions = space.size + (self.sums_to is not None)
+        return (n_ages / n_functions) ** 0.5
 
     def knot_ages(self, ages: Float[np.ndarray, " age"], count: int) -> Float[np.ndarray, " knot"]:
         """The last is at 70, as in the paper, if the ages run from youth to past 75; else 70% of the way through."""
@@ -108,8 +115,9 @@ class LogAgeSpline(SubspaceProfile):
         if count + 4 > len(ages):
             return None
         # B-splines span the same space as the paper's truncated powers, which are ill-conditioned.
-        knots = np.log1p(np.concatenate([[ages[0]] * 4, self.knot_ages(ages, count), [ages[-1]] * 4]))
-        basis = linalg.orth(BSpline.design_matrix(np.log1p(ages), knots, 3).toarray(), rcond=1e-8)
+        knots = np.concatenate([[ages[0]] * 4, self.knot_ages(ages, count), [ages[-1]] * 4])
+        splines = BSpline.design_matrix(np.log1p(ages), np.log1p(knots), 3).toarray()
+        basis = linalg.orth(splines, rcond=1e-8)
         return basis if basis.shape[1] == count + 4 else None
 
     def possible_knots(self, ages: Float[np.ndarray, " age"], most: int) -> list[int]:
@@ -130,8 +138,11 @@ class LogAgeSpline(SubspaceProfile):
                 f"The {len(ages)} {axis.name}s are too few, or too far apart, for a cubic spline with {count} knots. "
                 "Use fewer knots or more ages, or set splines=false."
             )
-        targets = np.array([] if self.sums_to is None else [self.sums_to], float)
-        offset, basis = solve_constraints(span.sum(axis=0)[None][: len(targets)], targets)
+        if self.sums_to is None:
+            offset = np.zeros(span.shape[1])
+            basis = np.eye(span.shape[1])
+        else:
+            offset, basis = solve_constraints(span.sum(axis=0)[None], np.array([self.sums_to], float))
         return Space(span @ offset, span @ basis, axis.centred, np.asarray(axis.step, float))
 
 
@@ -144,7 +155,8 @@ class ClusterProfile(SubspaceProfile):
     clusters: tuple[int, ...] | None = eqx.field(default=None, kw_only=True, converter=optional_ages)
 
     def __check_init__(self) -> None:
-        if self.distribution.shape not in ((), (len(self.clusters or (0,)),)):
+        n_clusters = len(self.clusters) if self.clusters else 1
+        if self.distribution.shape not in ((), (n_clusters,)):
             raise InputError(f"{self.name}.distribution needs single numbers, or one for each cluster.")
 
     @property
@@ -160,13 +172,14 @@ class ClusterProfile(SubspaceProfile):
     def space(self, axis: Axis) -> Space:
         if self.clusters is None:
             return super().space(axis)
-        member = cluster_of(list(axis.labels), self.clusters)
-        offset = np.zeros((len(member), len(self.clusters)))
+        cluster = cluster_of(list(axis.labels), self.clusters)
+        offset = np.zeros((len(cluster), len(self.clusters)))
         bases = []
         for column in range(len(self.clusters)):
-            own = super().space(Axis(axis.name, axis.labels[member == column], axis.step))
-            basis = np.zeros((*offset.shape, own.size))
-            offset[member == column, column] = own.offset
-            basis[member == column, column] = own.basis
-            bases.append(basis.reshape(offset.size, own.size))
+            inside = cluster == column
+            cluster_space = super().space(Axis(axis.name, axis.labels[inside], axis.step))
+            offset[inside, column] = cluster_space.offset
+            basis = np.zeros((*offset.shape, cluster_space.size))
+            basis[inside, column] = cluster_space.basis
+            bases.append(basis.reshape(offset.size, cluster_space.size))
         return Space(offset, np.concatenate(bases, axis=1), axis.centred, np.asarray(axis.step, float))

@@ -1,4 +1,12 @@
-"""ARIMA(p, d, q) processes, started in their stationary state."""
+"""ARIMA(p, d, q) processes, started in their stationary state.
+
+The differences x of order d follow
+
+    x[t] = phi[1] x[t-1] + ... + phi[p] x[t-p] + e[t] + theta[1] e[t-1] + ... + theta[q] e[t-q]
+
+The hyperparameters are partial autocorrelations, from which the Durbin-Levinson recursion gives phi and theta. A pure
+autoregression is whitened by its one-step prediction errors. With a moving average, the covariance is factorised.
+"""
 
 from typing import ClassVar
 
@@ -18,10 +26,10 @@ MAX_ORDER = (6, 2, 6)
 Partials = Hyperprior | float | tuple[Hyperprior | float, ...]
 
 
-class LaggedSpace(GaussianSpace):
-    """`lagged[k]` holds the products of the normals with each other, summed over all pairs of places k apart."""
+class ArimaSpace(GaussianSpace):
+    """`lagged_products[k]` is the sum of `outer(normals[i], normals[j])` over all i and j with `|i - j| = k`."""
 
-    lagged: Float[Array | np.ndarray, "lag constraint*constraint"]
+    lagged_products: Float[Array | np.ndarray, "lag constraint*constraint"]
 
 
 class Arima(GaussianPrior):
@@ -54,8 +62,7 @@ class Arima(GaussianPrior):
     causal: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        order = self.order if isinstance(self.order, tuple) and len(self.order) == 3 else (-1, -1, -1)
-        if not all(type(n) is int and 0 <= n <= most for n, most in zip(order, MAX_ORDER, strict=True)):
+        if not _is_order(self.order):
             raise InputError(f"The order of {self.name} cannot be {self.order!r}. Give (p, d, q), up to {MAX_ORDER}.")
         for name, value in (self._lags("rho") | self._lags("theta")).items():
             if isinstance(value, Hyperprior):
@@ -70,16 +77,19 @@ class Arima(GaussianPrior):
 
     def _lags(self, field: str) -> dict[str, Hyperprior | float]:
         """The prior or the value of each lag, by its name."""
-        count = self.order[0 if field == "rho" else 2]
+        p, _, q = self.order
+        count = p if field == "rho" else q
         given = getattr(self, field)
         values = given if isinstance(given, tuple) else (given,) * count
         if len(values) != count:
             raise InputError(f"{self.name} has order {self.order}, so {field} needs {count} values, or one for all.")
-        return {f"{field}{lag + 1 if count > 1 else ''}": value for lag, value in enumerate(values)}
+        if count == 1:
+            return {field: values[0]}
+        return {f"{field}{lag}": value for lag, value in enumerate(values, 1)}
 
     def hyperparameters(self) -> dict[str, Hyperprior | float]:
-        own = {name: value for name, value in super().hyperparameters().items() if name not in ("rho", "theta")}
-        return own | self._lags("rho") | self._lags("theta")
+        others = {name: value for name, value in super().hyperparameters().items() if name not in ("rho", "theta")}
+        return others | self._lags("rho") | self._lags("theta")
 
     @property
     def differences(self) -> int:
@@ -89,9 +99,10 @@ class Arima(GaussianPrior):
         return jnp.full_like(points, space.step**self.differences)
 
     def shock_sd(self, hyper: Hyper, space: Space) -> Float[Array, ""]:
+        """Over h years, white noise that is integrated d times has a standard deviation of the order h^(d - 1/2)."""
         return hyper["scale"] * space.step ** max(self.differences - 0.5, 0)
 
-    def space(self, axis: Axis) -> LaggedSpace:
+    def space(self, axis: Axis) -> ArimaSpace:
         space = super().space(axis)
         normals = space.normals
         length = len(space.normals)
@@ -99,81 +110,118 @@ class Arima(GaussianPrior):
         for lag in range(length):
             products = normals[lag:].T @ normals[: length - lag]
             lagged[lag] = (products + products.T if lag else products).ravel()
-        return LaggedSpace(space.offset, space.basis, space.points, space.step, normals, space.log_jacobian, lagged)
+        return ArimaSpace(space.offset, space.basis, space.points, space.step, normals, space.log_jacobian, lagged)
 
     def _gram(self, series: Series, hyper: Hyper, space: GaussianSpace) -> Float[Array, "n n"]:
-        """For one lag the normals' covariance is a polynomial in rho, which spares every gradient two loops."""
-        if self.order[::2] != (1, 0):
+        """For an AR(1), `M'M = N' cov N` with `cov[i, j] = rho^|i - j| / (1 - rho^2)`, which is a polynomial in rho.
+
+        That spares every gradient two loops over the series.
+        """
+        p, _, q = self.order
+        if (p, q) != (1, 0):
             return super()._gram(series, hyper, space)
-        assert isinstance(space, LaggedSpace)
-        lags = np.arange(len(series))
-        count = space.normals.shape[1]
-        # Powers by repeated squaring: a general power has no derivatives at 0, and is slow.
-        powers = jnp.ones(len(lags), series.dtype) / (1 - hyper["rho"] ** 2)
-        square = hyper["rho"]
-        for bit in range(len(lags).bit_length()):
-            powers = powers * jnp.where(lags >> bit & 1 == 1, square, 1)
-            square = square**2
+        assert isinstance(space, ArimaSpace)
+        n_constraints = space.normals.shape[1]
+        autocovariances = _ar1_autocovariances(hyper["rho"], len(series), series.dtype)
+        of_constraints = (autocovariances @ space.lagged_products).reshape(n_constraints, n_constraints)
         series = series / self.shock_sd(hyper, space)
-        shocks = self.whiten(series, hyper)
+        whitened = self.whiten(series, hyper)
         cross = space.normals.T @ series
-        return jnp.block([[(powers @ space.lagged).reshape(count, count), cross], [cross.T, shocks.T @ shocks]])
+        return jnp.block([[of_constraints, cross], [cross.T, whitened.T @ whitened]])
 
     def whiten(self, series: Series, hyper: Hyper) -> Series:
-        if self.order[2]:
-            return jax.scipy.linalg.solve_triangular(self._root(hyper, len(series)), series, lower=True)
+        p, _, q = self.order
+        if q:
+            return jax.scipy.linalg.solve_triangular(self._cholesky(hyper, len(series)), series, lower=True)
+        if not p:
+            return series
         weights, sds = self._predictors(hyper, len(series))
-        for lag, (weight, past) in enumerate(zip(weights, [series] * len(weights), strict=True), 1):
-            series = series - weight[:, None] * jnp.pad(past, ((lag, 0), (0, 0)))[:-lag]
-        return series / sds[:, None] if weights else series
+        errors = series
+        for lag, weight in enumerate(weights, 1):
+            lagged = jnp.pad(series, ((lag, 0), (0, 0)))[:-lag]
+            errors = errors - weight[:, None] * lagged
+        return errors / sds[:, None]
 
     def colour(self, shocks: Series, hyper: Hyper) -> Series:
-        if self.order[2]:
-            return self._root(hyper, len(shocks)) @ shocks
-        if not self.order[0]:
+        p, _, q = self.order
+        if q:
+            return self._cholesky(hyper, len(shocks)) @ shocks
+        if not p:
             return shocks
-        weights, sds = self._predictors(hyper, len(shocks))
 
-        def step(past: list[Array], row: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
-            value = row[1] + sum(weight * earlier for weight, earlier in zip(row[0], past, strict=True))
+        def step(past: list[Array], inputs: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+            weights, error = inputs
+            value = error + sum(weight * earlier for weight, earlier in zip(weights, past, strict=True))
             return [value, *past[:-1]], value
 
-        return jax.lax.scan(step, [jnp.zeros_like(shocks[0])] * len(weights), (weights, sds[:, None] * shocks))[1]
+        weights, sds = self._predictors(hyper, len(shocks))
+        no_past = [jnp.zeros_like(shocks[0])] * p
+        _, series = jax.lax.scan(step, no_past, (weights, sds[:, None] * shocks))
+        return series
 
     def log_determinant(self, hyper: Hyper, length: int) -> Float[Array, ""] | float:
-        if self.order[2]:
-            return jnp.log(jnp.diag(self._root(hyper, length))).sum()
-        partials = enumerate((hyper[name] for name in self._lags("rho")), 1)
-        return sum(-min(lag, length) * jnp.log1p(-(partial**2)) / 2 for lag, partial in partials)
+        _, _, q = self.order
+        if q:
+            return jnp.log(jnp.diag(self._cholesky(hyper, length))).sum()
+        # The partial autocorrelation r at a lag divides the error variances of the first `lag` values by 1 - r^2.
+        partials = [hyper[name] for name in self._lags("rho")]
+        return sum(-min(lag, length) * jnp.log1p(-(r**2)) / 2 for lag, r in enumerate(partials, 1))
 
     def _predictors(self, hyper: Hyper, length: int) -> tuple[list[Array], Array]:
-        """For each value of an autoregression, the weight of each lag and the sd of what those leave unexplained.
+        """The one-step predictor of each value of an autoregression: the weights by lag, and the sd of its error.
 
-        The first values have fewer lags to lean on, so they take the predictors of lower order.
+        The first values have fewer than p before them, so they take the predictors of lower order.
         """
         partials = [hyper[name] for name in self._lags("rho")]
+        by_order = _levinson(partials)
         dtype = jnp.result_type(hyper["scale"], *partials)
-        place = np.arange(length)
+        n_earlier = np.arange(length)
         weights = [jnp.zeros(length, dtype)] * len(partials)
         variances = jnp.ones(length, dtype)
-        for lags, (partial, coefficients) in enumerate(zip(partials, _levinson(partials)[1:], strict=True), 1):
-            weights[:lags] = [jnp.where(place >= lags, c, w) for c, w in zip(coefficients, weights, strict=False)]
-            variances = jnp.where(place < lags, variances / (1 - partial**2), variances)
+        for order, partial in enumerate(partials, 1):
+            for lag, phi in enumerate(by_order[order]):
+                weights[lag] = jnp.where(n_earlier >= order, phi, weights[lag])
+            variances = jnp.where(n_earlier < order, variances / (1 - partial**2), variances)
         return weights, jnp.sqrt(variances)
 
-    def _root(self, hyper: Hyper, length: int) -> Float[Array, "length length"]:
-        """The Cholesky factor of the covariance, for unit shocks: the moving average of a longer autoregression."""
+    def _cholesky(self, hyper: Hyper, length: int) -> Float[Array, "length length"]:
+        """The Cholesky factor of the covariance for unit shocks. The series is a moving average of an AR(p)."""
         p, d, q = self.order
-        coefficients = _levinson([-hyper[name] for name in self._lags("theta")])[-1]
-        dtype = jnp.result_type(hyper["scale"], *coefficients)
-        longer = self.replace(order=(p, d, 0), theta=0.0).colour(jnp.eye(length + q, dtype=dtype), hyper)
-        averaged = longer[q:] - sum(c * longer[q - lag : -lag] for lag, c in enumerate(coefficients, 1))
-        return jnp.linalg.cholesky(averaged @ averaged.T)
+        minus_theta = _levinson([-hyper[name] for name in self._lags("theta")])[-1]
+        dtype = jnp.result_type(hyper["scale"], *minus_theta)
+        autoregression = self.replace(order=(p, d, 0), theta=0.0)
+        # Row t holds the weight of each shock in value t, from q values before the first.
+        of_ar = autoregression.colour(jnp.eye(length + q, dtype=dtype), hyper)
+        of_arma = of_ar[q:] - sum(weight * of_ar[q - lag : -lag] for lag, weight in enumerate(minus_theta, 1))
+        return jnp.linalg.cholesky(of_arma @ of_arma.T)
+
+
+def _is_order(order: object) -> bool:
+    if not isinstance(order, tuple) or len(order) != 3:
+        return False
+    return all(type(n) is int and 0 <= n <= most for n, most in zip(order, MAX_ORDER, strict=True))
+
+
+def _ar1_autocovariances(rho: Array, length: int, dtype: jnp.dtype) -> Float[Array, " lag"]:
+    """`rho^lag / (1 - rho^2)` by repeated squaring, because a general power is slow and has no derivative at 0."""
+    lags = np.arange(length)
+    autocovariances = jnp.ones(length, dtype) / (1 - rho**2)
+    power = rho
+    for bit in range(length.bit_length()):
+        has_bit = (lags >> bit) & 1 == 1
+        autocovariances = autocovariances * jnp.where(has_bit, power, 1)
+        power = power**2
+    return autocovariances
 
 
 def _levinson(partials: list[Array]) -> list[list[Array]]:
-    """The coefficients of the best autoregression of each order from 0 up, by the Durbin-Levinson recursion."""
-    orders: list[list[Array]] = [[]]
+    """The coefficients of the best linear predictor of each order from 0 up, by the Durbin-Levinson recursion.
+
+    With partial autocorrelations r: `phi[k][j] = phi[k-1][j] - r[k] phi[k-1][k-j]` for j < k, and `phi[k][k] = r[k]`.
+    """
+    by_order: list[list[Array]] = [[]]
     for partial in partials:
-        orders.append([*(a - partial * b for a, b in zip(orders[-1], orders[-1][::-1], strict=True)), partial])
-    return orders
+        previous = by_order[-1]
+        updated = [phi - partial * mirrored for phi, mirrored in zip(previous, reversed(previous), strict=True)]
+        by_order.append([*updated, partial])
+    return by_order

@@ -15,7 +15,10 @@ from jaxmort.priors.space import Space
 
 
 class Autoregression(GaussianPrior):
-    """AR(1) deviations from the line `intercept + slope * t`, with t in years from the middle of the axis.
+    """AR(1) deviations from a line, with t in years from the middle of the axis.
+
+        value[t]     = intercept + slope * t + deviation[t]
+        deviation[t] = rho * deviation[t - 1] + N(0, scale^2)
 
     Args:
         name: The effect's name in results and settings.
@@ -47,15 +50,19 @@ class Autoregression(GaussianPrior):
         """In closed form where there is no line and no constraint, which spares compiling a Hessian."""
         if (self.intercept, self.slope) != (0, 0) or space.size < len(space.points):
             return super().components(space)
-        lags = np.abs(np.subtract.outer(*[np.arange(space.size)] * 2))
-        vectors, sds, _ = np.linalg.svd(np.tril(np.power(self.rho, lags, dtype=float)))  # type: ignore[arg-type]
+        t = np.arange(space.size)
+        lags = np.abs(t[:, None] - t)
+        colouring = np.tril(np.power(self.rho, lags, dtype=float))  # type: ignore[arg-type]
+        vectors, sds, _ = np.linalg.svd(colouring)
         return Components.of_series(vectors, np.zeros(space.size), [0 * sds, space.step * sds**2])
 
     def colour(self, shocks: Series, hyper: Hyper) -> Series:
         def step(last: Array, shock: Array) -> tuple[Array, Array]:
-            return (hyper["rho"] * last + shock,) * 2
+            deviation = hyper["rho"] * last + shock
+            return deviation, deviation
 
-        return jax.lax.scan(step, jnp.zeros_like(shocks[0]), shocks)[1]
+        _, deviations = jax.lax.scan(step, jnp.zeros_like(shocks[0]), shocks)
+        return deviations
 
     def whiten(self, series: Series, hyper: Hyper) -> Series:
         return series - hyper["rho"] * jnp.pad(series[:-1], ((1, 0), (0, 0)))

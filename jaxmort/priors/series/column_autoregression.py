@@ -1,13 +1,22 @@
-"""An autoregression of any order for each column, given its constraints."""
+"""An autoregression of any order for each column, given its constraints.
+
+Reichmuth and Sarferaz (2008) put this prior on the age profiles of their factors. With N the orthonormal normals of a
+column's constraints, which fix `N'x = N' offset`, the density of a column x is
+
+    p(first `lags` values) * p(shocks) / p(N'x) * (the likelihood of any dummy observations)
+
+N'x is linear in the first values and the shocks, so p(N'x) is a normal density, which `constraints` works out.
+"""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from jaxmort.data.ranges import listing, runs
 from jaxmort.errors import InputError
@@ -17,7 +26,7 @@ from jaxmort.priors.hyperpriors.hyperprior import SMALLEST_SCALE, Hyper, Hyperpr
 from jaxmort.priors.hyperpriors.repeated import repeated
 from jaxmort.priors.hyperpriors.stationary import Stationary
 from jaxmort.priors.prior import Prior, Values
-from jaxmort.priors.series.lagged import LaggedPrior, Table, recur
+from jaxmort.priors.series.lagged import LaggedPrior, Table, continue_recursion
 from jaxmort.priors.space import Axis, Space, complement, solve_constraints
 
 Coefficients = Float[Array, "lag column"]
@@ -31,14 +40,17 @@ class ColumnSpace(Space):
 
 
 class Constraints(NamedTuple):
-    """How far each column's constraints lie from their prior mean. Their variance is `start + scale ** 2 * shocks`."""
+    """The normal distribution of N'x in each column: its covariance is `start + scale ** 2 * shocks`.
+
+    `gap` is the value that the constraints require, less its mean.
+    """
 
     gap: Float[Array, "column constraint"]
     start: Float[Array, "column constraint constraint"]
     shocks: Float[Array, "column constraint constraint"]
 
 
-def _labels(given: Any) -> tuple[int, ...] | Int[np.ndarray, " anchor"]:
+def _labels(given: ArrayLike) -> tuple[int, ...] | Int[np.ndarray, " anchor"]:
     """An array stays one, so that anchors which come from the data are no part of a compiled program."""
     return given.ravel() if isinstance(given, np.ndarray) else tuple(np.ravel(given).tolist())
 
@@ -109,24 +121,27 @@ class ColumnAutoregression(LaggedPrior):
 
     def space(self, axis: Axis) -> ColumnSpace:
         self.require_length(axis, max(2 * self.lags, self.lags + 2 * len(self.anchors)) + 2)
-        strangers = [anchor for anchor in self.anchors if anchor not in axis.labels]
-        if strangers:
+        unknown_anchors = [anchor for anchor in self.anchors if anchor not in axis.labels]
+        if unknown_anchors:
             raise InputError(
-                f"{self.name} cannot be anchored at {listing(strangers)}. Choose among the {axis.name}s "
+                f"{self.name} cannot be anchored at {listing(unknown_anchors)}. Choose among the {axis.name}s "
                 f"{runs(axis.labels)}."
             )
         single = Prior.space(self, axis)
         size = len(axis.labels)
-        shared = complement(single.basis).T
-        units = np.eye(size)[np.searchsorted(axis.labels, self.anchors)]
+        # Constraints are rows: the usual ones, such as the sum, and one that picks out each anchor.
+        usual_rows = complement(single.basis).T
+        anchor_rows = np.eye(size)[np.searchsorted(axis.labels, self.anchors)]
+        n_factors = len(self.anchors) or self.width
         offsets = []
         bases = []
         normals = []
         for column in range(self.width):
-            own = shared if column < (len(units) or self.width) else shared[:0]
-            zeros = units[np.arange(len(units)) != column]
-            rows = np.vstack([own, zeros])
-            offset, basis = solve_constraints(rows, np.append(own @ single.offset, np.zeros(len(zeros))))
+            normalising = usual_rows if column < n_factors else usual_rows[:0]
+            other_anchors = anchor_rows[np.arange(len(anchor_rows)) != column]
+            rows = np.vstack([normalising, other_anchors])
+            targets = np.append(normalising @ single.offset, np.zeros(len(other_anchors)))
+            offset, basis = solve_constraints(rows, targets)
             offsets.append(offset)
             bases.append(np.kron(basis, np.eye(self.width)[:, [column]]))
             normals.append(np.linalg.qr(rows.T)[0])
@@ -144,33 +159,35 @@ class ColumnAutoregression(LaggedPrior):
         return table[self.lags :] - jnp.sum(self.lagged(table) * coefficients, axis=1)
 
     def constraints(self, coefficients: Coefficients, space: Space) -> Constraints:
-        """The prior law of what the constraints fix. It does not depend on the values."""
+        """The distribution of N'x before conditioning. It does not depend on the values."""
         assert isinstance(space, ColumnSpace)
         normals = jnp.asarray(space.normals, coefficients.dtype)
 
-        def back(owed: Array, normal: Array) -> tuple[Array, Array]:
-            effect = normal + owed[0]
-            return jnp.concatenate([owed[1:], jnp.zeros_like(owed[:1])]) + coefficients[..., None] * effect, effect
+        # The derivative of N'x with respect to value i is `effect[i] = N[i] + sum over j of coefficients[j] effect[i +
+        # j]`. `indirect` holds the part of that sum which is known so far, for each of the `lags` values before.
+        def step_back(indirect: Array, normal: Array) -> tuple[Array, Array]:
+            effect = normal + indirect[0]
+            shifted = jnp.concatenate([indirect[1:], jnp.zeros_like(indirect[:1])])
+            return shifted + coefficients[..., None] * effect, effect
 
-        # The effect on the constraints of each shock, and then of each starting value.
-        owed, by_shock = jax.lax.scan(back, jnp.zeros_like(normals[: self.lags]), normals[self.lags :], reverse=True)
-        by_start = normals[: self.lags] + owed[::-1]
-        wanted = jnp.sum(normals * jnp.reshape(space.offset, (len(normals), -1, 1)), axis=0)
-        unused = jnp.eye(normals.shape[2], dtype=normals.dtype) * ~normals.any(axis=0)[..., None]
-
-        def squares(effects: Array) -> Array:
+        def sum_of_outer_products(effects: Array) -> Array:
             return jnp.sum(effects[..., :, None] * effects[..., None, :], axis=0)
 
-        gap = wanted - jnp.reshape(self.start.mean, (-1, 1)) * by_start.sum(axis=0)
-        # An unused constraint gets the variance at which its density is 1.
-        start = squares(by_start * jnp.reshape(self.start.sd, (-1, 1))) + unused / (2 * np.pi)
-        return Constraints(gap, start, squares(by_shock))
+        first = normals[: self.lags]
+        indirect, by_shock = jax.lax.scan(step_back, jnp.zeros_like(first), normals[self.lags :], reverse=True)
+        by_start = first + indirect[::-1]
+
+        required = jnp.sum(normals * jnp.reshape(space.offset, (len(normals), -1, 1)), axis=0)
+        mean = jnp.reshape(self.start.mean, (-1, 1)) * by_start.sum(axis=0)
+        from_start = sum_of_outer_products(by_start * jnp.reshape(self.start.sd, (-1, 1)))
+        # A constraint that is only padding gets the variance 1 / (2 pi), at which its density is 1.
+        padding = jnp.eye(normals.shape[2], dtype=normals.dtype) * ~normals.any(axis=0)[..., None]
+        return Constraints(required - mean, from_start + padding / (2 * np.pi), sum_of_outer_products(by_shock))
 
     def log_constraints(self, constraints: Constraints, scale: ByColumn) -> ByColumn:
-        """The log density with which each column meets its constraints."""
-        precision, log_determinant = jax.vmap(inverse)(
-            constraints.start + scale[:, None, None] ** 2 * constraints.shocks
-        )
+        """log p(N'x) in each column, at the value that the constraints require."""
+        covariance = constraints.start + scale[:, None, None] ** 2 * constraints.shocks
+        precision, log_determinant = jax.vmap(inverse)(covariance)
         squares = jnp.sum(constraints.gap[:, :, None] * precision * constraints.gap[:, None], axis=(1, 2))
         return -(squares + log_determinant + constraints.gap.shape[1] * LOG_TWO_PI) / 2
 
@@ -199,23 +216,25 @@ class ColumnAutoregression(LaggedPrior):
         coefficients, scale = self.unpack(hyper)
         shape = (len(space.points), self.width)
 
-        def standardised(flat: Array) -> Array:
-            table = jnp.reshape(space.offset, shape) + (space.basis @ flat).reshape(shape)
+        def standardised(free: Array) -> Array:
+            table = jnp.reshape(space.offset, shape) + (space.basis @ free).reshape(shape)
             start = (table[: self.lags] - self.start.mean) / self.start.sd
             return jnp.concatenate([start, self.shocks(table, coefficients) / scale]).ravel()
 
-        # In these the prior is spherical, so conditioning on the constraints is a least-squares projection.
+        # These are independent standard normals, so conditioning on the constraints is a least-squares projection.
         origin = jnp.zeros(space.size)
         q, r = jnp.linalg.qr(jax.jacfwd(standardised)(origin))
         target = jax.random.normal(key, (len(q),)) - standardised(origin)
-        return space.offset + (space.basis @ jax.scipy.linalg.solve_triangular(r, q.T @ target)).reshape(space.shape)
+        free = jax.scipy.linalg.solve_triangular(r, q.T @ target)
+        return space.offset + (space.basis @ free).reshape(space.shape)
 
     def extend(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
         coefficients, scale = self.unpack(hyper)
         shocks = scale * jax.random.normal(key, (steps * self.width,), values.dtype).reshape(steps, -1)
-        future = recur(jax.vmap(jnp.diag)(coefficients), values.reshape(len(values), -1), shocks)
+        future = continue_recursion(jax.vmap(jnp.diag)(coefficients), values.reshape(len(values), -1), shocks)
         return future.reshape(steps, *values.shape[1:])
 
     def expect(self, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
         """The mean of `extend`."""
-        return self.extend(jax.random.key(0), values, hyper | {"scale": jnp.zeros_like(hyper["scale"])}, space, steps)
+        without_shocks = hyper | {"scale": jnp.zeros_like(hyper["scale"])}
+        return self.extend(jax.random.key(0), values, without_shocks, space, steps)

@@ -8,7 +8,6 @@ year is its indexes followed by their drifts.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -49,11 +48,14 @@ class DriftingIndex(Prior):
     sums_to: float | None = eqx.field(default=0, kw_only=True)
 
     def __check_init__(self) -> None:
-        for name in ("scale", "drift_scale")[: 1 + self.wanders]:
+        for name in self.scale_names:
             self.require_positive(name)
-        for name in ("scale", "drift", "rho", "drift_scale")[: 3 + self.wanders]:
+        for name in (*self.scale_names, "drift", "rho"):
             value = getattr(self, name)
-            if not isinstance(value, Hyperprior | int | float) or getattr(value, "shape", ()) not in ((), self._each):
+            if not isinstance(value, Hyperprior | int | float) or getattr(value, "shape", ()) not in (
+                (),
+                self._cluster_shape,
+            ):
                 raise InputError(
                     f"{self.label(name)} cannot be {value!r}. Give a number or a prior, whose constants may differ "
                     "by cluster."
@@ -83,6 +85,11 @@ class DriftingIndex(Prior):
         return self.drift_scale is not None
 
     @property
+    def scale_names(self) -> tuple[str, ...]:
+        """The scale of omega, and that of eta if the drift varies."""
+        return ("scale", "drift_scale") if self.wanders else ("scale",)
+
+    @property
     def width(self) -> int:
         """The number of indexes."""
         return len(self.clusters) if self.clusters else 1
@@ -92,13 +99,18 @@ class DriftingIndex(Prior):
         return self.width * (1 + self.wanders)
 
     @property
-    def _each(self) -> tuple[int, ...]:
+    def _cluster_shape(self) -> tuple[int, ...]:
         return (self.width,) if self.clusters else ()
 
     def hyperparameters(self) -> dict[str, Hyperprior | float]:
-        names = ("scale", "drift_scale" if self.wanders else "drift", "rho")
-        found = {n: repeated(getattr(self, n), self.width) if self.clusters else getattr(self, n) for n in names}
-        return found if self.correlation is None else found | {"correlation": self.correlation}
+        # A drift that varies is a state, which the Kalman filter integrates out.
+        names = ("scale", "drift_scale", "rho") if self.wanders else ("scale", "drift", "rho")
+        priors = {name: getattr(self, name) for name in names}
+        if self.clusters:
+            priors = {name: repeated(prior, self.width) for name, prior in priors.items()}
+        if self.correlation is not None:
+            priors["correlation"] = self.correlation
+        return priors
 
     def coefficient_names(self) -> tuple[str, ...]:
         return ("drift",) if self.wanders else ()
@@ -110,13 +122,18 @@ class DriftingIndex(Prior):
     def dimensions(self) -> dict[str, tuple[str, ...]]:
         named: dict[str, tuple[str, ...]] = dict.fromkeys(("scale", "drift", "rho", "drift_scale"), (INDEX_CLUSTER,))
         named["correlation"] = ("innovation", "other_innovation")
-        return named | ({"drift": ("year", INDEX_CLUSTER)} if self.wanders else {})
+        if self.wanders:
+            named["drift"] = ("year", INDEX_CLUSTER)
+        return named
 
     def coordinates(self) -> dict[str, Sequence[object]]:
-        suffixes = [f" {start}" for start in self.clusters] if self.clusters else [""]
-        names = [kind + suffix for kind in ("index", "drift")[: 1 + self.wanders] for suffix in suffixes]
-        found: dict[str, Sequence[object]] = {"innovation": names, "other_innovation": names}
-        return found | ({INDEX_CLUSTER: list(self.clusters)} if self.clusters else {})
+        kinds = ("index", "drift") if self.wanders else ("index",)
+        suffixes = [f" {first_age}" for first_age in self.clusters] if self.clusters else [""]
+        innovations = [kind + suffix for kind in kinds for suffix in suffixes]
+        labels: dict[str, Sequence[object]] = {"innovation": innovations, "other_innovation": innovations}
+        if self.clusters:
+            labels[INDEX_CLUSTER] = list(self.clusters)
+        return labels
 
     def fixed_entries(self) -> dict[str, Bool[np.ndarray, "*shape"]]:
         return {} if self.correlation is None else {"correlation": np.eye(self.n_innovations, dtype=bool)}
@@ -125,41 +142,50 @@ class DriftingIndex(Prior):
         if len(axis.labels) < 3:
             raise InputError(f"{self.name} needs at least 3 {axis.name}s, but has {len(axis.labels)}. Select more.")
         one = super().space(axis)
-        offset = np.zeros((len(axis.labels), *self._each))
+        offset = np.zeros((len(axis.labels), *self._cluster_shape))
         return Space(offset, np.kron(one.basis, np.eye(self.width)), one.points, one.step)
 
-    def each(self, value: Array | float) -> Float[Array, " index"]:
+    def each(self, value: Array | np.ndarray | float) -> Float[Array, " index"]:
         """A hyperparameter with an entry for each index."""
         return jnp.broadcast_to(jnp.asarray(value, float), (self.width,))
 
     def covariance(self, hyper: Hyper, step: Step) -> Square:
         """The covariance of one period's innovations: those of the indexes, then those of any drifts that vary."""
-        sd = jnp.concatenate([self.each(hyper[name]) for name in ("scale", "drift_scale")[: 1 + self.wanders]])
+        sd = jnp.concatenate([self.each(hyper[name]) for name in self.scale_names])
         return step * sd[:, None] * sd * hyper.get("correlation", jnp.eye(len(sd)))
 
     def system(self, hyper: Hyper, step: Step) -> kalman.StateSpace:
         """The state space before the constraint. The drifts are states if they vary, or if `hyper` lacks them."""
-        width = self.width
-        identity = jnp.eye(self.width)
         rho = jnp.diag(self.each(hyper["rho"]))
         covariance = self.covariance(hyper, step)
-        starts = [self.start or Flat()]
+        start = self.start or Flat()
         if not self.wanders and "drift" in hyper:
-            return kalman.StateSpace(rho, covariance, step * self.each(hyper["drift"]), *self._first(starts))
+            return kalman.StateSpace(rho, covariance, step * self.each(hyper["drift"]), *self._first_state([start]))
+        identity = jnp.eye(self.width)
         transition = jnp.vstack([jnp.hstack([rho, step * identity]), jnp.hstack([0 * identity, identity])])
-        covariance = jnp.pad(covariance, (0, 2 * width - len(covariance)))
-        return kalman.StateSpace(transition, covariance, 0.0, *self._first([*starts, self.drift]))
+        covariance = jnp.pad(covariance, (0, 2 * self.width - len(covariance)))
+        return kalman.StateSpace(transition, covariance, 0.0, *self._first_state([start, self.drift]))
 
-    def _first(self, priors: Sequence[Hyperprior | float]) -> tuple[Array, Square, np.ndarray | None]:
+    def _first_state(self, priors: Sequence[Hyperprior | float]) -> tuple[Array, Square, np.ndarray | None]:
         """The mean, the covariance and the diffuse directions of a first state, from the prior of each block."""
-        means: list[Any] = [p.mean if isinstance(p, Normal) else 0.0 if isinstance(p, Flat) else p for p in priors]
-        sd = jnp.concatenate([self.each(getattr(prior, "sd", 0.0)) for prior in priors])
-        flat = np.repeat([isinstance(prior, Flat) for prior in priors], self.width)
-        diffuse = np.eye(len(flat))[:, flat] if flat.any() else None
-        return jnp.concatenate([self.each(mean) for mean in means]), jnp.diag(sd**2), diffuse
+        means = []
+        sds = []
+        for prior in priors:
+            if isinstance(prior, Normal):
+                means.append(self.each(prior.mean))
+                sds.append(self.each(prior.sd))
+            else:
+                means.append(self.each(0.0 if isinstance(prior, Hyperprior) else prior))
+                sds.append(self.each(0.0))
+        is_flat = np.repeat([isinstance(prior, Flat) for prior in priors], self.width)
+        diffuse = np.eye(len(is_flat))[:, is_flat] if is_flat.any() else None
+        return jnp.concatenate(means), jnp.diag(jnp.concatenate(sds) ** 2), diffuse
 
     def log_jacobian(self, rho: Array | float, length: int) -> Float[Array, ""]:
-        """That of the map from the free coordinates to the innovations. The paper's density, with `start`, has none."""
+        """That of the map from the free coordinates to the innovations: `|sum over t of rho^t| / sqrt(length)`.
+
+        The paper's density, with `start`, has none.
+        """
         if self.start is not None:
             return jnp.zeros(())
         return jnp.log(jnp.abs(_powers(self.each(rho), length).sum(axis=0)) / np.sqrt(length)).sum()
@@ -172,23 +198,34 @@ class DriftingIndex(Prior):
         if self.wanders:
             return total + self._filter_drift(columns, hyper, space.step).log_likelihood
         shocks = columns[1:] - self.each(hyper["rho"]) * columns[:-1] - space.step * self.each(hyper["drift"])
-        root = _root(self.covariance(hyper, space.step))
+        root = _cholesky(self.covariance(hyper, space.step))
         squares = (solve_lower(root, shocks.T) ** 2).sum() + shocks.size * LOG_TWO_PI
         return total - squares / 2 - len(shocks) * jnp.log(diagonal(root)).sum()
 
     def _filter_drift(self, columns: Columns, hyper: Hyper, step: Step) -> kalman.Forward:
-        """The moves of the index are noisy readings of the drift. What their noise says about eta enters the move."""
+        """The Kalman filter of the drift, given the index.
+
+        Each `move[t] = kappa[t + 1] - rho kappa[t]` observes `step * drift[t]` with the noise omega. Since eta may be
+        correlated with omega, write it as `B omega + residual`, so that
+
+            drift[t + 1] = (I - step B) drift[t] + B move[t] + residual
+        """
         width = self.width
         covariance = self.covariance(hyper, step)
-        moves = columns[1:] - self.each(hyper["rho"]) * columns[:-1]
-        own = covariance[:width, :width]
+        of_omega = covariance[:width, :width]
+        of_eta = covariance[width:, width:]
         cross = covariance[width:, :width]
-        slope = product(cross, inverse(own)[0])
+        omega_precision, _ = inverse(of_omega)
+        regression = product(cross, omega_precision)
+        of_residual = of_eta - product(regression, cross.T)
+
+        moves = columns[1:] - self.each(hyper["rho"]) * columns[:-1]
         identity = jnp.eye(width)
-        rest = covariance[width:, width:] - product(slope, cross.T)
-        system = kalman.StateSpace(identity - step * slope, rest, apply(slope, moves), *self._first([self.drift]))
-        readings = jnp.concatenate([moves, jnp.full((1, width), jnp.nan)])
-        return kalman.forward(system, kalman.Observations(readings, step * identity, covariance=own))
+        transition = identity - step * regression
+        system = kalman.StateSpace(transition, of_residual, apply(regression, moves), *self._first_state([self.drift]))
+        # No move observes the drift of the last year.
+        observed = jnp.concatenate([moves, jnp.full((1, width), jnp.nan)])
+        return kalman.forward(system, kalman.Observations(observed, step * identity, covariance=of_omega))
 
     def draw_coefficients(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space) -> Hyper:
         if not self.wanders:
@@ -204,7 +241,8 @@ class DriftingIndex(Prior):
         drift = drift.sample(drift_key, (self.width,)) if isinstance(drift, Hyperprior) else self.each(drift)
         first = jnp.zeros((1, self.width))
         length = space.shape[0]
-        path = jnp.concatenate([first, self._run(key, first[0], drift, hyper, space.step, length - 1)])
+        path = jnp.concatenate([first, self._iterate(key, first[0], drift, hyper, space.step, length - 1)])
+        # Choose the first value so that the path sums to 0.
         powers = _powers(self.each(hyper["rho"]), length)
         return (path - powers * path.sum(axis=0) / powers.sum(axis=0)).reshape(space.shape)
 
@@ -217,26 +255,34 @@ class DriftingIndex(Prior):
 
     def _continue(self, key: PRNGKeyArray | None, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
         drift = self.each(hyper["drift"][-1] if self.wanders else hyper["drift"])
-        future = self._run(key, self.each(values[-1]), drift, hyper, space.step, steps)
+        future = self._iterate(key, self.each(values[-1]), drift, hyper, space.step, steps)
         return future.reshape(steps, *values.shape[1:]).astype(values.dtype)
 
-    def _run(
+    def _iterate(
         self, key: PRNGKeyArray | None, last: Array, drift: Array, hyper: Hyper, step: Step, steps: int
     ) -> Columns:
+        """The next `steps` values after `last`. Without a key, the innovations are 0."""
         count = steps * self.n_innovations
-        normals = (jnp.zeros(count) if key is None else jax.random.normal(key, (count,))).reshape(steps, -1)
-        shocks = apply(_root(self.covariance(hyper, step)), normals)
-        rho = self.each(hyper["rho"])
+        normals = jnp.zeros(count) if key is None else jax.random.normal(key, (count,))
+        innovations = apply(_cholesky(self.covariance(hyper, step)), normals.reshape(steps, -1))
+        omega = innovations[:, : self.width]
         if self.wanders:
-            drift = drift + jnp.cumsum(shocks[:, self.width :], axis=0) - shocks[:, self.width :]
-        moves = step * drift + shocks[:, : self.width]
-        return jax.lax.scan(lambda last, move: (rho * last + move,) * 2, last, moves)[1]
+            eta = innovations[:, self.width :]
+            drift = drift + jnp.cumsum(eta, axis=0) - eta
+        rho = self.each(hyper["rho"])
+
+        def advance(kappa: Array, move: Array) -> tuple[Array, Array]:
+            following = rho * kappa + move
+            return following, following
+
+        _, path = jax.lax.scan(advance, last, step * drift + omega)
+        return path
 
 
-def _root(covariance: Square) -> Square:
+def _cholesky(covariance: Square) -> Square:
     return cholesky(covariance, jnp.zeros(len(covariance)))[0]
 
 
 def _powers(rho: Float[Array, " index"], length: int) -> Columns:
-    """How the first value echoes through the years."""
+    """`rho^t` for t from 0, which is the weight of the first value in each year."""
     return jnp.cumprod(jnp.ones((length, len(rho))).at[1:].set(rho), axis=0)

@@ -1,18 +1,17 @@
 """Jumps that fade, such as pandemics (Goes, Barigou and Leucht 2025)."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmort.errors import InputError
+from jaxmort.priors.prior import Values
 from jaxmort.priors.sites.site_prior import Frame, SitePrior
 
 TEMPERATURE = 0.25
-"""Of the relaxed Bernoulli variable that switches a jump on (Maddison, Mnih and Teh 2017). A lower one needs more
-steps. At 0.5, small jumps in every year can stand in for a walk's steps, and the mode runs off to that."""
+"""The temperature of the relaxed Bernoulli variable that switches a jump on (Maddison, Mnih and Teh 2017). A lower one
+needs more leapfrog steps. At 0.5 the mode has small jumps in every year, which stand in for a walk's steps."""
 
 
 class FadingJumps(SitePrior):
@@ -46,16 +45,22 @@ class FadingJumps(SitePrior):
             if not (isinstance(value, int | float) and 0 < value < most):
                 raise InputError(f"{self.name}.{name} cannot be {value!r}. Give a number between 0 and {most}.")
 
-    def program(self, frame: Frame) -> Any:
+    def program(self, frame: Frame) -> Values:
         import numpyro
         from numpyro import distributions as dist
 
         chance = numpyro.sample("chance", dist.Beta(2, 2 / self.chance - 2))
         size = numpyro.sample("size", dist.LogNormal(np.log(self.size), 0.5))
         left = numpyro.sample("left", dist.Uniform(0, self.most_left))
-        log_calm = frame.step * jnp.log1p(-chance)
-        odds = numpyro.sample("odds", dist.Logistic(jnp.log(-jnp.expm1(log_calm)) - log_calm).expand([frame.size]))
+
+        # A logistic variable about the log odds of a jump in a period is positive with just that chance.
+        log_chance_of_none = frame.step * jnp.log1p(-chance)
+        log_odds = jnp.log(-jnp.expm1(log_chance_of_none)) - log_chance_of_none
+        odds = numpyro.sample("odds", dist.Logistic(log_odds).expand([frame.size]))
         on = numpyro.deterministic("on", jax.nn.sigmoid(odds / TEMPERATURE))
         jumps = numpyro.sample("jumps", dist.Normal(size, size / 2).expand([frame.size]))
-        lags = frame.step * np.subtract.outer(*[np.arange(frame.size)] * 2)
-        return (jnp.exp(np.maximum(lags, 0) * jnp.log(left)) * (lags >= 0)) @ (on * jumps)
+
+        t = np.arange(frame.size)
+        years_since = frame.step * (t[:, None] - t)
+        share_left = jnp.exp(np.maximum(years_since, 0) * jnp.log(left)) * (years_since >= 0)
+        return share_left @ (on * jumps)

@@ -21,6 +21,7 @@ KERNELS: dict[str, Callable[[Array], Array]] = {
     "matern52": lambda r: (1 + math.sqrt(5) * r + 5 / 3 * r**2) * jnp.exp(-math.sqrt(5) * r),
     "squared_exponential": lambda r: jnp.exp(-(r**2) / 2),
 }
+"""The correlation at a distance of r length scales."""
 
 
 class GaussianProcess(GaussianPrior):
@@ -88,11 +89,12 @@ class GaussianProcess(GaussianPrior):
 
     def expect(self, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
         """The mean of `extend`."""
-        return self.extend(jax.random.key(0), values, hyper | {"scale": jnp.zeros((), values.dtype)}, space, steps)
+        without_shocks = hyper | {"scale": jnp.zeros((), values.dtype)}
+        return self.extend(jax.random.key(0), values, without_shocks, space, steps)
 
     def _with_root(self, hyper: Hyper, space: Space, steps: int = 0) -> Hyper:
         """Add the Cholesky factor of the correlation, on the points and on `steps` more."""
-        points = jnp.append(space.points, space.points[-1] + space.step * jnp.arange(1, steps + 1))
+        points = space.points_with(steps)
         correlation = KERNELS[self.kernel](jnp.abs(points[:, None] - points) / hyper["length"])
         noise = hyper["nugget"] ** 2 * jnp.eye(len(points), dtype=points.dtype)
         return hyper | {"root": jnp.linalg.cholesky(correlation + noise)}

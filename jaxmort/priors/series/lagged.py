@@ -1,13 +1,13 @@
 """What autoregressions with several lags and several columns share."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jaxmort.errors import InputError
 from jaxmort.priors.prior import Prior
@@ -16,7 +16,7 @@ from jaxmort.priors.space import Axis
 Table = Float[Array, "point column"]
 
 
-def constants(values: Any) -> Float[np.ndarray, "..."]:
+def constants(values: ArrayLike) -> Float[np.ndarray, "..."]:
     """Numbers as an array, which a compiled program takes as an input."""
     try:
         return np.array(values, dtype=float)
@@ -78,8 +78,11 @@ class LaggedPrior(Prior):
         return ("factor",)
 
     def coordinates(self) -> dict[str, Sequence[object]]:
-        named: dict[str, Sequence[object]] = {f"{self.name}_lag": list(range(1, self.lags + 1))}
-        return named | ({"factor": list(self.columns), "lagged_factor": list(self.columns)} if self.width > 1 else {})
+        labels: dict[str, Sequence[object]] = {f"{self.name}_lag": list(range(1, self.lags + 1))}
+        if self.width > 1:
+            labels["factor"] = list(self.columns)
+            labels["lagged_factor"] = list(self.columns)
+        return labels
 
     def dummy_observations(self) -> Float[Array, "lag column"]:
         """The regressor of each dummy observation. Its outcome is what a random walk would give."""
@@ -90,12 +93,14 @@ class LaggedPrior(Prior):
         return jnp.stack([table[self.lags - lag : len(table) - lag] for lag in range(1, self.lags + 1)], axis=1)
 
 
-def recur(coefficients: Float[Array, "lag column column"], past: Table, inputs: Table) -> Table:
+def continue_recursion(coefficients: Float[Array, "lag column column"], past: Table, inputs: Table) -> Table:
     """Continue `past` by `value = input + sum over lags of coefficients[lag] @ earlier value`."""
 
-    def step(latest: Table, added: Array) -> tuple[Table, Array]:
-        value = added + jnp.sum(coefficients * latest[:, None], axis=(0, 2))
-        return jnp.concatenate([value[None], latest[:-1]]), value
+    def step(latest_first: Table, added: Array) -> tuple[Table, Array]:
+        value = added + jnp.sum(coefficients * latest_first[:, None], axis=(0, 2))
+        return jnp.concatenate([value[None], latest_first[:-1]]), value
 
     dtype = jnp.result_type(coefficients, past, inputs)
-    return jax.lax.scan(step, past[::-1][: len(coefficients)].astype(dtype), inputs)[1]
+    latest_first = past[::-1][: len(coefficients)].astype(dtype)
+    _, future = jax.lax.scan(step, latest_first, inputs)
+    return future

@@ -25,6 +25,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmort.errors import InputError
@@ -35,11 +36,25 @@ Path = Float[Array, "step column"]
 Scalar = Float[Array, ""]
 
 
+def variance_per_period(step: Float[Array | np.ndarray, ""], slope_persistence: float) -> Float[Array, " 3"]:
+    """For periods of `step` years, the factors on the variances of the level's innovation, the slope and the shock.
+
+    Innovations of the level add up, the slope is a stationary AR(1), and a period's shock is the mean of its years'.
+    """
+    return jnp.stack([step, 1 - slope_persistence ** (2 * step), 1 / step])
+
+
 class Origin(NamedTuple):
     """One posterior draw of a trend in its last year.
 
-    `sd` is of the level's innovation, the slope, the shock and a crisis; the last is 0 unless one is in progress.
-    `profile` is the age profile to which the trend is added, and `place` is the level of the trend's key.
+    Attributes:
+        level: The last level.
+        slope: The slope after the last year.
+        pace: The mean to which the slope reverted in the fitted years.
+        excess: What a crisis in the last year adds to the level, or 0.
+        sd: The standard deviations of the level's innovation, the slope, the shock, and a crisis in progress (or 0).
+        profile: The log rates by age to which the trend is added.
+        place: Which level of the trend's key this is, such as which sex.
     """
 
     level: Columns
@@ -52,7 +67,17 @@ class Origin(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """The standard normal variates of one path. `trend` is for the level's innovation, the slope's and the shock."""
+    """The standard normal variates of one path.
+
+    Attributes:
+        volatility: For the path's factor on the usual scales.
+        lasting: Decides whether a crisis in progress is a new level.
+        factor: For the steps of the factor on the usual pace.
+        onset: Decides whether a crisis begins.
+        size: For its size.
+        trend: For the level's innovation, the slope's, and the shock.
+        crisis: For the age profile of a new crisis, and for the flare-ups of one in progress.
+    """
 
     volatility: Scalar
     lasting: Scalar
@@ -63,7 +88,7 @@ class Noise(NamedTuple):
     crisis: Path
 
     @classmethod
-    def draw(cls, key: PRNGKeyArray, steps: int, columns: int, dtype: Any) -> Self:
+    def draw(cls, key: PRNGKeyArray, steps: int, columns: int, dtype: DTypeLike) -> Self:
         """Period by period, so that a longer forecast begins with the shorter one."""
         normals = jax.random.normal(key, (2 + steps * (3 + 4 * columns),), dtype)
         by_step = normals[2:].reshape(steps, -1)
@@ -106,12 +131,13 @@ class UsualPace(Part):
     def at(self, profile: Float[Array, " age"] | None, level: Columns) -> Usual:
         """Without a profile, at the lowest mortality."""
         knots = np.arange(len(self.levels))
-        place = jnp.zeros(())
+        position = jnp.zeros(())
         if profile is not None:
             mortality = self.intercept + self.of_profile @ profile + self.of_columns @ level
-            place = jnp.clip((mortality - self.levels[0]) / (self.levels[1] - self.levels[0]), 0, knots[-1])
-        weights = jnp.maximum(1 - jnp.abs(place - knots), 0)
-        return Usual(weights @ self.pace, weights @ self.volatility, weights @ self.hazard)
+            spacing = self.levels[1] - self.levels[0]
+            position = jnp.clip((mortality - self.levels[0]) / spacing, 0, knots[-1])
+        interpolation = jnp.maximum(1 - jnp.abs(position - knots), 0)
+        return Usual(interpolation @ self.pace, interpolation @ self.volatility, interpolation @ self.hazard)
 
 
 class UsualProfile(Part):
@@ -119,6 +145,7 @@ class UsualProfile(Part):
 
     The part `response * (weights @ difference)` of a difference from it is the level of mortality, and is not pulled.
     At most `reach` of the rest counts, so that rates of another kind than the world's keep most of their shape.
+    `waves` turns the trend's columns into log rates by age, and `projection` turns those back into columns.
     """
 
     usual: Float[np.ndarray, "place age"]
@@ -129,7 +156,7 @@ class UsualProfile(Part):
     reach: float
 
     def departure(self, origin: Origin) -> Columns:
-        """In the last year of the data."""
+        """The distance from the usual profile in the last year of the data, on the trend's columns."""
         if origin.profile is None:
             return jnp.zeros_like(origin.level)
         difference = origin.profile + self.waves @ origin.level - jnp.asarray(self.usual)[origin.place]
@@ -149,7 +176,8 @@ class Crises(Part):
     def onsets(self, noise: Noise | None, chance: Float[Array, " step"]) -> Path:
         """What new crises add in their first year, if each period has this chance of one. Without `noise`, its mean."""
         if noise is None:
-            mean_size = self._size(ndtri((jnp.arange(1000) + 0.5) / 1000)).mean()
+            quantiles = ndtri((jnp.arange(1000) + 0.5) / 1000)
+            mean_size = self._size(quantiles).mean()
             return chance[:, None] * mean_size * self.profile
         sizes = jnp.where(noise.onset < ndtri(chance), self._size(noise.size), 0)
         return sizes[:, None] * (self.profile + self.spread * noise.crisis)
@@ -219,30 +247,33 @@ class LongRun(Part):
     def _trend(self, origin: Origin, noise: Noise | None, steps: int, step: Scalar) -> tuple[Path, Usual]:
         """The level plus the shock, and what was usual at each step."""
         years = step * (jnp.arange(steps) + 0.5)
-        own_noise, usual_noise = self._innovations(origin, noise, years, step)
+        fitted_noise, usual_noise = self._innovations(origin, noise, years, step)
         factors = jnp.ones(steps)
         if noise is not None and self.pace is not None:
             factors += self.pace.drift * jnp.sqrt(step) * jnp.cumsum(noise.factor)
 
+        # The yearly rate that closes the share 1 - exp(-pull * step) of the departure in one period.
         pull = -jnp.expm1(-self.pull * step) / step
         departure = jnp.zeros_like(origin.level) if self.target is None else self.target.departure(origin)
         # The fitted pace holds the usual one and the pull already.
         own_pace = origin.pace - self._usual(origin, origin.level).pace + pull * departure
 
         def advance(state: State, inputs: tuple[Array, ...]) -> tuple[State, tuple[Columns, Usual]]:
-            year, factor, own, unit = inputs
+            year, factor, fitted_part, usual_part = inputs
             usual = self._usual(origin, state.level)
-            to_level, to_slope, shock = own + usual.volatility * unit
-            move = step * (own_pace * self.pace_persistence**year + state.slope - pull * state.departure) + to_level
+            level_innovation, slope_innovation, shock = fitted_part + usual.volatility * usual_part
+            yearly_move = own_pace * self.pace_persistence**year + state.slope - pull * state.departure
+            move = step * yearly_move + level_innovation
             level = state.level + step * factor * usual.pace + move
-            slope = self.slope_persistence**step * state.slope + to_slope
+            slope = self.slope_persistence**step * state.slope + slope_innovation
             return in_precision(State(level, slope, state.departure + move)), (level + shock, usual)
 
         def in_precision(state: State) -> State:
             return jax.tree.map(lambda each: each.astype(origin.level.dtype), state)
 
         first = in_precision(State(origin.level, origin.slope - origin.pace, departure))
-        return jax.lax.scan(advance, first, (years, factors, own_noise, usual_noise))[1]
+        _, by_step = jax.lax.scan(advance, first, (years, factors, fitted_noise, usual_noise))
+        return by_step
 
     def _innovations(
         self, origin: Origin, noise: Noise | None, years: Float[Array, " step"], step: Scalar
@@ -251,15 +282,16 @@ class LongRun(Part):
         if noise is None:
             none = jnp.zeros((len(years), *self.usual_sd.shape))
             return none, none
-        per_period = jnp.sqrt(jnp.stack([step, 1 - self.slope_persistence ** (2 * step), 1 / step]))
-        normals = per_period[:, None] * noise.trend
-        own_share = self.volatility_persistence ** years[:, None, None]
-        own = own_share * origin.sd[:3] * normals
-        usual = (1 - own_share) * jnp.exp(self.volatility_spread * noise.volatility) * self.usual_sd * normals
+        normals = jnp.sqrt(variance_per_period(step, self.slope_persistence))[:, None] * noise.trend
+        fitted_share = self.volatility_persistence ** years[:, None, None]
+        path_volatility = jnp.exp(self.volatility_spread * noise.volatility)
+        fitted = fitted_share * origin.sd[:3] * normals
+        usual = (1 - fitted_share) * path_volatility * self.usual_sd * normals
 
-        own = own.at[:, 1].set(own[:, 1] @ self.height.T)
+        # `height` acts on the slope's innovation in both parts, and on the level's in the usual part.
+        fitted = fitted.at[:, 1].set(fitted[:, 1] @ self.height.T)
         usual = usual.at[:, :2].set(usual[:, :2] @ self.height.T)
-        return own, usual
+        return fitted, usual
 
     def _crisis_in_progress(self, origin: Origin, noise: Noise | None, steps: int, step: Scalar) -> Path:
         years = step * jnp.arange(1, steps + 1)[:, None]
@@ -267,18 +299,21 @@ class LongRun(Part):
             return self.excess_left(years) * origin.excess
         fading = self.crisis_persistence**years
         flares = jnp.sqrt(1 - self.crisis_persistence**2) * origin.sd[3] * jnp.cumsum(noise.crisis, axis=0)
-        return jnp.where(noise.lasting < ndtri(self.lasting), 1, fading) * origin.excess + fading * flares
+        is_new_level = noise.lasting < ndtri(self.lasting)
+        return jnp.where(is_new_level, 1, fading) * origin.excess + fading * flares
 
     def _new_crises(self, noise: Noise | None, usual: Usual, step: Scalar) -> Path | float:
-        """A period holds the mean of its years."""
+        """The excess from crises that begin in the forecast. That of a period is the mean over its years."""
         if self.crises is None:
             return 0.0
         decay = self.crisis_persistence**step
-        in_period = (1 - decay) / (1 - self.crisis_persistence) / step
-        onsets = in_period * usual.volatility[:, None] * self.crises.onsets(noise, -jnp.expm1(-usual.hazard * step))
+        mean_over_period = (1 - decay) / (1 - self.crisis_persistence) / step
+        chance = -jnp.expm1(-usual.hazard * step)
+        onsets = mean_over_period * usual.volatility[:, None] * self.crises.onsets(noise, chance)
 
         def fade(earlier: Columns, new: Columns) -> tuple[Columns, Columns]:
             excess = decay * earlier + new
             return excess, excess
 
-        return jax.lax.scan(fade, jnp.zeros_like(onsets[0]), onsets)[1]
+        _, excess = jax.lax.scan(fade, jnp.zeros_like(onsets[0]), onsets)
+        return excess

@@ -1,4 +1,9 @@
-"""Several indexes that walk together."""
+"""Several indexes that walk together, as in the models of StMoMo (Villegas, Kaishev and Millossovich 2018).
+
+The n steps are independent N(mu, S), with `S = h diag(scale) correlation diag(scale)` for periods of h years. A normal
+drift gives mu the prior N(m, V), and is integrated out. The steps' deviations from their mean do not involve mu, and
+`sqrt(n) (mean step - m)` is N(0, S + n V), so the density is a product of those two parts.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +21,7 @@ from jaxmort.priors.hyperpriors.distributions import LOG_TWO_PI, is_normal
 from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
 from jaxmort.priors.hyperpriors.repeated import repeated
 from jaxmort.priors.prior import Prior, Values
-from jaxmort.priors.series.steps import StepSpace, level_with, step_space
+from jaxmort.priors.series.steps import StepSpace, shift_to_constraint, step_space
 from jaxmort.priors.space import Axis, Space
 
 Square = Float[Array, "column column"]
@@ -63,17 +68,25 @@ class MultivariateWalk(Prior):
                     f"{self.label(name)} cannot be {value!r}. Give a prior whose constants are one number or a list "
                     f"of {self.columns}."
                 )
-        correlation = self.hyperparameters()["correlation"] if isinstance(self.correlation, Hyperprior | None) else None
-        fixed = isinstance(self.correlation, int | float) and -1 / (self.columns - 1) < self.correlation < 1
-        if not fixed and getattr(correlation, "shape", ()) != (self.columns,) * 2:
+        if isinstance(self.correlation, Hyperprior):
+            valid = self.correlation.shape == (self.columns, self.columns)
+        elif isinstance(self.correlation, int | float):
+            # The range in which a matrix of equal correlations is positive definite.
+            valid = -1 / (self.columns - 1) < self.correlation < 1
+        else:
+            valid = self.correlation is None
+        if not valid:
             raise InputError(
                 f"{self.label('correlation')} cannot be {self.correlation!r}. Give Lkj({self.columns}, 2), or 0."
             )
 
     def hyperparameters(self) -> dict[str, Hyperprior | float]:
-        sampled = {name: getattr(self, name) for name in ("scale", "drift") if name not in self.coefficient_names()}
-        each = {name: repeated(value, self.columns) for name, value in sampled.items()}
-        return each | {"correlation": Lkj(self.columns) if self.correlation is None else self.correlation}
+        priors = {}
+        for name in ("scale", "drift"):
+            if name not in self.coefficient_names():
+                priors[name] = repeated(getattr(self, name), self.columns)
+        priors["correlation"] = Lkj(self.columns) if self.correlation is None else self.correlation
+        return priors
 
     def coefficient_names(self) -> tuple[str, ...]:
         return ("drift",) if is_normal(self.drift) else ()
@@ -102,30 +115,37 @@ class MultivariateWalk(Prior):
         return StepSpace(offset, basis, one.points, one.step, np.asarray(self.columns * one.log_jacobian))
 
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
-        """The steps' deviations from their mean know nothing of the drift; the mean has it integrated out."""
         assert isinstance(space, StepSpace)
         steps = jnp.diff(values, axis=0)
+        n = len(steps)
+        mean_step = jnp.full(n, 1 / n, values.dtype) @ steps
         covariance = self._covariance(hyper, space)
-        count = len(steps)
-        mean = jnp.full(count, 1 / count, values.dtype) @ steps
-        centre, variance = self._drift(hyper, space)
-        squares, log_determinant = _quadratic(covariance, steps - mean)
-        of_mean = _quadratic(covariance + count * variance, math.sqrt(count) * (mean - centre)[None])
-        total = space.log_jacobian - (squares + (count - 1) * log_determinant + sum(of_mean)) / 2
-        total -= steps.size * LOG_TWO_PI / 2
-        return total if self.start is None else total + jnp.sum(self.start.log_prob(values[0]))
+        drift_mean, drift_variance = self._drift(hyper, space)
+
+        squares, log_determinant = _mahalanobis(covariance, steps - mean_step)
+        of_deviations = squares + (n - 1) * log_determinant
+        scaled_mean = math.sqrt(n) * (mean_step - drift_mean)
+        squares, log_determinant = _mahalanobis(covariance + n * drift_variance, scaled_mean[None])
+        of_mean = squares + log_determinant
+
+        total = space.log_jacobian - (of_deviations + of_mean) / 2 - steps.size * LOG_TWO_PI / 2
+        if self.start is not None:
+            total += jnp.sum(self.start.log_prob(values[0]))
+        return total
 
     def draw_coefficients(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space) -> Hyper:
-        """A draw from the prior, moved by its surprise at the mean step."""
+        """Draw mu and a mean step from the prior, and add `V (V + S / n)^-1` times the error in that mean step."""
         if not is_normal(self.drift):
             return {}
-        count = len(values) - 1
-        centre, variance = self._drift(hyper, space)
-        noise = jax.random.normal(key, (2 * self.columns,), values.dtype).reshape(2, -1)
-        covariance = self._covariance(hyper, space) / count
-        drawn = centre + jnp.sqrt(variance) @ noise[0]
-        surprise = (values[-1] - values[0]) / count - drawn - jnp.linalg.cholesky(covariance) @ noise[1]
-        return {"drift": (drawn + variance @ jnp.linalg.solve(variance + covariance, surprise)) / space.step}
+        n = len(values) - 1
+        drift_mean, drift_variance = self._drift(hyper, space)
+        covariance_of_mean = self._covariance(hyper, space) / n
+        normals = jax.random.normal(key, (2 * self.columns,), values.dtype).reshape(2, -1)
+        from_prior = drift_mean + jnp.sqrt(drift_variance) @ normals[0]
+        mean_step = (values[-1] - values[0]) / n
+        error = mean_step - from_prior - jnp.linalg.cholesky(covariance_of_mean) @ normals[1]
+        mu = from_prior + drift_variance @ jnp.linalg.solve(drift_variance + covariance_of_mean, error)
+        return {"drift": mu / space.step}
 
     def simulate(self, key: PRNGKeyArray, hyper: Hyper, space: Space) -> Values:
         key, for_drift, for_start = jax.random.split(key, 3)
@@ -133,7 +153,9 @@ class MultivariateWalk(Prior):
             hyper = {"drift": self.drift.sample(for_drift, (self.columns,))} | hyper
         first = jnp.zeros((1, self.columns))
         walk = jnp.concatenate([first, self.extend(key, first, hyper, space, len(space.points) - 1)])
-        return level_with(self, walk) if self.start is None else walk + self.start.sample(for_start, (self.columns,))
+        if self.start is None:
+            return shift_to_constraint(self, walk)
+        return walk + self.start.sample(for_start, (self.columns,))
 
     def extend(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
         root = jnp.linalg.cholesky(self._correlation(hyper, values.dtype))
@@ -172,12 +194,13 @@ class MultivariateWalk(Prior):
         return sd[:, None] * self._correlation(hyper, sd.dtype) * sd
 
     def _drift(self, hyper: Hyper, space: Space) -> tuple[Float[Array | np.ndarray, " #column"], Square]:
-        """The prior mean and covariance of the drift over one step."""
-        mean, sd = (self.drift.mean, self.drift.sd) if is_normal(self.drift) else (hyper["drift"], 0.0)
+        """The m and V of the drift over one step. V is 0 unless the drift is integrated out."""
+        mean = self.drift.mean if is_normal(self.drift) else hyper["drift"]
+        sd = self.drift.sd if is_normal(self.drift) else 0.0
         return mean * space.step, jnp.where(np.eye(self.columns, dtype=bool), (sd * space.step) ** 2, 0)
 
 
-def _quadratic(covariance: Square, rows: Float[Array, "row column"]) -> tuple[Array, Array]:
+def _mahalanobis(covariance: Square, rows: Float[Array, "row column"]) -> tuple[Array, Array]:
     """The sum of the rows' squared Mahalanobis lengths, and the log determinant, by unrolled elimination."""
     matrix = [list(jnp.unstack(row)) for row in jnp.unstack(covariance)]
     columns = list(jnp.unstack(rows, axis=1))

@@ -17,7 +17,8 @@ class StepSpace(Space):
 
 def step_space(prior: Prior, space: Space, start: Hyperprior | None) -> StepSpace:
     """The space of one walk. A second constraint would condition the steps, and is refused."""
-    if prior.detrended or sum(given is not None for given in (prior.sums_to, prior.starts_at, start)) != 1:
+    ways_to_set_level = [given for given in (prior.sums_to, prior.starts_at, start) if given is not None]
+    if prior.detrended or len(ways_to_set_level) != 1:
         raise InputError(
             f"The level of {prior.name} must be set by exactly one of sums_to, starts_at and start, and "
             f"{type(prior).__name__} cannot be detrended. Give sums_to=0, and none for the others."
@@ -28,7 +29,7 @@ def step_space(prior: Prior, space: Space, start: Hyperprior | None) -> StepSpac
     return StepSpace(space.offset, space.basis, space.points, space.step, np.asarray(log_jacobian))
 
 
-def level_with(prior: Prior, walk: Values) -> Values:
+def shift_to_constraint(prior: Prior, walk: Values) -> Values:
     """The walk, shifted to meet the prior's constraint."""
     if prior.sums_to is None:
         return walk - walk[0] + prior.starts_at  # type: ignore[operator]

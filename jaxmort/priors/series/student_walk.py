@@ -11,7 +11,7 @@ from jaxmort.errors import InputError
 from jaxmort.priors.hyperpriors.distributions import log_gamma
 from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
 from jaxmort.priors.prior import Prior, Values
-from jaxmort.priors.series.steps import StepSpace, level_with, step_space
+from jaxmort.priors.series.steps import StepSpace, shift_to_constraint, step_space
 from jaxmort.priors.space import Axis, Space
 
 
@@ -56,14 +56,14 @@ class StudentWalk(Prior):
         df = hyper["df"]
         width = hyper["scale"] * jnp.sqrt(space.step)
         shocks = (jnp.diff(values) - hyper["drift"] * space.step) / width
-        constant = log_gamma((df + 1) / 2) - log_gamma(df / 2) - jnp.log(math.pi * df * width**2) / 2
-        total = space.log_jacobian + len(shocks) * constant - (df + 1) / 2 * jnp.log1p(shocks**2 / df).sum()
+        log_constant = log_gamma((df + 1) / 2) - log_gamma(df / 2) - jnp.log(math.pi * df * width**2) / 2
+        total = space.log_jacobian + len(shocks) * log_constant - (df + 1) / 2 * jnp.log1p(shocks**2 / df).sum()
         return total if self.start is None else total + self.start.log_prob(values[0])
 
     def simulate(self, key: PRNGKeyArray, hyper: Hyper, space: Space) -> Values:
         key, for_start = jax.random.split(key)
         walk = jnp.append(0.0, self.extend(key, jnp.zeros(1), hyper, space, len(space.points) - 1))
-        return level_with(self, walk) if self.start is None else walk + self.start.sample(for_start)
+        return shift_to_constraint(self, walk) if self.start is None else walk + self.start.sample(for_start)
 
     def expect(self, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
         """The centre of `extend`."""

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.priors.hyperpriors.hyperprior import Hyper
 from jaxmort.priors.prior import Prior, Values
-from jaxmort.priors.series.steps import StepSpace, level_with, step_space
+from jaxmort.priors.series.steps import StepSpace, shift_to_constraint, step_space
 from jaxmort.priors.space import Axis, Space
 
 
@@ -49,7 +49,8 @@ class Walk(Prior):
         return space.log_jacobian + jnp.sum(self.log_steps(jnp.diff(values), hyper))
 
     def simulate(self, key: PRNGKeyArray, hyper: Hyper, space: Space) -> Values:
-        return level_with(self, jnp.append(0.0, jnp.cumsum(self.draw_steps(key, hyper, len(space.points) - 1))))
+        steps = self.draw_steps(key, hyper, len(space.points) - 1)
+        return shift_to_constraint(self, jnp.append(0.0, jnp.cumsum(steps)))
 
     def extend(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
         return values[-1] + jnp.cumsum(self.draw_steps(key, hyper, steps))

@@ -19,27 +19,33 @@ from typing import Any
 import jax
 import numpy as np
 
-_given: list[Callable[..., Any]] = []
+_remembered: list[Callable[..., Any]] = []
 
 
 def remember(function: Callable[..., Any]) -> None:
     """Let stored models find this function."""
-    if not any(function is known for known in _given):
-        _given.append(function)
+    if not any(function is known for known in _remembered):
+        _remembered.append(function)
 
 
 def recall(name: str, wanted: str) -> Callable[..., Any] | None:
     """The latest function of this name that has this digest now."""
-    return next((each for each in reversed(_given) if name_of(each) == name and digest(each) == wanted), None)
+    for function in reversed(_remembered):
+        if name_of(function) == name and digest(function) == wanted:
+            return function
+    return None
 
 
-def name_of(function: Any) -> str:
-    return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+def name_of(function: object) -> str:
+    """The name of a function, of the one inside a `functools.partial`, or of a callable object's class."""
+    inner = getattr(function, "func", function)
+    return getattr(inner, "__name__", type(function).__name__)
 
 
-def digest(function: Any) -> str:
-    """Of a function's source, without comments, and of the numbers and the user's functions that it reads."""
-    return hashlib.sha256(repr(list(_content(function, set()))).encode()).hexdigest()[:16]
+def digest(function: object) -> str:
+    """A hash of a function's source without comments, and of the numbers and the user's functions that it reads."""
+    content = list(_content(function, set()))
+    return hashlib.sha256(repr(content).encode()).hexdigest()[:16]
 
 
 def is_users(value: Any) -> bool:
@@ -50,7 +56,8 @@ def is_users(value: Any) -> bool:
     return not (value.__code__.co_filename.startswith(installed) or str(value.__module__).startswith("jaxmort."))
 
 
-def _content(value: Any, seen: set[int]) -> Iterator[Any]:
+def _content(value: Any, seen: set[int]) -> Iterator[object]:
+    """What is hashed. Stored fits hold the hash, so any change here stops them from finding their functions."""
     if isinstance(value, Number | np.ndarray | jax.Array):
         yield np.asarray(value).tolist()
     elif isinstance(value, functools.partial):
@@ -63,9 +70,10 @@ def _content(value: Any, seen: set[int]) -> Iterator[Any]:
         codes = list(_codes(value.__code__))
         try:
             nodes = ast.walk(ast.parse(textwrap.dedent(inspect.getsource(value))))
-            yield [_word(node) for node in nodes]
+            yield [_token(node) for node in nodes]
         except (OSError, SyntaxError, tokenize.TokenError):
-            yield [(c.co_code, c.co_names, [k for k in c.co_consts if not isinstance(k, CodeType)]) for c in codes]
+            # There is no source for a function that was typed at a prompt.
+            yield [_bytecode(code) for code in codes]
         read = sorted({name for code in codes for name in code.co_names} & value.__globals__.keys())
         cells = [cell.cell_contents for cell in value.__closure__ or () if _is_filled(cell)]
         outside = [value.__globals__[name] for name in read], cells, value.__defaults__, value.__kwdefaults__
@@ -79,15 +87,21 @@ def _is_filled(cell: CellType) -> bool:
         return False
 
 
-def _word(node: ast.AST) -> Any:
-    return (
-        node.value
-        if isinstance(node, ast.Constant)
-        else getattr(node, "id", getattr(node, "attr", type(node).__name__))
-    )
+def _token(node: ast.AST) -> object:
+    """The value of a constant, the name of a variable or an attribute, or else the kind of node."""
+    if isinstance(node, ast.Constant):
+        return node.value
+    return getattr(node, "id", getattr(node, "attr", type(node).__name__))
+
+
+def _bytecode(code: CodeType) -> tuple[bytes, tuple[str, ...], list[object]]:
+    constants = [constant for constant in code.co_consts if not isinstance(constant, CodeType)]
+    return code.co_code, code.co_names, constants
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
+    """A function's code, and that of the functions inside it."""
     yield code
-    for inner in (each for each in code.co_consts if isinstance(each, CodeType)):
-        yield from _codes(inner)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _codes(constant)

@@ -76,13 +76,16 @@ class Generative(SitePrior):
 
     def frame(self, axis: Axis) -> Frame:
         parameters = inspect.signature(self.function).parameters.values()
-        needed = sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in parameters)
-        labels = tuple(axis.labels.tolist()) if needed > 1 + self.joint else ()
+        n_required = sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in parameters)
+        n_sizes = 2 if self.joint else 1
+        labels = tuple(axis.labels.tolist()) if n_required > n_sizes else ()
         return dataclasses.replace(super().frame(axis), labels=labels)
 
     def program(self, frame: Frame) -> Any:
         sizes = (frame.size, self.populations) if self.joint else (frame.size,)
-        return self.function(*sizes, *([np.array(frame.labels)] if frame.labels else []))
+        if frame.labels:
+            return self.function(*sizes, np.array(frame.labels))
+        return self.function(*sizes)
 
     def outputs(self, result: Any, trace: Trace, frame: Frame) -> dict[str, Array]:
         if self.joint and getattr(result, "shape", None) != (frame.size, self.populations):
@@ -91,23 +94,29 @@ class Generative(SitePrior):
         return {self.name: values[:, self.column] if self.joint and self.column is not None else values}
 
     def population_axes(self, axis: Axis) -> dict[str, int]:
-        """Those that grow with one more population. If the function takes no other number, those of that length."""
+        """For each site, the first axis of the length `populations` that grows when the function is given one more.
+
+        If the function fails for another number, it is the site's only axis of that length.
+        """
         if not self.joint:
             return {}
         frame = self.frame(axis)
+        sites, _ = self.survey(frame)
         try:
-            larger = {site.name: site.shape for site in self.replace(populations=self.populations + 1).survey(frame)[0]}
+            larger_sites, _ = self.replace(populations=self.populations + 1).survey(frame)
         except InputError:
-            larger = {}
-        found: dict[str, int] = {}
-        for site in self.survey(frame)[0]:
-            grown = larger.get(site.name, np.add(site.shape, 1))
-            axes = [
-                at
-                for at, pair in enumerate(zip(site.shape, grown, strict=False))
-                if pair[1] > pair[0] == self.populations
-            ]
-            found |= {self.label(site.name): axes[0]} if len(axes) == 1 or (axes and larger) else {}
+            larger_sites = ()
+        larger_shapes = {site.name: site.shape for site in larger_sites}
+
+        found = {}
+        for site in sites:
+            larger_shape = larger_shapes.get(site.name, np.add(site.shape, 1))
+            candidates = []
+            for number, (length, larger_length) in enumerate(zip(site.shape, larger_shape, strict=False)):
+                if length == self.populations and larger_length > length:
+                    candidates.append(number)
+            if len(candidates) == 1 or (candidates and larger_sites):
+                found[self.label(site.name)] = candidates[0]
         return found
 
     def _require_future(self, space: SiteSpace) -> None:

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,30 @@ from jaxmort.errors import InputError
 from jaxmort.runtime.compilation import as_key
 from jaxmort.runtime.hardware import arithmetic
 
+if TYPE_CHECKING:
+    from jaxmort.priors.sites.standardising import NonCentred
+
 Function = Callable[[], Any]
-Trace = dict[str, dict[str, Any]]
+Message = dict[str, Any]
+"""NumPyro's record of one site: its name, its distribution `fn`, its value, and so on."""
+Trace = dict[str, Message]
 _MARK = "$"
+"""Begins the name of a deterministic site that this module adds, to record something about a sampled one."""
 # NumPyro has one stack of handlers for all threads.
 handler_lock = threading.RLock()
 
 
 class Site(NamedTuple):
-    """A named value of a function. A deterministic one has no `free_shape`. The flags are those of `NonCentred`."""
+    """A named value of a NumPyro function.
+
+    Attributes:
+        name: The name that the function gives it.
+        shape: The shape of its value.
+        free_shape: The shape of its unconstrained coordinates, or None for a deterministic site.
+        standard: Whether those are near independent standard normals.
+        causal: Whether no entry depends on a later coordinate, so that the site can be lengthened.
+        bounded: Whether its values have a constraint.
+    """
 
     name: str
     shape: tuple[int, ...]
@@ -40,14 +55,16 @@ class Site(NamedTuple):
 def spans(sites: tuple[Site, ...]) -> Iterator[tuple[Site, slice]]:
     """Each sampled site, and the place of its coordinates among those of all."""
     start = 0
-    for site in (site for site in sites if site.free_shape is not None):
+    for site in sites:
+        if site.free_shape is None:
+            continue
         stop = start + site.size
         yield site, slice(start, stop)
         start = stop
 
 
 def arbitrary(sites: tuple[Site, ...]) -> Float[Array, " free"]:
-    """Coordinates of no special kind, for a trial."""
+    """Fixed coordinates with no pattern and no zeros, at which to test a property of a function."""
     return jnp.sin(np.arange(1.0, 1 + sum(site.size for site in sites)) ** 2) / 2
 
 
@@ -60,7 +77,7 @@ def survey(function: Function, name: str, output: Callable[[Any, Trace], Any]) -
     forms = {}
     sites = list[Site]()
 
-    def at_zero(site: dict[str, Any], form: Any) -> Array:
+    def at_zero(site: Message, form: "NonCentred") -> Array:
         if isinstance(getattr(site["fn"], "base_dist", site["fn"]), ImproperUniform):
             raise InputError(f"The site {site['name']!r} of {name} is improper. Give it a proper distribution.")
         shape = site["kwargs"]["sample_shape"] + site["fn"].shape()
@@ -73,12 +90,13 @@ def survey(function: Function, name: str, output: Callable[[Any, Trace], Any]) -
             if site["type"] in ("param", "mutable"):
                 raise InputError(f"{label!r} in {name} is a numpyro.{site['type']}. Make it a sample, or a constant.")
             if label in forms:
-                form, inner = forms[label]
+                form, n_axes = forms[label]
                 shape = jnp.shape(site["value"])
-                free = shape[: len(shape) - inner] + tuple(form.free_shape(shape[len(shape) - inner :]))
-                sites.append(
-                    Site(label, shape, free, form.standard, form.causal and free == shape, is_bounded(site["fn"]))
-                )
+                # Each `scan` around the site puts an axis before those of one draw.
+                n_scans = len(shape) - n_axes
+                free_shape = shape[:n_scans] + tuple(form.free_shape(shape[n_scans:]))
+                causal = form.causal and free_shape == shape
+                sites.append(Site(label, shape, free_shape, form.standard, causal, is_bounded(site["fn"])))
             elif site["type"] == "deterministic":
                 sites.append(Site(label, jnp.shape(site["value"])))
         return output(result, trace)
@@ -103,13 +121,13 @@ def at_coordinates(
     """The result, the trace, and the log density of each sampled site's coordinates: non-centred, or as `written`."""
     free = {site.name: coordinates[span].reshape(site.free_shape) for site, span in spans(sites)}
 
-    def forward(site: dict[str, Any], form: Any) -> Array:
-        own = _now(site, free[site["name"]])
-        _note(site, form.log_density(own))
-        return form.forward(own)
+    def forward(site: Message, form: "NonCentred") -> Array:
+        z = _at_this_step(site, free[site["name"]])
+        _record(site, form.log_density(z))
+        return form.forward(z)
 
     result, trace = _trace(function, forward, written=written)
-    return result, trace, {name: jnp.sum(_noted(trace, name)) for name in free}
+    return result, trace, {name: jnp.sum(_recorded(trace, name)) for name in free}
 
 
 def coordinates_of(
@@ -117,19 +135,19 @@ def coordinates_of(
 ) -> Float[Array, " free"]:
     """The coordinates at which the sampled sites have these values."""
 
-    def inverse(site: dict[str, Any], form: Any) -> Array:
-        own = _now(site, values[site["name"]])
-        _note(site, form.inverse(own))
-        return own
+    def inverse(site: Message, form: "NonCentred") -> Array:
+        value = _at_this_step(site, values[site["name"]])
+        _record(site, form.inverse(value))
+        return value
 
-    trace = _trace(function, inverse, written=written)[1]
-    return jnp.concatenate([jnp.ravel(_noted(trace, site.name)) for site, _ in spans(sites)])
+    _, trace = _trace(function, inverse, written=written)
+    return jnp.concatenate([jnp.ravel(_recorded(trace, site.name)) for site, _ in spans(sites)])
 
 
 def simulate(function: Function, key: PRNGKeyArray, leading: Mapping[str, Array]) -> tuple[Any, Trace]:
     """The result and the trace of a run whose sites begin with the `leading` values, and go on at random."""
 
-    def continued(site: dict[str, Any], form: Any) -> Array:
+    def continued(site: Message, form: "NonCentred") -> Array:
         old = leading.get(site["name"])
         step = site["infer"].get("_scan_current_index")
         if old is not None and step is None and old.shape == site["kwargs"]["sample_shape"] + site["fn"].shape():
@@ -137,10 +155,11 @@ def simulate(function: Function, key: PRNGKeyArray, leading: Mapping[str, Array]
         fresh = site["fn"].sample(site["kwargs"]["rng_key"], site["kwargs"]["sample_shape"])
         if old is None:
             return fresh
-        own = _now(site, old)
-        lead = tuple(map(slice, own.shape))
-        kept = jnp.asarray(fresh).at[lead].set(own)
-        if site["fn"].event_dim and own.shape != kept.shape:
+        known = _at_this_step(site, old)
+        lead = tuple(map(slice, known.shape))
+        kept = jnp.asarray(fresh).at[lead].set(known)
+        if site["fn"].event_dim and known.shape != kept.shape:
+            # The entries depend on each other, so join the old and the new in the independent coordinates.
             kept = form.forward(form.inverse(fresh).at[lead].set(form.inverse(kept)[lead]))
         return kept if step is None else jnp.where(step < len(old), kept, fresh)
 
@@ -149,7 +168,7 @@ def simulate(function: Function, key: PRNGKeyArray, leading: Mapping[str, Array]
 
 def _trace(
     function: Function,
-    choose: Callable[[dict[str, Any], Any], Array],
+    choose: Callable[[Message, "NonCentred"], Array],
     name: str = "",
     key: PRNGKeyArray | None = None,
     *,
@@ -160,7 +179,7 @@ def _trace(
 
     from jaxmort.priors.sites.standardising import as_written, non_centred
 
-    def substitute(site: dict[str, Any]) -> Array | None:
+    def substitute(site: Message) -> Array | None:
         if site["type"] != "sample" or site["is_observed"]:
             return None
         if site["fn"].support.is_discrete:
@@ -170,7 +189,8 @@ def _trace(
             )
         if site.get("scale") is not None:
             raise InputError(f"The site {site['name']!r} of {name} is scaled or subsampled. Take that out.")
-        return choose(site, (as_written if written else non_centred)(site["fn"]))
+        form = as_written(site["fn"]) if written else non_centred(site["fn"])
+        return choose(site, form)
 
     seed = as_key(jnp.zeros(2, jnp.uint32)) if key is None else key
     with handler_lock, handlers.block(), handlers.trace() as trace, handlers.substitute(substitute_fn=substitute):
@@ -178,19 +198,19 @@ def _trace(
     return result, trace
 
 
-def _now(site: dict[str, Any], values: Array) -> Array:
-    """Inside a `scan`, the entry of this step, or the last."""
+def _at_this_step(site: Message, values: Array) -> Array:
+    """All the values; or inside a `scan` those of the current step, and past their end the last."""
     step = site["infer"].get("_scan_current_index")
     return values if step is None else jnp.asarray(values)[jnp.minimum(step, len(values) - 1)]
 
 
-def _note(site: dict[str, Any], value: Array) -> None:
-    """Only a site can carry a value out of a `scan`."""
+def _record(site: Message, value: Array) -> None:
+    """Put a value in the trace, as a deterministic site: nothing else can carry it out of a `scan`."""
     import numpyro
 
     numpyro.deterministic(_MARK + site["name"], value)
 
 
-def _noted(trace: Trace, name: str) -> Array:
-    """A `scope` puts its prefix before the mark."""
+def _recorded(trace: Trace, name: str) -> Array:
+    """What `_record` kept for the site of this name. A `scope` may have put its prefix before the mark."""
     return next(site["value"] for label, site in trace.items() if label.endswith(_MARK + name))

@@ -21,6 +21,7 @@ from jaxmort.priors.space import Axis, Space, complement
 from jaxmort.runtime.compilation import Program, on_host
 
 TRIAL_STEPS = 7
+"""The points that are added to test whether a function can be continued. Any small number would do."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,8 +35,11 @@ class Frame:
     data: Population | None = dataclasses.field(default=None, compare=False)
 
     def longer(self, steps: int) -> "Frame":
-        more = (last + self.step * np.arange(1, steps + 1) for last in self.labels[-1:])
-        return dataclasses.replace(self, size=self.size + steps, labels=(*self.labels, *next(more, ())))
+        """The frame with `steps` more points at its end."""
+        labels = self.labels
+        if labels:
+            labels = (*labels, *(labels[-1] + self.step * np.arange(1, steps + 1)))
+        return dataclasses.replace(self, size=self.size + steps, labels=labels)
 
 
 class SiteSpace(Space):
@@ -66,10 +70,11 @@ class SitePrior(Prior):
 
     def outputs(self, result: Any, trace: Trace, frame: Frame) -> dict[str, Array]:
         """The values before any constraint, under the effect's name, and whatever else the model takes from a run."""
-        for name in (name for name, site in trace.items() if site.get("is_observed")):
+        observed = [name for name, site in trace.items() if site.get("is_observed")]
+        if observed:
             raise InputError(
-                f"The site {name!r} of {self.name} is observed or a factor, so the prior could not be simulated. Take "
-                "it out. For a constraint, give sums_to, starts_at or detrended."
+                f"The site {observed[0]!r} of {self.name} is observed or a factor, so the prior could not be "
+                "simulated. Take it out. For a constraint, give sums_to, starts_at or detrended."
             )
         if not hasattr(result, "shape") or result.shape[:1] != (frame.size,) or result.ndim > 2:
             raise self._misshapen(result, frame, "an array of n values, or of n rows")
@@ -87,16 +92,16 @@ class SitePrior(Prior):
 
     def space(self, axis: Axis) -> SiteSpace:
         frame = self.frame(axis)
-        line = super().space(axis)
+        one_column = super().space(axis)
         sites, shape = self.survey(frame)
         if self.sums_to is not None and self.starts_at is not None:
             raise InputError(f"The level of {self.name} is set twice. Give sums_to or starts_at, not both.")
-        normals = complement(line.basis)
+        normals = complement(one_column.basis)
         columns = np.ones(shape[1:])
-        removal = np.linalg.solve(normals.T @ self._powers(line.points, frame.size), normals.T)
-        offset = np.multiply.outer(line.offset, columns)
-        basis = np.kron(line.basis, np.eye(columns.size))
-        return SiteSpace(offset, basis, line.points, line.step, removal, frame, sites)
+        removal = np.linalg.solve(normals.T @ self._powers(one_column.points, frame.size), normals.T)
+        offset = np.multiply.outer(one_column.offset, columns)
+        basis = np.kron(one_column.basis, np.eye(columns.size))
+        return SiteSpace(offset, basis, one_column.points, one_column.step, removal, frame, sites)
 
     def survey(self, frame: Frame) -> tuple[tuple[Site, ...], tuple[int, ...]]:
         """The sites, and the shape of the values."""
@@ -135,12 +140,17 @@ class SitePrior(Prior):
         """For the sites of a joint prior that have an entry for each population, the axis along which those lie."""
         return {}
 
-    def given(self, draw: Hyper, space: Any) -> Hyper:
+    def given(self, draw: Hyper, space: Space) -> Hyper:
+        assert isinstance(space, SiteSpace)
         return {site.name: jnp.asarray(draw[self.label(site.name)], float) for site, _ in running.spans(space.sites)}
 
-    def unjudged(self, space: Any) -> dict[str, Any]:
-        """A deterministic site follows from those that are judged, and may be constant for most of the time."""
-        return {self.name: None} | {self.label(s.name): True if s.free_shape is None else None for s in space.sites}
+    def unjudged(self, space: Space) -> dict[str, Any]:
+        """The deterministic sites. They follow from those that are judged, and may be constant in most draws."""
+        assert isinstance(space, SiteSpace)
+        entries: dict[str, np.ndarray | bool | None] = {self.name: None}
+        for site in space.sites:
+            entries[self.label(site.name)] = True if site.free_shape is None else None
+        return entries
 
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
         raise InputError(
@@ -151,17 +161,20 @@ class SitePrior(Prior):
     def simulate(self, key: PRNGKeyArray, hyper: Hyper, space: Space) -> Values:
         return self.simulate_named((key, key), hyper, space)[self.name]
 
-    def simulate_named(self, keys: tuple[PRNGKeyArray, PRNGKeyArray], hyper: Hyper, space: Any) -> Hyper:
-        return self._named(*running.simulate(partial(self.program, space.frame), keys[0], {}), space)
+    def simulate_named(self, keys: tuple[PRNGKeyArray, PRNGKeyArray], hyper: Hyper, space: Space) -> Hyper:
+        assert isinstance(space, SiteSpace)
+        result, trace = running.simulate(partial(self.program, space.frame), keys[0], {})
+        return self._named(result, trace, space)
 
-    def extend(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Any, steps: int) -> Values:
+    def extend(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
+        assert isinstance(space, SiteSpace)
         self._require_future(space)
         longer = space.frame.longer(steps)
-        size = space.frame.size
-        raw = self.outputs(*running.simulate(partial(self.program, longer), key, hyper), longer)[self.name]
-        whole = self._constrained(raw, space)
-        # A function that centres its own values has shifted them all.
-        return (whole[size:] + values[-1] - whole[size - 1]).astype(values.dtype)
+        n_past = space.frame.size
+        result, trace = running.simulate(partial(self.program, longer), key, hyper)
+        series = self._constrained(self.outputs(result, trace, longer)[self.name], space)
+        # A function that centres its own values has shifted them all, so join the future to the last fitted value.
+        return (series[n_past:] + values[-1] - series[n_past - 1]).astype(values.dtype)
 
     def _misshapen(self, result: Any, frame: Frame, wanted: str) -> InputError:
         found = f"the shape {result.shape}" if hasattr(result, "shape") else f"a {type(result).__name__}"
@@ -172,27 +185,33 @@ class SitePrior(Prior):
         sites = {self.label(site.name): jnp.asarray(trace[site.name]["value"], float) for site in space.sites}
         return sites | outputs | {self.name: self._constrained(outputs[self.name], space)}
 
-    def _powers(self, points: Any, size: int) -> Any:
+    def _powers(
+        self, points: Float[Array | np.ndarray, " point"], size: int
+    ) -> Float[Array | np.ndarray, "point power"]:
+        """The terms of the polynomial that is taken away. It has a constant if a constraint sets the level."""
         has_level = self.sums_to is not None or self.starts_at is not None
-        return (points[:, None] / size) ** np.arange(1 - has_level, self.detrended + 1)
+        degrees = np.arange(0 if has_level else 1, self.detrended + 1)
+        return (points[:, None] / size) ** degrees
 
     def _constrained(self, raw: Values, space: SiteSpace) -> Values:
+        """The values less the polynomial that makes the fitted ones meet the constraints. Later ones may follow."""
         if not len(space.removal):
             return raw
         size = space.frame.size
-        points = jnp.append(space.points, space.points[-1] + space.step * np.arange(1, len(raw) - size + 1))
-        return raw - self._powers(points, size) @ (space.removal @ (raw[:size].T - space.offset.T).T)
+        coefficients = space.removal @ (raw[:size].T - space.offset.T).T
+        return raw - self._powers(space.points_with(len(raw) - size), size) @ coefficients
 
     def _require_future(self, space: SiteSpace) -> None:
         """Refuse a function whose longer run does not begin with the shorter one."""
         start = f"{self.name} cannot be continued into the future:"
         old = {site.name: site for site, _ in running.spans(space.sites)}
         try:
-            new = {site.name: site for site, _ in running.spans(self.survey(space.frame.longer(TRIAL_STEPS))[0])}
+            longer_sites, _ = self.survey(space.frame.longer(TRIAL_STEPS))
         except InputError as error:
             raise InputError(
                 f"{start} it must work for more years too, so take every length from them. {error}"
             ) from None
+        new = {site.name: site for site, _ in running.spans(longer_sites)}
         for name, site in old.items():
             shape = new[name].shape if name in new else None
             if shape is None or len(shape) != len(site.shape) or any(np.less(shape, site.shape)):
@@ -214,7 +233,7 @@ class SitePrior(Prior):
 
 @Program
 def _trial(prior: SitePrior, frame: Frame, sites: tuple[Site, ...]) -> tuple[Values, Values]:
-    """The values at some coordinates, and as a longer run has them."""
+    """The values at some coordinates, and the same points' values in a longer run that begins with the same sites."""
     result, trace, densities = running.at_coordinates(partial(prior.program, frame), sites, running.arbitrary(sites))
     longer = frame.longer(TRIAL_STEPS)
     leading = {name: trace[name]["value"] for name in densities}
