@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-TINY = 4
-"""Up to this size a call to BLAS or LAPACK costs more than the arithmetic."""
+UNROLLED_SIZE = 4
+"""Matrices up to this size are handled entry by entry: a call to BLAS or LAPACK would cost more than the arithmetic.
+Past it, the unrolled code takes longer to compile than it saves."""
 
 Square = Float[Array, "n n"]
 
 
 def rounding(like: Array, power: float = 0.75) -> float:
-    """The relative size below which a variance is taken for rounding error."""
+    """The relative size below which a variance is taken for rounding error: machine epsilon to this power."""
     return float(jnp.finfo(like.dtype).eps) ** power
 
 
@@ -23,7 +24,7 @@ def product(*factors: Float[Array, "... row column"]) -> Float[Array, "... row c
 
     def pair(left: Array, right: Array) -> Array:
         inner = left.shape[-1]
-        if 0 < inner <= TINY:
+        if 0 < inner <= UNROLLED_SIZE:
             return reduce(add, (left[..., :, k, None] * right[..., None, k, :] for k in range(inner)))
         return jnp.matmul(left, right, precision="highest")
 
@@ -31,6 +32,7 @@ def product(*factors: Float[Array, "... row column"]) -> Float[Array, "... row c
 
 
 def apply(matrix: Float[Array, "... row column"], vector: Float[Array, "... column"]) -> Float[Array, "... row"]:
+    """The product of a matrix and a vector."""
     return product(matrix, vector[..., None])[..., 0]
 
 
@@ -60,17 +62,25 @@ def inverse(matrix: Square) -> tuple[Square, Float[Array, ""]]:
         determinant = matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0]
         adjugate = jnp.where(identity == 1, matrix[::-1, ::-1], -matrix)
         return adjugate / determinant, jnp.log(determinant)
-    if size > TINY:
-        packed, _, order = jax.lax.linalg.lu(matrix)
-        solve = partial(jax.lax.linalg.triangular_solve, packed, left_side=True)
-        solved = solve(solve(identity[order], lower=True, unit_diagonal=True), lower=False)
-        return solved, jnp.log(jnp.abs(diagonal(packed))).sum()
-    rows = list(jnp.concatenate([matrix, identity], axis=1))
+    if size <= UNROLLED_SIZE:
+        return _gauss_jordan(matrix)
+    lu, _, permutation = jax.lax.linalg.lu(matrix)
+    solve = partial(jax.lax.linalg.triangular_solve, lu, left_side=True)
+    half_solved = solve(identity[permutation], lower=True, unit_diagonal=True)
+    return solve(half_solved, lower=False), jnp.log(jnp.abs(diagonal(lu))).sum()
+
+
+def _gauss_jordan(matrix: Square) -> tuple[Square, Float[Array, ""]]:
+    """`inverse` by unrolled elimination with partial pivoting."""
+    size = len(matrix)
+    rows = list(jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1))
     pivots = []
     for k in range(size):
         for i in range(k + 1, size):
             swap = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k])
-            rows[k], rows[i] = jnp.where(swap, rows[i], rows[k]), jnp.where(swap, rows[k], rows[i])
+            larger = jnp.where(swap, rows[i], rows[k])
+            rows[i] = jnp.where(swap, rows[k], rows[i])
+            rows[k] = larger
         pivots.append(rows[k][k])
         unit = rows[k] / pivots[k]
         rows = [unit if i == k else row - row[k] * unit for i, row in enumerate(rows)]
@@ -80,7 +90,7 @@ def inverse(matrix: Square) -> tuple[Square, Float[Array, ""]]:
 def solve_lower(lower: Square, right: Float[Array, "n column"], transpose: bool = False) -> Float[Array, "n column"]:
     """Solve with a lower triangle, or with its transpose."""
     size = len(lower)
-    if size > TINY:
+    if size > UNROLLED_SIZE:
         return jax.lax.linalg.triangular_solve(lower, right, left_side=True, lower=True, transpose_a=transpose)
     triangle = lower.T if transpose else lower
     rows: dict[int, Array] = {}
@@ -96,42 +106,58 @@ def cholesky(matrix: Square, floor: Float[Array, " n"]) -> tuple[Square, Bool[Ar
     A variable whose variance given the earlier ones is at most `floor` is not kept. Its column of `lower` is that of
     the identity, so `lower` is always invertible.
     """
+    if len(matrix) <= UNROLLED_SIZE:
+        lower, kept = _unrolled_cholesky(matrix, floor)
+    else:
+        lower, kept = _looped_cholesky(matrix, floor)
+    return jnp.where(kept, lower, jnp.eye(len(matrix), dtype=matrix.dtype)), kept
+
+
+def _cholesky_column(
+    k: int | Array, covariances: Float[Array, " n"], floor: Float[Array, " n"]
+) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    """Column k of the factor, from the `covariances` of variable k given the earlier ones; and whether it is kept."""
+    variance = covariances[k]
+    keep = ~(variance <= floor[k])  # A NaN is kept, so that it shows.
+    column = covariances / jnp.sqrt(jnp.where(keep, variance, 1))
+    return jnp.where(keep & (jnp.arange(len(column)) >= k), column, 0), keep
+
+
+def _unrolled_cholesky(matrix: Square, floor: Float[Array, " n"]) -> tuple[Square, Bool[Array, " n"]]:
+    columns: list[Array] = []
+    kept = []
+    for k in range(len(matrix)):
+        explained = sum(earlier * earlier[k] for earlier in columns)
+        column, keep = _cholesky_column(k, matrix[:, k] - explained, floor)
+        columns.append(column)
+        kept.append(keep)
+    return jnp.stack(columns, axis=1), jnp.stack(kept)
+
+
+def _looped_cholesky(matrix: Square, floor: Float[Array, " n"]) -> tuple[Square, Bool[Array, " n"]]:
+    """The library's factor, or if that breaks down, one made column by column.
+
+    The choice is made by where the loop starts: unlike a `cond`, a loop of no turns costs nothing under `vmap` too.
+    """
     size = len(matrix)
     index = jnp.arange(size)
 
-    def column(k: int | Array, rest: Array) -> tuple[Array, Array]:
-        keep = ~(rest[k] <= floor[k])  # a NaN is kept, so that it shows
-        scaled = rest / jnp.sqrt(jnp.where(keep, rest[k], 1))
-        return jnp.where(keep & (index >= k), scaled, 0), keep
+    def add_column(state: tuple[Array, Square]) -> tuple[Array, Square]:
+        k, lower = state
+        explained = apply(lower, jnp.where(index < k, lower[k], 0))
+        column, _ = _cholesky_column(k, matrix[k] - explained, floor)
+        return k + 1, jnp.where(index == k, column[:, None], lower)
 
-    if size <= TINY:
-        columns: list[Array] = []
-        flags = []
-        for k in range(size):
-            new, keep = column(k, matrix[:, k] - sum(earlier * earlier[k] for earlier in columns))
-            columns.append(new)
-            flags.append(keep)
-        lower = jnp.stack(columns, axis=1)
-        kept = jnp.stack(flags)
-    else:
-
-        def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            k, lower = state
-            new, _ = column(k, matrix[k] - apply(lower, jnp.where(index < k, lower[k], 0)))
-            return k + 1, jnp.where(index == k, new[:, None], lower)
-
-        # The library's factor serves unless it broke down. Unlike a cond, a loop of no turns is also free under vmap.
-        lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-        sound = jnp.all(diagonal(lower) ** 2 > floor)
-        start = jnp.where(sound, size, 0), jnp.where(sound, lower, 0)
-        _, lower = jax.lax.while_loop(lambda state: state[0] < size, step, start)
-        kept = diagonal(lower) != 0
-    return jnp.where(kept, lower, jnp.eye(size, dtype=matrix.dtype)), kept
+    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    sound = jnp.all(diagonal(lower) ** 2 > floor)
+    start = jnp.where(sound, size, 0), jnp.where(sound, lower, 0)
+    _, lower = jax.lax.while_loop(lambda state: state[0] < size, add_column, start)
+    return lower, diagonal(lower) != 0
 
 
 @cholesky.defjvp
 def _cholesky_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple, tuple]:
-    """The usual derivative on the kept columns, which is exact for changes that keep the rank."""
+    """`dL = L tril(L^-1 dA L^-T)`, with the diagonal halved, on the kept columns. It is exact if the rank stays."""
     lower, kept = cholesky(*primals)
     whitened = solve_lower(lower, solve_lower(lower, symmetric(tangents[0])).T)
     half = jnp.tri(len(lower), dtype=lower.dtype) - jnp.eye(len(lower), dtype=lower.dtype) / 2

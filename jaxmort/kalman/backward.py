@@ -1,8 +1,17 @@
-"""The backward pass: smoothing and sampling.
+"""The backward pass: smoothing (Rauch, Tung and Striebel) and sampling.
 
-Given the next state and the data so far, a state is `gain @ next + level + noise`. These are found for all steps at
-once, outside the scan, which is left with one affine map a step.
+With the filtered moments a and P of a state, the transition T, the intercept c and the innovation covariance Q,
+
+    state | next state, data so far  ~  N(gain @ next + intercept, covariance)
+
+    gain       = P T' (T P T' + Q)^+
+    intercept  = a - gain (T a + c)
+    covariance = (I - gain T) P (I - gain T)' + gain Q gain'
+
+These backward kernels are found for all steps at once, outside the scan, which is left with one affine map a step.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +33,14 @@ from jaxmort.kalman.system import Moves, shaped
 from jaxmort.kalman.updates import Mean
 
 
+class _Kernel(NamedTuple):
+    """The distribution of a state given the next one and the data so far."""
+
+    gain: Float[Array, "*step state state"]
+    intercept: Float[Array, "*step state column"]
+    covariance: Float[Array, "*step state state"]
+
+
 @jax.jit
 def smooth(run: Forward) -> Moments:
     """The moments of each state given all the observations.
@@ -41,13 +58,15 @@ def smooth(run: Forward) -> Moments:
         1.0
     """
 
-    def step(later: tuple[Mean, Square], link: tuple[Square, Mean, Square]) -> tuple[tuple, tuple]:
-        gain, level, noise = link
-        now = level + product(gain, later[0]), symmetric(noise + product(gain, later[1], gain.T))
-        return now, now
+    def step(later: tuple[Mean, Square], kernel: _Kernel) -> tuple[tuple[Mean, Square], tuple[Mean, Square]]:
+        later_mean, later_covariance = later
+        mean = kernel.intercept + product(kernel.gain, later_mean)
+        covariance = symmetric(kernel.covariance + product(kernel.gain, later_covariance, kernel.gain.T))
+        return (mean, covariance), (mean, covariance)
 
-    beyond = jnp.zeros_like(run.columns[0]), jnp.zeros_like(run.covariance_given_flat[0])
-    _, (columns, covariances) = jax.lax.scan(step, beyond, _links(run), reverse=True)
+    after_last = jnp.zeros_like(run.columns[0]), jnp.zeros_like(run.covariance_given_flat[0])
+    _, smoothed = jax.lax.scan(step, after_last, _backward_kernels(run), reverse=True)
+    columns, covariances = smoothed
     return Moments(*jax.vmap(marginal, (None, 0, 0))(run.flat, columns, covariances))
 
 
@@ -91,46 +110,57 @@ def sample_from(normals: Float[Array, " normal"], run: Forward) -> Float[Array, 
     """
     steps, size, columns = run.columns.shape
     normals = shaped("normals", normals, run.columns.dtype, (steps * size + columns - 1,))
-    gains, levels, noises = _links(run)
-    lower, kept = jax.vmap(cholesky)(noises, rounding(noises, 0.9) * diagonal(run.covariance_given_flat))
-    shocks = apply(lower, kept * normals[: steps * size].reshape(steps, size))
-    drawn = run.flat._replace(mean=run.flat.mean + apply(run.flat.root, normals[steps * size :]))
-    path = _unwind(gains, (drawn.centre(levels) + shocks)[..., None])[..., 0]
+    for_states = normals[: steps * size].reshape(steps, size)
+    for_flat = normals[steps * size :]
+
+    kernels = _backward_kernels(run)
+    floor = rounding(kernels.covariance, 0.9) * diagonal(run.covariance_given_flat)
+    lower, kept = jax.vmap(cholesky)(kernels.covariance, floor)
+    shocks = apply(lower, kept * for_states)
+    drawn_flat = run.flat._replace(mean=run.flat.mean + apply(run.flat.root, for_flat))
+    inputs = drawn_flat.at_mean(kernels.intercept) + shocks
+    path = _run_backwards(kernels.gain, inputs[..., None])[..., 0]
     if columns == 1:
         return path
 
-    def marked() -> Array:
-        return jnp.where(run.flat.undetermined(_unwind(gains, levels)), jnp.nan, path)
+    def with_undetermined_as_nan() -> Array:
+        smoothed_columns = _run_backwards(kernels.gain, kernels.intercept)
+        return jnp.where(run.flat.undetermined(smoothed_columns), jnp.nan, path)
 
-    return jax.lax.cond(run.flat.unseen.any(), marked, lambda: path)
+    return jax.lax.cond(run.flat.null_projection.any(), with_undetermined_as_nan, lambda: path)
 
 
-def _unwind(gains: Float[Array, "step state state"], levels: Float[Array, "step state column"]) -> Array:
-    def step(later: Mean, link: tuple[Square, Mean]) -> tuple[Mean, Mean]:
-        now = link[1] + product(link[0], later)
+def _run_backwards(
+    gains: Float[Array, "step state state"], inputs: Float[Array, "step state column"]
+) -> Float[Array, "step state column"]:
+    """`x[t] = inputs[t] + gains[t] @ x[t + 1]`, from the last step to the first."""
+
+    def step(later: Mean, at_step: tuple[Square, Mean]) -> tuple[Mean, Mean]:
+        gain, added = at_step
+        now = added + product(gain, later)
         return now, now
 
-    return jax.lax.scan(step, jnp.zeros_like(levels[0]), (gains, levels), reverse=True)[1]
+    _, path = jax.lax.scan(step, jnp.zeros_like(inputs[0]), (gains, inputs), reverse=True)
+    return path
 
 
-def _links(run: Forward) -> tuple[Array, Array, Array]:
-    """The gain, level and noise covariance of every step. The last has no next state, so no gain."""
-    columns = run.columns
+def _backward_kernels(run: Forward) -> _Kernel:
+    """Those of all steps. The last has no next state, so it is the filtered distribution."""
+    means = run.columns
     covariances = run.covariance_given_flat
-    axes = Moves(*(0 if part.ndim == 3 else None for part in run.moves))  # type: ignore[arg-type]
-    links = jax.vmap(_link, (0, 0, axes))(columns[:-1], covariances[:-1], run.moves)
-    last = jnp.zeros_like(covariances[-1:]), columns[-1:], covariances[-1:]
-    gains, levels, noises = (jnp.concatenate(pair) for pair in zip(links, last, strict=True))
-    return gains, levels, noises
+    move_axes = Moves(*(0 if part.ndim == 3 else None for part in run.moves))  # type: ignore[arg-type]
+    earlier = jax.vmap(_backward_kernel, (0, 0, move_axes))(means[:-1], covariances[:-1], run.moves)
+    last = _Kernel(jnp.zeros_like(covariances[-1:]), means[-1:], covariances[-1:])
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier, last)
 
 
-def _link(mean: Mean, covariance: Square, move: Moves) -> tuple[Square, Mean, Square]:
-    """Regress a state on the components of the next that are not fixed by the others (Rauch, Tung and Striebel)."""
-    predicted, spread = predict(mean, covariance, move)
+def _backward_kernel(mean: Mean, covariance: Square, move: Moves) -> _Kernel:
+    """Regress a state on those components of the next that the others do not fix."""
+    next_mean, next_covariance = predict(mean, covariance, move)
     floor = rounding(mean) * (variance_bound(move.transition, covariance) + diagonal(move.innovation))
-    lower, kept = cholesky(spread, floor)
+    lower, kept = cholesky(next_covariance, floor)
     whitened = solve_lower(lower, product(move.transition, covariance)) * kept[:, None]
     gain = solve_lower(lower, whitened, transpose=True).T
-    rest = jnp.eye(len(mean), dtype=mean.dtype) - product(gain, move.transition)
-    noise = product(rest, covariance, rest.T) + product(gain, move.innovation, gain.T)
-    return gain, mean - product(gain, predicted), symmetric(noise)
+    unexplained = jnp.eye(len(mean), dtype=mean.dtype) - product(gain, move.transition)
+    conditional = product(unexplained, covariance, unexplained.T) + product(gain, move.innovation, gain.T)
+    return _Kernel(gain, mean - product(gain, next_mean), symmetric(conditional))

@@ -1,6 +1,6 @@
 """The forward pass and the log likelihood."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmort.errors import InputError, unknown
 from jaxmort.kalman.algebra import Square, apply, diagonal, product, rounding, symmetric
-from jaxmort.kalman.diffuse import Flat, posterior
+from jaxmort.kalman.diffuse import FlatPosterior, posterior
 from jaxmort.kalman.system import (
     Cells,
     Information,
@@ -24,8 +24,8 @@ from jaxmort.kalman.system import (
 )
 from jaxmort.kalman.updates import (
     Mean,
-    Shift,
-    Surprise,
+    MeanUpdate,
+    PredictionErrors,
     collapse,
     in_data_column,
     information_update,
@@ -34,6 +34,7 @@ from jaxmort.kalman.updates import (
 )
 
 METHODS = ("auto", "collapsed", "sequential", "vector")
+_Filtered = tuple[Mean, Square, MeanUpdate | None, PredictionErrors | None]
 
 
 class Forward(NamedTuple):
@@ -63,7 +64,7 @@ class Forward(NamedTuple):
     columns: Float[Array, "step state column"]
     covariance_given_flat: Float[Array, "step state state"]
     squares: Float[Array, "step flat column"]
-    flat: Flat
+    flat: FlatPosterior
     moves: Moves
 
 
@@ -116,7 +117,7 @@ def forward(model: StateSpace, observations: Observations | Information, method:
         size = moves.transition.shape[-1]
         precision = shaped("precision", observations.precision, dtype, (size, size), (steps, size, size))
         vector = shaped("vector", observations.vector, dtype, (steps, size))
-        return _run(_start(model, moves), moves, (precision, vector), None, None, "collapsed")
+        return _filter(_first_state(model, moves), moves, (precision, vector), None, None, "collapsed")
 
     steps, count = extent("values", observations.values, "step x cell")
     moves = moves_of(model, steps, dtype)
@@ -130,13 +131,13 @@ def forward(model: StateSpace, observations: Observations | Information, method:
     elif method == "auto":
         method = fastest(size, count - int(exact.sum()))
     if method != "collapsed" or exact.all():
-        return _run(_start(model, moves), moves, None, None, cells, method)
+        return _filter(_first_state(model, moves), moves, None, None, cells, method)
     noisy = cells
-    rest = None
+    noiseless = None
     if exact.any():
         noisy = cells.take(np.flatnonzero(~exact))
-        rest = cells.take(np.flatnonzero(exact))
-    return _run(_start(model, moves), moves, collapse(noisy), noisy, rest, method)
+        noiseless = cells.take(np.flatnonzero(exact))
+    return _filter(_first_state(model, moves), moves, collapse(noisy), noisy, noiseless, method)
 
 
 def fastest(states: int, noisy_cells: int) -> str:
@@ -163,24 +164,24 @@ def filtered(run: Forward) -> Moments:
     return Moments(*jax.vmap(marginal)(flats, run.columns, run.covariance_given_flat))
 
 
-def marginal(flat: Flat, columns: Mean, covariance: Square) -> tuple[Float[Array, " state"], Square]:
+def marginal(flat: FlatPosterior, columns: Mean, covariance: Square) -> tuple[Float[Array, " state"], Square]:
     """One state's moments, with the flat coefficients integrated out."""
     if len(flat.mean):
         spread = product(columns[:, 1:], flat.root)
         infinite = flat.undetermined(columns) & jnp.eye(len(columns), dtype=bool)
         covariance = jnp.where(infinite, jnp.inf, covariance + product(spread, spread.T))
-    return flat.centre(columns), covariance
+    return flat.at_mean(columns), covariance
 
 
 def predict(mean: Mean, covariance: Square, move: Moves) -> tuple[Mean, Square]:
-    """The moments one step later."""
-    return (
-        product(move.transition, mean) + in_data_column(move.intercept[:, 0], mean),
-        symmetric(product(move.transition, covariance, move.transition.T) + move.innovation),
-    )
+    """The moments one step later: `T a + c` and `T P T' + Q`, for the transition T, intercept c and innovation Q."""
+    next_mean = product(move.transition, mean) + in_data_column(move.intercept[:, 0], mean)
+    next_covariance = product(move.transition, covariance, move.transition.T) + move.innovation
+    return next_mean, symmetric(next_covariance)
 
 
-def _start(model: StateSpace, moves: Moves) -> tuple[Mean, Square]:
+def _first_state(model: StateSpace, moves: Moves) -> tuple[Mean, Square]:
+    """The mean, with a further column for each diffuse direction, and the covariance."""
     size = moves.transition.shape[-1]
     dtype = moves.transition.dtype
     if model.initial_covariance is None and model.diffuse is None:
@@ -191,8 +192,9 @@ def _start(model: StateSpace, moves: Moves) -> tuple[Mean, Square]:
         covariance = shaped("initial_covariance", model.initial_covariance, dtype, (size, size))
     if model.diffuse is None:
         return mean, covariance
-    directions = shaped("diffuse", model.diffuse, dtype, (size, *(jnp.shape(model.diffuse)[-1:] or (size,))))
-    # Flat plus Gaussian is still flat, so variance along these directions changes no result. It lets an exact
+    n_directions = jnp.shape(model.diffuse)[-1] if jnp.ndim(model.diffuse) else size
+    directions = shaped("diffuse", model.diffuse, dtype, (size, n_directions))
+    # FlatPosterior plus Gaussian is still flat, so variance along these directions changes no result. It lets an exact
     # observation of a diffuse state be treated like any other. The innovations lend it a size that suits the state.
     typical = jnp.max(diagonal(moves.innovation), initial=0)
     lengths = (directions**2).sum(axis=0)
@@ -200,7 +202,7 @@ def _start(model: StateSpace, moves: Moves) -> tuple[Mean, Square]:
     return jnp.concatenate([mean, directions], axis=1), covariance + product(directions * spread, directions.T)
 
 
-def _at(step: Array, matrices: Array) -> Array:
+def _matrix_at(step: Array, matrices: Array) -> Array:
     """One step's entry of a matrix that may vary. The move after the last step is not used, so any will do."""
     if matrices.ndim == 2:
         return matrices
@@ -212,7 +214,7 @@ def _row(step: Array, array: Array) -> Array:
 
 
 @jax.jit(static_argnames="method")
-def _run(
+def _filter(
     start: tuple[Mean, Square],
     moves: Moves,
     information: tuple[Array, Array] | None,
@@ -223,54 +225,71 @@ def _run(
     """Condition each step on `information`, which sums up the cells in `collapsed` if any, and then on `cells`."""
     update = vector_update if method == "vector" else sequential_update
 
-    def step(state: tuple[Array, Mean, Square], _: None) -> tuple[tuple[Array, Mean, Square], Any]:
+    def step(state: tuple[Array, Mean, Square], _: None) -> tuple[tuple[Array, Mean, Square], _Filtered]:
         t, mean, covariance = state
-        shift = None
-        surprise = None
+        mean_update = None
+        errors = None
         if information is not None:
-            mean, covariance, shift = information_update(
-                mean, covariance, _at(t, information[0]), _row(t, information[1])
+            precision, vector = information
+            mean, covariance, mean_update = information_update(
+                mean, covariance, _matrix_at(t, precision), _row(t, vector)
             )
         if cells is not None:
-            now = Cells(_row(t, cells.values), _row(t, cells.seen), _at(t, cells.loading), _row(t, cells.noise))
-            mean, covariance, surprise = update(mean, covariance, now)
-        following = predict(mean, covariance, Moves(*(_at(t, part) for part in moves)))
-        return (t + 1, *following), (mean, covariance, shift, surprise)
+            now = Cells(_row(t, cells.values), _row(t, cells.seen), _matrix_at(t, cells.loading), _row(t, cells.noise))
+            mean, covariance, errors = update(mean, covariance, now)
+        move = Moves(*(_matrix_at(t, part) for part in moves))
+        next_mean, next_covariance = predict(mean, covariance, move)
+        return (t + 1, next_mean, next_covariance), (mean, covariance, mean_update, errors)
 
-    steps = len(jax.tree.leaves((information, cells))[0 if information is None else 1])
-    _, (columns, covariances, shift, surprise) = jax.lax.scan(step, (jnp.int32(0), *start), length=steps)
+    if information is not None:
+        steps = len(information[1])
+    else:
+        assert cells is not None
+        steps = len(cells.values)
+    _, (columns, covariances, mean_update, errors) = jax.lax.scan(step, (jnp.int32(0), *start), length=steps)
 
-    squares = jnp.zeros((steps, columns.shape[-1] - 1, columns.shape[-1]), columns.dtype)
-    if shift is not None:
-        squares -= product(shift.before[..., 1:].mT, shift.pull)
-    if surprise is not None:
-        squares += product(surprise.error[..., 1:].mT, surprise.error * surprise.random[..., None])
+    # Each step's part of the matrix [E'e, S] that `diffuse.posterior` takes.
+    n_columns = columns.shape[-1]
+    squares = jnp.zeros((steps, n_columns - 1, n_columns), columns.dtype)
+    if mean_update is not None:
+        squares -= product(mean_update.before[..., 1:].mT, mean_update.weighted_change)
+    if errors is not None:
+        squares += product(errors.error[..., 1:].mT, errors.error * errors.random[..., None])
     flat = posterior(squares.sum(axis=0))
 
     log_likelihood = flat.log_volume
     if information is not None:
-        log_likelihood += _collapsed_log_likelihood(flat, shift, information, collapsed)
+        assert mean_update is not None
+        log_likelihood += _collapsed_log_likelihood(flat, mean_update, information, collapsed)
     if cells is not None:
-        log_likelihood += _cell_log_likelihood(flat, surprise, cells, columns)
+        assert errors is not None
+        log_likelihood += _cell_log_likelihood(flat, errors, cells, columns)
     return Forward(log_likelihood, columns, covariances, squares, flat, moves)
 
 
-def _collapsed_log_likelihood(flat: Flat, shift: Shift, information: tuple[Array, Array], cells: Cells | None) -> Array:
-    """The fit at the updated means, less the cost of moving there. Residuals avoid a difference of large sums."""
-    change = flat.centre(shift.change)
-    mean = flat.centre(shift.before) + change
-    cost = (change * flat.centre(shift.pull)).sum() + shift.log_determinant.sum()
+def _collapsed_log_likelihood(
+    flat: FlatPosterior, mean_update: MeanUpdate, information: tuple[Array, Array], cells: Cells | None
+) -> Array:
+    """The sum over the steps of `log p(y | a+) - ((a+ - a)' P^-1 (a+ - a) + log det(I + P J)) / 2`.
+
+    If the `cells` are at hand, the first term comes from their residuals, which avoids a difference of large sums.
+    """
+    change = flat.at_mean(mean_update.change)
+    mean = flat.at_mean(mean_update.before) + change
+    penalty = (change * flat.at_mean(mean_update.weighted_change)).sum() + mean_update.log_determinant.sum()
     if cells is None:
         precision, vector = information
-        return (mean * (vector - apply(precision, mean) / 2)).sum() - cost / 2
+        return (mean * (vector - apply(precision, mean) / 2)).sum() - penalty / 2
     fitted = product(mean, cells.loading.T) if cells.loading.ndim == 2 else apply(cells.loading, mean)
     misfit = (cells.values - fitted) ** 2 / cells.noise + jnp.log(2 * jnp.pi * cells.noise)
-    return -(jnp.where(cells.seen, misfit, 0).sum() + cost) / 2
+    return -(jnp.where(cells.seen, misfit, 0).sum() + penalty) / 2
 
 
-def _cell_log_likelihood(flat: Flat, surprise: Surprise, cells: Cells, columns: Array) -> Array:
-    error = flat.centre(surprise.error)
-    misfit = jnp.where(surprise.random, error**2 + jnp.log(2 * jnp.pi * surprise.variance), 0).sum()
-    size = jnp.abs(cells.values) + apply(jnp.abs(cells.loading), jnp.abs(flat.centre(columns)))
-    contradicted = cells.seen & ~surprise.random & (jnp.abs(error) > rounding(error, 0.25) * size.max(axis=0))
-    return jnp.where(contradicted.any(), -jnp.inf, -misfit / 2)
+def _cell_log_likelihood(flat: FlatPosterior, errors: PredictionErrors, cells: Cells, columns: Array) -> Array:
+    """The prediction error decomposition. Minus infinity if a cell contradicts the earlier ones that fix it."""
+    error = flat.at_mean(errors.error)
+    deviance = jnp.where(errors.random, error**2 + jnp.log(2 * jnp.pi * errors.variance), 0).sum()
+    magnitude = jnp.abs(cells.values) + apply(jnp.abs(cells.loading), jnp.abs(flat.at_mean(columns)))
+    tolerance = rounding(error, 0.25) * magnitude.max(axis=0)
+    contradicted = cells.seen & ~errors.random & (jnp.abs(error) > tolerance)
+    return jnp.where(contradicted.any(), -jnp.inf, -deviance / 2)

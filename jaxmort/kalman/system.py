@@ -1,11 +1,12 @@
 """What the kernels take: how the state moves, and what is seen of it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmort.errors import InputError
@@ -101,7 +102,7 @@ class Cells(NamedTuple):
         return Cells(self.values[:, cells], self.seen[:, cells], self.loading[..., cells, :], self.noise[:, cells])
 
 
-def shaped(name: str, value: Any, dtype: Any, *shapes: tuple[int, ...]) -> Array:
+def shaped(name: str, value: ArrayLike, dtype: DTypeLike, *shapes: tuple[int, ...]) -> Array:
     """`value` as an array, if it has one of `shapes`."""
     array = jnp.asarray(value, dtype)
     if array.shape not in shapes:
@@ -109,7 +110,7 @@ def shaped(name: str, value: Any, dtype: Any, *shapes: tuple[int, ...]) -> Array
     return array
 
 
-def extent(name: str, value: Any, axes: str) -> tuple[int, int]:
+def extent(name: str, value: ArrayLike, axes: str) -> tuple[int, int]:
     """The shape of a table with at least one row and column."""
     shape = jnp.shape(value)
     if len(shape) != 2 or 0 in shape:
@@ -117,40 +118,45 @@ def extent(name: str, value: Any, axes: str) -> tuple[int, int]:
     return shape[0], shape[1]
 
 
-def moves_of(model: StateSpace, steps: int, dtype: Any) -> Moves:
+def moves_of(model: StateSpace, steps: int, dtype: DTypeLike) -> Moves:
+    """The model's moves, with their shapes checked."""
     size = max((*jnp.shape(model.transition)[-1:], 1))
-    square = (size, size)
-    each = (steps - 1, size, size)
-    intercept = shaped("intercept", model.intercept, dtype, (), (size,), each[:2])
+    constant = (size, size)
+    varying = (steps - 1, size, size)
+    intercept = shaped("intercept", model.intercept, dtype, (), (size,), (steps - 1, size))
     return Moves(
-        shaped("transition", model.transition, dtype, square, each),
-        shaped("innovation", model.innovation, dtype, square, each),
-        jnp.broadcast_to(intercept, intercept.shape or (size,))[..., None],
+        transition=shaped("transition", model.transition, dtype, constant, varying),
+        innovation=shaped("innovation", model.innovation, dtype, constant, varying),
+        intercept=jnp.broadcast_to(intercept, intercept.shape or (size,))[..., None],
     )
 
 
-def cells_of(observations: Observations, size: int, dtype: Any) -> Cells:
-    steps, count = shape = jnp.shape(observations.values)
+def cells_of(observations: Observations, size: int, dtype: DTypeLike) -> Cells:
+    """The observations less their offset, with their shapes checked and their missing cells masked."""
+    steps, count = jnp.shape(observations.values)
     values = jnp.asarray(observations.values, dtype)
     seen = ~jnp.isnan(values)
 
-    def by_cell(name: str, value: Any) -> Array:
-        return shaped(name, value, dtype, (), (count,), (steps, 1), (1, count), shape)
+    def by_cell(name: str, value: ArrayLike) -> Array:
+        return shaped(name, value, dtype, (), (count,), (steps, 1), (1, count), (steps, count))
 
     if (observations.variance is None) == (observations.covariance is None):
         raise InputError("The noise needs exactly one of `variance` and `covariance`. Give one, and not the other.")
     if observations.covariance is None:
+        assert observations.variance is not None
         noise = jnp.where(seen, by_cell("variance", observations.variance), 1)
     else:
         full = shaped("covariance", observations.covariance, dtype, (count, count), (steps, count, count))
         noise = jnp.where(seen[:, :, None] & seen[:, None, :], full, jnp.eye(count, dtype=dtype))
     loading = shaped("loading", observations.loading, dtype, (count, size), (steps, count, size))
-    loading = jnp.where((seen if loading.ndim == 3 else seen.any(axis=0))[..., None], loading, 0)
-    return Cells(jnp.where(seen, values - by_cell("offset", observations.offset), 0), seen, loading, noise)
+    is_read = seen if loading.ndim == 3 else seen.any(axis=0)
+    loading = jnp.where(is_read[..., None], loading, 0)
+    values = jnp.where(seen, values - by_cell("offset", observations.offset), 0)
+    return Cells(values, seen, loading, noise)
 
 
 def exact_cells(observations: Observations) -> np.ndarray:
-    """The cells listed as exact, and those that can be seen to be."""
+    """The cells without noise: those listed as exact, and those whose variance is a plain array with a 0 in it."""
     shape = jnp.shape(observations.values)
     exact = np.zeros(shape[1], bool)
     if any(not -shape[1] <= cell < shape[1] for cell in observations.exact):

@@ -36,7 +36,7 @@ def stretched(ages: Float[np.ndarray, " age"]) -> Float[np.ndarray, " age"]:
 
 
 class ProfileSpace(Space):
-    """The basis holds the eigenvectors of K, and `spectrum` its eigenvalues, so the free coordinates are independent."""
+    """The basis holds the eigenvectors of K, and `spectrum` its eigenvalues. The free coordinates are independent."""
 
     spectrum: Float[Array | np.ndarray, " free"]
 
