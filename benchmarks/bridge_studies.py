@@ -12,21 +12,40 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
-from jaxmort.comparison.evidence.bridge import Bridge, bridge_sample
-from jaxmort.comparison.evidence.proposals import Proposal, by_curvature, by_moments
+from jaxmort.engine.bridge_sampling import stages
+from jaxmort.engine.bridge_sampling.bridge import Bridge, LogDensity, Matched
+from jaxmort.engine.bridge_sampling.proposals import Proposal, by_curvature, by_moments
+from jaxmort.engine.lanes import OneLane
 from jaxmort.report.drawing.charts import Axis, Band, Chart, Line, Panel, Rule
 from jaxmort.report.drawing.figures import figure
+from jaxmort.runtime.compilation import seeds
 
 Trial = Callable[[int, np.random.Generator], Bridge]
+call = OneLane([]).call
 
 
-def log_normal(points: np.ndarray) -> np.ndarray:
-    return -(np.sum(points**2, axis=1) + points.shape[1] * np.log(2 * np.pi)) / 2
+def log_normal(point: jax.Array) -> jax.Array:
+    return jax.scipy.stats.norm.logpdf(point).sum()
+
+
+def log_student(point: jax.Array) -> jax.Array:
+    """With 3 degrees of freedom."""
+    size = len(point)
+    at_centre = stats.multivariate_t(np.zeros(size), df=3).logpdf(np.zeros(size))
+    return at_centre - (3 + size) / 2 * jnp.log1p(point @ point / 3)
+
+
+def bridge_sample(
+    log_density: LogDensity, draws: np.ndarray, proposal: Proposal, count: int, rng: np.random.Generator
+) -> Bridge:
+    return stages.bridge_sample(call, Matched(log_density, proposal, draws), seeds(rng), count)
 
 
 def dependent(size: int, blocked: bool, sd: float, count: int, rng: np.random.Generator) -> Bridge:
@@ -42,22 +61,22 @@ def dependent(size: int, blocked: bool, sd: float, count: int, rng: np.random.Ge
 def heavy_tailed(matching: str, count: int, rng: np.random.Generator) -> Bridge:
     """Study 2: Student's t with 3 degrees of freedom in 100 dimensions, whose variance is 3."""
     target, curvature = stats.multivariate_t(np.zeros(100), df=3), 103 / 3 if matching == "mode" else 1 / 3
-    proposal = by_curvature(np.zeros(100), curvature * np.eye(100))
-    return bridge_sample(target.logpdf, target.rvs(count, rng)[None], proposal, count, rng)
+    proposal = call(by_curvature, np.zeros(100), curvature * np.eye(100))
+    return bridge_sample(log_student, target.rvs(count, rng)[None], proposal, count, rng)
 
 
 def split(size: int, share: float | None, count: int, rng: np.random.Generator) -> Bridge:
     """Study 3. Without a `share`, the same draws fit the proposal and enter the estimate."""
     draws = rng.standard_normal((count, size))
     fitting, entering = (draws, draws) if share is None else np.split(draws, [round(share * count)])
-    return bridge_sample(log_normal, entering[None], by_moments(fitting), count, rng)
+    return bridge_sample(log_normal, entering[None], call(by_moments, fitting), count, rng)
 
 
 def allocated(heavy: bool, proposals: Callable[[int], int], count: int, rng: np.random.Generator) -> Bridge:
     """Study 4, which does not split the draws."""
     draws = rng.standard_t(3, (count, 1)) if heavy else rng.standard_normal((count, 1))
-    log_density = (lambda points: stats.t.logpdf(points[:, 0], 3)) if heavy else log_normal
-    return bridge_sample(log_density, draws[None], by_moments(draws), proposals(count), rng)
+    log_density = log_student if heavy else log_normal
+    return bridge_sample(log_density, draws[None], call(by_moments, draws), proposals(count), rng)
 
 
 ALLOCATIONS = {"N proposals": lambda n: n, "10 N proposals": lambda n: 10 * n, "50,000 proposals": lambda n: 50_000}

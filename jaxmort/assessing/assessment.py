@@ -15,7 +15,6 @@ from jaxmort.assessing.totals import Fitted, Totals, add_up, members_of, runs_of
 from jaxmort.backtesting.backtest import backtest
 from jaxmort.backtesting.result import Backtest
 from jaxmort.backtesting.splits import DEFAULT_HORIZON, split, until
-from jaxmort.checking.eligibility import require_proper
 from jaxmort.checking.misfit import not_converged
 from jaxmort.checking.prior_predictive import PriorDraws, prior_predictive
 from jaxmort.comparison.compare import Comparison, compare
@@ -27,6 +26,7 @@ from jaxmort.fitting.setup import check_request
 from jaxmort.forecasting.arguments import whole
 from jaxmort.models.model import Model
 from jaxmort.models.presets import DEFAULT, example, preset
+from jaxmort.models.propriety import require_proper
 from jaxmort.runtime.files import PathLike, check_destination
 from jaxmort.runtime.progress import Progress, showing
 

@@ -1,7 +1,6 @@
 """Posterior predictive checks (Gelman, Meng and Stern 1996): are the data like those that the fitted model makes?"""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,24 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, Bool, UInt32
+from jaxtyping import Array
 
 from jaxmort.checking.eligibility import weighted_fits
 from jaxmort.checking.findings import Finding, findings
 from jaxmort.checking.plug_in import likelihood_draws
 from jaxmort.checking.residuals import residuals
+from jaxmort.engine.predictive import REPLICATES, Measure, chi_squared, discrepancies, squares_by_age
 from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.blocks import over_draws
 from jaxmort.fitting.joint_result import JointFit, by_population, parts_of
 from jaxmort.fitting.labels import POPULATION
 from jaxmort.fitting.result import Fit, Mixture
 from jaxmort.forecasting.arguments import whole
-from jaxmort.models.density import Density, silent_density
-from jaxmort.models.likelihoods.likelihood import Surface
-from jaxmort.runtime.compilation import Program, as_key, seeds
-
-Measure = Callable[[Surface, Surface, Surface, Bool[Array, "age year"]], Array]
-"""From the values, their means and variances in one draw, and which cells are observed, to a number or an array."""
+from jaxmort.models.density import silent_density
+from jaxmort.runtime.compilation import Program, seeds
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +68,9 @@ class Checks:
         return "\n".join([head, *(finding.text for finding in self.findings)])
 
 
-def check(fit: Mixture | JointFit, discrepancy: Measure | None = None, *, draws: int = 2000, seed: int = 0) -> Checks:
+def check(
+    fit: Mixture | JointFit, discrepancy: Measure | None = None, *, draws: int = REPLICATES, seed: int = 0
+) -> Checks:
     """Replicate the data from the draws of a fit, and measure the misfit of both.
 
     Args:
@@ -101,19 +99,32 @@ def check(fit: Mixture | JointFit, discrepancy: Measure | None = None, *, draws:
     rng = np.random.default_rng(int(seed))
     if not fit.converged:
         warnings.warn("The fit has not converged, so do not rely on its checks.", ConvergenceWarning, stacklevel=2)
-    measures: Any = (chi_squared, squares_by_age, *([_Own(discrepancy)] if discrepancy else []))
-    pairs = {part: _mixed(parts[label], measures, draws, rng) for label, part in parts_of(fit).items()}
+    measures: tuple[Measure, ...] = (chi_squared, squares_by_age)
+    if discrepancy:
+        measures += (_Own(discrepancy),)
+    measured = {part: _mixed(parts[label], measures, draws, rng) for label, part in parts_of(fit).items()}
 
-    def both(number: int) -> list[xr.DataArray]:
-        return [by_population(fit, lambda p, s=side: _labelled(pairs[p][number][s], p, number == 1)) for side in (0, 1)]  # type: ignore[misc]
+    def labelled(measure: Measure) -> Discrepancy:
+        place = measures.index(measure)
+        by_age = measure is squares_by_age
+        observed = by_population(fit, lambda part: _labelled(measured[part][place][0], part, by_age))
+        replicated = by_population(fit, lambda part: _labelled(measured[part][place][1], part, by_age))
+        return Discrepancy(observed, replicated)
 
-    overall = Discrepancy(*(side.sum(side.dims[1:], skipna=False) for side in both(0)))
-    shown = [
-        finding._replace(text=f"{label}: " * bool(label) + finding.text)
-        for label in parts
-        for finding in findings(found.sel({POPULATION: label}) if label else found)
-    ]
-    return Checks(overall, Discrepancy(*both(1)), Discrepancy(*both(2)) if discrepancy else None, found, tuple(shown))
+    shown = []
+    for label in parts:
+        for finding in findings(found.sel({POPULATION: label}) if label else found):
+            shown.append(finding._replace(text=f"{label}: {finding.text}") if label else finding)
+    own = labelled(measures[-1]) if discrepancy else None
+    return Checks(_summed(labelled(chi_squared)), labelled(squares_by_age), own, found, tuple(shown))
+
+
+def _summed(discrepancy: Discrepancy) -> Discrepancy:
+    """Over the members of a group."""
+    members = discrepancy.observed.dims[1:]
+    return Discrepancy(
+        discrepancy.observed.sum(members, skipna=False), discrepancy.replicated.sum(members, skipna=False)
+    )
 
 
 def _mixed(members: list[tuple[float, Fit]], measures: tuple[Measure, ...], most: int, rng: np.random.Generator) -> Any:
@@ -127,34 +138,6 @@ def _mixed(members: list[tuple[float, Fit]], measures: tuple[Measure, ...], most
             material = seeds(rng, len(next(iter(sample.values()))))
             found.append(over_draws(_discrepancies, (sample, material), silent_density(fit.model, fit.data), measures))
     return jax.tree.map(lambda *each: np.concatenate(each), *found)
-
-
-def chi_squared(values: Surface, mean: Surface, variance: Surface, observed: Array) -> Array:
-    """Wong (2017), section 3.8.5."""
-    return jnp.sum((values - mean) ** 2 / variance)
-
-
-def squares_by_age(values: Surface, mean: Surface, variance: Surface, observed: Array) -> Array:
-    """Pedroza (2006), section 6.2."""
-    return jnp.sum((values - mean) ** 2, axis=1) / jnp.sum(observed, axis=1)
-
-
-def discrepancies(
-    density: Density, measures: tuple[Measure, ...], block: tuple[dict[str, Array], UInt32[Array, "draw 2"]]
-) -> list[tuple[Array, Array]]:
-    """Each measure, of the data and of a replicate, in each draw."""
-    likelihood = density.model.likelihood
-    observed = density.cells.observed
-
-    def one(inputs: tuple[dict[str, Array], Array]) -> list[tuple[Array, Array]]:
-        arguments = density.at(inputs[0])
-        mean, variance = likelihood.moments(*arguments)
-        both = likelihood.observations(density.cells), likelihood.replicate(as_key(inputs[1]), *arguments)
-        data, replicate, mean = (jnp.where(observed, values, 0) for values in (*both, mean))
-        rest = mean, jnp.where(observed, variance, 1), observed
-        return [(measure(data, *rest), measure(replicate, *rest)) for measure in measures]
-
-    return jax.lax.map(one, block)
 
 
 _discrepancies = Program(discrepancies)

@@ -166,8 +166,8 @@ def fit_and_write(
 
 
 def _check_evidence(data: Any, fitting: dict[str, Any]) -> None:
-    from jaxmort.checking.eligibility import require_proper
     from jaxmort.models.presets import preset
+    from jaxmort.models.propriety import require_proper
 
     with warnings.catch_warnings(action="ignore"):  # The fit gives them.
         require_proper(preset(fitting["model"], data, fitting["settings"]), ", and leave out --evidence")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxmort.checking.eligibility import require_converged, require_proper
+from jaxmort.checking.eligibility import require_converged
 from jaxmort.comparison.candidates import Fits, Shares, named, require_same_observations, shares
 from jaxmort.comparison.criteria import Criteria, criteria, total_and_error
 from jaxmort.comparison.evidence import estimate as evidences
@@ -21,6 +21,7 @@ from jaxmort.fitting.fit import fit as fit_model
 from jaxmort.fitting.joint_result import parts_of
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.arguments import choice, whole
+from jaxmort.models.propriety import require_proper
 from jaxmort.runtime.progress import Progress, showing
 
 WITHOUT_EVIDENCE = " with --evidence none (in Python, evidence=None)"

@@ -19,7 +19,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxmort.checking.eligibility import is_empirical, require_proper
 from jaxmort.comparison.evidence.estimate import Evidence, evidence
 from jaxmort.comparison.weights import Weights, stacking
 from jaxmort.data.population import Population
@@ -30,6 +29,7 @@ from jaxmort.fitting.result import Fit
 from jaxmort.fitting.setup import Order
 from jaxmort.forecasting.arguments import whole
 from jaxmort.models.model import Model
+from jaxmort.models.propriety import is_empirical, require_proper
 from jaxmort.runtime.progress import Progress, showing
 from jaxmort.samplers.sampler import FIRST_DRAWS
 

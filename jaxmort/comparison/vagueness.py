@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmort.comparison.evidence.coordinates import positions_of
 from jaxmort.fitting.blocks import over_draws
 from jaxmort.fitting.result import Fit
 from jaxmort.models.density import Density, silent_density
 from jaxmort.priors.hyperpriors.distributions import LOG_TWO_PI
-from jaxmort.runtime.compilation import Program
+from jaxmort.runtime.compilation import Program, in_float64
 
 VAGUE = 3.0
 """A smaller loss, a factor of 20, is the ordinary price of a parameter."""
@@ -31,12 +30,12 @@ def vague_priors(fit: Fit) -> dict[str, float]:
     measured against a normal of sd 1 around the draws on the free scale: for a scale, a factor of e.
     """
     density = silent_density(fit.model, fit.data)
-    positions = positions_of(density, fit.draws(_DRAWS))
-    inputs = np.repeat(positions, len(_NARROWINGS), axis=0), np.tile(_NARROWINGS, len(positions))
-    effects, hypers = over_draws(_narrowed, inputs, density)
+    draws = {name: values.repeat(len(_NARROWINGS), axis=0) for name, values in fit.draws(_DRAWS).items()}
+    with in_float64():
+        effects, hypers = over_draws(_narrowed, (draws, np.tile(_NARROWINGS, _DRAWS)), density)
     losses = {}
     for name, values in effects.items():
-        by_narrowing = np.fmax(values.reshape(len(positions), -1).mean(axis=0), -np.inf)
+        by_narrowing = np.fmax(values.reshape(_DRAWS, -1).mean(axis=0), -np.inf)
         losses[name] = float(by_narrowing.max() - by_narrowing[0])
     for slot in density.slots:
         losses[slot.label] = float(-hypers[slot.label].mean() - math.prod(slot.prior.free_shape) * (1 + LOG_TWO_PI) / 2)
@@ -44,13 +43,13 @@ def vague_priors(fit: Fit) -> dict[str, float]:
 
 
 def narrowed(
-    density: Density, block: tuple[Float[Array, "draw size"], Float[Array, " draw"]]
+    density: Density, block: tuple[dict[str, Array], Float[Array, " draw"]]
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The log density of each effect under its prior made narrower by a factor, and that of each hyperparameter."""
 
-    def one(inputs: tuple[Array, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
-        effects, free = density.unpack(inputs[0])
-        factor = inputs[1]
+    def one(inputs: tuple[dict[str, Array], Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+        draw, factor = inputs
+        effects, free = density.unpack(density.position(draw))
         found = {}
         for prior in density.priors:
             space = density.spaces[prior.name]

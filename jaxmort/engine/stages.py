@@ -81,7 +81,7 @@ def sample(
         raise InputError(
             "The search for the mode needs float64. Call jax.jit and this inside `with jax.enable_x64():`."
         )
-    _check_single(problem)
+    check_single(problem)
     posterior = problem.posterior.unpack()
     for_warm_up, for_draws = jax.random.split(key)
     with jax.default_matmul_precision("highest"):
@@ -123,7 +123,7 @@ def simulate(
     """
     _check_count("horizon", horizon, 1)
     within(horizon, MAX_HORIZON, "The horizon", "Forecast fewer years.")
-    _check_single(problem)
+    check_single(problem)
     future = problem.future.unpack()
     steps = math.ceil(horizon / future.period)
     flat = {name: jnp.reshape(values, (-1, *values.shape[2:])) for name, values in draws.items()}
@@ -158,7 +158,8 @@ def _check_count(name: str, value: int, least: int) -> None:
         )
 
 
-def _check_single(problem: Problem) -> None:
+def check_single(problem: Problem) -> None:
+    """Refuse anything but one problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"A problem is made by jaxmort.engine.problem, and this is a {type(problem).__name__}.")
     if any(levels.ndim > 1 for levels in problem.future.unpack().levels.values()):

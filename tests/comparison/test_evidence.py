@@ -3,14 +3,14 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from scipy import stats
+from support.conjugate import NOISE
 
 import jaxmort as jm
-from jaxmort.checking import predictive
 from jaxmort.checking.plug_in import likelihood_draws
 from jaxmort.comparison import criteria
-from jaxmort.comparison.evidence import bridge, coordinates
-from jaxmort.comparison.evidence import estimate as evidence
-from jaxmort.comparison.evidence.proposals import by_curvature
+from jaxmort.comparison.evidence import estimate
+from jaxmort.engine import predictive
 from jaxmort.geometry.mode import find_mode
 from jaxmort.priors.hyperpriors.improper import Flat, Jeffreys
 
@@ -38,7 +38,11 @@ def test_every_form_agrees_on_a_hierarchical_model(small_fit):
 
 
 def test_a_poor_proposal_is_not_passed_off(conjugate, monkeypatch):
-    monkeypatch.setattr(evidence, "by_curvature", lambda centre, curvature: by_curvature(centre, 400 * curvature))
+    def too_narrow(density, data):
+        mode = find_mode(density, data)
+        return mode._replace(curvature=400 * mode.curvature)
+
+    monkeypatch.setattr(estimate, "find_mode", too_narrow)
     with pytest.warns(jm.ConvergenceWarning, match="overlaps the posterior poorly"):
         found = jm.evidence(conjugate().fit, proposal="mode")
     assert not found.reliable
@@ -79,14 +83,46 @@ def test_refusals_name_their_cause(conjugate):
 
 def test_the_kernels_lower_for_accelerators_in_float32(small_fit):
     density, draws = small_fit.model.density(small_fit.data), likelihood_draws(small_fit, 4)
-    centring, measures = find_mode(density, small_fit.data).centring, (predictive.chi_squared,)
-    ratios = np.zeros(8)
+    measures = (predictive.chi_squared,)
     for kernel, arguments in (
-        (bridge.iterate, (ratios, ratios, ratios[0])),
-        (lambda points: coordinates.log_densities(density, centring, points), (np.zeros((4, density.size)),)),
         (lambda draws: criteria.pointwise(density, draws), (draws,)),
         (lambda *block: predictive.discrepancies(density, measures, block), (draws, np.zeros((4, 2), np.uint32))),
     ):
         text = jax.export.export(jax.jit(kernel), platforms=["cuda", "tpu"])(*arguments).mlir_module()
         assert "callback" not in text
         assert "f64" not in text
+
+
+def test_the_stages_are_exact_under_a_users_vmap_and_lower_for_a_gpu(conjugate):
+    known = [conjugate(mean=mean) for mean in (-4.0, -3.0)]
+    problems = jm.engine.stack([jm.engine.problem(each.fit.data, each.fit.model) for each in known])
+    draws = {name: np.stack([each.fit.posterior[name] for each in known]) for name in known[0].fit.posterior}
+
+    def judge(key, problem, draws):
+        return jm.engine.evidence(key, problem, draws), jm.engine.check(key, problem, draws).p_value
+
+    arguments = jax.random.split(jax.random.key(0), 2), problems, draws
+    with jax.enable_x64():
+        traced = jax.jit(jax.vmap(judge)).trace(*arguments)
+        found, p_values = jax.device_get(traced.lower().compile()(*arguments))
+        assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert found.reliable.all()
+    assert (np.abs(found.log_evidence - [each.log_evidence for each in known]) < 4 * found.standard_error).all()
+
+    # Given a draw, a replicate's statistic is chi-squared on the 59 cells.
+    fit = known[0].fit
+    residuals = np.log(fit.data.rates) - fit.draws()["alpha"][:, :, None] - fit.draws()["kappa"][:, None]
+    exact = stats.chi2.sf(np.nansum((residuals / NOISE) ** 2, axis=(1, 2)), 59).mean()
+    assert p_values[0] == pytest.approx(exact, abs=4 * np.sqrt(0.25 / 2000))
+
+
+def test_the_stages_refuse_what_they_cannot_take(conjugate):
+    fit, key = conjugate().fit, jax.random.key(0)
+    draws = {name: values.values for name, values in fit.posterior.items()}
+    proper = jm.engine.problem(fit.data, fit.model)
+    improper = jm.engine.problem(fit.data, fit.model, settings={"alpha.distribution": Flat()})
+    with pytest.raises(jm.InputError, match="needs float64"):
+        jm.engine.evidence(key, proper, draws)
+    for problem, message in ((improper, "improper priors"), (jm.engine.stack([proper] * 2), "are stacked")):
+        with jax.enable_x64(), pytest.raises(jm.InputError, match=message):
+            jm.engine.evidence(key, problem, draws)

@@ -5,7 +5,6 @@ import xarray as xr
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 import jaxmort as jm
-from jaxmort.comparison.evidence.coordinates import positions_of
 from jaxmort.fitting.stein import stein_score
 
 
@@ -15,7 +14,8 @@ def arrays(fit):
 
 def positions(fit):
     density = fit.model.density(fit.data)
-    return positions_of(density, fit.draws()).reshape(fit.posterior.sizes["chain"], -1, density.size)
+    with jax.enable_x64():
+        return np.asarray(jax.jit(jax.vmap(jax.vmap(density.position)))(arrays(fit)))
 
 
 def test_a_fits_own_draws_give_the_same_fit_and_forecast(small, small_fit, tmp_path):

@@ -12,8 +12,8 @@ from scipy import linalg, stats
 
 import jaxmort as jm
 from jaxmort import kalman
-from jaxmort.checking.eligibility import require_proper
 from jaxmort.models import LogRates, StatesIntegrated
+from jaxmort.models.propriety import require_proper
 from jaxmort.models.specification import describe, rebuild
 from jaxmort.models.state_space import solve_scalar
 from jaxmort.priors import Flat, HalfNormal, Lkj, Normal

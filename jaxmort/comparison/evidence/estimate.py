@@ -3,46 +3,40 @@
 import math
 import warnings
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxmort.checking.eligibility import (
-    is_empirical,
-    require_converged,
-    require_posterior,
-    require_proper,
-    require_whole,
-)
-from jaxmort.comparison.evidence.bridge import Bridge, bridge_sample
-from jaxmort.comparison.evidence.coordinates import Coordinates, positions_of
+from jaxmort.checking.eligibility import require_converged, require_posterior, require_whole
 from jaxmort.comparison.evidence.laplace import laplace
-from jaxmort.comparison.evidence.proposals import Points, Proposal, by_best_moments, by_curvature
-from jaxmort.comparison.evidence.site_coordinates import SiteCoordinates
+from jaxmort.comparison.evidence.site_coordinates import match_sites
 from jaxmort.comparison.evidence.stepping_stones import stepping_stones
-from jaxmort.data.limits import MAX_DRAWS, within
+from jaxmort.engine.bridge_sampling.bridge import Bridge
+from jaxmort.engine.bridge_sampling.stages import (
+    ALLOCATION,
+    SPLIT,
+    bridge_sample,
+    check_options,
+    match_mode,
+    match_moments,
+    sample_sizes,
+)
+from jaxmort.engine.lanes import OneLane
 from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.arguments import choice, whole
-from jaxmort.geometry.expansion import joint_space
-from jaxmort.geometry.mode import centring_at, expand_standardised, find_mode
-from jaxmort.geometry.structures import structure_of
-from jaxmort.models.density import Density, silent_density
-from jaxmort.runtime.compilation import in_float64
+from jaxmort.geometry.mode import find_mode
+from jaxmort.models.density import silent_density
+from jaxmort.models.model import Model
+from jaxmort.models.propriety import is_empirical, require_proper
+from jaxmort.runtime.compilation import in_float64, seeds
 
 METHODS = ("bridge", "warp", "laplace")
 PROPOSALS = ("moments", "mode")
-MIN_SHARE = 100
-"""The fewest draws that can fit a proposal, or enter an estimate."""
-MOST_USED = 20_000
-"""Longer chains are thinned to about this many draws in all. They ran long because neighbouring draws are alike."""
-MOST_ERROR = 0.1
-"""For a prior in NumPyro, a bridge with a larger standard error gives way to several."""
-_WILD = 5.0
-"""A standardised coefficient that varies this much has not been standardised."""
+LARGEST_ERROR = 0.1
+"""For a prior in NumPyro, a bridge with a larger standard error gives way to several, which take far longer."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,8 +68,11 @@ class Evidence:
         return not self.problems
 
     def __str__(self) -> str:
-        error = "Laplace approximation" if self.method == "laplace" else f"standard error {self.standard_error:.3f}"
-        labels = [error, *["empirical Bayes"] * self.empirical, *["NOT RELIABLE"] * (not self.reliable)]
+        labels = ["Laplace approximation" if self.method == "laplace" else f"standard error {self.standard_error:.3f}"]
+        if self.empirical:
+            labels.append("empirical Bayes")
+        if not self.reliable:
+            labels.append("NOT RELIABLE")
         return f"{self.log_evidence:.2f} ({', '.join(labels)})"
 
     def __repr__(self) -> str:
@@ -87,8 +84,8 @@ def evidence(
     method: str = "bridge",
     *,
     proposal: str = "moments",
-    split: float = 0.5,
-    allocation: float = 2.0,
+    split: float = SPLIT,
+    allocation: float = ALLOCATION,
     seed: int = 0,
 ) -> Evidence:
     """Estimate the log density of a fit's data, with every parameter integrated out.
@@ -114,35 +111,16 @@ def evidence(
     require_posterior(fit, "Evidence")
     choice(method, "method of evidence", METHODS)
     choice(proposal, "proposal", PROPOSALS)
-    if not (isinstance(split, Real) and 0 < split < 1):
-        raise InputError(f"split cannot be {split!r}. Give the share of the draws that fits the proposal, such as 0.5.")
-    if not (isinstance(allocation, Real) and 0 < allocation < math.inf):
-        raise InputError(f"allocation cannot be {allocation!r}. Give the proposals for each draw, such as 2.")
-    rng = np.random.default_rng(whole(seed, "The seed", 0))
+    check_options(split, allocation)
+    seed = whole(seed, "The seed", 0)
     require_evidence(fit, fit.model.name)
     with threadpool_limits(1):
         if isinstance(fit, JointFit):
-            if method != "bridge":
-                raise InputError(f"The evidence of a group cannot be had by {method!r}. Use the method bridge.")
-            run = stepping_stones(fit, seed)
-            found = Evidence(*run[:2], method, run.overlap, is_empirical(fit.model), run.problems)
-        elif fit.model.generative:
-            if method == "laplace":
-                raise InputError(
-                    "The evidence of a prior written in NumPyro cannot be had by 'laplace'. Use the method bridge."
-                )
-            run = _bridge(fit, silent_density(fit.model, fit.data), split, allocation, rng, method == "warp")
-            if run.problems or not run.standard_error < MOST_ERROR:
-                run = stepping_stones(fit, seed)
-            found = Evidence(*run[:2], method, run.overlap, is_empirical(fit.model), run.problems)
+            found = _of_group(fit, method, seed)
         elif method == "laplace":
-            with in_float64():
-                value, problems = laplace(fit, silent_density(fit.model, fit.data))
-            found = Evidence(value, math.nan, method, math.nan, is_empirical(fit.model), problems)
+            found = _by_laplace(fit)
         else:
-            density = silent_density(fit.model, fit.data)
-            run = _bridge(fit, density, split if proposal == "moments" else 0, allocation, rng, method == "warp")
-            found = Evidence(*run[:2], method, run.overlap, is_empirical(fit.model), run.problems)
+            found = _by_bridge(fit, method, proposal, split, allocation, seed)
     if found.problems:
         remedy = (
             "Use bridge sampling" if method == "laplace" else "Try more draws, a larger allocation or method='warp'"
@@ -164,14 +142,27 @@ def require_evidence(fit: Fit | JointFit, name: str, remedy: str = "") -> None:
     require_converged(fit, name)
 
 
+def bridged(model: Model, bridge: Bridge, method: str = "bridge", problems: tuple[str, ...] = ()) -> Evidence:
+    """The evidence of a model from its bridge, with any further `problems`."""
+    return Evidence(
+        log_evidence=float(bridge.log_constant),
+        standard_error=float(bridge.standard_error),
+        method=method,
+        overlap=float(bridge.overlap),
+        empirical=is_empirical(model),
+        problems=(*problems, *bridge.problems),
+    )
+
+
 def as_record(found: Evidence) -> dict[str, Any]:
     """The entries of `run.json`."""
     details = {"method": found.method, "overlap": found.overlap, "empirical": found.empirical}
-    details |= {"problems": list(found.problems)} if found.problems else {}
+    if found.problems:
+        details["problems"] = list(found.problems)
     return {"log_evidence": found.log_evidence, "log_evidence_se": found.standard_error, "evidence": details}
 
 
-def recorded(fit: Fit) -> Evidence | None:
+def recorded(fit: Fit | JointFit) -> Evidence | None:
     """The inverse of `as_record`, if the fit holds such entries."""
     if fit.run.get("log_evidence") is None or "evidence" not in fit.run:
         return None
@@ -179,74 +170,51 @@ def recorded(fit: Fit) -> Evidence | None:
     return Evidence(fit.run["log_evidence"], fit.run["log_evidence_se"], **details)
 
 
-def _bridge(
-    fit: Fit, density: Density, split: float, allocation: float, rng: np.random.Generator, warp: bool
-) -> Bridge:
-    chains = fit.posterior.sizes["chain"]
-    length = fit.posterior.sizes["draw"]
-    kept = np.arange(0, length, math.ceil(chains * length / MOST_USED))
-    first = round(split * len(kept))
-    count = math.ceil(allocation * chains * (len(kept) - first))
-    within(count, MAX_DRAWS, "The number of proposals", "Choose a smaller allocation.")
-    shares = {"enter the estimate": chains * (len(kept) - first), "come from the proposal": count}
-    for purpose, share in (shares | ({"fit the proposal": chains * first} if split else {})).items():
-        if share < MIN_SHARE:
-            raise InputError(
-                f"Too few draws {purpose}: {share}, where {MIN_SHARE} are needed. Change split or allocation, or fit "
-                "again with more draws."
-            )
-    draws = {
-        str(name): v.values[:, kept].reshape(chains * len(kept), *v.shape[2:]) for name, v in fit.posterior.items()
-    }
-    coordinates: Coordinates | SiteCoordinates
+def _of_group(fit: JointFit, method: str, seed: int) -> Evidence:
+    if method != "bridge":
+        raise InputError(f"The evidence of a group cannot be had by {method!r}. Use the method bridge.")
+    return _by_stepping_stones(fit, method, seed)
+
+
+def _by_stepping_stones(fit: Fit | JointFit, method: str, seed: int) -> Evidence:
+    bridge, has_mixed = stepping_stones(fit, seed)
+    problems = () if has_mixed else ("The chains between the posterior and the normal did not mix.",)
+    return bridged(fit.model, bridge, method, problems)
+
+
+def _by_laplace(fit: Fit) -> Evidence:
     if fit.model.generative:
-        with in_float64():
-            coordinates = SiteCoordinates(structure_of(fit.model)(density, fit.data))
-            points = coordinates.points(draws).reshape(chains, len(kept), -1)
-        if not np.isfinite(points).all():
-            return Bridge(math.nan, math.nan, 0, 0, converged=False)
-        fitting, points = np.split(points, [first], axis=1)
-        guess = Proposal(np.zeros(density.size), np.eye(density.size))
-        normal = by_best_moments(fitting.reshape(-1, density.size), guess, coordinates.target.n_joint)
-    else:
-        positions = _finite(positions_of(density, draws), density).reshape(chains, len(kept), -1)
-        fitting, entering = (part.reshape(-1, density.size) for part in np.split(positions, [first], axis=1))
-        with in_float64():
-            coordinates, normal = _match_moments(density, fitting) if split else _match_mode(fit, density)
-            points = _finite(coordinates.points(entering), density).reshape(chains, -1, density.size)
-    run = bridge_sample(coordinates.log_density, points, normal, count, rng, warp=warp)
-    return run._replace(log_constant=run.log_constant + coordinates.log_jacobian)
-
-
-def _finite(points: Points, density: Density) -> Points:
-    if not np.isfinite(points).all():
         raise InputError(
-            f"Some draws of {density.model.name} lie on the very edge of a prior's range, such as a scale of 0, where "
+            "The evidence of a prior written in NumPyro cannot be had by 'laplace'. Use the method bridge."
+        )
+    with in_float64():
+        log_evidence, problems = laplace(fit, silent_density(fit.model, fit.data))
+    return Evidence(log_evidence, math.nan, "laplace", math.nan, is_empirical(fit.model), problems)
+
+
+def _by_bridge(fit: Fit, method: str, proposal: str, split: float, allocation: float, seed: int) -> Evidence:
+    """The engine's stages, for a batch of one."""
+    density = silent_density(fit.model, fit.data)
+    draws = {str(name): values.values for name, values in fit.posterior.items()}
+    is_at_mode = proposal == "mode" and not fit.model.generative
+    chains = fit.posterior.sizes["chain"]
+    sizes = sample_sizes(chains, fit.posterior.sizes["draw"], density.size, 0 if is_at_mode else split, allocation)
+    call = OneLane([]).call
+    with in_float64():
+        if fit.model.generative:
+            matched = match_sites(fit, density, sizes)
+        elif is_at_mode:
+            matched = call(match_mode, density, draws, find_mode(density, fit.data), common=(sizes,))
+        else:
+            matched = call(match_moments, density, draws, common=(sizes,))
+        bridge = bridge_sample(call, matched, seeds(np.random.default_rng(seed)), sizes.proposals, method == "warp")
+
+    is_finite = np.isfinite(matched.draws).all() and np.isfinite(matched.proposal.centre).all()
+    if fit.model.generative and not (is_finite and bridge.reliable and bridge.standard_error < LARGEST_ERROR):
+        return _by_stepping_stones(fit, method, seed)
+    if not is_finite:
+        raise InputError(
+            f"Some draws of {fit.model.name} lie on the very edge of a prior's range, such as a scale of 0, where "
             "no density can be evaluated. Use a prior that keeps away from that edge."
         )
-    return points
-
-
-def _match_mode(fit: Fit, density: Density) -> tuple[Coordinates, Proposal]:
-    mode = find_mode(density, fit.data)
-    return Coordinates(density, mode.centring), by_curvature(mode.point, mode.curvature)
-
-
-def _match_moments(density: Density, positions: Points) -> tuple[Coordinates, Proposal]:
-    """The curvature at the mean of the draws says how the effects vary given the hyperparameters."""
-    offset, basis = joint_space(density)
-    n = density.n_free
-    effects, free = np.split(positions.mean(axis=0), [density.size - n])
-    coordinates = Coordinates(density, centring_at(density, offset + basis @ effects, free))
-    points = coordinates.points(positions)
-    # The centring extrapolates each prior's precision, and that can run away where the precision is near 0.
-    wild = ~(points[:, n:].std(axis=0) < _WILD)
-    if wild.any():
-        coordinates = coordinates.steadied(wild)
-        points = _finite(coordinates.points(positions), density)
-    centre = points.mean(axis=0)
-    curvature = expand_standardised(density, coordinates.centring, centre)[1]()[1]
-    given = by_curvature(centre[n:], curvature[n:, n:]).root
-    slopes = -given @ (given.T @ np.nan_to_num(curvature[n:, :n]))
-    guess = Proposal(centre, np.block([[np.eye(n), np.zeros_like(slopes.T)], [slopes, given]]))
-    return coordinates, by_best_moments(points, guess, n)
+    return bridged(fit.model, bridge, method)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmort.comparison.evidence.bridge import Bridge, bridge
+from jaxmort.engine.bridge_sampling.bridge import Bridge, LogRatios, optimal_bridge
 from jaxmort.engine.escalation import warmed_up
 from jaxmort.engine.problems import joint_density
 from jaxmort.fitting.joint_result import JointFit
@@ -23,8 +23,9 @@ from jaxmort.geometry.structures import structure_of
 from jaxmort.geometry.target import Alone, Point, Position, Target
 from jaxmort.models.density import silent_density
 from jaxmort.priors.hyperpriors.distributions import LOG_TWO_PI
-from jaxmort.runtime.compilation import Stopwatch
+from jaxmort.runtime.compilation import Stopwatch, in_float64, program_of
 from jaxmort.runtime.progress import silent
+from jaxmort.runtime.trees import fetched
 from jaxmort.samplers import schemes
 from jaxmort.samplers.chains import BLOCK, Chains
 from jaxmort.samplers.diagnostics import MAX_DIVERGENT, diagnose
@@ -65,8 +66,11 @@ class _Tempered(eqx.Module):
         return {"ratio": point.flat}
 
 
-def stepping_stones(fit: Fit | JointFit, seed: int) -> Bridge:
-    """Half of each density's draws serve the bridge above it and half the one below, so the errors are independent."""
+def stepping_stones(fit: Fit | JointFit, seed: int) -> tuple[Bridge, bool]:
+    """The bridges as one, and whether the chains mixed at every step.
+
+    Half of each density's draws serve the bridge above it and half the one below, so the errors are independent.
+    """
     if isinstance(fit, JointFit):
         members = list(fit.data.values())
         density, data = joint_density(list(fit.models.values()), fit.data)
@@ -87,17 +91,26 @@ def stepping_stones(fit: Fit | JointFit, seed: int) -> Bridge:
         ratios = trace.parameters["ratio"]
         mixed &= bool(diagnose(ratios).rhat < MAX_RHAT and trace.info.diverging.mean() <= 10 * MAX_DIVERGENT)
         if upper is not None:
-            run = bridge(step * upper, step * ratios[:, : DRAWS // 2].ravel())
-            effective = diagnose(ratios).ess_bulk
-            bridges.append(run._replace(standard_error=run.standard_error * math.sqrt(max(ratios.size / effective, 1))))
+            bridges.append(_bridge(step * upper, step * ratios))
         if power == 0:
             break
         spread = np.subtract(*np.quantile(ratios, [0.975, 0.025])) / 4
         step = min(power, max(REACH / spread, 1 / MOST_STEPS))
         power = power - step
         upper = ratios[:, DRAWS // 2 :]
-    constant = sum(run.log_constant for run in bridges) + tuned.target.log_volume()
-    error = math.hypot(*(run.standard_error for run in bridges))
-    shared = min(run.shared for run in bridges)
-    settled = all(run.converged for run in bridges)
-    return Bridge(constant, error, min(run.overlap for run in bridges), shared, settled, mixed)
+    whole = Bridge(
+        log_constant=sum(bridge.log_constant for bridge in bridges) + tuned.target.log_volume(),
+        standard_error=math.hypot(*(bridge.standard_error for bridge in bridges)),
+        overlap=min(bridge.overlap for bridge in bridges),
+        shared=min(bridge.shared for bridge in bridges),
+        converged=all(bridge.converged for bridge in bridges),
+    )
+    return whole, mixed
+
+
+def _bridge(upper: Float[np.ndarray, "chain half"], lower: Float[np.ndarray, "chain draw"]) -> Bridge:
+    """From the log ratios at two neighbouring densities. The lower one's draws are correlated, which adds error."""
+    with in_float64():
+        bridge = fetched(program_of(optimal_bridge)(LogRatios(upper, lower[:, : DRAWS // 2].ravel())))  # type: ignore[arg-type]
+    inflation = math.sqrt(max(lower.size / diagnose(lower).ess_bulk, 1))
+    return bridge._replace(standard_error=inflation * bridge.standard_error)
