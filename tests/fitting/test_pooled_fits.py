@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from jax._src.config import enable_compilation_cache
 from scipy import special, stats
 from support import groups
 
@@ -12,6 +13,9 @@ import jaxmort as jm
 from jaxmort.cli import execute
 from jaxmort.forecasting import forecast as forecasting
 from jaxmort.priors import GaussianPrior, HalfNormal
+from jaxmort.runtime.compilation import forget_programs
+from jaxmort.samplers.kernels import split_hmc
+from jaxmort.samplers.schemes import fast
 
 TABLE = groups.table().query("region != '02' or (year >= 2011 and age >= 65)")
 
@@ -135,6 +139,19 @@ def test_causes_add_up_and_one_can_be_removed(tmp_path):
     table = pd.read_csv(tmp_path / "life_expectancy.csv").query("year == 2017 and age == 60").set_index("cause")["q50"]
     assert fit.converged
     assert table["total"] < table["without a"] < table["without b"] < table["without c"]
+
+
+@pytest.mark.validation
+def test_the_way_of_a_large_group_agrees(fit, agree, monkeypatch):
+    monkeypatch.setattr(split_hmc, "IN_BULK", 0)
+    monkeypatch.setattr(fast, "LARGE", 0)
+    forget_programs()
+    with enable_compilation_cache(False):
+        other = jm.fit(fit.data, fit.model, progress=False)
+    forget_programs()
+    assert other.converged
+    assert other.run["draws"] == fast.LARGE_DRAWS
+    agree(fit, other)
 
 
 @pytest.mark.validation
