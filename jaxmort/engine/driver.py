@@ -102,13 +102,16 @@ def _until_converged(
     while True:
         watches = [run.stopwatch for run in runs]
         with Stopwatch.shared(watches, "sample"):
-            position, more = lanes.run(state.kernel, state.position, kept, thin)
+            if trace is None:
+                position, trace = lanes.run(state.kernel, state.position, kept, thin)
+                new = slice(None)
+            else:
+                position, trace = lanes.run_on(state.kernel, state.position, trace, thin)
+                thin = 2 * thin
+                new = slice(kept // 2, None)
             state = state._replace(position=position)
-            for run, steps in zip(runs, lanes.scatter(more.info.n_steps), strict=True):
-                run.record["gradients"] += thin * int(steps.sum())
-            thin = thin if trace is None else 2 * thin
-            trace = more if trace is None else lanes.interleave(trace, more)
-            del more
+            for run, steps in zip(runs, lanes.scatter(trace.info.n_steps), strict=True):
+                run.record["gradients"] += thin * int(steps[:, new].sum())
         with Stopwatch.shared(watches, "diagnose"):
             diagnostics = lanes.diagnose(trace, fixed)
             diverging = lanes.scatter(trace.info.diverging)

@@ -57,8 +57,8 @@ class Lanes(abc.ABC):
         """So many draws of the parameters, one from every `thin` iterations."""
 
     @abc.abstractmethod
-    def interleave(self, first: Trace, second: Trace) -> Trace:
-        """Every second draw of two runs."""
+    def run_on(self, kernel: Kernel, position: Position, trace: Trace, thin: int) -> tuple[Position, Trace]:
+        """The run that made `trace` for as long again, and every second draw of the two. It may overwrite `trace`."""
 
     @abc.abstractmethod
     def diagnose(self, trace: Trace, fixed: Mapping[str, Any]) -> list[dict[str, Diagnostics]]:
@@ -97,8 +97,17 @@ class OneLane(Lanes):
         trace = chains.run(kernel, draws * thin, "Sampling", thin=thin, positions=False)
         return chains.positions, trace
 
-    def interleave(self, first: Trace, second: Trace) -> Trace:
-        return _interleaved(first, second)
+    def run_on(self, kernel: Kernel, position: Position, trace: Trace, thin: int) -> tuple[Position, Trace]:
+        """In place, since the draws of a large group may fill most of the memory."""
+        (chains,) = self.chains
+        chains.positions = position
+        draws = trace.info.n_steps.shape[1]
+        for values in jax.tree.leaves(trace):
+            for of_chain in values:
+                of_chain[: draws // 2] = of_chain[1::2]
+        second_half = trace.select(slice(draws // 2, None))
+        chains.run(kernel, draws * thin, "Sampling", thin=2 * thin, positions=False, out=second_half)
+        return chains.positions, trace
 
     def diagnose(self, trace: Trace, fixed: Mapping[str, Any]) -> list[dict[str, Diagnostics]]:
         nested = self.chains[0].superchains
@@ -156,16 +165,16 @@ class ManyLanes(Lanes):
         if thin > 1:
             # Two runs at half the thinning, as on the way to it, need no program of their own.
             position, first = self.run(kernel, position, draws, thin // 2)
-            position, second = self.run(kernel, position, draws, thin // 2)
-            return position, self.interleave(first, second)
+            return self.run_on(kernel, position, first, thin // 2)
         blocks = []
         for _ in range(math.ceil(draws / BLOCK)):
             position, trace = self.pilot(kernel, position, np.ones(len(self.chains), bool))
             blocks.append(Trace(trace.parameters, trace.info))
         return position, self.call(_joined, blocks, common=(draws,))
 
-    def interleave(self, first: Trace, second: Trace) -> Trace:
-        return self.call(_interleaved, first, second)
+    def run_on(self, kernel: Kernel, position: Position, trace: Trace, thin: int) -> tuple[Position, Trace]:
+        position, more = self.run(kernel, position, trace.info.n_steps.shape[2], thin)
+        return position, self.call(_interleaved, trace, more)
 
     def diagnose(self, trace: Trace, fixed: Mapping[str, Any]) -> list[dict[str, Diagnostics]]:
         nested = self.chains[0].superchains
@@ -216,6 +225,6 @@ def _joined(blocks: list[Trace], draws: int) -> Trace:
 
 def _interleaved(first: Trace, second: Trace) -> Trace:
     def interleaved(one: Any, other: Any) -> Any:
-        return one.__array_namespace__().concatenate([one[:, 1::2], other[:, 1 - one.shape[1] % 2 :: 2]], axis=1)
+        return jnp.concatenate([one[:, 1::2], other[:, 1 - one.shape[1] % 2 :: 2]], axis=1)
 
     return jax.tree.map(interleaved, first, second)

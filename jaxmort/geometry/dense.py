@@ -43,8 +43,8 @@ class DenseTarget(Target):
     root: Float[Array | np.ndarray, "first first"]
 
     @property
-    def adapts_coefficients(self) -> bool:
-        return len(self.root) > self.n_joint
+    def n_adapted(self) -> int:
+        return len(self.root)
 
     def conditional(self, point: Point, alone: Alone) -> Float[Array, ""]:
         return self.density.log_prior(self.density.split(point.flat), self._free(point.joint, alone))
@@ -87,8 +87,8 @@ class DenseTarget(Target):
     def _fitted_to(self, straight: Draws) -> Self:
         n = self.n_joint
         size = len(self.root)
-        centre = jnp.append(straight[:, :size].mean(axis=0), self.centre[size:])
-        hyper, rest = jnp.split(self._whiten(straight - centre)[:, :size], [n], axis=1)
+        centre = jnp.append(straight.mean(axis=0), self.centre[size:])
+        hyper, rest = jnp.split(self._whiten(straight - centre[:size]), [n], axis=1)
         stretch = shrunk_root(hyper)
         columns = self.root[:, :n] @ stretch
         if 0 < n < size:

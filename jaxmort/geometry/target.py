@@ -6,6 +6,7 @@ hyperparameters' skew; and a partial centring of the effects given those. Each b
 
 import abc
 import dataclasses
+import math
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -62,9 +63,9 @@ class Target(eqx.Module):
         return len(self.skew.middle)
 
     @property
-    def adapts_coefficients(self) -> bool:
-        """Whether `adapted` moves the centre of more than the hyperparameters."""
-        return True
+    def n_adapted(self) -> int:
+        """The first so many white coordinates are all that `adapted` needs of a pilot, and all that it changes."""
+        return len(self.centre)
 
     def evaluate(self, position: Position) -> tuple[Float[Array, ""], Point]:
         """The log density, less the constant Jacobian of the linear maps, and the point."""
@@ -84,9 +85,10 @@ class Target(eqx.Module):
     def adapted(self, pilot: Position, current: Position) -> tuple[Self, Position]:
         """Re-centre on a pilot's draws and give the hyperparameters their spread. Also returns `current`, converted."""
         n = self.n_joint
-        white = jnp.reshape(pilot.white, (-1, len(self.centre)))
-        count = len(white)
-        straight = self.centre + self._colour(jnp.vstack([white, current.white]))
+        size = self.n_adapted
+        count = math.prod(pilot.white.shape[:-1])
+        white = jnp.reshape(pilot.white[..., :size], (count, size))
+        straight = self.centre[:size] + self._colour(jnp.vstack([white, current.white[:, :size]]))
         free = self.skew(straight[:, :n])[0]
         skew = fit_skew(free[:count])
         straight = jnp.hstack([skew.inverse(free), straight[:, n:]])
@@ -94,7 +96,8 @@ class Target(eqx.Module):
         alone = jnp.reshape(pilot.alone, (count, len(self.alone_centre)))
         shift = alone.mean(axis=0)
         stretch = jnp.maximum(alone.std(axis=0), 0.1)
-        moved = Position(target._whiten(straight[count:] - target.centre), (current.alone - shift) / stretch)
+        converted = target._whiten(straight[count:] - target.centre[:size])
+        moved = Position(jnp.hstack([converted, current.white[:, size:]]), (current.alone - shift) / stretch)
         alone_centre = self.alone_centre + self.alone_sd * shift
         return dataclasses.replace(
             target, skew=skew, alone_centre=alone_centre, alone_sd=self.alone_sd * stretch

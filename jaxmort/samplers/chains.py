@@ -1,6 +1,8 @@
 """The chains of one fit: any kernel, vmapped over the chains of a device and spread over devices."""
 
 import abc
+import math
+import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -20,7 +22,10 @@ BLOCK = 100
 MANY = 64
 SUPERCHAINS = 8
 """So many chains may be short. They then start from about this many points."""
-LARGE = 5_000_000
+MOST_WIDENED = 5_000_000
+"""Values of one parameter."""
+ON_DISK = 3_000_000_000
+"""Bytes of one parameter."""
 
 
 class Info(NamedTuple):
@@ -52,10 +57,20 @@ def join(traces: list[Trace]) -> Trace:
     return jax.tree.unflatten(structure, [np.concatenate(p, axis=1) if len(p) > 1 else p[0] for p in joined])
 
 
-def _widened(values: np.ndarray) -> np.ndarray:
-    """The host works in float64 also where the device does not, unless memory would suffer."""
-    is_narrow = current_precision() == "float32" and values.dtype == np.float32
-    return values.astype(float) if is_narrow and values.size < LARGE else values
+def _room_for(block: np.ndarray, draws: int) -> np.ndarray:
+    """An empty array for so many draws like those of a block.
+
+    The host works in float64 also where the device does not, unless memory would suffer. An array beyond `ON_DISK`
+    lies in a temporary file, of which the system keeps in memory what it has room for.
+    """
+    shape = (len(block), draws, *block.shape[2:])
+    size = math.prod(shape)
+    is_widened = current_precision() == "float32" and block.dtype == np.float32 and size < MOST_WIDENED
+    dtype = np.dtype(float) if is_widened else block.dtype
+    if size * dtype.itemsize <= ON_DISK:
+        return np.empty(shape, dtype)
+    with tempfile.TemporaryFile() as file:
+        return np.asarray(np.memmap(file, dtype, "w+", shape=shape))
 
 
 class Kernel(eqx.Module):
@@ -151,18 +166,29 @@ class Chains:
         thin: int = 1,
         parameters: bool = True,
         positions: bool = True,
+        out: Trace | None = None,
     ) -> Trace:
-        """Advance every chain by at least `iterations`, and keep every `thin`-th of that many."""
-        traces = list[Trace]()
+        """Advance every chain by at least `iterations`. Of that many, keep the last and every `thin`-th before it.
+
+        Each block is copied to its place as it arrives, in `out` if that is given, so the draws are held only once.
+        """
+        kept = np.arange(iterations - 1, -1, -thin)[::-1]
         done = 0
         self.progress(stage, 0, iterations)
         for running in one_ahead(self._launches(kernel, -(-iterations // BLOCK), parameters, positions)):
-            kept = jax.device_get(running).select(slice((-done - 1) % thin, None, thin))
-            traces.append(jax.tree.map(np.ascontiguousarray, kept))
-            done = done + running.info.n_steps.shape[1]
+            block = jax.device_get(running)
+            if out is None:
+                out = jax.tree.map(lambda values: _room_for(values, len(kept)), block)
+            first, last = np.searchsorted(kept, [done, done + BLOCK])
+            if first < last:
+                block = block.select(slice(kept[first] - done, kept[last - 1] - done + 1, thin))
+                jax.tree.map(np.copyto, out.select(slice(first, last)), block)
+            del running, block
+            done = done + BLOCK
             self.progress(stage, min(done, iterations), iterations)
         self.positions = jax.device_get(self.positions)
-        return jax.tree.map(_widened, join(traces).select(slice(iterations // thin)))
+        assert out is not None
+        return out
 
     def _launches(self, kernel: Kernel, blocks: int, parameters: bool, positions: bool) -> Iterator[Trace]:
         mesh = self.mesh

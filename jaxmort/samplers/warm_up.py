@@ -122,7 +122,7 @@ def _denoised(trace: Trace, target: Target) -> Position:
     and hardly any noise. The draws' own mean would be off by enough to refuse most moves that have no gradients.
     """
     n = target.n_joint
-    if not target.adapts_coefficients:
+    if target.n_adapted == n:
         return trace.positions
     used = ((trace.info.n_steps > 0) & (trace.info.acceptance_rate > 0.1)).reshape(-1, 1)
     hyper, forces = jnp.split(jnp.where(used, trace.forces.reshape(len(used), -1), 0), [n], axis=1)

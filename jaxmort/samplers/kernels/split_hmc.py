@@ -23,6 +23,10 @@ from jaxmort.samplers.chains import Info, Kernel, Trace
 from jaxmort.samplers.kernels import independence
 
 DIVERGENCE = 1000.0
+"""The error in the energy that marks a divergent transition, as in Stan."""
+IN_BULK = 20_000
+"""Up to so many coordinates, a block's noise is drawn and its parameters are named all at once, which saves many small
+kernels. With more, holding every iteration's state would take gigabytes."""
 
 
 class State(NamedTuple):
@@ -32,7 +36,7 @@ class State(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """The randomness of one iteration. It is drawn for a whole run at once, which is far cheaper."""
+    """The randomness of one iteration."""
 
     momentum: Float[Array, " white"]
     angle: Float[Array, ""]
@@ -55,6 +59,7 @@ class SplitHMC(Kernel):
     Only one iteration in `spacing` has kicks. The others are a bare rotation and its test, and need no gradient.
     A kick is scaled down until it moves no hyperparameter's momentum by more than `clip` (Roberts and Tweedie 1996).
     For each iteration a trace's `forces` hold the hyperparameters at its last kick, then the force on the coefficients.
+    They and its `positions` cover the coordinates that the target adapts.
     Numbers become arrays, so that one program serves every tuning.
     """
 
@@ -71,26 +76,40 @@ class SplitHMC(Kernel):
         return dataclasses.replace(self, target=target)
 
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
-        # A first move through no angle from "impossible" evaluates the start, so the density is compiled only once.
-        noise, keys = self._noise(key, position, length + 1)
         dtype = position.white.dtype
         rough = single_precision(self.target)
         blank = Point(jnp.zeros(self.target.centring.centre.shape, dtype), jnp.zeros(self.target.n_joint, dtype))
         # The state travels as one vector: each separate array would cost its own small kernels, to compile and to run.
         start, unpack = ravel_pytree(State(position, blank, jnp.full((), -jnp.inf, dtype)))
+        # Iteration 0 moves through no angle from "impossible". That evaluates the start with the one compiled density.
+        numbers = jnp.arange(length + 1, dtype=jnp.int32)
+        recorded = self.target.n_adapted
 
         def iterate(packed: Array, noise: Noise) -> tuple[Array, tuple[Array, Array]]:
-            state, gain, kick = self.step(rough, unpack(packed), noise)
+            state, log_ratio, force = self.step(rough, unpack(packed), noise)
             packed = ravel_pytree(state)[0]
-            return packed, (jnp.append(packed, gain), kick)
+            return packed, (jnp.append(packed, log_ratio), force[:recorded])
 
-        last, records = jax.lax.scan(iterate, start, noise)
-        history, kicks = records
-        states = jax.vmap(unpack)(history[1:, :-1])
-        gains = history[1:, -1]
-        parameters = jax.vmap(self.target.parameters)(keys[1:], states.point, states.position.alone)
-        info = Info(jnp.exp(jnp.minimum(gains, 0)), gains < -DIVERGENCE, noise.steps[1:])
-        return unpack(last).position, Trace(parameters, info, states.position, kicks[1:])
+        def record(outcome: Array, force: Array, steps: Array, key: PRNGKeyArray) -> Trace:
+            (white, alone), point, _ = unpack(outcome[:-1])
+            parameters = self.target.parameters(key, point, alone)
+            log_ratio = outcome[-1]
+            info = Info(jnp.exp(jnp.minimum(log_ratio, 0)), log_ratio < -DIVERGENCE, steps)
+            return Trace(parameters, info, Position(white[:recorded], alone), force)
+
+        def iterate_and_record(packed: Array, number: Array) -> tuple[Array, Trace]:
+            drawn = self._noise(jax.random.fold_in(key, number), position, number[None])
+            noise, own_key = jax.tree.map(lambda each: each[0], drawn)
+            packed, result = iterate(packed, noise)
+            return packed, record(*result, noise.steps, own_key)
+
+        if len(position.white) > IN_BULK:
+            last, trace = jax.lax.scan(iterate_and_record, start, numbers)
+            return unpack(last).position, jax.tree.map(lambda values: values[1:], trace)
+        noise, keys = self._noise(key, position, numbers)
+        last, results = jax.lax.scan(iterate, start, noise)
+        after_start = jax.tree.map(lambda values: values[1:], (*results, noise.steps, keys))
+        return unpack(last).position, jax.vmap(record)(*after_start)
 
     def refined(self) -> "SplitHMC":
         return dataclasses.replace(self, steps=3 * int(self.steps))
@@ -103,16 +122,16 @@ class SplitHMC(Kernel):
         white, momentum, kick = self._trajectory(rough, state.position, noise)
         position = state.position._replace(white=white)
         log_density, point = self.target.evaluate(position)
-        gain = log_density - state.log_density + (noise.momentum - momentum) @ (noise.momentum + momentum) / 2
-        gain = jnp.where(jnp.isfinite(log_density) & ~jnp.isnan(gain), gain, -jnp.inf)
+        log_ratio = log_density - state.log_density + (noise.momentum - momentum) @ (noise.momentum + momentum) / 2
+        log_ratio = jnp.where(jnp.isfinite(log_density) & ~jnp.isnan(log_ratio), log_ratio, -jnp.inf)
         new, unpack = ravel_pytree(State(position, point, log_density))
         old, _ = ravel_pytree(state)
-        state = unpack(jnp.where(noise.test < gain, new, old))
+        state = unpack(jnp.where(noise.test < log_ratio, new, old))
 
         alone, change = independence.step(
             partial(self.target.conditional, state.point), state.position.alone, noise.alone
         )
-        return State(state.position._replace(alone=alone), state.point, state.log_density + change), gain, kick
+        return State(state.position._replace(alone=alone), state.point, state.log_density + change), log_ratio, kick
 
     def _trajectory(self, rough: Target, position: Position, noise: Noise) -> tuple[Array, Array, Array]:
         """Rotate, kick, rotate: no gradient is needed at either end."""
@@ -140,18 +159,20 @@ class SplitHMC(Kernel):
         white, momentum = rotate(jnp.asarray(position.white), noise.momentum, cos, sin)
         return jax.lax.fori_loop(0, noise.steps, advance, (white, momentum, jnp.zeros(len(white), jnp.float32)))
 
-    def _noise(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Noise, PRNGKeyArray]:
+    def _noise(
+        self, key: PRNGKeyArray, position: Position, numbers: Int[Array, " iteration"]
+    ) -> tuple[Noise, PRNGKeyArray]:
         """The noise, and a key for each iteration, from one call: each further one would be compiled separately."""
+        length = len(numbers)
         size = len(position.white)
         dtype = position.white.dtype
         shape = (independence.CANDIDATES + 1, len(position.alone))
         bits = random_words(key, length * (size + 4 + shape[0] * shape[1])).reshape(length, -1)
         angle, test, alone = jnp.split(uniforms(bits[:, 2 + size :], dtype), [1, 2], axis=1)
-        count = jnp.arange(length, dtype=jnp.int32)
         noise = Noise(
             normals(bits[:, 2 : 2 + size]).astype(dtype),
-            (count > 0) * (self.angles[0] + (self.angles[1] - self.angles[0]) * angle[:, 0]),
-            jnp.where((count > 0) & (count % self.spacing == 0), self.steps, 0),
+            (numbers > 0) * (self.angles[0] + (self.angles[1] - self.angles[0]) * angle[:, 0]),
+            jnp.where((numbers > 0) & (numbers % self.spacing == 0), self.steps, 0),
             jnp.log(test[:, 0]),
             alone.reshape(length, *shape),
         )

@@ -26,8 +26,16 @@ LATENT_TURN = (0.8, 2.0)
 """Around a quarter turn, with moves short enough to leave the steep tail of a scale."""
 CLIP = 2.5
 """Such a change of momentum turns a chain back from the steep side of a scale. The full one would throw it far out."""
-MANY = 2000
-"""With more parameters, draws are dear to keep and to diagnose, so half as many are kept."""
+LARGE_TURN = (1.1, 2.0)
+"""Nearer to a quarter turn, so that the draws of a large model are almost independent."""
+LARGE = 2000
+"""With more parameters, draws are dear to keep and to diagnose."""
+LARGE_DRAWS = 700
+"""About the fewest for each of four chains at which the largest of very many R-hats stays below 1.01.
+
+With n effective draws in each of the 8 half chains, R-hat^2 = 1 + (X / 7 - 1) / n, where X is chi-squared with 7
+degrees of freedom. For 400,000 parameters to pass 19 times in 20, n must be 280, which no thinning gives to 500 draws.
+"""
 RESHAPINGS = 8
 SETTLED = 2.5
 """The most rounds of reshaping, and the factor of change below which they end."""
@@ -55,16 +63,19 @@ def latent_schedules(density: Density) -> tuple[Schedule, ...]:
     mode. So the chains start near it, and spread in the warm-up.
     """
     pooled = density.model.pooled
-    is_large = density.size > MANY
-    draws = FIRST_DRAWS // 2 if is_large or pooled else FIRST_DRAWS
+    farthest = 0.25 if pooled else 1.0
+    longer = (Window(0, LONG_TURN, 0.9, growth=2),)
+    limit = 8_000 if pooled else 32_000
+    if density.size > LARGE:
+        # Most refusals before the first adaptation are for want of it, and more steps would be paid for in every draw.
+        windows = Window(3, LARGE_TURN, 0.4), Window(0, LARGE_TURN, 0.85)
+        first = Schedule(windows, LARGE_DRAWS, 2 * LARGE_DRAWS, CLIP, farthest=farthest)
+        return first, Schedule(longer, LARGE_DRAWS, limit, CLIP)
+    draws = FIRST_DRAWS // 2 if pooled else FIRST_DRAWS
     # Two sexes have scales too slow for a shorter run, so thinning it loses little.
-    thin = 2 if pooled and not is_large else 1
-    first = Window(3, LATENT_TURN, 0.8, usual_steps=STEPS[-1] if is_large else 4)
-    second = Window(0, LONG_TURN, 0.9, growth=2)
-    return (
-        Schedule((first,), draws, 1_000 if is_large else 4_000, CLIP, farthest=0.25 if pooled else 1.0, thin=thin),
-        Schedule((second,), draws, 8_000 if pooled else 32_000, CLIP, thin=thin),
-    )
+    thin = 2 if pooled else 1
+    first = Schedule((Window(3, LATENT_TURN, 0.8, usual_steps=4),), draws, 4_000, CLIP, farthest=farthest, thin=thin)
+    return first, Schedule(longer, draws, limit, CLIP, thin=thin)
 
 
 def schedules_for(density: Density) -> tuple[Schedule, ...]:
