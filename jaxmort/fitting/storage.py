@@ -1,16 +1,16 @@
 """`fit.nc`: netCDF in ArviZ's group layout. It holds numbers and JSON, and nothing that could run."""
 
-import io
 import shutil
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxmort import __version__
 from jaxmort.errors import InputError, is_out_of_memory
-from jaxmort.fitting.netcdf import write_netcdf
 from jaxmort.runtime.files import PathLike, replacing
 
 FIRST = 1
@@ -19,6 +19,8 @@ STACKED = 2
 FORMAT = STACKED
 IN_MEMORY = 200_000_000
 """Bytes. HDF5 does not survive a full disk, so a smaller file is built in memory, and a larger one must have room."""
+CHUNK_BYTES = 2**20
+"""Of the pieces that each get a checksum. Smaller ones take longer to write, and larger ones overflow HDF5's cache."""
 
 Groups = dict[str, xr.Dataset]
 """The groups of a file by their paths. The root is "/"."""
@@ -27,16 +29,33 @@ Groups = dict[str, xr.Dataset]
 def write_groups(groups: Groups, path: PathLike, *, overwrite: bool, version: int = FIRST) -> None:
     """Write a file whole or not at all."""
     groups = groups | {"/": groups["/"].assign_attrs(jaxmort_format=version, jaxmort_version=__version__)}
-    size = sum(group.nbytes for group in groups.values())
+    # The encoding that a loaded dataset remembers need not suit the values that it holds now.
+    tree = xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})
+    encoding = {node.path: _checksums(node.dataset) for node in tree.subtree}
     with replacing(path, overwrite=overwrite) as scratch:
-        if size < IN_MEMORY:
-            content = io.BytesIO()
-            write_netcdf(groups, content)
-            scratch.write_bytes(content.getbuffer())
-        elif shutil.disk_usage(scratch.parent).free > 1.2 * size:
-            write_netcdf(groups, scratch)
+        if tree.nbytes < IN_MEMORY:
+            scratch.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
+        elif shutil.disk_usage(scratch.parent).free > 1.2 * tree.nbytes:
+            tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
         else:
-            raise InputError(f"There is no room for {path}, which takes {size / 1e9:.1f} GB. Free some space.")
+            raise InputError(f"There is no room for {path}, which takes {tree.nbytes / 1e9:.1f} GB. Free some space.")
+
+
+def _checksums(group: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
+    """The encoding that gives each array of numbers a checksum, so that damage is noticed on reading."""
+    return {
+        name: {"fletcher32": True, "chunksizes": _chunk_shape(array.values)}
+        for name, array in group.data_vars.items()
+        if array.dtype.kind in "iuf" and array.ndim and array.size
+    }
+
+
+def _chunk_shape(values: np.ndarray) -> tuple[int, ...]:
+    """Whole draws of one chain, which lie together in memory. HDF5 would choose pieces of every axis."""
+    if values.ndim <= 2:
+        return values.shape
+    draws = np.clip(CHUNK_BYTES // values[0, 0].nbytes, 1, values.shape[1])
+    return (1, int(draws), *values.shape[2:])
 
 
 def read_groups(path: PathLike) -> Groups:
