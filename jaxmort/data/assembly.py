@@ -33,12 +33,13 @@ def plan(parts: list[Records], findings: Findings) -> dict[str, tuple[Records, s
     """Which measure to take from which table: two of deaths, exposure and rate, or rates alone."""
     first = parts[0]
     table = parts[0].table
-    for part in (part for part in parts if not part.measures - {"ex", "derived"}):
-        held = listing(map(repr, part.labels("measure"))) or "columns of a life table"
-        raise part.table.refusal(
-            f"{part.table.origin} holds {held}, but no observed deaths, "
-            "exposures, rates or probabilities of death. Give the rows that hold one of those."
-        )
+    for part in parts:
+        if part.measures <= {"ex", "derived"}:
+            held = listing(map(repr, part.labels("measure"))) or "columns of a life table"
+            raise part.table.refusal(
+                f"{part.table.origin} holds {held}, but no observed deaths, "
+                "exposures, rates or probabilities of death. Give the rows that hold one of those."
+            )
     taken = {family: (first, measure) for family, measure in families(first).items()}
     for second in parts[1:]:
         offered = families(second)
@@ -181,6 +182,7 @@ def _shared_years(panels: list[Panel], years: Range) -> Range:
 def _convert(
     found: dict[str, np.ndarray], edges: np.ndarray, findings: Findings
 ) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray | None]:
+    """Deaths, central exposures and rates from the measures `found`; None for each that they do not give."""
     notes = findings.notes
     deaths = found.get("deaths")
     rates = found.get("rate")

@@ -62,9 +62,8 @@ def catalogue(source: Any, **keywords: Any) -> list[Entry]:
             Entry(name, _sexes_of_files(files, keywords), _Folder(files), keywords) for name, files in groups.items()
         ]
     entries = []
-    for member in (
-        member for member in inside if member.name.lower().endswith((".csv", ".tsv", ".xlsx", ".rda", ".rds"))
-    ):
+    tables = [member for member in inside if member.name.lower().endswith((".csv", ".tsv", ".xlsx", ".rda", ".rds"))]
+    for member in tables:
         if caption(member.name).measure in EXPOSURES and partner_file(member):
             continue
         try:
@@ -121,6 +120,8 @@ def _of_table(source: Any, keywords: dict[str, Any]) -> list[Entry]:
         own = replace(records, table=table.take(rows[name]))
         # An entry carries its own rows, so that the table is not parsed again for each; unless it needs a partner.
         carried = {key: value for key, value in keywords.items() if key != "sheet"}
-        how = (own.table, carried) if is_whole and not options.exposures_sheet else (source, keywords)
-        entries.append(Entry(name or "unnamed", _sexes_of_rows(own), how[0], how[1] | {"population": name}))
+        entry = Entry(name or "unnamed", _sexes_of_rows(own), source, keywords | {"population": name})
+        if is_whole and not options.exposures_sheet:
+            entry = replace(entry, source=own.table, keywords=carried | {"population": name})
+        entries.append(entry)
     return entries

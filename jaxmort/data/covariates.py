@@ -33,7 +33,8 @@ def read_covariates(
     offered = {name: column for column, name in enumerate(table.names) if name and column != year}
     is_remark = [any(map(text_of, cells)) and not any(map(is_number, cells)) for cells in table.cells.T]
     columns = [] if names else [column for column in offered.values() if not is_remark[column]]
-    for name in [names] if isinstance(names, str) else names or ():
+    asked = [names] if isinstance(names, str) else names or ()
+    for name in asked:
         column = table.find(name)
         if column is None or column == year:
             raise unknown("covariate", name, offered)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxmort.data.population import Population
 
-Grid = Float[np.ndarray, "age year"]
+ByCell = Float[np.ndarray, "age year"]
 Stencil = tuple[tuple[int, int, int], ...]
 """The cells of a contrast: steps in age, steps in time, and a sign."""
 
@@ -27,7 +27,9 @@ YEAR_BANDWIDTH = 10.0
 OUTLIER = 3.0
 """A contrast counts for at most so many standard deviations, so that a war or a misprint is not taken for noise."""
 ROUNDS = 8
+"""Of clipping the outliers and estimating again. Each round moves the estimate less, and costs one smoothing."""
 BAND = 5
+"""The width of the bands of ages in which smoothing over single ages is looked for."""
 GRADUATED = 2.0
 """Single ages that suggest this many times the size that bands of `BAND` ages do were smoothed."""
 FEW_IN_A_BAND = 300.0
@@ -51,7 +53,7 @@ def on_exposures(data: Population, exposures: Float[np.ndarray, "age #year"]) ->
     return replace(data, deaths=data.rates * exposures, exposures=exposures, given_rates=None)
 
 
-def effective_exposures(data: Population) -> Grid:
+def effective_exposures(data: Population) -> ByCell:
     """In every cell: N = births * L, with L the stationary population, and the births smooth in age and time."""
     expected = smoothed_rates(data)
     stationary = stationary_population(expected, data.age_widths)
@@ -61,7 +63,7 @@ def effective_exposures(data: Population) -> Grid:
     return np.minimum(births * stationary, MOST_DEATHS / expected)
 
 
-def _allowing_for_graduation(births: Grid, data: Population) -> Grid:
+def _allowing_for_graduation(births: ByCell, data: Population) -> ByCell:
     """Rates that were smoothed over single ages hide their noise from neighbours, but keep it in bands of ages."""
     count = len(data.ages) // BAND
     rates = data.rates[: count * BAND].reshape(count, BAND, -1).mean(axis=1)
@@ -80,7 +82,7 @@ def false_zeros(data: Population) -> Bool[np.ndarray, "age year"]:
     return (data.rates == 0) & (smoothed_rates(data) * with_counts(data).exposures > NEVER_ZERO)
 
 
-def implied_exposures(deaths: Grid, data: Population) -> Grid:
+def implied_exposures(deaths: ByCell, data: Population) -> ByCell:
     """Deaths / rate. Where either is zero, N / L is interpolated from the nearest years, or else the nearest ages."""
     rates = data.rates
     known = (deaths > 0) & (rates > 0)
@@ -99,7 +101,7 @@ def implied_exposures(deaths: Grid, data: Population) -> Grid:
     return np.where(known, exposures, np.where(np.isfinite(deaths + rates), interpolated, np.nan))
 
 
-def smoothed_rates(data: Population) -> Grid:
+def smoothed_rates(data: Population) -> ByCell:
     """A rough, positive expectation of every cell: its age's mean rate, times a factor that is smooth in age and time.
 
     An age without a positive rate takes the mean of its neighbours'.
@@ -118,7 +120,7 @@ def smoothed_rates(data: Population) -> Grid:
     return level * (ratios + 0.01) / (cells + 0.01)
 
 
-def stationary_population(rates: Grid, widths: Float[np.ndarray, " age"]) -> Grid:
+def stationary_population(rates: ByCell, widths: Float[np.ndarray, " age"]) -> ByCell:
     """The life table's L: the years that one person of the first age lives in each group, at these positive rates."""
     hazards = rates * widths[:, None]
     before = np.cumsum(hazards[:-1], axis=0)
@@ -127,7 +129,7 @@ def stationary_population(rates: Grid, widths: Float[np.ndarray, " age"]) -> Gri
     return alive * -np.expm1(-hazards) / rates
 
 
-def _births(data: Population, expected: Grid, stationary: Grid) -> Grid:
+def _births(data: Population, expected: ByCell, stationary: ByCell) -> ByCell:
     """By the method of moments, in a moving window.
 
     For a contrast c = sum of +-m / mu, and v = sum of m / (mu^2 L) over the same cells, E[c^2] = E[v] / births.
@@ -157,7 +159,7 @@ def _births(data: Population, expected: Grid, stationary: Grid) -> Grid:
     )
     centres = ages[:, 0], years[0]
 
-    def moving_ratio(squares: Grid, at_ages: np.ndarray, at_years: np.ndarray) -> Grid:
+    def moving_ratio(squares: ByCell, at_ages: np.ndarray, at_years: np.ndarray) -> ByCell:
         by_age = _kernel(at_ages, centres[0], AGE_BANDWIDTH) + 1e-6
         by_year = _kernel(at_years, centres[1], YEAR_BANDWIDTH * np.sqrt(data.period)) + 1e-6
         return (by_age @ squares @ by_year.T) / (by_age @ variances @ by_year.T)

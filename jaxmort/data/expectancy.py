@@ -5,7 +5,9 @@ import numpy as np
 from jaxmort.data.population import Population
 
 _OLD = 84
+"""Data that reach past this age are continued to the end of life. Others give the years lived within their ages."""
 _AGEING = 0.1
+"""The yearly growth of the log rate beyond the data: Gompertz's slope."""
 
 
 def crude_expectancy(data: Population) -> str:

@@ -23,7 +23,7 @@ def keys_of(group: Mapping[str, Population]) -> Keys:
     members = list(group.values())
     parts = [label.split(SEPARATOR) for label in group]
     sexes = [data.sex or "" for data in members]
-    candidates = list[Keys]()
+    candidates: list[Keys] = []
     if members[0].by and all(data.by.keys() == members[0].by.keys() for data in members):
         read = {key: [data.by[key] for data in members] for key in members[0].by}
         candidates += [read, {"sex": sexes} | read]

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from jaxmort.data.population import SEXES, Population, warned
 from jaxmort.data.ranges import Range, as_range
-from jaxmort.data.register import PERSONAL, Register, birthdays, in_years, plain, read_register
+from jaxmort.data.register import PERSONAL, Dates, Register, birthdays, in_years, normal_form, read_register
 from jaxmort.data.tables.vocabulary import SEX_WORDS, key
 from jaxmort.errors import DataWarning, InputError, unknown
 
@@ -88,16 +88,7 @@ def read_lives(
         raise InputError(f"No life of {register.table.origin} was observed for any time. Check sex, start and end.")
 
     calendar = np.arange(np.floor(entry[lived].min() + _ROUNDING), np.ceil(cut[lived].max() - _ROUNDING), dtype=int)
-    born, births, entry, cut, counted = (values[lived] for values in (born, births, entry, cut, counted))
-    deaths, exposures = np.zeros((2, OLDEST + 2, len(calendar)))
-    for column, year in enumerate(calendar):
-        birthday = np.where(np.isnat(births), year + born % 1, birthdays(births, year))
-        reached = np.clip(year - np.floor(born).astype(int), -1, OLDEST + 1)
-        for age, opens, closes in ((reached - 1, year, birthday), (reached, birthday, year + 1)):
-            time = np.minimum(cut, closes) - np.maximum(entry, opens)
-            inside = time > _ROUNDING / 2
-            exposures[:, column] += np.bincount(age[inside], time[inside], OLDEST + 2)
-            deaths[:, column] += np.bincount(age[inside & counted & (cut < closes + _ROUNDING / 2)], None, OLDEST + 2)
+    deaths, exposures = _lexis_grid(born[lived], births[lived], entry[lived], cut[lived], counted[lived], calendar)
 
     rows = _axis(ages, np.flatnonzero(exposures.any(axis=1)), "ages")
     columns = _axis(years, calendar, "years")
@@ -125,20 +116,31 @@ def read_lives(
     return warned(data, notes[-1:] if sudden else ())
 
 
+def _lexis_grid(
+    born: Times, births: Dates, entry: Times, leaving: Times, died: Bool[np.ndarray, " person"], calendar: np.ndarray
+) -> Float[np.ndarray, "2 age year"]:
+    """Deaths and exposures. In each year a life line crosses two cells: one up to the birthday, and one after it."""
+    deaths, exposures = np.zeros((2, OLDEST + 2, len(calendar)))
+    for column, year in enumerate(calendar):
+        birthday = np.where(np.isnat(births), year + born % 1, birthdays(births, year))
+        reached = np.clip(year - np.floor(born).astype(int), -1, OLDEST + 1)
+        for age, opens, closes in ((reached - 1, year, birthday), (reached, birthday, year + 1)):
+            time = np.minimum(leaving, closes) - np.maximum(entry, opens)
+            inside = time > _ROUNDING / 2
+            dies_inside = inside & died & (leaving < closes + _ROUNDING / 2)
+            exposures[:, column] += np.bincount(age[inside], time[inside], minlength=OLDEST + 2)
+            deaths[:, column] += np.bincount(age[dies_inside], minlength=OLDEST + 2)
+    return np.stack([deaths, exposures])
+
+
 def _histories(
     lives: Register, born: Times, start: float, end: float
 ) -> tuple[Times, Times, Times, Bool[np.ndarray, " person"]]:
     """The times of birth, entry and exit, and who left by death. The day of a death counts as lived."""
-    flag = "died" if "died" in lives.columns and not lives.holds_dates("died") else None
-    if (
-        "died" not in lives.columns
-        and "death" in lives.columns
-        and {*map(plain, set(lives.texts("death")))} - {""} & {*_DIED}
-    ):
-        flag = "death"
-    columns = {event: event for event in _EVENTS if event != flag} | (
-        {} if flag or "died" not in lives.columns else {"death": "died"}
-    )
+    flag = _death_flag(lives)
+    columns = {event: event for event in _EVENTS if event != flag}
+    if not flag and "died" in lives.columns:
+        columns["death"] = "died"
     if not {"died", "death", "death_age"} & lives.columns.keys():
         raise lives.table.refusal(f"{lives.table.origin} does not say who died. Add a column died, or death_date.")
     times = {}
@@ -168,7 +170,9 @@ def _histories(
     died = ~np.isnan(death) & ~(death > leaving + _ROUNDING)
     if flag:
         # A column that only marks the deaths is empty for the others.
-        meanings = _DIED | ({} if "no" in {_DIED.get(plain(text)) for text in set(lives.texts(flag))} else {"": "no"})
+        meanings = _DIED | (
+            {} if "no" in {_DIED.get(normal_form(text)) for text in set(lives.texts(flag))} else {"": "no"}
+        )
         said = lives.words(flag, meanings, "Write 1 for a death, and 0 for any other exit.") == "yes"
         lives.refuse(died & ~said, flag, "there is a time of death, but the life did not die. Correct one of them.")
         lives.refuse(said & np.isnan(np.fmin(death, leaving)), flag, "the time of death is missing. Give it.")
@@ -186,6 +190,13 @@ def _histories(
     return born, np.maximum(entry, born), leaving, died
 
 
+def _death_flag(lives: Register) -> str | None:
+    """The role of the column that says who died, and not when. Either heading is used for either."""
+    if "died" in lives.columns:
+        return None if lives.holds_dates("died") else "died"
+    return "death" if any(normal_form(text) in _DIED for text in set(lives.texts("death"))) else None
+
+
 def _of_sex(lives: Register, sex: str | None) -> tuple[Bool[np.ndarray, " person"], str | None]:
     sexes = lives.sexes
     if sex is None and len(set(sexes)) > 1:
@@ -198,13 +209,16 @@ def _of_sex(lives: Register, sex: str | None) -> tuple[Bool[np.ndarray, " person
 
 def _moment(given: str | date | float | None, what: str) -> float:
     """A date or a year as a time, or NaN. An end includes its day, or its year if that has no fraction."""
+    if given is None:
+        return np.nan
     try:
-        if given is None or isinstance(given, Real) or (isinstance(given, str) and "-" not in given):
-            time = np.nan if given is None else float(given) + (what == "end" and float(given) % 1 == 0)
+        if isinstance(given, Real) or (isinstance(given, str) and "-" not in given):
+            time = float(given)
+            if what == "end" and time % 1 == 0:
+                time += 1
         else:
-            time = in_years(
-                np.array([date.fromisoformat(str(given)[:10])], "datetime64[D]") + int(what == "end")
-            ).item()
+            day = np.array([date.fromisoformat(str(given)[:10])], "datetime64[D]")
+            time = in_years(day + 1 if what == "end" else day).item()
     except ValueError:
         time = 0
     if time < 1700 or time > 2300:

@@ -74,7 +74,8 @@ class Population:
         if len(set(np.diff(self.years))) > 1:
             raise InputError("The years are unevenly spaced. Give each year without data a column of NaN.")
         within(len(self.ages) * len(self.years), MAX_CELLS, "The number of ages x years", "Select fewer of them.")
-        for name in ("deaths", "exposures", "given_rates")[: 2 if self.has_counts else 3]:
+        numeric = ("deaths", "exposures") if self.has_counts else ("deaths", "exposures", "given_rates")
+        for name in numeric:
             self._freeze(name, _numbers(name, getattr(self, name)))
             self._check_counts(name)
         if self.sources is not None:
@@ -201,12 +202,11 @@ class Population:
             chosen = self.select(ages=ages, years=years)
             end = len(chosen.years) - int(chosen.observed.any(axis=0)[::-1].argmax())
             kept = chosen.years[max(end - math.ceil(last / self.period), 0) : end]
-            return (
-                chosen.select(years=(int(kept[0]), int(kept[-1]) + chosen.period - 1))
-                if len(chosen.years) > 1
-                else chosen
-            )
-        rows = columns = slice(None)
+            if len(chosen.years) == 1:
+                return chosen
+            return chosen.select(years=(int(kept[0]), int(kept[-1]) + chosen.period - 1))
+        rows = slice(None)
+        columns = slice(None)
         if ages is not None:
             ages = as_range(ages, "ages")
             rows = locate(self.ages, self.age_widths, ages, "ages")
@@ -333,11 +333,9 @@ class Population:
         lacking = [name for name in ("deaths", "exposures", "age", "year") if name not in dataset.variables]
         if lacking:
             raise InputError(f"The stored data lack {listing(lacking)}. Use jaxmort.read for a dataset of your own.")
-        grids = {
-            name: dataset[stored].transpose("age", "year").to_numpy()
-            for name in _GRIDS
-            if (stored := name.removeprefix("given_")) in dataset
-        }
+        stored = {name: name.removeprefix("given_") for name in _GRIDS}
+        held = [name for name in _GRIDS if stored[name] in dataset]
+        grids = {name: dataset[stored[name]].transpose("age", "year").to_numpy() for name in held}
         names = dataset["covariate"].to_numpy() if "covariates" in dataset else ()
         width = dataset.attrs.get("last_age_width")
         return cls(

@@ -28,6 +28,7 @@ INFANT_RULES = {
 # The same table's rule for ages 1-4.
 _CHILD_RULE = (((0.0, 1.522, -1.518), (0.107, 1.361, 0.0)), ((0.0, 1.651, -2.816), (0.107, 1.352, 0.0)))
 _STEEPEST = 0.2
+"""The largest slope of log rates within a group, twice the usual one of ageing. Steeper ones are noise."""
 _MOST_STEPS = 500
 
 

@@ -22,7 +22,8 @@ def as_range(given: str | int | range | Sequence[int | None], what: str) -> Rang
         match = _RANGE.fullmatch(given.strip())
         if match:
             first, plus, dash, last = match.groups()
-            ends = int(first), int(last) if last else None if plus or dash else int(first)
+            is_open = (plus or dash) and not last
+            ends = (int(first), None if is_open else int(last or first))
     elif isinstance(given, range):
         ends = (given.start, given.stop - 1) if given.step == 1 else ()
     else:
@@ -96,7 +97,8 @@ def locate(starts: Int[np.ndarray, " group"], widths: Float[np.ndarray, " group"
 
 def whole_numbers(given: str | int | Iterable[int], what: str) -> list[int]:
     """Every number in a list, or in text such as `1918,2020-2021`."""
-    parts = given.split(",") if isinstance(given, str) else given if isinstance(given, Iterable) else [given]
+    listed = given.split(",") if isinstance(given, str) else given
+    parts = listed if isinstance(listed, Iterable) else [listed]
     numbers: list[int] = []
     for part in parts:
         low, high = as_range(part, what)

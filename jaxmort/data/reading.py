@@ -134,30 +134,23 @@ def read(
             source, exposures, sex, None if population is None else str(population), selection, options, findings
         )
 
-    if len(whole.years) == 1 and selection[1] == (whole.years[0], whole.years[0] + findings.period - 1):
-        selection = selection[0], (selection[1][0], selection[1][0])
-    data = _with_exposures(whole.select(ages=selection[0], years=selection[1], last=last), findings)
-    if last is not None and len(data.years) * data.period < last:
-        findings.notes.append(
-            f"The last {last} years were asked for, but the data hold {len(data.years) * data.period}."
-        )
-    if np.isinf(data.age_widths[-1]) and (selection[0][1] or 0) > data.ages[-1]:
-        findings.notes.append(
-            f"The open group {data.ages[-1]}+ is kept whole, so it holds ages past {selection[0][1]} too."
-        )
+    data = _selected(whole, *selection, last, findings)
     if age_groups is not None:
         data = data.group_ages(age_groups)
     data = without_false_zeros(data, findings)
     if completeness is not None:
         data = completed(data, completeness)
     data = replace(data, scope=scope or data.scope)
-    if trust and not data.scope and (reason := implausibility(data)):
+    reason = implausibility(data) if trust and not data.scope else None
+    if reason:
         findings.doubt(reason)
         data = replace(data, scope="unchecked")
     check_selection(data, findings)
     data = replace(data, notes=tuple(dict.fromkeys([*data.notes, *findings.notes])))
-    if exclude is not None and not (data := data.excluding(exclude)).observed.any():
-        raise InputError("The selection is empty: every year with data is excluded. Change --exclude.")
+    if exclude is not None:
+        data = data.excluding(exclude)
+        if not data.observed.any():
+            raise InputError("The selection is empty: every year with data is excluded. Change --exclude.")
     if covariates is not None:
         data = replace(data, covariates=read_covariates(covariates, covariate_columns, data, options))
     for doubt in dict.fromkeys(findings.doubts):
@@ -170,6 +163,20 @@ def sex_named(word: str) -> str:
     if key(str(word)) not in SEX_WORDS:
         raise unknown("sex", word, SEXES)
     return SEX_WORDS[key(word)]
+
+
+def _selected(whole: Population, ages: Range, years: Range, last: int | None, findings: Findings) -> Population:
+    """The chosen ages and years, with a note wherever they are not quite what was asked for."""
+    if len(whole.years) == 1 and years == (whole.years[0], whole.years[0] + findings.period - 1):
+        years = (years[0], years[0])  # A population of one column does not know the length of its period.
+    data = _with_exposures(whole.select(ages=ages, years=years, last=last), findings)
+    held = len(data.years) * data.period
+    if last is not None and held < last:
+        findings.notes.append(f"The last {last} years were asked for, but the data hold {held}.")
+    oldest = ages[1] or 0
+    if np.isinf(data.age_widths[-1]) and oldest > data.ages[-1]:
+        findings.notes.append(f"The open group {data.ages[-1]}+ is kept whole, so it holds ages past {oldest} too.")
+    return data
 
 
 def _with_exposures(data: Population, findings: Findings) -> Population:
@@ -227,8 +234,9 @@ def _read_whole(
     findings: Findings,
 ) -> Population:
     file = as_file(source)
-    if file and file.member is None and len(inside := members(file.path) or ()) > 1:
-        groups = group_files(list(inside))
+    inside = members(file.path) if file and file.member is None else None
+    if inside and len(inside) > 1:
+        groups = group_files(inside)
         names = [name for name in groups if population is None or key(name) == key(population)]
         if not groups:
             raise InputError(f"{file} holds no files with HMD's names, such as USA.Deaths_1x1.txt. Give one file.")
@@ -243,9 +251,15 @@ def _read_whole(
         parts = tables_to_read(opened, sheets, exposures, sex, population, options, findings)
         return assembled(parts, sex, population, selection, options, findings)
 
-    if sex == "total" and len(sheets) > 1 and {frozenset(s.all_sexes) for s in sheets} - {frozenset()} == _ONE_SEX_EACH:
+    if sex == "total" and len(sheets) > 1 and _have_one_sex_each(sheets):
         return add_sexes(read_sex("female"), read_sex("male"), findings)
     return read_sex(sex)
+
+
+def _have_one_sex_each(sheets: list[Records]) -> bool:
+    """Whether some sheets are of females and some of males, and none of both or of the total."""
+    held = {tuple(sheet.all_sexes) for sheet in sheets if sheet.all_sexes}
+    return held == {("female",), ("male",)}
 
 
 def open_sheets(source: Any, exposures: Any, options: Options) -> tuple[Source, list[Records]]:
@@ -287,9 +301,6 @@ def assembled(
     return _of_sex(parts, sex, selection, options, findings)
 
 
-_ONE_SEX_EACH = {frozenset({"female"}), frozenset({"male"})}
-
-
 def _with_partner(
     first: Records,
     opened: Source,
@@ -320,7 +331,8 @@ def _with_partner(
     second = None
     if len(opened.tables) > 1:
         second = partner_sheet(first, sheets if options.sheet is None else opened.usable(None, options), sex)
-    if second is None and opened.file and (file := partner_file(opened.file)):
+    file = partner_file(opened.file) if second is None and opened.file else None
+    if file:
         found = [replace(sheet, default="exposure") for sheet in open_source(file, options).usable(None, options)]
         second = found[0] if len(found) == 1 else partner_sheet(first, found, sex)
     if second is None:

@@ -55,8 +55,8 @@ class Register:
     def unused(self) -> list[str]:
         """The headings of the columns that have no role. One without a heading counts if it holds anything."""
         others = [column for column in range(len(self.table.names)) if column not in self.columns.values()]
-        named = (self.table.names[c] or any(self.table.distinct(c)[1]) * f"column {c + 1}" for c in others)
-        return list(filter(None, named))
+        others = [column for column in others if self.table.names[column] or any(self.table.distinct(column)[1])]
+        return [self.table.names[column] or f"column {column + 1}" for column in others]
 
     def refuse(self, bad: Bool[np.ndarray, " person"], role: str | None, problem: str) -> None:
         """If any row is `bad`, name the first with its cell, and list the others."""
@@ -78,7 +78,7 @@ class Register:
     def words(self, role: str, meanings: Mapping[str, str], remedy: str) -> Shaped[np.ndarray, " person"]:
         """What each cell of a column of words means."""
         texts = self.texts(role)
-        known = {text: meanings.get(plain(text), "") for text in set(texts)}
+        known = {text: meanings.get(normal_form(text), "") for text in set(texts)}
         found = np.array([known[text] for text in texts], object)
         self.refuse((found == "") & any(known), role, f"that cannot be read. {remedy}")
         return found
@@ -152,7 +152,7 @@ class Register:
         return bool(days)
 
 
-def plain(text: str) -> str:
+def normal_form(text: str) -> str:
     """A word without its case and spacing, or a number in its shortest form."""
     try:
         return f"{float(text.replace(',', '.')):g}"
@@ -203,7 +203,7 @@ def read_register(source: Any, what: str, headings: Mapping[str, str], dated: tu
     if not suitable:
         raise tables[0].refusal(f"{tables[0].origin} needs a header, and {needs}.")
     table = suitable[0]
-    columns = dict[str, int]()
+    columns: dict[str, int] = {}
     for column, name in enumerate(table.names):
         role = role_of(name)
         if role and columns.setdefault(role, column) != column:

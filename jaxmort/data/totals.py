@@ -13,8 +13,9 @@ from jaxmort.data.keys import keys_of, levels_of
 from jaxmort.data.population import Population
 
 NATION = 0.8
+"""The share of a group's deaths that makes a member the nation of the others."""
 MOST_SCHEMES = 10
-"""The share of the deaths that makes a member the nation of the others, and how many those may be."""
+"""A nation has no more schemes than this beside it. More are taken for its regions."""
 _CAUSE = re.compile("caus|ursache|icd", re.I)
 _PLACE = re.compile("region|area|district|count[ry]|state|munic", re.I)
 
@@ -43,7 +44,7 @@ class Total(NamedTuple):
     @classmethod
     def _of_counts(cls, group: Mapping[str, Population], kept: Sequence[str], holders: Mapping[str, int]) -> "Total":
         members = [group[label] for label in kept]
-        sizes = dict[int, np.ndarray]()
+        sizes: dict[int, np.ndarray] = {}
         own = {label: np.where(group[label].observed, np.nan_to_num(group[label].exposures), 0.0) for label in kept}
         for label, exposures in own.items():
             sizes[holders[label]] = np.maximum(sizes.get(holders[label], 0.0), exposures)
@@ -67,7 +68,7 @@ class Total(NamedTuple):
 
 def _stationary(group: Mapping[str, Population], holders: Mapping[str, int]) -> dict[str, Population]:
     """The members' rates on the stationary population of their life table, which causes of death have in common."""
-    rates = dict[int, np.ndarray]()
+    rates: dict[int, np.ndarray] = {}
     for label, data in group.items():
         rates[holders[label]] = rates.get(holders[label], 0.0) + smoothed_rates(data)
     return {
@@ -103,7 +104,7 @@ def nations_of(group: Mapping[str, Population]) -> dict[str, str]:
     if key_of_causes(group) or not any(data.has_counts for data in group.values()):
         return {}
     sexes = levels_of(keys_of(group).get("sex", [""] * len(group)))[1]
-    found = dict[str, str]()
+    found: dict[str, str] = {}
     for sex in set(sexes):
         labels = [label for label, own in zip(group, sexes, strict=True) if own == sex]
         deaths = {label: np.nansum(with_counts(group[label]).deaths) for label in labels}

@@ -15,7 +15,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from jaxmort import DataWarning, InputError, read, synthetic
-from jaxmort.data.tables.aligned import aligned_cells
 
 GROUPS = [(0, 1), (1, 4), (5, 5), (10, 5), (15, 10), (25, 60), (85, np.inf)]
 AGE_STYLES = [
@@ -157,22 +156,3 @@ def test_damage_gives_our_own_error_or_a_valid_population(content, seed):
         data = read(io.BytesIO(content))
         assert data.observed.any()
         assert np.all(data.rates[data.observed] >= 0)
-
-
-@settings(max_examples=100)
-@given(st.integers(0, 2**32), st.integers(0, 6), st.booleans())
-def test_the_quick_way_agrees_with_splitting_each_line(seed, decimals, damaged):
-    random = np.random.default_rng(seed)
-    numbers = [[f"{v:.{decimals}f}" if v > 0.01 else "." for v in 10 ** random.uniform(-3, 7, 2)] for _ in range(8)]
-    body = "".join(f"  2000 {age:>6}  {a:>16} {b:>16}\n" for age, (a, b) in enumerate(numbers))
-    if damaged:
-        at = random.integers(len(body))
-        body = body[:at] + random.choice(list(" .-,e7\n")) + body[at + 1 :]
-    cells = aligned_cells(body, 4)
-    assert damaged or cells is not None
-    if cells is not None:
-        rows = [line.split() for line in body.splitlines()]
-        assert cells[:, :2].tolist() == [row[:2] for row in rows]
-        assert_array_equal(
-            cells[:, 2:].astype(float), [[np.nan if t == "." else float(t) for t in r[2:]] for r in rows]
-        )

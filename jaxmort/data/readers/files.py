@@ -104,7 +104,10 @@ def is_compressed(content: bytes) -> bool:
 
 def _chunks(stream: IO[Any], origin: object) -> Iterator[bytes]:
     size = 0
-    while chunk := stream.read(1 << 22):
+    while True:
+        chunk = stream.read(2**22)
+        if not chunk:
+            return
         size = size + len(chunk)
         if size > limits.MAX_FILE_BYTES:
             raise InputError(f"{origin} unpacks to more than the limit of {limits.MAX_FILE_BYTES:,} bytes. {_SMALLER}")

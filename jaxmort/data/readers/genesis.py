@@ -27,18 +27,22 @@ def tidy(table: Table, options: Options) -> Table:
     return replace(table, publisher="Destatis")
 
 
+def _heading_for(variable: str) -> str:
+    said = words(variable) or ("",)
+    if said[0] in _PLACES:
+        return "Region"
+    return "Age" if said[0].startswith(("alter", "age")) else variable
+
+
 def _flat(table: Table) -> Table:
     names = {}
     keys = table.keys
     first = [text_of(cell) for cell in table.cells[0]]
     for column, name in enumerate(keys):
+        parts = table.names[column].split("__")  # A column of values is headed code__name__unit.
         if _LABEL.fullmatch(name) and column >= 2:
-            variable = first[column - 2]
-            said = words(variable) or ("",)
-            names[column] = (
-                "Region" if said[0] in _PLACES else "Age" if said[0].startswith(("alter", "age")) else variable
-            )
-        elif len(parts := table.names[column].split("__")) == 3 and key(parts[2]) != "q":
+            names[column] = _heading_for(first[column - 2])
+        elif len(parts) == 3 and key(parts[2]) != "q":
             unit = "" if key(parts[2]) in ("anzahl", "number", "ziffer") else f" ({parts[2]})"
             names[column] = re.sub(r"(?<=[aou])e(?=l)", "", parts[1]) + unit  # Umlauts are spelled out.
         elif name in ("zeit", "time", "value", "valueunit", "valuevariablelabel"):

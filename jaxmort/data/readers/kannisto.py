@@ -12,7 +12,8 @@ from jaxmort.errors import InputError
 
 def tidy(table: Table, options: Options) -> Table:
     """Deaths are summed. The population of triangle 2 is that of 1 January; that of triangle 1 counts birthdays."""
-    if not {"year", "age", "triangle", "population", "deaths"} <= set(keys := table.keys):
+    keys = table.keys
+    if not {"year", "age", "triangle", "population", "deaths"} <= set(keys):
         return table
     if "triangle" in map(key, options.where):
         raise InputError(

@@ -28,8 +28,9 @@ def _from_columns(names: list[str], columns: list[Any], origin: str) -> Table:
     check_size(n_rows * len(columns), origin)
     cells = np.empty((n_rows, len(columns)), dtype=object)
     for index, column in enumerate(columns):
-        if set(map(type, column)) <= {int, float} and not np.isnan(numbers := np.array(column, float)).any():
-            cells[:, index] = numbers
+        is_numeric = set(map(type, column)) <= {int, float}
+        if is_numeric and not np.isnan(np.array(column, float)).any():
+            cells[:, index] = np.array(column, float)
         else:
             cells[:, index] = [cell_of(value) for value in column]
     return Table(origin, tuple(names), cells, np.arange(n_rows) + 1)

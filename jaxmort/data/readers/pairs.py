@@ -26,11 +26,12 @@ def read_pairs(given: Any) -> list[tuple[str, str]]:
     while len(rows) > 1 and len(rows[-1]) == 1 and " " in str(rows[-1][0]):  # A footer.
         rows.pop()
     pairs = _without_index(rows)
-    for pair in (pair for pair in pairs if len(pair) != 2):
-        raise InputError(
-            f"The neighbours must be pairs of labels, but one row is {listing(map(repr, pair))}. Give two columns, "
-            "with a row for each two areas that share a border."
-        )
+    for pair in pairs:
+        if len(pair) != 2:
+            raise InputError(
+                f"The neighbours must be pairs of labels, but one row is {listing(map(repr, pair))}. Give two columns, "
+                "with a row for each two areas that share a border."
+            )
     return [(first, second) for first, second in pairs]
 
 

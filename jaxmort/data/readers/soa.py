@@ -26,6 +26,6 @@ def tidy(table: Table, options: Options) -> Table:
     heads = table.cells[corners[-1]] if len(corners) else table.names
     if sum(map(bool, heads)) > 2:
         raise table.refusal(f"{table.origin} has probabilities by duration or year. Give a table by age alone.")
-    notes = ("The last of the file's tables was read: that of ultimate mortality.",) * bool(len(corners))
+    notes = ["The last of the file's tables was read: that of ultimate mortality."] if len(corners) else []
     last = table.take(np.arange(corners[-1] + 1 if len(corners) else 0, len(codes))).keeping([0, 1])
     return replace(last, names=("Age", "qx"), title=name[1], publisher="the SOA", notes=(*table.notes, *notes))

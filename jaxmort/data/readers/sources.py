@@ -93,7 +93,8 @@ def open_source(source: Any, options: Options, role: str = "data") -> Source:
         return Source(source.origin, {"": lambda: source})
     file = as_file(source)
     if file:
-        if file.member is None and (inside := members(file.path)) is not None:
+        inside = members(file.path) if file.member is None else None
+        if inside is not None:
             if len(inside) != 1:
                 raise InputError(f"{file} holds {len(inside)} files. Give one file for the {role}.")
             file = inside[0]
@@ -155,11 +156,9 @@ def partner_file(file: File) -> File | None:
     if file.member is not None or len(_WORD.findall(file.name)) != 1:
         return None
     own = caption(file.name).measure
+    same_kind = {"exposure", "population"} if own in ("exposure", "population") else {own}
     for word in _PARTNERS:
-        if caption(word).measure in (
-            own,
-            "population" if own == "exposure" else "exposure" if own == "population" else own,
-        ):
+        if caption(word).measure in same_kind:
             continue
         names = [_WORD.sub(word, file.name)]
         if word == "population":

@@ -20,7 +20,7 @@ _BOOKKEEPING = re.compile(
 _SCALES = {"units": 1, "unites": 1, "thousands": 1000, "milliers": 1000}
 
 
-def plain(label: str) -> str:
+def bare_label(label: str) -> str:
     """Labels repeat their variable's name and end with the numbers of footnotes."""
     return _AFFIXES.sub("", _FOOTNOTES.sub("", label))
 
@@ -39,7 +39,7 @@ def tidy(table: Table, options: Options) -> Table:
                 raise table.refusal(f"{table.origin} has several or unusual scalar factors. Download units only.")
             table = replace(table, unit=units.pop() or 1)
         elif name in KEYS["age"] + KEYS["population"]:
-            table = table.relabelled(column, plain)
+            table = table.relabelled(column, bare_label)
             codes, labels = table.distinct(column)
             table = table.take(np.array([not _SUMMARY.match(text) for text in labels])[codes])
         elif name in KEYS["measure"]:

@@ -61,6 +61,7 @@ def tidy(table: Table, options: Options) -> Table:
             f"{table.origin} has no whole year of weeks: {listing(partial)}. Give at least {_WEEKS} weeks of a year."
         )
     notes = ["Weeks were summed to years, and each week's exposure is its deaths / rate."]
-    notes += [f"Years that are not whole were left out: {listing(partial)}."] * bool(partial)
+    if partial:
+        notes.append(f"Years that are not whole were left out: {listing(partial)}.")
     names = ("Country", "Year", "Sex", "Age", "Deaths", "Exposure")
     return table.remade(names, rows, publisher="HMD", title="", notes=(*table.notes, *notes))

@@ -3,16 +3,13 @@
 import csv
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import replace
-
-import numpy as np
 
 from jaxmort.data.readers.displayed import label_reader
 from jaxmort.data.readers.files import decode
-from jaxmort.data.tables.aligned import aligned_cells
 from jaxmort.data.tables.cross import unfold
-from jaxmort.data.tables.header import Header, find_header, from_rows, recognised_header
+from jaxmort.data.tables.header import find_header, from_rows, recognised_header
 from jaxmort.data.tables.numerals import is_number
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.table import HEAD, Table, check_size
@@ -20,10 +17,10 @@ from jaxmort.errors import InputError
 
 # A file with decimal commas has commas on every line too, so the rarer delimiters come first.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_BLOCK = 1 << 16
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
 _CLOSING_QUOTE = re.compile(r'[^"]*"([,;\t]|$)')
-_HMD_HEADS = (("Year", "Age", "Female"), ("Year", "Age", "mx"))
+_COMMENTS = ("#", "# ", "##")
+"""The first two characters of a row that is a comment. A spreadsheet's `#N/A` is none."""
 
 
 def read_text(content: bytes, origin: str, options: Options) -> Table:
@@ -38,40 +35,52 @@ def read_text(content: bytes, origin: str, options: Options) -> Table:
             "login page instead. Save the table as CSV."
         )
     try:
-        plain = label_reader("\n".join(head[:10])[:2000], options)
-        if plain:
-            mark = max(_DELIMITERS[:-1], key=lambda d: sum(is_number(c) for line in head for c in _split(line, d)))
-            check_size(text.count(mark), origin)
-            rows = [_split(line, mark) for line in text.split("\n")]
-            cross = unfold(rows, origin, plain, delimiter=mark, notes=notes)
-            if cross:
-                return cross
-        delimiter, rows = _delimiter(head, options)
-        header = find_header(rows, options.columns, origin, in_cells=delimiter != " ")
-        if delimiter == " ":
-            header = replace(header, title=" ".join(line.strip() for line in head[: header.top]))
-            if header.names[0] == "#":  # As numpy.savetxt writes a header.
-                header = replace(header, names=header.names[1:])
-        body = text[sum(len(line) + 1 for line in head[: header.start]) :]
-        header = replace(header, start=sum(line.count("\n") + 1 for line in head[: header.start]))
-        is_hmd = delimiter == " " and header.names[:3] in _HMD_HEADS and options.decimal != ","
-        if is_hmd and (cells := aligned_cells(body, len(header.names))) is not None:
-            lines = np.arange(len(cells)) + header.start + 1
-            table = Table(
-                origin,
-                header.names,
-                cells,
-                lines,
-                header.title,
-                delimiter=" ",
-                decimal=".",
-                assumed_header=header.assumed,
-            )
-        else:
-            table = _delimited(body, header, origin, delimiter)
+        table = _cross_table(text, head, origin, options) or _plain_table(text, head, origin, options)
     except csv.Error as error:
         raise InputError(f"{origin} cannot be split into fields: {error}. Look for a quote left open.") from error
     return replace(table, notes=notes)
+
+
+def _cross_table(text: str, head: list[str], origin: str, options: Options) -> Table | None:
+    """The table, if it is one that a publisher's database displays, with variables across the top and down the side."""
+    read_label = label_reader("\n".join(head[:10])[:2000], options)
+    if read_label is None:
+        return None
+
+    def count_numbers(delimiter: str) -> int:
+        return sum(is_number(cell) for line in head for cell in _split(line, delimiter))
+
+    delimiter = max(_DELIMITERS[:-1], key=count_numbers)
+    check_size(text.count(delimiter), origin)
+    rows = [_split(line, delimiter) for line in text.split("\n")]
+    return unfold(rows, origin, read_label, delimiter=delimiter)
+
+
+def _plain_table(text: str, head: list[str], origin: str, options: Options) -> Table:
+    """The header is looked for in the `head`, and all lines below it are split in the same way."""
+    delimiter, head_rows = _delimiter(head, options)
+    header = find_header(head_rows, options.columns, origin, in_cells=delimiter != " ")
+    if delimiter == " ":
+        header = replace(header, title=" ".join(line.strip() for line in head[: header.top]))
+        if header.names[0] == "#":  # As numpy.savetxt writes a header.
+            header = replace(header, names=header.names[1:])
+    above = "".join(f"{line}\n" for line in head[: header.start])
+    body = text[len(above) :]
+    first_line = above.count("\n") + 1
+    width = len(header.names)
+    check_size(body.count("\n") * width, origin)
+
+    if delimiter == " ":
+        numbered = _spaced_rows(body, first_line, width, origin)
+    else:
+        numbered = _delimited_rows(body, first_line, width, origin, delimiter)
+    rows = []
+    lines = []
+    for line, row in numbered:
+        if any(row) and row[0][:2] not in _COMMENTS:
+            rows.append(row)
+            lines.append(line)
+    return from_rows(header, rows, lines, origin, delimiter=delimiter)
 
 
 def _head(text: str) -> list[str]:
@@ -107,7 +116,8 @@ def _delimiter(head: list[str], options: Options) -> tuple[str, list[list[str]]]
         is_unspaced = 2 * sum(len(line.split()) > 1 for line in head) < max(counts.values(), default=0)
         if delimiter == " " and (is_unspaced or counts.get(";", 0) > 0.9 * sum(map(bool, head))):
             continue
-        splits[delimiter] = rows = [_split(line, delimiter) for line in head]
+        rows = [_split(line, delimiter) for line in head]
+        splits[delimiter] = rows
         counts[delimiter] = sum(len(row) > 1 for row in rows)
         index = recognised_header(rows, options.columns)
         if index is not None and any(len(row) > 1 for row in rows[index + 1 :]):
@@ -116,65 +126,28 @@ def _delimiter(head: list[str], options: Options) -> tuple[str, list[list[str]]]
     return delimiter, splits[delimiter]
 
 
-def _delimited(body: str, header: Header, origin: str, delimiter: str) -> Table:
-    width = len(header.names)
-    check_size(body.count("\n") * width, origin)
-    cells = _regular(body, width, delimiter)
-    if cells is not None:
-        numbers = np.arange(len(cells)) + header.start + 1
-        return Table(
-            origin, header.names, cells, numbers, header.title, delimiter=delimiter, assumed_header=header.assumed
-        )
-    rows = []
-    lines = []
-    numbered: Iterable[tuple[int, list[str]]]
-    if delimiter == " ":
-        if re.search(r"(?m)^.{1000000}", body):
+def _delimited_rows(
+    body: str, first_line: int, width: int, origin: str, delimiter: str
+) -> Iterator[tuple[int, list[str]]]:
+    """The fields of each row, after the number of the line on which it ends."""
+    check_size(body.count(delimiter), origin)
+    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
+    start = first_line
+    for row in reader:
+        end = first_line + reader.line_num - 1
+        if end > start and any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in row):
+            raise InputError(f"{origin}, line {start} opens a quote that swallows the lines below. Close or remove it.")
+        yield end, row
+        start = end + 1
+
+
+def _spaced_rows(body: str, first_line: int, width: int, origin: str) -> Iterator[tuple[int, list[str]]]:
+    """The fields of each line, after its number. If labels hold spaces, as `90 and over` does, only wide gaps count."""
+    for number, line in enumerate(body.split("\n"), first_line):
+        if len(line) >= 1_000_000:
             raise InputError(f"{origin} has a line of over a million characters. Check that it is a table.")
-        numbered = ((number, _spaced(line, width)) for number, line in enumerate(body.split("\n"), 1))
-    else:
-        check_size(body.count(delimiter), origin)
-        reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
-        numbered = ((reader.line_num, row) for row in reader)
-    previous = 0
-    for number, row in numbered:
-        if number > previous + 1 and any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in row):
-            line = header.start + previous + 1
-            raise InputError(f"{origin}, line {line} opens a quote that swallows the lines below. Close or remove it.")
-        previous = number
-        if any(row) and row[0][:2] not in ("#", "# ", "##"):
-            rows.append(row)
-            lines.append(header.start + number)
-    return from_rows(header, rows, lines, origin, delimiter=delimiter)
-
-
-def _regular(body: str, width: int, delimiter: str) -> np.ndarray | None:
-    """The cells of plain lines that all have `width` fields, split in blocks that fit the processor's cache."""
-    if delimiter == " " or width < 2 or '"' in body or "#" in body or not body.endswith("\n"):
-        return None
-    cells = np.empty((width, body.count("\n")), dtype=object).T
-    start = row = 0
-    while start < len(body):
-        block = body[start : body.find("\n", start + _BLOCK) + 1 or len(body)]
-        lines = block.count("\n")
-        fields = block.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)
-        is_even = len(fields) == lines * (width + 1) + 1 and fields[width :: width + 1].count("\n") == lines
-        if not is_even or any(
-            odd in f"\n{block}" for odd in (f"{delimiter} ", "\n ", f"\n{delimiter * (width - 1)}\n")
-        ):
-            return None
-        for column in range(width):
-            own = fields[column : -1 : width + 1]
-            # A label is stored once a block, which saves memory and the time to fetch it.
-            cells[row : row + lines, column] = list(map(dict(zip(own, own, strict=True)).__getitem__, own))
-        start = start + len(block)
-        row = row + lines
-    return cells
-
-
-def _spaced(line: str, width: int) -> list[str]:
-    """Wide gaps alone separate the fields of a line whose labels hold spaces, as `90 and over` does."""
-    fields = _split(line, " ")
-    if len(fields) > width and len(wide := re.split(r"\s{2,}|\t", line.strip())) == width:
-        return wide
-    return fields
+        fields = _split(line, " ")
+        if len(fields) > width:
+            by_wide_gaps = re.split(r"\s{2,}|\t", line.strip())
+            fields = by_wide_gaps if len(by_wide_gaps) == width else fields
+        yield number, fields

@@ -37,7 +37,8 @@ def tidy(table: Table, options: Options) -> Table:
         ages = map(label, _STARTS[known], np.diff(_STARTS[known], append=np.inf))
         # Format 09 has a total only, and so no value at any age.
         groups = list(zip(ages, counts[1:25][known].tolist(), strict=True)) if known.sum() > 1 else []
-        groups += [("unknown", float(counts[25]))] * bool(groups and counts[25] > 0)
+        if groups and counts[25] > 0:
+            groups.append(("unknown", float(counts[25])))
         rows += [(row, place, *cells[kept], _SEXES.get(sex.removesuffix(".0"), sex), *group) for group in groups]
     names = ("Country", *(table.names[column] for column in kept), "Sex name", "Age", _MEASURES[stem])
     return table.remade(names, rows, publisher="WHO", roles={"sex": "Sex name"}, notes=(*table.notes, *notes))

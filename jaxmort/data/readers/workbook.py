@@ -35,8 +35,9 @@ def read_workbook(content: bytes, origin: str, options: Options) -> dict[str, Ca
         check_size(sheet.height * sheet.width, place)
         rows = [[cell_of(cell) for cell in row] for row in _guarded(place, sheet.to_python)]
         first, left = (index + 1 for index in sheet.start or (0, 0))
-        plain = label_reader(" ".join([name, *(str(row[0]) for row in rows[:10] if row)]), options)
-        if plain and (cross := unfold(rows, place, plain, sheet=name)):
+        read_label = label_reader(" ".join([name, *(str(row[0]) for row in rows[:10] if row)]), options)
+        cross = unfold(rows, place, read_label, sheet=name) if read_label else None
+        if cross:
             return replace(cross, lines=cross.lines + first - 1)
         header = find_header(rows, options.columns, place)
         lines = range(first + header.start, first + len(rows))
@@ -62,10 +63,19 @@ def _check_extent(content: bytes, origin: str) -> None:
         limits.within(size, limits.MAX_FILE_BYTES, f"The unpacked size of {origin} in bytes", "Keep fewer sheets.")
         for name in archive.namelist():
             if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-                rows = columns = 0
-                # Cells that are only formatted close at once, and take no memory.
-                for match in re.finditer(rb' r="([A-Z]{1,3})(\d{1,9})"[^>/]*>', archive.read(name)):
-                    rows = max(rows, int(match[2]))
-                    columns = max(columns, int(match[1], 36))
-                digits = (columns // 36**place % 36 for place in range(3))
-                check_size(rows * sum((digit - 9) * 26**place for place, digit in enumerate(digits) if digit), origin)
+                check_size(_extent(archive.read(name)), origin)
+
+
+def _extent(sheet: bytes) -> int:
+    """Rows x columns, up to the last cell with content. A cell that is only formatted closes its tag at once."""
+    rows = 0
+    letters = set()
+    for match in re.finditer(rb' r="([A-Z]{1,3})(\d{1,9})"[^>/]*>', sheet):
+        letters.add(match[1])
+        rows = max(rows, int(match[2]))
+    return rows * max(map(_column_number, letters), default=0)
+
+
+def _column_number(letters: bytes) -> int:
+    """A is 1, Z is 26, and AA is 27."""
+    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmort.data.ranges import Range, label, listing
+from jaxmort.data.tables.columns import columns_of, mostly
 from jaxmort.data.tables.labels import Interval, parse_age, parse_period, periods_in
-from jaxmort.data.tables.layout import Layout, columns_of, mostly
+from jaxmort.data.tables.layout import Layout
 from jaxmort.data.tables.numerals import is_number
 from jaxmort.data.tables.table import Table
 from jaxmort.data.tables.vocabulary import SEX_WORDS, caption, key, sexes_in, text_of, words

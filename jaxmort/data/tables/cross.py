@@ -16,9 +16,9 @@ _FOOTER = re.compile(r"_{3}|\u00a9|footnotes|symbol legend|how to cite|renvois|l
 _FLAG = re.compile(r"[a-z]|\(\)", re.I)
 
 
-def unfold(rows: Rows, origin: str, plain: Callable[[str], str], **details: Any) -> Table | None:
-    """The long table, if the labels hold years and ages. `plain` frees a label of what its publisher adds."""
-    corner = _corner(rows, plain)
+def unfold(rows: Rows, origin: str, read_label: Callable[[str], str], **details: Any) -> Table | None:
+    """The long table, if the labels hold years and ages. `read_label` frees a label of what its publisher adds."""
+    corner = _corner(rows, read_label)
     if corner is None:
         return None
     top, left = corner
@@ -37,20 +37,20 @@ def unfold(rows: Rows, origin: str, plain: Callable[[str], str], **details: Any)
     naming = max((row for row in heads if labelled[row]), default=None)
     variables = []
     for row in heads:
-        spread = np.array(_filled([plain(text) for text in texts[row]], left), dtype=object)[None, columns]
+        spread = np.array(_filled([read_label(text) for text in texts[row]], left), dtype=object)[None, columns]
         variables.append(("" if row == naming else texts[row, left - 1], spread))
     for column in range(left):
-        down = [plain(text) for text in texts[body, column]]
+        down = [read_label(text) for text in texts[body, column]]
         spread = np.array(_filled(down) if column < left - 1 else down, dtype=object)[:, None]
         variables.append(("" if naming is None else texts[naming, column], spread))
-    blocks = {row: plain(max(texts[row], key=len)) for row in range(heads[-1], end) if labelled[row] > filled[row]}
+    blocks = {row: read_label(max(texts[row], key=len)) for row in range(heads[-1], end) if labelled[row] > filled[row]}
     variables += [("", level[:, None]) for level in _levels(blocks, body).T]
 
     title = [text for text in texts[: heads[0]].ravel() if text]
     named: dict[str, np.ndarray] = {}
     for name, spread in variables:
         labels = list(dict.fromkeys(spread.ravel()))
-        name = next((name for name in (_kind(labels), plain(name)) if name and name not in named), "")
+        name = next((name for name in (_kind(labels), read_label(name)) if name and name not in named), "")
         if name:
             named[name] = spread
         elif len(labels) > 1:
@@ -67,7 +67,7 @@ def unfold(rows: Rows, origin: str, plain: Callable[[str], str], **details: Any)
     )
 
 
-def _corner(rows: Rows, plain: Callable[[str], str]) -> tuple[int, int] | None:
+def _corner(rows: Rows, read_label: Callable[[str], str]) -> tuple[int, int] | None:
     """The first value. Values begin under the first year, age, sex or measure across the top.
 
     Counts such as 1950 look like years too, so a row of values must have a year above it or beside it.
@@ -76,7 +76,7 @@ def _corner(rows: Rows, plain: Callable[[str], str]) -> tuple[int, int] | None:
     has_year = False
     for index, cells in enumerate(rows[:HEAD]):
         row = [text_of(cell) for cell in cells[:400]]
-        kinds = [_kind([plain(text)]) if text else "" for text in row]
+        kinds = [_kind([read_label(text)]) if text else "" for text in row]
         is_placed = any(row[:left]) and any(row[left:]) and (has_year or "Year" in kinds[:left])
         if is_placed and ("Age" in kinds[:left] or any(map(is_number, row[left:]))):
             return index, left

@@ -13,6 +13,7 @@ from jaxmort.data.tables.vocabulary import NOT_COUNTS
 from jaxmort.errors import InputError
 
 _LONGEST_GAP = 300
+"""Years. A longer step between two years of a table is a typing error, which would fill the grid with empty years."""
 LAST_CLOSED = "The last age group was taken to be"
 
 
@@ -178,7 +179,8 @@ def _periods(panel: Panel, notes: list[str]) -> tuple[np.ndarray, int]:
         )
     starts = np.array([year.start for year in panel.years])
     widths = np.array([int(year.width) or 1 for year in panel.years])
-    if len(starts) > 1 and (steps := np.diff(starts)).max() > _LONGEST_GAP:
+    steps = np.diff(starts)
+    if steps.max(initial=0) > _LONGEST_GAP:
         before, after = starts[steps.argmax() :][:2]
         raise InputError(f"{panel.origin}: the years jump from {before} to {after}. Correct the one that is mistyped.")
     is_moving = len(starts) > 1 and widths.min() == widths.max() > 2 and np.diff(starts).min() == 1
@@ -257,7 +259,8 @@ def _shared_ages(grids: list[Grid], notes: list[str]) -> list[Grid]:
     if np.array_equal(first.edges, last.edges):
         return grids
     both = f"{first.origin} has ages {first.ages} and {last.origin} has {last.ages}"
-    if np.array_equal(first.edges[:-1], last.edges[:-1]) and np.isinf(end := max(first.edges[-1], last.edges[-1])):
+    end = max(first.edges[-1], last.edges[-1])
+    if np.array_equal(first.edges[:-1], last.edges[:-1]) and np.isinf(end):
         notes.append(f"{both}. The last group was taken as open in both; if it is not, leave it out with --ages.")
         return [replace(grid, edges=np.append(grid.edges[:-1], end)) for grid in grids]
     edges = np.intersect1d(first.edges, last.edges)

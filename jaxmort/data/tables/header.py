@@ -296,19 +296,21 @@ def from_rows(header: Header, rows: Rows, lines: Sequence[int], origin: str, **d
         names = ("", *names)
     width = len(names)
     check_size(len(rows) * width, origin)
-    cells = np.full((len(rows), width), None, dtype=object)
     openings = {row[0] for row in rows if len(row) == width}
-    for index, row in enumerate(rows):
-        if len(row) > width and any(map(text_of, row[width:])):
-            if _is_prose(row, openings):
-                cells[index, 0] = row[0]
-                continue
-            raise refusal(
-                f"{origin}, line {lines[index]} has {len(row)} fields, but the header has {width}. If numbers hold "
-                "the separator, as 1,234 does, put them in quotes.",
-                [names, *rows[:3]],
-            )
-        cells[index, : len(row)] = row[:width]
+
+    def fitted(row: Sequence[Any], line: int) -> list[Any]:
+        if any(map(text_of, row[width:])):
+            if not _is_prose(row, openings):
+                raise refusal(
+                    f"{origin}, line {line} has {len(row)} fields, but the header has {width}. If numbers hold "
+                    "the separator, as 1,234 does, put them in quotes.",
+                    [names, *rows[:3]],
+                )
+            row = row[:1]
+        return [*row, *[None] * width][:width]
+
+    even = [row if len(row) == width else fitted(row, line) for row, line in zip(rows, lines, strict=True)]
+    cells = np.array(even, dtype=object).reshape(len(rows), width)
     return Table(origin, names, cells, np.array(lines), header.title, assumed_header=header.assumed, **details)
 
 

@@ -18,6 +18,7 @@ from jaxmort.data.tables.vocabulary import text_of
 ByAge = Float[np.ndarray, " age"]
 
 _ROWS = 3000
+"""The first life table is looked for in so many first rows."""
 _FEWEST_AGES = 5
 _TOLERANCE = 0.005
 """Of sums over age, in which rounding cancels. It tells q from m, and l from L."""
@@ -45,7 +46,8 @@ def find_identities(table: Table, keys: dict[str, int], columns: list[int], obse
         return Identities()
     cells = table.cells[np.ix_(rows, columns)]
     found = {}
-    for decimal in ".," if table.delimiter else ".":
+    marks = (".", ",") if table.delimiter else (".",)
+    for decimal in marks:
         numbers = np.frompyfunc(number_or_nan, 2, 1)(cells, decimal).astype(float)
         whole = {column: own for column, own in zip(columns, numbers.T, strict=True) if np.isfinite(own[:-1]).all()}
         found[decimal] = _among(whole, np.diff(ages), observed)
@@ -80,8 +82,9 @@ def _among(columns: dict[int, ByAge], widths: np.ndarray, observed: set[int]) ->
         alive = columns[column]
         others = {other: own for other, own in columns.items() if other != column}
         differences = [other for other, own in others.items() if _misfit(own, alive) < _TOLERANCE]
-        for other in [column, *differences] if differences else ():
-            found.measures.setdefault(other, "derived")
+        if differences:
+            for other in (column, *differences):
+                found.measures.setdefault(other, "derived")
         if column in observed:
             continue
         misfits = {

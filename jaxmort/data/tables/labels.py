@@ -102,18 +102,30 @@ def parse_age(text: str) -> Interval | None:
         return OPEN_ENDED
     if _FIRST_YEAR.fullmatch(plain):
         return Interval(0, 1)
-    found = None
-    match = _SINGLE.fullmatch(plain)
-    if match:
-        found = Interval(int(match[1]))
-    elif match := _UNDER.fullmatch(plain):
-        found = Interval(0, _numbers(match)[0] or -1)
-    elif match := _OPEN.fullmatch(plain):
-        found = Interval(_numbers(match)[0], inf)
-    elif match := _UNTIL.fullmatch(plain) or _THROUGH.fullmatch(plain):
-        first, last = _numbers(match)
-        found = Interval(first, inf if last >= _OLDEST else last - first + (match.re is _THROUGH) or -1)
-    return found if found and found.start <= _OLDEST and found.width >= 0 else None
+    found = _numbered_age(plain)
+    return found if found and found.start <= _OLDEST else None
+
+
+def _numbered_age(plain: str) -> Interval | None:
+    """An age or a group, from a label without its units. None also for an empty group, such as `<0` or `9-5`."""
+    single = _SINGLE.fullmatch(plain)
+    if single:
+        return Interval(int(single[1]))
+    under = _UNDER.fullmatch(plain)
+    if under:
+        end = _numbers(under)[0]
+        return Interval(0, end) if end else None
+    open_group = _OPEN.fullmatch(plain)
+    if open_group:
+        return Interval(_numbers(open_group)[0], inf)
+    closed = _UNTIL.fullmatch(plain) or _THROUGH.fullmatch(plain)
+    if not closed:
+        return None
+    first, last = _numbers(closed)
+    if last >= _OLDEST:
+        return Interval(first, inf)
+    end = last + 1 if closed.re is _THROUGH else last
+    return Interval(first, end - first) if end > first else None
 
 
 def with_extent(age: Interval, role: str, text: str) -> Interval:

@@ -116,8 +116,8 @@ def parse_numbers(cells: np.ndarray, decimal: str, place: Callable[[int], str], 
             values[index] = float(cell)
         elif cell in PLAINLY_MISSING:
             values[index] = np.nan
-        elif _NUMBER[decimal].fullmatch(text := _bare(cell)):
-            values[index] = float(_GROUPING[decimal].sub("", text).replace(",", "."))
+        elif _NUMBER[decimal].fullmatch(_bare(cell)):
+            values[index] = number_or_nan(cell, decimal)
         elif is_missing(cell):
             values[index] = np.nan
             marks[text_of(cell)] += 1

@@ -67,7 +67,9 @@ class Options:
 
 def _role(given: str, kind: str, choices: tuple[str, ...]) -> str:
     name = given.strip().lower()
-    if name not in choices and (name := MEASURES.get(name, name)) not in choices:
+    if name not in choices:
+        name = MEASURES.get(name, name)
+    if name not in choices:
         raise unknown(kind, given, choices)
     return name
 
@@ -76,7 +78,8 @@ def _pairs(given: Pairs | None, option: str, example: str) -> dict[str, str]:
     if isinstance(given, Mapping):
         return {str(name): text_of(value) for name, value in given.items()}
     pairs: dict[str, str] = {}
-    for item in [given] if isinstance(given, str) else given or ():
+    items = [given] if isinstance(given, str) else given or ()
+    for item in items:
         name, equals, value = (part.strip() for part in item.partition("="))
         if not (name and equals):
             raise InputError(f"Cannot read {option} {item!r}. Give a name and a value, as in {option} {example}.")

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmort.data import limits
 from jaxmort.data.ranges import listing
+from jaxmort.data.tables.columns import PARSERS
 from jaxmort.data.tables.labels import (
     EXTENTS,
     Interval,
@@ -19,18 +20,20 @@ from jaxmort.data.tables.labels import (
     parse_age,
     with_extent,
 )
-from jaxmort.data.tables.layout import DATE_ADVICE, PARSERS, Values
 from jaxmort.data.tables.numerals import PLAINLY_MISSING, decimal_mark, is_missing, is_number, parse_numbers
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.records import Records
 from jaxmort.data.tables.sums import summable
 from jaxmort.data.tables.table import Table
+from jaxmort.data.tables.value_columns import Values
 from jaxmort.data.tables.vocabulary import NOT_COUNTS, SEX_WORDS, caption, key, text_of
+from jaxmort.data.tables.wide import DATE_ADVICE
 from jaxmort.errors import InputError
 
-Axis = tuple[np.ndarray, list[Interval]]
+Coded = tuple[np.ndarray, list[Interval]]
 """For each row, its index into a list of ages or periods."""
 _INFANCY = 20
+"""The most rows that a life table gives to the days, weeks and months of the first year."""
 _DASHES = {"-", "\u2013", "\u2014"}
 _BLANKS = {"", *_DASHES}
 
@@ -55,25 +58,8 @@ class Panel:
 
 def read_panel(records: Records, measure: str, sex: str | None, options: Options, notes: list[str]) -> Panel:
     """The values of one measure and sex. What was left out or assumed is added to `notes`."""
-    table = records.table
     keys = records.layout.keys
-    columns = [value for value in records.layout.values if value.sex in (None, sex)]
-    if records.has_measures_in_rows:
-        wanted = {
-            label: heading
-            for label, heading in records.in_rows.items()
-            if records.dated(heading.measure) == measure and heading.sex in (None, sex)
-        }
-        codes, labels = table.distinct(keys["measure"])
-        table = table.take(np.array([text in wanted for text in labels])[codes])
-        bases = {heading.per for heading in wanted.values()}
-        if len(bases) == 1:
-            columns = [replace(value, per=value.per or next(iter(bases))) for value in columns]
-    else:
-        columns = [value for value in columns if (records.dated(value.measure) or records.measure) == measure]
-    columns = [value for value in columns if value.sex] or columns
-    if not columns:
-        raise InputError(f"{table.origin} has no {measure} column for sex {sex!r}. Change --sex, or give --column.")
+    table, columns = _of_measure(records, measure, sex)
     table, axes = _data_rows(records, _of_sex(records, table, sex, notes), notes)
     marks: Counter[str] = Counter()
     values = _numbers(records, table, columns, options, marks)
@@ -101,9 +87,8 @@ def read_panel(records: Records, measure: str, sex: str | None, options: Options
         codes, labels = table.distinct(keys["source"])
         index = np.full(size, -1)
         index[cells] = codes[:, None]
-        sources = np.array([*("" if text.lower() in PLAINLY_MISSING else text for text in labels), ""])[index].reshape(
-            shape
-        )
+        named = ["" if text.lower() in PLAINLY_MISSING else text for text in labels]
+        sources = np.array([*named, ""])[index].reshape(shape)
     present = counts.reshape(shape) > 0
     empty = np.bincount(cells[is_blank], minlength=size).reshape(shape) == counts.reshape(shape)
     return Panel(table.origin, measure, ages, years, grid.reshape(shape), present, empty, sources, table.publisher)
@@ -114,6 +99,29 @@ def is_tally(deaths: np.ndarray) -> bool:
     counts = deaths[np.isfinite(deaths)]
     ones = np.sum(counts == 1)
     return bool(ones and ones >= min(3, len(counts) / 3) and counts.min() == 1 and not np.any(counts % 1))
+
+
+def _of_measure(records: Records, measure: str, sex: str | None) -> tuple[Table, list[Values]]:
+    """The rows and the columns that hold a measure. A column of labels may name it, or else the headings do."""
+    table = records.table
+    columns = [value for value in records.layout.values if value.sex in (None, sex)]
+    if records.has_measures_in_rows:
+        wanted = {
+            label: heading
+            for label, heading in records.in_rows.items()
+            if records.dated(heading.measure) == measure and heading.sex in (None, sex)
+        }
+        codes, labels = table.distinct(records.layout.keys["measure"])
+        table = table.take(np.array([text in wanted for text in labels])[codes])
+        bases = {heading.per for heading in wanted.values()}
+        if len(bases) == 1:
+            columns = [replace(value, per=value.per or next(iter(bases))) for value in columns]
+    else:
+        columns = [value for value in columns if (records.dated(value.measure) or records.measure) == measure]
+    columns = [value for value in columns if value.sex] or columns
+    if not columns:
+        raise InputError(f"{table.origin} has no {measure} column for sex {sex!r}. Change --sex, or give --column.")
+    return table, columns
 
 
 def _of_sex(records: Records, table: Table, sex: str | None, notes: list[str]) -> Table:
@@ -127,14 +135,14 @@ def _of_sex(records: Records, table: Table, sex: str | None, notes: list[str]) -
     return table.take(np.array(kept, dtype=bool)[codes])
 
 
-def _sorted(codes: np.ndarray, intervals: list[Interval]) -> Axis:
+def _sorted(codes: np.ndarray, intervals: list[Interval]) -> Coded:
     """The intervals in use, each once and in order."""
     used = np.flatnonzero(np.bincount(codes.ravel(), minlength=len(intervals)))
     order = {interval: index for index, interval in enumerate(sorted({intervals[code] for code in used}))}
     return np.array([order.get(interval, -1) for interval in intervals])[codes], list(order)
 
 
-def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table, dict[str, Axis]]:
+def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table, dict[str, Coded]]:
     """Drop totals, footers and repeated headers. A row of numbers that cannot be placed is an error."""
     keys = records.layout.keys
     axes = {}
@@ -145,8 +153,9 @@ def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table,
         parsed = [PARSERS[role](text) for text in labels]
         placed &= np.array([interval is not None for interval in parsed], dtype=bool)[codes]
         axes[role] = codes, [interval or Interval(-1) for interval in parsed]
-    for role in keys.keys() & EXTENTS if "age" in axes else ():
-        axes["age"] = _extended(axes["age"], role, *table.distinct(keys[role]))
+    if "age" in axes:
+        for role in keys.keys() & EXTENTS:
+            axes["age"] = _extended(axes["age"], role, *table.distinct(keys[role]))
 
     columns = [value.column for value in records.layout.values]
     last = len(placed) - 1
@@ -154,9 +163,9 @@ def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table,
         placed[last] = False
         last -= 1
     left_out = Counter(_reason(records, table, row, columns, row > last) for row in np.flatnonzero(~placed).tolist())
-    notes.extend(
-        f"{count:,} row{'s' * (count > 1)} of {table.origin} {reason}" for reason, count in left_out.items() if reason
-    )
+    for reason, count in left_out.items():
+        if reason:
+            notes.append(f"{count:,} {'rows' if count > 1 else 'row'} of {table.origin} {reason}")
     if not placed.any():
         raise records.table.refusal(
             f"{table.origin} has no rows with a year, an age and a value. Check its columns, or give --column."
@@ -166,7 +175,8 @@ def _data_rows(records: Records, table: Table, notes: list[str]) -> tuple[Table,
         axes = {role: (codes[placed], found) for role, (codes, found) in axes.items()}
     own = range(len(table.names)) if table.delimiter == " " else [*columns, *keys.values()]
     needed = max(own, key=table.numbering.__getitem__)
-    if not table.decimal and None in (ends := table.cells[:, needed].tolist()):
+    ends = table.cells[:, needed].tolist()
+    if None in ends:
         raise InputError(
             f"{table.place(ends.index(None))} has fewer fields than the header. If the file is cut short, get it "
             "again; otherwise give every missing value a field, such as NA."
@@ -193,7 +203,7 @@ def _without_parts_of_infancy(table: Table, keys: dict[str, int], notes: list[st
     return table.take(kept)
 
 
-def _extended(axis: Axis, role: str, codes: np.ndarray, labels: list[str]) -> Axis:
+def _extended(axis: Coded, role: str, codes: np.ndarray, labels: list[str]) -> Coded:
     """The ages, with what another column says of how far each group reaches."""
     pairs, inverse = np.unique(axis[0] * len(labels) + codes, return_inverse=True)
     ages = [with_extent(axis[1][pair // len(labels)], role, labels[pair % len(labels)]) for pair in pairs]

@@ -9,10 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from jaxmort.data.ranges import listing
+from jaxmort.data.tables.columns import PARSERS
 from jaxmort.data.tables.context import with_context
 from jaxmort.data.tables.headings import Heading, read_together, without_lone_counts
 from jaxmort.data.tables.labels import EXTENTS, is_total, is_unstated
-from jaxmort.data.tables.layout import PARSERS, Layout, find_layout
+from jaxmort.data.tables.layout import Layout, find_layout
 from jaxmort.data.tables.numerals import is_number
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.table import Table
@@ -47,8 +48,9 @@ class Records:
                 "such as Deaths_1x1.txt or Mx_1x1.txt."
             )
         table, layout = with_context(table, find_layout(table, options), options.years)
-        if layout.is_wonder and (column := table.find("Notes")) is not None:
-            codes, labels = table.distinct(column)
+        notes_column = table.find("Notes") if layout.is_wonder else None
+        if notes_column is not None:
+            codes, labels = table.distinct(notes_column)
             table = table.take(~np.array([is_total(label) for label in labels])[codes])
         else:
             table = _fill_down(table, layout)
@@ -116,7 +118,9 @@ class Records:
             return measure
         dates = [found.date for found in self.captions if found.date]
         is_hmd = self.table.delimiter == " " and self.table.keys[2:] == ["female", "male", "total"]
-        return dates[0] if dates else "january" if is_hmd else self._date or measure
+        if dates:
+            return dates[0]
+        return "january" if is_hmd else self._date or measure
 
     @cached_property
     def measures(self) -> set[str | None]:

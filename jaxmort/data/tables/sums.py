@@ -35,7 +35,7 @@ def summable(
     names = table.keys
     used = {*(column for role, column in layout.keys.items() if role != "source"), *(v.column for v in layout.values)}
     others = [column for column in range(len(names)) if column not in used]
-    asked = [column for name in options.sum_over if (column := table.find(name)) is not None]
+    asked = [column for column in map(table.find, options.sum_over) if column is not None]
     if layout.is_wonder:
         others = [column for column in others if not _WONDER_STATISTICS.search(names[column])]
         parts = [column for column in others if _SPLITS_PEOPLE.search(names[column])]
@@ -50,9 +50,9 @@ def summable(
         )
     identity = cell
     parts = list(dict.fromkeys([*parts, *asked]))
-    for column in () if is_rate else parts:
+    for column in parts:
         codes, labels = table.distinct(column)
-        if len(labels) > 1 and _whole(labels):
+        if is_rate or (len(labels) > 1 and _whole(labels)):
             break
         identity = np.unique(identity * len(labels) + codes, return_inverse=True)[1]
         if layout.is_wonder and measure != "deaths":
@@ -80,7 +80,7 @@ def summable(
         )
     notes.append(f"Rows were summed over {listing(table.names[column] for column in parts)}.")
     if (layout.is_wonder or asked) and len(set(np.bincount(cell)) - {0}) > 1:
-        advice = " Export with zero and suppressed values shown, or without that grouping." * layout.is_wonder
+        advice = " Export with zero and suppressed values shown, or without that grouping." if layout.is_wonder else ""
         notes.append(f"Some cells have fewer rows than others, so their sums lack some groups.{advice}")
     return _once_if_shared(table, cell, values, asked, notes) if measure != "deaths" else values
 
