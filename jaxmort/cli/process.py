@@ -9,6 +9,7 @@ from jaxmort.runtime.files import private_folder
 from jaxmort.runtime.memory import tune_memory
 
 MOST_DEVICES = 16
+"""A device serves a chain or a thread. Few fits have more, and each device has threads of its own."""
 
 
 def configure_process() -> None:
@@ -21,7 +22,8 @@ def configure_process() -> None:
         os.environ["JAX_PLATFORMS"] = f"{platforms},cpu"
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
+    folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else cache_folder()
+    if folder:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     tune_memory()
 

@@ -18,7 +18,7 @@ from jaxmort.report.group_outlook import GroupOutlook
 from jaxmort.report.outlook import Outlook
 from jaxmort.report.page import Block, Estimate, Lead, Notice, Table, as_lines, show, warnings_notice
 from jaxmort.report.subjects import Subject, subjects
-from jaxmort.report.trajectory import limits
+from jaxmort.report.trajectory import axis_limits
 from jaxmort.report.verdict import verdict
 
 ROUND_YEARS = 8
@@ -156,7 +156,7 @@ def _fan_chart(whom: list[Subject]) -> Chart:
     for subject, age in _by_age(whom):
         trajectory = subject.expectancies[age]
         marks = [*trajectory.fan(subject.colour), Rule(x=trajectory.today, label="End of the data")]
-        ends = limits([each.expectancies[age].quantiles for each in whom if age in each.expectancies])
+        ends = axis_limits([each.expectancies[age].quantiles for each in whom if age in each.expectancies])
         panels.append(Panel(_heading(subject, age), marks, Axis(whole=True), Axis("years", limits=ends)))
     caption = "The line is the central forecast. The darker band has an 80% chance, and the whole band 95%."
     return Chart("Life expectancy, year by year", panels, caption, columns=2)

@@ -95,7 +95,8 @@ def _diagnostics(summary: pd.DataFrame, warnings: list[str]) -> list[Block]:
         f"Their largest R-hat is {good['max_rhat'].max():.3f}, and their smallest effective sample size "
         f"{good['min_ess_bulk'].min():,.0f}. summary.csv has those of every fit."
     )
-    title = f"{'All ' if is_good.all() else ''}{len(good)} fits converged{', but there are warnings' * bool(warnings)}."
+    count = f"All {len(good)}" if is_good.all() else str(len(good))
+    title = f"{count} fits converged, but there are warnings." if warnings else f"{count} fits converged."
     notice = Notice("good" if is_good.all() and not warnings else "caution", title, [worst])
     reasons = Table("Fits that are left out", summary.loc[~is_good, [*NAMES, "status", "message"]])
     return [notice, reasons] if len(good) else [reasons]

@@ -1,5 +1,7 @@
 """The charts of residuals and of posterior predictive checks."""
 
+import math
+
 import numpy as np
 import xarray as xr
 from scipy import special
@@ -67,7 +69,7 @@ def predictive(checks: Checks) -> Chart:
 
 
 def _scatter(title: str, discrepancy: Discrepancy) -> Panel:
-    step = -(-discrepancy.observed.size // _MOST_POINTS)
+    step = math.ceil(discrepancy.observed.size / _MOST_POINTS)
     observed = discrepancy.observed.values[::step]
     replicated = discrepancy.replicated.values[::step]
     ends = [np.nanmin([observed, replicated]), np.nanmax([observed, replicated])]

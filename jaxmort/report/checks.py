@@ -35,7 +35,8 @@ def blocks(outlook: Outlook) -> list[Block]:
         return [residuals(outlook), f"There are no standardised residuals. {found}"]
     if not found["quantile"].count():
         return [residuals(outlook)]
-    whose = [f"These are the residuals of {fit.model.name}, which has most weight."] * (len(outlook.fit.members) > 1)
+    is_average = len(outlook.fit.members) > 1
+    whose = [f"These are the residuals of {fit.model.name}, which has most weight."] if is_average else []
     return [*whose, _notice(found), residual_maps(found, fit.data), residual_profiles(found), residuals(outlook)]
 
 

@@ -34,7 +34,7 @@ _MEANING = (
 )
 
 
-class Series(NamedTuple):
+class ExcessSeries(NamedTuple):
     """A member or a total, with its rows of `total_excess.csv`."""
 
     name: str
@@ -116,13 +116,13 @@ class Excess:
         return [excess_tables.totals(baseline) for _, baseline in self.baselines]
 
     @cached_property
-    def _series(self) -> list[list[Series]]:
+    def _series(self) -> list[list[ExcessSeries]]:
         """Those of each baseline."""
         pairs = zip(self.baselines, self._totals, strict=True)
         return [_series_of(name if len(self._names) > 1 else "", baseline, table) for (name, baseline), table in pairs]
 
     @property
-    def _wholes(self) -> list[Series]:
+    def _wholes(self) -> list[ExcessSeries]:
         return [own[-1] for own in self._series]
 
     def _headline(self) -> str:
@@ -194,19 +194,20 @@ def _other_ages(baseline: Baseline) -> str:
     return f" The {others:,.0f} deaths at other ages are left out; --ages chooses them." if others >= 1 else ""
 
 
-def _series_of(population: str, baseline: Baseline, totals: pd.DataFrame) -> list[Series]:
+def _series_of(population: str, baseline: Baseline, totals: pd.DataFrame) -> list[ExcessSeries]:
     keys = list(totals.columns[: totals.columns.get_loc("year")])
     found = []
-    for levels, rows in totals.groupby(keys, sort=False) if keys else [((), totals)]:
+    groups = totals.groupby(keys, sort=False) if keys else [((), totals)]
+    for levels, rows in groups:
         named = dict(zip(keys, levels, strict=True))
         sex = named.pop("sex", "")
         place = ", ".join(filter(None, [population, *("All" if each == TOTAL else each for each in named.values())]))
         name = ", ".join(filter(None, [place, name_of(sex)])) if place else name_of(sex).capitalize()
-        found.append(Series(name or "All", sex, rows, baseline))
+        found.append(ExcessSeries(name or "All", sex, rows, baseline))
     return found
 
 
-def _details(column: str, series: list[Series]) -> list[Block]:
+def _details(column: str, series: list[ExcessSeries]) -> list[Block]:
     tables = [each.by(column).iloc[:-1] for each in series]
     ends = np.concatenate([rows[["percent_q2.5", "percent_q97.5"]].to_numpy().ravel() for rows in tables])
     is_common = len({id(each.baseline) for each in series}) == 1
@@ -224,12 +225,12 @@ def _with_zero(values: np.ndarray) -> tuple[float, float]:
     return 1.05 * min(np.nanmin(values, initial=0), -0.01), 1.05 * max(np.nanmax(values, initial=0), 0.01)
 
 
-def _by(column: str, series: Series) -> pd.DataFrame:
+def _by(column: str, series: ExcessSeries) -> pd.DataFrame:
     rows = series.by(column)
     return _shown({column.capitalize(): list(rows[column].replace(TOTAL, "All"))}, rows)
 
 
-def _overview(series: list[Series]) -> pd.DataFrame:
+def _overview(series: list[ExcessSeries]) -> pd.DataFrame:
     labels = {"Population": [each.name for each in series], "Years": [each.years for each in series]}
     return _shown(labels, pd.concat([each.rows.iloc[-1:] for each in series]))
 

@@ -88,8 +88,9 @@ class Exports:
         if isinstance(given, Exports):
             return given
         names = [each.name for each in fields(cls)]
-        for name in set(given or ()) - set(names):
-            raise unknown("export", name, names)
+        for name in given or ():
+            if name not in names:
+                raise unknown("export", name, names)
         return cls(**(given or {}))
 
     @property
@@ -107,7 +108,12 @@ class Exports:
 
     @property
     def files(self) -> list[str]:
-        return [*self.table_files, *[f"paths.{self.save_paths}"] * bool(self.save_paths), *[WORKBOOK] * self.excel]
+        files = self.table_files
+        if self.save_paths:
+            files.append(f"paths.{self.save_paths}")
+        if self.excel:
+            files.append(WORKBOOK)
+        return files
 
     def files_for(self, group: Mapping[str, Population]) -> list[str]:
         """With those that depend on the data."""
@@ -142,15 +148,19 @@ class Exports:
         """By the names of their files. A large group simulates each member once for all of them."""
         makers = self._makers(levels)
         group = future.data if isinstance(future, JointForecast) else {"": future.data}
+        if not makers:
+            return {}
         found: dict[str, Tables] = {name: {} for name in makers}
-        for label, part in parts_of(future).items() if makers else ():
+        for label, part in parts_of(future).items():
             self.check(group if label == next(iter(group)) else {}, part._count)
             for name, make in makers.items():
                 found[name][label] = make(part)
         by_sex: dict[str, list[pd.DataFrame]] = {}
-        for label, place in _places(group).items() if self.trajectories else ():
-            found[TRAJECTORIES][label].insert(0, "LocID", location_id(place))
-            by_sex.setdefault(trajectories_of(group[label].sex or ""), []).append(found[TRAJECTORIES][label])
+        if self.trajectories:
+            for label, place in _places(group).items():
+                paths = found[TRAJECTORIES][label]
+                paths.insert(0, "LocID", location_id(place))
+                by_sex.setdefault(trajectories_of(group[label].sex or ""), []).append(paths)
         tables = {name: keyed(own, group) for name, own in found.items()}
         return tables | {name: pd.concat(by_sex[name]) for name in self.files_for(group) if name in by_sex}
 

@@ -83,10 +83,12 @@ def survival(outlook: Outlook) -> Chart:
     """Period survival curves and ages at death. It has no panel if the only age group is open."""
     data = outlook.future.data
     widths = data.age_widths[np.isfinite(data.age_widths)]
+    if not len(widths):
+        return Chart("Survival", [])
     ends = data.ages[0] + np.append(0, widths.cumsum())
     alive: list[Mark] = []
     dying: list[Mark] = []
-    for colour, name, year in _milestones(outlook) if len(widths) else ():
+    for colour, name, year in _milestones(outlook):
         rates = (outlook.past if year <= data.years[-1] else outlook.ahead).ends[..., int(year > data.years[0])]
         shares = np.exp(-np.pad(rates[:, : len(widths)] * widths, ((0, 0), (1, 0))).cumsum(axis=1))
         alive += interval(ends, quantiles(shares), name, colour)
@@ -99,7 +101,7 @@ def survival(outlook: Outlook) -> Chart:
         f"Of those alive {at_age(data.ages[0])}, if one year's rates held for life and were constant within each age "
         "group. Medians with 95% intervals, up to the oldest age in the data."
     )
-    return Chart("Survival", panels if len(widths) else [], caption, columns=2)
+    return Chart("Survival", panels, caption, columns=2)
 
 
 def indexes(outlook: Outlook) -> Chart:
@@ -110,7 +112,9 @@ def indexes(outlook: Outlook) -> Chart:
         labels = draws[draws.dims[1]].values
         # In an average, an index has values only in its own member's draws.
         own = draws.values[~np.isnan(draws.values).reshape(len(draws), -1).all(axis=1)]
-        for title, values in columns(draws, own) if len(own) else ():
+        if not len(own):
+            continue
+        for title, values in columns(draws, own):
             rule = [_end_of_data(outlook)] if along == "year" else []
             x = Axis(along.capitalize(), whole=True)
             panels.append(Panel(f"{name}{title}", [*_fan(labels, quantiles(values)), *rule], x))

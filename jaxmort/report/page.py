@@ -48,13 +48,6 @@ def warnings_notice(warnings: Sequence[str], *, grave: bool, shown: int = MOST_W
 
 
 @dataclass(frozen=True)
-class Cards:
-    """Headline figures: what each is, its value, and a line below it."""
-
-    cards: Sequence[tuple[str, str, str]]
-
-
-@dataclass(frozen=True)
 class Facts:
     """Headings with their values. `code` sets the values in a fixed-width font."""
 
@@ -113,7 +106,7 @@ class Table:
     searchable: bool = False
 
 
-Block = str | Lead | Notice | Cards | Facts | Table | Chart | Map
+Block = str | Lead | Notice | Facts | Table | Chart | Map
 """A string is a paragraph."""
 
 

@@ -16,9 +16,10 @@ from jaxmort.report.drawing.maps import Layer, Map
 from jaxmort.report.forecast_charts import at_age
 from jaxmort.report.page import Block, Estimate, Link, Table
 from jaxmort.report.subjects import colour_of, name_of
-from jaxmort.report.trajectory import Trajectory, limits
+from jaxmort.report.trajectory import Trajectory, axis_limits
 
 MOST_RANKED = 120
+"""More places get no chart of their order, which has a row for each."""
 MOST_DRAWN = 400
 """Of more places, the charts show those with the highest and the lowest life expectancy."""
 FEW = 8
@@ -135,9 +136,12 @@ class Places:
         """All places in one chart, their ranking, and a fan chart for each."""
         if not self.columns:
             return []
-        left_out = len(self._drawn) < len({place for column in self.columns for place in column.series})
-        note = [f"The charts show the {MOST_DRAWN // 2} highest and the {MOST_DRAWN // 2} lowest."] * left_out
-        return [*note, *([self._lines(), self._ranking()] if len(self.names) > 1 else []), self._fans()]
+        blocks: list[Block] = []
+        if len(self._drawn) < len({place for column in self.columns for place in column.series}):
+            blocks.append(f"The charts show the {MOST_DRAWN // 2} highest and the {MOST_DRAWN // 2} lowest.")
+        if len(self.names) > 1:
+            blocks += [self._lines(), self._ranking()]
+        return [*blocks, self._fans()]
 
     def _lines(self) -> Chart:
         is_few = len(self.names) <= FEW
@@ -149,7 +153,7 @@ class Places:
                 style: dict[str, Any] = {"colour": colour, "label": place if is_few else "", "thin": not is_few}
                 marks.append(Line(each.years, each.median, name=place, **style))
             alike = [each for other in self.columns if other.age == column.age for each in other.series.values()]
-            ends = limits([each.median for each in alike])
+            ends = axis_limits([each.median for each in alike])
             panels.append(Panel(self._heading(column), marks, Axis(whole=True), Axis("years", limits=ends)))
         caption = "Fitted life expectancy and its central forecast."
         caption += "" if is_few else " Point at a line for its name, or search the table to pick some out."
@@ -177,7 +181,7 @@ class Places:
                 ends[place] = Rule(x=each.today, label="End of the data")
         drawn = [each for column in self.columns for _, each in self._drawn_of(column)]
         x = Axis(whole=True, limits=(min(each.years[0] for each in drawn), max(each.last for each in drawn)))
-        low, high = limits([each.quantiles for each in drawn])
+        low, high = axis_limits([each.quantiles for each in drawn])
         is_common = high - low < FLATTEST * np.median([np.ptp(each.quantiles) for each in drawn])
         y = Axis("years", limits=(low, high) if is_common else None)
         panels = [Panel(place, [*own, ends[place]], x, y) for place, own in marks.items()]
@@ -215,7 +219,7 @@ class Places:
             return []
         today = max(each.end_of_data for each in self._first_trajectories())
         midway = [year for year in range(50 * (today // 50 + 1), self.year, 50) if today + 10 < year < self.year - 10]
-        return [None, *midway[:between], self.year]
+        return [None, midway[0], self.year] if between and midway else [None, self.year]
 
     def _values(self, column: Column, year: int | None) -> dict[str, Estimate]:
         found = {place: each.at(each.today if year is None else year) for place, each in column.series.items()}
@@ -226,7 +230,9 @@ class Places:
 
     def _when(self, year: int | None) -> str:
         labels = {each.label(each.today if year is None else year) for each in self._first_trajectories()}
-        return next(iter(labels)) if len(labels) == 1 else "last data" if year is None else str(year)
+        if len(labels) == 1:
+            return labels.pop()
+        return "last data" if year is None else str(year)
 
     def _heading(self, column: Column, *year: int | None) -> str:
         whose = f"{column.title} {at_age(column.age)}".strip()

@@ -1,5 +1,7 @@
 """The charts of one fit's draws. They go by the dimensions of each parameter, never by its name."""
 
+import math
+
 import numpy as np
 import xarray as xr
 
@@ -9,7 +11,9 @@ from jaxmort.report.forecast_charts import MOST_PANELS, columns, interval, quant
 
 AXES = ("age", "year", "cohort")
 _DRAWS = 1000
+"""Behind each interval. More would not move it visibly."""
 _TRACED_DRAWS = 250
+"""Of each chain. More would make the page larger, and are closer than a pixel."""
 _MOST_CATEGORIES = 12
 _MOST_TRACES = 9
 _MOST_CHAINS = 8
@@ -71,7 +75,7 @@ def traces(fit: Fit) -> Chart:
             worst.append((float(bulk[at]), float(rhat[at]), str(name), at))
     total = fit.posterior.sizes["draw"]
     panels = []
-    kept = np.arange(0, total, -(-total // _TRACED_DRAWS))
+    kept = np.arange(0, total, math.ceil(total / _TRACED_DRAWS))
     for ess, rhat, name, at in sorted(worst)[:_MOST_TRACES]:
         draws = fit.posterior[name]
         entry = ", ".join(str(draws[dim].values[i]) for dim, i in zip(draws.dims[2:], at, strict=True))

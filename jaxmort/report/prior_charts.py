@@ -56,7 +56,7 @@ def _densities(samples: list[np.ndarray], names: list[str]) -> list[Mark]:
     ends = np.clip([np.quantile(sample, [0.002, 0.998]) for sample in samples], *WINDOW)
     edges = np.linspace(ends.min() - 0.5, ends.max() + 0.5, _BINS + 1)
     width = edges[1] - edges[0]
-    marks = list[Mark]()
+    marks: list[Mark] = []
     for colour, (name, sample) in enumerate(zip(names, samples, strict=True)):
         bandwidth = 0.8 * np.ptp(np.quantile(sample, [0.25, 0.75])) * len(sample) ** -0.2 / width
         heights = np.histogram(sample, edges)[0] / (len(sample) * width)

@@ -27,7 +27,7 @@ from jaxmort.report.group_outlook import GroupOutlook
 from jaxmort.report.group_page import group_page
 from jaxmort.report.outlook import Outlook, saved_options
 from jaxmort.report.publishing import RECORD, publish
-from jaxmort.report.tables import GROUP_FILES, forecast_tables, plain, write_json, write_table
+from jaxmort.report.tables import GROUP_FILES, as_json, forecast_tables, write_json, write_table
 from jaxmort.runtime.files import PathLike, check_destination, replacing, staged
 from jaxmort.runtime.threads import in_threads
 
@@ -67,13 +67,12 @@ def write_results(
         >>> jm.write_results(fit, jm.forecast(fit), "results")
     """
     is_joint = isinstance(fit, JointFit)
-    if not (
-        isinstance(future, JointForecast) if is_joint else hasattr(fit, "members") and isinstance(future, Forecast)
-    ):
+    is_fit = is_joint or hasattr(fit, "members")
+    if not (is_fit and isinstance(future, JointForecast if is_joint else Forecast)):
         raise InputError("Results are a fit and its forecast, as in write_results(fit, jaxmort.forecast(fit), folder).")
     asked = Exports.of(exports)
     files = asked.files_for(as_group(fit.data))
-    check_destination(folder, [*files, *[RECORD] * bool(files)], overwrite=overwrite)
+    check_destination(folder, [*files, RECORD] if files else [], overwrite=overwrite)
     outlook = write_folder(fit, future, folder, overwrite, quantiles, asked, run)
     if files:
         publish(outlook, asked, folder, overwrite=overwrite)
@@ -90,7 +89,7 @@ def write_folder(
     run: Mapping[str, Any] | None = None,
 ) -> Outlook | GroupOutlook:
     """A fit's own files, which `exports` may ask for at single ages and years. It leaves the warnings to the caller."""
-    check_destination(folder, FILES + GROUP_FILES * isinstance(fit, JointFit), overwrite=overwrite)
+    check_destination(folder, FILES + _group_files(fit), overwrite=overwrite)
     outlook = outlook_for(fit, future, quantiles)
     write_outlook(outlook, folder, overwrite, run or {}, exports)
     return outlook
@@ -107,6 +106,10 @@ def outlook_for(
         with np.errstate(all="ignore"):
             return GroupOutlook(copy.copy(fit), future, levels)
     return Outlook(cast(Forecast, future), copy.copy(fit), levels)
+
+
+def _group_files(fit: Any) -> tuple[str, ...]:
+    return GROUP_FILES if isinstance(fit, JointFit) else ()
 
 
 def _hashes(result: Any) -> list[str]:
@@ -165,7 +168,7 @@ def write_fit_alone(
         notes = [*fit.run.get("notes", ()), reason]
         record = {"converged": fit.converged, "notes": notes, "warnings": warnings_alone(fit, reason)}
         write_json({**fit.run, **record, **(run or {}), "format": FORMAT}, staging / "run.json")
-    for name in ("forecast.csv", "life_expectancy.csv", "report.html", *GROUP_FILES * isinstance(fit, JointFit)):
+    for name in ("forecast.csv", "life_expectancy.csv", "report.html", *_group_files(fit)):
         (Path(folder) / name).unlink(missing_ok=True)
 
 
@@ -212,4 +215,4 @@ def _add_to_run(outlook: Outlook | GroupOutlook, entries: Mapping[str, Any]) -> 
     """Record the forecast in the outlook's fit, which must be a copy, in the form that a saved fit gives back."""
     earlier = {name: value for name, value in outlook.fit.run.items() if name not in ("to", "written")}
     record = {**earlier, "converged": outlook.fit.converged, **entries, **outlook.record}
-    vars(outlook.fit)["run"] = json.loads(json.dumps(record, default=plain))
+    vars(outlook.fit)["run"] = json.loads(json.dumps(record, default=as_json))

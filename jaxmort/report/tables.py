@@ -73,9 +73,10 @@ def _cells(column: pd.Series) -> list[object]:
 
 def write_json(record: Any, path: Path) -> None:
     """Strict JSON: a number that is not finite becomes null."""
-    strict = json.loads(json.dumps(record, default=plain), parse_constant=lambda _: None)
+    strict = json.loads(json.dumps(record, default=as_json), parse_constant=lambda _: None)
     path.write_text(json.dumps(strict, indent=2, allow_nan=False) + "\n", encoding="utf-8")
 
 
-def plain(value: Any) -> Any:
+def as_json(value: Any) -> Any:
+    """What JSON can hold of an array, or of any other object."""
     return value.tolist() if hasattr(value, "tolist") else str(value)

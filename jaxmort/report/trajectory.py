@@ -84,7 +84,7 @@ def trajectories(expectancies: pd.DataFrame, end_of_data: int) -> dict[int, Traj
     return {age: each for age, each in found.items() if each.at(end_of_data) and each.last > end_of_data}
 
 
-def limits(drawn: list[np.ndarray]) -> tuple[float, float]:
+def axis_limits(drawn: list[np.ndarray]) -> tuple[float, float]:
     """The ends of an axis that holds all these life expectancies."""
     low = min(each.min() for each in drawn)
     high = max(each.max() for each in drawn)

@@ -37,8 +37,9 @@ def verdict(fit: Any, warnings: Sequence[str] = ()) -> Notice:
 def _findings(fit: Fit) -> list[str]:
     run = fit.run
     bulk, tail, rhat = fit.verdict
+    statistic = "nested R-hat" if "superchains" in run else "R-hat"
     found = [
-        f"The largest {'nested ' * ('superchains' in run)}R-hat is {rhat:.3f} (it must be below {MAX_RHAT}), and the "
+        f"The largest {statistic} is {rhat:.3f} (it must be below {MAX_RHAT}), and the "
         f"smallest effective sample size is {min(bulk, tail):,.0f} (it must reach {MIN_ESS})."
     ]
     if run.get("approximate"):

@@ -137,7 +137,8 @@ def workbook(basis: pd.DataFrame, tables: Tables, terms: Mapping[str, Any], warn
             general.append((f"sheet {_title(name)}", MEANINGS[name]))
     sheets = {"assumptions": pd.concat([basis, pd.DataFrame(general, columns=["item", "value"])])}
     sheets |= {name: tables[name] for name in names if len(tables[name]) <= MOST_ROWS}
-    with xlsxwriter.Workbook(content := BytesIO(), {"constant_memory": True}) as book:
+    content = BytesIO()
+    with xlsxwriter.Workbook(content, {"constant_memory": True}) as book:
         book.set_properties({"created": datetime(2000, 1, 1)})  # The same results give the same bytes.
         for name, table in sheets.items():
             _write_sheet(book, name, table)
@@ -155,7 +156,7 @@ def _write_sheet(book: Any, name: str, table: pd.DataFrame) -> None:
     sheet.freeze_panes(1, 0)
     for column, heading in enumerate(table.columns):
         shown = _number_format(name, heading) if table[heading].dtype.kind == "f" else None
-        width = {"item": 28, "value": 110}.get(heading, 18) if name == "assumptions" else 18 if name in MONEY else 12
+        width = _column_width(name, heading)
         sheet.set_column(column, column, width, book.add_format({"num_format": shown} if shown else {"align": "left"}))
     if name in MEANINGS:
         sheet.set_row(0, 42)
@@ -171,6 +172,13 @@ def _write_sheet(book: Any, name: str, table: pd.DataFrame) -> None:
                 sheet.write_number(row, column, cell)
             elif cell is not None and cell == cell:
                 sheet.write_string(row, column, str(cell))
+
+
+def _column_width(name: str, heading: Any) -> int:
+    """In characters."""
+    if name == "assumptions":
+        return {"item": 28, "value": 110}.get(heading, 18)
+    return 18 if name in MONEY else 12
 
 
 def _number_format(name: str, heading: Any) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -40,6 +40,17 @@ _flat: dict[int, tuple[list[Any], Any]] = {}
 _programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
 _seldom: set[Callable[..., Any]] = set()
 _loaded = itertools.count(1)
+
+
+class Signature(NamedTuple):
+    """Calls that agree in all this share an executable. The constants' types count, because 1 equals 1.0."""
+
+    structure: Any
+    constants: tuple[Any, ...]
+    shapes: tuple[Any, ...]
+    types: tuple[type, ...]
+    device: Any
+    is_float64: bool
 
 
 class Stopwatch:
@@ -114,9 +125,10 @@ class Program:
             key, arrays = signature(rest)
             if key not in prepared:
                 executable, everything = self._prepare((*fixed, *rest))
-                prepared[key] = executable, everything[: len(everything) - len(arrays)]
+                prepared[key] = (executable, everything[: len(everything) - len(arrays)])
+            executable, fixed_arrays = prepared[key]
             with arithmetic():
-                return prepared[key][0](prepared[key][1] + arrays).unpack()
+                return executable(fixed_arrays + arrays).unpack()
 
         return call
 
@@ -126,19 +138,20 @@ class Program:
         if executable is None:
             _make_room()
             with arithmetic(), (_stopwatch.get() or Stopwatch()).phase("compile"):
-                executable = self._executables[key] = executables.obtain(
+                executable = executables.obtain(
                     self._function,
                     arguments,
-                    lambda: self._jit(self._function.__name__, *key[:2]).lower(arrays),
+                    lambda: self._jit(Skeleton(key.structure, key.constants)).lower(arrays),
                     partial(_compile, optimised=self._function not in _seldom),
                 )
+            self._executables[key] = executable
         return executable, arrays
 
-    def _jit(self, name: str, structure: Any, constants: tuple[Any, ...]) -> Any:
+    def _jit(self, skeleton: Skeleton) -> Any:
         def program(arrays: list[Array]) -> Any:
-            return Packed(self._function(*Skeleton(structure, constants).filled(arrays)))
+            return Packed(self._function(*skeleton.filled(arrays)))
 
-        program.__name__ = name
+        program.__name__ = self._function.__name__
         # With every argument kept, the text of a program says all about how it is called.
         return jax.jit(program, keep_unused=True)
 
@@ -198,16 +211,18 @@ def in_float64() -> AbstractContextManager[None]:
     return on_host() if current_precision() == "float32" else nullcontext()
 
 
-def signature(arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], list[Any]]:
-    """What a compiled program depends on (structure, constants, shapes and hardware), and the arrays that it takes."""
+def signature(arguments: tuple[Any, ...]) -> tuple[Signature, list[Any]]:
+    """What a compiled program depends on, and the arrays that it takes."""
     flat = [_flattened(argument) for argument in arguments]
     leaves = [leaf for own, _ in flat for leaf in own]
     structure = jax.tree_util.treedef_tuple([s for _, s in flat])
-    wide = current_precision() == "float64"
+    is_float64 = current_precision() == "float64"
     arrays = [leaf for leaf in leaves if is_array(leaf)]
     constants = tuple(None if is_array(leaf) else leaf for leaf in leaves)
-    shapes = tuple((array.shape, _held_as(array.dtype, wide), getattr(array, "sharding", None)) for array in arrays)
-    return (structure, constants, shapes, tuple(map(type, constants)), current_device(), wide), arrays
+    shapes = tuple(
+        (array.shape, _held_as(array.dtype, is_float64), getattr(array, "sharding", None)) for array in arrays
+    )
+    return Signature(structure, constants, shapes, tuple(map(type, constants)), current_device(), is_float64), arrays
 
 
 def _flattened(tree: Any) -> tuple[list[Any], Any]:
@@ -215,14 +230,15 @@ def _flattened(tree: Any) -> tuple[list[Any], Any]:
         return jax.tree.flatten(tree)
     found = _flat.get(id(tree))
     if found is None:
-        found = _flat[id(tree)] = jax.tree.flatten(tree)
+        found = jax.tree.flatten(tree)
+        _flat[id(tree)] = found
         weakref.finalize(tree, _flat.pop, id(tree), None)
     return found
 
 
-def _held_as(dtype: Any, wide: bool) -> Any:
+def _held_as(dtype: Any, is_float64: bool) -> Any:
     """Without float64, JAX narrows every 64-bit input."""
-    return dtype if wide else getattr(dtype, "kind", dtype)
+    return dtype if is_float64 else getattr(dtype, "kind", dtype)
 
 
 def seeds(rng: np.random.Generator, *shape: int) -> UInt32[np.ndarray, "*shape 2"]:

@@ -30,6 +30,7 @@ from jaxmort.runtime.hardware import current_device, current_precision, find_dev
 
 LIBRARIES = ("jax", "jaxlib", "equinox", "blackjax", "numpyro", "optax", "numpy", "scipy")
 MOST_BYTES = 2_000_000_000
+"""Of the cache on disk. A program that is dropped to stay below it is compiled again when it is next needed."""
 SUFFIX = ".program"
 INDEX = ".index"
 _IMPORTED = time.time()
@@ -71,7 +72,8 @@ def _cache_hits() -> Iterator[list[str]]:
     hits: list[str] = []
 
     def listen(event: str, **_: Any) -> None:
-        hits.extend([event] if event.endswith("/cache_hits") else [])
+        if event.endswith("/cache_hits"):
+            hits.append(event)
 
     jax.monitoring.register_event_listener(listen)
     try:

@@ -4,6 +4,7 @@ import contextvars
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice
 from typing import TypeVar
 
 import jax
@@ -21,10 +22,11 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item], *, ali
     """
     supply = iter(items)
     count = len(find_devices("cpu")) if has_cpu() else 1
-    for item in supply if alike or count == 1 else ():
-        yield function(item)
-        if count > 1:
-            break
+    if count == 1:
+        yield from map(function, supply)
+        return
+    if alike:
+        yield from map(function, islice(supply, 1))
     device = jax_setting("default_device")
 
     def on_device(item: Item) -> Result:

@@ -1,4 +1,9 @@
-"""Binomial deaths among those alive at the start of the year, with the predictor on the logit scale."""
+"""Binomial deaths among those alive at the start of the year, with the predictor on the logit scale.
+
+With d deaths among n lives, the density is measured from its value at the crude probability s, so that it stays small:
+
+    log p(d | predictor) = log p(d | logit s) + d gap - n log(1 + s (exp(gap) - 1)),    gap = predictor - logit s
+"""
 
 from typing import ClassVar
 

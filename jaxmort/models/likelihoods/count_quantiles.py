@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 SMALL_MEAN = 16.0
+"""Below it the probabilities are summed. A larger one needs more terms; at a smaller one the series is less exact."""
 _TERMS = 44
 """A count with a mean below `SMALL_MEAN` reaches this with a chance under 1e-8."""
 
@@ -21,7 +22,12 @@ def draw_counts(key: PRNGKeyArray, mean: Float[Array, "*shape"], chance: Array |
 
 
 def count_quantile(level: Array, mean: Float[Array, "*shape"], chance: Array | float = 0.0) -> Float[Array, "*shape"]:
-    """Exact below `SMALL_MEAN`. Above, a Cornish-Fisher series, which is off by one for under 1 level in 400."""
+    """Exact below `SMALL_MEAN`. Above, a Cornish-Fisher series, which is off by one for under 1 level in 400.
+
+    The exact sum starts from P(0) = (1 - chance)^(mean / chance), and steps by
+
+        P(k + 1) = P(k) (mean - k chance) / ((1 - chance) (k + 1))
+    """
     chance = jnp.asarray(chance, mean.dtype)
     some = jnp.maximum(chance, 1e-20)
 

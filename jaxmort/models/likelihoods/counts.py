@@ -1,6 +1,11 @@
 """Poisson and negative binomial deaths.
 
-Both are written as the log density of a perfect fit, which depends on the data and phi alone, less half the deviance.
+With d deaths and the mean mu = exposure exp(predictor), each is written as the saturated log density, that of mu = d,
+less half the deviance:
+
+    Poisson              log p(d | mu)      = log p(d | d)      + d log(mu / d) - (mu - d)
+    negative binomial    log p(d | mu, phi) = log p(d | d, phi) + d log(mu / d) - (d + phi) log((mu + phi) / (d + phi))
+
 The cells then cost one exponential and at most one logarithm each, and their sum stays small enough for float32.
 """
 
@@ -154,7 +159,8 @@ class Poisson(CountLikelihood):
         return cells.saturated + cells.deaths * (predictor - cells.origin) - (cells.expected(predictor) - cells.deaths)
 
     def moments(self, predictor: Surface, hyper: Hyper, cells: Counts) -> tuple[Surface, Surface]:
-        return (cells.expected(predictor),) * 2
+        mean = cells.expected(predictor)
+        return mean, mean
 
     def cell_variance(self, hyper: Hyper) -> float:
         return 0.0
@@ -251,7 +257,7 @@ def require_counts(data: Population) -> None:
 
 
 def _shortfall(gap: Surface, phi: Array, deaths: Surface | np.ndarray, reference: Surface | np.ndarray) -> Surface:
-    """Each cell's log density less that of a perfect fit, where the expected deaths are `reference * exp(gap)`."""
+    """Each cell's log density less the saturated one, where the expected deaths are `reference * exp(gap)`."""
     return deaths * gap - (deaths + phi) * log_growth(reference * exp(gap) - deaths, deaths + phi)
 
 
@@ -262,7 +268,7 @@ def _total_shortfall(gap: Surface, phi: Array, deaths: Surface, reference: Surfa
 
 @_total_shortfall.defjvp
 def _total_shortfall_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """The derivatives in the predictor and in phi, which share one ratio. The data are constants."""
+    """With r = (mu - d) / (mu + phi), the derivative is -phi r in the predictor, and r + log(1 - r) in phi."""
     gap, phi, deaths, reference = primals
     expected = reference * jnp.exp(gap)
     ratio = (expected - deaths) / (expected + phi)
@@ -271,7 +277,9 @@ def _total_shortfall_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]
 
 
 def _dispersion_penalty(deaths: Array | np.ndarray, phi: Array | np.ndarray, xp: Any) -> Any:
-    """What a finite phi takes from the log density of a perfect fit. `xp` is NumPy or jax.numpy.
+    """The negative binomial's saturated log density less the Poisson's. `xp` is NumPy or jax.numpy.
+
+        R(d + phi) - R(phi) - log(1 + d / phi) / 2,    where R(z) = log Gamma(z) - (z - 1/2) log z + z - log(2 pi) / 2
 
     Stirling's series is taken out of both log gamma functions by hand: they would cancel to nothing at large phi.
     """

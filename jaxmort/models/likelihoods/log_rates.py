@@ -29,7 +29,9 @@ CRUDE_PRECISION = 100.0
 IMPUTATIONS = ("abridged", "all")
 ZEROS = ("filled", "missing")
 IMPUTED_DRAWS = 400
+"""Imputations of each missing cell. Their mean is then good to a twentieth of their spread."""
 _STREAM = 3
+"""Keeps their random numbers apart from the others of the same seed."""
 
 
 class LogRateCells(eqx.Module):
@@ -111,7 +113,9 @@ class LogRates(Likelihood):
         return {"noise": self.noise if self.clusters and self.n_groups == 1 else repeated(self.noise, self.n_groups)}
 
     def dimensions(self) -> dict[str, tuple[str, ...]]:
-        return {"noise": ("source" if self.sources else "cluster" if self.clusters else "age",)}
+        if self.sources:
+            return {"noise": ("source",)}
+        return {"noise": ("cluster",) if self.clusters else ("age",)}
 
     def coordinates(self) -> dict[str, Sequence[object]]:
         if self.sources:
@@ -193,7 +197,8 @@ class LogRates(Likelihood):
 
     def ranks(self, predictor: np.ndarray, hyper: Hyper, cells: LogRateCells) -> tuple[np.ndarray, np.ndarray]:
         sd = np.broadcast_to(hyper["noise"], (self.n_groups,))[cells.group]
-        return (special.ndtr((cells.values - predictor) / sd),) * 2
+        below = special.ndtr((cells.values - predictor) / sd)
+        return below, below
 
     def crude(self, data: Population) -> tuple[Float[np.ndarray, "age year"], Float[np.ndarray, "age year"]]:
         rates = self._rates_of(data)

@@ -1,4 +1,7 @@
-"""Poisson log-normal deaths, with each cell's own shock integrated out."""
+"""Poisson log-normal deaths, with each cell's own shock z integrated out.
+
+deaths ~ Poisson(exposure exp(predictor + scale z)),    z ~ N(0, 1)
+"""
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +17,7 @@ from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
 NODES = 7
 """Of the quadrature. A cell's log density is then right to 1e-8 at a scale of 0.2, and to 1e-3 at a scale of 1."""
 NEWTON_STEPS = 4
+"""Towards the mode of z. Each costs an exponential a cell. The nodes need only be near the mode."""
 
 
 class PoissonLogNormal(CountLikelihood):
@@ -78,17 +82,23 @@ class PoissonLogNormal(CountLikelihood):
         return jnp.exp(predictor + hyper["scale"] * jax.random.normal(key, predictor.shape, predictor.dtype))
 
     def cell_rates(self, rng: np.random.Generator, predictor: np.ndarray, hyper: Hyper, cells: Counts) -> np.ndarray:
-        """Exact, by rejection from the normal that the tangent to the expected deaths at the mode gives."""
+        """Exact, by rejection.
+
+        With v = scale^2, the shock's mode is v deaths - w, where w exp(w) = v expected exp(v deaths): Wright's omega.
+        An offset u from the mode has the density of N(0, v) times exp(-w (exp(u) - 1 - u) / v), which is at most 1.
+        """
         variance = float(hyper["scale"]) ** 2
         with np.errstate(divide="ignore"):
             log_expected = np.log(cells.reference) + predictor - cells.origin
-        pull = special.wrightomega(np.log(variance) + log_expected + variance * cells.deaths).ravel()
-        offsets = np.zeros(pull.size)
-        waiting = np.arange(pull.size)
+        w = special.wrightomega(np.log(variance) + log_expected + variance * cells.deaths).ravel()
+        offsets = np.zeros(w.size)
+        waiting = np.arange(w.size)
         while len(waiting):
-            offsets[waiting] = trial = np.sqrt(variance) * rng.standard_normal(len(waiting))
-            waiting = waiting[rng.exponential(variance, len(waiting)) < pull[waiting] * (np.expm1(trial) - trial)]
-        return np.exp(predictor + variance * cells.deaths + (offsets - pull).reshape(predictor.shape))
+            u = np.sqrt(variance) * rng.standard_normal(len(waiting))
+            offsets[waiting] = u
+            is_refused = rng.exponential(variance, len(waiting)) < w[waiting] * (np.expm1(u) - u)
+            waiting = waiting[is_refused]
+        return np.exp(predictor + variance * cells.deaths + (offsets - w).reshape(predictor.shape))
 
 
 def _laplace(gap: Surface, scale: Array, cells: Counts) -> tuple[Surface, Surface]:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxmort.report.drawing.charts import Axis, Band, Bars, HeatMap, Line, Panel, Points
 
 _FARTHEST = 1e100
+"""The draws of an unconverged fit can be of any size. Clipped to this, their differences cannot overflow."""
 _MARGIN = 0.04
 MOST_TICKS = 6
 
@@ -49,7 +50,8 @@ class Scale:
             digits = np.format_float_scientific(shown, trim="-", exp_digits=1).replace("+", "")
         else:
             digits = f"{shown:,.10g}" if abs(shown) >= 1e4 else np.format_float_positional(shown, trim="-")
-        return digits.replace("-", "\u2212") + "%" * self.axis.percent
+        digits = digits.replace("-", "\u2212")
+        return f"{digits}%" if self.axis.percent else digits
 
 
 def panel_scales(panel: Panel) -> tuple[Scale, Scale]:
@@ -58,8 +60,12 @@ def panel_scales(panel: Panel) -> tuple[Scale, Scale]:
     ys: list[ArrayLike] = []
     along, across = (xs, ys) if panel.horizontal else (ys, xs)
     for mark in panel.marks:
-        xs += [] if mark.x is None else [mark.x]
-        ys += [mark.low, mark.high] if isinstance(mark, Band) else [] if mark.y is None else [mark.y]
+        if mark.x is not None:
+            xs.append(mark.x)
+        if isinstance(mark, Band):
+            ys += [mark.low, mark.high]
+        elif mark.y is not None:
+            ys.append(mark.y)
         if isinstance(mark, Points):
             along += [end for end in (mark.low, mark.high) if end is not None]
         if isinstance(mark, Bars):
@@ -108,7 +114,8 @@ def _holding(axis: Axis, arrays: Sequence[ArrayLike], margin: float) -> Scale:
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
     extra = margin * (high - low)
     if high - low <= max(1e-7 * abs(high), 1e-12 if axis.log else 1 / _FARTHEST):
-        extra = 1 if axis.whole or axis.log else max(0.1 * abs(high), 1 / _FARTHEST) if high else 1
+        # A single value gets a range around it.
+        extra = 1 if axis.whole or axis.log or not high else max(0.1 * abs(high), 1 / _FARTHEST)
     if axis.log:
         return Scale(axis, math.exp(low - extra), math.exp(high + extra))
     return Scale(axis, 0 if low == 0 < high else low - extra, high + extra)
@@ -128,7 +135,8 @@ def _log_ticks(low: float, high: float, most: int) -> list[float]:
     """Nothing, if the range is so short that evenly spaced values serve better."""
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     for factors in ((1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 2, 5), (1, 3), (1,)):
-        values = [v for power in powers for factor in factors if low <= (v := factor * 10.0**power) <= high]
+        candidates = [factor * 10.0**power for power in powers for factor in factors]
+        values = [value for value in candidates if low <= value <= high]
         if len(values) <= most:
             return values if len(values) >= 3 or high > 3 * low else []
     return values[:: math.ceil(len(values) / most)]

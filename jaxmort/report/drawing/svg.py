@@ -19,19 +19,23 @@ from jaxmort.report.drawing.charts import Band, Bars, Chart, HeatMap, Line, Mark
 from jaxmort.report.drawing.scales import MOST_TICKS, Scale, colour_scale, panel_scales
 
 _SIDE = 2000
+"""Of the square that holds the marks. Their coordinates are whole numbers, so it trades precision for page size."""
 _MOST_PIXELS = 1200
+"""Along either side of a heat map's image."""
 _PIXELS_A_LETTER = 7
 _PIXELS_A_CATEGORY = 30
 _LETTERS_ACROSS = 36
+"""If the labels along x have more letters in all, they stand upright."""
 
 
 def chart_html(chart: Chart) -> str:
     """A chart as a <figure>, styled by the page's stylesheet."""
     keys = "".join(f"<li>{_key(mark)}{escape(label)}</li>" for label, mark in chart.legend.items())
+    classes = "panels small" if chart.small else "panels"
     return (
         f'<figure class="chart"><figcaption><h3>{escape(chart.title)}</h3><p>{escape(chart.caption)}</p></figcaption>'
         f'<ul class="legend">{keys}</ul>'
-        f'<div class="panels{" small" * chart.small}" style="--columns:{int(chart.columns)}">'
+        f'<div class="{classes}" style="--columns:{int(chart.columns)}">'
         f"{''.join(_panel(panel, chart) for panel in chart.panels)}</div></figure>"
     )
 
@@ -41,16 +45,17 @@ def _panel(panel: Panel, chart: Chart) -> str:
     most_ticks = 4 if chart.small else MOST_TICKS
     grid = []
     texts = []
-    for value, text in () if x.axis.categories else x.ticks(most_ticks):
+    x_ticks = [] if x.axis.categories else x.ticks(most_ticks)
+    for value, text in x_ticks:
         at = f"{x.place(value):.2%}"
         grid.append(f'<line x1="{at}" x2="{at}" y2="100%"/>')
         texts.append(f'<text x="{at}" y="100%" dy="16" text-anchor="middle">{text}</text>')
-    heights = [] if y.axis.categories else y.ticks(most_ticks)
-    for value, text in heights:
+    y_ticks = [] if y.axis.categories else y.ticks(most_ticks)
+    for value, text in y_ticks:
         at = f"{1 - y.place(value):.2%}"
         grid.append(f'<line x2="100%" y1="{at}" y2="{at}"/>')
         texts.append(f'<text x="-6" y="{at}" dy="4" text-anchor="end">{text}</text>')
-    gutter = 8 + _PIXELS_A_LETTER * max([2 if chart.small else 4, *(len(text) for _, text in heights)])
+    gutter = 8 + _PIXELS_A_LETTER * max([2 if chart.small else 4, *(len(text) for _, text in y_ticks)])
     style = f"--gutter:{gutter}px"
     if y.axis.categories:
         row = _PIXELS_A_CATEGORY if len(y.axis.categories) <= 25 else _PIXELS_A_CATEGORY // 2
@@ -122,11 +127,18 @@ def _paint(mark: Mark) -> str:
     if isinstance(mark, Points):
         return f'stroke="{colour}" stroke-width="{3.5 if mark.low is None and np.size(mark.x) > 12 else 7}"'
     width = 'stroke-width="0.8" stroke-opacity="0.7"' if mark.thin else 'stroke-width="1.8"'
-    return f'stroke="{colour}" {width}' + ' stroke-dasharray="6 5"' * mark.dashed
+    dashes = ' stroke-dasharray="6 5"' if mark.dashed else ""
+    return f'stroke="{colour}" {width}{dashes}'
 
 
 def _key(mark: Mark) -> str:
-    outline = "M0 1h22v10H0z" if isinstance(mark, Band | Bars) else "M11 6h0" if isinstance(mark, Points) else "M1 6h20"
+    """A mark's sample in the legend: a box, a dot or a line."""
+    if isinstance(mark, Band | Bars):
+        outline = "M0 1h22v10H0z"
+    elif isinstance(mark, Points):
+        outline = "M11 6h0"
+    else:
+        outline = "M1 6h20"
     return f'<svg class="marks" width="22" height="12" aria-hidden="true">{_path(outline, _paint(mark))}</svg>'
 
 
