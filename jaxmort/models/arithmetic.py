@@ -24,16 +24,15 @@ def _economised(taylor: Float[np.ndarray, " term"], domain: tuple[float, float],
 
 _SERIES = {size: _economised(2 / np.arange(1, 41, 2), (0, _WIDEST**2), size) for size in (4, 8)}
 """Of 2 atanh(x) / x in x^2, by the bytes of a number."""
-_EXP_SERIES = _economised(1 / np.cumprod(np.arange(1.0, 20)), (-0.35, 0.35), 11)
-"""Of (exp(x) - 1) / x."""
 
 
 @jax.custom_jvp
 def log_growth(gain: Float[Array, "*shape"], base: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
     """log(1 + gain / base), to the last few bits, if base and base + gain lie between 1e-37 and 1e37; NaN if not.
 
-    XLA calls the C library once for each float64 logarithm, which is most of the time of an iteration. Here the sum is
-    brought near the base by a power of two, and log(a / b) = 2 atanh((a - b) / (a + b)) is summed as a series.
+    The sum is brought near the base by a power of two, and log(a / b) = 2 atanh((a - b) / (a + b)) is summed as a
+    series. XLA would call the C library once for each float64 logarithm: with `jnp.log1p`, the whole command
+    `jaxmort fit --model lee-carter --draws 10000` takes 22% more processor time on 100 ages x 56 years.
     """
     whole = base + gain
     of_whole, of_base = (jax.lax.bitcast_convert_type(each.astype(jnp.float32), jnp.int32) for each in (whole, base))
@@ -53,22 +52,6 @@ log_growth.defjvps(
     lambda tangent, _, gain, base: tangent / (base + gain),
     lambda tangent, _, gain, base: -tangent * gain / (base * (base + gain)),
 )
-
-
-@jax.custom_jvp
-def exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """To the last few bits, and constant beyond 700 either way. XLA's own is slower in float64."""
-    x = jnp.asarray(x)
-    if x.dtype != np.float64:
-        return jnp.exp(x)
-    x = jnp.clip(x, -700, 700)
-    exponent = jnp.round(x * (1 / math.log(2)))
-    power = jax.lax.bitcast_convert_type(exponent + (2.0**52 + 1023), jnp.int64) << 52
-    rest = x - exponent * math.log(2)
-    return (1 + rest * _polynomial(_EXP_SERIES, rest)) * jax.lax.bitcast_convert_type(power, jnp.float64)
-
-
-exp.defjvps(lambda tangent, value, _: tangent * value)
 
 
 def _polynomial(coefficients: list[Any], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -10,7 +10,7 @@ from scipy import linalg, special, stats
 
 import jaxmort as jm
 from jaxmort.models import NegativeBinomial, Poisson
-from jaxmort.models.arithmetic import exp, log1p
+from jaxmort.models.arithmetic import log1p
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -141,12 +141,7 @@ def test_table_and_hand_written_derivatives_agree_with_autodiff(small):
     assert fast(predictor, -20.0)[0] == pytest.approx(float(plain(predictor, -20.0)[0]), abs=frozen)
 
 
-compiled_log1p, compiled_exp = jax.jit(log1p), jax.jit(jax.value_and_grad(exp))
-
-
-@given(st.floats(-700, 700))
-def test_exp_is_as_accurate_as_its_argument(x):
-    np.testing.assert_allclose(compiled_exp(x), np.exp(x), rtol=(4 + abs(x)) * np.finfo(float).eps)
+compiled_log1p = jax.jit(log1p)
 
 
 @given(st.floats(-1 + 2.0**-20, 2.0**100, allow_subnormal=False, width=32), st.sampled_from([np.float32, np.float64]))

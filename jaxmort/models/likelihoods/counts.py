@@ -22,7 +22,7 @@ from scipy import special
 
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
-from jaxmort.models.arithmetic import exp, log1p, log_growth, total
+from jaxmort.models.arithmetic import log1p, log_growth, total
 from jaxmort.models.cohorts import birth_years
 from jaxmort.models.likelihoods.chebyshev import Chebyshev, tabulate
 from jaxmort.models.likelihoods.count_quantiles import draw_counts
@@ -53,7 +53,7 @@ class Counts(eqx.Module):
 
     def expected(self, predictor: Surface) -> Surface:
         """The expected deaths."""
-        return self.reference * exp(predictor - self.origin)
+        return self.reference * jnp.exp(predictor - self.origin)
 
 
 def _as_weights(given: Any) -> Any:
@@ -169,7 +169,7 @@ class Poisson(CountLikelihood):
         return special.gammaincc(count, cells.reference * np.exp(predictor - cells.origin))
 
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
-        return exp(predictor)
+        return jnp.exp(predictor)
 
 
 class NegativeBinomial(CountLikelihood):
@@ -226,7 +226,7 @@ class NegativeBinomial(CountLikelihood):
         return saturated + _total_shortfall(predictor - cells.origin, phi, cells.deaths, cells.reference)
 
     def rates(self, key: PRNGKeyArray, predictor: Surface, hyper: Hyper) -> Surface:
-        return exp(predictor) * unit_gamma(key, jnp.asarray(hyper["phi"]), predictor.shape)
+        return jnp.exp(predictor) * unit_gamma(key, jnp.asarray(hyper["phi"]), predictor.shape)
 
     def moments(self, predictor: Surface, hyper: Hyper, cells: Counts) -> tuple[Surface, Surface]:
         mean = cells.expected(predictor)
@@ -258,7 +258,7 @@ def require_counts(data: Population) -> None:
 
 def _shortfall(gap: Surface, phi: Array, deaths: Surface | np.ndarray, reference: Surface | np.ndarray) -> Surface:
     """Each cell's log density less the saturated one, where the expected deaths are `reference * exp(gap)`."""
-    return deaths * gap - (deaths + phi) * log_growth(reference * exp(gap) - deaths, deaths + phi)
+    return deaths * gap - (deaths + phi) * log_growth(reference * jnp.exp(gap) - deaths, deaths + phi)
 
 
 @jax.custom_jvp

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.geometry.target import Point, Position, Target
 from jaxmort.runtime.compilation import as_key
-from jaxmort.runtime.random_bits import normals, random_words, uniforms
+from jaxmort.runtime.random_bits import normals, uniforms
 from jaxmort.samplers.chains import Info, Kernel, Trace
 
 SHARE = 0.04
@@ -51,7 +51,7 @@ class IndependenceSampler(Kernel):
         dtype = position.white.dtype
         lots = math.ceil((length + 1) / AT_ONCE)
         count = lots * math.ceil((length + 1) / lots)
-        bits = random_words(key, count * (size + 4)).reshape(count, -1)
+        bits = jax.random.bits(key, (count * (size + 4),), jnp.uint32).reshape(count, -1)
         coin, test = uniforms(bits[:, 2:4], dtype).T
         white = normals(bits[:, 4:]) * jnp.where((coin[:, None] < SHARE) & (np.arange(size) < n), np.float32(WIDTH), 1)
         # The chain's own position takes the first place.

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmort.geometry.target import Point, Position, Target
 from jaxmort.runtime.compilation import as_key
-from jaxmort.runtime.random_bits import normals, random_words, uniforms
+from jaxmort.runtime.random_bits import normals, uniforms
 from jaxmort.samplers.chains import Info, Kernel, Trace
 from jaxmort.samplers.kernels import independence
 
@@ -167,7 +167,7 @@ class SplitHMC(Kernel):
         size = len(position.white)
         dtype = position.white.dtype
         shape = (independence.CANDIDATES + 1, len(position.alone))
-        bits = random_words(key, length * (size + 4 + shape[0] * shape[1])).reshape(length, -1)
+        bits = jax.random.bits(key, (length * (size + 4 + shape[0] * shape[1]),), jnp.uint32).reshape(length, -1)
         angle, test, alone = jnp.split(uniforms(bits[:, 2 + size :], dtype), [1, 2], axis=1)
         noise = Noise(
             normals(bits[:, 2 : 2 + size]).astype(dtype),
