@@ -174,7 +174,7 @@ def forget_programs() -> None:
 
 
 def _make_room() -> None:
-    """An executable holds a hundred memory maps or more, and XLA crashes if the process runs out of them.
+    """Free the executables before the process runs out of memory maps.
 
     Only every 16th one checks, so that programs which take turns cannot keep evicting each other.
     """
