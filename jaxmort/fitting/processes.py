@@ -27,6 +27,7 @@ IDLE_SECONDS = 60
 """A worker process that gets no task for this long ends."""
 WATCH_SECONDS = 0.2
 LANES = 128
+"""The most fits in a chunk on an accelerator. More would fill it better, and keep more draws waiting on the host."""
 WORKER = {
     "JAX_NUM_CPU_DEVICES": "1",
     "OPENBLAS_NUM_THREADS": "1",
@@ -119,9 +120,8 @@ def _apply(shipped: bytes, item: Any) -> tuple[Any, list[Any]]:
     for source in sources:
         user_files.run_source(*source)
     with computing("cpu", precision), warnings.catch_warnings(record=True) as heard:
-        return function(common, item, fit_order), [
-            each.message for each in heard if issubclass(each.category, UserWarning)
-        ]
+        result = function(common, item, fit_order)
+    return result, [each.message for each in heard if issubclass(each.category, UserWarning)]
 
 
 def _start_worker(parent: int) -> None:

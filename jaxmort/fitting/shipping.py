@@ -1,7 +1,9 @@
 """Tasks and results on their way between processes. They are never stored in this form.
 
-A class of part from the user's script does not exist in a worker. Equinox builds a class from its fields, so it cannot
-be copied empty and filled in later, as cloudpickle would: it is defined afresh from its body instead.
+A class of part from the user's script or notebook does not exist in a worker. cloudpickle would create it empty and
+fill it in, but Equinox records a class's fields when it is created. Such a copy of a class with a field of its own
+raises `FrozenInstanceError` as soon as a part is made or replaced. So the class is defined afresh with its fields, and
+cloudpickle carries all the rest.
 """
 
 import dataclasses
@@ -18,6 +20,7 @@ import equinox as eqx
 from jaxmort.priors.part import Part, is_packaged
 
 _classes: dict[str, type] = {}
+"""By a token that travels with it, so that a class which goes to a worker and back is still the same class."""
 _GENERATED = ("__dataclass_", "__abstract", "_abc_", "__dict__", "__weakref__", "__match_args__", "__parameters__")
 
 
@@ -48,6 +51,7 @@ def _importable(kind: type) -> bool:
 
 
 def _reduce_class(kind: type) -> tuple[Any, ...]:
+    """For pickle: `_define` makes the class with its fields, and `_furnish` then sets the rest of its body."""
     token = next((token for token, known in _classes.items() if known is kind), uuid.uuid4().hex)
     _classes[token] = kind
     own = vars(kind).get("__annotations__", getattr(kind, "__annotations__", {}))

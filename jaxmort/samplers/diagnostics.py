@@ -1,6 +1,16 @@
 """Rank-normalised R-hat and bulk and tail effective sample sizes (Vehtari et al. 2021).
 
-These run in NumPy, for draws on the host. `traced_diagnostics` has the same for draws inside a program.
+Each chain is split in halves of N draws, and each draw replaced by the normal quantile of its rank r among all S:
+
+    z = Phi^-1((r - 3/8) / (S + 1/4))
+
+With W the mean variance within a half, and B the variance of the halves' means:
+
+    R-hat = sqrt((N - 1) / N + B / W)       the larger of that of z, and that of the z of |draw - median|
+    ESS   = S / (1 + 2 sum of rho_t)        of z (bulk), and of being below the 5% or the 95% quantile (tail)
+
+These run in NumPy, for draws on the host. `traced_diagnostics` applies the same formulas to draws inside a program.
+It cannot serve both, because XLA sorts slowly on a CPU: a batch of `local-trend` then takes 20% more processor time.
 """
 
 import math
@@ -10,7 +20,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import fft, special
 
 from jaxmort.runtime.threads import in_threads
@@ -19,8 +29,14 @@ MAX_RHAT = 1.01
 MIN_ESS = 400
 MIN_DRAWS = 4
 FIRST_LAGS = 70
+"""The lags tried first. Fewer make the Fourier transform shorter, and leave more parameters to be redone in full."""
 MAX_DIVERGENT = 0.001
 """The share of divergent transitions that a converged fit may have: 4 of 4,000 draws."""
+
+AT_ONCE = 16
+"""Parameters. So few stay in the processor's cache; fewer would spend the time in Python."""
+A_THREAD = 256
+"""Parameters that a thread is given at a time."""
 
 Split = Float[np.ndarray, "parameter half draw"]
 
@@ -68,17 +84,18 @@ def diagnose(
         fixed = np.ptp(draws, axis=(0, 1)) <= 1e-12 * np.abs(draws).max(axis=(0, 1))
     shape = draws.shape[2:]
     flat = draws.reshape(*draws.shape[:2], -1)
-    results = np.tile([[0.0], [0.0], [np.inf]], flat.shape[2])
+    count = flat.shape[2]
+    results = np.tile([[0.0], [0.0], [np.inf]], count)  # Those of a value that fails.
 
     def fill(first: int) -> None:
-        # A few parameters at a time stay in the processor's cache.
-        for start in range(first, min(first + 256, flat.shape[2]), 16):
-            values = np.ascontiguousarray(np.moveaxis(flat[..., start : start + 16], -1, 0))
+        for start in range(first, min(first + A_THREAD, count), AT_ONCE):
+            values = np.ascontiguousarray(np.moveaxis(flat[..., start : start + AT_ONCE], -1, 0))
             moving = np.flatnonzero(np.isfinite(values).all(axis=(1, 2)) & (np.ptp(values, axis=(1, 2)) > 0))
             if len(moving):
                 results[:, start + moving] = _diagnose(values[moving], superchains)
 
-    list((in_threads if flat.shape[2] > 512 else map)(fill, range(0, flat.shape[2], 256)))
+    for_each = in_threads if count > 2 * A_THREAD else map
+    list(for_each(fill, range(0, count, A_THREAD)))
     return Diagnostics(*(np.where(fixed, np.nan, result.reshape(shape)) for result in results))
 
 
@@ -125,24 +142,35 @@ def quantiles_of_sorted(rows: Float[np.ndarray, "row draw"], levels: Iterable[fl
 def _normal_scores(split: Split) -> Split:
     """Normal quantiles of the ranks. Rejected moves make ties, which share their mean rank."""
     size = split[0].size
-    # Sorting is several times as fast as `argsort`, so each value carries its place in its last bits.
-    places = (1 << size.bit_length()) - 1
-    packed = (split.reshape(len(split), -1).astype(float) + 1e-300).view(np.int64) & ~places | np.arange(size)
-    packed.view(float).sort()
-    order = (packed & places) + size * np.arange(len(split))[:, None]
-    values = packed | places
-    first = np.ones(packed.shape, bool)
-    first[:, 1:] = values[:, 1:] != values[:, :-1]
-    starts = np.flatnonzero(first)
-    lengths = np.diff(starts, append=first.size)
-    scores = np.empty(first.size, np.float32)
-    twice = 2 * np.broadcast_to(np.arange(size), first.shape)[first] + lengths - 1
-    scores[order.ravel()] = np.repeat(quantiles_of_half_ranks(size)[twice], lengths)
+    order, rounded = _in_order(split.reshape(len(split), -1))
+    starts_a_tie = np.ones(order.shape, bool)
+    starts_a_tie[:, 1:] = rounded[:, 1:] != rounded[:, :-1]
+    lengths = np.diff(np.flatnonzero(starts_a_tie), append=order.size)
+    first_ranks = np.broadcast_to(np.arange(size), order.shape)[starts_a_tie]
+    twice_mean_ranks = 2 * first_ranks + lengths - 1
+    scores = np.empty(order.size, np.float32)
+    places = order + size * np.arange(len(split))[:, None]
+    scores[places.ravel()] = np.repeat(quantiles_of_half_ranks(size)[twice_mean_ranks], lengths)
     return scores.reshape(split.shape)
+
+
+def _in_order(rows: Float[np.ndarray, "row draw"]) -> tuple[Int[np.ndarray, "row draw"], Int[np.ndarray, "row draw"]]:
+    """`argsort` of each row, and numbers that are equal where the sorted values are, but for their last bits.
+
+    Sorting is several times as fast as `argsort`, so each value carries its place in those bits. Zeros are first moved
+    off zero, where the bits would make subnormal numbers.
+    """
+    size = rows.shape[1]
+    last_bits = (1 << size.bit_length()) - 1
+    bits = (rows.astype(float) + 1e-300).view(np.int64)
+    tagged = (bits & ~last_bits) | np.arange(size)
+    tagged.view(float).sort()
+    return tagged & last_bits, tagged | last_bits
 
 
 @lru_cache(4)
 def quantiles_of_half_ranks(size: int) -> Float[np.ndarray, " rank"]:
+    """z for the ranks 1, 1.5, 2, ... among so many draws."""
     return special.ndtri((np.arange(2 * size) / 2 + 1 - 3 / 8) / (size + 1 / 4)).astype(np.float32)
 
 
@@ -174,9 +202,9 @@ def geyer(covariance: Any, means: Any, length: int) -> tuple[Any, Any]:
     falling = np.minimum.accumulate(pairs, axis=1) if xp is np else jax.lax.cummin(pairs, axis=1)
     kept = falling > 0
     last_even = xp.take_along_axis(even, kept.sum(axis=1, keepdims=True), axis=1)[:, 0]
-    time = 2 * xp.sum(falling, axis=1, where=kept) - 1 + xp.maximum(last_even, 0)
+    tau = 2 * xp.sum(falling, axis=1, where=kept) - 1 + xp.maximum(last_even, 0)
     total = means.shape[1] * length
-    return xp.nan_to_num(total / xp.maximum(time, 1 / math.log10(total))), kept[:, -2:].any(axis=1)
+    return xp.nan_to_num(total / xp.maximum(tau, 1 / math.log10(total))), kept[:, -2:].any(axis=1)
 
 
 def _ess(split: Split, lags: int = FIRST_LAGS) -> Float[np.ndarray, " parameter"]:

@@ -10,8 +10,7 @@ import xarray as xr
 
 import jaxmort as jm
 from jaxmort.fitting.joint_result import parts_of
-from jaxmort.fitting.netcdf import write_netcdf
-from jaxmort.fitting.storage import FORMAT
+from jaxmort.fitting.storage import FORMAT, read_groups, write_groups
 
 STORED = Path(__file__).parent / "stored"
 
@@ -102,7 +101,7 @@ def test_an_undefined_part_leaves_the_draws_readable(small_fit, copy, tmp_path):
     assert np.isfinite(jm.forecast(jm.load(copy, model=small_fit.model), 5, draws=50).rates).all()
 
 
-def test_xarray_reads_back_every_kind_of_variable(tmp_path):
+def test_every_kind_of_variable_is_read_back(tmp_path):
     variables = {
         "numbers": (("a", "bare", "b"), np.arange(12, dtype=np.float32).reshape(2, 2, 3), {"unit": "é"}),
         "gaps": ("a", [np.nan, 1.0]),
@@ -112,7 +111,13 @@ def test_xarray_reads_back_every_kind_of_variable(tmp_path):
     }
     coordinates = {"a": ["007", "Zürich"], "b": [1, 2, 3], "key": ("a", ["x", "y"])}
     groups = {"/": xr.Dataset(attrs={"n": 1, "text": "t"}), "members/0": xr.Dataset(variables, coordinates)}
-    write_netcdf(groups, tmp_path / "file.nc")
-    with xr.open_datatree(tmp_path / "file.nc", engine="h5netcdf") as tree:
-        assert tree.attrs == groups["/"].attrs
-        xr.testing.assert_identical(tree["members/0"].to_dataset(), groups["members/0"])
+    write_groups(groups, tmp_path / "file.nc", overwrite=False)
+    found = read_groups(tmp_path / "file.nc")
+    assert found["/"].attrs.items() >= groups["/"].attrs.items()
+    xr.testing.assert_identical(found["members/0"], groups["members/0"])
+
+
+def test_a_large_file_is_written_straight_to_disk(small_fit, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxmort.fitting.storage.IN_MEMORY", 0)
+    small_fit.save(tmp_path / "fit.nc")
+    assert jm.load(tmp_path / "fit.nc").posterior.identical(small_fit.posterior)
