@@ -17,8 +17,9 @@ from jaxmort.errors import DataWarning, InputError
 OPEN_AGE = 110
 """Where the HMD's tables have their open group, and so where an extension ends."""
 KANNISTO_FROM = 80
-"""The HMD fits the Kannisto curve from this age on. Data that stop before it plus `KANNISTO_SPAN` lend younger ages."""
+"""The HMD fits the Kannisto curve from this age on. Data that stop within `KANNISTO_SPAN` of it use younger ages."""
 KANNISTO_SPAN = 10
+"""The fewest years of age that the curve is fitted to. More would steady its slope, but bias it by younger ages."""
 YOUNGEST_END = 70
 """Rates that stop before this age say too little about old age to be extended."""
 ADULT_AGE = 30
@@ -27,7 +28,7 @@ FILLED_FROM = 85
 """From this age on, a missing rate is taken from the Kannisto curve."""
 SMOOTHED_FROM = 95
 ENOUGH_DEATHS = 100
-"""Past this age, rates are mostly the prior once all years together saw fewer deaths than this."""
+"""From `SMOOTHED_FROM` on, a fitted rate is mostly its prior if all years together saw under `ENOUGH_DEATHS` there."""
 LAST_OBSERVED = "last_observed"
 """The coordinate in which a model's rates carry the last year of their data, if they end in an open group."""
 
@@ -36,11 +37,17 @@ _LABEL = re.compile(r"(\d+)\s*(?:(\+)|[-\u2013]\s*(\d+))?")
 
 @dataclass(frozen=True)
 class AgeGroups:
-    """Adjoining groups: the first age of each, and the age at which the last ends, infinite if it is open.
+    """Adjoining age groups.
 
-    `unseen` are the first ages of the groups in which a model had no data. Its rates there are never used.
-    `modelled` says that the rates are a model's, whose open group is held closer to the closure's curve.
-    The rates of `one_cause` of death are not like those of complete tables, so their curve has no prior.
+    A life table uses three sets of groups: those of the data; the `closed` ones, which end in an open group; and the
+    `graduated` ones, which split that group into single ages up to 110+.
+
+    Attributes:
+        firsts: The first age of each group.
+        end: The age at which the last group ends, infinite if it is open.
+        unseen: The first ages of the groups in which a model had no data. Its rates there are never used.
+        modelled: Whether the rates are a model's, whose open group is held closer to the Kannisto curve.
+        one_cause: Whether they are those of one cause of death, to which the prior of that curve does not apply.
     """
 
     firsts: tuple[int, ...]
@@ -79,26 +86,29 @@ class AgeGroups:
     @property
     def middles(self) -> Float[np.ndarray, " age"]:
         """The ages that the groups' rates stand for. For an open group: 110.5 as in the HMD, and 90 for 85+."""
-        beyond = np.maximum(0.5, (OPEN_AGE - self.starts) / 5)
-        return self.starts + np.where(np.isinf(self.widths), beyond, self.widths / 2)
+        into_open_group = np.maximum(0.5, (OPEN_AGE - self.starts) / 5)
+        return self.starts + np.where(np.isinf(self.widths), into_open_group, self.widths / 2)
 
     @property
     def curve_ages(self) -> Bool[np.ndarray, " age"]:
         """The groups that a Kannisto curve is fitted to; none if they are too young or too few."""
-        closed = np.isfinite(self.widths) & self.seen
+        usable = np.isfinite(self.widths) & self.seen
         if math.isinf(self.reach):
-            closed &= self.starts >= ADULT_AGE
-        elif closed.sum() < 2 or self.reach < YOUNGEST_END:
-            return np.zeros_like(closed)
-        first = min(KANNISTO_FROM, self.closed_reach - KANNISTO_SPAN, *self.starts[closed][-2:])
-        return closed & (self.starts >= first)
+            usable &= self.starts >= ADULT_AGE
+        elif usable.sum() < 2 or self.reach < YOUNGEST_END:
+            return np.zeros_like(usable)
+        oldest_two = self.starts[usable][-2:]
+        first = min(KANNISTO_FROM, self.closed_reach - KANNISTO_SPAN, *oldest_two)
+        return usable & (self.starts >= first)
 
     @property
     def closed(self) -> "AgeGroups":
         """The groups with single ages added up to an open one, if they need that and can have it."""
         if self.open or not self.curve_ages.any():
             return self
-        return AgeGroups((*self.firsts, *range(int(self.end), max(int(self.end), OPEN_AGE) + 1)), math.inf)
+        end = int(self.end)
+        added = range(end, max(end, OPEN_AGE) + 1)
+        return AgeGroups((*self.firsts, *added), math.inf)
 
     @property
     def graduated(self) -> "AgeGroups":
@@ -169,16 +179,20 @@ def groups_of(data: Population) -> AgeGroups:
 
 def thin_ages(data: Population) -> Bool[np.ndarray, " age"]:
     """The oldest groups, where the Kannisto curve is a better guide than a fit to next to no deaths."""
-    few = (np.nansum(with_counts(data).deaths, axis=1) < ENOUGH_DEATHS) & (data.ages >= SMOOTHED_FROM)
+    total_deaths = np.nansum(with_counts(data).deaths, axis=1)
+    few = (total_deaths < ENOUGH_DEATHS) & (data.ages >= SMOOTHED_FROM)
     thin = np.logical_or.accumulate(few)
-    return thin & (np.sum(groups_of(data).curve_ages & ~thin) >= 2)
+    can_fit_curve = np.sum(groups_of(data).curve_ages & ~thin) >= 2
+    return thin & can_fit_curve
 
 
 def closure_of(data: Population) -> str:
     """How the life tables of a forecast end."""
     closure = groups_of(data).closure
     thin = data.ages[thin_ages(data)]
-    return closure + (f" From age {thin[0]} on, deaths are so few that a Kannisto curve is used." if len(thin) else "")
+    if len(thin):
+        closure += f" From age {thin[0]} on, deaths are so few that a Kannisto curve is used."
+    return closure
 
 
 def read_groups(rates: xr.DataArray, last_open: bool | None = None) -> AgeGroups:
@@ -204,10 +218,7 @@ def read_groups(rates: xr.DataArray, last_open: bool | None = None) -> AgeGroups
             f"The ages jump from {starts[broken[0]]:.0f} to {starts[broken[0] + 1]:.0f}, but a life table needs every "
             "age from its first on. Select ages from the result instead."
         )
-    usual = gaps[-1] if len(gaps) else 1.0
-    last = widths[-1] if not np.isnan(widths[-1]) else math.inf if starts[-1] >= OPEN_AGE else usual
-    if last_open is not None:
-        last = math.inf if last_open else usual if math.isinf(last) else last
+    last_width = _last_width(starts, widths[-1], last_open)
     unseen = starts[:0]
     if "has_data" in rates.coords and rates["has_data"].dims == ("age",):
         unseen = starts[~rates["has_data"].values.astype(bool)]
@@ -217,11 +228,22 @@ def read_groups(rates: xr.DataArray, last_open: bool | None = None) -> AgeGroups
             )
     return AgeGroups(
         firsts=tuple(starts.astype(int).tolist()),
-        end=float(starts[-1] + last),
+        end=float(starts[-1] + last_width),
         unseen=tuple(unseen.astype(int).tolist()),
         modelled=LAST_OBSERVED in rates.coords,
         one_cause=rates.attrs.get("scope") == "cause",
     )
+
+
+def _last_width(starts: Float[np.ndarray, " age"], stated: float, last_open: bool | None) -> float:
+    """The width of the last group, from the one that its labels state, which may be NaN."""
+    if last_open is None:
+        last_open = math.isinf(stated) or (math.isnan(stated) and starts[-1] >= OPEN_AGE)
+    if last_open:
+        return math.inf
+    if math.isfinite(stated):
+        return stated
+    return starts[-1] - starts[-2] if len(starts) > 1 else 1.0
 
 
 def _read_label(label: object) -> tuple[float, float]:
@@ -230,4 +252,8 @@ def _read_label(label: object) -> tuple[float, float]:
     if not match or int(match[1]) > 200:
         raise InputError(f"Cannot read {label!r} as an age. Label each group with its first age, or as 1-4 or 85+.")
     first, plus, last = match.groups()
-    return int(first), math.inf if plus else int(last) - int(first) + 1 if last else math.nan
+    if plus:
+        return int(first), math.inf
+    if last:
+        return int(first), int(last) - int(first) + 1
+    return int(first), math.nan

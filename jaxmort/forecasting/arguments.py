@@ -13,6 +13,7 @@ from jaxmort.errors import InputError, unknown
 from jaxmort.forecasting.ages import LAST_OBSERVED, groups_of
 
 HORIZON = 30
+"""The years that are forecast by default."""
 
 
 def whole(value: object, what: str, least: int | None = None) -> int:
@@ -53,7 +54,8 @@ def labelled_rates(values: np.ndarray, data: Population, years: Int[np.ndarray, 
     if values.ndim == 3:
         coordinates["draw"] = np.arange(len(values))
     attributes = {name: value for name, value in (("sex", data.sex), ("scope", data.scope)) if value}
-    return xr.DataArray(values, coordinates, ("draw", "age", "year")[-values.ndim :], "rate", attributes)
+    dims = ("draw", "age", "year")[-values.ndim :]
+    return xr.DataArray(values, coordinates, dims, name="rate", attrs=attributes)
 
 
 def modelled_rates(values: np.ndarray, data: Population, years: Int[np.ndarray, " year"]) -> xr.DataArray:
@@ -99,4 +101,5 @@ def calendar(rates: xr.DataArray, purpose: str) -> tuple[Int[np.ndarray, " year"
     steps = np.unique(np.diff(years))
     if not len(years) or len(steps) > 1 or np.any(steps <= 0) or np.any(years % 1):
         raise InputError(f"{purpose} needs evenly spaced years in increasing order. Give a missing year NaN rates.")
-    return years.astype(int), int(steps[0]) if len(steps) else 1
+    step = int(steps[0]) if len(steps) else 1
+    return years.astype(int), step

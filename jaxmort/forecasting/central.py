@@ -49,16 +49,21 @@ RISING_FROM = 90
 NOT_FOR_CAUSES = "A cause of death has no life table or life expectancy of its own. Fit all causes together."
 
 _LEAST_SPREAD = 0.01
+"""So that z can move a rate on which all paths agree."""
+_TOLERANCE = 1e-3
+"""In years of life expectancy. The manual promises this."""
 _NEWTON_STEPS = 30
 _LONGEST_STEP = 3.0
 _FLATTEST = 1e-6
-_TOLERANCE = 1e-3
+"""Newton's method takes at most so many steps, of at most this in z, and takes no slope for flatter than this."""
+_DIFFERENCE_STEP = 0.01
+"""The change in z by which slopes are measured."""
 _SMOOTHED_YEARS = 4
-_NUDGE = 0.01
+"""The standard deviation of the kernel that smooths the young ages' z over the years, within the `LEEWAY`."""
 
 
-class Surface(NamedTuple):
-    """The median and the spread of the rates at single ages, for single years or for cohorts."""
+class RateSpread(NamedTuple):
+    """The median rates and the spread of their logarithms, at single ages, for single years or for cohorts."""
 
     ages: AgeGroups
     years: Int[np.ndarray, " year"]
@@ -81,7 +86,7 @@ def columns_for(births: list[int], data: Population) -> int:
     return max(int(last - data.years[0]) // data.period + 1, 1)
 
 
-def surface_of(table: pd.DataFrame, data: Population, scale: float, to: int | None = None) -> Surface:
+def surface_of(table: pd.DataFrame, data: Population, scale: float, to: int | None = None) -> RateSpread:
     """From a table of rates like `forecast.csv`, closed as the paths are. `scale` is that of a stress."""
     groups = groups_of(data)
     firsts = table["year"].unique()
@@ -90,17 +95,17 @@ def surface_of(table: pd.DataFrame, data: Population, scale: float, to: int | No
     projection = projected(firsts - data.years[-1], scale)
     closed = close_rates(modelled_rates(limits, data, firsts), groups, graduated=True, projection=projection).values
 
-    first = int(groups.seen.argmax())
-    kept = len(closed) if groups.graduated.open else int(np.flatnonzero(groups.seen)[-1]) + 1
-    known = groups.graduated.part(first, kept)
+    start = int(groups.seen.argmax())
+    stop = len(closed) if groups.graduated.open else int(np.flatnonzero(groups.seen)[-1]) + 1
+    known = groups.graduated.part(start, stop)
     years = single_years(firsts, data.period, to)
-    by_year = split_years(closed[first:kept], data.period)[..., : len(years)]
+    by_year = split_years(closed[start:stop], data.period)[..., : len(years)]
     low, median, high = split_ages(by_year, known).swapaxes(0, 1)
     spread = np.maximum(np.log(high / low) / (2 * ndtri(0.9)), _LEAST_SPREAD)
-    return Surface(AgeGroups(tuple(single_ages(known).tolist()), known.end), years, median, spread)
+    return RateSpread(AgeGroups(tuple(single_ages(known).tolist()), known.end), years, median, spread)
 
 
-def period_tables(surface: Surface, expectancies: pd.DataFrame, sex: str | None, variant: str) -> pd.DataFrame:
+def period_tables(surface: RateSpread, expectancies: pd.DataFrame, sex: str | None, variant: str) -> pd.DataFrame:
     """A table for each year. `expectancies` is the table of `life_expectancy.csv`, for single years."""
     rows = expectancies[expectancies["kind"] == "period"].set_index(["age", "year"])
 
@@ -114,7 +119,7 @@ def period_tables(surface: Surface, expectancies: pd.DataFrame, sex: str | None,
 
 
 def cohort_table(
-    surface: Surface, birth: int, expectancies: pd.DataFrame, sex: str | None, variant: str
+    surface: RateSpread, birth: int, expectancies: pd.DataFrame, sex: str | None, variant: str
 ) -> pd.DataFrame:
     """That of the people who are x years old in the year `birth` + x, from the first age that the surface holds."""
     rows = np.flatnonzero(birth + surface.ages.starts >= surface.years[0])
@@ -123,31 +128,37 @@ def cohort_table(
     ages = surface.ages.starts[rows]
     cells = rows, birth + ages - surface.years[0]
     groups = surface.ages.part(rows[0], rows[-1] + 1)
-    diagonal = Surface(
-        groups, np.array([birth]), surface.median[cells][:, None], surface.spread[cells][:, None], np.inf
+    diagonal = RateSpread(
+        groups, np.array([birth]), surface.median[cells][:, None], surface.spread[cells][:, None], rising_from=np.inf
     )
 
-    is_own = (expectancies["kind"] == "cohort") & (expectancies["year"] - expectancies["age"] == birth)
-    published = expectancies[is_own].set_index("age")
+    of_cohort = (expectancies["kind"] == "cohort") & (expectancies["year"] - expectancies["age"] == birth)
+    published = expectancies[of_cohort].set_index("age")
     columns = _variant(diagonal, lambda heading: published[[heading]], sex, variant)
     labels = {"cohort": birth, "year": birth + ages, "age": ages}
     return pd.DataFrame(labels | {name: columns[name][:, 0] for name in COLUMNS})
 
 
 def _variant(
-    surface: Surface, published: Callable[[str], pd.DataFrame], sex: str | None, variant: str
+    surface: RateSpread, published: Callable[[str], pd.DataFrame], sex: str | None, variant: str
 ) -> dict[str, np.ndarray]:
     """The columns of a variant's tables. The high and the low one stay on their side of the central one."""
-    limits = np.full((2, len(surface.years)), [[-MOST_DEVIATIONS], [MOST_DEVIATIONS]])
-    old, young = _matched(surface, published("q50"), sex, 0.5, limits)
+    lowest = np.full(len(surface.years), -MOST_DEVIATIONS)
+    highest = np.full(len(surface.years), MOST_DEVIATIONS)
+    old, young = _matched(surface, published("q50"), sex, 0.5, lowest, highest)
     if variant != "central":
-        limits[int(variant == "high")] = young
-        old, young = _matched(surface, published(column_of(VARIANTS[variant])), sex, VARIANTS[variant], limits)
+        # High life expectancy means low rates.
+        if variant == "high":
+            highest = young
+        else:
+            lowest = young
+        quantile = VARIANTS[variant]
+        old, young = _matched(surface, published(column_of(quantile)), sex, quantile, lowest, highest)
     rates = _rates(surface, _weights(surface, published("q50")), old[None], young[None])
     return table_columns(rates[:, 0], surface.ages, sex)
 
 
-def _weights(surface: Surface, published: pd.DataFrame) -> Float[np.ndarray, " age"]:
+def _weights(surface: RateSpread, published: pd.DataFrame) -> Float[np.ndarray, " age"]:
     """w, which is 0 throughout unless life expectancy is published at two ages."""
     oldest = published.index[-1] if len(published) > 1 else -np.inf
     share = np.clip((oldest - surface.ages.starts) / BLENDED_YEARS, 0, 1)
@@ -155,8 +166,9 @@ def _weights(surface: Surface, published: pd.DataFrame) -> Float[np.ndarray, " a
 
 
 def _rates(
-    surface: Surface, w: Float[np.ndarray, " age"], old: Trials, young: Trials
+    surface: RateSpread, w: Float[np.ndarray, " age"], old: Trials, young: Trials
 ) -> Float[np.ndarray, "age trial year"]:
+    """The rates of this module's formula, for some trial values of z at the old and at the young ages."""
     z = (1 - w[:, None, None]) * old + w[:, None, None] * young
     rates = surface.median[:, None] * np.exp(z * surface.spread[:, None])
     rates = np.minimum(rates, np.maximum(surface.median[:, None], HIGHEST_RATE))
@@ -166,35 +178,58 @@ def _rates(
 
 
 def _matched(
-    surface: Surface, published: pd.DataFrame, sex: str | None, quantile: float, limits: Float[np.ndarray, "2 year"]
+    surface: RateSpread, published: pd.DataFrame, sex: str | None, quantile: float, lowest: ByYear, highest: ByYear
 ) -> tuple[ByYear, ByYear]:
-    """z at the old ages, and within `limits` at the young ones. With nothing `published`, that of the `quantile`."""
+    """z at the old ages, and at the young ones between `lowest` and `highest`.
+
+    With nothing `published`, both are the normal quantile. The young ages' z is noisy, because they hardly move life
+    expectancy. So it is smoothed over the years, as far as the second age may miss, and the old ages' z is found again.
+    """
     start = np.full(len(surface.years), -ndtri(quantile))
     if published.empty:
         return start, start
+    old, young, slack = _newton(surface, published, sex, start, lowest, highest)
+    smoothed = gaussian_filter1d(young, _SMOOTHED_YEARS, mode="nearest")
+    smoothed = smoothed.clip(young - slack, young + slack).clip(lowest, highest)
+    old, young, _ = _newton(surface, published, sex, old, smoothed, smoothed)
+    return old, young
+
+
+def _newton(
+    surface: RateSpread, published: pd.DataFrame, sex: str | None, old: ByYear, lowest: ByYear, highest: ByYear
+) -> tuple[ByYear, ByYear, ByYear]:
+    """From a start at `old`: both values of z, and how far the young one may then move within the `LEEWAY`.
+
+    Let e1 and e2 be life expectancy at the first and the second published age. Only the old ages count in e2, so
+
+        gap in e1 = de1/dold * step in old + de1/dyoung * step in young
+        gap in e2 = de2/dold * step in old
+
+    If the young ages are held at a limit, the old ones close the gap in e1, and e2 misses.
+    """
     rows = surface.ages.holding(published.index.to_numpy()[[0, -1]])
     targets = published.to_numpy(float)[[0, -1]]
     w = _weights(surface, published)
+    # Three trials at once: as it is, with the old ages moved, and with the young ones moved.
+    old_moves = _DIFFERENCE_STEP * np.array([[0], [1], [0]])
+    young_moves = _DIFFERENCE_STEP * np.array([[0], [0], [1]])
 
-    def solve(old: ByYear, lowest: ByYear, highest: ByYear) -> tuple[ByYear, ByYear, ByYear]:
-        """Both values, and how far that of the young ages may then move within the `LEEWAY`."""
-        young = np.clip(old, lowest, highest)
-        for _ in range(_NEWTON_STEPS):
-            trials = _rates(surface, w, old + _NUDGE * np.eye(3)[:, [1]], young + _NUDGE * np.eye(3)[:, [2]])
-            reached, after_old, after_young = table_columns(trials, surface.ages, sex)["ex"][rows].swapaxes(0, 1)
-            lacking = np.nan_to_num(targets - reached)
-            by_old = np.fmin((after_old - reached) / _NUDGE, -_FLATTEST)
-            by_young = np.fmin((after_young[0] - reached[0]) / _NUDGE, -_FLATTEST)
-            # The second age depends on the old ages alone. These also make up for young ones that are held at a limit.
-            wanted = (lacking[0] - by_old[0] * lacking[1] / by_old[1]) / by_young
-            step = np.clip(young + wanted, lowest, highest) - young
-            young = young + step
-            old = old + np.clip((lacking[0] - by_young * step) / by_old[0], -_LONGEST_STEP, _LONGEST_STEP)
-            if np.all(np.abs([lacking[0], by_young * step]) < _TOLERANCE):
-                break
-        leeway = np.maximum(np.minimum(LEEWAY, -0.1 * by_old[1]) - np.abs(lacking[1]), 0)
-        return old, young, leeway / -by_old[1] * by_old[0] / by_young
+    young = np.clip(old, lowest, highest)
+    for _ in range(_NEWTON_STEPS):
+        trials = _rates(surface, w, old + old_moves, young + young_moves)
+        reached, after_old, after_young = table_columns(trials, surface.ages, sex)["ex"][rows].swapaxes(0, 1)
+        e1_gap, e2_gap = np.nan_to_num(targets - reached)
+        e1_by_old, e2_by_old = np.fmin((after_old - reached) / _DIFFERENCE_STEP, -_FLATTEST)
+        e1_by_young = np.fmin((after_young[0] - reached[0]) / _DIFFERENCE_STEP, -_FLATTEST)
 
-    old, young, room = solve(start, *limits)
-    smoothed = gaussian_filter1d(young, _SMOOTHED_YEARS, mode="nearest").clip(young - room, young + room).clip(*limits)
-    return solve(old, smoothed, smoothed)[:2]
+        wanted_step = (e1_gap - e1_by_old * e2_gap / e2_by_old) / e1_by_young
+        young_step = np.clip(young + wanted_step, lowest, highest) - young
+        old_step = (e1_gap - e1_by_young * young_step) / e1_by_old
+        young = young + young_step
+        old = old + np.clip(old_step, -_LONGEST_STEP, _LONGEST_STEP)
+        if np.all(np.abs([e1_gap, e1_by_young * young_step]) < _TOLERANCE):
+            break
+
+    # e2 may miss by the leeway, but by no more than a tenth of what one unit of z is worth.
+    e2_slack = np.maximum(np.minimum(LEEWAY, -0.1 * e2_by_old) - np.abs(e2_gap), 0)
+    return old, young, e2_slack / -e2_by_old * e1_by_old / e1_by_young

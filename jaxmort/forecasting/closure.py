@@ -30,6 +30,7 @@ PRIOR_WEIGHT = ((80, 90), (0.6, 0.0))
 USUAL_SLOPE = 0.115
 """That of a curve which no rate informs."""
 LEAST_SLOPE = 0.02
+"""So that the curve rises even from rates that are above the plateau already."""
 MODELLED_EXCESS = 0.1
 """The most by which a model's open group may outlive the curve, in log life expectancy: three of the curve's errors."""
 WILDEST_EXCESS = math.log(2)
@@ -39,13 +40,21 @@ FADING_YEARS = 15
 
 _LOWEST_RATE = 1e-30
 _NEWTON_STEPS = 4
-# So much of a shift in the log rates is phased in, over so many years of age, to leave no step where a group opens.
+"""A fixed number, so that the loop has one length for all paths. The mismatch is nearly linear in the shift."""
 _PHASED_SHIFT = 0.25
 _PHASING_YEARS = 5
+"""So much of a shift in the log rates is phased in, over so many years of age, to leave no step where a group opens."""
+_LEAST_AGE_VARIANCE = 0.01
+"""With less weighted variance of age, one group holds nearly all the weight, and gives no slope."""
 
 
 class Projection(NamedTuple):
-    """How rates lie to their data: their years past the last observed one, and the factor that a stress put on them."""
+    """What the closure must know of forecast rates.
+
+    Attributes:
+        lead: Their years past the last observed one.
+        scale: The factor that a stress has put on them.
+    """
 
     lead: Float[ArrayLike, "*#batch"] = 0.0
     scale: Float[ArrayLike, "*#batch"] = 1.0
@@ -55,13 +64,14 @@ UNPROJECTED = Projection()
 
 
 def projected(lead: Float[np.ndarray, " year"], scale: float = 1.0) -> Projection:
-    """Of years so far past the last observed one, or before it if negative. A stress is of the future alone."""
+    """The projection of years that lie `lead` past the last observed one, or before it. A stress is of the future."""
     return Projection(np.maximum(lead, 0.0), np.where(lead > 0, scale, 1.0))
 
 
 def close(rates: ByAge, groups: AgeGroups, projection: Projection = UNPROJECTED) -> Float[Array, "closed_age *batch"]:
     """The rates on `groups.closed`. The rate of an open group is one over its life expectancy."""
-    return _closed(rates, groups, projection)[0]
+    closed, _ = _closed(rates, groups, projection)
+    return closed
 
 
 def graduate(
@@ -100,21 +110,24 @@ def regroup(graduated: ByAge, groups: AgeGroups) -> Float[Array, "closed_age *ba
 
 def open_rate(forces: ByAge) -> Batch:
     """One over the life expectancy under a constant force at each single age, the last of which holds for ever."""
-    count = len(forces)
-    alive = jnp.exp(-_sum_over_age(np.tri(count, k=-1), forces))
-    dying = jnp.where(along(np.arange(count) == count - 1, forces, bool), 1, -jnp.expm1(-forces))
-    return 1 / _sum_over_age(np.ones(count), alive * dying / forces)
+    n = len(forces)
+    survivors = jnp.exp(-_sum_over_age(np.tri(n, k=-1), forces))
+    is_last = along(np.arange(n) == n - 1, forces, bool)
+    q = jnp.where(is_last, 1, -jnp.expm1(-forces))
+    # Under a constant force, the years lived at an age are its deaths over that force.
+    return 1 / _sum_over_age(np.ones(n), survivors * q / forces)
 
 
 def unusable(rates: ByAge | np.ndarray, groups: AgeGroups) -> Array | np.ndarray:
     """Missing rates, and zeros in an open group, where they would mean a life without end."""
-    return (rates != rates) | ((rates == 0) & along(np.isinf(groups.widths), rates, bool))
+    is_nan = rates != rates  # This serves both NumPy and JAX.
+    return is_nan | ((rates == 0) & along(np.isinf(groups.widths), rates, bool))
 
 
 def _closed(rates: ByAge, groups: AgeGroups, projection: Projection) -> tuple[ByAge, ByAge]:
     """The rates on `groups.closed`, and the curve at each single age of the last of those groups."""
     if groups.unseen:
-        rates = _without_unseen(rates, groups)
+        rates = _interpolate_unseen(rates, groups)
     ages = groups.graduated.middles
     last = len(groups.closed.firsts) - 1
     scale = jnp.asarray(projection.scale, rates.dtype)
@@ -122,22 +135,23 @@ def _closed(rates: ByAge, groups: AgeGroups, projection: Projection) -> tuple[By
         usual = jax.nn.sigmoid(along(_usual_logit(ages[last:]), rates))
         return rates, usual * jnp.ones_like(rates[0])
 
-    # A stress is taken off and put back, or the prior would undo it.
-    old = min(int(np.sum(groups.starts < min(FILLED_FROM, groups.reach))), last)
-    curve = scale * _kannisto(rates / scale, groups, ages[old:])
-    tail = curve[last - old :]
-    expected = jnp.concatenate([curve[: last - old], open_rate(tail)[None]])
+    # The curve is needed from the row `first` on. A stress is taken off and put back, or the prior would undo it.
+    first = min(int(np.sum(groups.starts < min(FILLED_FROM, groups.reach))), last)
+    curve = scale * _kannisto(rates / scale, groups, ages[first:])
+    tail = curve[last - first :]
+    expected = jnp.concatenate([curve[: last - first], open_rate(tail)[None]])
 
-    given = len(rates) - old
-    filled = jnp.where(unusable(rates, groups)[old:], expected[:given], rates[old:])
-    closed = jnp.concatenate([rates[:old], filled, expected[given:]])
+    # It fills the gaps in the given rates, and goes on after them.
+    n_given = len(rates) - first
+    filled = jnp.where(unusable(rates, groups)[first:], expected[:n_given], rates[first:])
+    closed = jnp.concatenate([rates[:first], filled, expected[n_given:]])
     if groups.graduated != groups.closed and not groups.one_cause:
-        closed = closed.at[-1].set(_credible(closed[-1], expected[-1], groups, projection))
+        closed = closed.at[-1].set(_shrunk_to_curve(closed[-1], expected[-1], groups, projection))
     return closed, tail
 
 
-def _credible(rate: Batch, expected: Batch, groups: AgeGroups, projection: Projection) -> Batch:
-    """An open group's rate, drawn towards the one that the curve makes `expected` as far as it says little.
+def _shrunk_to_curve(rate: Batch, expected: Batch, groups: AgeGroups, projection: Projection) -> Batch:
+    """An open group's rate, shrunk towards the `expected` one that the curve gives.
 
     1 / rate is a life expectancy only in a stationary population. The group is younger than that wherever it grows, and
     a forecast of its rate knows nothing of the plateau, so it can fall without end. With the excess of its log life
@@ -168,10 +182,13 @@ def _kannisto(rates: ByAge, groups: AgeGroups, ages: Float[np.ndarray, " wanted"
 
     hazards = jnp.where(usable, m * along(groups.widths[rows], rates), 0)
     alive = jnp.exp(-_sum_over_age(np.tri(len(x)) - np.eye(len(x)) / 2, hazards))
-    weights = hazards * alive * (1 - m) ** 2
+    deaths = hazards * alive
+    weights = deaths * (1 - m) ** 2
     total = _sum_over_age(np.ones(len(x)), weights)
     informed = total > 0
     weights = weights / jnp.where(informed, total, 1)
+
+    # Weighted least squares, from the means of x, x^2, the logit, and x times the logit.
     mean_x, mean_square = _sum_over_age(np.array([x, x**2]), weights)
     mean_logit, mean_product = _sum_over_age(np.array([x**0, x]), weights * jnp.log(m / (1 - m)))
     mean_logit = jnp.where(informed, mean_logit, float(_usual_logit(centre)))
@@ -180,25 +197,28 @@ def _kannisto(rates: ByAge, groups: AgeGroups, ages: Float[np.ndarray, " wanted"
         return (float(logit(oldest_rate)) - mean_logit) / jnp.maximum(float(OPEN_AGE + 0.5 - centre) - mean_x, 1)
 
     variance = mean_square - mean_x**2
-    spread = variance > 0.01
-    own_slope = (mean_product - mean_x * mean_logit) / jnp.where(spread, variance, 1)
+    has_slope = variance > _LEAST_AGE_VARIANCE
+    fitted_slope = (mean_product - mean_x * mean_logit) / jnp.where(has_slope, variance, 1)
     if groups.one_cause:
-        slope = jnp.where(spread, jnp.maximum(own_slope, 0), 0)
+        slope = jnp.where(has_slope, jnp.maximum(fitted_slope, 0), 0)
     else:
-        prior_weight = jnp.where(spread, float(np.interp(groups.closed_reach, *PRIOR_WEIGHT)), 1).astype(rates.dtype)
-        slope = prior_weight * slope_to(OLDEST_RATE) + (1 - prior_weight) * own_slope
-        slope = jnp.maximum(jnp.clip(slope, *map(slope_to, OLDEST_RATE_RANGE)), LEAST_SLOPE)
+        usual_weight = float(np.interp(groups.closed_reach, *PRIOR_WEIGHT))
+        prior_weight = jnp.where(has_slope, usual_weight, 1).astype(rates.dtype)
+        slope = prior_weight * slope_to(OLDEST_RATE) + (1 - prior_weight) * fitted_slope
+        lowest_rate, highest_rate = OLDEST_RATE_RANGE
+        slope = jnp.clip(slope, slope_to(lowest_rate), slope_to(highest_rate))
+        slope = jnp.maximum(slope, LEAST_SLOPE)
 
     curve = jax.nn.sigmoid(mean_logit + slope * (along(ages - centre, rates) - mean_x))
-    missing = _sum_over_age(np.ones(len(x)), (~jnp.isnan(rates[rows])).astype(rates.dtype)) == 0
-    return jnp.where(missing, jnp.nan, jnp.maximum(curve, _LOWEST_RATE))
+    n_present = _sum_over_age(np.ones(len(x)), (~jnp.isnan(rates[rows])).astype(rates.dtype))
+    return jnp.where(n_present == 0, jnp.nan, jnp.maximum(curve, _LOWEST_RATE))
 
 
 def _usual_logit(ages: Float[np.ndarray, "*age"]) -> Float[np.ndarray, "*age"]:
     return logit(OLDEST_RATE) + USUAL_SLOPE * (ages - OPEN_AGE - 0.5)
 
 
-def _without_unseen(rates: ByAge, groups: AgeGroups) -> ByAge:
+def _interpolate_unseen(rates: ByAge, groups: AgeGroups) -> ByAge:
     """Where a model had no data: log-linear between the neighbours that had, and NaN past the first and the last."""
     rows = np.arange(len(rates))
     seen = np.flatnonzero(groups.seen)
@@ -207,7 +227,8 @@ def _without_unseen(rates: ByAge, groups: AgeGroups) -> ByAge:
     share = (groups.middles - groups.middles[below]) / np.maximum(groups.middles[above] - groups.middles[below], 1e-9)
     between = rates[below] * (rates[above] / rates[below]) ** along(np.where(above > below, share, 0), rates)
     inside = (rows > seen[0]) & (rows < seen[-1])
-    return jnp.where(along(groups.seen, rates, bool), rates, jnp.where(along(inside, rates, bool), between, jnp.nan))
+    interpolated = jnp.where(along(inside, rates, bool), between, jnp.nan)
+    return jnp.where(along(groups.seen, rates, bool), rates, interpolated)
 
 
 def _sum_over_age(factors: np.ndarray, values: Array) -> Array:

@@ -53,10 +53,10 @@ def _by_year(name: str, values: Any, years: np.ndarray) -> dict[str, float]:
         path = None
     if path is None or isinstance(values, str) or np.isinf(list(path.values())).any():
         raise InputError(f"The future of {name} must be a list of finite numbers, or numbers by year: {_EXAMPLE}.")
-    strangers = [f"{year:g}" for year in path if year not in years]
-    if strangers:
+    other_years = [f"{year:g}" for year in path if year not in years]
+    if other_years:
         raise InputError(
-            f"{name} cannot be given for {listing(strangers)}. Choose among the years of the forecast: {years[0]}, "
+            f"{name} cannot be given for {listing(other_years)}. Choose among the years of the forecast: {years[0]}, "
             f"{years[1]} and so on, to {years[-1]}."
         )
     return {f"{year:g}": path[year] for year in sorted(path) if not np.isnan(path[year])}
@@ -66,7 +66,7 @@ def conditioned(paths: Paths, given: Given) -> Paths:
     """The paths whose vector autoregressions pass through the given values."""
     data = paths.data
     changed = {}
-    left = set(given)
+    unused = set(given)
     for axis, prior in paths.model.effects:
         if axis != "year" or not isinstance(prior, VectorAutoregression) or prior.observed is None:
             continue
@@ -76,22 +76,25 @@ def conditioned(paths: Paths, given: Given) -> Paths:
             for year, value in given.get(name, {}).items():
                 # The model holds a covariate less some constant, such as its mean.
                 constant = data.covariates[name][-1] - prior.observed[-1, column]
-                future[(int(year) - data.years[-1]) // data.period - 1, column] = value - constant
+                step = (int(year) - data.years[-1]) // data.period - 1
+                future[step, column] = value - constant
         rows = np.flatnonzero(np.isfinite(future).any(axis=1))
         if len(rows):
             changed[prior.name] = prior.replace(future=future[: rows[-1] + 1])
-            left = left - set(names)
-    if left:
+            unused = unused - set(names)
+    if unused:
         raise InputError(
-            f"{paths.model.name} does not use {listing(sorted(left))}, so its future says nothing of mortality. Leave "
-            "it out, or fit reichmuth-sarferaz with it."
+            f"{paths.model.name} does not use {listing(sorted(unused))}, so its future says nothing of mortality. "
+            "Leave it out, or fit reichmuth-sarferaz with it."
         )
     return replace(paths, model=paths.model.with_priors(changed))
 
 
 def describe_covariates(given: Given) -> list[str]:
     """The given values in sentences."""
-    return [
-        f"{name} is given for {runs(np.array(list(map(int, path))))}, and ends at {list(path.values())[-1]:.4g}."
-        for name, path in given.items()
-    ]
+    sentences = []
+    for name, path in given.items():
+        years = np.array([int(year) for year in path])
+        *_, last_value = path.values()
+        sentences.append(f"{name} is given for {runs(years)}, and ends at {last_value:.4g}.")
+    return sentences

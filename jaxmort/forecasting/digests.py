@@ -1,13 +1,14 @@
-"""All that the files and charts show of some draws of rates."""
+"""The summary of some draws of rates that the files and charts show."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
 
+from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.fitted import fitted_of
 from jaxmort.forecasting.paths import mix
 from jaxmort.forecasting.summaries import summarise
@@ -24,13 +25,15 @@ class Digest(NamedTuple):
 
 
 def digest(rates: xr.DataArray, levels: Iterable[float]) -> Digest:
-    """Of rates on the host, where sorting is many times as fast as in a program on a CPU."""
-    return Digest(summarise(rates, ("year", "age"), levels), rates.values[..., [0, -1]][drawn(len(rates))])
+    """The digest of rates on the host, where sorting is many times as fast as in a compiled program on a CPU."""
+    first_and_last_year = rates.values[..., [0, -1]]
+    return Digest(summarise(rates, ("year", "age"), levels), first_and_last_year[drawn(len(rates))])
 
 
-def fitted_digest(fit: Any, levels: tuple[float, ...]) -> Digest:
-    """Of a fit or an average, in the years of its data."""
-    return digest(fitted_of(mix(fit, DRAWN, 0, "both", "fitted")), levels)
+def fitted_digest(fit: Mixture, levels: tuple[float, ...]) -> Digest:
+    """The digest of the rates of a fit or an average, in the years of its data."""
+    paths = mix(fit, DRAWN, seed=0, uncertainty="both", jump_off="fitted")
+    return digest(fitted_of(paths), levels)
 
 
 def drawn(count: int) -> Int[np.ndarray, " draw"]:

@@ -1,7 +1,7 @@
-"""Period and cohort life expectancy of every draw of a forecast."""
+"""Life expectancy as a result, and the ages and years at which a cohort's is read."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,14 +10,17 @@ import xarray as xr
 from jaxtyping import Float, Int
 from scipy import special
 
+from jaxmort.data.population import Population
 from jaxmort.data.ranges import listing
 from jaxmort.errors import DataWarning, InputError
-from jaxmort.forecasting.ages import AgeGroups
+from jaxmort.forecasting.ages import AgeGroups, closure_of, groups_of
 from jaxmort.forecasting.arguments import whole
 from jaxmort.forecasting.summaries import QUANTILES, summarise
 
 KINDS = ("period", "cohort")
 LONGEST_LIFE = 150
+"""No life expectancy ends past this age. Where an index can explode, a rare path sends the oldest rates to zero, and
+would decide the mean on its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,25 +39,40 @@ class LifeExpectancy:
         return table.dropna(subset="mean").reset_index(drop=True)
 
 
-def bounded(draws: xr.DataArray, closure: str) -> LifeExpectancy:
-    """Life expectancies that end by age `LONGEST_LIFE`, with a note of those that did not.
+def labelled_expectancy(
+    values: Float[np.ndarray, "draw kind row year"],
+    data: Population,
+    rows: tuple[int, ...] | None = None,
+    kinds: Collection[str] = KINDS,
+) -> LifeExpectancy:
+    """The result for values in the age groups `rows`, by default the `chosen_rows`, from the first year of the data on.
 
-    Where an index can explode, a rare path sends the oldest rates to zero, and would decide the mean on its own.
+    The values hold period life expectancy and perhaps that of cohorts. Of those, the `kinds` are kept.
     """
+    n_draws, n_kinds, _, n_years = values.shape
+    groups = groups_of(data)
+    labels = {
+        "draw": np.arange(n_draws),
+        "kind": list(KINDS[:n_kinds]),
+        "age": groups.starts[list(rows or chosen_rows(groups, None))],
+        "year": data.years[0] + data.period * np.arange(n_years),
+    }
+    draws = xr.DataArray(values, list(labels.items()), name="ex")
+    draws = draws.sel(kind=[kind for kind in KINDS[:n_kinds] if kind in kinds])
+
+    closure = closure_of(data)
     most = LONGEST_LIFE - draws["age"]
     beyond = draws > most
-    if beyond.any():
-        count = int(beyond.any(("kind", "age", "year")).sum())
-        total = draws.sizes["draw"]
-        note = (
-            f"In {count} of {total} draws, old-age rates fall so far that people would expect to live past "
-            f"{LONGEST_LIFE}. Those values are cut to that age."
-        )
-        closure = f"{closure} {note}"
-        draws = draws.where(~beyond, most)
-        if beyond.mean("draw").max() > QUANTILES[0]:
-            warnings.warn(f"{note} The model is not plausible that far ahead.", DataWarning, stacklevel=3)
-    return LifeExpectancy(draws, closure)
+    if not beyond.any():
+        return LifeExpectancy(draws, closure)
+    count = int(beyond.any(("kind", "age", "year")).sum())
+    note = (
+        f"In {count} of {n_draws} draws, old-age rates fall so far that people would expect to live past "
+        f"{LONGEST_LIFE}. Those values are cut to that age."
+    )
+    if beyond.mean("draw").max() > QUANTILES[0]:
+        warnings.warn(f"{note} The model is not plausible that far ahead.", DataWarning, stacklevel=3)
+    return LifeExpectancy(draws.where(~beyond, most), f"{closure} {note}")
 
 
 def chosen_rows(groups: AgeGroups, ages: int | Iterable[int] | None) -> tuple[int, ...]:
@@ -77,15 +95,21 @@ def years_to_reach(groups: AgeGroups) -> Int[np.ndarray, " age"]:
 
     That is the middle one of the years that it spends there, or the one in which it enters an open group.
     """
-    return groups.starts + (np.where(np.isinf(groups.widths), 1, groups.widths).astype(int) - 1) // 2
+    widths = np.where(np.isinf(groups.widths), 1, groups.widths).astype(int)
+    return groups.starts + (widths - 1) // 2
 
 
-def waits(groups: AgeGroups, row: int, period: int) -> Int[np.ndarray, " age"]:
+def periods_until(groups: AgeGroups, row: int, period: int) -> Int[np.ndarray, " age"]:
     """The periods after which those who enter the group `row` pass each age; negative for younger ones."""
     return ((years_to_reach(groups) - groups.starts[row]) // period).astype(np.int32)
 
 
 def years_lived(rates: Float[np.ndarray, "*draw age year"], widths: Float[np.ndarray, "age year"]) -> np.ndarray:
-    """The years lived in the age groups by one who enters the first, under a constant force within each."""
+    """The years lived in the age groups by one who enters the first, under a constant force within each.
+
+    That is the sum of `l(x) (1 - exp(-n m)) / m`, for groups of the width n, the rate m, and the share l(x) who reach
+    them.
+    """
     hazards = rates * widths
-    return np.sum(np.exp(hazards - np.cumsum(hazards, axis=-2)) * widths * special.exprel(-hazards), axis=-2)
+    survivors = np.exp(hazards - np.cumsum(hazards, axis=-2))
+    return np.sum(survivors * widths * special.exprel(-hazards), axis=-2)

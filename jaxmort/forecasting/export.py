@@ -22,6 +22,7 @@ from jaxmort.runtime.files import as_text, replacing
 
 FORMAT_VERSION = 1
 _DRAWS_A_WRITE = 50
+"""The draws that are turned into text at once, which bounds the memory."""
 
 
 def q_table(rates: xr.DataArray, period: int, quantile: float | None, to: int | None = None) -> pd.DataFrame:
@@ -39,12 +40,14 @@ def q_table(rates: xr.DataArray, period: int, quantile: float | None, to: int | 
     known = np.flatnonzero(np.isfinite(table).all(axis=1))
     if len(known):
         within = closed.part(known[0], known[-1] + 1)
-        forces = -np.log1p(-np.minimum(table[known[0] : known[-1] + 1], 1 - 1e-16, dtype=float))
-        forces = split_ages(split_years(forces, period)[:, : len(years)], within)
+        below_one = np.minimum(table[known[0] : known[-1] + 1], 1 - 1e-16, dtype=float)
+        by_year = split_years(-np.log1p(-below_one), period)[:, : len(years)]
+        forces = split_ages(by_year, within)
         single[single_ages(within) - ages[0]] = -np.expm1(-forces)
     frame = pd.DataFrame(single, pd.Index(ages, name="age"), pd.Index(years, name="year"))
     frame.attrs["closure"] = groups.closure
-    return frame.reindex(pd.RangeIndex(ages[0], max(ages[-1], OPEN_AGE * closed.open) + 1, name="age"), method="ffill")
+    oldest = max(ages[-1], OPEN_AGE) if closed.open else ages[-1]
+    return frame.reindex(pd.RangeIndex(ages[0], oldest + 1, name="age"), method="ffill")
 
 
 def save_paths(rates: xr.DataArray, path: str | os.PathLike[str], *, overwrite: bool, keys: Keys | None = None) -> None:
@@ -71,11 +74,11 @@ def _write_csv(rates: xr.DataArray, path: Path, keys: Keys) -> None:
     opener: Any = partial(gzip.open, compresslevel=1) if path.suffix.lower() == ".gz" else open
     with opener(path, "wt", encoding="utf-8") as file:
         csv.writer(file, lineterminator="\n").writerow([*map(as_text, keys), "draw", "year", *rates["age"].values])
-        for place, own in enumerate(rates.transpose(POPULATION, ...) if keys else [rates]):
-            name = "".join(quoted(levels[place]) for levels in keys.values())
-            for start in range(0, len(own), _DRAWS_A_WRITE):
-                part = own[start : start + _DRAWS_A_WRITE]
+        for place, of_member in enumerate(rates.transpose(POPULATION, ...) if keys else [rates]):
+            key_cells = "".join(quoted(levels[place]) for levels in keys.values())
+            for start in range(0, len(of_member), _DRAWS_A_WRITE):
+                part = of_member[start : start + _DRAWS_A_WRITE]
                 labels = part["draw"].values.repeat(n_years), np.tile(part["year"].values, len(part))
                 rows = np.column_stack([*labels, part.values.swapaxes(1, 2).reshape(-1, n_ages)])
                 line = "%d,%d" + ",%.8g" * n_ages + "\n"
-                file.writelines(name + line % tuple(row) for row in rows.tolist())
+                file.writelines(key_cells + line % tuple(row) for row in rows.tolist())

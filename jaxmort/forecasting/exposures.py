@@ -3,17 +3,18 @@
 import os
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import runs
 from jaxmort.errors import DataWarning, InputError
 from jaxmort.forecasting.arguments import labelled_rates
 
+Exposures = ArrayLike | xr.DataArray | Population | str | os.PathLike[str]
 _MOST_EXPOSURE = 1e15
 
 
@@ -24,16 +25,15 @@ def read_exposures(path: str | os.PathLike[str], sex: str | None) -> Population:
     from jaxmort.data.tables import grid, options, panel
 
     settings = options.Options()
-    notes = list[str]()
+    notes: list[str] = []
     sheets = [
         replace(sheet, default="exposure") for sheet in sources.open_source(path, settings).usable(None, settings)
     ]
-    found = [sheet for sheet in sheets if "exposure" in assembly.families(sheet)]
-    found = [
-        sheet
-        for sheet in found
-        if not sheet.all_sexes or sex in sheet.all_sexes or (not sex and len(sheet.all_sexes) == 1)
-    ]
+    found = []
+    for sheet in sheets:
+        has_the_sex = not sheet.all_sexes or sex in sheet.all_sexes or (not sex and len(sheet.all_sexes) == 1)
+        if "exposure" in assembly.families(sheet) and has_the_sex:
+            found.append(sheet)
     if len(found) != 1:
         raise InputError(
             f"{path} holds {len(found) or 'no'} tables of exposures for the sex of the fit ({sex or 'not stated'}). "
@@ -51,7 +51,7 @@ def read_exposures(path: str | os.PathLike[str], sex: str | None) -> Population:
 
 
 def align_exposures(
-    rates: xr.DataArray, exposures: Any, period: int
+    rates: xr.DataArray, exposures: Exposures, period: int
 ) -> tuple[xr.DataArray, Float[np.ndarray, "draw age year"]]:
     """The rates that have an exposure, and those exposures."""
     if isinstance(exposures, str | os.PathLike):
@@ -90,7 +90,8 @@ def align_exposures(
     return rates, exposures.variable.set_dims(dict(rates.sizes)).values
 
 
-def _by_position(rates: xr.DataArray, exposures: Any) -> xr.DataArray:
+def _by_position(rates: xr.DataArray, exposures: ArrayLike) -> xr.DataArray:
+    """Exposures without labels, broadcast to the cells of the rates."""
     _, n_ages, n_years = rates.shape
     try:
         values = np.asarray(exposures, dtype=float)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
@@ -13,14 +13,14 @@ from jaxmort.errors import ConvergenceWarning, collecting, unknown
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.arguments import choice, horizon_of, whole
-from jaxmort.forecasting.assumptions import ByAge, Stated, assume, is_by_member, state
+from jaxmort.forecasting.assumptions import ByAge, Stated, is_by_member, state
 from jaxmort.forecasting.covariate_paths import conditioned
 from jaxmort.forecasting.fitted import DRAWS, check_draws, check_fit, check_size, future_rates
 from jaxmort.forecasting.joint import HELD, JointForecast, OnDemand
 from jaxmort.forecasting.jump_off import JumpOff, check_jump_off
 from jaxmort.forecasting.paths import mix
 from jaxmort.forecasting.result import Forecast
-from jaxmort.forecasting.targets import aimed, check_targets, own_targets, shared_out
+from jaxmort.forecasting.targets import check_targets, meeting_targets, members_targets, targets_of
 
 UNCERTAINTIES = ("both", "parameters", "shocks")
 
@@ -94,69 +94,109 @@ def forecast(
         >>> jm.forecast(fit, horizon=10).rates.shape
         (2000, 30, 10)
     """
-    assumed: dict[str, Any] = {"long_term_rate": long_term_rate, "convergence": convergence, "scale": scale}
-    assumed |= {"excess_half_life": excess_half_life, "excess": excess, "future_covariates": future_covariates}
+    assumed = {
+        "long_term_rate": long_term_rate,
+        "convergence": convergence,
+        "scale": scale,
+        "excess_half_life": excess_half_life,
+        "excess": excess,
+        "future_covariates": future_covariates,
+    }
     data = next(iter(fit.data.values())) if isinstance(fit, JointFit) else check_fit(fit).data
     steps, seed, draws = check_request(data, horizon, seed, draws, uncertainty, jump_off, to, target_e0=target_e0)
-    options = steps, seed, draws, uncertainty, jump_off, source, to and int(to), dict[Any, Any]()
-    simulate = partial(_of_one, *options, assumed)
-    targets = state(None, target_e0=target_e0).get("target_e0")
+    simulation = _Simulation(
+        steps=steps,
+        seed=seed,
+        draws=draws,
+        uncertainty=uncertainty,
+        jump_off=jump_off,
+        source=source,
+        to=None if to is None else int(to),
+        assumed=assumed,
+        targets=state(None, target_e0=target_e0).get("target_e0"),
+    )
+    future: Forecast | JointForecast
     if isinstance(fit, JointFit):
-        if targets:
-            unstressed = partial(_of_one, *options, assumed | {"scale": None})
-            targets = _by_member(targets, fit, OnDemand(fit.data, lambda label: unstressed(fit.parts[label], None)))
-        parts = OnDemand(fit.data, lambda label: simulate(fit.parts[label], targets))
-        is_large = len(parts) > 2 and len(parts) * draws * len(data.ages) * steps > HELD
-        future: Forecast | JointForecast = JointForecast(parts if is_large else dict(parts))
+        future = simulation.of_group(fit)
+        converged = fit.converged
     else:
-        future = simulate(fit, targets)
-    if not (
-        fit.converged if isinstance(fit, JointFit) else all(m.converged for weight, m in fit.members if weight > 0)
-    ):
+        future = simulation.of_population(fit)
+        converged = all(member.converged for weight, member in fit.members if weight > 0)
+    if not converged:
         message = "The fit has not converged, so this forecast cannot be trusted. Fit again with more draws."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return future
 
 
-def _by_member(targets: Stated, fit: JointFit, futures: Mapping[str, Forecast]) -> Stated:
-    """The targets of a group's members, if the `futures` without them are to meet the group's."""
-    if not is_by_member(targets):
-        return shared_out(futures, fit.data, targets)
-    for name in targets.keys() - {*fit.data, *(data.sex for data in fit.data.values())}:
-        raise unknown("sex or member", name, fit.data)
-    return targets
+@dataclass(frozen=True)
+class _Simulation:
+    """The options of one call of `forecast`. All the populations of a group share its `memory`."""
 
+    steps: int
+    seed: int
+    draws: int
+    uncertainty: str
+    jump_off: JumpOff
+    source: str | None
+    to: int | None
+    assumed: dict[str, Any]
+    targets: Stated | None
+    memory: dict[Any, Any] = field(default_factory=dict)
 
-def _of_one(
-    steps: int,
-    seed: int,
-    draws: int,
-    uncertainty: str,
-    jump_off: JumpOff,
-    source: str | None,
-    to: int | None,
-    memory: dict[Any, Any],
-    assumed: dict[str, Any],
-    fit: Mixture,
-    targets: Stated | None,
-) -> Forecast:
-    """A target is met under the other assumptions, and a stress comes on top of it."""
-    data = fit.data
-    jump_off = check_jump_off(jump_off, data)
-    stated = state(data, **assumed)
-    stress = {"scale": stated.pop("scale")} if targets and "scale" in stated else {}
-    years = data.years[-1] + data.period * np.arange(1, steps + 1)
-    fields: dict[str, Any] = {"data": data, "seed": seed, "uncertainty": uncertainty, "jump_off": jump_off, "to": to}
-    with collecting() as raised:
-        paths = mix(fit, draws, seed, uncertainty, jump_off, source, memory)
-        if "future_covariates" in stated:
-            paths = tuple(conditioned(each, stated["future_covariates"]) for each in paths)
-        fields |= {"_paths": paths, "source": source, "_fit": fit, "_raised": raised}
-        future = assume(Forecast(future_rates(paths, years), **fields), stated)
-        if not targets:
-            return future
-        own = own_targets(targets, data, getattr(fit, "run", {}).get("joint", {}).get("population"))
-        return assume(aimed(future, own) if own else future, {"target_e0": targets} | stress)
+    def of_population(self, fit: Mixture) -> Forecast:
+        """A target is met under the other assumptions, and a stress comes on top of it."""
+        data = fit.data
+        jump_off = check_jump_off(self.jump_off, data)
+        stated = state(data, **self.assumed)
+        stress = {"scale": stated.pop("scale")} if self.targets and "scale" in stated else {}
+        years = data.years[-1] + data.period * np.arange(1, self.steps + 1)
+        with collecting() as raised:
+            paths = mix(fit, self.draws, self.seed, self.uncertainty, jump_off, self.source, self.memory)
+            if "future_covariates" in stated:
+                paths = tuple(conditioned(each, stated["future_covariates"]) for each in paths)
+            future = Forecast(
+                rates=future_rates(paths, years),
+                data=data,
+                seed=self.seed,
+                uncertainty=self.uncertainty,
+                jump_off=jump_off,
+                source=self.source,
+                to=self.to,
+                _paths=paths,
+                _fit=fit,
+                _raised=raised,
+            )
+            future = future._assuming(stated)
+            if not self.targets:
+                return future
+            label = getattr(fit, "run", {}).get("joint", {}).get("population")
+            targets = targets_of(self.targets, data, label)
+            if targets:
+                future = meeting_targets(future, targets)
+            return future._assuming({"target_e0": self.targets} | stress)
+
+    def of_group(self, fit: JointFit) -> JointForecast:
+        """The parts of a large group are not kept, but simulated whenever they are asked for."""
+        parts = replace(self, targets=self._members_targets(fit))._on_demand(fit)
+        n_ages = len(next(iter(fit.data.values())).ages)
+        is_large = len(parts) > 2 and len(parts) * self.draws * n_ages * self.steps > HELD
+        return JointForecast(parts if is_large else dict(parts))
+
+    def _on_demand(self, fit: JointFit) -> OnDemand:
+        return OnDemand(fit.data, lambda label: self.of_population(fit.parts[label]))
+
+    def _members_targets(self, fit: JointFit) -> Stated | None:
+        """The targets by sex or label: as they were given, or else those with which the group meets its own."""
+        if not self.targets:
+            return None
+        if not is_by_member(self.targets):
+            unstressed = replace(self, assumed=self.assumed | {"scale": None}, targets=None)
+            return members_targets(unstressed._on_demand(fit), fit.data, self.targets)
+        known = {*fit.data, *(data.sex for data in fit.data.values())}
+        for name in self.targets:
+            if name not in known:
+                raise unknown("sex or member", name, fit.data)
+        return self.targets
 
 
 def check_request(

@@ -31,29 +31,35 @@ def survival_ratios(tables: pd.DataFrame, step: int) -> pd.Series:
     have S = T(x + n) / T(x).
     """
     ages = tables["age"].unique()
-    count = tables["year"].nunique() // step
-    if not count:
+    n_steps = tables["year"].nunique() // step
+    if not n_steps:
         raise InputError(f"Survival ratios in steps of {step} years need a forecast of as many. Forecast further.")
-    rows = tables.iloc[: count * step * len(ages)]
-    yearly = rows["Lx"].to_numpy().reshape(count, step, len(ages)).mean(axis=1)
+    rows = tables.iloc[: n_steps * step * len(ages)]
     is_open = tables["qx"].iloc[-1] == 1
-    starts = ages[(ages % step == 0) & (is_open | (ages + step <= ages[-1] + 1))]
+    is_complete = is_open | (ages + step <= ages[-1] + 1)
+    starts = ages[(ages % step == 0) & is_complete]
     if len(starts) < 2:
         raise InputError(f"Survival ratios need two age groups of {step} years. Select more ages.")
+
+    # L, by step and age group.
+    by_single_age = rows["Lx"].to_numpy().reshape(n_steps, step, len(ages)).mean(axis=1)
     end = len(ages) if is_open else starts[-1] + step - ages[0]
-    lived = np.add.reduceat(yearly[:, :end], starts - ages[0], axis=1)
+    person_years = np.add.reduceat(by_single_age[:, :end], starts - ages[0], axis=1)
+
     with np.errstate(invalid="ignore"):
         if is_open:
-            last = lived[:, -1:] / lived[:, -2:].sum(axis=1, keepdims=True)
-            ratios = np.hstack([lived[:, 1:-1] / lived[:, :-2], last, last])
+            into_open = person_years[:, -1:] / person_years[:, -2:].sum(axis=1, keepdims=True)
+            ratios = np.hstack([person_years[:, 1:-1] / person_years[:, :-2], into_open, into_open])
         else:
-            ratios = lived[:, 1:] / lived[:, :-1]
+            ratios = person_years[:, 1:] / person_years[:, :-1]
     starts = starts[: ratios.shape[1]]
     if ages[0] == 0:
-        ratios = np.hstack([lived[:, :1] / (step * tables["lx"].iloc[0]), ratios])
+        of_births = person_years[:, :1] / (step * tables["lx"].iloc[0])
+        ratios = np.hstack([of_births, ratios])
         starts = np.append(-step, starts)
     years = rows["year"].unique()[::step]
-    return pd.Series(np.nan_to_num(ratios).ravel(), pd.MultiIndex.from_product([years, starts], names=["year", "age"]))
+    index = pd.MultiIndex.from_product([years, starts], names=["year", "age"])
+    return pd.Series(np.nan_to_num(ratios).ravel(), index)
 
 
 def trajectories(
@@ -61,11 +67,12 @@ def trajectories(
 ) -> pd.DataFrame:
     """With the columns of bayesLife's `ascii_trajectories.csv`. There the `Year` of 2020-2025 is 2023."""
     periods = [f"{year}-{year + period}" if period > 1 else str(year) for year in years]
+    middle_years = years + (period + 1) // 2 if period > 1 else years
     count = len(expectancies)
     return pd.DataFrame(
         {
             "Period": np.tile(periods, count),
-            "Year": np.tile(years + (period + 1) // 2 * (period > 1), count),
+            "Year": np.tile(middle_years, count),
             "Trajectory": np.arange(1, count + 1).repeat(len(years)),
             f"e{age}": expectancies.ravel(),
         }

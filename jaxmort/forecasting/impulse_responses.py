@@ -1,4 +1,11 @@
-"""How log rates respond to the shocks of a vector autoregression."""
+"""How log rates respond to the shocks of a vector autoregression.
+
+With the coefficients A[j] of lag j, and the Cholesky factor R of the shocks' covariance, the series respond by
+
+    response[0] = R,      response[s] = A[1] response[s - 1] + ... + A[p] response[s - p]
+
+and the log rates by the loadings times that.
+"""
 
 import math
 import warnings
@@ -49,7 +56,8 @@ def impulse_responses(
     within(horizon, MAX_HORIZON, "The horizon", "Follow fewer years.")
     names = list(prior.columns or [prior.name])
     steps = math.ceil(horizon / fit.data.period) + 1
-    order = names[prior.latent :] + names[: prior.latent] if order is None else np.ravel(order).tolist()
+    covariates_first = names[prior.latent :] + names[: prior.latent]
+    order = covariates_first if order is None else np.ravel(order).tolist()
     if sorted(map(str, order)) != sorted(names):
         raise InputError(f"The order cannot be {order!r}. Name each of {listing(names)} once.")
     count = min(check_draws(draws), fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"])
@@ -61,7 +69,8 @@ def impulse_responses(
     drawn = fit.draws(count)
     square = (prior.width,) * 2
     places = [names.index(name) for name in order]
-    roots = np.linalg.cholesky(drawn[prior.label("covariance")].reshape(count, *square)[:, places][:, :, places])
+    covariances = drawn[prior.label("covariance")].reshape(count, *square)
+    roots = np.linalg.cholesky(covariances[:, places][:, :, places])
     coefficients = drawn[prior.label("coefficients")].reshape(count, prior.lags, *square)
     series = _propagate(coefficients, roots[:, np.argsort(places)], steps)
     values = drawn[loadings.name].reshape(count, 1, -1, prior.width) @ series.transpose(1, 3, 2, 0)
@@ -75,12 +84,14 @@ def _factors(fit: Fit) -> tuple[Prior, VectorAutoregression]:
     if not isinstance(fit, Fit):
         raise InputError(f"Impulse responses need one fit, not a {type(fit).__name__}. Give a result of jaxmort.fit.")
     found = [(term.age, term.period) for term in fit.model.terms if isinstance(term.period, VectorAutoregression)]
-    if len(found) != 1 or not isinstance(loadings := found[0][0], Prior) or isinstance(fit.model.likelihood, Binomial):
-        raise InputError(
-            f"{fit.model.name} has no log rates with loadings on one vector autoregression, whose shocks could be "
-            "followed. Fit reichmuth-sarferaz."
-        )
-    return loadings, found[0][1]
+    if len(found) == 1 and not isinstance(fit.model.likelihood, Binomial):
+        loadings, autoregression = found[0]
+        if isinstance(loadings, Prior):
+            return loadings, autoregression
+    raise InputError(
+        f"{fit.model.name} has no log rates with loadings on one vector autoregression, whose shocks could be "
+        "followed. Fit reichmuth-sarferaz."
+    )
 
 
 def _propagate(

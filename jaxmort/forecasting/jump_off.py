@@ -18,7 +18,13 @@ NAMED = ("fitted", "observed", "census")
 
 
 class Observed(NamedTuple):
-    """The `predictor` that the mean rate over the `used` cells of some `columns` stands for, or else NaN."""
+    """The observed rates from which a forecast starts, as in Lee and Miller (2001).
+
+    Attributes:
+        columns: The places of their years among those of the data.
+        used: The cells of those years that were observed.
+        predictor: The link function of each age's mean rate over those cells. It is not finite if that is 0 or missing.
+    """
 
     columns: Int[np.ndarray, " column"]
     used: Bool[np.ndarray, "age column"]
@@ -44,8 +50,9 @@ def check_jump_off(given: JumpOff, data: Population) -> str:
         raise InputError(
             f"Unknown jump-off {given!r}. Choose from: {', '.join(NAMED)}, or give years, as in 2017-2019."
         )
-    text = ",".join(label(run[0], len(run)) for run in np.split(years, np.flatnonzero(np.diff(years) > 1) + 1))
-    _columns(text, data)
+    consecutive = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
+    text = ",".join(label(run[0], len(run)) for run in consecutive)
+    _columns(text, data)  # It refuses years without data.
     return text
 
 

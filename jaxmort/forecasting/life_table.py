@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -10,6 +11,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxmort.data.population import Population
+from jaxmort.data.probabilities import INFANT_RULES, MALE_SHARE
 from jaxmort.data.ranges import runs
 from jaxmort.errors import DataWarning
 from jaxmort.fitting.joint_result import JointFit, by_population
@@ -22,8 +24,8 @@ from jaxmort.forecasting.fitted import fitted_rates
 from jaxmort.runtime.compilation import Program
 
 COLUMNS = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")
-# Tables go through a program this many at a time, so that one program serves any number of them.
-_BATCH = 512
+_TABLES_AT_ONCE = 512
+"""A fixed number, so that one compiled program serves any number of tables. Fewer are padded to it."""
 
 _close = Program(closure.close)
 _graduate = Program(closure.graduate)
@@ -69,19 +71,17 @@ def life_table(
         >>> at_65 = float(table["ex"].sel(age=65, year=2019))
     """
     if hasattr(rates, "parts"):
-        options: dict[str, Any] = {
-            "kind": kind,
-            "infant_rule": infant_rule,
-            "last_open": last_open,
-            "all_ages": all_ages,
-        }
-        return by_population(rates, lambda part: life_table(part, sex, **options))
+        of_part = partial(
+            life_table, sex=sex, kind=kind, infant_rule=infant_rule, last_open=last_open, all_ages=all_ages
+        )
+        return by_population(rates, of_part)
     rates = check_rates(fitted_rates(rates) if hasattr(rates, "members") else rates)  # type: ignore[arg-type]
     groups = read_groups(rates, last_open)
     choice(kind, "kind", KINDS)
-    choice(infant_rule, "infant rule", survival.INFANT_RULES)
+    choice(infant_rule, "infant rule", INFANT_RULES)
     share = _male_share(rates, sex)
     groups.warn_if_short()
+
     closed = close_rates(rates, groups)
     _warn_of_changes(rates, closed, groups)
     order = list(rates.dims)
@@ -92,15 +92,18 @@ def life_table(
         closed = _by_cohort(closed, groups)
         order = ["cohort" if name == "year" else name for name in order]
         if not all_ages:
-            closed = _on_groups(_in_batches(lambda batch: _regroup(batch, groups), closed.values), closed, shown)
+            regrouped = _in_batches(lambda batch: _regroup(batch, groups), closed.values)
+            closed = _on_groups(regrouped, closed, shown)
+
     shares = share.set_dims(dict(closed[0].sizes)).values.astype(closed.dtype)
-    kept = len(closed) if all_ages else len(groups.firsts)
+    n_shown = len(closed) if all_ages else len(groups.firsts)
 
     def tabulate(values: np.ndarray, males: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: np.asarray(v)[:kept] for name, v in _columns(values, shown, males[0], infant_rule).items()}
+        columns = _columns(values, shown, males[0], infant_rule)
+        return {name: np.asarray(column)[:n_shown] for name, column in columns.items()}
 
     found = _in_batches(tabulate, closed.values, shares[None])
-    table = xr.Dataset({name: (closed.dims, found[name]) for name in COLUMNS}, closed[:kept].coords)
+    table = xr.Dataset({name: (closed.dims, found[name]) for name in COLUMNS}, closed[:n_shown].coords)
     if not all_ages:
         table = table.assign_coords({name: labels for name, labels in rates.coords.items() if labels.dims == ("age",)})
         table = table.assign_coords(age_width=("age", groups.widths))
@@ -112,8 +115,8 @@ def life_table(
 
 def table_columns(rates: Float[np.ndarray, "age *batch"], groups: AgeGroups, sex: str | None) -> dict[str, np.ndarray]:
     """The `COLUMNS` for plain rates that need no more closing, under the default infant rule."""
-    share = np.array(survival.MALE_SHARE[sex or "total"])
-    return _in_batches(lambda batch: _columns(batch, groups, share, next(iter(survival.INFANT_RULES))), rates)
+    share = np.array(MALE_SHARE[sex or "total"])
+    return _in_batches(lambda batch: _columns(batch, groups, share, survival.DEFAULT_INFANT_RULE), rates)
 
 
 def close_rates(
@@ -127,11 +130,12 @@ def close_rates(
     rates = rates.transpose("age", ...)
     values = rates.values if rates.dtype == np.float32 else np.asarray(rates.values, float)
     year_dims = rates["year"].dims if "year" in rates.coords or "year" in rates.dims else ()
-    tables = {name: size for name, size in rates.sizes.items() if name != "age"}
-    by_table = [
-        xr.Variable(year_dims if np.ndim(part) else (), part).set_dims(tables).values
-        for part in projection or projection_of(rates)
-    ]
+    table_sizes = {name: size for name, size in rates.sizes.items() if name != "age"}
+    # The lead and the scale of the projection, each with a value for every table.
+    by_table = []
+    for part in projection or projection_of(rates):
+        dims = year_dims if np.ndim(part) else ()
+        by_table.append(xr.Variable(dims, part).set_dims(table_sizes).values)
 
     def closed(batch: np.ndarray, projected: np.ndarray) -> jax.Array:
         return program(batch, groups, closure.Projection(*projected))
@@ -141,7 +145,7 @@ def close_rates(
 
 
 def projection_of(rates: xr.DataArray) -> closure.Projection:
-    """How labelled rates lie to their data, by year."""
+    """The projection, by year, that the labels of some rates state."""
     scale = rates.attrs.get("stress_factor", 1.0)
     if LAST_OBSERVED in rates.coords and "year" in rates.coords:
         return closure.projected(rates["year"].values - rates[LAST_OBSERVED].values.max(), scale)
@@ -160,9 +164,9 @@ def _in_batches(program: Callable[..., Any], *arrays: Float[np.ndarray, "_ *batc
     flat = [array.reshape(len(array), -1) for array in arrays]
     count = flat[0].shape[1]
     results: list[np.ndarray] = []
-    for start in range(0, max(count, 1), _BATCH):
-        size = min(_BATCH, count - start)
-        batch = [np.pad(array[:, start : start + size], ((0, 0), (0, _BATCH - size))) for array in flat]
+    for start in range(0, max(count, 1), _TABLES_AT_ONCE):
+        size = min(_TABLES_AT_ONCE, count - start)
+        batch = [np.pad(array[:, start : start + size], ((0, 0), (0, _TABLES_AT_ONCE - size))) for array in flat]
         pieces, structure = jax.tree.flatten(program(*batch))
         results = results or [np.empty((len(piece), count), piece.dtype) for piece in pieces]
         for result, piece in zip(results, pieces, strict=True):
@@ -176,9 +180,7 @@ def _male_share(rates: xr.DataArray, sex: str | None) -> xr.Variable:
         labels = rates["sex"].variable
     else:
         labels = xr.Variable((), rates.attrs.get("sex", "total") if sex is None else sex)
-    shares = [
-        survival.MALE_SHARE[choice(str(label).lower(), "sex", survival.MALE_SHARE)] for label in labels.values.flat
-    ]
+    shares = [MALE_SHARE[choice(str(label).lower(), "sex", MALE_SHARE)] for label in labels.values.flat]
     return xr.Variable(labels.dims, np.reshape(shares, labels.shape))
 
 
@@ -189,27 +191,30 @@ def _by_cohort(closed: xr.DataArray, groups: AgeGroups) -> xr.DataArray:
     cohorts = years[0] - groups.firsts[0] + period * np.arange(-oldest, len(years))
     columns = (cohorts + years_to_reach(groups.graduated)[:, None] - years[0]) // period
     index = xr.DataArray(columns, {"age": closed["age"].values, "cohort": cohorts}, ("age", "cohort"))
-    met = closed.isel(year=index.clip(0, len(years) - 1)).where((index >= 0) & (index < len(years)))
+    is_covered = (index >= 0) & (index < len(years))
+    met = closed.isel(year=index.clip(0, len(years) - 1)).where(is_covered)
     return met.drop_vars([name for name in closed.coords if "year" in closed[name].dims]).transpose("age", ...)
 
 
 def _warn_of_changes(rates: xr.DataArray, closed: xr.DataArray, groups: AgeGroups) -> None:
     """Say which of the given rates the table does not use as they are."""
     values = rates.transpose("age", ...).values
-    given = np.asarray(closure.unusable(values, groups))
-    if groups.open and not groups.modelled and (wild := ~given[-1] & (values[-1] != closed.values[-1])).any():
-        warnings.warn(
-            f"{wild.sum()} rates of the open group {groups.firsts[-1]}+ give it under half or over twice the life "
-            "expectancy that the younger ages suggest. They are held to that limit.",
-            DataWarning,
-            stacklevel=3,
-        )
-    if not given.any():
+    unusable = np.asarray(closure.unusable(values, groups))
+    if groups.open and not groups.modelled:
+        limited = ~unusable[-1] & (values[-1] != closed.values[-1])
+        if limited.any():
+            warnings.warn(
+                f"{limited.sum()} rates of the open group {groups.firsts[-1]}+ give it under half or over twice the "
+                "life expectancy that the younger ages suggest. They are held to that limit.",
+                DataWarning,
+                stacklevel=3,
+            )
+    if not unusable.any():
         return
-    left = np.asarray(closure.unusable(closed.values[: len(given)], groups))
+    unfilled = np.asarray(closure.unusable(closed.values[: len(unusable)], groups))
     consequences = {
-        "They are taken from a Kannisto curve.": given & ~left,
-        "Values that depend on them are not finite. Fitted rates have no such gaps.": left,
+        "They are taken from a Kannisto curve.": unusable & ~unfilled,
+        "Values that depend on them are not finite. Fitted rates have no such gaps.": unfilled,
     }
     for consequence, cells in consequences.items():
         if cells.any():

@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -13,29 +13,26 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxmort.data.population import Population
+from jaxmort.data.probabilities import INFANT_RULES
 from jaxmort.data.ranges import whole_numbers
-from jaxmort.engine.simulation import TILE_DRAWS, TILE_YEARS
+from jaxmort.engine.simulation import TILE_DRAWS
 from jaxmort.errors import InputError
 from jaxmort.fitting.labels import label
 from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting import central, export, hand_over, streams, ungrouping
-from jaxmort.forecasting.ages import closure_of, groups_of, thin_ages
+from jaxmort.forecasting.adjustments import adjust, adjustments_for
+from jaxmort.forecasting.ages import closure_of, groups_of
 from jaxmort.forecasting.arguments import choice, labelled_rates, whole
-from jaxmort.forecasting.assumptions import ByAge, Stated, assume, oldest_scale, state
-from jaxmort.forecasting.closure import Projection, projected
+from jaxmort.forecasting.assumptions import BY_AGE, ByAge, Stated, combined, oldest_scale, state
 from jaxmort.forecasting.digests import Digest, digest, drawn, fitted_digest
-from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, bounded, chosen_rows
+from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, chosen_rows, labelled_expectancy
 from jaxmort.forecasting.exposures import align_exposures
-from jaxmort.forecasting.fitted import check_size, collect, fitted_of
-from jaxmort.forecasting.lifetimes import lifetimes
+from jaxmort.forecasting.fitted import check_size, collect, fitted_of, histories
+from jaxmort.forecasting.lifetimes import lifetimes, request_for
 from jaxmort.forecasting.paths import Bundle, Paths, Rates
 from jaxmort.forecasting.summaries import QUANTILES, summarise
-from jaxmort.forecasting.survival import INFANT_RULES, MALE_SHARE, life_expectancies
-from jaxmort.runtime.compilation import Program
 
 Kept = TypeVar("Kept")
-
-_life_expectancies = Program(life_expectancies)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,8 +91,8 @@ class Forecast:
     def _digest(self, levels: tuple[float, ...]) -> Digest:
         return self._once(("digest", levels), lambda: digest(self.rates, levels))
 
-    def _fitted_digest(self, fit: Any, levels: tuple[float, ...]) -> Digest:
-        """Of the fit that it came from, if that is at hand."""
+    def _fitted_digest(self, fit: Mixture | None, levels: tuple[float, ...]) -> Digest:
+        """The digest of the fitted rates: from the fit that it came from, if that is at hand."""
         return digest(self.fitted[drawn(self._count)], levels) if fit is None else fitted_digest(fit, levels)
 
     @cached_property
@@ -117,12 +114,13 @@ class Forecast:
         for paths in self._paths:
             bundles = [bundle.indexes for bundle in paths.bundles(steps)]
             names = list(bundles[0])
-            values = {name: np.concatenate([c[name] for c in bundles])[: len(paths.positions)] for name in names}
+            values = {name: np.concatenate([each[name] for each in bundles])[: len(paths.positions)] for name in names}
             # Age effects are passed only because `label` expects every effect.
             values = {prior.name: paths.parameters[prior.name] for _, prior in paths.model.effects} | values
             part = label(paths.model, longer, values, ("draw",)).assign_coords(draw=paths.positions)[names]
             if len(self._paths) > 1:
-                part = part.rename({name: f"{name}_{paths.stream[-1]}" for name in names})
+                *_, member = paths.stream
+                part = part.rename({name: f"{name}_{member}" for name in names})
             parts.append(part)
         return xr.merge(parts, join="outer", compat="no_conflicts")
 
@@ -148,7 +146,22 @@ class Forecast:
             factor: A number, such as 0.8 for rates 20% lower; a mapping from ages to numbers, which is linear between
                 them and flat beyond; or a list with a number for each fitted age.
         """
-        return assume(self, state(self.data, scale=factor))
+        return self._assuming(state(self.data, scale=factor))
+
+    def _assuming(self, stated: Stated) -> "Forecast":
+        """The same paths under these assumptions. Covariates and targets are only recorded here.
+
+        A forecast that has assumptions already can only be scaled.
+        """
+        if not stated:
+            return self
+        record = combined(self.assumptions, stated, self.data)
+        if not stated.keys() & BY_AGE.keys():
+            return replace(self, assumptions=record)
+        paths, rates = adjust(self._paths, self.rates, adjustments_for(self._paths, stated))
+        if "scale" in stated:
+            rates.attrs["stress_factor"] = oldest_scale(record, self.data)
+        return replace(self, rates=rates, _paths=paths, assumptions=record)
 
     def deaths(
         self, exposures: ArrayLike | xr.DataArray | Population | str | os.PathLike[str], seed: int | None = None
@@ -167,8 +180,10 @@ class Forecast:
             rng = np.random.default_rng([seed, *paths.stream[1:], streams.DEATHS])
             for rows in np.array_split(paths.positions, math.ceil(len(paths.positions) / TILE_DRAWS)):
                 known = np.isfinite(rates.values[rows] * sizes[rows])
-                arguments = np.where(known, rates.values[rows], 0), np.where(known, sizes[rows], 0)
-                deaths[rows] = np.where(known, paths.model.likelihood.count_deaths(rng, *arguments), np.nan)
+                known_rates = np.where(known, rates.values[rows], 0)
+                known_exposures = np.where(known, sizes[rows], 0)
+                counts = paths.model.likelihood.count_deaths(rng, known_rates, known_exposures)
+                deaths[rows] = np.where(known, counts, np.nan)
         return rates.copy(data=deaths).rename("deaths")
 
     def improvement(self) -> xr.DataArray:
@@ -177,12 +192,13 @@ class Forecast:
         The first year is compared with the jump-off. For wider periods the rate is compounded to one a year.
         """
 
-        def of(bundle: Bundle) -> Rates:
+        def of_bundle(bundle: Bundle) -> Rates:
             last = len(self.data.years) - 1
             rates = bundle.rates(last, last + 1 + bundle.steps, overdispersed=False)
             return 1 - (rates[..., 1:] / rates[..., :-1]) ** (1 / self.data.period)
 
-        return self.rates.copy(data=collect(self._paths, self.rates.sizes["year"], of)).rename("improvement")
+        improvements = collect(self._paths, len(self.years), of_bundle)
+        return self.rates.copy(data=improvements).rename("improvement")
 
     def life_expectancy(
         self,
@@ -210,25 +226,26 @@ class Forecast:
         return self._labelled_expectancy(values, rows, asked, by_default=ages is None)
 
     def _lifetimes(self, rows: tuple[int, ...], infant_rule: str, cohort: bool, extend: bool) -> np.ndarray:
-        values = np.empty((self._count, 1 + cohort, len(rows), len(self.data.years) + len(self.years)))
-        options = {"cohort": cohort, "extend": extend, "scale": oldest_scale(self.assumptions, self.data)}
+        """Life expectancy (draw, kind, row, year)."""
+        steps = len(self.years)
+        scale = oldest_scale(self.assumptions, self.data)
+        n_kinds = 2 if cohort else 1
+        values = np.empty((self._count, n_kinds, len(rows), len(self.data.years) + steps))
         for paths in self._paths:
-            found = lifetimes(paths, self.rates.values, len(self.years), rows, infant_rule, **options)
-            values[paths.positions] = np.concatenate(list(found))[: len(paths.positions)]
+            request = request_for(
+                self.data, paths.offsets, steps, rows, infant_rule, cohort=cohort, extend=extend, scale=scale
+            )
+            values[paths.positions] = lifetimes(paths, self.rates.values, request)
         return values
 
     def _labelled_expectancy(
         self, values: np.ndarray, rows: tuple[int, ...], asked: set[str], *, by_default: bool = True
     ) -> LifeExpectancy:
-        groups = groups_of(self.data)
-        groups.warn_if_short()
-        years = np.append(self.data.years, self.years)
-        labels = np.arange(len(values)), list(KINDS[: values.shape[1]]), groups.starts[list(rows)], years
-        result = xr.DataArray(values, list(zip(("draw", "kind", "age", "year"), labels, strict=True)), name="ex")
-        result = result.sel(kind=[kind for kind in KINDS if kind in asked])
+        groups_of(self.data).warn_if_short()
         if self.data.scope == "cause" and by_default:
-            return LifeExpectancy(result * np.nan, "One cause of death has no life expectancy of its own.")
-        return bounded(result, closure_of(self.data))
+            blank = labelled_expectancy(values * np.nan, self.data, rows, asked)
+            return replace(blank, closure="One cause of death has no life expectancy of its own.")
+        return labelled_expectancy(values, self.data, rows, asked)
 
     def life_table(self, variant: str = "central", *, cohort: int | str | Iterable[int] | None = None) -> pd.DataFrame:
         """The table of `life_table.csv`: complete period tables at single ages to 110+, for each future year.
@@ -250,20 +267,22 @@ class Forecast:
             return tables.copy()
         births = sorted(set(whole_numbers(cohort, "years of birth")))
         columns = central.columns_for(births, self.data)
-        surface = self._once(("surface", columns), lambda: central.surface_of(self._whole(columns), self.data, scale))
+        surface = self._once(
+            ("surface", columns), lambda: central.surface_of(self._extended_summary(columns), self.data, scale)
+        )
         tables = [central.cohort_table(surface, birth, published, self.data.sex, variant) for birth in births]
         return pd.concat(tables, ignore_index=True)
 
     def _published(self) -> pd.DataFrame:
-        """Life expectancy in single years."""
+        """The table of life expectancy in single years, which the life tables are made to match."""
         table = self._once("expectancies", lambda: self.life_expectancy().summary())
         return ungrouping.ungrouped_expectancy_table(table, self.data.period, self.data.years[-1], self.to)
 
-    def _whole(self, columns: int) -> pd.DataFrame:
+    def _extended_summary(self, columns: int) -> pd.DataFrame:
         """The `summary` of so many columns from the first year of the data, past the horizon too."""
         check_size(self._count, self.data, columns)
         rates = np.empty((self._count, len(self.data.ages), columns), np.float32)
-        for positions, values in histories(self, columns):
+        for positions, values in histories(self._paths, self.rates.values, columns):
             rates[positions] = values[: len(positions), :, :columns]
         years = self.data.years[0] + self.data.period * np.arange(columns)
         return summarise(labelled_rates(rates, self.data, years), ("year", "age"), QUANTILES)
@@ -291,7 +310,8 @@ class Forecast:
         count = hand_over.check_count(count, self._count)
         values = self._first_expectancies(np.arange(count) * self._count // count)
         groups = groups_of(self.data)
-        age = groups.firsts[chosen_rows(groups, None)[0]]
+        first_row, *_ = chosen_rows(groups, None)
+        age = groups.firsts[first_row]
         if np.isnan(values).any():
             raise InputError(f"There is no life expectancy, and so no trajectory. {closure_of(self.data)}")
         period = self.data.period
@@ -331,64 +351,3 @@ class Forecast:
             f"uncertainty={self.uncertainty!r}, jump_off={self.jump_off!r}"
             f"{''.join(f', {name}={value}' for name, value in self.assumptions.items())})"
         )
-
-
-def period_expectancy(rates: Rates, data: Population, scale: float = 1.0) -> LifeExpectancy:
-    """As `Forecast.life_expectancy`, for draws of rates at these data's ages, from their first year on."""
-    groups = groups_of(data)
-    columns = np.arange(rates.shape[2])
-    labels = {
-        "draw": np.arange(len(rates)),
-        "kind": ["period"],
-        "age": groups.starts[list(chosen_rows(groups, None))],
-        "year": data.years[0] + data.period * columns,
-    }
-    draws = xr.DataArray(period_draws(rates, data, columns, scale), list(labels.items()), name="ex")
-    return bounded(draws, closure_of(data))
-
-
-def period_draws(rates: Rates, data: Population, columns: np.ndarray, scale: float = 1.0) -> np.ndarray:
-    """Period life expectancy (draw, 1, age, column) in some columns, counted from the first year of the data."""
-    groups = groups_of(data)
-    share = np.float32(MALE_SHARE[data.sex or "total"])
-    projection = projected(data.period * (columns + 1 - len(data.years)), scale)
-    request = groups, share, next(iter(INFANT_RULES)), chosen_rows(groups, None), None, len(columns), projection
-    thin = thin_ages(data)
-    found = []
-    for start in range(0, len(rates), TILE_DRAWS):
-        bundle = rates.take(np.arange(start, start + TILE_DRAWS), axis=0, mode="clip").astype(np.float32, copy=False)
-        bundle[:, thin] = np.nan
-        found.append(_life_expectancies(bundle, *request))
-    return np.concatenate(found)[: len(rates)]
-
-
-def projection_from(future: Forecast, columns: np.ndarray) -> Projection:
-    """How some columns of the `histories` lie to the data."""
-    data = future.data
-    return projected(data.period * (columns + 1 - len(data.years)), oldest_scale(future.assumptions, data))
-
-
-def histories(future: Forecast, columns: int, *, fitted: bool = True) -> Iterator[tuple[np.ndarray, Rates]]:
-    """A bundle of draws at a time: their numbers, and their rates in at least `columns` columns from the data's first.
-
-    Rows beyond the numbers are filler, and each array is overwritten by the next. The `thin_ages` are NaN, for the
-    Kannisto curve to fill. Unless `fitted`, the years of the data are filler too.
-    """
-    known = len(future.data.years)
-    simulated = future.rates.sizes["year"]
-    end = max(columns, known + simulated)
-    rates: Rates = np.ones((TILE_DRAWS, len(future.data.ages), end))
-    for paths in future._paths:
-        for bundle, shorter in zip(paths.bundles(end - known), paths.bundles(simulated), strict=True):
-            if fitted:
-                bundle.rates(0, known, overdispersed=False, out=rates[..., :known])
-            if not bundle.continues(shorter):
-                bundle.rates(known, end, overdispersed=True, out=rates[..., known:])
-            else:
-                # Tiles must begin where they would in a longer forecast, to meet the same random numbers.
-                resume = known + simulated // TILE_YEARS * TILE_YEARS
-                if end > known + simulated:
-                    bundle.rates(resume, end, overdispersed=True, out=rates[..., resume:])
-                rates[: len(bundle.positions), :, known : known + simulated] = future.rates.values[bundle.positions]
-            rates[:, thin_ages(future.data)] = np.nan
-            yield bundle.positions, rates

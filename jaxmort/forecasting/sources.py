@@ -24,11 +24,13 @@ def seen_by(model: Model, source: str | None) -> Model:
 
 def census_columns(data: Population) -> Int[np.ndarray, " census"]:
     """The years in which most cells come from the census or, if no source is called so, from the largest sample."""
-    if data.sources is None or not (sources := ranked_sources(data)):
+    sources = () if data.sources is None else ranked_sources(data)
+    if not sources:
         raise InputError(
             "The data do not say which years are censuses. Add a column called source, or leave --jump-off."
         )
-    columns = np.flatnonzero(2 * (data.observed & (data.sources == sources[0])).sum(axis=0) > data.observed.sum(axis=0))
+    from_census = data.observed & (data.sources == sources[0])
+    columns = np.flatnonzero(2 * from_census.sum(axis=0) > data.observed.sum(axis=0))
     if len(columns) < 2:
         raise InputError(
             f"Anchoring needs two years from the source {sources[0]!r} to give a drift, but the data have "
@@ -45,7 +47,13 @@ def from_last_census(fit: Fit, draws: Draws) -> Draws:
     """
     first, *_, last = census_columns(fit.data)
     years = fit.data.years
-    every = fit.draws()
+    posterior = fit.draws()
+
+    def recentred(drift: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+        between_censuses = (kappa[:, last] - kappa[:, first]) / (years[last] - years[first])
+        over_all_years = (kappa[:, -1] - kappa[:, 0]) / (years[-1] - years[0])
+        return drift + between_censuses - over_all_years
+
     changed: Draws = {}
     for axis, prior in fit.model.effects:
         if axis != "year":
@@ -58,11 +66,9 @@ def from_last_census(fit: Fit, draws: Draws) -> Draws:
                 "none. Fit li-zhou, or leave --jump-off."
             )
 
-        def new_drift(kappa: np.ndarray, old: np.ndarray) -> np.ndarray:
-            between = (kappa[:, last] - kappa[:, first]) / (years[last] - years[first])
-            return old + between - (kappa[:, -1] - kappa[:, 0]) / (years[-1] - years[0])
-
-        kappa = every[prior.name]
-        gap = kappa[:, last] + (years[-1] - years[last]) * new_drift(kappa, every[drift]) - kappa[:, -1]
-        changed |= {prior.name: draws[prior.name] + gap.mean(axis=0), drift: new_drift(draws[prior.name], draws[drift])}
+        kappa = posterior[prior.name]
+        from_census = kappa[:, last] + (years[-1] - years[last]) * recentred(posterior[drift], kappa)
+        shift = (from_census - kappa[:, -1]).mean(axis=0)
+        changed[prior.name] = draws[prior.name] + shift
+        changed[drift] = recentred(draws[drift], draws[prior.name])
     return changed

@@ -19,18 +19,23 @@ def summarise(draws: xr.DataArray, order: tuple[str, ...], quantiles: float | It
     levels = as_levels(quantiles)
     dims = [dim for dim in draws.dims if dim != "draw"]
     values = draws.transpose("draw", *dims).values
-    found = np.empty((1 + len(levels), math.prod(values.shape[1:])))
-    for columns, rows in sorted_columns(values.reshape(len(values), found.shape[1])):
-        found[:, columns] = rows.mean(axis=1, dtype=float), *quantiles_of_sorted(rows, levels)
-    found = found.reshape(len(found), *values.shape[1:]).transpose(0, *(1 + dims.index(name) for name in order))
-    return tabulated({name: draws[name].values for name in order}, levels, found.reshape(len(found), -1))
+    shape = values.shape[1:]
+    n_statistics = 1 + len(levels)
+    statistics = np.empty((n_statistics, math.prod(shape)))
+    for cells, sorted_draws in sorted_columns(values.reshape(len(values), math.prod(shape))):
+        mean = sorted_draws.mean(axis=1, dtype=float)
+        statistics[:, cells] = [mean, *quantiles_of_sorted(sorted_draws, levels)]
+    axes = [1 + dims.index(name) for name in order]
+    in_order = statistics.reshape(n_statistics, *shape).transpose(0, *axes)
+    return tabulated({name: draws[name].values for name in order}, levels, in_order.reshape(n_statistics, -1))
 
 
 def tabulated(
     labels: Mapping[str, np.ndarray], levels: Iterable[float], statistics: Float[np.ndarray, "statistic row"]
 ) -> pd.DataFrame:
     """The table of some means and quantiles."""
-    keys = dict(zip(labels, map(np.ravel, np.meshgrid(*labels.values(), indexing="ij")), strict=True))
+    grids = np.meshgrid(*labels.values(), indexing="ij")
+    keys = {name: grid.ravel() for name, grid in zip(labels, grids, strict=True)}
     names = ["mean", *map(column_of, levels)]
     return pd.DataFrame(keys | dict(zip(names, statistics, strict=True)))
 

@@ -8,7 +8,7 @@ import xarray as xr
 from jaxtyping import Int
 
 from jaxmort.errors import UnusableDrawsError
-from jaxmort.fitting.result import Fit
+from jaxmort.fitting.result import Fit, Mixture
 from jaxmort.forecasting.ages import groups_of
 from jaxmort.forecasting.digests import Digest
 from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, chosen_rows
@@ -25,17 +25,20 @@ class SummarisedForecast(Forecast):
     def __init__(self, fit: Fit, seed: int, synopsis: Synopsis, levels: tuple[float, ...], to: int | None) -> None:
         if np.isnan(synopsis.ahead.table[0]).any():
             raise UnusableDrawsError(f"Some paths hold rates that are not numbers. {BROKEN}")
-        options: dict[str, Any] = {
-            "seed": seed,
-            "uncertainty": "both",
-            "jump_off": "fitted",
-            "source": None,
-            "assumptions": {},
-        }
-        options |= {"to": to}
-        paths = mix(fit, DRAWS, seed, "both", "fitted")
+        # The fields are frozen, and `rates` must stay unset until it is asked for.
         vars(self).update(
-            options, data=fit.data, _paths=paths, _fit=fit, _raised=[], _synopsis=synopsis, _levels=levels
+            data=fit.data,
+            seed=seed,
+            uncertainty="both",
+            jump_off="fitted",
+            source=None,
+            assumptions={},
+            to=to,
+            _paths=mix(fit, DRAWS, seed, uncertainty="both", jump_off="fitted"),
+            _fit=fit,
+            _raised=[],
+            _synopsis=synopsis,
+            _levels=levels,
         )
 
     _synopsis: Synopsis
@@ -56,9 +59,11 @@ class SummarisedForecast(Forecast):
         return self._labelled_expectancy(np.asarray(self._synopsis.expectancies, float), rows, set(KINDS))
 
     def _digest(self, levels: tuple[float, ...]) -> Digest:
-        return self._tabulated(self._synopsis.ahead, self.years) if levels == self._levels else super()._digest(levels)
+        if levels != self._levels:
+            return super()._digest(levels)
+        return self._tabulated(self._synopsis.ahead, self.years)
 
-    def _fitted_digest(self, fit: Any, levels: tuple[float, ...]) -> Digest:
+    def _fitted_digest(self, fit: Mixture | None, levels: tuple[float, ...]) -> Digest:
         if levels != self._levels:
             return super()._fitted_digest(fit, levels)
         return self._tabulated(self._synopsis.past, self.data.years)

@@ -1,4 +1,13 @@
-"""Life table kernels. Age is the first axis of the rates; any others are carried along, in the rates' precision."""
+"""Life table kernels. Age is the first axis of the rates; any others are carried along, in the rates' precision.
+
+In the HMD's notation, for a group of n years with the rate m, in which those who die live a years:
+
+    L / l = n / (1 + (n - a) m)        the years lived in it by one who enters it; 1 / m in an open group
+    q     = m L / l
+    e(x)  = L / l + (1 - q) e(x + n)
+
+Unlike T / l, that recursion for e needs no younger age, and holds where nobody survives.
+"""
 
 import math
 from functools import partial
@@ -8,55 +17,51 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmort.data import probabilities
-from jaxmort.data.probabilities import along
+from jaxmort.data.probabilities import along, years_lived_by_the_dying
 from jaxmort.forecasting.ages import AgeGroups
 from jaxmort.forecasting.closure import UNPROJECTED, Batch, ByAge, Projection, close, graduate, regroup
-from jaxmort.forecasting.expectancy import waits
+from jaxmort.forecasting.expectancy import periods_until
 from jaxmort.runtime.hardware import current_device
 
 RADIX = 100_000
-MALE_SHARE = probabilities.MALE_SHARE
-INFANT_RULES = probabilities.INFANT_RULES
+DEFAULT_INFANT_RULE = "andreev-kingkade"
 
 
 def draws_at_once() -> int:
-    """On a CPU a few stay in the cache. An accelerator would launch the loops over the ages for every few."""
+    """How many draws' tables are made together.
+
+    On a CPU, few enough to stay in the cache. On an accelerator many, since each lot launches every loop over the ages.
+    """
     return 25 if current_device().platform == "cpu" else 250
-
-
-def years_lived_by_the_dying(rates: ByAge, groups: AgeGroups, male_share: Batch, infant_rule: str) -> ByAge:
-    """The column a. It is at most 1/m, where everybody dies, so that q never exceeds 1."""
-    edges = np.array([*groups.firsts, groups.end], float)
-    return probabilities.years_lived_by_the_dying(jnp.asarray(rates), edges, male_share, infant_rule)
-
-
-def _one_group(rates: ByAge, lived: ByAge, groups: AgeGroups) -> tuple[ByAge, ByAge]:
-    """q, and the years lived in each group by one who enters it."""
-    is_open = along(np.isinf(groups.widths), rates, bool)
-    width = along(np.where(np.isinf(groups.widths), 1, groups.widths), rates)
-    years = jnp.where(is_open, lived, width / (1 + (width - lived) * rates))
-    return jnp.where(is_open, 1, jnp.minimum(years * rates, 1)), years
-
-
-def _remaining(dying: ByAge, years: ByAge, groups: AgeGroups) -> ByAge:
-    """e, from the oldest age down. Unlike T/l this needs no younger age, and holds where nobody survives."""
-
-    def step(later: Batch, group: tuple[Batch, Batch]) -> tuple[Batch, Batch]:
-        return (group[1] + (1 - group[0]) * later,) * 2
-
-    beyond = jnp.full_like(years[0], 0 if groups.open else jnp.nan)
-    return jax.lax.scan(step, beyond, (dying, years), reverse=True)[1]
 
 
 def columns(rates: ByAge, groups: AgeGroups, male_share: Batch, infant_rule: str) -> dict[str, ByAge]:
     """The life table of rates that need no more closing, under the HMD's column names."""
-    lived = years_lived_by_the_dying(rates, groups, male_share, infant_rule)
-    dying, years = _one_group(rates, lived, groups)
-    alive = jax.lax.scan(lambda left, q: (left * (1 - q), left), jnp.full_like(rates[0], RADIX), dying)[1]
-    remaining = _remaining(dying, years, groups)
-    table = {"mx": rates, "qx": dying, "ax": lived, "lx": alive, "dx": alive * dying, "Lx": alive * years}
-    return table | {"Tx": alive * remaining, "ex": remaining}
+    ax, years_per_entrant = _years_lived(rates, groups, male_share, infant_rule)
+    is_open = along(np.isinf(groups.widths), rates, bool)
+    qx = jnp.where(is_open, 1, jnp.minimum(years_per_entrant * rates, 1))
+
+    def survive(entrants: Batch, q: Batch) -> tuple[Batch, Batch]:
+        return entrants * (1 - q), entrants
+
+    def step_down(later: Batch, group: tuple[Batch, Batch]) -> tuple[Batch, Batch]:
+        q, years = group
+        e = years + (1 - q) * later
+        return e, e
+
+    _, lx = jax.lax.scan(survive, jnp.full_like(rates[0], RADIX), qx)
+    after_last = jnp.full_like(years_per_entrant[0], 0 if groups.open else jnp.nan)
+    _, ex = jax.lax.scan(step_down, after_last, (qx, years_per_entrant), reverse=True)
+    return {
+        "mx": rates,
+        "qx": qx,
+        "ax": ax,
+        "lx": lx,
+        "dx": lx * qx,
+        "Lx": lx * years_per_entrant,
+        "Tx": lx * ex,
+        "ex": ex,
+    }
 
 
 def life_expectancies(
@@ -69,42 +74,71 @@ def life_expectancies(
     count: int,
     projection: Projection = UNPROJECTED,
 ) -> Float[Array, "draw kind row start"]:
-    """Period life expectancy in the groups `rows` and the first `count` years.
+    """Period life expectancy in the groups `rows`, which are in increasing order, and in the first `count` years.
 
     With the `period` between the years, cohort life expectancy too. A cohort that outlives the rates gives NaN.
     The `projection` is by year.
     """
-    full = groups.closed
+    expectancies = partial(_expectancies_at, groups=groups.closed, male_share=male_share, infant_rule=infant_rule)
 
-    def remaining(table: ByAge, wanted: tuple[int, ...]) -> list[Batch]:
-        years = _one_group(table, years_lived_by_the_dying(table, full, male_share, infant_rule), full)[1]
-        found = [years[-1] if full.open else jnp.full_like(years[-1], jnp.nan)]
-        top = len(table) - 1
-
-        def step(back: Array, later: Batch) -> Batch:
-            return years[-back] + jnp.maximum(1 - years[-back] * table[-back], 0) * later
-
-        for row in sorted(wanted, reverse=True):
-            found.append(jax.lax.fori_loop(len(table) - top + 1, len(table) - row + 1, step, found[-1]))
-            top = row
-        return found[:0:-1]
-
-    def diagonal(closed: ByAge, firsts: Int[np.ndarray, " graduated_age"]) -> ByAge:
-        """Cohorts of consecutive years pass an age in consecutive years. Only wide groups look at younger ages."""
-        before = max(-firsts.min(), 0) * bool(np.any(full.widths[:-1] > 1))
-        after = max(firsts.max() + count - closed.shape[2], 0)
-        closed = jnp.pad(closed, ((0, 0), (0, 0), (before, after)), constant_values=jnp.nan)
-        cut = partial(jax.lax.dynamic_slice_in_dim, slice_size=count, axis=1)
-        return jax.vmap(cut)(closed, np.maximum(firsts + before, 0))
-
-    def of(some: Float[Array, "some age year"]) -> Float[Array, "some kind row start"]:
-        by_age = some.swapaxes(0, 1)
-        kinds = [remaining(close(by_age, groups, projection)[..., :count], rows)]
+    def of_lot(lot: Float[Array, "lot age year"]) -> Float[Array, "lot kind row start"]:
+        by_age = lot.swapaxes(0, 1)
+        by_kind = [expectancies(close(by_age, groups, projection)[..., :count], rows)]
         if period is not None:
-            single = graduate(by_age, groups, projection)
-            met = (diagonal(single, waits(groups.graduated, row, period)) for row in rows)
-            kinds.append([remaining(regroup(own, groups), (row,))[0] for own, row in zip(met, rows, strict=True)])
-        return jnp.array(kinds).transpose(2, 0, 1, 3)
+            graduated = graduate(by_age, groups, projection)
+            of_cohorts = []
+            for row in rows:
+                diagonals = _diagonals(graduated, periods_until(groups.graduated, row, period), count, groups)
+                of_cohorts += expectancies(regroup(diagonals, groups), (row,))
+            by_kind.append(of_cohorts)
+        return jnp.array(by_kind).transpose(2, 0, 1, 3)
 
-    found = jax.lax.map(of, rates.reshape(-1, math.gcd(len(rates), draws_at_once()), *rates.shape[1:]))
-    return found.reshape(len(rates), *found.shape[2:])
+    lot_size = math.gcd(len(rates), draws_at_once())
+    by_lot = jax.lax.map(of_lot, rates.reshape(-1, lot_size, *rates.shape[1:]))
+    return by_lot.reshape(len(rates), *by_lot.shape[2:])
+
+
+def _years_lived(rates: ByAge, groups: AgeGroups, male_share: Batch, infant_rule: str) -> tuple[ByAge, ByAge]:
+    """The columns a and L / l."""
+    edges = np.array([*groups.firsts, groups.end], float)
+    a = years_lived_by_the_dying(jnp.asarray(rates), edges, male_share, infant_rule)
+    is_open = np.isinf(groups.widths)
+    n = along(np.where(is_open, 1, groups.widths), rates)
+    return a, jnp.where(along(is_open, rates, bool), a, n / (1 + (n - a) * rates))
+
+
+def _expectancies_at(
+    rates: ByAge, rows: tuple[int, ...], groups: AgeGroups, male_share: Batch, infant_rule: str
+) -> list[Batch]:
+    """The column e in some rows alone, so that the other ages' values are never stored."""
+    _, years = _years_lived(rates, groups, male_share, infant_rule)
+    n_ages = len(rates)
+
+    def step_down(from_end: Array, later: Batch) -> Batch:
+        survival = jnp.maximum(1 - years[-from_end] * rates[-from_end], 0)
+        return years[-from_end] + survival * later
+
+    e = years[-1] if groups.open else jnp.full_like(years[-1], jnp.nan)
+    reached = n_ages - 1
+    oldest_first = []
+    for row in sorted(rows, reverse=True):
+        e = jax.lax.fori_loop(n_ages - reached + 1, n_ages - row + 1, step_down, e)
+        oldest_first.append(e)
+        reached = row
+    return oldest_first[::-1]
+
+
+def _diagonals(
+    rates: Float[Array, "age draw year"], delays: Int[np.ndarray, " age"], count: int, groups: AgeGroups
+) -> Float[Array, "age draw cohort"]:
+    """The rates that `count` consecutive cohorts meet, of which the first meets each age in the column `delays`.
+
+    Years outside the rates give NaN. Ages that a cohort has passed already, whose delay is negative, matter only for
+    the a of a wide group.
+    """
+    has_wide_groups = np.any(groups.closed.widths[:-1] > 1)
+    before = max(-delays.min(), 0) if has_wide_groups else 0
+    after = max(delays.max() + count - rates.shape[2], 0)
+    padded = jnp.pad(rates, ((0, 0), (0, 0), (before, after)), constant_values=jnp.nan)
+    window = partial(jax.lax.dynamic_slice_in_dim, slice_size=count, axis=1)
+    return jax.vmap(window)(padded, np.maximum(delays + before, 0))

@@ -4,7 +4,7 @@ The paths are those of `jaxmort.forecast` with its default options, and never le
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,8 +24,8 @@ from jaxmort.forecasting.ages import groups_of, thin_ages
 from jaxmort.forecasting.digests import DRAWN, drawn
 from jaxmort.forecasting.expectancy import chosen_rows
 from jaxmort.forecasting.fitted import DRAWS
-from jaxmort.forecasting.lifetimes import Request, expectancies, request_for
-from jaxmort.forecasting.survival import INFANT_RULES
+from jaxmort.forecasting.lifetimes import ExpectancyRequest, expectancies, request_for
+from jaxmort.forecasting.survival import DEFAULT_INFANT_RULE
 from jaxmort.models.density import model_spaces
 from jaxmort.models.padding import with_room
 from jaxmort.runtime.trees import Packed, member_of, stack
@@ -33,11 +33,19 @@ from jaxmort.samplers.chains import Trace
 
 
 class Plan(NamedTuple):
-    """What the host knows of one fit's forecast before it is sampled. `requests` and `thin` are by member."""
+    """What the host knows of one fit's forecast before it is sampled.
+
+    Attributes:
+        future: What continues the model's indexes and makes its rates.
+        seeds: Those of the indexes and of the cells, as `jaxmort.forecast` has them.
+        requests: The life expectancies that are wanted, stacked by member.
+        thin: For each member, NaN at the `thin_ages` and 1 at the others.
+        levels: The probabilities of the quantiles.
+    """
 
     future: Future
     seeds: Seeds
-    requests: Request
+    requests: ExpectancyRequest
     thin: Float[Array | np.ndarray, "member age"]
     levels: tuple[float, ...]
 
@@ -50,7 +58,7 @@ class Statistics(NamedTuple):
 
 
 class Synopsis(NamedTuple):
-    """Of the fitted rates, of the forecast ones, and of life expectancy in both."""
+    """The statistics of the fitted rates and of the forecast ones, and the draws of life expectancy in all years."""
 
     past: Statistics
     ahead: Statistics
@@ -64,14 +72,17 @@ def plan_for(setup: Setup, seed: int, horizon: int, levels: tuple[float, ...]) -
     model = with_room(setup.models[0], members[0])
     future = Future.of(model, group, setup.grid.spaces or model_spaces(model, members[0]))
     steps = math.ceil(horizon / future.period)
-    rule = next(iter(INFANT_RULES))
-    requests = [request_for(data, future.offsets, steps, chosen_rows(groups_of(data), None), rule) for data in members]
+    requests = []
+    for data in members:
+        rows = chosen_rows(groups_of(data), None)
+        requests.append(request_for(data, future.offsets, steps, rows, DEFAULT_INFANT_RULE))
     if len(set(map(shape_of, requests))) > 1:
         return None
-    own = [streams.own_stream(seed, data, model) for data in members]
-    common = streams.joint_stream(seed, fingerprint_of(group), model) if model.shared else own[0]
+    of_members = [streams.own_stream(seed, data, model) for data in members]
+    common = streams.joint_stream(seed, fingerprint_of(group), model) if model.shared else of_members[0]
 
-    def by_draw(make: Any, *arguments: Any) -> np.ndarray:
+    def by_draw(make: Callable[..., np.ndarray], *arguments: object) -> np.ndarray:
+        """The seeds of all bundles, end to end."""
         return np.concatenate([make(*arguments, bundle) for bundle in range(DRAWS // TILE_DRAWS)])
 
     of_indexes = {}
@@ -79,9 +90,12 @@ def plan_for(setup: Setup, seed: int, horizon: int, levels: tuple[float, ...]) -
         of_levels = [by_draw(streams.index_seeds, common, prior.name, n) for n in range(future.count_of(prior.name))]
         of_indexes[prior.name] = np.stack(of_levels, axis=1)
     columns = range(future.shape[1], future.shape[1] + steps, TILE_YEARS)
-    of_cells = np.array([[by_draw(streams.cell_seeds, stream, column) for column in columns] for stream in own])
+    of_cells = []
+    for stream in of_members:
+        of_cells.append([by_draw(streams.cell_seeds, stream, column) for column in columns])
+    seeds = Seeds(of_indexes, np.moveaxis(np.array(of_cells), 2, 0))
     thin = np.array([np.where(thin_ages(data), np.nan, 1) for data in members], np.float32)
-    return Plan(future, Seeds(of_indexes, np.moveaxis(of_cells, 2, 0)), stack(requests), thin, levels)
+    return Plan(future, seeds, stack(requests), thin, levels)
 
 
 def summariser(plans: Sequence[Plan | None]) -> Summarise | None:
@@ -104,21 +118,23 @@ def synopsis(plan: Plan, draws: Parameters) -> Synopsis:
     """From a fit's draws (chain, draw, ...), with a first axis of members."""
     future = plan.future
     n_ages, n_years = future.shape
-    known = plan.requests.known
-    steps = plan.requests.steps
-    width = plan.requests.projection.lead.shape[-1]  # type: ignore[union-attr]
+    padding = plan.requests.known - n_years
+    n_columns = plan.requests.projection.lead.shape[-1]  # type: ignore[union-attr]
     draws = future.cropped({name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()})
     members = jnp.arange(future.members)
+    blank_in_padding = np.where(np.arange(n_columns) < padding, np.nan, 1).astype(np.float32)
 
     def of_bundle(bundle: tuple[Parameters, Seeds]) -> tuple[Array, Array]:
-        continued = future.continued(*bundle, width - known)
+        """The future rates and the life expectancies of one bundle of draws, by draw and then by member."""
+        parameters, seeds = bundle
+        continued = future.continued(parameters, seeds, n_columns - plan.requests.known)
 
-        def of_member(member: Array, request: Packed[Request], thin: Any) -> tuple[Array, Array]:
-            rates = future.rates(continued, bundle[1], member, steps)
-            whole = future.span(continued, member, n_years - known, width, np.float32)
-            factors = thin[:, None] * np.where(np.arange(width) < known - n_years, np.nan, 1).astype(np.float32)
-            found = expectancies(future.model.likelihood, request.unpack(), whole, factors, rates)
-            return rates, found[..., known - n_years :]
+        def of_member(member: Array, request: Packed[ExpectancyRequest], thin: Any) -> tuple[Array, Array]:
+            rates = future.rates(continued, seeds, member, plan.requests.steps)
+            span = future.span(continued, member, -padding, n_columns, np.float32)
+            factors = thin[:, None] * blank_in_padding
+            lifetimes = expectancies(future.model.likelihood, request.unpack(), span, factors, rates)
+            return rates, lifetimes[..., padding:]
 
         return jax.vmap(of_member, out_axes=1)(members, Packed(plan.requests), plan.thin)
 
@@ -126,11 +142,19 @@ def synopsis(plan: Plan, draws: Parameters) -> Synopsis:
         span = future.span(_thinned(draws, DRAWN), member, 0, n_years, np.float32)
         return surface(future.model.likelihood, span.terms, span.parameters, None, (n_ages, n_years), future.offsets)
 
-    bundles = jax.tree.map(
-        lambda each: each.reshape(-1, TILE_DRAWS, *each.shape[1:]), (_thinned(draws, DRAWS), plan.seeds)
+    def in_bundles(by_draw: Array) -> Array:
+        return by_draw.reshape(-1, TILE_DRAWS, *by_draw.shape[1:])
+
+    def by_member(by_bundle: Array) -> Array:
+        return by_bundle.reshape(DRAWS, *by_bundle.shape[2:]).swapaxes(0, 1)
+
+    bundles = jax.tree.map(in_bundles, (_thinned(draws, DRAWS), plan.seeds))
+    rates, lifetimes = jax.lax.map(of_bundle, bundles)
+    return Synopsis(
+        past=_statistics(jax.vmap(fitted)(members), plan.levels),
+        ahead=_statistics(by_member(rates), plan.levels),
+        expectancies=by_member(lifetimes),
     )
-    rates, found = (each.reshape(DRAWS, *each.shape[2:]).swapaxes(0, 1) for each in jax.lax.map(of_bundle, bundles))
-    return Synopsis(_statistics(jax.vmap(fitted)(members), plan.levels), _statistics(rates, plan.levels), found)
 
 
 def _thinned(draws: Parameters, count: int) -> Parameters:
@@ -141,12 +165,13 @@ def _thinned(draws: Parameters, count: int) -> Parameters:
 
 
 def _statistics(rates: Float[Array, "member draw age year"], levels: tuple[float, ...]) -> Statistics:
+    """Quantiles are linear between the order statistics, as NumPy's are."""
     by_cell = rates.transpose(0, 3, 2, 1)
     ordered = jax.lax.sort(by_cell, is_stable=False)
-    below, part = np.divmod(np.array(levels) * (rates.shape[1] - 1), 1)
+    below, fraction = np.divmod(np.array(levels) * (rates.shape[1] - 1), 1)
     low = ordered[..., below.astype(int)]
     high = ordered[..., np.minimum(below.astype(int) + 1, rates.shape[1] - 1)]
-    quantiles = low + part.astype(rates.dtype) * (high - low)
+    quantiles = low + fraction.astype(rates.dtype) * (high - low)
     table = jnp.concatenate([by_cell.mean(axis=-1, keepdims=True), quantiles], axis=-1)
     ends = rates[..., np.array([0, -1])][:, drawn(rates.shape[1])]
     return Statistics(jnp.moveaxis(table, -1, 1), ends.astype(np.float32))

@@ -16,15 +16,18 @@ from jaxmort.data.population import Population
 from jaxmort.data.ranges import listing
 from jaxmort.data.totals import Total, key_of_causes
 from jaxmort.errors import InputError
+from jaxmort.forecasting.adjustments import LogFactors, adjust
 from jaxmort.forecasting.ages import groups_of
-from jaxmort.forecasting.assumptions import LogFactors, adjusted, is_by_member, taper_of
+from jaxmort.forecasting.assumptions import is_by_member, taper_of
 from jaxmort.forecasting.fitted import future_rates
+from jaxmort.forecasting.lifetimes import period_lifetimes
 from jaxmort.forecasting.paths import Rates
-from jaxmort.forecasting.result import Forecast, period_draws
+from jaxmort.forecasting.result import Forecast
 
 Targets = Mapping[str, float]
 """Life expectancies by year, as JSON holds them."""
 MOST_SHIFT = 4.0
+"""k is sought within this of 0, which is a factor of 55 on the rates."""
 
 
 def check_targets(given: Mapping[str, Any], data: Population) -> None:
@@ -36,7 +39,7 @@ def check_targets(given: Mapping[str, Any], data: Population) -> None:
         _steps(targets, data)
 
 
-def own_targets(given: Mapping[str, Any], data: Population, label: str | None) -> Targets | None:
+def targets_of(given: Mapping[str, Any], data: Population, label: str | None) -> Targets | None:
     """Those of a population, by its label in a group or else by its sex. A member that is not named has none."""
     if not is_by_member(given):
         return given
@@ -46,19 +49,20 @@ def own_targets(given: Mapping[str, Any], data: Population, label: str | None) -
     return found
 
 
-def aimed(future: Forecast, targets: Targets) -> Forecast:
+def meeting_targets(future: Forecast, targets: Targets) -> Forecast:
     """The same paths, moved to meet the targets."""
     data = future.data
     steps = _steps(targets, data)
     shifts = _shifts(_rates_at(future, steps), data, steps, targets)
 
-    def rule(count: int) -> LogFactors:
+    def adjustment(count: int) -> LogFactors:
         return taper_of(data) * np.interp(np.arange(count), [-1, *steps], [0, *shifts])
 
-    return replace(future, **adjusted(future, lambda _: [rule]))
+    paths, rates = adjust(future._paths, future.rates, [[adjustment] for _ in future._paths])
+    return replace(future, rates=rates, _paths=paths)
 
 
-def shared_out(
+def members_targets(
     futures: Mapping[str, Forecast], group: Mapping[str, Population], targets: Targets
 ) -> dict[str, Targets]:
     """Each member's targets, if one factor on the rates of all is to bring the group as a whole to its own."""
@@ -67,10 +71,13 @@ def shared_out(
     total = Total.of(group, list(group))
     steps = _steps(targets, total.data)
     rates = {label: _rates_at(futures[label], steps) for label in group}
-    whole = np.sum([total.weights[label][:, -1:] * rates[label] for label in group], axis=0)
-    shifts = _shifts(whole, total.data, steps, targets)
-    found = {label: _median(rates[label], data, steps, shifts) for label, data in group.items()}
-    return {label: dict(zip(targets, found[label].round(3).tolist(), strict=True)) for label in group}
+    total_rates = np.sum([total.weights[label][:, -1:] * rates[label] for label in group], axis=0)
+    shifts = _shifts(total_rates, total.data, steps, targets)
+    by_member: dict[str, Targets] = {}
+    for label, data in group.items():
+        reached = _median_e0(rates[label], data, steps, shifts)
+        by_member[label] = dict(zip(targets, reached.round(3).tolist(), strict=True))
+    return by_member
 
 
 def _steps(targets: Targets, data: Population) -> Int[np.ndarray, " target"]:
@@ -92,11 +99,13 @@ def _rates_at(future: Forecast, steps: Int[np.ndarray, " target"]) -> Rates:
     return future_rates(future._paths, years).values[..., steps]
 
 
-def _median(
+def _median_e0(
     rates: Rates, data: Population, steps: Int[np.ndarray, " target"], shifts: Float[np.ndarray, " target"]
 ) -> Float[np.ndarray, " target"]:
+    """The median life expectancy at birth in some periods of the forecast, once k has these values there."""
     moved = rates * np.exp(taper_of(data) * shifts)
-    return np.median(period_draws(moved, data, len(data.years) + steps)[:, 0, 0], axis=0).astype(float)
+    at_birth = period_lifetimes(moved, data, len(data.years) + steps)[:, 0, 0]
+    return np.median(at_birth, axis=0).astype(float)
 
 
 def _shifts(
@@ -104,15 +113,16 @@ def _shifts(
 ) -> Float[np.ndarray, " target"]:
     """The value of k for each target."""
 
-    def excess(shift: float, place: int, value: float) -> float:
-        return _median(rates[..., [place]], data, steps[[place]], np.array([shift])).item() - value
+    def miss(shift: float, place: int, value: float) -> float:
+        return _median_e0(rates[..., [place]], data, steps[[place]], np.array([shift])).item() - value
 
     shifts = []
     for place, (year, value) in enumerate(targets.items()):
-        lowest, highest = (value + excess(shift, place, value) for shift in (MOST_SHIFT, -MOST_SHIFT))
+        lowest = value + miss(MOST_SHIFT, place, value)
+        highest = value + miss(-MOST_SHIFT, place, value)
         if not lowest < value < highest:
             raise InputError(
                 f"A life expectancy of {value:g} in {year} is out of reach. Give from {lowest:.0f} to {highest:.0f}."
             )
-        shifts.append(brentq(excess, -MOST_SHIFT, MOST_SHIFT, (place, value), xtol=1e-5))
+        shifts.append(brentq(miss, -MOST_SHIFT, MOST_SHIFT, (place, value), xtol=1e-5))
     return np.array(shifts)

@@ -18,7 +18,10 @@ from jaxmort.forecasting.summaries import statistics_of
 
 _SMOOTH_STEPS = 8
 _FLAT_STEPS = 50
+"""Smooth corrections give the curve its shape, but need not converge at high rates. Flat ones then meet each group's
+rate, and what they add is too small to show as a step."""
 _TOLERANCE = 1e-7
+"""In a group's log rate: the rounding of single precision."""
 _LOWEST_RATE = 1e-30
 
 
@@ -41,13 +44,15 @@ def split_ages(rates: Float[np.ndarray, "age *batch"], groups: AgeGroups) -> Flo
     # Infants die of other causes than children, so their own rate says little of the slope that follows.
     smooth = _interpolator(tuple(widths), first_apart=groups.firsts[:2] == (0, 1))
     flat = np.eye(len(widths)).repeat(widths, axis=0)
-    earlier = np.tri(len(ages), k=-1) * (flat @ flat.T)
+    younger_in_group = np.tri(len(ages), k=-1) * (flat @ flat.T)
 
     log_m = along(_standard(ages), target) + np.zeros_like(target[:1])
     for spread in [smooth] * _SMOOTH_STEPS + [flat] * _FLAT_STEPS:
         m = np.exp(log_m)
+        # With a = 1/2, a year is survived with the chance (1 - m/2) / (1 + m/2), and L = l / (1 + m/2).
         half = np.minimum(m / 2, 0.999)
-        lived = np.exp(np.tensordot(earlier, np.log((1 - half) / (1 + half)), 1)) / (1 + half)
+        survivors = np.exp(np.tensordot(younger_in_group, np.log((1 - half) / (1 + half)), 1))
+        lived = survivors / (1 + half)
         grouped = np.tensordot(flat.T, m * lived, 1) / np.tensordot(flat.T, lived, 1)
         lacking = target - np.log(grouped)
         log_m = log_m + np.tensordot(spread, lacking, 1)
@@ -66,7 +71,8 @@ def split_years(values: Float[np.ndarray, "*batch period"], period: int) -> Floa
     if period == 1 or count == 1:
         return values.repeat(period, axis=-1)
     logs = np.log(np.maximum(values, _LOWEST_RATE, dtype=float))
-    departures = (logs @ _interpolator((period,) * count).T).reshape(*logs.shape, period) - logs[..., None]
+    smooth = logs @ _interpolator((period,) * count).T
+    departures = smooth.reshape(*logs.shape, period) - logs[..., None]
 
     padded = np.pad(logs, [(0, 0)] * (logs.ndim - 1) + [(1, 1)], "reflect", reflect_type="odd")
     neighbours = np.stack([padded[..., :-2], logs, padded[..., 2:]], axis=-1) - logs[..., None]
@@ -89,8 +95,8 @@ def ungrouped(rates: xr.DataArray, period: int, to: int | None = None) -> xr.Dat
     ages = single_ages(groups)
     years = single_years(rates["year"].values, period, to)
     values = np.empty((len(rates), len(ages), len(years)), rates.dtype)
-    for own, grouped in zip(values, rates.values, strict=True):
-        own[:] = split_ages(split_years(grouped, period)[:, : len(years)], groups)
+    for draw, grouped in enumerate(rates.values):
+        values[draw] = split_ages(split_years(grouped, period)[:, : len(years)], groups)
     widths = np.append(np.diff(ages), np.inf if groups.open else 1)
     labels = {name: each for name, each in rates.coords.items() if not {"age", "year"} & set(each.dims)}
     labels |= {"age": xr.DataArray(ages, dims="age"), "age_width": xr.DataArray(widths, dims="age")}
@@ -139,7 +145,9 @@ def _interpolator(widths: tuple[int, ...], *, first_apart: bool = False) -> Floa
     A trace of first differences in P decides where the groups are too few to fix a slope.
     """
     count = sum(widths)
-    first, second = (np.diff(np.eye(count), order, axis=0)[int(first_apart) :] for order in (1, 2))
+    skipped = 1 if first_apart else 0
+    first = np.diff(np.eye(count), 1, axis=0)[skipped:]
+    second = np.diff(np.eye(count), 2, axis=0)[skipped:]
     roughness = second.T @ second + 1e-8 * first.T @ first
     means = np.eye(len(widths)).repeat(widths, axis=1) / np.array(widths)[:, None]
     conditions = np.block([[roughness, means.T], [means, np.zeros((len(widths), len(widths)))]])

@@ -25,7 +25,8 @@ from jaxmort.forecasting.expectancy import LONGEST_LIFE
 from jaxmort.forecasting.fitted import DRAWS
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.joint import JointForecast
-from jaxmort.forecasting.result import Forecast, period_draws
+from jaxmort.forecasting.lifetimes import period_lifetimes
+from jaxmort.forecasting.result import Forecast
 from jaxmort.forecasting.summaries import QUANTILES
 from jaxmort.report.outlook import saved_options
 from jaxmort.runtime.files import from_text
@@ -113,7 +114,9 @@ class _Tabulated(Forecast):
     def _first_expectancies(self, paths: np.ndarray) -> np.ndarray:
         """Of these paths alone, since no table needs the others'."""
         columns = len(self.data.years) + np.arange(len(self.years))
-        found = period_draws(self.rates.values[paths], self.data, columns, oldest_scale(self.assumptions, self.data))
+        found = period_lifetimes(
+            self.rates.values[paths], self.data, columns, oldest_scale(self.assumptions, self.data)
+        )
         return np.minimum(found[:, 0, 0], LONGEST_LIFE - self.data.ages[groups_of(self.data).seen][0], dtype=float)
 
 

@@ -20,10 +20,10 @@ from jaxmort.fitting.joint_result import JointFit
 from jaxmort.forecasting.ages import groups_of
 from jaxmort.forecasting.arguments import labelled_rates
 from jaxmort.forecasting.assumptions import oldest_scale
-from jaxmort.forecasting.expectancy import LifeExpectancy
+from jaxmort.forecasting.expectancy import LifeExpectancy, labelled_expectancy
 from jaxmort.forecasting.joint import JointForecast
+from jaxmort.forecasting.lifetimes import period_lifetimes
 from jaxmort.forecasting.paths import Rates
-from jaxmort.forecasting.result import period_expectancy
 from jaxmort.forecasting.summaries import summarise
 from jaxmort.report.outlook import Outlook
 from jaxmort.runtime.threads import in_threads
@@ -85,7 +85,7 @@ class GroupOutlook:
             data = self.totals[levels].data
             future = labelled_rates(history[..., -len(years) :], data, years)
             self.rates[levels] = summarise(future, ("year", "age"), self.levels)
-            expectancy = period_expectancy(history, data, scale)
+            expectancy = labelled_expectancy(period_lifetimes(history, data, scale=scale), data)
             self._keep(levels, expectancy)
         if self.causes or len(group) > WITH_COHORTS:
             groups_of(data).warn_if_short()
@@ -143,8 +143,11 @@ class GroupOutlook:
             self.rates[levels] = part._digest(tuple(self.levels)).table
             history = np.concatenate([part.fitted.values, part.rates.values], axis=2, dtype=np.float32)
             if not self.causes:
-                small = len(self.members) <= WITH_COHORTS
-                self._keep(levels, part.life_expectancy() if small else period_expectancy(history, part.data, scale))
+                if len(self.members) <= WITH_COHORTS:
+                    expectancy = part.life_expectancy()
+                else:
+                    expectancy = labelled_expectancy(period_lifetimes(history, part.data, scale=scale), part.data)
+                self._keep(levels, expectancy)
         self._raised[label] += [*part._raised, *raised]
         return history
 
