@@ -24,7 +24,7 @@ from jaxmort.report.exports import MEANINGS, Exports, Tables
 from jaxmort.report.outlook import Outlook
 from jaxmort.report.tables import AnyOutlook
 from jaxmort.runtime.files import PathLike, replacing
-from jaxmort.valuation.annuity import Interest
+from jaxmort.valuation.interest import Interest
 from jaxmort.valuation.one_year import LEVEL
 from jaxmort.valuation.portfolio import Portfolio
 

@@ -1,25 +1,26 @@
-"""Present values of life annuities and pure endowments, for every draw."""
+"""Present values of life annuities and pure endowments, for every draw.
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeAlias
+The force of mortality mu is constant in each cell of age and year. So 1 that is paid after t years, if the person is
+then alive, is worth
+
+    exp(-(mu[0] + ... + mu[t - 1])) / (1 + i[t])^t
+
+where i[t] is the spot rate. Once neither mu nor i changes any more, the rest of a life annuity is a geometric series.
+"""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
 from jaxmort.data.limits import MAX_HORIZON, within
 from jaxmort.data.population import Population
-from jaxmort.data.ranges import span
 from jaxmort.errors import InputError
-from jaxmort.forecasting.ages import OPEN_AGE, AgeGroups, groups_of, read_groups
-from jaxmort.forecasting.arguments import calendar, check_rates, choice, whole
-from jaxmort.forecasting.life_table import close_rates
-from jaxmort.forecasting.result import Forecast, histories, projection_from
+from jaxmort.forecasting.arguments import choice, whole
+from jaxmort.forecasting.result import Forecast
+from jaxmort.valuation.basis import Mortality, MortalityBasis
+from jaxmort.valuation.interest import Interest, YieldCurve
 
 TIMINGS = ("immediate", "due")
-Curve = Callable[[np.ndarray], np.ndarray]
-Interest: TypeAlias = float | Sequence[float] | np.ndarray | Mapping[int, float] | Mapping[float, float] | pd.Series
 
 
 def annuity(
@@ -53,7 +54,9 @@ def annuity(
         >>> jm.annuity(jm.forecast(fit, horizon=10), age=65, interest=0.03).shape
         (2000,)
     """
-    first = whole(deferred, "The deferral", 0) + (choice(timing, "timing", TIMINGS) == "immediate")
+    first = whole(deferred, "The deferral", 0)
+    if choice(timing, "timing", TIMINGS) == "immediate":
+        first += 1
     last = None if term is None else first + whole(term, "The term", 1) - 1
     return _value(future, age, year, interest, first, last).rename("annuity")
 
@@ -87,115 +90,51 @@ def endowment(
     return _value(future, age, year, interest, when, when).rename("endowment")
 
 
-def _value(future: Any, age: int, year: int | None, interest: Any, first: int, last: int | None) -> xr.DataArray:
+def _value(
+    future: Mortality, age: int, year: int | None, interest: Interest, first: int, last: int | None
+) -> xr.DataArray:
     """The value of 1 at each whole time from `first` to `last`, or for life."""
     within(last or first, MAX_HORIZON, "The year of the last payment", "Shorten the term or the deferral.")
-    spot, flat_from = yield_curve(interest)
-    rates = future.rates if isinstance(future, Forecast) else check_rates(future)
-    groups = groups_of(future.data) if isinstance(future, Forecast) else read_groups(rates)
-    years, period = calendar(rates, "An annuity")
+    curve = YieldCurve.of(interest)
     age = whole(age, "The age")
-    year = int(years[0]) if year is None else whole(year, "The year")
-    if isinstance(future, Forecast):
-        years = np.append(future.data.years, years)
-        period = future.data.period
-    check_start(groups, years, period, age, year)
-    # From the oldest age on, the force stays as it is.
-    to_oldest = max(groups.closed.firsts[-1], OPEN_AGE) - age + 1
-    length = to_oldest if last is None else max(min(last, to_oldest), 1)
-    force = _cohort_force(future, rates, groups, int(years[0]), period, age, year, length)
+    basis = MortalityBasis.of(future, year, "An annuity")
+    basis.require_age(age)
+    n_years = basis.oldest - age + 1
+    if last is not None:
+        n_years = max(min(last, n_years), 1)
+    mu = _forces(basis, age, n_years)
 
-    times = np.arange((max(length, first, flat_from) if last is None else last) + 1)
-    ahead = force.values[..., np.minimum(times[:-1], length - 1)]
-    hazard = np.concatenate([np.zeros((*ahead.shape[:-1], 1)), ahead.cumsum(axis=-1, dtype=float)], axis=-1)
-    payments = np.exp(-hazard - times * np.log1p(spot(times)))
-    value = payments[..., first:].sum(axis=-1)
+    times = np.arange((max(n_years, first, curve.flat_from) if last is None else last) + 1)
+    by_year = mu[:, np.minimum(times[:-1], n_years - 1)]
+    hazard = np.pad(by_year.cumsum(axis=1), ((0, 0), (1, 0)))
+    payments = np.exp(-hazard - times * curve.force(times))
+    values = payments[:, first:].sum(axis=1)
     if last is None:
-        decay = force.values[..., -1] + np.log1p(spot(times[-1]))
+        decay = mu[:, -1] + curve.force(times[-1])
         endless = decay <= 0
-        value = value + np.where(endless, np.inf, payments[..., -1] / np.expm1(np.where(endless, 1, decay)))
-    result = force.isel(time=0, drop=True).copy(data=value)
-    return result.assign_attrs(age=age, year=year, closure=groups.closure)
+        values += np.where(endless, np.inf, payments[:, -1] / np.expm1(np.where(endless, 1, decay)))
+    return _labelled(values, basis).assign_attrs(age=age, year=basis.year, closure=basis.groups.closure)
 
 
-def check_start(groups: AgeGroups, years: np.ndarray, period: int, age: int, year: int) -> None:
-    if not groups.firsts[0] <= age <= min(groups.end - 1, max(groups.firsts[-1], OPEN_AGE)):
+def _forces(basis: MortalityBasis, age: int, n_years: int) -> Float[np.ndarray, "draw time"]:
+    """The force of mortality in each of the person's next years."""
+    groups = basis.groups
+    if age + n_years > groups.reach and not groups.curve_ages.any():
         raise InputError(
-            f"Age {age} is out of reach: the rates cover ages {span(groups.starts, groups.widths)}"
-            f"{f', and are followed to age {OPEN_AGE}' if groups.open else ''}. Choose one of those, or fit more ages."
+            f"The payments depend on survival past age {groups.reach:.0f}, where the rates stop: too young for a "
+            "Kannisto extension. Fit older ages, or shorten the term."
         )
-    youngest = groups.starts[groups.seen][0]
-    if age < youngest:
-        raise InputError(f"Age {age} is out of reach: there are no data below age {youngest}. Choose an older age.")
-    if not years[0] <= year < years[-1] + period:
-        remedy = "Fit earlier years" if year < years[0] else "Forecast with a longer horizon"
-        raise InputError(
-            f"The year {year} is out of reach: the rates cover {years[0]}-{years[-1] + period - 1}. {remedy}, or "
-            "choose one of those years."
-        )
+    forces = np.empty((basis.draws, n_years))
+    who_needs = f"A person aged {age} in {basis.year} needs"
+    for positions, cohorts in basis.cohorts(np.array([age], float), n_years, who_needs):
+        forces[positions] = cohorts.forces[:, 0].T
+    return forces
 
 
-def _cohort_force(
-    future: Any, rates: xr.DataArray, groups: AgeGroups, start: int, period: int, age: int, year: int, length: int
-) -> xr.DataArray:
-    """The force of mortality in each of the person's next `length` years, along the last dimension, `time`."""
-    ages = age + np.arange(length)
-    columns = (year - start + np.arange(length)) // period
-    if ages[-1] >= groups.reach or groups.unseen:
-        if ages[-1] >= groups.reach and not groups.curve_ages.any():
-            raise InputError(
-                f"The payments depend on survival past age {groups.reach:.0f}, where the rates stop: too young for a "
-                "Kannisto extension. Fit older ages, or shorten the term."
-            )
-        groups.warn_if_short()
-    cells = {"age": xr.Variable("time", groups.graduated.holding(ages)), "year": xr.Variable("time", columns)}
-    needed = np.arange(columns[0], columns[-1] + 1)
-    projection = projection_from(future, needed) if isinstance(future, Forecast) else None
-
-    def met(surface: xr.DataArray) -> xr.DataArray:
-        found = close_rates(
-            surface.isel(year=slice(needed[0], needed[-1] + 1)), groups, graduated=True, projection=projection
-        )
-        found = found.isel(cells | {"year": cells["year"] - columns[0]}).transpose(..., "time")
-        return found.drop_vars([name for name, labels in found.coords.items() if "time" in labels.dims])
-
-    if isinstance(future, Forecast):
-        return xr.concat(map(met, _histories(future, int(columns[-1]) + 1)), "draw").sortby("draw")
-    if columns[-1] >= rates.sizes["year"]:
-        raise InputError(
-            f"A person aged {age} in {year} needs rates up to {year + length - 1}, but they end in "
-            f"{start + period * rates.sizes['year'] - 1}. Give the Forecast itself, which is extended as needed, or "
-            "shorten the term."
-        )
-    force = met(rates)
-    if force.isnull().any():
-        time = int(force.isnull().values.reshape(-1, length).any(axis=0).argmax())
-        raise InputError(f"The rate at age {age + time} in {year + time} is missing. Use fitted or forecast rates.")
-    return force
-
-
-def _histories(future: Forecast, columns: int) -> Iterator[xr.DataArray]:
-    for positions, values in histories(future, columns):
-        yield xr.DataArray(values[: len(positions)], {"draw": positions}, ("draw", "age", "year"))
-
-
-def yield_curve(interest: Any) -> tuple[Curve, int]:
-    """The spot rate at any maturity, and the year from which it is flat."""
-    given = dict(interest.items()) if isinstance(interest, Mapping | pd.Series) else None
-    try:
-        rates: Float[np.ndarray, " point"] = np.array(
-            interest if given is None else list(given.values()), float, ndmin=1
-        )
-        maturities = np.arange(1.0, len(rates) + 1) if given is None else np.array(list(given), float)
-    except (TypeError, ValueError):
-        rates = maturities = np.empty(0)
-    if rates.ndim != 1 or not len(rates) or not np.all((maturities > 0) & (maturities <= MAX_HORIZON)):
-        raise InputError(
-            "Give the interest as one annual rate, as a list of spot rates for 1, 2, ... years, or as a mapping from "
-            f"maturities (above 0, at most {MAX_HORIZON} years) to spot rates."
-        )
-    bad = rates[~(np.abs(rates) < 1)]
-    if len(bad):
-        raise InputError(f"An interest rate of {bad[0]:g} is not between -1 and 1. Write 0.03 for 3%.")
-    order = np.argsort(maturities)
-    return lambda times: np.interp(times, maturities[order], rates[order]), int(np.ceil(maturities.max()))
+def _labelled(values: Float[np.ndarray, " draw"], basis: MortalityBasis) -> xr.DataArray:
+    """With the dimensions that the rates have beside age and year, and their labels."""
+    if basis.future is not None:
+        return xr.DataArray(values, {"draw": np.arange(len(values))}, "draw")
+    sizes = {name: size for name, size in basis.rates.sizes.items() if name not in ("age", "year")}
+    labels = {name: each for name, each in basis.rates.coords.items() if set(each.dims) <= set(sizes)}
+    return xr.DataArray(values.reshape(tuple(sizes.values())), labels, tuple(sizes))

@@ -12,7 +12,7 @@ from jaxmort.data.register import Register
 from jaxmort.data.tables.vocabulary import key
 from jaxmort.errors import DataWarning
 from jaxmort.valuation.headings import SPOUSE_SEXES, UNSTATED
-from jaxmort.valuation.members import SCHEME, Chosen
+from jaxmort.valuation.members import SCHEME, Mask
 
 Labels = Shaped[np.ndarray, " member"]
 """The label of a forecast, or None."""
@@ -20,22 +20,24 @@ Labels = Shaped[np.ndarray, " member"]
 _OTHER_SEX = {"female": "male", "male": "female"}
 
 
-class Identity(NamedTuple):
-    """Whose forecast one is."""
+class ForecastIdentity(NamedTuple):
+    """Whose forecast one is: its label in a group or a mapping, and the name and the sex that its data state."""
 
     label: str
     name: str
     sex: str | None
 
     @property
-    def own_sex(self) -> str:
-        """That of its data, or else the one that its label names. It is empty for both sexes together."""
+    def single_sex(self) -> str:
+        """The sex of its data, or else the one that its label names. It is empty for both sexes together."""
         sex = self.sex or key(self.label)
         return sex if sex in _OTHER_SEX else ""
 
     @property
     def sexless(self) -> str:
-        return "/".join(part for part in self.label.removesuffix(f" {self.sex}").split("/") if part != self.own_sex)
+        """The label without the sex, as "JPN" for "JPN/male" or "JPN male"."""
+        parts = self.label.removesuffix(f" {self.sex}").split("/")
+        return "/".join(part for part in parts if part != self.single_sex)
 
     @property
     def names(self) -> set[str]:
@@ -43,26 +45,27 @@ class Identity(NamedTuple):
         return set(map(key, (self.label, self.sexless, self.name)))
 
 
-def members_homes(register: Register, populations: Mapping[str, Identity], needed: Chosen) -> Labels:
+def forecasts_of_members(register: Register, populations: Mapping[str, ForecastIdentity], needed: Mask) -> Labels:
     """The forecast that each member's sex and population pick."""
     pairs = list(zip(register.texts("population"), register.sexes, strict=True))
     # One forecast serves a table of one population, whatever the two are called.
     by_name = len(populations) > 1 or len({name for name, _ in pairs}) > 1
-    usual = SCHEME if any(SCHEME in each.names for each in populations.values()) else ""
+    default_name = SCHEME if any(SCHEME in each.names for each in populations.values()) else ""
 
-    def home(name: str, sex: str) -> str | None:
-        name = name or usual
+    def pick(name: str, sex: str) -> str | None:
+        name = name or default_name
         found = [each for each in populations.values() if not sex or each.sex in (sex, "total", None)]
         if name and by_name:
-            found = [each for each in found if name == each.label] or [e for e in found if key(name) in e.names]
+            by_label = [each for each in found if name == each.label]
+            found = by_label or [each for each in found if key(name) in each.names]
         if len(found) > 1 and sex:
             found = [each for each in found if (each.sex or key(each.label)) == sex]
         return found[0].label if len(found) == 1 else None
 
-    homes = {pair: home(*pair) for pair in set(pairs)}
-    labels = np.array([homes[pair] for pair in pairs], object)
+    picked = {pair: pick(*pair) for pair in set(pairs)}
+    labels = np.array([picked[pair] for pair in pairs], object)
     register.refuse(
-        needed & _homeless(labels),
+        needed & _unmatched(labels),
         next((role for role in ("population", "sex") if role in register.columns), None),
         f"the member's sex and population do not pick one of the forecasts, which are for: {_offered(populations)}. "
         "Forecast each of the members' sexes and populations, as by fitting without --sex, and name them in a column "
@@ -71,31 +74,33 @@ def members_homes(register: Register, populations: Mapping[str, Identity], neede
     return np.where(needed, labels, np.array(None))
 
 
-def spouses_homes(register: Register, populations: Mapping[str, Identity], homes: Labels, married: Chosen) -> Labels:
+def forecasts_of_spouses(
+    register: Register, populations: Mapping[str, ForecastIdentity], member_labels: Labels, married: Mask
+) -> Labels:
     """The forecast of each spouse: the member's population, and the other sex unless the table states one."""
     stated = register.words("spouse sex", SPOUSE_SEXES, "Write female or male.")
-    cases = list(zip(homes[married], register.sexes[married], stated[married], strict=True))
+    cases = list(zip(member_labels[married], register.sexes[married], stated[married], strict=True))
 
-    def home(label: str, members_sex: str, sex: str) -> str | None:
-        own = populations[label]
-        if sex == UNSTATED and not members_sex and own.own_sex and len(populations) == 1:
-            message = f"The table states no sex, so spouses are given the members' own {own.own_sex} death rates."
+    def pick(label: str, members_sex: str, sex: str) -> str | None:
+        member = populations[label]
+        if sex == UNSTATED and not members_sex and member.single_sex and len(populations) == 1:
+            message = f"The table states no sex, so spouses are given the members' own {member.single_sex} death rates."
             warnings.warn(f"{message} Forecast both sexes, and add a column sex.", DataWarning, stacklevel=2)
             return label
         if sex == UNSTATED:
-            sex = _OTHER_SEX.get(own.own_sex, "")
-        if own.own_sex in ("", sex):
+            sex = _OTHER_SEX.get(member.single_sex, "")
+        if member.single_sex in ("", sex):
             return label
-        found = [each for each in populations.values() if each.own_sex == sex]
+        found = [each for each in populations.values() if each.single_sex == sex]
         if len(populations) > 2:
-            found = [each for each in found if each.sexless == own.sexless]
+            found = [each for each in found if each.sexless == member.sexless]
         return found[0].label if len(found) == 1 else None
 
-    found = {case: home(*case) for case in set(cases)}
-    labels = np.full(len(homes), None, object)
-    labels[married] = [found[case] for case in cases]
+    picked = {case: pick(*case) for case in set(cases)}
+    labels = np.full(len(member_labels), None, object)
+    labels[married] = [picked[case] for case in cases]
     register.refuse(
-        married & _homeless(labels),
+        married & _unmatched(labels),
         "spouse sex",
         f"the spouse's sex has no forecast; they are for: {_offered(populations)}. Forecast both sexes, as by fitting "
         "without --sex. A spouse is of the other sex, unless a column spouse sex says otherwise.",
@@ -103,9 +108,9 @@ def spouses_homes(register: Register, populations: Mapping[str, Identity], homes
     return labels
 
 
-def _homeless(labels: Labels) -> Chosen:
+def _unmatched(labels: Labels) -> Mask:
     return np.array([label is None for label in labels])
 
 
-def _offered(populations: Mapping[str, Identity]) -> str:
+def _offered(populations: Mapping[str, ForecastIdentity]) -> str:
     return listing(each.label or f"{each.name} {each.sex or ''}".strip() for each in populations.values())

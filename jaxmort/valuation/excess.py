@@ -96,7 +96,9 @@ def fit_baseline(
     past, observed = split(group, start, end, last)
     fitted = fit(past.get("", past), model, seed=seed, settings=settings, progress=progress)
     past = {name: part.data for name, part in parts_of(fitted).items()}
-    horizon = int(next(iter(observed.values())).years[-1] - next(iter(past.values())).years[-1])
+    last_fitted = next(iter(past.values())).years[-1]
+    last_observed = next(iter(observed.values())).years[-1]
+    horizon = int(last_observed - last_fitted)
     with collecting() as raised:
         excess = _of_each(forecast(_as_fitted(fitted), horizon, seed, draws=paths), observed)
     doubts = gathered({name: data.warnings for name, data in past.items()})
@@ -114,7 +116,8 @@ def split(
         _check_counts(data)
     members = on_one_grid(group)
     grid = next(iter(members.values()))
-    seen = grid.years[np.any([data.observed.any(axis=0) for data in members.values()], axis=0)]
+    has_data = np.any([data.observed.any(axis=0) for data in members.values()], axis=0)
+    seen = grid.years[has_data]
     held = f"The data of {grid.name} hold" if grid.name and len(members) < 3 else "The data hold"
     held += f" the years {grid.describe()['Years']}"
     wanted = seen[(seen >= start) & (seen <= (np.inf if end is None else end))]
@@ -133,9 +136,9 @@ def split(
 
 
 def _as_fitted(fitted: Fit | JointFit) -> Fit | JointFit:
-    """Forecasts with the population's own pace and volatility, and no crisis.
+    """The fit without the world's long run, so that it is forecast with its own pace and volatility, and no crisis.
 
-    The world's long run makes the oldest ages calmer, and so the total of a few years too sure.
+    The long run makes the oldest ages calmer, and so would make the total of a few years too sure.
     """
     if isinstance(fitted, JointFit):
         return replace(fitted, models={name: without_long_run(model) for name, model in fitted.models.items()})

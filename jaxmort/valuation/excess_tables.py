@@ -26,15 +26,18 @@ def totals(baseline: Baseline) -> pd.DataFrame:
     """The table of `total_excess.csv`: each member, each sex and everyone, by year and band of ages and in all."""
     keys, members = _members(baseline)
     margins = {members[name]: _margins(excess) for name, excess in baseline.excess.items()}
-    wholes: dict[tuple[str, ...], list[xr.DataArray]] = {}
-    for levels, own in margins.items():
+
+    # The members of each sex, and all of them.
+    parts_of_total: dict[tuple[str, ...], list[xr.DataArray]] = {}
+    for levels, of_member in margins.items():
         of_sex = tuple(level if key == "sex" else TOTAL for key, level in zip(keys, levels, strict=True))
-        wholes.setdefault(of_sex, []).append(own)
+        parts_of_total.setdefault(of_sex, []).append(of_member)
     everyone = (TOTAL,) * len(keys)
-    if len(wholes) > 1:
-        wholes.setdefault(everyone, list(margins.values()))
-    sums = margins | {levels: _added(parts) for levels, parts in wholes.items() if len(parts) > 1}
-    return _stacked(keys, {levels: _summary(each) for levels, each in sums.items()})
+    if len(parts_of_total) > 1:
+        parts_of_total.setdefault(everyone, list(margins.values()))
+
+    sums = {levels: _added(parts) for levels, parts in parts_of_total.items() if len(parts) > 1}
+    return _stacked(keys, {levels: _summary(excess) for levels, excess in (margins | sums).items()})
 
 
 def _members(baseline: Baseline) -> tuple[list[str], dict[str, tuple[str, ...]]]:
@@ -43,7 +46,10 @@ def _members(baseline: Baseline) -> tuple[list[str], dict[str, tuple[str, ...]]]
     keys = keys_of(group) if len(group) > 1 else {}
     if "sex" not in keys and all(data.sex for data in group.values()):
         keys["sex"] = [str(data.sex) for data in group.values()]
-    return list(keys), {name: tuple(levels[at] for levels in keys.values()) for at, name in enumerate(group)}
+    members = {}
+    for place, name in enumerate(group):
+        members[name] = tuple(levels[place] for levels in keys.values())
+    return list(keys), members
 
 
 def _margins(excess: xr.DataArray) -> xr.DataArray:
@@ -51,7 +57,12 @@ def _margins(excess: xr.DataArray) -> xr.DataArray:
     ages = excess["age"].values
     ends = ages + excess["age_width"].values
     bands = np.searchsorted(BANDS, ages, side="right")
-    rows = {label(ages[own][0], ends[own][-1] - ages[own][0]): own for own in bands == np.unique(bands)[:, None]}
+    rows = {}
+    for band in np.unique(bands):
+        inside = bands == band
+        first = ages[inside][0]
+        rows[label(first, ends[inside][-1] - first)] = inside
+    # The sums are `in_band @ cells @ in_years`, whose last row and last column are for all.
     in_band = np.array([*rows.values(), np.ones(len(ages))])
     years = excess["year"].values
     in_years = np.column_stack([np.eye(len(years)), np.ones(len(years))])
@@ -78,9 +89,16 @@ def _summary(excess: xr.DataArray) -> pd.DataFrame:
     draws = excess.transpose("draw", "year", "age").values.reshape(excess.sizes["draw"], -1)
     limits = dict(zip(LEVELS, np.quantile(draws, list(LEVELS.values()), axis=0), strict=True))
     mean = draws.mean(axis=0)
-    columns = {"year": years.ravel(), "age": ages.ravel(), "observed": observed, "expected": observed - mean}
-    columns |= {"expected_q2.5": observed - limits["q97.5"], "expected_q97.5": observed - limits["q2.5"]}
-    columns |= {"excess": mean} | {f"excess_{name}": values for name, values in limits.items()}
+    columns = {
+        "year": years.ravel(),
+        "age": ages.ravel(),
+        "observed": observed,
+        "expected": observed - mean,
+        "expected_q2.5": observed - limits["q97.5"],
+        "expected_q97.5": observed - limits["q2.5"],
+        "excess": mean,
+    }
+    columns |= {f"excess_{name}": values for name, values in limits.items()}
     table = pd.DataFrame(columns).dropna(subset="observed")
     for suffix in ("", "_q2.5", "_q97.5"):
         expected = table["observed"] - table[f"excess{suffix}"]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import optimize, special
 
 from jaxmort.data.population import Population
@@ -19,7 +19,9 @@ from jaxmort.forecasting.life_table import close_rates
 from jaxmort.forecasting.result import Forecast
 
 _DRAWS = 1000
+"""Of a fit's rates. The limits are means over the draws, so they need fewer than a quantile would."""
 _TAIL = 0.025
+"""The probability beyond each limit."""
 
 
 def actual_over_expected(experience: Population, standard: Any, *, band: int = 5) -> pd.DataFrame:
@@ -46,49 +48,72 @@ def actual_over_expected(experience: Population, standard: Any, *, band: int = 5
         raise InputError("The experience must be a Population with deaths and exposures. Make one with read_lives.")
     if hasattr(standard, "parts"):
         raise InputError("The standard must be one population. Give one of its `parts`.")
-    rates = _draws_of(standard, experience)
+    band = whole(band, "The band", 1)
+    expected, used = _expected_deaths(experience, _draws_of(standard, experience))
+
+    def row(name: str, cells: Bool[np.ndarray, "age year"]) -> dict[str, Any]:
+        actual = experience.deaths[cells].sum()
+        draws = expected[cells].sum(axis=0)
+        return {
+            "age": name,
+            "exposure": experience.exposures[cells].sum(),
+            "actual": actual,
+            "expected": draws.mean(),
+            "low": _limit(actual, draws, _TAIL),
+            "high": _limit(actual + 1, draws, 1 - _TAIL),
+        }
+
+    ages = experience.ages
+    ends = ages + experience.age_widths
+    rows = []
+    for number in np.unique((ages // band)[used.any(axis=1)]):
+        cells = used & (ages // band == number)[:, None]
+        first, last = np.flatnonzero(cells.any(axis=1))[[0, -1]]
+        rows.append(row(label(ages[first], ends[last] - ages[first]), cells))
+    table = pd.DataFrame([*rows, row("all", used)])
+    table.insert(4, "ratio", table["actual"] / table["expected"])
+    return table
+
+
+def _expected_deaths(
+    experience: Population, rates: xr.DataArray
+) -> tuple[Float[np.ndarray, "age year draw"], Bool[np.ndarray, "age year"]]:
+    """The deaths at the standard's rates, and the cells that count: those observed that lie within one of its own."""
     groups = read_groups(rates)
     years, period = calendar(rates, "The standard")
     ages = experience.ages
     widths = experience.age_widths
-    band = whole(band, "The band", 1)
+
     # An open group of the experience meets the standard's own, and single ages meet its Kannisto curve.
     single = bool(np.all(widths[ages >= groups.firsts[-1]] == 1))
     closed = close_rates(rates, groups, graduated=single).transpose("age", "year", "draw").values
-    own = groups.graduated if single else groups.closed
+    closed_groups = groups.graduated if single else groups.closed
     if groups.open and not single:
         closed[-1] = rates.transpose("age", "year", "draw").values[-1]
-    rows = own.holding(ages)
+
+    rows = closed_groups.holding(ages)
     columns = (experience.years - years[0]) // period
-    inside = ((rows >= 0) & (ages + widths <= (own.starts + own.widths)[rows]))[:, None]
-    inside = inside & (columns >= 0) & (experience.years + experience.period <= years[0] + period * (columns + 1))
+    group_ends = closed_groups.starts + closed_groups.widths
+    period_ends = years[0] + period * (columns + 1)
+    age_inside = (rows >= 0) & (ages + widths <= group_ends[rows])
+    year_inside = (columns >= 0) & (columns < len(years)) & (experience.years + experience.period <= period_ends)
     expected = experience.exposures[..., None] * closed[np.ix_(rows, columns.clip(0, len(years) - 1))]
-    used = experience.observed & inside & (columns < len(years)) & np.isfinite(expected).all(axis=-1)
+    used = experience.observed & age_inside[:, None] & year_inside & np.isfinite(expected).all(axis=-1)
+
     covered = f"ages {span(groups.starts, groups.widths)} in {years[0]}-{years[-1] + period - 1}"
     if not used.any():
         raise InputError(
             f"No cell of {experience!r} lies within one of the standard, which has {covered}. Select others."
         )
-    left = experience.observed & ~used
-    if left.any():
+    left_out = experience.observed & ~used
+    if left_out.any():
         warnings.warn(
-            f"{experience.deaths[left].sum():,.0f} deaths in {experience.exposures[left].sum():,.1f} years of exposure "
-            f"are left out: the standard, with {covered}, has no rate for them.",
+            f"{experience.deaths[left_out].sum():,.0f} deaths in {experience.exposures[left_out].sum():,.1f} years of "
+            f"exposure are left out: the standard, with {covered}, has no rate for them.",
             DataWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    bands = [used & (ages // band == each)[:, None] for each in np.unique((ages // band)[used.any(axis=1)])]
-    table = []
-    for cells in (*bands, used):
-        first, last = np.flatnonzero(cells.any(axis=1))[[0, -1]]
-        name = "all" if cells is used else label(ages[first], ages[last] + widths[last] - ages[first])
-        actual = experience.deaths[cells].sum()
-        draws = expected[cells].sum(axis=0)
-        limits = _limit(actual, draws, _TAIL), _limit(actual + 1, draws, 1 - _TAIL)
-        table.append((name, experience.exposures[cells].sum(), actual, draws.mean(), *limits))
-    found = pd.DataFrame(table, columns=["age", "exposure", "actual", "expected", "low", "high"])
-    found.insert(4, "ratio", found["actual"] / found["expected"])
-    return found
+    return expected, used
 
 
 def _draws_of(standard: Any, experience: Population) -> xr.DataArray:
@@ -107,12 +132,13 @@ def _limit(deaths: float, expected: Float[np.ndarray, " draw"], probability: flo
     """The ratio r at which the mean over the draws of P(Poisson(r * expected) >= deaths) is this probability."""
     if deaths == 0:
         return 0.0
+    # That chance is the incomplete gamma function, and the ratio lies between those of the single draws.
     with np.errstate(divide="ignore"):
-        each = special.gammaincinv(deaths, probability) / expected
-    if not np.isfinite(each).all() or np.ptp(each) <= 1e-9 * each.max():
-        return float(each.max())
+        by_draw = special.gammaincinv(deaths, probability) / expected
+    if not np.isfinite(by_draw).all() or np.ptp(by_draw) <= 1e-9 * by_draw.max():
+        return float(by_draw.max())
 
     def miss(ratio: float) -> float:
         return special.gammainc(deaths, ratio * expected).mean() - probability
 
-    return optimize.brentq(miss, each.min(), each.max())
+    return optimize.brentq(miss, by_draw.min(), by_draw.max())

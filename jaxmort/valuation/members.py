@@ -12,7 +12,7 @@ from jaxmort.data.tables.vocabulary import key
 from jaxmort.valuation.headings import DATED, HEADINGS, PAYMENTS_A_YEAR, STATUSES, UNSTATED
 
 Column = Float[np.ndarray, " member"]
-Chosen = Bool[np.ndarray, " member"]
+Mask = Bool[np.ndarray, " member"]
 
 SCHEME = "scheme"
 """The population of members who name none, in a group that has one of this name."""
@@ -49,15 +49,15 @@ class Pensions(NamedTuple):
     spouse_age: Column
 
     @property
-    def alive(self) -> Chosen:
+    def alive(self) -> Mask:
         return ~np.isnan(self.age)
 
     @property
-    def married(self) -> Chosen:
+    def married(self) -> Mask:
         return ~np.isnan(self.spouse_age)
 
     @property
-    def owed(self) -> Chosen:
+    def owed(self) -> Mask:
         """Whether anything may still be paid."""
         return self.alive | self.married | (self.guarantee > 0)
 
@@ -92,8 +92,9 @@ class Members:
         spouse_age = self._ages("spouse age", "spouse birth", year, spouse_amount > 0)
 
         # A guarantee runs from the start of the pension. Of the dead, only one that is known to have begun goes on.
-        begun = np.where(self.statuses == "deferred", 0, np.fmax(-until_retirement, 0))
-        guarantee = np.where(alive | self._retired_before_death(until_retirement), numbers["guarantee"] - begun, 0)
+        years_paid = np.where(self.statuses == "deferred", 0, np.fmax(-until_retirement, 0))
+        is_guaranteed = alive | self._retired_before_death(until_retirement)
+        guarantee = np.where(is_guaranteed, numbers["guarantee"] - years_paid, 0)
         guarantee = np.where(np.isnan(numbers["guarantee left"]), guarantee, numbers["guarantee left"])
         return Pensions(
             age=np.where(alive, age, np.nan),
@@ -111,12 +112,14 @@ class Members:
         """The column that gives an age."""
         return birth if birth in self.register.columns else age
 
-    def _ages(self, age_role: str, birth_role: str, year: int, needed: Chosen) -> Column:
+    def _ages(self, age_role: str, birth_role: str, year: int, needed: Mask) -> Column:
         """Exact ages at the start of a year. A date of birth goes before an age, which holds for one day only."""
         births = self.dates[birth_role]
         given = self.numbers[age_role]
-        last = birthdays(births, year - 1)
-        exact = year - 1 - np.floor(in_years(births)) + (year - last) / (birthdays(births, year) - last)
+        last_birthday = birthdays(births, year - 1)
+        next_birthday = birthdays(births, year)
+        completed_years = year - 1 - np.floor(in_years(births))
+        exact = completed_years + (year - last_birthday) / (next_birthday - last_birthday)
         age = np.where(np.isnan(exact), given, exact)
 
         role = self.role_of(age_role, birth_role)
@@ -127,7 +130,7 @@ class Members:
         self.register.refuse(needed & (np.abs(age - given) > 1), age_role, problem)
         return age
 
-    def _until_retirement(self, age: Column, year: int, alive: Chosen) -> Column:
+    def _until_retirement(self, age: Column, year: int, alive: Mask) -> Column:
         """The years until each pension begins: negative if it has begun, and NaN if the table does not say."""
         by_date = in_years(self.dates["retirement date"]) - year
         until = np.where(np.isnan(by_date), self.numbers["retirement age"] - age, by_date)
@@ -138,7 +141,9 @@ class Members:
         problem = "the retirement age or date, or the status, gives another deferment. Keep one of them."
         expected = np.where(self.statuses == "pensioner", 0, np.maximum(until, 0))
         self.register.refuse(alive & (np.abs(expected - deferment) > 1), "deferment", problem)
-        until = np.where((deferment > 0) | ((deferment == 0) & ~(until < 0)), deferment, until)
+        # A stated deferment goes first. But one of 0 keeps the date of an earlier start, from which a guarantee runs.
+        has_begun = until < 0
+        until = np.where((deferment > 0) | ((deferment == 0) & ~has_begun), deferment, until)
 
         # Beside pensioners, the active are at work. On their own they may be policies in force.
         working = (self.statuses == "active") & np.any(self.statuses == "pensioner")
@@ -146,7 +151,7 @@ class Members:
         self.register.refuse(alive & (working | (self.statuses == "deferred")) & np.isnan(until), "status", problem)
         return until
 
-    def _retired_before_death(self, until_retirement: Column) -> Chosen:
+    def _retired_before_death(self, until_retirement: Column) -> Mask:
         return (until_retirement <= 0) & ~(self.dates["death"] < self.dates["retirement date"])
 
     def _spouse_amounts(self, amount: Column) -> Column:

@@ -7,7 +7,7 @@ regression is the linear Bayes update, Cov(value, signal) Var(y)^-1 (y - E y).
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -22,21 +22,43 @@ from jaxmort.forecasting.arguments import whole
 from jaxmort.forecasting.fitted import collect
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.result import Forecast
-from jaxmort.valuation.annuity import Interest
+from jaxmort.valuation.interest import Interest
 from jaxmort.valuation.members import read_members
 from jaxmort.valuation.portfolio import INDEPENDENT, Portfolio, by_label, check_terms
 
 Cells = Float[np.ndarray, "draw cell"]
 
 LEVEL = 0.995
+"""That of Solvency II."""
 SCENARIOS = 10_000
-FEWEST = 1000
+"""The default, at which the capital's Monte Carlo error is about 4%."""
+FEWEST_SCENARIOS = 1000
+"""With these, five lie beyond the `LEVEL`."""
 MOST_CELLS = 4500
+"""Populations times ages. The update factorises a matrix with as many rows."""
+FIGURES = ("value", "quantile", "capital", "run_off_quantile", "run_off_capital")
 _SECTIONS = 40
-# The jackknife of a single quantile would rest on two or three draws, so it takes the mean of its neighbours.
+"""The jackknife leaves out each of so many sections of the draws. Each costs one more update."""
 _NEAR_LEVEL = LEVEL + np.linspace(-0.0015, 0.0015, 31)
-# Deaths enter as log(deaths + this): by their logarithm if many, and by their number, the Poisson score, if few.
+"""The jackknife of a single quantile would rest on two or three draws, so it takes the mean of its neighbours."""
 _FEW_DEATHS = 20.0
+"""Deaths enter as log(deaths + this): by their logarithm if many, and by their number, the Poisson score, if few."""
+_RIDGE = 1e-12
+"""Added to the variance of each cell, which may be 0."""
+
+
+class NextYear(NamedTuple):
+    """Next year's log deaths in each draw, less their means over the draws.
+
+    Attributes:
+        trend: Those that are expected at the rates without overdispersion: the signal.
+        overdispersed: Those that are expected at the rates with it.
+        counted: Those that are observed, with the noise of counting too.
+    """
+
+    trend: Cells
+    overdispersed: Cells
+    counted: Cells
 
 
 def one_year_risk(
@@ -77,74 +99,99 @@ def one_year_risk(
     """
     check_terms(interest, timing, frequency)
     members = read_members(members)
-    options = options | {"horizon": 1, "draws": whole(draws, "The number of scenarios", FEWEST)}
+    options = options | {"horizon": 1, "draws": whole(draws, "The number of scenarios", FEWEST_SCENARIOS)}
     if isinstance(fit, Mapping) and not hasattr(fit, "parts"):
         futures = by_label({label: forecast(each, seed=seed, **options) for label, each in fit.items()})
     else:
         futures = parts_of(forecast(fit, seed=seed, **options))
-    populations = list((getattr(futures, "data", None) or {k: each.data for k, each in futures.items()}).values())
+    # A large group simulates a member's forecast whenever that is asked for, but has its data at hand.
+    data_by_label = getattr(futures, "data", None) or {label: each.data for label, each in futures.items()}
+    populations = list(data_by_label.values())
     within(sum(len(data.ages) for data in populations), MOST_CELLS, "The number of populations x ages", "Fit fewer.")
     period = max(data.period for data in populations)
     if period > 1:
         raise InputError(f"The data come in periods of {period} years, so one year brings no news. Fit yearly data.")
     portfolio = Portfolio(futures, members, interest, timing=timing, frequency=frequency)
-    news = (np.hstack(each) for each in zip(*map(_next_year, futures.values()), strict=True))
-    soon = portfolio.cash_flows.values[:, :2].sum(axis=1)
-    reassessed, figures = _reassess(portfolio.value.values, soon, *news)
+    by_population = [_next_year(future) for future in futures.values()]
+    next_year = NextYear(*(np.hstack(cells) for cells in zip(*by_population, strict=True)))
+    paid_soon = portfolio.cash_flows.values[:, :2].sum(axis=1)
+    reassessed, figures = _reassess(portfolio.value.values, paid_soon, next_year)
     if portfolio.independent:
         figures |= {"warnings": [INDEPENDENT]}
     return portfolio.labelled(reassessed, "reassessed_value").assign_attrs(level=LEVEL, **figures)
 
 
-def _next_year(future: Forecast) -> tuple[Cells, Cells, Cells]:
-    """Next year's log deaths: as the trend has them, with overdispersion too, and as they are counted."""
+def _next_year(future: Forecast) -> NextYear:
+    """At each age that has data, on its last observed exposure."""
     data = future.data
-    known = len(future.data.years)
+    n_fitted = len(data.years)
     seen = data.observed.any(axis=1)
-    last = known - 1 - data.observed[:, ::-1].argmax(axis=1)
-    exposures = with_counts(data).exposures[np.arange(len(last)), last]
+    last_observed = n_fitted - 1 - data.observed[:, ::-1].argmax(axis=1)
+    exposures = with_counts(data).exposures[np.arange(len(data.ages)), last_observed]
     exposures = np.where(seen, exposures, 0.0)[:, None]
-    trend = collect(future._paths, 1, lambda bundle: bundle.rates(known, known + 1, overdispersed=False))
-    stages = trend * exposures, future.rates.values * exposures, future.deaths(exposures).values
-    logs = [np.log(deaths[:, seen, 0] + _FEW_DEATHS) for deaths in stages]
-    return logs[0] - logs[0].mean(axis=0), logs[1] - logs[1].mean(axis=0), logs[2] - logs[2].mean(axis=0)
+
+    def centred_logs(deaths: Float[np.ndarray, "draw age 1"]) -> Cells:
+        logs = np.log(deaths[:, seen, 0] + _FEW_DEATHS)
+        return logs - logs.mean(axis=0)
+
+    trend = collect(future._paths, 1, lambda bundle: bundle.rates(n_fitted, n_fitted + 1, overdispersed=False))
+    return NextYear(
+        trend=centred_logs(trend * exposures),
+        overdispersed=centred_logs(future.rates.values * exposures),
+        counted=centred_logs(future.deaths(exposures).values),
+    )
 
 
 def _reassess(
-    values: Float[np.ndarray, " draw"], soon: Float[np.ndarray, " draw"], trend: Cells, actual: Cells, counted: Cells
+    values: Float[np.ndarray, " draw"], paid_soon: Float[np.ndarray, " draw"], next_year: NextYear
 ) -> tuple[Float[np.ndarray, " draw"], dict[str, Any]]:
-    """The update, and its figures with errors by a jackknife over sections of the draws.
+    """The reassessed values, and the `FIGURES` with their standard errors by a jackknife over sections of the draws."""
+    n = len(values)
+    signal_covariance = next_year.trend.T @ next_year.trend / n
+    noise_variances = np.mean((next_year.counted - next_year.trend) ** 2, axis=0) + _RIDGE
+    y_covariance = linalg.cho_factor(signal_covariance + np.diag(noise_variances))
+    proxy = _proxy_of_deaths(paid_soon, next_year)
+    degrees_of_freedom = np.trace(linalg.cho_solve(y_covariance, proxy.T @ proxy / n))
 
-    Overdispersion says nothing of later years, but does decide who lives through this one. It reaches the value only
-    through the payments that fall `soon`, which measure it with far less noise.
-    """
-    count = len(values)
-    passing = actual - trend
-    signal = trend.T @ trend / count
-    factor = linalg.cho_factor(signal + np.diag(np.mean((counted - trend) ** 2, axis=0) + 1e-12))
-    direct = passing.T @ (soon - soon.mean()) / count
-    through = passing @ (direct / (passing.var(axis=0) + 1e-12))
-    scale = through @ (soon - soon.mean()) / count
-    carriers = trend + np.outer(through / scale if scale > 0 else 0 * through, direct)
-    # The covariance is estimated, and its errors add this many times the variance of a mean to that of the update.
-    freedom = np.trace(linalg.cho_solve(factor, carriers.T @ carriers / count))
-
-    def figures(kept: np.ndarray, levels: Any) -> tuple[np.ndarray, list[float]]:
-        own = values[kept]
-        mean = own.mean()
-        update = (counted @ linalg.cho_solve(factor, np.where(kept, values - mean, 0) @ carriers / len(own)))[kept]
+    def update_from(used: np.ndarray, levels: float | np.ndarray) -> tuple[np.ndarray, list[float]]:
+        """The reassessed values and the `FIGURES`, from some of the draws."""
+        run_off = values[used]
+        mean = run_off.mean()
+        covariance_with_y = np.where(used, values - mean, 0) @ proxy / len(run_off)
+        update = (next_year.counted @ linalg.cho_solve(y_covariance, covariance_with_y))[used]
         update -= update.mean()
-        excess = freedom * (own.var() - update.var()) / len(own)
-        update *= np.sqrt(max(1 - excess / update.var(), 0)) if update.any() else 0
-        near = np.quantile(update, levels).mean()
-        far = np.quantile(own, levels).mean() - mean
-        return mean + update, [mean, mean + near, near, mean + far, far]
+        if update.any():
+            # As in any regression, the errors of the coefficients inflate the variance of the fitted values.
+            inflation = degrees_of_freedom * (run_off.var() - update.var()) / len(run_off)
+            update *= np.sqrt(max(1 - inflation / update.var(), 0))
+        capital = np.quantile(update, levels).mean()
+        run_off_capital = np.quantile(run_off, levels).mean() - mean
+        return mean + update, [mean, mean + capital, capital, mean + run_off_capital, run_off_capital]
 
-    sections = np.arange(count) * _SECTIONS // count
-    reassessed, found = figures(sections >= 0, LEVEL)
-    errors = np.std([figures(sections != left, _NEAR_LEVEL)[1] for left in range(_SECTIONS)], axis=0) * np.sqrt(
-        _SECTIONS - 1
-    )
-    names = "value", "quantile", "capital", "run_off_quantile", "run_off_capital"
-    record = {name + end: float(x[at]) for at, name in enumerate(names) for end, x in (("", found), ("_se", errors))}
-    return reassessed, record
+    reassessed, estimates = update_from(np.ones(n, bool), LEVEL)
+    section = np.arange(n) * _SECTIONS // n
+    jackknife = [update_from(section != left_out, _NEAR_LEVEL)[1] for left_out in range(_SECTIONS)]
+    errors = np.std(jackknife, axis=0) * np.sqrt(_SECTIONS - 1)
+    figures = {}
+    for name, estimate, error in zip(FIGURES, estimates, errors, strict=True):
+        figures[name] = float(estimate)
+        figures[f"{name}_se"] = float(error)
+    return reassessed, figures
+
+
+def _proxy_of_deaths(paid_soon: Float[np.ndarray, " draw"], next_year: NextYear) -> Cells:
+    """Draws that have the same covariance with the value as y has, but measure it with far less noise.
+
+    The noise of counting is independent of the value. Overdispersion e says nothing of later years, but does decide who
+    lives through this one, and so reaches the value only through the payments p that fall soon. With u the linear
+    prediction of p from e, `Cov(value, e) = Cov(p, e) Cov(value, u) / Cov(p, u)`.
+    """
+    n = len(paid_soon)
+    p = paid_soon - paid_soon.mean()
+    e = next_year.overdispersed - next_year.trend
+    p_with_e = e.T @ p / n
+    u = e @ (p_with_e / (e.var(axis=0) + _RIDGE))
+    p_with_u = u @ p / n
+    if p_with_u > 0:
+        return next_year.trend + np.outer(u / p_with_u, p_with_e)
+    return next_year.trend

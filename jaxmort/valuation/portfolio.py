@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
@@ -15,17 +16,20 @@ from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.arguments import choice, whole
 from jaxmort.forecasting.result import Forecast
-from jaxmort.valuation.annuity import TIMINGS, Interest, yield_curve
-from jaxmort.valuation.belonging import Identity, members_homes, spouses_homes
-from jaxmort.valuation.cohorts import Basis, Cohorts
-from jaxmort.valuation.members import Chosen, Column, read_members
+from jaxmort.valuation.annuity import TIMINGS
+from jaxmort.valuation.basis import Mortality, MortalityBasis
+from jaxmort.valuation.belonging import ForecastIdentity, forecasts_of_members, forecasts_of_spouses
+from jaxmort.valuation.cohorts import Cohorts
+from jaxmort.valuation.interest import Interest, YieldCurve
+from jaxmort.valuation.members import Column, Mask, read_members
 from jaxmort.valuation.payments import MONTHS
 from jaxmort.valuation.schedule import Schedule
 
 FREQUENCIES = (1, 2, 3, 4, 6, 12)
 _DEATHS_STREAM = 4
-# Cash flows are shown until the rest is this share of them all.
+"""Sets the random numbers of the members' deaths apart from those of `forecasting.streams`."""
 _SHOWN = 1e-10
+"""Cash flows are shown until the rest is this share of them all."""
 INDEPENDENT = (
     "Populations that were fitted apart have independent futures, so their risks offset each other: the interval of "
     "the value is too narrow, and any capital too low. Fit them together: name no model for two sexes, and "
@@ -96,7 +100,7 @@ def cash_flows(
 
 def check_terms(interest: Interest, timing: str, frequency: int) -> None:
     """Refuse what `value` would, before a fit is made."""
-    yield_curve(interest)
+    YieldCurve.of(interest)
     choice(timing, "timing", TIMINGS)
     if whole(frequency, "The frequency") not in FREQUENCIES:
         raise InputError(f"There cannot be {frequency} payments a year. Choose from {FREQUENCIES}.")
@@ -121,25 +125,31 @@ class Portfolio:
         self.futures = by_label(future)
         if not self.futures:
             raise InputError("There is no forecast to value the members on. Give one for each population.")
-        self._first = Basis.of(next(iter(self.futures.values())), year)
-        self._spot = yield_curve(interest)[0]
+        self._first = _basis_of(next(iter(self.futures.values())), year)
+        self._curve = YieldCurve.of(interest)
         self._given_year = year
         self._immediate = timing == "immediate"
         self._closures: dict[str, None] = {}
         self.year = self._first.year
         self.members = read_members(members)
         register = self.members.register
-        self.terms = {"members_from": register.table.origin, "members": len(register), "year": self.year}
-        self.terms |= {"interest": _plain(interest), "timing": timing, "frequency": frequency}
-        self.terms |= {"unused_columns": register.unused}
+        self.terms = {
+            "members_from": register.table.origin,
+            "members": len(register),
+            "year": self.year,
+            "interest": _plain(interest),
+            "timing": timing,
+            "frequency": frequency,
+            "unused_columns": register.unused,
+        }
 
         # A large group simulates a member's forecast whenever that is asked for, but has its data at hand.
         known = getattr(self.futures, "data", self.futures)
-        populations = {label: Identity(label, *_name_and_sex(each)) for label, each in known.items()}
+        populations = {label: ForecastIdentity(label, *_name_and_sex(each)) for label, each in known.items()}
         self._pensions = self.members.pensions(self.year, int(frequency))
-        self._homes = members_homes(register, populations, self._pensions.owed)
-        self._spouse_homes = spouses_homes(register, populations, self._homes, self._pensions.married)
-        used = {*self._homes, *self._spouse_homes}
+        self._member_labels = forecasts_of_members(register, populations, self._pensions.owed)
+        self._spouse_labels = forecasts_of_spouses(register, populations, self._member_labels, self._pensions.married)
+        used = {*self._member_labels, *self._spouse_labels}
         self.labels = [label for label in populations if label in used]
         """Those of the forecasts that the value depends on."""
         fits = {_fitted_with(label, known[label]) for label in self.labels}
@@ -151,66 +161,69 @@ class Portfolio:
         """Some draws at a time: their numbers, a schedule, and the forces that its members and its spouses meet."""
         pensions = self._pensions
         for label in self.labels:
-            own = self._homes == label
-            schedules = self._schedules(own)
+            in_population = self._member_labels == label
+            schedules = self._schedules(in_population)
             if not schedules:
                 continue
             years = max(schedule.years for schedule in schedules.values())
-            spouses = {other: self._spouses(own, other, years) for other in {other for other, _ in schedules}}
-            basis = self._basis(label, own, pensions.age, self.members.role_of("age", "birth"))
-            for positions, members in basis.cohorts(pensions.age[own], years):
-                for (other, _), schedule in schedules.items():
-                    forces = spouses[other].forces[..., positions]
-                    yield positions, schedule, members, Cohorts(spouses[other].ages, forces)
+            spouse_labels = {spouse_label for spouse_label, _ in schedules}
+            spouses = {each: self._spouses(in_population, each, years) for each in spouse_labels}
+            basis = self._basis(label, in_population, pensions.age, self.members.role_of("age", "birth"))
+            for positions, members in basis.cohorts(pensions.age[in_population], years):
+                for (spouse_label, _), schedule in schedules.items():
+                    forces = spouses[spouse_label].forces[..., positions]
+                    yield positions, schedule, members, Cohorts(spouses[spouse_label].ages, forces)
 
-    def _schedules(self, own: Chosen) -> dict[tuple[str | None, int], Schedule]:
+    def _schedules(self, in_population: Mask) -> dict[tuple[str | None, int], Schedule]:
         """What is owed to some members, by their spouses' forecast and by frequency."""
         frequencies = self._pensions.frequency
         schedules = {}
-        for other, frequency in dict.fromkeys(zip(self._spouse_homes[own], frequencies[own], strict=True)):
-            rows = own & (self._spouse_homes == other) & (frequencies == frequency)
-            schedules[other, frequency] = Schedule(self._pensions.take(rows), self._immediate)
+        for spouse_label, frequency in dict.fromkeys(
+            zip(self._spouse_labels[in_population], frequencies[in_population], strict=True)
+        ):
+            rows = in_population & (self._spouse_labels == spouse_label) & (frequencies == frequency)
+            schedules[spouse_label, frequency] = Schedule(self._pensions.take(rows), self._immediate)
         return schedules
 
-    def _spouses(self, own: Chosen, label: str | None, years: int) -> Cohorts:
+    def _spouses(self, in_population: Mask, label: str | None, years: int) -> Cohorts:
         """The forces of those spouses of some members who belong to one forecast, in all draws."""
         if label is None:
             return Cohorts(np.empty(0, int), np.empty((1, 0, self._first.draws)))
-        rows = own & (self._spouse_homes == label)
+        rows = in_population & (self._spouse_labels == label)
         ages = self._pensions.spouse_age
         basis = self._basis(label, rows, ages, self.members.role_of("spouse age", "spouse birth"))
         positions, bundles = zip(*basis.cohorts(ages[rows], years), strict=True)
         forces = np.concatenate([bundle.forces for bundle in bundles], axis=-1)
         return Cohorts(bundles[0].ages, forces[..., np.argsort(np.concatenate(positions))])
 
-    def _basis(self, label: str, rows: Chosen, ages: Column, role: str) -> Basis:
+    def _basis(self, label: str, rows: Mask, ages: Column, role: str) -> MortalityBasis:
         """One forecast, checked against the lives in some `rows`, whose `ages` the column of that `role` gave."""
         refuse = self.members.register.refuse
-        basis = Basis.of(self.futures[label], self._given_year)
+        basis = _basis_of(self.futures[label], self._given_year)
         groups = basis.groups
         if (basis.year, basis.draws) != (self.year, self._first.draws):
             raise InputError("The forecasts must begin in one year and have as many draws. Set year, and draws.")
-        youngest = groups.starts[groups.seen][0]
-        problem = f"the rates begin at age {youngest}, and the person is younger. Fit younger ages."
-        refuse(rows & (ages < youngest), role, problem)
+        problem = f"the rates begin at age {basis.youngest}, and the person is younger. Fit younger ages."
+        refuse(rows & (ages < basis.youngest), role, problem)
         if not groups.closed.open:
             problem = f"the payments outlast the rates. {groups.closure} Fit older ages, or shorten the term."
             refuse(rows & (ages + self._pensions.deferment + self._pensions.term > groups.reach), None, problem)
         self._closures[groups.closure] = None
         return basis
 
-    def discount(self, years: np.ndarray) -> np.ndarray:
-        return np.exp(-years * np.log1p(self._spot(years)))
-
     @cached_property
     def _expected(self) -> tuple[Float[np.ndarray, " draw"], Float[np.ndarray, "year draw"]]:
-        discount = self.discount(np.arange(MONTHS * MAX_HORIZON) / MONTHS)
+        """The present value and the yearly cash flows that are expected at each draw's rates."""
+        discount = self._curve.discount(np.arange(MONTHS * MAX_HORIZON) / MONTHS)
         values = np.zeros(self._first.draws)
         flows = np.zeros((1, self._first.draws))
         for positions, schedule, members, spouses in self._parts():
             monthly = schedule.expected(members, spouses, discount)
             values[positions] += discount[: len(monthly)] @ monthly
-            yearly = np.roll(monthly, -self._immediate, axis=0).reshape(-1, MONTHS, len(positions)).sum(axis=1)
+            if self._immediate:
+                # A payment at the turn of a year belongs to the year that it ends.
+                monthly = np.roll(monthly, -1, axis=0)
+            yearly = monthly.reshape(-1, MONTHS, len(positions)).sum(axis=1)
             if len(yearly) > len(flows):
                 flows = np.pad(flows, ((0, len(yearly) - len(flows)), (0, 0)))
             flows[: len(yearly), positions] += yearly
@@ -218,13 +231,15 @@ class Portfolio:
 
     @property
     def value(self) -> xr.DataArray:
-        return self.labelled(self._expected[0], "value")
+        values, _ = self._expected
+        return self.labelled(values, "value")
 
     @property
     def cash_flows(self) -> xr.DataArray:
-        flows = self._expected[1]
-        rest = flows.mean(axis=1)[::-1].cumsum()
-        return self.labelled(flows[: max(np.sum(rest > _SHOWN * rest[-1]), 1)].T, "cash_flow")
+        _, flows = self._expected
+        from_the_end = flows.mean(axis=1)[::-1].cumsum()
+        n_years = max(np.sum(from_the_end > _SHOWN * from_the_end[-1]), 1)
+        return self.labelled(flows[:n_years].T, "cash_flow")
 
     def realised(self, seed: int | None) -> xr.DataArray:
         """The value with the chance of who dies when."""
@@ -232,15 +247,24 @@ class Portfolio:
         values = np.zeros(self._first.draws)
         rng = np.random.default_rng([seed, _DEATHS_STREAM])
         for positions, schedule, members, spouses in self._parts():
-            values[positions] += schedule.realised(members, spouses, self.discount, rng)
+            values[positions] += schedule.realised(members, spouses, self._curve.discount, rng)
         return self.labelled(values, "value")
 
-    def labelled(self, values: Any, name: str) -> xr.DataArray:
+    def labelled(self, values: Float[np.ndarray, "draw *year"], name: str) -> xr.DataArray:
         rates = self._first.rates
         years = {"year": self.year + np.arange(values.shape[1])} if values.ndim == 2 else {}
         attributes = {"year": self.year, "members": len(self.members.register), "closure": " ".join(self._closures)}
         result = xr.DataArray(values, years, ("draw", *years), name, attributes)
         return result.assign_coords(draw=rates["draw"].values) if "draw" in rates.dims else result.squeeze("draw")
+
+
+def _basis_of(mortality: Mortality, year: int | None) -> MortalityBasis:
+    """One population's. Members cannot choose along any further dimension of the rates."""
+    basis = MortalityBasis.of(mortality, year)
+    if not set(basis.rates.dims) <= {"draw", "age", "year"}:
+        raise InputError(f"The rates have the dimensions {basis.rates.dims}. Select down to draw, age and year.")
+    basis.require_age(basis.youngest)
+    return basis
 
 
 def by_label(future: Any) -> Mapping[str, Any]:
@@ -249,8 +273,8 @@ def by_label(future: Any) -> Mapping[str, Any]:
         return future if isinstance(future, Mapping) else parts_of(future)
     parts = {}
     for label, each in future.items():
-        for own, part in parts_of(each).items():
-            parts[f"{label}/{own}" if own else label] = part
+        for member, part in parts_of(each).items():
+            parts[f"{label}/{member}" if member else label] = part
     return parts
 
 
@@ -262,8 +286,9 @@ def _fitted_with(label: str, future: Any) -> tuple[str, ...]:
     return tuple(joint.get("populations", [label]))
 
 
-def _plain(interest: Any) -> Any:
-    if hasattr(interest, "items"):
+def _plain(interest: Interest) -> float | list[float] | dict[float, float]:
+    """As JSON can hold it."""
+    if isinstance(interest, Mapping | pd.Series):
         return {float(maturity): float(rate) for maturity, rate in interest.items()}
     return np.array(interest, float).tolist()
 

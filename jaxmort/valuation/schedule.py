@@ -8,6 +8,7 @@ which the pension begins, the payment is expected to be
 The two lives are independent, given the path of death rates.
 """
 
+import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -16,7 +17,7 @@ from jaxtyping import Float, Int
 from jaxmort.data.limits import MAX_HORIZON
 from jaxmort.valuation.cohorts import Cohorts
 from jaxmort.valuation.members import Column, Pensions
-from jaxmort.valuation.payments import MONTHS, THIRDS, Payments, Series, nodes_around
+from jaxmort.valuation.payments import MONTHS, THIRDS, Payments, PaymentSeries, nodes_around
 
 Flows = Float[np.ndarray, "time draw"]
 Monthly = Float[np.ndarray, " month"]
@@ -24,9 +25,11 @@ Monthly = Float[np.ndarray, " month"]
 NEGLIGIBLE = 1e-12
 """An age is followed until a year's payments to it are worth less than this share of those so far."""
 _MEMBERS_AT_ONCE = 500
+"""The members whose deaths are drawn together, which bounds the memory. The random numbers depend on it."""
 _NODES = 1000
 """More than any age in thirds of a year. A state that holds a node and another number is `other * _NODES + node`."""
 _ROUNDING = 1e-6
+"""A number of payments that is within this of a whole one is taken as that."""
 
 
 class Schedule:
@@ -35,11 +38,12 @@ class Schedule:
     def __init__(self, pensions: Pensions, immediate: bool) -> None:
         self.pensions = pensions
         self.frequency = int(pensions.frequency[0])
-        first = np.round(MONTHS * (pensions.deferment + immediate / self.frequency), 6)
+        wait = 1 / self.frequency if immediate else 0
+        first = np.round(MONTHS * (pensions.deferment + wait), 6)
         number = np.ceil(np.minimum(pensions.term, MAX_HORIZON) * self.frequency - _ROUNDING).astype(int)
         periods = pensions.guarantee * self.frequency
         within_guarantee = np.floor(periods + _ROUNDING) if immediate else np.ceil(periods - _ROUNDING)
-        self.series = Series(pensions.amount, first, number, pensions.escalation)
+        self.series = PaymentSeries(pensions.amount, first, number, pensions.escalation)
         self.guaranteed = self.series._replace(number=np.minimum(within_guarantee.astype(int), number))
         self.widowed = self.series._replace(amount=pensions.spouse_amount)
 
@@ -56,11 +60,12 @@ class Schedule:
     def _while_members_live(self) -> Payments:
         """The whole series, less its guaranteed part."""
         alive = self.pensions.alive
-        early = alive & (self.guaranteed.number > 0)
-        taken_off = self.guaranteed._replace(amount=-self.series.amount)
-        both = zip(self.series.take(alive), taken_off.take(early), strict=True)
-        ages = np.append(self.pensions.age[alive], self.pensions.age[early])
-        return Payments(Series(*map(np.concatenate, both)), self.frequency, *nodes_around(ages))
+        has_guarantee = alive & (self.guaranteed.number > 0)
+        in_full = self.series.take(alive)
+        taken_off = self.guaranteed._replace(amount=-self.series.amount).take(has_guarantee)
+        series = PaymentSeries(*(np.concatenate(columns) for columns in zip(in_full, taken_off, strict=True)))
+        ages = np.append(self.pensions.age[alive], self.pensions.age[has_guarantee])
+        return Payments(series, self.frequency, *nodes_around(ages))
 
     def _while_spouses_live(self) -> Payments:
         rows = self.pensions.married
@@ -79,9 +84,9 @@ class Schedule:
         rows = self.guaranteed.number > 0
         deferment = self.pensions.deferment[rows]
         nodes, weights = nodes_around(np.where(deferment > 0, self.pensions.age[rows], 0))
-        month, late = np.divmod(np.round(MONTHS * deferment, 6), 1)
+        month, fraction = np.divmod(np.round(MONTHS * deferment, 6), 1)
         states = np.concatenate([(month.astype(int) + after) * _NODES + nodes for after in (0, 1)])
-        shares = np.concatenate([(1 - late) * weights, late * weights])
+        shares = np.concatenate([(1 - fraction) * weights, fraction * weights])
         return Payments(self.guaranteed.take(rows), self.frequency, states, shares)
 
     def expected(self, members: Cohorts, spouses: Cohorts, discount: Monthly) -> Flows:
@@ -100,20 +105,27 @@ class Schedule:
     ) -> Float[np.ndarray, " draw"]:
         """The present value of what is paid when each death is drawn too."""
         total = np.zeros(members.draws)
-        for rows in np.array_split(np.argsort(self.pensions.age), -(-len(self.pensions.age) // _MEMBERS_AT_ONCE)):
+        n_lots = math.ceil(len(self.pensions.age) / _MEMBERS_AT_ONCE)
+        for rows in np.array_split(np.argsort(self.pensions.age), n_lots):
             pensions = self.pensions.take(rows)
-            first = self.series.first[rows] / MONTHS
             death = members.deaths(pensions.age, rng)
-            lived = self._payments_before(death, rows)
-            paid = np.where(death >= pensions.deferment, np.maximum(lived, self.guaranteed.number[rows]), 0)
-            survived = np.maximum(self._payments_before(spouses.deaths(pensions.spouse_age, rng), rows), lived)
+            spouse_death = spouses.deaths(pensions.spouse_age, rng)
 
-            number = np.arange(max(paid.max(), survived.max()))[:, None]
-            growth = (1 + pensions.escalation) ** (number // self.frequency)
-            payments = growth * discount(first + number / self.frequency) / self.frequency
-            certain = np.pad(payments.cumsum(axis=0), ((1, 0), (0, 0)))
-            total += np.take_along_axis(certain, paid, axis=0) @ pensions.amount
-            widowed = np.take_along_axis(certain, survived, axis=0) - np.take_along_axis(certain, lived, axis=0)
+            # The number of dates of payment: before the member dies, on which the member is paid, and before both are
+            # dead.
+            n_lived = self._payments_before(death, rows)
+            n_paid = np.where(death >= pensions.deferment, np.maximum(n_lived, self.guaranteed.number[rows]), 0)
+            n_either = np.maximum(self._payments_before(spouse_death, rows), n_lived)
+
+            # Row n is each member's annuity certain of n payments.
+            payment = np.arange(max(n_paid.max(), n_either.max()))[:, None]
+            growth = (1 + pensions.escalation) ** (payment // self.frequency)
+            times = self.series.first[rows] / MONTHS + payment / self.frequency
+            present_values = growth * discount(times) / self.frequency
+            certain = np.pad(present_values.cumsum(axis=0), ((1, 0), (0, 0)))
+
+            total += np.take_along_axis(certain, n_paid, axis=0) @ pensions.amount
+            widowed = np.take_along_axis(certain, n_either, axis=0) - np.take_along_axis(certain, n_lived, axis=0)
             total += widowed @ pensions.spouse_amount
         return total
 
@@ -136,26 +148,35 @@ def _summed(flows: Iterable[Flows]) -> Flows:
 def _on_one_life(payments: Payments, cohorts: Cohorts, discount: Monthly) -> Flows:
     """Payments whose states are the nodes of a life."""
     alive = np.ones((len(payments.states), cohorts.draws))
-    worth = np.zeros(cohorts.draws)
+    value_so_far = np.zeros(cohorts.draws)
     flows = [np.zeros((0, cohorts.draws))]
     for year in range(payments.years):
-        followed = len(alive)
-        force = cohorts.force(payments.states[:followed] / THIRDS, year)
-        owed = payments.owed(year)[:, :followed]
-        stride = int(np.gcd.reduce([MONTHS, *np.flatnonzero(owed.any(axis=1))]))
-        waiting = int(owed.any(axis=0).argmax())  # The young, who are paid nothing yet, take the year in one step.
-        alive[:waiting] *= np.exp(-force[:waiting])
-        paying = alive[waiting:]
-        survival = np.exp(force[waiting:] * (-stride / MONTHS))
+        n_followed = len(alive)
+        force = cohorts.force(payments.states[:n_followed] / THIRDS, year)
+        owed = payments.owed(year)[:, :n_followed]
+
+        # The young, who are paid nothing yet, take the year in one step.
+        n_waiting = int(owed.any(axis=0).argmax())
+        alive[:n_waiting] *= np.exp(-force[:n_waiting])
+
+        # The others take the longest steps that meet every month with a payment. `in_payment` is a view of `alive`.
+        months_apart = int(np.gcd.reduce([MONTHS, *np.flatnonzero(owed.any(axis=1))]))
+        in_payment = alive[n_waiting:]
+        survival = np.exp(force[n_waiting:] * (-months_apart / MONTHS))
         paid = np.zeros((MONTHS, cohorts.draws))
-        for month in range(0, MONTHS, stride):
-            paid[month] = owed[month, waiting:] @ paying
-            paying *= survival
+        for month in range(0, MONTHS, months_apart):
+            paid[month] = owed[month, n_waiting:] @ in_payment
+            in_payment *= survival
         flows.append(paid)
-        worth += discount[MONTHS * year : MONTHS * (year + 1)] @ paid
+        value_so_far += discount[MONTHS * year : MONTHS * (year + 1)] @ paid
+
+        # Every other year, stop following the oldest nodes whose payments have become negligible.
         if year % 2:
-            most = payments.yearly[:followed] * _growth(payments.series.escalation, year) * discount[MONTHS * year]
-            alive = alive[: len(np.trim_zeros(most * alive.max(axis=1) > NEGLIGIBLE * worth.min(), "b"))]
+            most_paid = (
+                payments.yearly[:n_followed] * _growth(payments.series.escalation, year) * discount[MONTHS * year]
+            )
+            still_counts = most_paid * alive.max(axis=1) > NEGLIGIBLE * value_so_far.min()
+            alive = alive[: len(np.trim_zeros(still_counts, "b"))]
             if not len(alive):
                 break
     return np.concatenate(flows)
