@@ -17,12 +17,12 @@ MAX_DRAWS = 1_000_000
 """Posterior draws, over all chains."""
 MAX_SIMULATED_VALUES = 500_000_000
 """Draws x ages x years of one simulation."""
-MAX_MEMBERS = 5_000
+MAX_MEMBERS = 10_000
 """Populations in one posterior."""
-MAX_GROUP_VALUES = 800_000_000
-"""Draws x values of the effects in the posterior of a pooled group, which takes 4 bytes for each."""
-MAX_CURVATURE = 100_000_000
-"""Entries of a pooled group's curvature matrix, of which the search for the mode holds a few copies."""
+MAX_GROUP_VALUES = 10_000_000_000
+"""Draws x values of the effects in the posterior of a pooled group, at 4 bytes each. The largest arrays lie on disk."""
+MAX_CURVATURE = 250_000_000
+"""Entries of a pooled group's curvature matrix, for each of which the search for the mode takes about 60 bytes."""
 
 
 def within(amount: float, limit: int, what: str, remedy: str) -> None:

@@ -144,8 +144,9 @@ def set_up(order: Order, progress: Progress = silent, *, roomy: bool = False) ->
             grid = pad(sampled[0], first)
         else:
             grid = unpadded(sampled[0], first)
-        remedy = "Ask for fewer chains or draws."
-        within(count * grid.density.size, MAX_SIMULATED_VALUES, "Chains x draws x parameters", remedy)
+        if not models[0].pooled:
+            remedy = "Ask for fewer chains or draws."
+            within(count * grid.density.size, MAX_SIMULATED_VALUES, "Chains x draws x parameters", remedy)
         spare = _sampled_labels(sampled[0]) - _sampled_labels(models[0])
         fixed = grid.ignored(fixed_values(models[0], grid.spaces or model_spaces(models[0], first)))
     chains = Chains(order.chains, random_stream(order.seed, group.values()), progress, short=(order.draws or 0) < LONG)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.sparse import csgraph
+from scipy.sparse.linalg import eigsh, splu
 
 from jaxmort.data.keys import Keys, levels_of
 from jaxmort.data.ranges import listing
@@ -16,6 +17,9 @@ from jaxmort.errors import DataWarning, InputError
 
 MOST_PATTERNS = 400
 """A larger map keeps its smoothest patterns. What they leave is taken up by the independent levels."""
+MOST_DENSE = 2000
+"""A dense eigendecomposition is quicker for so few areas, but its time grows with the cube of their number."""
+COLUMNS_AT_ONCE = 200
 
 
 def match_neighbours(given: Any, keys: Keys) -> tuple[str, Int[np.ndarray, "pair 2"]]:
@@ -63,12 +67,36 @@ def spatial_patterns(pairs: Int[np.ndarray, "pair 2"], count: int) -> Float[np.n
     parts, part_of = csgraph.connected_components(graph, directed=False)
     roots = []
     for areas in (np.flatnonzero(part_of == part) for part in range(parts)):
-        root = np.ones((1, 1))
-        if len(areas) > 1:
-            values, vectors = np.linalg.eigh(csgraph.laplacian(graph[areas][:, areas]).toarray())
-            root = vectors[:, 1:] / np.sqrt(values[1:])
-            root /= np.exp(np.log(np.sum(root**2, axis=1)).mean() / 2)
+        root = _scaled_root(csgraph.laplacian(graph[areas][:, areas])) if len(areas) > 1 else np.ones((1, 1))
         roots.append(np.zeros((count, root.shape[1])))
         roots[-1][areas] = root
     patterns = np.hstack(roots)
     return patterns[:, np.argsort(-np.sum(patterns**2, axis=0), kind="stable")[:MOST_PATTERNS]]
+
+
+def _scaled_root(laplacian: sparse.sparray) -> Float[np.ndarray, "area pattern"]:
+    """Of one connected part: the eigenvectors of its Laplacian Q, each over the root of its eigenvalue.
+
+    The first eigenvector is the constant, which is left out. The variances are the diagonal of Q's pseudo-inverse.
+    """
+    count = laplacian.shape[0]
+    if count <= MOST_DENSE:
+        values, vectors = np.linalg.eigh(laplacian.toarray())
+        variances = np.sum(vectors[:, 1:] ** 2 / values[1:], axis=1)
+    else:
+        start = np.random.default_rng(0).standard_normal(count)
+        values, vectors = eigsh(laplacian.tocsc(), MOST_PATTERNS + 1, sigma=-1e-6, v0=start)
+        variances = _pseudo_inverse_diagonal(laplacian)
+    return vectors[:, 1:] / np.sqrt(values[1:] * np.exp(np.log(variances).mean()))
+
+
+def _pseudo_inverse_diagonal(laplacian: sparse.sparray) -> Float[np.ndarray, " area"]:
+    """With G the covariance when the first area is held at 0, Q+ = P G P, where P takes off the mean."""
+    count = laplacian.shape[0]
+    solve = splu(laplacian.tocsc()[1:, 1:]).solve
+    pieces = [np.zeros(1)]
+    for first in range(0, count - 1, COLUMNS_AT_ONCE):
+        columns = np.eye(count - 1, min(COLUMNS_AT_ONCE, count - 1 - first), -first)
+        pieces.append(np.diagonal(solve(columns), -first).copy())
+    row_means = np.append(0, solve(np.ones(count - 1))) / count
+    return np.concatenate(pieces) - 2 * row_means + row_means.mean()

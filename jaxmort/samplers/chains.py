@@ -70,6 +70,9 @@ def _room_for(block: np.ndarray, draws: int) -> np.ndarray:
     if size * dtype.itemsize <= ON_DISK:
         return np.empty(shape, dtype)
     with tempfile.TemporaryFile() as file:
+        # Written out, so that a full disk is an error now, and no crash in the middle of the run.
+        for _ in range(len(block) * draws):
+            file.write(bytes(block[0, 0].size * dtype.itemsize))
         return np.asarray(np.memmap(file, dtype, "w+", shape=shape))
 
 

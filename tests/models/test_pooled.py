@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import spatial, stats
 from support import groups
 
 import jaxmort as jm
@@ -13,7 +13,7 @@ from jaxmort.geometry.block_arrow import factorise
 from jaxmort.geometry.latent_gaussian import latent_gaussian_target
 from jaxmort.geometry.linear_model import Design, variance_components
 from jaxmort.geometry.target import Position
-from jaxmort.models import pooling
+from jaxmort.models import neighbours, pooling
 from jaxmort.models.neighbours import match_neighbours, spatial_patterns
 from jaxmort.models.pooling import pooled_density
 from jaxmort.models.presets.pooled_trend import FadingTime
@@ -136,8 +136,18 @@ def test_islands_and_unknown_labels_are_named(ragged):
         match_neighbours([("x", "y")], keys)
 
 
+def test_a_large_map_has_the_patterns_that_a_dense_decomposition_gives(monkeypatch):
+    points = np.random.default_rng(0).random((450, 2))
+    pairs = spatial.Delaunay(points).simplices[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
+    monkeypatch.setattr(neighbours, "MOST_PATTERNS", 30)
+    dense = neighbours.spatial_patterns(pairs, 452)
+    monkeypatch.setattr(neighbours, "MOST_DENSE", 100)
+    lanczos = neighbours.spatial_patterns(pairs, 452)
+    np.testing.assert_allclose(lanczos @ lanczos.T, dense @ dense.T, atol=1e-8)
+
+
 def test_a_group_that_is_too_large_is_refused_before_any_work(ragged, monkeypatch):
-    assert limits.MAX_GROUP_VALUES > 3000 * 59 * 4000
+    assert limits.MAX_GROUP_VALUES > limits.MAX_MEMBERS * (2 * 100 + 30) * 4000
     monkeypatch.setattr(pooling, "MAX_GROUP_VALUES", 1000)
     with pytest.raises(jm.InputError, match="Fit fewer populations"):
         jm.fit(ragged[0], "pooled-trend")
