@@ -68,9 +68,20 @@ def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return log_growth(x, jnp.ones((), x.dtype))
 
 
+@jax.custom_jvp
 def outer(by_age: Float[Array, " age"], by_year: Float[Array, " year"]) -> Float[Array, "age year"]:
-    """As a dot, so that its gradients are products of a matrix and a vector rather than reductions."""
-    return jax.lax.dot_general(by_age, by_year, (((), ()), ((), ())))
+    """A plain product, which fuses with the likelihood into vector code also under `vmap`.
+
+    Its derivative is written as a dot, so that gradients are products of a matrix and a vector rather than reductions.
+    """
+    return by_age[:, None] * by_year
+
+
+_OUTER = (((), ()), ((), ()))
+outer.defjvps(
+    lambda tangent, _, by_age, by_year: jax.lax.dot_general(tangent, by_year, _OUTER),
+    lambda tangent, _, by_age, by_year: jax.lax.dot_general(by_age, tangent, _OUTER),
+)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
