@@ -1,7 +1,7 @@
 """The density of a group whose members depart from shared effects by effects with shared hyperparameters."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,8 +17,13 @@ from jaxmort.models.density import Density, Effects, Free, known_factors, model_
 from jaxmort.models.layout import Layout
 from jaxmort.models.neighbours import spatial_patterns
 from jaxmort.models.terms import Term
-from jaxmort.priors.space import complement
+from jaxmort.priors.hyperpriors.hyperprior import Hyper
+from jaxmort.priors.space import Space, complement
 from jaxmort.runtime.trees import stack
+
+WHOLE = ""
+"""The key whose one level is the whole group."""
+REMEDY = "Fit fewer populations at once, or group the ages with --age-groups, or select fewer years."
 
 
 class PooledDensity(Density):
@@ -48,7 +53,9 @@ class PooledDensity(Density):
         spaces = {prior.name: self.spaces[prior.name] for prior in self.priors}
         count = self.size - self.n_free
         free = self.layout.split(position[:count], {name: (space.size,) for name, space in spaces.items()})
-        effects = {name: s.offset + (free[name] @ s.basis.T).reshape(-1, *s.shape) for name, s in spaces.items()}
+        effects = {}
+        for name, space in spaces.items():
+            effects[name] = space.offset + (free[name] @ space.basis.T).reshape(-1, *space.shape)
         return effects, position[count:]
 
     def position(self, parameters: dict[str, Array]) -> Float[Array, " size"]:
@@ -83,8 +90,8 @@ class PooledDensity(Density):
     def log_prior(self, effects: Effects, free: Free) -> Float[Array, ""]:
         total = self.log_hyperprior(free)
         for prior in self.priors:
-            given = self.hyper(prior, free), self.spaces[prior.name]
-            total += jax.vmap(lambda v, p=prior, given=given: p.log_density(v, *given))(effects[prior.name]).sum()
+            of_copy = _given(prior.log_density, self.hyper(prior, free), self.spaces[prior.name])
+            total += jax.vmap(of_copy)(effects[prior.name]).sum()
         return total
 
     def name_parameters(self, key: PRNGKeyArray, effects: Effects, free: Free) -> dict[str, Array]:
@@ -92,17 +99,47 @@ class PooledDensity(Density):
         named = {slot.label: slot.prior.constrain(slot.free(free)) for slot in self.slots}
         for number, prior in enumerate(self.priors):
             values = effects[prior.name]
-            given = (self.hyper(prior, free), self.spaces[prior.name])
             found = {prior.name: values}
             if prior.coefficient_names():
                 keys = jax.random.split(jax.random.fold_in(key, number), len(values))
-                drawn = jax.vmap(lambda k, v, p=prior, given=given: p.draw_coefficients(k, v, *given))(keys, values)
+                of_copy = _given(prior.draw_coefficients, self.hyper(prior, free), self.spaces[prior.name])
+                drawn = jax.vmap(of_copy)(keys, values)
                 found |= {prior.label(name): each for name, each in drawn.items()}
             for name, each in found.items():
                 places = self.reported.get(prior.name)
                 by_level = each[0] if places is None else self.layout.spread(prior.name, each)[places]
                 named[name] = by_level.astype(jnp.float32)
         return named
+
+
+def _given(method: Callable[..., Any], hyper: Hyper, space: Space) -> Callable[..., Any]:
+    """A prior's method as a function of what differs between its copies."""
+    return lambda *of_copy: method(*of_copy, hyper, space)
+
+
+class _Keyed(NamedTuple):
+    """An effect with a key: each member's level of that key, and any `_patterns`."""
+
+    key: str
+    levels: Int[np.ndarray, " member"]
+    patterns: Float[np.ndarray, "level copy"] | None
+
+    @property
+    def count(self) -> int:
+        """The key's levels."""
+        return int(self.levels.max()) + 1
+
+    @property
+    def mixing(self) -> Float[np.ndarray, "level copy"]:
+        return np.eye(self.count) if self.patterns is None else self.patterns
+
+    @property
+    def copies(self) -> int:
+        return self.count if self.patterns is None else self.patterns.shape[1]
+
+    def is_within(self, key: str) -> bool:
+        """Whether each of its copies acts on one level of another key only."""
+        return self.patterns is None and self.key in (key, MEMBER)
 
 
 def pooled_density(
@@ -113,66 +150,89 @@ def pooled_density(
     A group too large to keep so many `draws` of is refused.
     """
     members = list(group.values())
-    keys = keys_of(group) | {MEMBER: list(group)}
-    reason = [f.name for t in model.terms for f in t.factors.values() if not (t.by or t.shared)]
-    if reason:
-        raise InputError(f"In a model with keys, every term is shared or has one. Give {reason[0]} shared or by.")
-    for key in set(model.pooled.values()) - keys.keys():
-        raise unknown("key of the group", key, keys)
-    spaces = model_spaces(model, members[0])
-    codes = {key: levels_of(keys[key])[1] for key in (MEMBER, *model.pooled.values())}
+    first = members[0]
+    levels = _levels_by_key(model, group)
+    spaces = model_spaces(model, first)
+    keys = {name: key for name, key in model.pooled.items() if name in spaces}
+    stored = sum((levels[key].max() + 1) * spaces[name].offset.size for name, key in keys.items())
+    within(draws * stored, MAX_GROUP_VALUES, "The number of values in the group's posterior", REMEDY)
+
     terms = {factor.name: term for term in model.terms for factor in term.factors.values()}
-    by = {name: key for name, key in model.pooled.items() if name in spaces}
-    remedy = "Fit fewer populations at once, or group the ages with --age-groups, or select fewer years."
-    stored = sum((codes[key].max() + 1) * spaces[name].offset.size for name, key in by.items())
-    within(draws * stored, MAX_GROUP_VALUES, "The number of values in the group's posterior", remedy)
-    patterns = {name: each for name in by if (each := _patterns(terms[name], codes[by[name]].max() + 1)) is not None}
+    keyed = {}
+    for name, key in keys.items():
+        keyed[name] = _Keyed(key, levels[key], _patterns(terms[name], levels[key].max() + 1))
+    if all(effect.patterns is not None for effect in keyed.values()):
+        # A few contrasts make one block of the whole group.
+        levels = {WHOLE: np.zeros(len(members), int)}
+    entries = {key: _curvature_size(key, blocks, keyed, spaces) for key, blocks in levels.items()}
+    block_key = min(entries, key=entries.__getitem__)
+    within(entries[block_key], MAX_CURVATURE, "The size of the group's curvature matrix", REMEDY)
+    layout, places = _arranged(block_key, levels[block_key], keyed)
 
-    def entries(key: str) -> int:
-        """The size of the curvature, if the levels of this key are the blocks."""
-        blocks = codes[key].max() + 1
-        slots = np.bincount(codes[key]).max()
-        own = 0
-        common = 0
-        for name, space in spaces.items():
-            if name in by and by[name] in (key, MEMBER) and name not in patterns:
-                own += space.size * (1 if by[name] == key else slots)
-            else:
-                copies = patterns[name].shape[1] if name in patterns else codes[by[name]].max() + 1 if name in by else 1
-                common += space.size * copies
-        return int(blocks * own * (own + common) + common**2)
-
-    # A few contrasts make one block of the whole group.
-    is_one_block = patterns.keys() == by.keys()
-    codes |= {"": np.zeros(len(members), int)} if is_one_block else {}
-    largest = "" if is_one_block else min(codes, key=entries)
-    within(entries(largest), MAX_CURVATURE, "The size of the group's curvature matrix", remedy)
-    sizes = np.bincount(codes[largest])
-    order = np.argsort(codes[largest], kind="stable")
-    blocks = len(sizes)
-    slots = int(sizes.max())
-    places = np.empty(len(members), int)
-    places[order] = np.flatnonzero(np.arange(slots) < sizes[:, None])
-
-    own = dict[str, int]()
-    weights = dict[str, Any]()
-    for name, key in by.items():
-        if key in (largest, MEMBER) and name not in patterns:
-            own[name] = 1 if key == largest else slots
-        else:
-            mixing = patterns[name] if name in patterns else np.eye(codes[key].max() + 1)
-            weights[name] = np.zeros((blocks * slots, mixing.shape[1]))
-            weights[name][places] = mixing[codes[key]]
-            own |= {name: mixing.shape[1]} if is_one_block else {}
-    padded = [members[0].excluding(members[0].years.tolist())] * (blocks * slots)
+    padded = [first.excluding(first.years.tolist())] * (layout.blocks * layout.slots)
     for place, data in zip(places, members, strict=True):
         padded[place] = data
     cells = stack([model.likelihood.prepare(data) for data in padded])
-    reported: dict[str, Any] = {name: places[np.unique(codes[key], return_index=True)[1]] for name, key in by.items()}
-    layout = Layout(blocks, slots, own, weights)
-    known = known_factors(model, members[0])
-    offsets = model_offsets(model, members[0])
+    reported: dict[str, Any] = {}
+    for name, effect in keyed.items():
+        _, first_members = np.unique(effect.levels, return_index=True)
+        reported[name] = places[first_members]
+    known = known_factors(model, first)
+    offsets = model_offsets(model, first)
     return PooledDensity(model, cells, spaces, known, offsets, layout, reported, places), padded
+
+
+def _levels_by_key(model: Any, group: Mapping[str, Population]) -> dict[str, Int[np.ndarray, " member"]]:
+    """Each member's level of the keys that the model uses. A model that does not suit the group is refused."""
+    for term in model.terms:
+        if not (term.by or term.shared):
+            name = next(iter(term.factors.values())).name
+            raise InputError(f"In a model with keys, every term is shared or has one. Give {name} shared or by.")
+    keys = keys_of(group) | {MEMBER: list(group)}
+    for key in model.pooled.values():
+        if key not in keys:
+            raise unknown("key of the group", key, keys)
+    return {key: levels_of(keys[key])[1] for key in (MEMBER, *model.pooled.values())}
+
+
+def _curvature_size(
+    key: str, blocks: Int[np.ndarray, " member"], keyed: Mapping[str, _Keyed], spaces: Mapping[str, Space]
+) -> int:
+    """The entries of the block-arrow matrix whose blocks are the levels of a key."""
+    sizes = np.bincount(blocks)
+    own = 0
+    common = 0
+    for name, space in spaces.items():
+        effect = keyed.get(name)
+        if effect is None:
+            common += space.size
+        elif effect.is_within(key):
+            own += space.size * (1 if effect.key == key else int(sizes.max()))
+        else:
+            common += space.size * effect.copies
+    return len(sizes) * own * (own + common) + common**2
+
+
+def _arranged(
+    key: str, blocks: Int[np.ndarray, " member"], keyed: Mapping[str, _Keyed]
+) -> tuple[Layout, Int[np.ndarray, " member"]]:
+    """The layout whose blocks are the levels of a key, and each member's place among its blocks x slots."""
+    sizes = np.bincount(blocks)
+    slots = int(sizes.max())
+    is_filled = np.arange(slots) < sizes[:, None]
+    places = np.empty(len(blocks), int)
+    places[np.argsort(blocks, kind="stable")] = np.flatnonzero(is_filled)
+    own = {}
+    weights: dict[str, Any] = {}
+    for name, effect in keyed.items():
+        if effect.is_within(key):
+            own[name] = 1 if effect.key == key else slots
+            continue
+        weights[name] = np.zeros((is_filled.size, effect.copies))
+        weights[name][places] = effect.mixing[effect.levels]
+        if key == WHOLE:
+            own[name] = effect.copies
+    return Layout(len(sizes), slots, own, weights), places
 
 
 def _patterns(term: Term, levels: int) -> Float[np.ndarray, "level copy"] | None:

@@ -1,4 +1,12 @@
-"""`pooled-trend`: `local-trend` for a group as a whole, and each member's departure from it."""
+"""`pooled-trend`: `local-trend` for a group as a whole, and each member's departure from it.
+
+    log rate[member, age, year] = local-trend[age, year] + sum over keys of departure[the member's level, age, year]
+
+    steady departure   = profile[age] + walk[year] + slope[age] x time
+    drifting departure = profile[age] + sum over k of basis[age, k] drift[year, k], and for few levels a cohort effect
+
+All levels of a key share the scales of their departures. docs/pooled-trend.md has the priors.
+"""
 
 import math
 from collections.abc import Mapping
@@ -8,7 +16,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxmort.data.keys import MEMBER, identifier, keys_of
+from jaxmort.data.keys import MEMBER, Keys, identifier, keys_of
 from jaxmort.data.population import Population
 from jaxmort.data.totals import Total, key_of_causes, nations_of
 from jaxmort.errors import InputError
@@ -27,12 +35,14 @@ from jaxmort.priors.space import Axis
 FEW = 3
 SEVERAL = 50
 """A key with up to `SEVERAL` levels gets trends that drift by age; one with `FEW` gets cohorts too, as contrasts."""
-COLUMNS = 8, 5
-"""The broadest of the group's basis functions, on which the trends of few and of several levels drift."""
+LOG_SD = 0.8
+"""Of the log-normal prior of every scale: a factor of 2.2 either way."""
 NO_PACE = 1e-5
 """A departure's slope returns to a pace of 0, so that ratios between members stay bounded."""
 OF_CAUSES = 5.0
 """Causes of death differ this many times more than populations do."""
+BELOW_MAIN_EFFECTS = 3
+"""Where each key has a departure, what is left to each member is this many times smaller."""
 
 
 class FadingTime(Known):
@@ -73,37 +83,62 @@ def pooled_trend(
     total = Total.of(members, list(members)).data
     whole = local_trend(total, cohort=cohort, crises=crises, future_crises=future_crises, long_run=long_run)
     keys = {key: labels for key, labels in keys_of(members).items() if len(set(labels)) > 1}
-    coarse = {key: labels for key, labels in keys.items() if len(set(labels)) < len(members)}
     terms = [term.replace(shared=True) for term in whole.terms]
-    has_nation = bool(nations_of(members))
-    drifts_on: list[np.ndarray] = []
-    for key in [*coarse, MEMBER]:
-        levels = len(set(coarse[key])) if key in coarse else len(members)
-        is_pair = key == MEMBER and len(coarse) == len(keys) > 0
-        of_causes = causes is not None and key in (causes, MEMBER)
-        size = (OF_CAUSES if of_causes else 1) / (3 if is_pair else 1)
-        # A nation's data could not tell its own drift from the group's, and a scheme's are too few to show one.
-        can_drift = levels <= SEVERAL and (key == "sex" or not has_nation)
-        drifts = (can_drift if drifting == "auto" else drifting) and not is_pair
-        prefix = "" if key == MEMBER else f"{identifier(key)}_"
-        # A slope almost in the span of a drift would cancel it to make a sharper shape, and inflate both scales.
-        within = min(drifts_on, key=np.size, default=None) if key == MEMBER else None
-        if drifts:
-            sexes = _sexes(members, coarse.get(key, list(members)))
-            future = _long_run(world, total, prefix, size, levels, sexes)
-            departures = _drifting(whole, prefix, size, levels, future)
-        else:
-            departures = _steady(prefix, size, within)
-        drifts_on += [AgeWaves(columns=COLUMNS[levels > FEW]).values(Axis("age", data.ages))] if drifts else []
-        first: Any = departures[0].age
-        rough = first.roughness or (_near(0.02 * size) if of_causes else None)
-        departures[0] = Term(age=first.replace(tapered=not of_causes, roughness=rough))
-        terms += [term.replace(by=key, contrast=levels <= FEW) for term in departures]
+    terms += _departures(whole, members, keys, total, world, drifting)
     if neighbours is not None and keys:
         key, pairs = match_neighbours(neighbours, keys)
         spatial = Departure("spatial", level=_near(0.05))
-        terms.append(Term(age=spatial, by=key if key in coarse else MEMBER, neighbours=pairs))
+        terms.append(Term(age=spatial, by=key if key in _coarse(keys) else MEMBER, neighbours=pairs))
     return whole.replace(terms=tuple(terms))
+
+
+def _coarse(keys: Keys) -> Keys:
+    """The keys that have a level with several members."""
+    return {key: labels for key, labels in keys.items() if len(set(labels)) < len(labels)}
+
+
+def _departures(
+    whole: Model,
+    members: Mapping[str, Population],
+    keys: Keys,
+    total: Population,
+    world: World | None,
+    drifting: bool | str,
+) -> list[Term]:
+    """Those of each coarse key, and last each member's own."""
+    coarse = _coarse(keys)
+    causes = key_of_causes(members)
+    has_nation = bool(nations_of(members))
+    drift_bases: list[np.ndarray] = []
+    terms = []
+    for key, labels in (coarse | {MEMBER: list(members)}).items():
+        levels = len(set(labels))
+        prefix = "" if key == MEMBER else f"{identifier(key)}_"
+        is_interaction = key == MEMBER and len(coarse) == len(keys) > 0
+        of_causes = causes is not None and key in (causes, MEMBER)
+        size = (OF_CAUSES if of_causes else 1) / (BELOW_MAIN_EFFECTS if is_interaction else 1)
+        # A nation's data could not tell its own drift from the group's, and a scheme's are too few to show one.
+        can_drift = levels <= SEVERAL and (key == "sex" or not has_nation)
+        drifts = can_drift if drifting == "auto" else drifting
+        if drifts and not is_interaction:
+            future = _long_run(world, total, prefix, size, levels, _sexes(members, labels))
+            departures = _drifting(whole, prefix, size, levels, future)
+            drift_bases.append(AgeWaves(columns=_columns(levels)).values(Axis("age", total.ages)))
+        else:
+            # A slope almost in the span of a drift would cancel it to make a sharper shape, and inflate both scales.
+            within = min(drift_bases, key=np.size, default=None) if key == MEMBER else None
+            departures = _steady(prefix, size, within)
+        if of_causes:
+            profile: Any = departures[0].age
+            roughness = profile.roughness or _near(0.02 * size)
+            departures[0] = Term(age=profile.replace(tapered=False, roughness=roughness))
+        terms += [term.replace(by=key, contrast=levels <= FEW) for term in departures]
+    return terms
+
+
+def _columns(levels: int) -> int:
+    """How many of the group's basis functions, the broadest first, the trends of a key's levels drift on."""
+    return 8 if levels <= FEW else 5
 
 
 def _steady(prefix: str, size: float, within: np.ndarray | None) -> list[Term]:
@@ -128,7 +163,7 @@ def _long_run(
 ) -> LongRun | None:
     if world is None:
         return None
-    basis = basis_on(total.ages, COLUMNS[levels > FEW])
+    basis = basis_on(total.ages, _columns(levels))
     profile = f"{prefix}departure"
     return of_departure(world, basis, profile, size) if sexes is None else of_sexes(world, basis, profile, sexes)
 
@@ -136,13 +171,13 @@ def _long_run(
 def _drifting(whole: Model, prefix: str, size: float, levels: int, long_run: LongRun | None) -> list[Term]:
     scales: dict[str, Any] = {"level": _near(0.2 * size), "curve": _near(0.15 * size), "roughness": _near(0.02 * size)}
     trend: Any = whole.terms[1].period
-    columns = min(COLUMNS[levels > FEW], len(trend.usual_pace))
+    columns = min(_columns(levels), len(trend.usual_pace))
     # A war that kills one sex is a step of the departure's level. Under the narrow priors that periods of several years
     # have for such steps, the slope would compete to explain it, and the posterior would have two modes.
-    halved: dict[str, Any] = {
-        name: LogNormal(round(max(getattr(trend, name).loc, round(math.log(yearly), 2)) + math.log(size / 2), 2), 0.8)
-        for name, (yearly, _) in SCALES.items()
-    }
+    halved: dict[str, Any] = {}
+    for name, (yearly, _) in SCALES.items():
+        log_median = max(getattr(trend, name).loc, round(math.log(yearly), 2))
+        halved[name] = LogNormal(round(log_median + math.log(size / 2), 2), LOG_SD)
     # A few years could not teach the size of a departure's crises, and a fixed one frees those years just as well.
     halved |= {
         "pace_common": NO_PACE,
@@ -160,7 +195,7 @@ def _drifting(whole: Model, prefix: str, size: float, levels: int, long_run: Lon
 
 
 def _near(median: float) -> LogNormal:
-    return LogNormal(round(math.log(median), 2), 0.8)
+    return LogNormal(round(math.log(median), 2), LOG_SD)
 
 
 PRESETS = {"pooled-trend": pooled_trend}
