@@ -125,17 +125,16 @@ class _Keyed(NamedTuple):
     patterns: Float[np.ndarray, "level copy"] | None
 
     @property
-    def count(self) -> int:
-        """The key's levels."""
+    def n_levels(self) -> int:
         return int(self.levels.max()) + 1
 
     @property
     def mixing(self) -> Float[np.ndarray, "level copy"]:
-        return np.eye(self.count) if self.patterns is None else self.patterns
+        return np.eye(self.n_levels) if self.patterns is None else self.patterns
 
     @property
     def copies(self) -> int:
-        return self.count if self.patterns is None else self.patterns.shape[1]
+        return self.n_levels if self.patterns is None else self.patterns.shape[1]
 
     def is_within(self, key: str) -> bool:
         """Whether each of its copies acts on one level of another key only."""
