@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxmort.cli import options, selection
-from jaxmort.cli.populations import read_populations
+from jaxmort.workflows.requests import Destination, Selection
 
 
 @selection.selects_data
@@ -30,17 +30,20 @@ def command(
     quiet: options.Quiet = False,
 ) -> None:
     """Judge a new prior against a preset, in one population or many: its draws, evidence and forecasts."""
-    from jaxmort.assessing.assessment import assess
     from jaxmort.runtime.hardware import computing
+    from jaxmort.workflows.assess import assess_selection
 
-    data = list(read_populations(source, sex, selected | {"population": population, "by": by}).values())
-    given: dict[str, Any] = {
-        "settings": options.parse_settings(settings),
-        "replications": replications,
-        "horizon": horizon,
-        "to": to,
-    }
     with computing(device, precision):
-        found = assess(data, model, against, seed, out=out, overwrite=overwrite, progress=not quiet, **given)
-    print(f"{found}\nResults are in {out}; open {out / 'report.html'}")
-    options.finish(not found.problems)
+        is_trusted = assess_selection(
+            Selection(source, selected | options.given(by=by, population=population), sex or ()),
+            Destination(out, overwrite),
+            options.terminal(quiet=quiet),
+            model=model,
+            against=against,
+            seed=seed,
+            settings=options.parse_settings(settings),
+            replications=replications,
+            horizon=horizon,
+            to=to,
+        )
+    options.finish(is_trusted)

@@ -7,8 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxmort.cli import options, selection
-from jaxmort.cli.populations import read_populations
-from jaxmort.runtime.files import check_destination
+from jaxmort.workflows.requests import Destination, Fitting, Selection
 
 _option = partial(options.option, panel="Backtest")
 
@@ -34,7 +33,7 @@ def command(
     jump_off: options.JumpOff = "fitted",
     settings: options.Settings = None,
     sampler: options.SamplerName = "auto",
-    chains: options.ChainCount = 4,
+    chains: options.ChainCount = Fitting.chains,
     draws: options.Draws = None,
     seed: options.Seed = 0,
     processes: Annotated[
@@ -44,25 +43,18 @@ def command(
     quiet: options.Quiet = False,
 ) -> None:
     """Fit models up to past years, and score their forecasts against what happened."""
-    from jaxmort.backtesting.backtest import backtest
-    from jaxmort.backtesting.baseline import OF_THE_SUM
-    from jaxmort.data.keys import on_one_grid
-    from jaxmort.data.totals import key_of_causes
-    from jaxmort.models.defaults import FOR_GROUPS
-    from jaxmort.report.backtest_page import FILES, write_backtest
+    from jaxmort.workflows.backtest import backtest_selection
 
-    check_destination(out, FILES, overwrite=overwrite)
-    populations = read_populations(source, sex, selected | {"population": population, "by": by})
-    if by and options.is_default(context, "baseline") and len(populations) > 2 and not key_of_causes(populations):
-        baseline = OF_THE_SUM
-    result = backtest(
-        list((on_one_grid(populations) if by else populations).values()),
-        list(dict.fromkeys(model or [FOR_GROUPS if by else "lee-carter"])),
+    is_trusted = backtest_selection(
+        Selection(source, selected | options.given(by=by, population=population), sex or ()),
+        model or (),
+        None if options.is_default(context, "baseline") else baseline,
+        Destination(out, overwrite),
+        options.terminal(quiet=quiet),
         origins=origins,
         horizon=horizon,
         to=to,
         window=window,
-        baseline=None if baseline.lower() == "none" else baseline,
         seed=seed,
         settings=options.parse_settings(settings),
         sampler=sampler,
@@ -71,8 +63,5 @@ def command(
         paths=paths,
         jump_off=jump_off,
         processes=processes,
-        progress=not quiet,
     )
-    write_backtest(result, out, overwrite=overwrite)
-    print(f"{result!r}\nResults are in {out}; open {out / 'report.html'}")
-    options.finish(result.converged)
+    options.finish(is_trusted)

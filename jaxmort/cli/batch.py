@@ -1,6 +1,5 @@
 """`jaxmort batch`: many populations, sexes and models."""
 
-import textwrap
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -43,6 +42,7 @@ def command(
 ) -> None:
     """Fit many populations, sexes and models. A rerun skips what is done."""
     from jaxmort.batch.many import fit_many
+    from jaxmort.workflows.forecast import describe_batch
 
     batch = fit_many(
         source,
@@ -69,16 +69,5 @@ def command(
         progress=not quiet,
         **selected,
     )
-    print(describe(batch))
+    print(describe_batch(batch))
     options.finish(batch.converged)
-
-
-def describe(batch: Any) -> str:
-    """How a batch went, its headline, and where its results are."""
-    counts = ", ".join(f"{count} {status}" for status, count in batch.summary["status"].value_counts().items())
-    reused = f" ({batch.reused} from an earlier run)" if batch.reused else ""
-    again = f" ({batch.forecast_again} not fitted again)" if batch.forecast_again else ""
-    headline = textwrap.fill(batch.headline, 100)
-    return (
-        f"{counts}{reused}{again}\n\n{headline}\n\nResults are in {batch.folder}; open {batch.folder / 'report.html'}"
-    )

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxmort.cli import options, selection
-from jaxmort.runtime.files import check_destination
+from jaxmort.workflows.requests import Destination, Fitting, Selection
 
 
 @selection.selects_data
@@ -24,7 +24,7 @@ def command(
     ] = None,
     repeats: Annotated[int, options.option("--repeats", "N", "Runs of each sampler.", "Sampling")] = 3,
     seconds: Annotated[float, options.option("--seconds", "S", "The least time that a run samples.", "Sampling")] = 1.0,
-    chains: options.ChainCount = 4,
+    chains: options.ChainCount = Fitting.chains,
     draws: options.Draws = None,
     seed: options.Seed = 0,
     device: options.Device = "auto",
@@ -33,26 +33,20 @@ def command(
     quiet: options.Quiet = False,
 ) -> None:
     """Compare samplers by effective draws an hour."""
-    from jaxmort.benchmarking.efficiency import bench
-    from jaxmort.data.reading import read
-    from jaxmort.report.bench_page import FILES, write_bench
     from jaxmort.runtime.hardware import computing
+    from jaxmort.workflows.bench import bench_selections
 
-    check_destination(out, FILES, overwrite=overwrite)
-    data = [read(path, **selected) for path in source]
     with computing(device, precision):
-        result = bench(
-            data,
-            model or ["lee-carter"],
-            sampler or ["split-hmc", "nuts"],
-            seed,
+        is_trusted = bench_selections(
+            [Selection(path, selected) for path in source],
+            Destination(out, overwrite),
+            options.terminal(quiet=quiet),
+            **options.given(models=model, samplers=sampler),
+            seed=seed,
             repeats=repeats,
             seconds=seconds,
             settings=options.parse_settings(settings),
             chains=chains,
             draws=draws,
-            progress=not quiet,
         )
-        write_bench(result, out, overwrite=overwrite)
-    print(f"{result}\nResults are in {out}; open {out / 'report.html'}")
-    options.finish(result.sound)
+    options.finish(is_trusted)

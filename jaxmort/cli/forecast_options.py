@@ -3,15 +3,12 @@
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from jaxmort.cli import options
 from jaxmort.errors import InputError
-
-if TYPE_CHECKING:
-    from jaxmort.report.exports import Exports
 
 _table = partial(options.option, panel="Further tables")
 _assumed = partial(options.option, panel="Assumptions: a number, or by age as in 60=0.02,100=0")
@@ -35,11 +32,6 @@ class Tables:
     q_table: Annotated[bool, _table("--q-table", None, "Mean death probabilities, for valuation.")] = False
     improvement: Annotated[bool, _table("--improvement", None, "Annual improvement rates.")] = False
     save_paths: Annotated[str | None, _table("--save-paths", "FORMAT", "Every path: nc, csv or csv.gz.")] = None
-
-    def exports(self, **others: Any) -> "Exports":
-        from jaxmort.report.exports import Exports
-
-        return Exports(**asdict(self), **others)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,16 +79,6 @@ class Simulation:
     future_covariates: Annotated[
         Path | None, _simulated("--future-covariates", "FILE", "Forecast given these values of covariates, by year.")
     ] = None
-
-    @property
-    def added_levels(self) -> list[float]:
-        return options.parse_quantiles(self.quantiles)
-
-    @property
-    def levels(self) -> list[float]:
-        from jaxmort.forecasting.summaries import QUANTILES
-
-        return [*QUANTILES, *self.added_levels]
 
     def keywords(self, context: typer.Context) -> dict[str, Any]:
         """Those of `forecast`. Unless they are given, a large group chooses its paths, and a saved batch its seeds."""

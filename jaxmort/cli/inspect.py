@@ -66,5 +66,5 @@ def _print_cells(group: dict[str, Population]) -> None:
         levels = list(map(as_text, data.by.values()))
         for column, year in enumerate(data.years):
             for row, age in enumerate(data.ages):
-                values = ("" if np.isnan(value := grid[row, column]) else f"{value:.15g}" for grid in grids)
-                table.writerow([*levels, year, age, *values])
+                values = [grid[row, column] for grid in grids]
+                table.writerow([*levels, year, age, *("" if np.isnan(value) else f"{value:.15g}" for value in values)])

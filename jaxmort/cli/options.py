@@ -1,13 +1,13 @@
 """The options that several commands share, other than those that select data."""
 
-import warnings
-from collections.abc import Iterable
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from jaxmort.errors import InputError
+from jaxmort.workflows.telling import Voice
 
 NOT_CONVERGED = 3
 
@@ -54,10 +54,18 @@ def finish(trusted: bool) -> None:
         raise typer.Exit(NOT_CONVERGED)
 
 
-def show_warnings(texts: Iterable[str]) -> None:
-    """Show a result's list. `execute` leaves out those that were shown when they arose."""
-    for text in texts:
-        warnings.warn(text, stacklevel=2)
+def terminal(*, quiet: bool = False) -> Voice:
+    """Results go to standard output, and notes to standard error."""
+    return Voice(
+        say=lambda text: print(text, flush=True),
+        note=lambda text: print(f"Note: {text}", file=sys.stderr),
+        progress=not quiet,
+    )
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """Those options that the user gave, so that the library's defaults hold for the rest."""
+    return {name: value for name, value in values.items() if value}
 
 
 def parse_quantiles(text: str | None) -> list[float]:

@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from jaxmort.cli import options
-from jaxmort.runtime.files import check_destination
 
 
 def command(
@@ -21,16 +20,6 @@ def command(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing page.")] = False,
 ) -> None:
     """Rebuild the HTML report from a saved fit."""
-    path = source / "fit.nc" if source.is_dir() else source
-    page = out or path.parent
-    page = page if page.suffix.lower() in (".html", ".htm") and not page.is_dir() else page / "report.html"
-    if path.is_file():
-        check_destination(page.parent, [page.name], overwrite=overwrite)
+    from jaxmort.workflows.report import rebuild_report
 
-    from jaxmort.comparison.loading import load
-    from jaxmort.report.results import write_page
-
-    fit = load(path)
-    options.show_warnings(write_page(fit, page, horizon, overwrite, to).warnings)
-    print(page)
-    options.finish(fit.converged)
+    options.finish(rebuild_report(source, out, options.terminal(), horizon=horizon, to=to, overwrite=overwrite))

@@ -187,7 +187,8 @@ def _optional(kinds: Mapping[str, Any]) -> list[inspect.Parameter]:
 
 def _take(arguments: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     """Remove these options from the arguments, and return those that were given."""
-    return {name: value for name in names if (value := arguments.pop(name, None)) is not None}
+    taken = {name: arguments.pop(name, None) for name in names}
+    return {name: value for name, value in taken.items() if value is not None}
 
 
 def _signed(wrapper: Any, parameters: list[inspect.Parameter]) -> Callable[..., Any]:

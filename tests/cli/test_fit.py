@@ -45,7 +45,7 @@ def test_a_fit_that_cannot_be_forecast_is_kept(table, tmp_path, small_fit, monke
     posterior = small_fit.posterior.copy(deep=True)
     posterior["kappa"][0] = float("nan")
     broken = jm.Fit(small_fit.model, small_fit.data, posterior, run=small_fit.run)
-    monkeypatch.setattr("jaxmort.fitting.fit.fit", lambda *_, **__: broken)
+    monkeypatch.setattr("jaxmort.workflows.fit.fit", lambda *_, **__: broken)
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "forecast.csv").write_text("of an earlier run")
     assert execute(["fit", table, "--model", "lee-carter", "--out", "out", "--overwrite"]) == 3

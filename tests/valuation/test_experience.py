@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import jaxmort as jm
-from jaxmort.cli.valuing import Lives
 from jaxmort.data.totals import nations_of
+from jaxmort.workflows.requests import Scheme
+from jaxmort.workflows.series import with_lives
 
 
 def scheme_of(nation, deaths):
@@ -45,6 +46,7 @@ def test_records_take_the_age_groups_of_their_nation(population, tmp_path):
 
     (path := tmp_path / "lives.csv").write_text("entry_age,exit_age,died\n64,66,0\n99,101.5,1\n")
     nation = Series("", "", population(ages=range(60, 90, 5), last_age_width=np.inf))
-    scheme, whole = (each.data for each in Lives(path, "2010", None).beside([nation], {}, "pooled-trend"))
+    records = Scheme(lives=path, lives_start="2010")
+    scheme, whole = (each.data for each in with_lives([nation], records, {}, "pooled-trend"))
     assert (scheme.exposures.sum(axis=1).tolist(), scheme.deaths[-1, -1]) == ([1, 1, 0, 0, 0, 2.5], 1)
     assert scheme.age_widths.tolist() == whole.age_widths.tolist()
