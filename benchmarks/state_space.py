@@ -9,6 +9,7 @@ four chains on one core. Times are CPU time in sampling: compiling and burn-in a
 import argparse
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from measuring import DATA, peak_gigabytes
 from threadpoolctl import threadpool_limits
 
 import jaxmort as jm
+from jaxmort.engine.escalation import warmed_up
 from jaxmort.runtime.compilation import Stopwatch
 from jaxmort.runtime.progress import silent
 from jaxmort.samplers import schemes
@@ -35,7 +37,7 @@ Draws = dict[str, np.ndarray]
 def ours(data: jm.Population, sampler: str, draws: int) -> tuple[Draws, float]:
     model = jm.preset("pedroza", data)
     job = Job(model.density(data), data, Chains(CHAINS, np.random.SeedSequence(0), silent), Stopwatch())
-    kernel = next(schemes.choose(sampler, model)[0].attempts(job)).kernel
+    kernel = warmed_up(job, replace(schemes.choose(sampler, model)[0], brief=None))
     start = time.process_time()
     trace = job.chains.run(kernel, draws, "", positions=False)
     return trace.parameters, time.process_time() - start

@@ -10,7 +10,7 @@ from jaxmort.batch.tasks import Task
 from jaxmort.engine.problems import joint_density
 from jaxmort.errors import InputError
 from jaxmort.fitting.setup import first_draws
-from jaxmort.geometry.structures import start_of
+from jaxmort.models.density import model_spaces
 from jaxmort.models.padding import padded_shape
 from jaxmort.models.presets import for_members
 from jaxmort.runtime.hardware import device_memory, find_devices
@@ -84,14 +84,15 @@ def _need_of(task: Task) -> tuple[Hashable, int] | None:
         return None
     try:
         models, group = for_members(order.model, order.group, order.settings)
-        if start_of(models[0]) is None or schemes.choose(order.sampler, models[0])[0].schedules is None:
-            return None
+        schemes.choose(order.sampler, models[0])
         data = next(iter(group.values()))
         density = joint_density(models, group)[0] if models[0].shared else models[0].density(data)
     except InputError:
         return None
     ages, years = padded_shape(models[0], data)
-    size = density.size * max(ages / data.shape[0], years / data.shape[1])
+    # A spline has few coordinates, but its draws hold a value for each age.
+    values = sum(space.offset.size for space in model_spaces(models[0], data).values())
+    size = max(density.size, values) * max(ages / data.shape[0], years / data.shape[1])
     matrices = 2 * size**2
     draws = 3 * first_draws(order.chains, order.draws) * size
     return (models[0].name, len(group), ages, years, density.offsets), int(8 * (matrices + draws))

@@ -81,6 +81,8 @@ def evidence(
         raise InputError("The evidence needs float64. Call jax.jit and this inside `with jax.enable_x64():`.")
     density = _density_of(problem, "jaxmort.evidence")
     require_proper(density.model)
+    if problem.posterior.unpack().is_provisional:
+        raise InputError('The evidence needs the number of knots. Give it to the problem, as in settings={"knots": 8}.')
     chains, length = next(iter(draws.values())).shape[:2]
     sizes = sample_sizes(chains, length, density.size, split, allocation)
     with jax.default_matmul_precision("highest"):

@@ -16,7 +16,6 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool
 
-from jaxmort.geometry.target import Position
 from jaxmort.runtime.compilation import Program, program_of
 from jaxmort.runtime.hardware import current_device, find_devices
 from jaxmort.runtime.sharding import over_devices, placed
@@ -24,7 +23,11 @@ from jaxmort.runtime.trees import Packed, fetched, map_arrays, member_of, stack
 from jaxmort.samplers import diagnostics, traced_diagnostics
 from jaxmort.samplers.chains import BLOCK, Chains, Kernel, Trace, advance
 from jaxmort.samplers.diagnostics import Diagnostics
+from jaxmort.samplers.pilots import ChainState, Pilot
 
+Position = Any
+"""Where the chains are, in whatever form their kernel keeps that."""
+Moving = Bool[np.ndarray, " lane"]
 NARROWEST = 16
 """On an accelerator fewer lanes would be no faster, since launching the kernels takes longer than running them."""
 
@@ -48,9 +51,15 @@ class Lanes(abc.ABC):
     def call(self, stage: Callable[..., Any], *trees: Any, common: tuple[Any, ...] = ()) -> Any:
         """`stage(*trees, *common)` for each problem."""
 
+    def update(self, pilot: Pilot, function: Callable[..., ChainState], *trees: Any) -> ChainState:
+        """One of a pilot's two functions, for each problem."""
+        return self.call(function, *trees, common=(pilot.settings,))
+
     @abc.abstractmethod
-    def pilot(self, kernel: Kernel, position: Position, moving: Bool[np.ndarray, " lane"]) -> tuple[Position, Trace]:
-        """One block, with the chains' positions. Only the problems that are `moving` use up random numbers."""
+    def pilot(
+        self, kernel: Kernel, position: Position, moving: Moving, blocks: int = 1, *, parameters: bool = False
+    ) -> tuple[Position, Trace]:
+        """Some blocks, with the chains' positions. Only the problems that are `moving` use up random numbers."""
 
     @abc.abstractmethod
     def run(self, kernel: Kernel, position: Position, draws: int, thin: int) -> tuple[Position, Trace]:
@@ -74,7 +83,11 @@ class Lanes(abc.ABC):
 
 
 class OneLane(Lanes):
-    """A batch of one. Its trees have no axis for that."""
+    """A batch of one. Its trees have no axis for that. `check` sees all parameters that come from the chains."""
+
+    def __init__(self, chains: Sequence[Chains], check: Callable[[Trace], None] = lambda trace: None) -> None:
+        super().__init__(chains)
+        self.check = check
 
     def gather(self, trees: Sequence[Any]) -> Any:
         return trees[0]
@@ -85,16 +98,24 @@ class OneLane(Lanes):
     def call(self, stage: Callable[..., Any], *trees: Any, common: tuple[Any, ...] = ()) -> Any:
         return fetched(program_of(stage)(*trees, *common))
 
-    def pilot(self, kernel: Kernel, position: Position, moving: Bool[np.ndarray, " lane"]) -> tuple[Position, Trace]:
+    def update(self, pilot: Pilot, function: Callable[..., ChainState], *trees: Any) -> ChainState:
+        return function(*trees, pilot.settings) if pilot.in_numpy else super().update(pilot, function, *trees)
+
+    def pilot(
+        self, kernel: Kernel, position: Position, moving: Moving, blocks: int = 1, *, parameters: bool = False
+    ) -> tuple[Position, Trace]:
         (chains,) = self.chains
         chains.positions = position
-        trace = chains.run(kernel, BLOCK, "Warming up", parameters=False)
+        trace = chains.run(kernel, blocks * BLOCK, "Warming up", parameters=parameters)
+        if parameters:
+            self.check(trace)
         return chains.positions, trace
 
     def run(self, kernel: Kernel, position: Position, draws: int, thin: int) -> tuple[Position, Trace]:
         (chains,) = self.chains
         chains.positions = position
         trace = chains.run(kernel, draws * thin, "Sampling", thin=thin, positions=False)
+        self.check(trace)
         return chains.positions, trace
 
     def run_on(self, kernel: Kernel, position: Position, trace: Trace, thin: int) -> tuple[Position, Trace]:
@@ -107,6 +128,7 @@ class OneLane(Lanes):
                 of_chain[: draws // 2] = of_chain[1::2]
         second_half = trace.select(slice(draws // 2, None))
         chains.run(kernel, draws * thin, "Sampling", thin=2 * thin, positions=False, out=second_half)
+        self.check(trace)
         return chains.positions, trace
 
     def diagnose(self, trace: Trace, fixed: Mapping[str, Any]) -> list[dict[str, Diagnostics]]:
@@ -156,21 +178,25 @@ class ManyLanes(Lanes):
         results = Packed(_in_lanes(stage, self.mesh, at_once, common, trees))
         return jax.block_until_ready(results).unpack()
 
-    def pilot(self, kernel: Kernel, position: Position, moving: Bool[np.ndarray, " lane"]) -> tuple[Position, Trace]:
-        idle = np.zeros((len(self.chains[0].generators), 2), np.uint32)
-        seeds = [chains.seeds() if moves else idle for chains, moves in zip(self.chains, moving, strict=True)]
-        return self.call(advance, kernel, self.gather(seeds), position)
+    def pilot(
+        self, kernel: Kernel, position: Position, moving: Moving, blocks: int = 1, *, parameters: bool = False
+    ) -> tuple[Position, Trace]:
+        traces = []
+        for _ in range(blocks):
+            position, trace = self._advance(kernel, position, moving)
+            traces.append(trace if parameters else trace._replace(parameters={}))
+        return position, self.call(_joined, traces, common=(blocks * BLOCK,)) if blocks > 1 else traces[0]
 
     def run(self, kernel: Kernel, position: Position, draws: int, thin: int) -> tuple[Position, Trace]:
-        if thin > 1:
+        if thin % 2 == 0:
             # Two runs at half the thinning, as on the way to it, need no program of their own.
             position, first = self.run(kernel, position, draws, thin // 2)
             return self.run_on(kernel, position, first, thin // 2)
         blocks = []
-        for _ in range(math.ceil(draws / BLOCK)):
-            position, trace = self.pilot(kernel, position, np.ones(len(self.chains), bool))
+        for _ in range(math.ceil(draws * thin / BLOCK)):
+            position, trace = self._advance(kernel, position, np.ones(len(self.chains), bool))
             blocks.append(Trace(trace.parameters, trace.info))
-        return position, self.call(_joined, blocks, common=(draws,))
+        return position, self.call(_joined, blocks, common=(draws, thin))
 
     def run_on(self, kernel: Kernel, position: Position, trace: Trace, thin: int) -> tuple[Position, Trace]:
         position, more = self.run(kernel, position, trace.info.n_steps.shape[2], thin)
@@ -196,6 +222,11 @@ class ManyLanes(Lanes):
             width = math.ceil(width / 4)
         return ManyLanes(chains, width, self.memory)
 
+    def _advance(self, kernel: Kernel, position: Position, moving: Moving) -> tuple[Position, Trace]:
+        idle = np.zeros((len(self.chains[0].generators), 2), np.uint32)
+        seeds = [chains.seeds() if moves else idle for chains, moves in zip(self.chains, moving, strict=True)]
+        return self.call(advance, kernel, self.gather(seeds), position)
+
     def _spread(self, tree: Any) -> Any:
         return placed(tree, self.mesh, "lane")
 
@@ -219,8 +250,8 @@ def _taken(tree: Any, places: Array) -> Any:
     return map_arrays(lambda array: array[places], tree)
 
 
-def _joined(blocks: list[Trace], draws: int) -> Trace:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1)[:, :draws], *blocks)
+def _joined(blocks: list[Trace], draws: int, thin: int = 1) -> Trace:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1)[:, thin - 1 : draws * thin : thin], *blocks)
 
 
 def _interleaved(first: Trace, second: Trace) -> Trace:

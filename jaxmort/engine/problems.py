@@ -1,10 +1,9 @@
 """A model joined to its data, as arrays. The host builds it, and programs do the rest."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Bool
 
@@ -12,11 +11,12 @@ from jaxmort.data.groups import Group, as_group
 from jaxmort.data.plausibility import check_plausible
 from jaxmort.data.population import Population
 from jaxmort.engine.future import Future
+from jaxmort.engine.outset import Outset, Search, first_outset
+from jaxmort.engine.selection import Choice
 from jaxmort.errors import InputError
-from jaxmort.geometry.structures import start_of
-from jaxmort.geometry.target import Start
+from jaxmort.geometry.structures import start_of, structure_of
 from jaxmort.models.defaults import choose
-from jaxmort.models.density import Density
+from jaxmort.models.density import Density, model_spaces, silent_density
 from jaxmort.models.groups import group_density
 from jaxmort.models.model import Model
 from jaxmort.models.padding import with_room
@@ -24,25 +24,41 @@ from jaxmort.models.pooling import pooled_density
 from jaxmort.models.presets import for_members
 from jaxmort.priors.space import Space
 from jaxmort.runtime import trees
-from jaxmort.runtime.compilation import on_host
-from jaxmort.runtime.trees import Packed
+from jaxmort.runtime.compilation import Stopwatch, on_host
+from jaxmort.runtime.progress import silent
+from jaxmort.runtime.trees import Packed, shape_of
+from jaxmort.samplers import schemes
+from jaxmort.samplers.chains import Chains
+from jaxmort.samplers.sampler import Job, Sampler
 
 Fixed = dict[str, Bool[np.ndarray, "*shape"]]
+STARTS = 8
+"""The points that the host draws for a problem's chains to begin at. It cannot know how many chains there will be."""
+TRIAL_CHAINS = 4
+"""As in `jaxmort.fit`, so that both choose the same knots."""
 
 
 class Posterior(NamedTuple):
-    """What sampling needs: the density, where its search starts, and the entries that have no diagnostics."""
+    """What sampling needs.
+
+    Attributes:
+        density: The model with its data.
+        outset: How its sampler begins, and goes on.
+        fixed: The entries that have no diagnostics.
+        is_provisional: Whether `density` lacks a choice that the outset has, such as a number of knots.
+    """
 
     density: Density
-    start: Start
+    outset: Outset
     fixed: Fixed
+    is_provisional: bool = False
 
 
 class Problem(eqx.Module):
     """A posterior and what its forecast needs. Every leaf is an array, so `jax.jit` and `jax.vmap` take it as it is.
 
     Attributes:
-        posterior: The density with its data, and its starting values.
+        posterior: The density with its data, and the set-up of its sampler.
         future: The model's indexes and given factors past the data.
 
     Example:
@@ -58,14 +74,16 @@ class Problem(eqx.Module):
 def problem(
     data: Population | Group,
     model: str | Model | Callable[..., Any] | None = None,
+    sampler: str | Sampler = "auto",
     *,
     settings: Mapping[str, Any] | None = None,
 ) -> Problem:
-    """Join a model to data. This runs on the host, and cannot be traced.
+    """Join a model to data, and set up its sampler. This runs on the host, and cannot be traced.
 
     Args:
-        data: A population, or a list or dict of them for "pooled-trend" or another model with keys.
-        model: As in `jaxmort.fit`. Priors that are written in NumPyro, and shared terms without keys, are refused.
+        data: A population, or a list or dict of them for a model of several, such as "pooled-trend".
+        model: As in `jaxmort.fit`.
+        sampler: As in `jaxmort.fit`. "auto" is the first that a fit would try.
         settings: Changes to the model, as in `jaxmort.preset`.
 
     Returns:
@@ -83,17 +101,24 @@ def problem(
     check_plausible(group)
     models, group = for_members(model, group, settings)
     first = next(iter(group.values()))
-    start = start_of(models[0])
-    if start is None:
-        raise InputError(
-            f"The mode of {models[0].name} is found on the host, because it has a prior in NumPyro or shared terms "
-            "without keys, so the engine cannot trace it. Use jaxmort.fit."
-        )
-    roomy = with_room(models[0], first)
-    density, members = joint_density([roomy], group) if roomy.shared else (roomy.density(first), first)
+    chosen = schemes.choose(sampler, models[0])[0]
+    roomy = [with_room(each, first) for each in models]
+    density, members = joint_density(roomy, group) if roomy[0].shared else (roomy[0].density(first), first)
+    chains = Chains(STARTS, random_stream(0, group.values()), silent)
+    job = Job(density, members, chains, Stopwatch(), structure_of(models[0]), roomy=True)
     with on_host():
-        posterior = Posterior(density, start.of(density, members), fixed_values(roomy, density.spaces))
-    return Problem(Packed(posterior), Packed(Future.of(roomy, group, density.spaces)))
+        choice = Choice.of(roomy[0], first)
+        is_open = bool(choice.candidates) and not roomy[0].shared
+        if is_open:
+            settled, _ = choice.settled(choice.scores(first, TRIAL_CHAINS, seed=0))
+            job.density = silent_density(settled, first)
+        outset, _ = first_outset(job, chosen, start=start_of(models[0]))
+    # Problems with different knots can be stacked as long as only the kernel knows of them.
+    is_provisional = is_open and not isinstance(outset.origin, Search)
+    spaces = model_spaces(roomy[0], first) if roomy[0].shared and not roomy[0].pooled else density.spaces
+    fixed = fixed_values(roomy[0], spaces)
+    posterior = Posterior(density if is_provisional else job.density, outset, fixed, is_provisional)
+    return Problem(Packed(posterior), Packed(Future.of(roomy[0], group, spaces)))
 
 
 def stack(problems: Iterable[Problem]) -> Problem:
@@ -123,10 +148,9 @@ def stack(problems: Iterable[Problem]) -> Problem:
     return trees.stack(listed)
 
 
-def shape_of(tree: Any) -> Hashable:
-    """What two trees must have in common to be stacked."""
-    arrays, structure = jax.tree.flatten(Packed(tree))
-    return structure, tuple((array.shape, array.dtype) for array in arrays)
+def random_stream(seed: int, populations: Iterable[Population]) -> np.random.SeedSequence:
+    """With the seed alone, the draws of two populations fitted apart would rise and fall together."""
+    return np.random.SeedSequence([int(seed), *(int(data.fingerprint()[:16], 16) for data in populations)])
 
 
 def check_data(data: Population) -> None:

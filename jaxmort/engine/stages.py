@@ -9,19 +9,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.data.limits import MAX_HORIZON, within
+from jaxmort.engine import traced
 from jaxmort.engine.future import Seeds
-from jaxmort.engine.problems import Posterior, Problem
+from jaxmort.engine.outset import Search
+from jaxmort.engine.problems import STARTS, Posterior, Problem
 from jaxmort.engine.simulation import TILE_YEARS, indexes_of
 from jaxmort.errors import InputError
 from jaxmort.geometry.target import Position, Target
 from jaxmort.runtime.hardware import jax_setting
 from jaxmort.samplers import diagnostics, traced_diagnostics
-from jaxmort.samplers.chains import BLOCK, Trace, advance
-from jaxmort.samplers.schemes.fast import schedules_for
-from jaxmort.samplers.warm_up import warm_up
+from jaxmort.samplers.chains import Trace
+from jaxmort.samplers.pilots import ChainState
+from jaxmort.samplers.warm_up import start
 
 
 class Diagnostics(NamedTuple):
@@ -50,19 +53,22 @@ class Diagnostics(NamedTuple):
 
 def locate(posterior: Posterior) -> tuple[Target, Bool[Array, ""]]:
     """The posterior in whitened coordinates, and whether the search for them ended soundly."""
-    return posterior.start.locate(posterior.density)
+    search = posterior.outset.origin
+    assert isinstance(search, Search)
+    return search.start.locate(posterior.density)
 
 
 def sample(
-    key: PRNGKeyArray, problem: Problem, chains: int = 4, draws: int = 1000
+    key: PRNGKeyArray, problem: Problem, chains: int = 4, draws: int = 1000, thin: int = 1
 ) -> tuple[dict[str, Float[Array, "chain draw *shape"]], Diagnostics]:
-    """Find the mode, warm up, sample by split HMC and diagnose. It needs `jax.enable_x64()`.
+    """Warm up the problem's sampler, run it and diagnose. It needs `jax.enable_x64()`.
 
     Args:
         key: A JAX key.
         problem: One problem. Give stacked ones to `jax.vmap`.
         chains: The number of chains, a Python integer.
         draws: Exactly this many for each chain, a Python integer. Unlike `jaxmort.fit`, it never runs on.
+        thin: The iterations for each draw, a Python integer. The papers' own samplers need many.
 
     Returns:
         The draws (chain, draw, ...) by their names in `fit.posterior`, and their diagnostics.
@@ -77,24 +83,16 @@ def sample(
     """
     _check_count("chains", chains, 1)
     _check_count("draws", draws, diagnostics.MIN_DRAWS)
+    _check_count("thin", thin, 1)
     if not jax_setting("enable_x64"):
-        raise InputError(
-            "The search for the mode needs float64. Call jax.jit and this inside `with jax.enable_x64():`."
-        )
+        raise InputError("Sampling needs float64. Call jax.jit and this inside `with jax.enable_x64():`.")
     check_single(problem)
     posterior = problem.posterior.unpack()
-    for_warm_up, for_draws = jax.random.split(key)
+    for_start, for_warm_up, for_draws = jax.random.split(key, 3)
     with jax.default_matmul_precision("highest"):
-        target, _ = locate(posterior)
-        state = warm_up(for_warm_up, target, schedules_for(posterior.density)[0], chains)
-
-        def block(position: Position, seeds: Array) -> tuple[Position, Trace]:
-            position, trace = advance(state.kernel, seeds, position)
-            return position, Trace(trace.parameters, trace.info)
-
-        seeds = jax.random.bits(for_draws, (math.ceil(draws / BLOCK), chains, 2), jnp.uint32)
-        _, blocks = jax.lax.scan(block, state.position, seeds)
-        trace = jax.tree.map(lambda each: each.swapaxes(0, 1).reshape(chains, -1, *each.shape[3:])[:, :draws], blocks)
+        state = _first_state(for_start, posterior, chains)
+        state = traced.warm_up(for_warm_up, state, posterior.outset.courses[0].warm_up)
+        trace = traced.run(for_draws, state.kernel, state.position, draws, thin)
         return trace.parameters, _judged(traced_diagnostics.diagnose(trace.parameters, posterior.fixed), trace)
 
 
@@ -140,6 +138,19 @@ def simulate(
         continued = future.continued(flat, seeds, steps)
         of_member = jax.vmap(lambda member: future.rates(continued, seeds, member, steps), out_axes=1)
         return jnp.log(of_member(jnp.arange(future.members)))
+
+
+def _first_state(key: PRNGKeyArray, posterior: Posterior, chains: int) -> ChainState:
+    """Chains take the host's starting points in turn, unless the program itself finds the mode to start around."""
+    origin = posterior.outset.origin
+    if isinstance(origin, ChainState):
+        places = np.arange(chains) % STARTS
+        return origin._replace(position=jax.tree.map(lambda starts: starts[places], origin.position))
+    target, _ = locate(posterior)
+    for_white, for_alone = jax.random.split(key)
+    white = jax.random.normal(for_white, (chains, len(target.centre)))
+    alone = jax.random.normal(for_alone, (chains, len(target.alone_centre)))
+    return start(target, Position(white, alone), origin.schedule)
 
 
 def _judged(found: dict[str, diagnostics.Diagnostics], trace: Trace) -> Diagnostics:

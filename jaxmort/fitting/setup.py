@@ -2,7 +2,7 @@
 
 import platform
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
@@ -19,12 +19,12 @@ from jaxmort.data.plausibility import check_plausible
 from jaxmort.data.population import Population
 from jaxmort.engine import escalation
 from jaxmort.engine.driver import Run
-from jaxmort.engine.problems import Fixed, check_data, fixed_values, joint_density
+from jaxmort.engine.problems import Fixed, check_data, fixed_values, joint_density, random_stream
+from jaxmort.engine.selection import Choice
 from jaxmort.errors import InputError, collecting
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.labels import SAMPLE, label
 from jaxmort.fitting.result import Fit, label_diagnostics, problems
-from jaxmort.fitting.selection import settle
 from jaxmort.geometry.dense import dense_target
 from jaxmort.geometry.structures import structure_of
 from jaxmort.models.density import model_spaces
@@ -65,7 +65,10 @@ class Order:
 
 @dataclass(frozen=True)
 class Setup:
-    """An order that is ready to be sampled. `spare` names the parameters that only give it the shape of others."""
+    """An order that is ready to be sampled. `spare` names the parameters that only give it the shape of others.
+
+    With an `open_choice` its model and its density are provisional: a chunk is to try the candidates.
+    """
 
     order: Order
     models: list[Model]
@@ -77,9 +80,12 @@ class Setup:
     spare: set[str]
     record: dict[str, Any]
     warnings: list[str]
+    open_choice: Choice | None = None
 
     def finish(self, ended: tuple[Run, Trace] | None = None) -> Fit | JointFit:
         """Sample, or go on from how it `ended` in a chunk if that is needed, and label the draws."""
+        if self.open_choice:
+            return set_up(self.order, roomy=True, scores=ended[0].scores if ended else None).finish(ended)
         with collecting() as raised:
             outcome = escalation.sample(self.job, self.samplers, self.order.draws, self.fixed, ended)
         stopwatch = self.job.stopwatch
@@ -119,8 +125,23 @@ class Setup:
         return result
 
 
-def set_up(order: Order, progress: Progress = silent, *, roomy: bool = False) -> Setup:
-    """Build the model and its density. A `roomy` one has a structure that does not depend on the data's values."""
+def set_up(
+    order: Order,
+    progress: Progress = silent,
+    *,
+    roomy: bool = False,
+    postpone: bool = False,
+    scores: Sequence[float] | None = None,
+) -> Setup:
+    """Build the model and its density.
+
+    Args:
+        order: What to fit.
+        progress: Where to report.
+        roomy: Give it a structure that does not depend on the data's values.
+        postpone: Leave a choice by DIC open, if the sampler's trials can be the lanes of a chunk.
+        scores: The DIC of that choice's candidates, if it is known already.
+    """
     for population in order.group.values():
         check_request(population, order.seed, order.chains, order.draws)
     check_plausible(order.group)
@@ -134,8 +155,12 @@ def set_up(order: Order, progress: Progress = silent, *, roomy: bool = False) ->
             warnings.warn(f"This model can be fitted, but not forecast. {reason}", stacklevel=1)
         samplers = schemes.choose(order.sampler, models[0])
         record: dict[str, Any] = {}
-        if not models[0].shared:
-            models[0], record = settle(models[0], first, order.chains, order.seed, progress, stopwatch)
+        choice = Choice.of(models[0], first)
+        is_open = bool(choice.candidates) and not models[0].shared
+        is_postponed = is_open and postpone and samplers[0].brief is not None
+        if is_open and not is_postponed:
+            with stopwatch.phase("warmup"):
+                models[0], record = choice.settled(scores or choice.scores(first, order.chains, order.seed, progress))
         sampled = [with_room(model, first) for model in models] if roomy else models
         count = first_draws(order.chains, order.draws)
         if models[0].shared:
@@ -150,15 +175,12 @@ def set_up(order: Order, progress: Progress = silent, *, roomy: bool = False) ->
         spare = _sampled_labels(sampled[0]) - _sampled_labels(models[0])
         fixed = grid.ignored(fixed_values(models[0], grid.spaces or model_spaces(models[0], first)))
     chains = Chains(order.chains, random_stream(order.seed, group.values()), progress, short=(order.draws or 0) < LONG)
-    job = Job(grid.density, grid.data, chains, stopwatch, structure_of(models[0]), order.enough)
+    job = Job(grid.density, grid.data, chains, stopwatch, structure_of(models[0]), order.enough, roomy)
     if roomy:
         fixed |= {name: np.array(name in spare) for name in _sampled_labels(sampled[0]) - fixed.keys()}
-    return Setup(order, models, group, grid, samplers, job, fixed, spare, record, raised)
-
-
-def random_stream(seed: int, populations: Iterable[Population]) -> np.random.SeedSequence:
-    """With the seed alone, the draws of two populations fitted apart would rise and fall together."""
-    return np.random.SeedSequence([int(seed), *(int(data.fingerprint()[:16], 16) for data in populations)])
+    return Setup(
+        order, models, group, grid, samplers, job, fixed, spare, record, raised, choice if is_postponed else None
+    )
 
 
 def check_request(data: Population, seed: int, chains: int, draws: int | None) -> None:

@@ -6,30 +6,38 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmort.engine import driver
-from jaxmort.engine.escalation import schedules_of
 from jaxmort.engine.lanes import ManyLanes
-from jaxmort.engine.problems import Posterior, shape_of
+from jaxmort.engine.outset import Search, first_outset
+from jaxmort.engine.problems import Posterior
+from jaxmort.engine.selection import Trial, best_of, scores_of
 from jaxmort.engine.stages import locate
 from jaxmort.errors import is_out_of_memory
 from jaxmort.fitting.setup import Order, Setup, set_up
 from jaxmort.geometry.structures import start_of
+from jaxmort.priors.sites.functions import is_users
 from jaxmort.runtime.compilation import Stopwatch, on_host, program_of
 from jaxmort.runtime.hardware import current_device, current_precision
-from jaxmort.runtime.trees import fetched
+from jaxmort.runtime.trees import fetched, shape_of
 from jaxmort.samplers.chains import Trace
+from jaxmort.samplers.sampler import Review
 
 AT_ONCE = 32
 """The fits that leave the device together."""
+TRIALS_AT_ONCE = 7
+"""Candidates of each fit. More keep an accelerator busier; so many hold about as much as the fit's own draws will."""
 
 
 class Ready(NamedTuple):
-    """A fit that has been set up. One without a `posterior` has a sampler or a mode that takes one fit at a time."""
+    """A fit that has been set up, with the `trials` of any choice that it has left open."""
 
     setup: Setup
-    posterior: Posterior | None
+    posterior: Posterior
+    review: Review | None
+    trials: list[Trial]
 
 
 class Sampled(NamedTuple):
@@ -47,13 +55,16 @@ Summarise = Callable[[ManyLanes, list[int], Trace], Sequence[Any]]
 def get_ready(order: Order) -> Ready:
     """All that the host does for one fit of a chunk. It can run in another process."""
     with on_host():
-        setup = set_up(order, roomy=True)
+        setup = set_up(order, roomy=True, postpone=True)
         job = setup.job
-        start = start_of(setup.models[0])
-        if start is None or not schedules_of(job, setup.samplers[0]):
-            return Ready(setup, None)
-        with job.stopwatch.phase("prepare"):
-            return Ready(setup, Posterior(job.density, start.of(job.density, job.data), setup.fixed))
+        choice = setup.open_choice
+        outset, review = first_outset(job, setup.samplers[0], order.draws, start_of(setup.models[0]))
+        trials = []
+        if choice:
+            with job.stopwatch.phase("prepare"):
+                for candidate in choice.candidates:
+                    trials.append(choice.trial(candidate, job.density, job.data, order.chains, order.seed, roomy=True))
+    return Ready(setup, Posterior(job.density, outset, setup.fixed, bool(choice)), review, trials)
 
 
 def sample_together(
@@ -61,16 +72,26 @@ def sample_together(
 ) -> Iterator[Sampled]:
     """Each fit once, as it ends, in chunks of at most `width` lanes that take `memory` bytes of each device."""
     groups: dict[Hashable, list[int]] = defaultdict(list)
-    for place, (setup, posterior) in enumerate(fits):
-        if posterior is None:
+    for place, fit in enumerate(fits):
+        order = fit.setup.order
+        sampler = fit.setup.samplers[0]
+        # The host chose the sampler in float64, which this device may lack.
+        if sampler.objection(fit.setup.models[0]):
             yield Sampled(place)
         else:
-            order = setup.order
-            groups[shape_of(posterior), setup.samplers[0].name, order.chains, order.draws, order.enough].append(place)
+            kind = sampler.name, order.chains, order.draws, fit.setup.job.chains.superchains, len(fit.trials)
+            groups[shape_of(jax.tree.map(_as_defined, fit.posterior)), *kind].append(place)
     widest = ManyLanes([], width, memory)
     for places in groups.values():
         for start in range(0, len(places), width):
             yield from _in_halves(fits, places[start : start + width], widest, summarise)
+
+
+def _as_defined(leaf: Any) -> Any:
+    """A user's function comes back from each process as a new copy. Unless it holds values, its definition names it."""
+    if is_users(leaf) and not (leaf.__closure__ or leaf.__defaults__ or leaf.__kwdefaults__):
+        return leaf.__code__.co_filename, leaf.__code__
+    return leaf
 
 
 def _in_halves(
@@ -98,24 +119,37 @@ def _in_halves(
 def _chunk(
     fits: Sequence[Ready], places: list[int], widest: ManyLanes, summarise: Summarise | None
 ) -> Iterator[Sampled]:
-    setups = [fits[place].setup for place in places]
-    runs = [
-        driver.Run(copy.deepcopy(each.job.chains), each.fixed, copy.deepcopy(each.job.stopwatch)) for each in setups
-    ]
+    runs = [_run_of(fits[place]) for place in places]
     place_of = dict(zip(runs, places, strict=True))
+    first = fits[places[0]]
+    origin = first.posterior.outset.origin
     lanes = widest.of([run.chains for run in runs])
-    with Stopwatch.shared([run.stopwatch for run in runs], "prepare"):
-        target, is_sound = _located(lanes, [fits[place].posterior for place in places])
-    if not all(is_sound):
-        yield from (Sampled(place) for place, sound in zip(places, is_sound, strict=True) if not sound)
-        if not any(is_sound):
-            return
-        runs = [run for run, sound in zip(runs, is_sound, strict=True) if sound]
-        lanes, target = lanes.narrowed(np.flatnonzero(is_sound).tolist(), target)
+    if isinstance(origin, Search):
+        with Stopwatch.shared([run.stopwatch for run in runs], "prepare"):
+            target, is_sound = _located(lanes, [fits[place].posterior for place in places])
+        if not all(is_sound):
+            yield from (Sampled(place) for place, sound in zip(places, is_sound, strict=True) if not sound)
+            if not any(is_sound):
+                return
+            runs = [run for run, sound in zip(runs, is_sound, strict=True) if sound]
+            lanes, target = lanes.narrowed(np.flatnonzero(is_sound).tolist(), target)
+        state = driver.begin(lanes, target, origin.schedule)
+        del target
+    elif first.trials:
+        with Stopwatch.shared([run.stopwatch for run in runs], "warmup"):
+            scores = _scores([fits[place] for place in places], lanes)
+        for run, own in zip(runs, scores, strict=True):
+            run.scores = own
+        state = lanes.gather(
+            [fits[place].trials[best_of(own)].state for place, own in zip(places, scores, strict=True)]
+        )
+    else:
+        state = lanes.gather([fits[place].posterior.outset.origin for place in places])
 
-    sampler = setups[0].samplers[0]
-    schedules = schedules_of(setups[0].job, sampler)
-    for ended in driver.sample(lanes, runs, target, schedules, setups[0].order.draws, sampler.name):
+    courses = first.posterior.outset.courses
+    endings = driver.sample(lanes, runs, state, courses, first.setup.order.draws, first.setup.samplers[0].name)
+    del state
+    for ended in endings:
         over = list(ended.runs)
         for start in range(0, len(over), AT_ONCE):
             some = [ended.runs[lane] for lane in over[start : start + AT_ONCE]]
@@ -129,6 +163,26 @@ def _chunk(
             for run, own, summary in zip(some, traces, summaries, strict=True):
                 run.record |= {"device": current_device().platform, "devices": 1}
                 yield Sampled(place_of[run], (run, own), summary)
+
+
+def _run_of(fit: Ready) -> driver.Run:
+    """With copies of what sampling changes, so that a chunk that runs out of memory can begin again."""
+    job = fit.setup.job
+    return driver.Run(copy.deepcopy(job.chains), fit.setup.fixed, copy.deepcopy(job.stopwatch), fit.review)
+
+
+def _scores(fits: list[Ready], lanes: ManyLanes) -> list[list[float]]:
+    """The DIC of each fit's candidates. Every trial is a lane."""
+    pending = [(trial, fit.posterior.density) for fit in fits for trial in fit.trials]
+    count = len(fits[0].trials)
+    width = lanes.width * math.ceil(count / math.ceil(count / TRIALS_AT_ONCE))
+    scores = []
+    for start in range(0, len(pending), width):
+        trials, densities = zip(*pending[start : start + width], strict=True)
+        wide = ManyLanes([copy.deepcopy(trial.chains) for trial in trials], width, lanes.memory)
+        state = wide.gather([trial.state for trial in trials])
+        scores += scores_of(wide, state, trials[0].pilots, wide.gather(densities))
+    return [scores[start : start + count] for start in range(0, len(scores), count)]
 
 
 def _located(lanes: ManyLanes, posteriors: list[Any]) -> tuple[Any, list[bool]]:

@@ -15,7 +15,6 @@ from jaxtyping import Array, Float
 from jaxmort.data.groups import fingerprint_of
 from jaxmort.engine.future import Future, Seeds
 from jaxmort.engine.lanes import ManyLanes
-from jaxmort.engine.problems import shape_of
 from jaxmort.engine.simulation import TILE_DRAWS, TILE_YEARS, Parameters, indexes_of, surface
 from jaxmort.fitting.setup import Setup
 from jaxmort.fitting.together import Summarise
@@ -28,7 +27,7 @@ from jaxmort.forecasting.lifetimes import ExpectancyRequest, expectancies, reque
 from jaxmort.forecasting.survival import DEFAULT_INFANT_RULE
 from jaxmort.models.density import model_spaces
 from jaxmort.models.padding import with_room
-from jaxmort.runtime.trees import Packed, member_of, stack
+from jaxmort.runtime.trees import Packed, member_of, shape_of, stack
 from jaxmort.samplers.chains import Trace
 
 

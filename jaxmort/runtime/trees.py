@@ -1,7 +1,7 @@
 """Trees whose leaves are arrays and constants, such as a model, where JAX takes only arrays."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar, dataclass_transform
@@ -95,6 +95,12 @@ def map_arrays(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
 def stack(trees: Sequence[Tree]) -> Tree:
     """On the host, trees that differ only in their arrays as one, whose arrays have a new first axis."""
     return map_arrays(lambda *arrays: np.stack(arrays), *trees)
+
+
+def shape_of(tree: Any) -> Hashable:
+    """What two trees must have in common to be stacked."""
+    arrays, structure = jax.tree.flatten(Packed(tree))
+    return structure, tuple((array.shape, array.dtype) for array in arrays)
 
 
 def member_of(stacked: Tree, place: Any) -> Tree:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
@@ -16,6 +17,7 @@ from jaxmort.runtime.compilation import Program, as_key, one_ahead, seeds
 from jaxmort.runtime.hardware import current_precision, find_devices
 from jaxmort.runtime.progress import Progress
 from jaxmort.runtime.sharding import over_devices, placed
+from jaxmort.runtime.trees import Packed
 
 BLOCK = 100
 """Iterations in one call. Runs of every length repeat the same compiled block."""
@@ -92,8 +94,22 @@ class Kernel(eqx.Module):
 
 
 def advance(kernel: Kernel, seeds: UInt32[Array, "chain 2"], positions: Any) -> tuple[Any, Trace]:
-    """One block of every chain."""
-    return jax.vmap(lambda seed, position: kernel.run(as_key(seed), position, BLOCK))(seeds, positions)
+    """One block of every chain, for a `vmap` over problems.
+
+    An accelerator takes all chains of all problems at once. A CPU takes one problem after another, as it would a lone
+    one: that is no slower, and a large batch of calls to LAPACK can hang there.
+    """
+
+    @jax.jit
+    def of_chain(packed: Packed[Kernel], seed: UInt32[Array, "2"], position: Any) -> tuple[Any, Trace]:
+        return packed.unpack().run(as_key(seed), position, BLOCK)
+
+    def in_turn(packed: Packed[Kernel], seeds: UInt32[Array, "chain 2"], positions: Any) -> tuple[Any, Trace]:
+        return jax.lax.map(lambda chain: of_chain(packed, *chain), (seeds, positions))
+
+    at_once = jax.vmap(of_chain, in_axes=(None, 0, 0))
+    on_cpu = sequential_vmap(at_once if kernel.vmap_on_cpu else in_turn)
+    return jax.lax.platform_dependent(Packed(kernel), seeds, positions, cpu=on_cpu, default=at_once)
 
 
 def over_chains(

@@ -1,5 +1,6 @@
-"""What a sampler is: a way to warm chains up, and the kernels with which they then run."""
+"""What a sampler is: a set-up on the host, a warm-up of pure functions, and a kernel."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,16 +12,32 @@ from jaxmort.geometry.target import Position, Target
 from jaxmort.models.model import Model
 from jaxmort.runtime.compilation import Stopwatch, in_float64
 from jaxmort.samplers.chains import Chains, Kernel, Trace
+from jaxmort.samplers.pilots import Course, Pilot
 from jaxmort.samplers.schedule import Schedule
 
 FIRST_DRAWS = 1000
+"""For each chain. Four chains then reach an ESS of 400 if one draw in ten counts."""
 DISPERSION = 1.5
 """Chains start this many times as far from the mode as draws from the Laplace approximation."""
+
+Review = Callable[[Trace], dict[str, Any]]
+"""From a run's draws to entries of `Fit.run`. Any text under "problems" fails the fit."""
 
 
 @dataclass
 class Job:
-    """One posterior, of a population or of a group, and the chains that explore it."""
+    """One posterior, of a population or of a group, and the chains that explore it.
+
+    Attributes:
+        density: The model with its data.
+        data: The population, or the members of a group.
+        chains: Their random streams, and where they are.
+        stopwatch: The time spent on it so far.
+        structure: How its `target` is found.
+        enough: The draws of each chain that will do, if they have converged.
+        roomy: Whether a kernel's shapes must not depend on the data's values, so that it can be stacked with others.
+        kernel: That of the last run that failed, as its warm-up left it.
+    """
 
     density: Any
     data: Any
@@ -28,7 +45,8 @@ class Job:
     stopwatch: Stopwatch
     structure: Structure = dense_target
     enough: int = FIRST_DRAWS
-    """The draws of each chain that will do, if they have converged."""
+    roomy: bool = False
+    kernel: Any = None
 
     @cached_property
     def target(self) -> Target:
@@ -48,22 +66,41 @@ class Job:
 
     def disperse(self) -> None:
         """Give each chain its own start in the target."""
-        white, alone = (self.chains.starts(len(centre)) for centre in (self.target.centre, self.target.alone_centre))
+        white = self.chains.starts(len(self.target.centre))
+        alone = self.chains.starts(len(self.target.alone_centre))
         self.chains.positions = Position(DISPERSION * white, alone)
 
 
 class Attempt(NamedTuple):
-    """A tuned kernel. Its chains run `first` iterations each, and on until they converge or reach the `limit`.
+    """A kernel, for chains that stand at `job.chains.positions`, and what the engine is to do with it.
 
-    `review` may look at the draws and return entries for `Fit.run`. Any text under "problems" fails the fit. If it
-    keeps only one iteration in `thin`, then `first` and `limit` count those kept.
+    Attributes:
+        kernel: As it is before the `warm_up`.
+        limit: The chains run until they converge, or have made so many times `thin` iterations each.
+        review: What there is to say about the draws.
+        first: The draws that each chain keeps.
+        thin: The iterations for each draw of the first run.
+        warm_up: The pilots that tune the kernel. One that is tuned already needs none.
+        memory: What the first of them finds in `ChainState.memory`.
+        most_gradients: A further limit for each chain.
     """
 
     kernel: Kernel
     limit: int
-    review: Callable[[Trace], dict[str, Any]] | None = None
+    review: Review | None = None
     first: int = FIRST_DRAWS
     thin: int = 1
+    warm_up: tuple[Pilot, ...] = ()
+    memory: Any = None
+    most_gradients: float = math.inf
+
+    def course(self, enough: int) -> Course:
+        """For a job that wants no more than `enough` draws."""
+        draws = min(self.first, enough, self.limit)
+        return Course(self.warm_up, draws, self.thin * self.limit, self.thin, self.most_gradients)
+
+
+Attempts = Callable[[Job], Iterator[Attempt]]
 
 
 def _no_attempts(job: Job) -> Iterator[Attempt]:
@@ -72,24 +109,29 @@ def _no_attempts(job: Job) -> Iterator[Attempt]:
 
 @dataclass(frozen=True)
 class Sampler:
-    """A way to sample: the `schedules` of split HMC, which the engine runs for many fits at once, and then `attempts`.
+    """A way to sample. What it tries first runs for many fits at once; what follows a failure takes one at a time.
 
-    `attempts` warms up one fit's chains and yields an attempt; if that fails, it may yield another. Without schedules
-    it sets `job.chains.positions` first. A `short_cut` is tried before all else, by a fit that has the device to
-    itself, and counts only if it converges.
-
-    `objection` says why the sampler cannot serve a model, or is None if it can. `auto` tries the samplers that have a
-    `rank` and no objection, lowest first, and stops after one that is `final`. A `general` one knows nothing of a
-    model but its target, so it also serves groups. `brief` stands in for `attempts` where rough draws will do.
+    Attributes:
+        name: By which it is chosen.
+        summary: One line for the catalogue.
+        attempts: The set-up on the host. It sets `job.chains.positions` and yields an attempt. If that fails it may
+            yield another, and then finds the tuned kernel in `job.kernel`.
+        objection: Why the sampler cannot serve a model, or None if it can.
+        rank: `auto` tries the samplers that have one and no objection, lowest first.
+        final: Whether `auto` stops after this one.
+        general: Whether it knows nothing of a model but its target, and so also serves groups.
+        brief: From its warm-up to a shorter one, for where rough draws will do.
+        short_cut: Tried before all else, by a fit that has the device to itself. It counts only if it converges.
+        schedules: Those of split HMC for a density. They come before the `attempts`, and need no mode from the host.
     """
 
     name: str
     summary: str
-    attempts: Callable[[Job], Iterator[Attempt]] = _no_attempts
+    attempts: Attempts = _no_attempts
     objection: Callable[[Model], str | None] = lambda model: None
     rank: int | None = None
     final: bool = False
     general: bool = False
-    brief: Callable[[Job], Iterator[Attempt]] | None = None
-    short_cut: Callable[[Job], Iterator[Attempt]] = _no_attempts
+    brief: Callable[[tuple[Pilot, ...]], tuple[Pilot, ...]] | None = None
+    short_cut: Attempts = _no_attempts
     schedules: Callable[[Any], tuple[Schedule, ...]] | None = None

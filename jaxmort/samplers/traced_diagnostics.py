@@ -36,7 +36,10 @@ def diagnose(
     for name, each in draws.items():
         stop = start + math.prod(each.shape[2:])
         own = results[:, start:stop].reshape(3, *each.shape[2:])
-        found[name] = Diagnostics(*jnp.where(fixed.get(name, False), jnp.nan, own))
+        is_fixed = fixed.get(name, False)
+        if is_fixed is None:
+            is_fixed = jnp.ptp(each, axis=(0, 1)) <= 1e-12 * jnp.abs(each).max(axis=(0, 1))
+        found[name] = Diagnostics(*jnp.where(is_fixed, jnp.nan, own))
         start = stop
     return found
 

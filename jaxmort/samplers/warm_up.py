@@ -5,19 +5,19 @@ their moves, and the target is then adapted to its draws.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jaxmort.geometry.linear_algebra import solve
 from jaxmort.geometry.target import Position, Target
 from jaxmort.runtime.compilation import seldom
-from jaxmort.runtime.trees import Packed, select
-from jaxmort.samplers.chains import BLOCK, Trace, advance
+from jaxmort.runtime.trees import select
+from jaxmort.samplers.chains import BLOCK, Trace
 from jaxmort.samplers.kernels.split_hmc import SplitHMC
+from jaxmort.samplers.pilots import ChainState, Pilot
 from jaxmort.samplers.schedule import STEPS, Schedule, Window
 
 SKEWED = 0.4
@@ -28,12 +28,9 @@ QUIET = 0.1
 """Forces of this variance, or less, place a coefficient far better than its draws do."""
 
 
-class ChainState(NamedTuple):
-    """The kernel with its target and its tuning, where each chain is, and whether the current window has ended."""
-
-    kernel: SplitHMC
-    position: Position
-    settled: Bool[Array | np.ndarray | np.bool_, ""]
+def pilot_of(window: Window, blocks: int = 1) -> Pilot:
+    """A window as a step of a warm-up."""
+    return Pilot(update, window.as_inputs(), blocks, enter, repeated=True)
 
 
 def start(target: Target, normals: Position, schedule: Schedule) -> ChainState:
@@ -87,28 +84,6 @@ def unfrozen(position: Position, rates: Any, others_do_well: Any) -> Position:
     xp = rates.__array_namespace__()
     donors = xp.where((rates < 0.01) & others_do_well, rates.argmax(), np.arange(len(rates)))
     return Position(*(values[donors] for values in position))
-
-
-def warm_up(key: PRNGKeyArray, target: Target, schedule: Schedule, chains: int) -> ChainState:
-    """A whole warm-up inside a program. `engine.driver` takes the same steps, a block at a launch."""
-    for_white, for_alone, for_blocks = jax.random.split(key, 3)
-    white = jax.random.normal(for_white, (chains, len(target.centre)))
-    alone = jax.random.normal(for_alone, (chains, len(target.alone_centre)))
-    first = Packed(start(target, Position(white, alone), schedule))
-
-    def run_window(packed: Packed[ChainState], given: tuple[Window, PRNGKeyArray]) -> tuple[Packed[ChainState], None]:
-        window, key = given
-
-        def run_block(packed: Packed[ChainState]) -> Packed[ChainState]:
-            state = packed.unpack()
-            seeds = jax.random.bits(jax.random.fold_in(key, state.kernel.steps), (chains, 2), jnp.uint32)
-            return Packed(update(state, *advance(state.kernel, seeds, state.position), window))
-
-        entered = Packed(enter(packed.unpack(), window))
-        return jax.lax.while_loop(lambda packed: ~packed.unpack().settled, run_block, entered), None
-
-    windows = jax.tree.map(lambda *values: np.stack(values), *(window.as_inputs() for window in schedule.windows))
-    return jax.lax.scan(run_window, first, (windows, jax.random.split(for_blocks, len(schedule.windows))))[0].unpack()
 
 
 def _tuned(kernel: SplitHMC, steps: Array, angles: Array, spacing: Array) -> SplitHMC:

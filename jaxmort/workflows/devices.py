@@ -11,10 +11,8 @@ from jaxmort.data.synthetic import synthetic
 from jaxmort.errors import InputError
 from jaxmort.fitting.fit import fit
 from jaxmort.fitting.result import Fit
-from jaxmort.geometry.structures import start_of
 from jaxmort.models.presets import example
 from jaxmort.runtime.hardware import DEVICES, computing, find_devices
-from jaxmort.samplers import schemes
 from jaxmort.workflows.telling import Voice
 
 SIZES = {"cpu": (1, 4), "gpu": (1, 16, 64), "tpu": (1, 16, 64)}
@@ -25,8 +23,6 @@ def check_device(device: str, precision: str, model: str, sizes: Sequence[int] |
     """Whether a small fit agrees with the CPU's in float64. Chunks of these `sizes`, or the usual ones, are timed."""
     data = synthetic(ages=(60, 89), years=(2000, 2019))
     built = example(model, data, None)
-    if start_of(built) is None or schemes.choose("auto", built)[0].schedules is None:
-        raise InputError(f"{model} is fitted one population at a time, and has no chunks. Choose another model.")
     with computing(device, precision):
         voice.say(f"JAX {jax.__version__}")
         for kind in DEVICES[1:]:

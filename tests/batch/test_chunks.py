@@ -205,10 +205,10 @@ def test_the_lanes_of_a_resumed_batch_are_counted_over_all_its_tasks(monkeypatch
 
     monkeypatch.setattr(many, "plan_chunks", plan)
     with pytest.raises(KeyboardInterrupt):
-        jm.fit_many(source, ["lee-carter", "pedroza"], memory=0.03, **VECTORISED)
+        jm.fit_many(source, "lee-carter", memory=0.03, **VECTORISED)
     found = [(chunk.lanes, [min(task.members).population for task in chunk.tasks]) for chunk in planned[0]]
     assert found == [(3, ["b", "c", "d"]), (3, ["e"]), (1, ["older"])]
-    assert [task.model for task in planned[1]] == ["pedroza"] * 6
+    assert not planned[1]
 
 
 def test_a_chunk_takes_what_it_is_given_or_else_what_the_device_allows(monkeypatch):

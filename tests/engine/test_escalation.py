@@ -9,8 +9,7 @@ from jaxmort.engine.escalation import sample
 from jaxmort.runtime.compilation import Stopwatch
 from jaxmort.runtime.progress import silent
 from jaxmort.samplers.chains import Chains, Info, Kernel, Trace
-from jaxmort.samplers.convergence import MOST_DRAWS
-from jaxmort.samplers.sampler import Attempt, Job, Sampler
+from jaxmort.samplers.sampler import FIRST_DRAWS, Attempt, Job, Sampler
 
 
 class Autoregressive(Kernel):
@@ -73,7 +72,7 @@ def test_slow_chains_run_longer_and_are_thinned_evenly():
     draws, thin = outcome.trace.parameters["x"], outcome.record["thin"]
     assert outcome.verdict.converged
     assert thin > 1
-    assert draws.shape == (4, MOST_DRAWS) == (4, outcome.record["iterations"] / thin)
+    assert draws.shape == (4, FIRST_DRAWS) == (4, outcome.record["iterations"] / thin)
     for half in np.split(draws, 2, axis=1):
         expected = 2 * (1 - 0.985**thin)
         assert abs(np.mean(np.diff(half) ** 2) / expected - 1) < 4 * np.sqrt(2 / half.size)

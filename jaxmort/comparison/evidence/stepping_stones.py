@@ -15,10 +15,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.engine.bridge_sampling.bridge import Bridge, LogRatios, optimal_bridge
 from jaxmort.engine.escalation import warmed_up
-from jaxmort.engine.problems import joint_density
+from jaxmort.engine.problems import joint_density, random_stream
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Fit
-from jaxmort.fitting.setup import random_stream
 from jaxmort.geometry.structures import structure_of
 from jaxmort.geometry.target import Alone, Point, Position, Target
 from jaxmort.models.density import silent_density

@@ -1,6 +1,7 @@
 """A user's own kernel and warm-up, in BlackJAX's style, as a sampler."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -17,7 +18,8 @@ from jaxmort.geometry.target import Position, Target
 from jaxmort.models.density import Density
 from jaxmort.runtime.compilation import Program, as_key
 from jaxmort.runtime.sharding import placed
-from jaxmort.samplers.chains import Info, Kernel, Trace, over_chains
+from jaxmort.samplers.chains import BLOCK, Info, Kernel, Trace, over_chains
+from jaxmort.samplers.pilots import Pilot
 from jaxmort.samplers.raw import raw_starts
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 
@@ -147,15 +149,13 @@ def blackjax_sampler(
             job.disperse()
             starts = np.hstack(chains.positions)
         if callable(warmup):
-            kernel: Foreign = TunedForeign(density, algorithm, gradients)
             chains.progress("Warming up", 0, 1)
             divided = placed((chains.seeds(), starts), chains.mesh, "chain")
             chains.positions = jax.device_get(_warm_up(placed(density, chains.mesh), warmup, chains.mesh, *divided))
+            yield Attempt(TunedForeign(density, algorithm, gradients), LIMIT)
         else:
-            kernel = Foreign(density, algorithm, gradients)
             chains.positions = Tuned(starts, {})
-            if warmup > 0:
-                chains.run(kernel, warmup, "Warming up")
-        yield Attempt(kernel, LIMIT)
+            burn_in = Pilot(blocks=max(math.ceil(warmup / BLOCK), 0))
+            yield Attempt(Foreign(density, algorithm, gradients), LIMIT, warm_up=(burn_in,))
 
     return Sampler(name, "A user's own kernel", attempts, general=True)

@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.geometry.target import Position, Target
-from jaxmort.runtime.compilation import Program, as_key
+from jaxmort.runtime.compilation import as_key
 from jaxmort.samplers.chains import Info, Kernel, Trace
+from jaxmort.samplers.pilots import ChainState
 
 MOST_STEPS = 256
 GOLDEN = (math.sqrt(5) - 1) / 2
@@ -61,17 +62,17 @@ class Jittered(Kernel):
         return Jittered(self.target, np.asarray(self.step_size / 3), self.duration, self.microcanonical)
 
 
-@Program
-def tune_by_chees(
-    target: Target, seed: UInt32[Array, "2"], positions: Position, step_size: Float[Array, ""]
-) -> tuple[Position, Float[Array, ""], Float[Array, ""]]:
-    """Where the chains end, the step size and the duration. The criterion is a mean over all the chains."""
-    vectors = jnp.concatenate(positions, axis=1)
-    adaptation = blackjax.chees_adaptation(_log_density(target), len(vectors), max_leapfrog_steps=MOST_STEPS)
-    (states, _), history = adaptation.run(as_key(seed), vectors, step_size, optax.adam(LEARNING_RATE), TUNING)
-    tuned = history.adaptation_state
-    logs = tuned.log_step_size_moving_average[-1], tuned.log_trajectory_length_moving_average[-1]
-    return _split(target, states.position), jnp.exp(logs[0]), jnp.exp(logs[1])
+def tune_by_chees(state: ChainState, settings: None) -> ChainState:
+    """Tune the step size and the duration, by a mean over all the chains. The state's memory is the seed."""
+    kernel = state.kernel
+    vectors = jnp.concatenate(state.position, axis=1)
+    adaptation = blackjax.chees_adaptation(_log_density(kernel.target), len(vectors), max_leapfrog_steps=MOST_STEPS)
+    optimiser = optax.adam(LEARNING_RATE)
+    (last, _), history = adaptation.run(as_key(state.memory), vectors, kernel.step_size, optimiser, TUNING)
+    step_size = jnp.exp(history.adaptation_state.log_step_size_moving_average[-1])
+    duration = jnp.exp(history.adaptation_state.log_trajectory_length_moving_average[-1])
+    tuned = Jittered(kernel.target, step_size, duration, kernel.microcanonical)
+    return state._replace(kernel=tuned, position=_split(kernel.target, last.position))
 
 
 def _split(target: Target, vector: Array) -> Position:

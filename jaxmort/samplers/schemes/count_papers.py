@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from jaxmort.models.likelihoods.counts import NegativeBinomial, Poisson
 from jaxmort.models.likelihoods.lognormal import PoissonLogNormal
 from jaxmort.models.model import Model
@@ -24,7 +26,7 @@ def _attempts(plan: str, limit: int) -> Callable[[Job], Iterator[Attempt]]:
         sweep, searches = getattr(plans, plan)(job.target)
         job.disperse()
         tuning.start(sweep, job.target, job.chains)
-        yield Attempt(tuning.tune(sweep, job.chains, searches), limit)
+        yield Attempt(sweep, limit, warm_up=tuning.pilots_of(searches), memory=np.zeros((), np.int32))
 
     return attempts
 

@@ -1,9 +1,11 @@
-"""The schedules of the two Gibbs samplers for dynamic factor models."""
+"""The set-up and the warm-up of the two Gibbs samplers for dynamic factor models."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmort.models.dynamic_factors import factor_term
@@ -11,14 +13,22 @@ from jaxmort.models.model import Model
 from jaxmort.priors import ColumnAutoregression, Independent
 from jaxmort.priors.hyperpriors.distributions import is_normal
 from jaxmort.priors.hyperpriors.hyperprior import Hyperprior
+from jaxmort.priors.hyperpriors.improper import is_improper
+from jaxmort.runtime.compilation import seldom
 from jaxmort.runtime.hardware import current_precision
 from jaxmort.samplers.chains import BLOCK, Trace
 from jaxmort.samplers.gibbs.dynamic_factors.start import NEGLIGIBLE, start
-from jaxmort.samplers.gibbs.dynamic_factors.sweep import FactorGibbs
+from jaxmort.samplers.gibbs.dynamic_factors.sweep import FactorGibbs, State
+from jaxmort.samplers.pilots import ChainState, Pilot
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 
-KICKS = (3, 4, 6, 8, 12, 16, 24)
+STEPS = (3, 4, 6, 8, 12, 16, 24)
 ACCEPTANCE = 0.6
+"""The leapfrog steps that a warm-up tries in turn, and the acceptance rate at which it stays."""
+WINDOWS = (1, 2)
+WINDOWS_WITH_COHORTS = (1, 1, 1, 2, 3)
+"""Blocks between two changes of the normals. Those of a cohort term start from a guess, not at a mode."""
+LIMIT = 16_000
 
 
 def objection(model: Model) -> str | None:
@@ -44,31 +54,38 @@ def objection(model: Model) -> str | None:
 
 def paper_attempts(job: Job) -> Iterator[Attempt]:
     _, log_masses = start(job.density, job.chains)
-    kernel = FactorGibbs(job.density)
-    job.check(job.chains.run(kernel, 5 * BLOCK, "Warming up", positions=False))
-    yield Attempt(kernel, 16_000, partial(_review, kernel, log_masses))
+    burn_in = Pilot(blocks=5, parameters=is_improper(job.density.model))
+    review = partial(_review, job.density.model, log_masses)
+    yield Attempt(FactorGibbs(job.density), LIMIT, review, warm_up=(burn_in,))
 
 
 def collapsed_attempts(job: Job) -> Iterator[Attempt]:
-    kernel, log_masses = start(job.density, job.chains)
-    for blocks in (1, 2) if len(kernel.normals) == 1 else (1, 1, 1, 2, 3):
-        trace = job.chains.run(kernel, blocks * BLOCK, "Warming up").select(slice(BLOCK // 5, None))
-        job.check(trace)
-        kicks = int(kernel.normals[0].kicks)
-        if trace.info.acceptance_rate.mean() < ACCEPTANCE:
-            kicks = next((more for more in KICKS if more > kicks), kicks)
-        pairs = zip(kernel.normals, trace.positions, strict=True)
-        normals = tuple(each.adapted(np.concatenate(draws), kicks) for each, draws in pairs)
-        kernel = FactorGibbs(job.density, normals, kernel.projection)
-    yield Attempt(kernel, 16_000, partial(_review, kernel, log_masses))
+    kernel, log_masses = start(job.density, job.chains, roomy=job.roomy)
+    windows = WINDOWS if len(kernel.normals) == 1 else WINDOWS_WITH_COHORTS
+    pilots = tuple(Pilot(_tune, blocks=blocks, parameters=is_improper(job.density.model)) for blocks in windows)
+    yield Attempt(kernel, LIMIT, partial(_review, job.density.model, log_masses), warm_up=pilots)
 
 
-def _review(kernel: FactorGibbs, log_masses: list[float], trace: Trace) -> dict[str, Any]:
-    prior = kernel.density.model.terms[1].period
+@seldom
+def _tune(state: ChainState, position: State, trace: Trace, settings: None) -> ChainState:
+    """Fit each series' normals to the pilot's draws, and take more leapfrog steps if too few moves were accepted."""
+    kernel = state.kernel
+    trace = trace.select(slice(BLOCK // 5, None))
+    steps = kernel.normals[0].steps
+    more = jnp.where(np.array(STEPS) > steps, np.array(STEPS), STEPS[-1]).min()
+    steps = jnp.where(trace.info.acceptance_rate.mean() < ACCEPTANCE, more, steps).astype(steps.dtype)
+    pairs = zip(kernel.normals, trace.positions, strict=True)
+    normals = tuple(each.adapted(draws.reshape(-1, draws.shape[-1]), steps) for each, draws in pairs)
+    return state._replace(kernel=replace(kernel, normals=normals), position=position)
+
+
+def _review(model: Model, log_masses: list[float], trace: Trace) -> dict[str, Any]:
+    term: Any = model.terms[1]
+    prior = term.period
     share = float(np.mean(trace.parameters[prior.label("root")] > 1))
     record: dict[str, Any] = {"explosive_share": share, "mode_log_masses": log_masses, "notes": []}
     if prior.width > 1:
-        record["anchors"] = np.ravel(kernel.autoregressions[0].anchors).tolist()
+        record["anchors"] = np.ravel(term.age.anchors).tolist()
     if share and prior.explosive:
         record["notes"].append(
             f"In {share:.1%} of the draws the dynamics of {prior.name} are explosive. explosive=false leaves those out."

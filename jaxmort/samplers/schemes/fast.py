@@ -5,16 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmort.geometry import latent_gaussian
-from jaxmort.geometry.target import Position, Target
+from jaxmort.geometry.target import Target
 from jaxmort.models.density import Density
 from jaxmort.runtime.compilation import program_of
 from jaxmort.runtime.trees import fetched
 from jaxmort.samplers.chains import BLOCK, Chains
 from jaxmort.samplers.kernels.split_hmc import SplitHMC
+from jaxmort.samplers.pilots import ChainState
 from jaxmort.samplers.sampler import DISPERSION, FIRST_DRAWS, Attempt, Job, Sampler
 from jaxmort.samplers.schedule import STEPS, Schedule, Window
 from jaxmort.samplers.schemes.independent import independent_attempts
-from jaxmort.samplers.warm_up import ChainState, update
+from jaxmort.samplers.warm_up import update
 
 QUARTER_TURN = (1.5, 2.0)
 """A quarter turn gives an independent draw from a normal. A bit more makes up for refusals; jitter stops resonance."""
@@ -39,8 +40,6 @@ degrees of freedom. For 400,000 parameters to pass 19 times in 20, n must be 280
 RESHAPINGS = 8
 SETTLED = 2.5
 """The most rounds of reshaping, and the factor of change below which they end."""
-MOST_GRADIENTS = 64_000
-"""For each chain of one run, where a gradient may hold a Cholesky factor."""
 STUCK = 0.3
 """If the most steps leave the acceptance below this, longer runs would only make the user wait."""
 
@@ -78,11 +77,6 @@ def latent_schedules(density: Density) -> tuple[Schedule, ...]:
     return first, Schedule(longer, draws, limit, CLIP, thin=thin)
 
 
-def schedules_for(density: Density) -> tuple[Schedule, ...]:
-    """Those of the sampler that `auto` takes, of the two that have any."""
-    return dense_schedules(density) if latent_gaussian.objection(density.model) else latent_schedules(density)
-
-
 def reshaping_attempts(job: Job) -> Iterator[Attempt]:
     """The curvature at the mode has proved a poor guide, so the draws themselves reshape the coordinates."""
     target = job.target
@@ -97,28 +91,6 @@ def reshaping_attempts(job: Job) -> Iterator[Attempt]:
             break
     target, steps = run_pilot(target, chains, Window(8, LONG_TURN, 0.85), 10 * BLOCK)
     yield Attempt(SplitHMC(target, steps, LONG_TURN), limit=32_000)
-
-
-def generative_attempts(job: Job) -> Iterator[Attempt]:
-    """Sites that were taken as written, and fail, may have weak data. They are then tried in their non-centred form."""
-    yield from _piloted_attempts(job)
-    if job.target.density.written:
-        job.with_sites(written=False)
-        yield from _piloted_attempts(job)
-
-
-def _piloted_attempts(job: Job) -> Iterator[Attempt]:
-    """Two pilots and a run, then one reshaping. Runs have a budget, so that NUTS soon takes over if it must."""
-    chains = job.chains
-    chains.positions = Position(chains.starts(len(job.target.centre)), chains.starts(0))
-    target, steps = run_pilot(job.target, chains, Window(3, LATENT_TURN, 0.6))
-    target, steps = run_pilot(target, chains, Window(steps, LATENT_TURN, 0.8), 2 * BLOCK)
-    yield Attempt(SplitHMC(target, steps, LATENT_TURN), limit=min(MOST_GRADIENTS // steps, 4_000))
-    trace = chains.run(SplitHMC(target, 2 * steps, LONG_TURN), 5 * BLOCK, "Warming up", parameters=False)
-    if trace.info.acceptance_rate.mean() >= STUCK:
-        target, chains.positions, _ = target.reshaped(trace.positions, chains.positions)
-        target, steps = run_pilot(target, chains, Window(min(2 * steps, STEPS[-1]), LONG_TURN, 0.85), 2 * BLOCK)
-        yield Attempt(SplitHMC(target, steps, LONG_TURN), limit=min(MOST_GRADIENTS // steps, 16_000))
 
 
 def run_pilot(target: Target, chains: Chains, window: Window, length: int = BLOCK) -> tuple[Target, int]:
@@ -144,14 +116,6 @@ def run_pilot(target: Target, chains: Chains, window: Window, length: int = BLOC
 
 
 SAMPLERS = (
-    Sampler(
-        "generative-hmc",
-        "Split Hamiltonian Monte Carlo for priors that are written in NumPyro",
-        generative_attempts,
-        lambda model: None if model.generative else "it needs a prior that is written in NumPyro",
-        rank=3,
-        general=True,
-    ),
     Sampler(
         "split-hmc",
         "Split Hamiltonian Monte Carlo in whitened coordinates",

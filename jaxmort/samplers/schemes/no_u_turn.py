@@ -1,56 +1,83 @@
 """The warm-up of NUTS. It tunes between blocks, on all chains together, so one program serves warm-up and sampling."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from statistics import NormalDist
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from scipy import special
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmort.geometry.target import adapt
+from jaxmort.geometry.target import Position
+from jaxmort.runtime.compilation import seldom
 from jaxmort.samplers.chains import BLOCK, Trace
 from jaxmort.samplers.diagnostics import MAX_DIVERGENT
+from jaxmort.samplers.pilots import ChainState, Pilot, unless_settled
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 
 ACCEPTANCE = 0.88
+"""Above Stan's 0.8: shorter steps cost gradients, and diverge less often in the tail of a scale."""
 WINDOWS = (1, 1, 1, 2, 1, 3, 1, 1)
 """Blocks between two changes of the step size. After a window of several, the metric changes too."""
 SHORTENINGS = 3
 """Where the curvature varies, a step that suits most of the posterior diverges in the rest. It is halved so often."""
+LIMIT = 8_000
+
+
+class Memory(NamedTuple):
+    """Whether each of the last three windows had a divergence, and how often the step has been halved."""
+
+    has_diverged: Bool[Array | np.ndarray, "3"]
+    halvings: Int[Array | np.ndarray, ""]
 
 
 def attempts(job: Job) -> Iterator[Attempt]:
     from jaxmort.samplers.kernels.nuts import NUTS
 
-    target = job.target
-    chains = job.chains
     job.disperse()
-    step_size = 0.5 * len(target.centre) ** -0.25
-    variances = np.ones(len(target.centre))
-    has_diverged: list[bool] = []
-    for blocks in WINDOWS:
-        trace = chains.run(NUTS(target, np.array(step_size), variances), blocks * BLOCK, "Warming up NUTS")
-        step_size *= correction(trace)
-        if blocks > 1:
-            target, chains.positions = adapt(target, trace.positions, chains.positions)
-            # `adapted` has given the hyperparameters their spread already.
-            spread = trace.positions.white.var(axis=(0, 1))
-            variances = np.where(
-                np.arange(len(spread)) < target.n_joint, 1, (blocks * spread + variances) / (blocks + 1)
-            )
-        has_diverged = [*has_diverged[-2:], bool(trace.info.diverging.any())]
-    for _ in range(SHORTENINGS if any(has_diverged) else 0):
-        trace = chains.run(NUTS(target, np.array(step_size), variances), 2 * BLOCK, "Warming up NUTS")
-        if trace.info.diverging.mean() <= MAX_DIVERGENT:
-            break
-        step_size /= 2
-    yield Attempt(NUTS(target, np.array(step_size), variances), limit=8_000)
+    size = len(job.target.centre)
+    kernel = NUTS(job.target, step_size=np.array(0.5 * size**-0.25), variances=np.ones(size))
+    pilots = [Pilot(_tune, blocks=blocks) for blocks in WINDOWS]
+    pilots.append(Pilot(_shorten, blocks=2, repeated=True))
+    yield Attempt(kernel, LIMIT, warm_up=tuple(pilots), memory=Memory(np.zeros(3, bool), np.zeros((), np.int32)))
 
 
-def correction(trace: Trace) -> float:
-    """The factor on the step size. In many dimensions the acceptance rate is 2 Phi(-c step^2) for some c."""
-    by_chain = np.asarray(trace.info.acceptance_rate).mean(axis=1)
-    accepted = min(by_chain.mean(), 1.2 * np.quantile(by_chain, 0.1, method="lower"))
-    ratio = special.ndtri(ACCEPTANCE / 2) / special.ndtri(np.clip(accepted, 1e-6, 0.999) / 2)
-    return float(np.clip(np.sqrt(ratio), 0.2, 2))
+@seldom
+def _tune(state: ChainState, position: Position, trace: Trace, settings: None) -> ChainState:
+    """The state has `settled`, and so needs no shortening, if none of the last three windows had a divergence."""
+    kernel = replace(state.kernel, step_size=state.kernel.step_size * correction(trace))
+    blocks = trace.info.diverging.shape[1] // BLOCK
+    if blocks > 1:
+        target, position = kernel.target.adapted(trace.positions, position)
+        variances = (blocks * trace.positions.white.var(axis=(0, 1)) + kernel.variances) / (blocks + 1)
+        # `adapted` has given the hyperparameters their spread already.
+        variances = jnp.where(np.arange(len(variances)) < target.n_joint, 1, variances)
+        kernel = replace(kernel, target=target, variances=variances)
+    has_diverged = jnp.append(state.memory.has_diverged[1:], trace.info.diverging.any())
+    return ChainState(kernel, position, ~has_diverged.any(), state.memory._replace(has_diverged=has_diverged))
+
+
+@seldom
+def _shorten(state: ChainState, position: Position, trace: Trace, settings: None) -> ChainState:
+    diverges = trace.info.diverging.mean() > MAX_DIVERGENT
+    kernel = replace(state.kernel, step_size=state.kernel.step_size / jnp.where(diverges, 2, 1))
+    halvings = state.memory.halvings + diverges
+    has_ended = ~diverges | (halvings >= SHORTENINGS)
+    shortened = ChainState(kernel, position, has_ended, state.memory._replace(halvings=halvings))
+    return unless_settled(state, shortened)
+
+
+def correction(trace: Trace) -> Float[Array, ""]:
+    """The factor on the step size. In many dimensions the acceptance rate is 2 Phi(-c step^2) for some c.
+
+    The rate is the chains' mean, unless a tenth of them lie well below that.
+    """
+    by_chain = jnp.sort(trace.info.acceptance_rate.mean(axis=1))
+    accepted = jnp.minimum(by_chain.mean(), 1.2 * by_chain[(len(by_chain) - 1) // 10])
+    ratio = NormalDist().inv_cdf(ACCEPTANCE / 2) / ndtri(jnp.clip(accepted, 1e-6, 0.999) / 2)
+    return jnp.clip(jnp.sqrt(ratio), 0.2, 2)
 
 
 def attempts_as_written(job: Job) -> Iterator[Attempt]:

@@ -1,5 +1,6 @@
-"""The schedules of the Gibbs samplers for Lee-Carter models of normal log rates."""
+"""The set-up and the warm-up of the Gibbs samplers for Lee-Carter models of normal log rates."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -7,24 +8,23 @@ import numpy as np
 
 from jaxmort.models.model import Model
 from jaxmort.models.state_space import as_index, index_term
-from jaxmort.samplers.chains import BLOCK, Trace
+from jaxmort.priors.hyperpriors.improper import is_improper
 from jaxmort.samplers.gibbs.lee_carter.index_updates import sampled
 from jaxmort.samplers.gibbs.lee_carter.profile_regression import is_conjugate
-from jaxmort.samplers.gibbs.lee_carter.start import (
-    at_means,
-    build_kernel,
-    cells_to_impute,
-    interpolated,
-    starting_states,
-)
+from jaxmort.samplers.gibbs.lee_carter.start import build_kernel, cells_to_impute, interpolated, starting_states
 from jaxmort.samplers.gibbs.lee_carter.sweep import Imputation, LeeCarterGibbs
+from jaxmort.samplers.gibbs.lee_carter.tuning import STAGED_START, Memory, tune_proposal
+from jaxmort.samplers.pilots import Pilot
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 
-BURN_IN = 5 * BLOCK
-LIMIT = 128_000
+BURN_IN = 5
+"""Blocks, for the papers' sampler."""
 WINDOWS = (2, 3, 5)
 """Blocks between two changes of the proposal of the collapsed step."""
-ACCEPTANCE = 0.3
+LIMIT = 128_000
+"""Iterations of the papers' sampler. The collapsed one mixes faster, and has a quarter of them."""
+FIRST_STRIDE = 0.1
+"""The standard deviation of the first proposals on the free scale. Short ones are accepted, and so show the spread."""
 
 
 def objection(model: Model) -> str | None:
@@ -54,57 +54,42 @@ def paper_attempts(job: Job) -> Iterator[Attempt]:
     """The papers' blocks, with the imputation and the start that the likelihood asks for."""
     kernel = build_kernel(job.density)
     imputed = cells_to_impute(kernel.likelihood.imputation, np.asarray(kernel.cells.observed), job.data)
-    kernel = replace(kernel, imputation=Imputation.of(imputed) if imputed.any() else None)
-    _start(job, kernel)
-    _warm_up(job, kernel, BURN_IN)
-    yield Attempt(kernel, LIMIT)
+    if imputed.any():
+        kernel = replace(kernel, imputation=Imputation.of(imputed))
+    if job.roomy and kernel.likelihood.imputation:
+        kernel = replace(kernel, imputation=Imputation.with_room(imputed))
+    burn_in = Pilot(blocks=BURN_IN, parameters=is_improper(job.density.model))
+    yield _attempt(job, kernel, (burn_in,), LIMIT)
 
 
 def collapsed_attempts(job: Job) -> Iterator[Attempt]:
     """No imputation, and a step for the index's hyperparameters that is tuned to the draws of the warm-up."""
-    kernel = _start_collapsed(job)
-    size = 0 if kernel.stride is None else len(kernel.stride)
-    length = 2.4 / max(size, 1) ** 0.5
-    for window, blocks in enumerate(WINDOWS):
-        trace = _warm_up(job, kernel, blocks * BLOCK).select(slice(BLOCK // 2, None))
-        if size:
-            if window:
-                length *= np.clip(trace.info.acceptance_rate.mean() / ACCEPTANCE, 0.25, 2) ** 0.5
-            covariance = np.atleast_2d(np.cov(trace.positions.reshape(-1, size).T))
-            covariance += np.diag(0.05 * np.diag(covariance) + 1e-12)
-            kernel = replace(kernel, stride=length * np.linalg.cholesky(covariance))
-    yield Attempt(kernel, LIMIT // 4)
-
-
-def trial_attempts(job: Job) -> Iterator[Attempt]:
-    """The same kernel after a brief warm-up without tuning: enough for a mean deviance."""
-    kernel = _start_collapsed(job)
-    _warm_up(job, kernel, BLOCK)
-    yield Attempt(kernel, LIMIT // 4)
-
-
-def _start_collapsed(job: Job) -> LeeCarterGibbs:
     kernel = build_kernel(job.density)
-    size = sum(int(np.prod(prior.free_shape)) for prior in sampled(kernel.index).values())
-    kernel = replace(kernel, stride=0.1 * np.eye(size) if size else None)
-    _start(job, kernel)
-    return kernel
+    size = sum(math.prod(prior.free_shape) for prior in sampled(kernel.index).values())
+    kernel = replace(kernel, stride=FIRST_STRIDE * np.eye(size) if size else None)
+    may_collapse = is_improper(job.density.model)
+    pilots = tuple(
+        Pilot(tune_proposal if size else None, window == 0, blocks, parameters=may_collapse, in_numpy=True)
+        for window, blocks in enumerate(WINDOWS)
+    )
+    yield _attempt(job, kernel, pilots, LIMIT // 4)
 
 
-def _start(job: Job, kernel: LeeCarterGibbs) -> None:
-    """Crude estimates; if staged, then the posterior means for interpolated data (Li et al. 2020, section 4.1)."""
-    chains = job.chains
-    chains.positions = starting_states(kernel, chains.generators)
-    if kernel.likelihood.staged_start and not kernel.cells.observed.all():
+def untuned(pilots: tuple[Pilot, ...]) -> tuple[Pilot, ...]:
+    """Any staged start, and one block without tuning: enough for a mean deviance."""
+    return *pilots[: -len(WINDOWS)], Pilot(parameters=pilots[-1].parameters)
+
+
+def _attempt(job: Job, kernel: LeeCarterGibbs, pilots: tuple[Pilot, ...], limit: int) -> Attempt:
+    """The chains start from crude estimates. If the start is staged, their first block is on interpolated data."""
+    job.chains.positions = starting_states(kernel, job.chains.generators)
+    memory = Memory(shrinkage=np.ones(()))
+    if kernel.likelihood.staged_start and (job.roomy or not kernel.cells.observed.all()):
+        memory = memory._replace(cells=kernel.cells, imputation=kernel.imputation)
         nothing = kernel.imputation and kernel.imputation._replace(cells=np.zeros_like(kernel.imputation.cells))
-        trace = _warm_up(job, replace(kernel, cells=interpolated(kernel.cells), imputation=nothing), BLOCK)
-        chains.positions = at_means(chains.positions, kernel, trace.select(slice(BLOCK // 2, None)).parameters)
-
-
-def _warm_up(job: Job, kernel: LeeCarterGibbs, iterations: int) -> Trace:
-    trace = job.chains.run(kernel, iterations, "Warming up")
-    job.check(trace)
-    return trace
+        kernel = replace(kernel, cells=interpolated(kernel.cells), imputation=nothing)
+        pilots = (STAGED_START, *pilots)
+    return Attempt(kernel, limit, warm_up=pilots, memory=memory)
 
 
 SAMPLERS = (
@@ -115,6 +100,6 @@ SAMPLERS = (
         collapsed_attempts,
         objection,
         rank=5,
-        brief=trial_attempts,
+        brief=untuned,
     ),
 )

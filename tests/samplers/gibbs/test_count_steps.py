@@ -80,11 +80,18 @@ def test_a_layer_gives_the_ratios_of_its_density(small, layer, name, log_density
 
 def test_proposals_shrink_when_too_few_are_accepted():
     walk, (search,) = walks.CellWalk(normals=3, tests=3, variances=np.ones(3)), plans.CZADO_SEARCH
-    assert adjusted(walk, np.array([0.19, 0.3, 0.51]), search).variances.tolist() == [0.5, 1, 2]
-    assert adjusted(walk, np.array([0.2, 0.3, 0.5]), search) is walk
+    changed, is_new = adjusted(walk, np.array([0.19, 0.3, 0.51]), search)
+    assert is_new and changed.variances.tolist() == [0.5, 1, 2]
+    same, is_new = adjusted(walk, np.array([0.2, 0.3, 0.5]), search)
+    assert not is_new and same.variances.tolist() == [1, 1, 1]
 
 
-def test_a_draw_that_is_seldom_accepted_becomes_a_walk():
-    draw, (search,) = draws.Precision("kappa", "scale", np.array(9.0)), plans.CZADO_SEARCH
-    assert adjusted(draw, np.array([0.9]), search) is draw
-    assert isinstance(adjusted(draw, np.array([0.01]), search), walks.HyperWalk)
+def test_a_draw_that_is_seldom_accepted_becomes_a_walk_which_is_then_tuned():
+    (search,) = plans.CZADO_SEARCH
+    walk = walks.HyperWalk("kappa", "scale", variances=np.ones(1))
+    step = walks.DrawOrWalk(draws.Precision("kappa", "scale", np.array(9.0)), walk, np.array(False))
+    history = []
+    for rate in (0.9, 0.01, 0.9, 0.3):
+        step, is_new = adjusted(step, np.array([rate]), search)
+        history.append((bool(is_new), bool(step.is_walking), float(step.walk.variances[0])))
+    assert history == [(False, False, 1), (True, True, 1), (True, True, 2), (False, True, 2)]

@@ -50,9 +50,10 @@ class NormalEffect(Step):
         else:
             gradient, precision = _quadratic(log_prior, values)
             precision = self._free(self._free(precision + jnp.diag(information)).T)
-            # One chain at a time: a batch of large matrices waits for XLA's threads, which the devices may all hold.
-            solve = sequential_vmap(partial(normal_move, blocked=self.blocked))
-            move = solve(self._free(pull + gradient), precision, normals)
+            solve = partial(normal_move, blocked=self.blocked)
+            arguments = self._free(pull + gradient), precision, normals
+            # On a CPU, a batch of large matrices waits for XLA's threads, which the devices may all hold.
+            move = jax.lax.platform_dependent(*arguments, cpu=sequential_vmap(solve), default=solve)
             move = jnp.append(self.following @ move, move)
         return state.set({self.name: values + move}), jnp.ones(0, bool)
 

@@ -157,6 +157,11 @@ def _block(target: Target, names: list[str], *, marginal: bool) -> Step:
     return walks.Block(tuple(names), root, normals=root.shape[1], variances=np.full(1, 2.38**2 / root.shape[1]))
 
 
+def _or_walk(draw: walks.HyperStep) -> Step:
+    walk = walks.HyperWalk(draw.part, draw.name, **_each(1, WONG_VARIANCE))
+    return walks.DrawOrWalk(draw, walk, is_walking=np.array(False))
+
+
 def _hyper_steps(given: Conditionals, variance: float) -> list[Step]:
     density = given.density
     steps = list[Step]()
@@ -165,9 +170,11 @@ def _hyper_steps(given: Conditionals, variance: float) -> list[Step]:
         part = owner.name if isinstance(owner, Prior) else LIKELIHOOD
         if slot.name == "scale" and type(owner) in SCALED and precision_prior(slot.prior):
             count = density.cells.observed.sum() if part == LIKELIHOOD else density.spaces[part].size
-            steps.append(draws.Precision(part, slot.name, np.array(float(count))))
+            draw = draws.Precision(part, slot.name, np.array(float(count)))
+            is_cut = slot.prior.support != (0, np.inf)
+            steps.append(_or_walk(draw) if is_cut else draw)
         elif slot.name == "rho" and type(owner) is Autoregression and isinstance(uncut(slot.prior), Normal):
-            steps.append(draws.Autocorrelation(part, slot.name))
+            steps.append(_or_walk(draws.Autocorrelation(part, slot.name)))
         else:
             steps.append(walks.HyperWalk(part, slot.name, **_each(1, variance)))
     trends = [prior for prior in density.priors if prior.coefficient_names()]

@@ -1,22 +1,26 @@
 """Where the chains start, and the pilot runs that tune the proposals."""
 
-from typing import NamedTuple
+import dataclasses
+from functools import partial
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxmort.geometry import target as whitened
 from jaxmort.priors.hyperpriors.hyperprior import named_hyper
 from jaxmort.runtime.compilation import Program, as_key, seeds
-from jaxmort.samplers.chains import BLOCK, Chains
+from jaxmort.runtime.trees import map_arrays
+from jaxmort.samplers.chains import Chains, Trace
 from jaxmort.samplers.gibbs.counts.conditionals import State
 from jaxmort.samplers.gibbs.counts.layers import GammaRates, LogNormalRates
 from jaxmort.samplers.gibbs.counts.sweep import Position, Step, Sweep, Walk
-from jaxmort.samplers.gibbs.counts.walks import HyperStep, HyperWalk
+from jaxmort.samplers.gibbs.counts.walks import DrawOrWalk
+from jaxmort.samplers.pilots import ChainState, Pilot, unless_settled
 
-BURN_IN = 2_000
+BURN_IN = 20
+"""Blocks."""
 STUCK = 0.15
 """A draw of a hyperparameter that is accepted less often, as when a cut prior and the data disagree, becomes a walk."""
 
@@ -62,26 +66,41 @@ def start(sweep: Sweep, target: whitened.Target, chains: Chains) -> None:
     chains.positions = Position(State(parameters, log_rates), accepted)
 
 
-def tune(sweep: Sweep, chains: Chains, searches: tuple[Search, ...]) -> Sweep:
-    """Pilot runs of 100 iterations, judged on all chains together, and then the burn-in."""
-    for search in searches:
-        for _ in range(search.pilots):
-            chains.run(sweep, BLOCK, "Tuning proposals")
-            rates = (accepted.mean(axis=0) for accepted in chains.positions.accepted)
-            steps = tuple(adjusted(step, rate, search) for step, rate in zip(sweep.steps, rates, strict=True))
-            if all(new is old for new, old in zip(steps, sweep.steps, strict=True)):
-                break
-            sweep = Sweep(sweep.given, steps)
-    chains.run(sweep, BURN_IN, "Burning in", thin=BLOCK)
-    return sweep
+def pilots_of(searches: tuple[Search, ...]) -> tuple[Pilot, ...]:
+    """Pilot runs of one block, judged on all chains together, and then the burn-in. The memory counts a search's."""
+    tuning = (Pilot(_tune, search, enter=_begin_search, repeated=True, in_numpy=True) for search in searches)
+    return *tuning, Pilot(blocks=BURN_IN)
 
 
-def adjusted(step: Step, rates: Float[np.ndarray, " test"], search: Search) -> Step:
-    """The step for the next pilot: the same object if it needs no change."""
+def _begin_search(state: ChainState, search: Search) -> ChainState:
+    return state._replace(settled=np.False_, memory=0 * state.memory)
+
+
+def _tune(state: ChainState, position: Position, trace: Trace, search: Search) -> ChainState:
+    sweep = state.kernel
+    steps = []
+    has_changed: Any = np.False_
+    for step, accepted in zip(sweep.steps, position.accepted, strict=True):
+        next_step, is_new = adjusted(step, accepted.mean(axis=0), search)
+        steps.append(next_step)
+        has_changed = is_new | has_changed
+    pilots = state.memory + 1
+    has_ended = ~has_changed | (pilots >= search.pilots)
+    return unless_settled(state, ChainState(Sweep(sweep.given, tuple(steps)), position, has_ended, pilots))
+
+
+def adjusted(step: Step, rates: Float[Array, " test"], search: Search) -> tuple[Step, Bool[Array, ""]]:
+    """The step for the next pilot, and whether it differs. On the host, or in a program."""
+    xp = rates.__array_namespace__()
     if isinstance(step, Walk):
         direction = (rates > search.high).astype(int) - (rates < search.low)
-        if np.mean(direction == 0) < search.share:
-            return eqx.tree_at(lambda walk: walk.variances, step, step.variances * search.factor**direction)
-    elif isinstance(step, HyperStep) and rates[0] < STUCK:
-        return HyperWalk(step.part, step.name, variances=np.full(1, 0.01))
-    return step
+        is_off = xp.sum(direction == 0) < search.share * len(rates)
+        variances = xp.where(is_off, step.variances * search.factor**direction, step.variances)
+        return dataclasses.replace(step, variances=variances), is_off
+    if isinstance(step, DrawOrWalk):
+        tuned, is_off = adjusted(step.walk, rates, search)
+        walk: Any = map_arrays(partial(xp.where, step.is_walking), tuned, step.walk)
+        is_stuck = rates[0] < STUCK
+        next_step = dataclasses.replace(step, walk=walk, is_walking=step.is_walking | is_stuck)
+        return next_step, xp.where(step.is_walking, is_off, is_stuck)
+    return step, xp.zeros((), bool)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmort.priors.hyperpriors.hyperprior import Hyperprior
 from jaxmort.samplers.gibbs.counts.conditionals import LIKELIHOOD, Conditionals, State
@@ -84,6 +84,24 @@ class HyperWalk(HyperStep, Walk):
         if low >= 0 and high != 1:
             return self.test(given, state, value * jnp.exp(normals[0]), log_uniforms, lambda value: -jnp.log(value))
         return self.test(given, state, value + normals[0], log_uniforms, lambda value: 0.0)
+
+
+class DrawOrWalk(Step):
+    """A draw of a hyperparameter under a cut prior, and the walk that takes its place if the warm-up finds it stuck."""
+
+    draw: HyperStep
+    walk: HyperWalk
+    is_walking: Bool[Array | np.ndarray, ""]
+
+    def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
+        label = given.part(self.draw.part).label(self.draw.name)
+
+        def moved(step: HyperStep) -> tuple[Scalar, Bool[Array, "1"]]:
+            new, accepted = step(given, state, step.prepare(normals), log_uniforms)
+            return new.parameters[label], accepted
+
+        value, accepted = jax.lax.cond(self.is_walking, lambda: moved(self.walk), lambda: moved(self.draw))
+        return state.set({label: value}), accepted
 
 
 class CellWalk(Walk):

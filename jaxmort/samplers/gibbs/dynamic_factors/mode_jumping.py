@@ -6,7 +6,7 @@ normals decide the speed alone: both moves are tested against the density itself
 """
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,9 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr, ndtr
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxmort.geometry.linear_algebra import cholesky, solve_lower
 from jaxmort.geometry.newton import Matrix, Vector
+from jaxmort.kalman.algebra import diagonal
 
 Position = Float[Array, " free"]
 Objective = Callable[[Vector], tuple[float, Vector]]
@@ -47,26 +49,37 @@ class Mode(NamedTuple):
 
 
 class Normals(eqx.Module):
-    """`centres[i] + roots[i] @ standard normals` resembles mode i. A trajectory has `kicks` gradients."""
+    """`centres[i] + roots[i] @ standard normals` resembles mode i, for the first `count`. The others are filler.
+
+    The roots have these `inverses` and log determinants. A trajectory has so many leapfrog `steps`.
+    """
 
     centres: Float[Array | np.ndarray, "mode free"]
     roots: Float[Array | np.ndarray, "mode free free"]
     inverses: Float[Array | np.ndarray, "mode free free"]
     log_volumes: Float[Array | np.ndarray, " mode"]
-    kicks: Int[Array | np.ndarray, ""]
+    count: Int[Array | np.ndarray, ""]
+    steps: Int[Array | np.ndarray, ""]
 
-    def __init__(self, centres: Iterable[Vector], roots: Iterable[Matrix], kicks: int) -> None:
-        self.centres = np.array(list(centres))
-        self.roots = np.array(list(roots))
-        self.inverses = np.linalg.inv(self.roots)
-        self.log_volumes = np.linalg.slogdet(self.roots)[1]
-        self.kicks = np.array(kicks, np.int32)
+    @classmethod
+    def of(cls, centres: Sequence[Vector], roots: Sequence[Matrix], steps: int, room: int = 0) -> "Normals":
+        """On the host, filled up to `room` modes."""
+        places = np.arange(max(len(centres), room)) % len(centres)
+        stacked = np.array(roots)[places]
+        return cls(
+            centres=np.array(centres)[places],
+            roots=stacked,
+            inverses=np.linalg.inv(stacked),
+            log_volumes=np.linalg.slogdet(stacked)[1],
+            count=np.array(len(centres), np.int32),
+            steps=np.array(steps, np.int32),
+        )
 
     def move(
         self, key: PRNGKeyArray, log_density: Callable[[Position], Array], position: Position
     ) -> tuple[Position, Float[Array, ""]]:
         """The next position, and the chance that its trajectory had of being accepted."""
-        count = len(self.centres)
+        count = self.count
         normals = jax.random.normal(key, (len(position) + 5,), position.dtype)
         momentum = normals[5:]
         owner, other, angle = ndtr(normals[:3])
@@ -77,7 +90,7 @@ class Normals(eqx.Module):
         root = jnp.asarray(self.roots)[owner]
         usual = ANGLES[0] + (ANGLES[1] - ANGLES[0]) * (angle - SHORT_SHARE) / (1 - SHORT_SHARE)
         short = ANGLES[0] * SHORTEST ** (1 - angle / SHORT_SHARE)
-        half = jnp.where(angle < SHORT_SHARE, short, usual) / (2 * self.kicks)
+        half = jnp.where(angle < SHORT_SHARE, short, usual) / (2 * self.steps)
         cos = jnp.cos(half)
         sin = jnp.sin(half)
 
@@ -88,7 +101,7 @@ class Normals(eqx.Module):
             return cos * white + sin * speed, cos * speed - sin * white
 
         white = jnp.asarray(self.inverses)[owner] @ (position - centre)
-        moved, speed = jax.lax.fori_loop(0, self.kicks, advance, (white, momentum))
+        moved, speed = jax.lax.fori_loop(0, self.steps, advance, (white, momentum))
 
         def test(now: tuple[Array, Array, Position], stage: tuple[Array, ...]) -> tuple[tuple, Array]:
             value, white, _ = now
@@ -104,28 +117,37 @@ class Normals(eqx.Module):
         # The start, the trajectory's end and the jump share one loop, so that the density is compiled only once.
         energy = (momentum @ momentum - speed @ speed) / 2
         stages = jnp.arange(3), jnp.stack([owner, owner, other]), jnp.append(0, tests), jnp.array([0, energy, 0])
-        stages = jax.tree.map(lambda each: each[: 2 + (count > 1)], stages)
+        stages = jax.tree.map(lambda each: each[: 2 + (len(self.centres) > 1)], stages)
         (_, _, position), gains = jax.lax.scan(test, (jnp.full((), -jnp.inf, white.dtype), white, position), stages)
         return position, jnp.exp(jnp.minimum(gains[1], 0))
 
     def _log_shares(self, position: Position) -> Float[Array, " mode"]:
         white = jnp.sum(self.inverses * (position - self.centres)[:, None], axis=2)
-        return jax.nn.log_softmax(-jnp.sum(white**2, axis=1) / 2 - self.log_volumes)
+        return jax.nn.log_softmax(-jnp.sum(white**2, axis=1) / 2 - self.log_volumes, where=self._is_used)
 
-    def adapted(self, draws: Float[np.ndarray, "draw free"], kicks: int) -> "Normals":
+    @property
+    def _is_used(self) -> Bool[Array, " mode"]:
+        return jnp.arange(len(self.centres)) < self.count
+
+    def adapted(self, draws: Float[Array, "draw free"], steps: Int[Array, ""]) -> "Normals":
         """Each normal moved towards the draws that are nearest to it, as if it had some imaginary ones already."""
-        white = np.einsum("mij,mdj->mdi", self.inverses, draws - np.asarray(self.centres)[:, None])
-        nearest = np.argmin(np.sum(white**2, axis=2) / 2 + self.log_volumes[:, None], axis=0)
-        centres = []
-        roots = []
         size = draws.shape[1]
-        for mode, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
-            own = white[mode, nearest == mode]
-            shift = own.sum(axis=0) / (len(own) + size)
-            covariance = ((own - shift).T @ (own - shift) + 5 * size * np.eye(size)) / (len(own) + 5 * size)
-            centres.append(centre + root @ shift)
-            roots.append(root @ np.linalg.cholesky(covariance))
-        return Normals(centres, roots, kicks)
+        nearest = jax.vmap(self._log_shares)(draws).argmax(axis=1)
+        is_own = (nearest == jnp.arange(len(self.centres))[:, None])[..., None]
+        counts = is_own.sum(axis=1)
+        white = (draws - self.centres[:, None]) @ self.inverses.mT
+        shifts = jnp.sum(white, axis=1, where=is_own) / (counts + size)
+        deviations = jnp.where(is_own, white - shifts[:, None], 0)
+        covariances = (deviations.mT @ deviations + 5 * size * jnp.eye(size)) / (counts[..., None] + 5 * size)
+        factors = cholesky(covariances)
+        return Normals(
+            centres=self.centres + (self.roots @ shifts[..., None])[..., 0],
+            roots=self.roots @ factors,
+            inverses=solve_lower(factors, jnp.asarray(self.inverses)),
+            log_volumes=self.log_volumes + jnp.log(diagonal(factors)).sum(axis=1),
+            count=self.count,
+            steps=steps,
+        )
 
 
 def add_mode(objective: Objective, start: Vector, known: list[Mode]) -> None:

@@ -29,7 +29,7 @@ STARTS_PER_ZERO = 6
 SCATTER = 15.0
 DISPERSION = 1.5
 MOST_HALVINGS = 10
-FIRST_KICKS = 4
+FIRST_STEPS = 4
 
 
 class Start(NamedTuple):
@@ -48,8 +48,8 @@ def _evaluate(kernel: FactorGibbs, basis: Table, squares: Array, position: Array
 _program = Program(_evaluate)
 
 
-def start(density: Density, chains: Chains) -> Start:
-    """Give each chain a start, spread over the modes that matter."""
+def start(density: Density, chains: Chains, *, roomy: bool = False) -> Start:
+    """Give each chain a start, spread over the modes that matter. A `roomy` kernel has one shape however many do."""
     basis, sums, squares = _components(density)
     kernel = FactorGibbs(density, projection=np.linalg.pinv(basis).T)
     loadings, *cohort = kernel.autoregressions
@@ -65,10 +65,10 @@ def start(density: Density, chains: Chains) -> Start:
 
     found = _search(objective, loadings, units, sums, chains)
     kept = [mode for mode in found[:MOST_MODES] if mode.log_mass > found[0].log_mass - NEGLIGIBLE]
-    normals = [
-        Normals((units * mode.centre for mode in kept), (units[:, None] * mode.root for mode in kept), FIRST_KICKS)
-    ]
-    normals += [Normals([_rough(prior)], [0.2 * np.eye(prior.lags + 1)], FIRST_KICKS) for prior in cohort]
+    centres = [units * mode.centre for mode in kept]
+    roots = [units[:, None] * mode.root for mode in kept]
+    normals = [Normals.of(centres, roots, FIRST_STEPS, room=MOST_MODES if roomy else 0)]
+    normals += [Normals.of([_rough(prior)], [0.2 * np.eye(prior.lags + 1)], FIRST_STEPS) for prior in cohort]
 
     states = []
     for chain, rng in enumerate(chains.generators):

@@ -74,7 +74,7 @@ class FactorGibbs(Kernel):
         keys = jax.random.split(key, 2 * length).reshape(length, 2)
         last, records = jax.lax.scan(iterate, position, keys)
         parameters, accepted, places = records
-        gradients = jnp.full(length, sum(each.kicks for each in self.normals), jnp.int32)
+        gradients = jnp.full(length, sum(each.steps for each in self.normals), jnp.int32)
         return last, Trace(parameters, Info(accepted, jnp.zeros(length, bool), gradients), places)
 
     def parameters(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:

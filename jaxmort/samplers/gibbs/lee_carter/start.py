@@ -87,18 +87,6 @@ def starting_states(kernel: LeeCarterGibbs, generators: list[np.random.Generator
     return jax.tree.map(lambda *chains: np.stack(chains), *map(one, generators))
 
 
-def at_means(states: GibbsState, kernel: LeeCarterGibbs, draws: dict[str, np.ndarray]) -> GibbsState:
-    """Each chain at the means of its own draws."""
-    means = {name: values.mean(axis=1) for name, values in draws.items()}
-    return GibbsState(
-        means[kernel.names[0]],
-        means[kernel.names[1]].reshape(*states.beta.shape, -1).sum(axis=-1),
-        means[kernel.index.name].reshape(states.kappa.shape),
-        means.get("noise", states.noise).reshape(states.noise.shape),
-        {name: means[kernel.index.label(name)] for name in states.hyper},
-    )
-
-
 def _allowed(prior: Hyperprior | float, guess: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     """The guess, or the fixed value, or a point inside the prior's support."""
     if not isinstance(prior, Hyperprior):

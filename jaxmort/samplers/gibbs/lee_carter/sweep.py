@@ -43,6 +43,11 @@ class Imputation(NamedTuple):
         places = np.maximum(np.cumsum(cells) - 1, 0).reshape(cells.shape)
         return cls(cells, places, 1 << int(places.max()).bit_length())
 
+    @classmethod
+    def with_room(cls, cells: Bool[np.ndarray, "age year"]) -> "Imputation":
+        """With a normal for every cell, so that all data of a shape share one."""
+        return cls(cells, np.arange(cells.size).reshape(cells.shape), cells.size)
+
 
 class LeeCarterGibbs(Kernel):
     """One sweep: the cells to impute, the index, the noise, alpha and beta, and the index's hyperparameters.
@@ -146,7 +151,7 @@ class LeeCarterGibbs(Kernel):
         if group.shape[1] > 1:
             return ((group == jnp.arange(count)[:, None, None]) * cells).reshape(count, -1).sum(axis=1)
         by_age = cells.sum(axis=1)
-        return by_age if count == len(by_age) else jax.ops.segment_sum(by_age, group[:, 0], count)
+        return by_age if count == len(by_age) else ((group[:, 0] == jnp.arange(count)[:, None]) * by_age).sum(axis=1)
 
     def _parameters(self, state: GibbsState, states: States) -> dict[str, Array]:
         index = self.index
