@@ -78,7 +78,7 @@ def _plain_table(text: str, head: list[str], origin: str, options: Options) -> T
     lines = []
     for line, row in numbered:
         if any(row) and row[0][:2] not in _COMMENTS:
-            rows.append(row)
+            rows.append(tuple(row))  # The garbage collector would visit lists again and again, doubling the time.
             lines.append(line)
     return from_rows(header, rows, lines, origin, delimiter=delimiter)
 
