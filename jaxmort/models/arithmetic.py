@@ -32,7 +32,7 @@ def log_growth(gain: Float[Array, "*shape"], base: Float[Array, "*#shape"]) -> F
 
     The sum is brought near the base by a power of two, and log(a / b) = 2 atanh((a - b) / (a + b)) is summed as a
     series. XLA would call the C library once for each float64 logarithm: with `jnp.log1p`, the whole command
-    `jaxmort fit --model lee-carter --draws 10000` takes 22% more processor time on 100 ages x 56 years.
+    `jaxmort fit --model lee-carter --draws 10000` takes 22% more processor time on 111 ages x 56 years.
     """
     whole = base + gain
     of_whole, of_base = (jax.lax.bitcast_convert_type(each.astype(jnp.float32), jnp.int32) for each in (whole, base))
