@@ -18,8 +18,7 @@ from jaxmort.forecasting.summaries import statistics_of
 
 _SMOOTH_STEPS = 8
 _FLAT_STEPS = 50
-"""Smooth corrections give the curve its shape, but need not converge at high rates. Flat ones then meet each group's
-rate, and what they add is too small to show as a step."""
+"""The most corrections of each kind. Smooth ones give the curve its shape, and flat ones meet each group's rate."""
 _TOLERANCE = 1e-7
 """In a group's log rate: the rounding of single precision."""
 _LOWEST_RATE = 1e-30

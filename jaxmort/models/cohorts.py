@@ -16,8 +16,10 @@ Offsets = tuple[int, ...] | None
 
 def birth_years(data: Population) -> Int[np.ndarray, "age year"]:
     """The label of each cell's cohort. Of two cohorts that are as near to the middle of a group, it is the younger."""
-    periods = np.ceil(middles((data.ages - data.ages[0]) / data.period).round(6) - 0.5).astype(int)
-    return data.years - (data.ages[0] + data.period * periods)[:, None]
+    periods_from_first_age = middles((data.ages - data.ages[0]) / data.period).round(6)
+    nearest = np.ceil(periods_from_first_age - 0.5).astype(int)
+    middle_ages = data.ages[0] + data.period * nearest
+    return data.years - middle_ages[:, None]
 
 
 def cohort_offsets(data: Population) -> Offsets:
@@ -30,8 +32,5 @@ def cohort_offsets(data: Population) -> Offsets:
 def cell_places(shape: tuple[int, ...], offsets: Offsets = None) -> dict[str, Int[np.ndarray, "age year"]]:
     """The place of each cell along each axis."""
     age, year = np.indices(shape)
-    return {
-        "age": age,
-        "year": year,
-        "cohort": year + (shape[0] - 1 - age if offsets is None else np.take(offsets, age)),
-    }
+    first_cohort = shape[0] - 1 - age if offsets is None else np.take(offsets, age)
+    return {"age": age, "year": year, "cohort": year + first_cohort}

@@ -3,6 +3,7 @@
 Every route to a fit asks `choose`, so that the same data get the same answer. A named model never comes here.
 """
 
+import math
 import warnings
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
@@ -25,6 +26,7 @@ FOR_GROUPS = "pooled-trend"
 BOTH = ["female", "male"]
 YEARS = 30
 FEWEST_PERIODS = 10
+"""The last `YEARS` are fitted, but at least so many periods."""
 OLDEST = 100
 """Older ages are few and noisy, and closing the life table gives the same life expectancy without them."""
 
@@ -69,7 +71,10 @@ def fitted_together(series: Collection[tuple[str, str]]) -> list[list[tuple[str,
             populations.setdefault(sexless, []).append((name, sex))
     for members in populations.values():
         is_pair = sorted(sex for _, sex in members) == BOTH
-        fits += [members] if is_pair else [[member] for member in members]
+        if is_pair:
+            fits.append(members)
+        else:
+            fits += [[member] for member in members]
     return fits
 
 
@@ -86,13 +91,14 @@ def narrowed(group: Mapping[str, Population]) -> dict[str, Population]:
     years = None
     if "years" not in selected:
         last = int(np.flatnonzero(seen.any(axis=0))[-1])
-        periods = max(-(-YEARS // grid.period), FEWEST_PERIODS)
+        periods = max(math.ceil(YEARS / grid.period), FEWEST_PERIODS)
         first = max(last + 1 - periods, 0)
         seen = seen[:, first:]
         years = (int(grid.years[first]), int(grid.years[last]) + grid.period - 1)
 
     ages = None
     if "ages" not in selected:
+        # An open group at `OLDEST` stays, and so does a table that is only of the very old.
         keeps_all = grid.ages[-1] <= OLDEST or grid.ages[0] >= OLDEST - 10
         kept = grid.ages[seen.any(axis=1) & (keeps_all | (grid.ages < OLDEST))]
         if len(kept):
@@ -143,19 +149,19 @@ def _takes(model: str, group: dict[str, Population], settings: Mapping[str, Any]
 
 def _sentence(model: str, group: dict[str, Population], settings: Mapping[str, Any]) -> str:
     members = list(group.values())
-    whole = members[0] if len(members) == 1 else Total.of(group, list(group)).data
-    facts = whole.describe()
+    total = members[0] if len(members) == 1 else Total.of(group, list(group)).data
+    facts = total.describe()
     who = ""
     if sorted(data.sex or "" for data in members) == BOTH:
         who = "both sexes together, at "
     elif len(members) > 1:
         who = f"{len(members):,} populations together, at "
-    crises = find_crises(whole)
-    breaks = find_breaks(whole, crises)
+    crises = find_crises(total)
+    breaks = find_breaks(total, crises)
     leaps = []
     if crises.any():
-        leaps.append(f"{runs(whole.years[crises], whole.period)} as passing crises")
+        leaps.append(f"{runs(total.years[crises], total.period)} as passing crises")
     if breaks.any():
-        leaps.append(f"a new level from {listing([str(year) for year in whole.years[breaks]])}")
+        leaps.append(f"a new level from {listing([str(year) for year in total.years[breaks]])}")
     passing = f", with {' and '.join(leaps)}" if leaps and "crises" not in settings else ""
     return f"Chose {model} for {who}ages {facts['Ages'].split(' in ')[0]} in {facts['Years']}{passing}."

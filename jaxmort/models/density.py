@@ -25,11 +25,11 @@ from jaxmort.runtime.trees import ArrayTree
 Effects = dict[str, Values]
 """The values of each effect, by name."""
 Free = Float[Array, " hyper"]
-"""All sampled hyperparameters on their free scales, end to end."""
+"""The unconstrained values of all sampled hyperparameters, end to end."""
 
 
 class Slot(NamedTuple):
-    """A sampled hyperparameter, and its place among the free ones."""
+    """A sampled hyperparameter: the part that has it, its name there, its prior, and its `place` in a `Free` vector."""
 
     owner: Hierarchical
     name: str
@@ -42,10 +42,11 @@ class Slot(NamedTuple):
 
     @property
     def alone(self) -> bool:
-        """Whether it is updated in a step of its own."""
+        """Whether it gets a Metropolis step of its own. See `Prior.updated_alone`."""
         return self.name in getattr(self.owner, "updated_alone", ())
 
     def free(self, free: Free | np.ndarray) -> Any:
+        """Its unconstrained values, from those of all hyperparameters."""
         return free[self.place].reshape(self.prior.free_shape)
 
 
@@ -53,7 +54,17 @@ class Density(ArrayTree):
     """The joint density of a model's parameters and data: a pytree, for `jit`, `vmap` and `grad`.
 
     A position is a vector of `size` unconstrained numbers: the free coordinates of each effect, then the
-    hyperparameters. Normal drifts and trend coefficients are integrated out; `parameters` draws them.
+    hyperparameters. Normal drifts and trend coefficients are integrated out; `parameters` draws them. The log density
+    is
+
+        log p(data | effects, hyper) + sum over effects of log p(effect | hyper) + log p(hyper) + log Jacobian
+
+    Attributes:
+        model: The `Model`.
+        cells: The data, as the likelihood has prepared them.
+        spaces: What the constraints leave of each effect, by its name.
+        known: For each term, the values of its given factors, by axis.
+        offsets: The map from cells to cohorts.
     """
 
     model: Any
@@ -94,22 +105,25 @@ class Density(ArrayTree):
 
     def position(self, parameters: dict[str, Array]) -> Float[Array, " size"]:
         """The inverse of `parameters`."""
-        pieces = [
-            self.spaces[prior.name].basis.T @ jnp.ravel(parameters[prior.name] - self.spaces[prior.name].offset)
-            for prior in self.priors
-        ]
+        pieces = []
+        for prior in self.priors:
+            space = self.spaces[prior.name]
+            pieces.append(space.basis.T @ jnp.ravel(parameters[prior.name] - space.offset))
         return jnp.concatenate([*pieces, self.free_of(parameters)])
 
     def free_of(self, parameters: dict[str, Array]) -> Free:
+        """The unconstrained hyperparameters of a draw of the named parameters."""
         pieces = [slot.prior.unconstrain(parameters[slot.label]).ravel() for slot in self.slots]
         return jnp.concatenate([jnp.zeros(0, jnp.float32), *pieces])
 
     @property
     def priors(self) -> list[Prior]:
+        """The priors of the effects that have coordinates in a position, in their order there."""
         return [prior for _, prior in self.model.effects]
 
     @cached_property
     def slots(self) -> list[Slot]:
+        """The sampled hyperparameters, in their order in a position."""
         slots = []
         start = 0
         for owner in self.model.parts:
@@ -127,9 +141,14 @@ class Density(ArrayTree):
     @property
     def likelihood_places(self) -> list[int]:
         """The places of the likelihood's own hyperparameters among the free ones."""
-        return [i for s in self.slots if s.owner is self.model.likelihood for i in range(s.place.start, s.place.stop)]
+        places: list[int] = []
+        for slot in self.slots:
+            if slot.owner is self.model.likelihood:
+                places += range(slot.place.start, slot.place.stop)
+        return places
 
     def unpack(self, position: Float[Array, " size"]) -> tuple[Effects, Free]:
+        """The values of the effects at a position, and its unconstrained hyperparameters."""
         effects = {}
         start = 0
         for prior in self.priors:
@@ -147,10 +166,12 @@ class Density(ArrayTree):
 
     def factors(self, effects: Effects) -> list[Factors]:
         """The values of every factor of every term."""
-        return [
-            {axis: known[axis] if axis in known else effects[factor.name] for axis, factor in term.factors.items()}
-            for term, known in zip(self.model.terms, self.known, strict=True)
-        ]
+        by_term = []
+        for term, known in zip(self.model.terms, self.known, strict=True):
+            by_term.append(
+                {axis: known[axis] if axis in known else effects[f.name] for axis, f in term.factors.items()}
+            )
+        return by_term
 
     def predictor(self, effects: Effects) -> Surface:
         return add_terms(self.factors(effects), self.cells.observed.shape[-2:], self.offsets)
@@ -172,13 +193,17 @@ class Density(ArrayTree):
         return likelihood.log_density(self.predictor(effects), self.hyper(likelihood, free), self.cells)
 
     def log_prior(self, effects: Effects, free: Free) -> Float[Array, ""]:
-        parts = [p.log_density(effects[p.name], self.hyper(p, free), self.spaces[p.name]) for p in self.priors]
-        return sum(parts, self.log_hyperprior(free))
+        total = self.log_hyperprior(free)
+        for prior in self.priors:
+            total += prior.log_density(effects[prior.name], self.hyper(prior, free), self.spaces[prior.name])
+        return total
 
     def log_hyperprior(self, free: Free) -> Float[Array, ""]:
+        """The log density of the unconstrained hyperparameters, with its Jacobian."""
         return sum((slot.prior.free_log_density(slot.free(free)) for slot in self.slots), jnp.zeros((), free.dtype))
 
     def name_parameters(self, key: PRNGKeyArray, effects: Effects, free: Free) -> dict[str, Array]:
+        """The effects, the hyperparameters, and a draw of what is integrated out, by their names in the results."""
         named = effects | {slot.label: slot.prior.constrain(slot.free(free)) for slot in self.slots}
         priors = [prior for prior in self.priors if prior.coefficient_names()]
         keys = jax.random.split(key, len(priors)) if len(priors) > 1 else [key]
@@ -209,21 +234,21 @@ def model_offsets(model: Any, data: Population) -> Offsets:
 
 def known_factors(model: Any, data: Population, steps: int = 0) -> tuple[Factors, ...]:
     """The given factors of each term, continued for `steps` periods."""
-    on = model_axes(model, data)
-    return tuple(
-        {
-            axis: np.asarray(factor.values(on[axis], 0 if axis == "age" else steps))  # type: ignore[misc]
-            for axis, factor in term.factors.items()
-            if isinstance(factor, Known)
-        }
-        for term in model.terms
-    )
+    axis_named = model_axes(model, data)
+    by_term = []
+    for term in model.terms:
+        known: dict[str, Any] = {}
+        for axis, factor in term.factors.items():
+            if isinstance(factor, Known):
+                known[axis] = np.asarray(factor.values(axis_named[axis], 0 if axis == "age" else steps))
+        by_term.append(known)
+    return tuple(by_term)
 
 
 def model_spaces(model: Any, data: Population) -> dict[str, Space]:
     """The space of each effect."""
-    on = model_axes(model, data)
-    return {prior.name: prior.space(on[axis]) for axis, prior in model.effects}
+    axis_named = model_axes(model, data)
+    return {prior.name: prior.space(axis_named[axis]) for axis, prior in model.effects}
 
 
 def silent_density(model: Any, data: Population | Group) -> Density:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxmort import kalman
 from jaxmort.errors import InputError
@@ -30,41 +30,49 @@ def factor_system(
 ) -> System:
     """The state space of factors that sum to 0. `rates` is what the other terms leave, NaN where a cell is missing.
 
-    The state holds the latest values less the first year's, then the level of each latent factor, which is diffuse,
-    then the running mean of each. Cells without noise give the covariates, and in the last year the constraint.
+    With z[t] the series less their first values, the state of year t has three parts:
+
+        z[t], z[t - 1], ...     as many as there are lags, which move by the companion matrix
+        level                   the first value of each latent factor, which is diffuse and constant
+        running mean            the sum of each latent z over the years before t, over the number of all years
+
+    A year has three kinds of cell: the log rates; the covariates, without noise; and in the last year only, the
+    constraint `level + mean of z = 0`, without noise.
     """
     n_ages, n_years = rates.shape
     width = prior.width
     latent = prior.latent
-    stack = prior.lags * width
-    size = stack + 2 * latent
-    units = np.eye(stack + 2 * latent)
-    newest = units[:latent]
-    level = units[stack : stack + latent]
-    mean = units[stack + latent :]
-    early = (np.arange(1, n_years) < prior.lags)[:, None, None]
+    n_lagged = prior.lags * width
+    size = n_lagged + 2 * latent
+    # Rows that pick each part out of the state.
+    identity = np.eye(size)
+    newest = identity[:latent]
+    covariates = identity[latent:width]
+    level = identity[n_lagged : n_lagged + latent]
+    running_mean = identity[n_lagged + latent :]
 
+    # Until a step has all its lags, the series are a random walk with wider steps.
+    early = (np.arange(1, n_years) < prior.lags)[:, None, None]
     walk = jnp.zeros_like(dynamics.coefficients).at[0].set(jnp.eye(width))
-    first, later = (block_diag(companion(each), jnp.eye(2 * latent)) for each in (walk, dynamics.coefficients))
+    early_transition = block_diag(companion(walk), jnp.eye(2 * latent))
+    transition = block_diag(companion(dynamics.coefficients), jnp.eye(2 * latent))
     innovation = jnp.pad(dynamics.root @ dynamics.root.T, (0, size - width))
     moves = kalman.StateSpace(
-        transition=jnp.where(early, first, later) + mean.T @ newest / n_years,
+        transition=jnp.where(early, early_transition, transition) + running_mean.T @ newest / n_years,
         innovation=jnp.where(early, START_SD**2, 1.0) * innovation,
         intercept=jnp.where(early[:, 0], 0, jnp.pad(dynamics.intercept, (0, size - width))),
         diffuse=level.T,
     )
 
     given = jnp.zeros((n_years, 0)) if prior.observed is None else jnp.asarray(prior.observed)
-    values = [
-        rates.T - given @ loadings[:, latent:].T,
-        (given - given[0]).at[0].set(jnp.nan),
-        jnp.full((n_years, latent), jnp.nan).at[-1].set(0),
-    ]
+    of_rates = rates.T - given @ loadings[:, latent:].T
+    of_covariates = (given - given[0]).at[0].set(jnp.nan)
+    of_constraint = jnp.full((n_years, latent), jnp.nan).at[-1].set(0)
+    rate_loading = loadings[:, :latent] @ (newest + level)
+    constraint_loading = running_mean + newest / n_years + level
     observations = kalman.Observations(
-        values=jnp.concatenate(values, axis=1),
-        loading=jnp.concatenate(
-            [loadings[:, :latent] @ (newest + level), units[latent:width], mean + newest / n_years + level]
-        ),
+        values=jnp.concatenate([of_rates, of_covariates, of_constraint], axis=1),
+        loading=jnp.concatenate([rate_loading, covariates, constraint_loading]),
         variance=jnp.pad(jnp.broadcast_to(sd**2, rates.shape).T, ((0, 0), (0, width))),
         exact=range(n_ages, n_ages + width),  # type: ignore[arg-type]
     )
@@ -73,7 +81,9 @@ def factor_system(
 
 def latent_factors(prior: VectorAutoregression, states: Float[Array, "year state"]) -> Float[Array, "year latent"]:
     """The latent factors along a path of the states of `factor_system`."""
-    return states[:, : prior.latent] + states[:, -2 * prior.latent : -prior.latent]
+    newest = states[:, : prior.latent]
+    level = states[:, -2 * prior.latent : -prior.latent]
+    return newest + level
 
 
 def factor_term(model: Model) -> int | None:
@@ -127,38 +137,3 @@ def marginal_log_density(density: Density, parameters: dict[str, Array]) -> Floa
             hyper = named_hyper(other, parameters)
             total += other.log_density(effects[other.name], hyper, density.spaces[other.name])
     return total + sum(jnp.sum(slot.prior.log_prob(parameters[slot.label])) for slot in density.slots)
-
-
-def principal_components(
-    rates: Float[np.ndarray, "age year"], observed: np.ndarray, count: int
-) -> tuple[Float[np.ndarray, " age"], Float[np.ndarray, "age count"], Float[np.ndarray, "year count"]]:
-    """The mean of each age, and the leading orthonormal profiles with their indexes. Gaps are bridged by lines."""
-    years = np.arange(rates.shape[1])
-    rows = zip(rates, observed, strict=True)
-    filled = np.array([np.interp(years, years[seen], row[seen]) if seen.any() else 0.0 * years for row, seen in rows])
-    level = filled.mean(axis=1)
-    profiles, sizes, indexes = np.linalg.svd(filled - level[:, None], full_matrices=False)
-    return level, profiles[:, :count], (indexes.T * sizes)[:, :count]
-
-
-def clearest_ages(
-    rates: Float[np.ndarray, "age year"],
-    observed: np.ndarray,
-    covariates: Float[np.ndarray, "year covariate"],
-    count: int,
-) -> Int[np.ndarray, " count"]:
-    """The places of the ages that best tell `count` factors from each other and from the covariates.
-
-    The factors are the principal components of what the covariates leave. Each age in turn is the one whose loadings,
-    over its noise, reach farthest out of the span of those already taken: the pivots of a QR decomposition.
-    """
-    from scipy import linalg
-
-    _, profiles, indexes = principal_components(rates, observed, min(rates.shape))
-    rest = profiles @ (indexes - covariates @ np.linalg.pinv(covariates) @ indexes).T
-    _, profiles, indexes = principal_components(rest, np.ones(rest.shape, bool), count)
-    counts = observed.sum(axis=1)
-    variances = np.sum(observed * (rest - profiles @ indexes.T) ** 2, axis=1) / np.maximum(counts, 1)
-    # An age that makes up a component by itself has no residuals, though it may be the noisiest of all.
-    variances = np.maximum(variances, np.sum(np.diff(rest, 2) ** 2, axis=1) / (6 * rest.shape[1])) + np.finfo(float).eps
-    return np.sort(linalg.qr(profiles.T * np.sqrt(counts / variances), mode="r", pivoting=True)[1][:count])

@@ -16,6 +16,7 @@ from jaxmort.priors.sites.site_prior import SitePrior, SiteSpace
 from jaxmort.priors.space import Space
 
 LOG_PRIOR = "log prior of the sites"
+"""The entry in which `unpack` passes that to `log_prior`, so that the NumPyro functions are run only once."""
 
 
 class GenerativeDensity(Density):
@@ -35,29 +36,31 @@ class GenerativeDensity(Density):
     @property
     def sites(self) -> tuple[Site, ...]:
         """The sampled sites of all effects, by their names in the results."""
-        return tuple(
-            site._replace(name=prior.label(site.name), standard=site.standard and not space.written)
-            for prior, space in self.generative
-            for site in space.sites
-            if site.size
-        )
+        sampled = []
+        for prior, space in self.generative:
+            for site in space.sites:
+                if site.size:
+                    sampled.append(
+                        site._replace(name=prior.label(site.name), standard=site.standard and not space.written)
+                    )
+        return tuple(sampled)
 
     @property
     def size(self) -> int:
-        own = sum(self.spaces[prior.name].size for prior in self.priors)
-        return own + self.n_free + sum(site.size for site in self.sites)
+        of_effects = sum(self.spaces[prior.name].size for prior in self.priors)
+        return of_effects + self.n_free + sum(site.size for site in self.sites)
 
     def generate(self, coordinates: Float[Array, " free"]) -> tuple[Effects, dict[str, Array]]:
         """The effects and the sites, and the parts of their log density."""
-        named = Effects()
-        densities = dict[str, Array]()
+        named: Effects = {}
+        densities: dict[str, Array] = {}
         start = 0
         for prior, space in self.generative:
             stop = start + space.n_coordinates
-            own, parts = prior.at(coordinates[start:stop], space)
+            values, parts = prior.at(coordinates[start:stop], space)
+            named |= values
+            densities |= {prior.label(name): part for name, part in parts.items()}
             start = stop
-            named = named | own
-            densities = densities | {prior.label(name): part for name, part in parts.items()}
         return named, densities
 
     def generated(self, named: Effects) -> Float[Array, " value"]:
@@ -67,7 +70,8 @@ class GenerativeDensity(Density):
     def unpack(self, position: Float[Array, " size"]) -> tuple[Effects, Free]:
         effects, rest = super().unpack(position)
         named, densities = self.generate(rest[self.n_free :])
-        return effects | named | {LOG_PRIOR: jnp.asarray(sum(densities.values()))}, rest[: self.n_free]
+        named[LOG_PRIOR] = jnp.asarray(sum(densities.values()))
+        return effects | named, rest[: self.n_free]
 
     def position(self, parameters: dict[str, Array]) -> Float[Array, " size"]:
         return jnp.concatenate([super().position(parameters), self.coordinates_of(parameters)])
@@ -79,7 +83,8 @@ class GenerativeDensity(Density):
     @property
     def written(self) -> bool:
         """Whether the sites' coordinates are as they were written."""
-        return self.generative[0][1].written
+        _, space = self.generative[0]
+        return space.written
 
     def in_form(self, *, written: bool) -> Self:
         """The same posterior, with the sites as they were written or in their non-centred form."""
@@ -116,6 +121,8 @@ class GenerativeDensity(Density):
 
 
 class _StandIn(Prior):
+    """Independent normal values about `centre`, with no normalising constant. It serves only to find a mode."""
+
     centre: Float[np.ndarray, "point *column"]
     precision: Float[np.ndarray, ""] = eqx.field()
 

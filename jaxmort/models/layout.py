@@ -29,7 +29,9 @@ class Layout(NamedTuple):
 
     def copies(self, name: str) -> int:
         """In one block, or in all for a common effect."""
-        return self.own.get(name) or (self.weights[name].shape[1] if name in self.weights else 1)
+        if self.own.get(name):
+            return self.own[name]
+        return self.weights[name].shape[1] if name in self.weights else 1
 
     def count(self, name: str) -> int:
         """The copies in all blocks together."""
@@ -38,12 +40,17 @@ class Layout(NamedTuple):
     def spans(self, sizes: Mapping[str, int]) -> tuple[dict[str, slice], int, int]:
         """Each effect's place in its block or among the common entries, and the lengths of those two."""
         spans = {}
-        ends = {True: 0, False: 0}
+        block_length = 0
+        common_length = 0
         for name, size in sizes.items():
-            start = ends[name in self.own]
-            ends[name in self.own] += self.copies(name) * size
-            spans[name] = slice(start, ends[name in self.own])
-        return spans, ends[True], ends[False]
+            length = self.copies(name) * size
+            if name in self.own:
+                spans[name] = slice(block_length, block_length + length)
+                block_length += length
+            else:
+                spans[name] = slice(common_length, common_length + length)
+                common_length += length
+        return spans, block_length, common_length
 
     def split(self, vector: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
         """The effects, each with a first axis of all its copies."""

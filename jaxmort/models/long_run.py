@@ -23,10 +23,18 @@ more would make the intervals of rich countries for 2100 far narrower than the U
 REACH = 0.5
 """The most by which a log rate is pulled towards the usual profile."""
 SIGNS = {"female": -1, "male": 1}
+"""Each sex lies half the gap between them from their mean, on this side."""
 
 
 class Basis(NamedTuple):
-    """A trend's basis functions. `envelope` is their height at each age, and `shares` are as in `LocalTrend`."""
+    """A trend's basis functions over age.
+
+    Attributes:
+        ages: The first age of each group.
+        waves: The value of each function in each group.
+        envelope: Their height at each age.
+        shares: Each function's share of a broad, a narrow and a by-age variance, as in `LocalTrend`.
+    """
 
     ages: Float[np.ndarray, " age"]
     waves: Float[np.ndarray, "age column"]
@@ -40,7 +48,10 @@ class Basis(NamedTuple):
 
 
 def level_weights(ages: Float[np.ndarray, " age"], response: Float[np.ndarray, " age"]) -> Float[np.ndarray, " age"]:
-    """Least squares for the level of mortality, in which each year of age counts alike."""
+    """The weights of the least squares estimate of the level in `log rates - standard = response * level`.
+
+    Each year of age counts alike, so a group counts by its width.
+    """
     widths = 2 * (middles(ages) - ages) + 1
     return widths * response / (widths @ response**2)
 
@@ -98,9 +109,9 @@ def _fading(world: World, basis: Basis, profile: str, size: float) -> LongRun:
     """Towards no change, at `size` times the usual volatility."""
     common = np.eye(1, basis.waves.shape[1])[0]
     height = world.at(world.height, middles(basis.ages)) / basis.envelope
-    # Fitted scales are those of the fitted ages, so only the shape of the height may act on them.
+    # Fitted scales are those of the fitted ages, so only the shape of the height may act on them, and not its mean.
     mean_height = np.sqrt(np.mean(height**2))
-    lasting_sd = mean_height * np.sqrt(world.shares @ np.vstack([common, basis.shares[:2]]))
+    column_sds = mean_height * np.sqrt(world.shares @ np.vstack([common, basis.shares[:2]]))
     shock_sd = SHOCK_SD * np.sqrt(common + basis.shares[2])
     return LongRun(
         profile=profile,
@@ -110,7 +121,7 @@ def _fading(world: World, basis: Basis, profile: str, size: float) -> LongRun:
         crisis_persistence=world.crisis_persistence,
         volatility_spread=world.volatility_spread,
         lasting=np.zeros(()),
-        usual_sd=size * np.stack([world.level_sd * lasting_sd, world.slope_sd * lasting_sd, shock_sd]),
+        usual_sd=size * np.stack([world.level_sd * column_sds, world.slope_sd * column_sds, shock_sd]),
         height=basis.projection @ (height[:, None] / mean_height * basis.waves),
         pull=world.wiggle_pull * (1 - common),
     )

@@ -19,6 +19,9 @@ from jaxmort.priors.hyperpriors.hyperprior import Hierarchical
 from jaxmort.priors.part import Part, parts_within
 from jaxmort.priors.prior import Prior
 
+RESERVED = ("chain", "draw", "age", "year", "cohort", "likelihood", "phi", "rho", "deaths")
+"""Names that results and settings use for other things, so that no effect can have them."""
+
 
 class Model(Part):
     """`observations ~ likelihood(sum of terms)`. It holds no data: `density` joins it to a population.
@@ -48,15 +51,17 @@ class Model(Part):
             raise InputError(f"{self.likelihood!r} is not a likelihood. Use one such as Poisson().")
         if not self.terms or not all(isinstance(term, Term) for term in self.terms):
             raise InputError("A model needs one or more terms, each a Term.")
+        first_uses = {prior.name: (axis, prior) for axis, prior in self.effects}
         for axis, prior in self._uses:
             name = prior.name
-            first_axis, first = next(use for use in self._uses if use[1].name == prior.name)
-            is_same = first is prior or (axis == first_axis and eqx.tree_equal(first, prior))
-            if not str(name).isidentifier() or name in RESERVED or axis != first_axis or not is_same:
+            first_axis, first = first_uses[name]
+            is_same = axis == first_axis and (first is prior or eqx.tree_equal(first, prior))
+            if not str(name).isidentifier() or name in RESERVED or not is_same:
                 raise InputError(f"An effect cannot be called {name!r}. Give each its own name, such as 'kappa2'.")
-        if self.pooled and self._beyond_formulas():
+        obstacle = self._why_not_plain_terms()
+        if self.pooled and obstacle:
             raise InputError(
-                f"A model whose terms have keys cannot be built if {self._beyond_formulas()}. Take out `by`, or start "
+                f"A model whose terms have keys cannot be built if {obstacle}. Take out `by`, or start "
                 "from li-lee; to pool the populations, write a Generative prior with joint=True."
             )
         if self.shared and self.whole:
@@ -65,7 +70,7 @@ class Model(Part):
             self._require_one_role(term)
 
     def _require_one_role(self, term: Term) -> None:
-        for prior in (factor for factor in term.factors.values() if isinstance(factor, Prior)):
+        for prior in _priors_of(term).values():
             if prior.is_joint and prior.name in term.shared_effects:
                 raise InputError(
                     f"{prior.name} is shared, so all populations have the same values. Take out joint=True, or shared."
@@ -77,8 +82,8 @@ class Model(Part):
     def effects(self) -> list[tuple[str, Prior]]:
         """The axis and the prior of each estimated factor. One that is in several terms is listed once."""
         found: dict[str, tuple[str, Prior]] = {}
-        for use in self._uses:
-            found.setdefault(use[1].name, use)
+        for axis, prior in self._uses:
+            found.setdefault(prior.name, (axis, prior))
         return list(found.values())
 
     @property
@@ -93,7 +98,8 @@ class Model(Part):
 
     @property
     def _uses(self) -> list[tuple[str, Prior]]:
-        return [(axis, f) for term in self.terms for axis, f in term.factors.items() if isinstance(f, Prior)]
+        """The axis and the prior of each estimated factor of each term."""
+        return [(axis, prior) for term in self.terms for axis, prior in _priors_of(term).items()]
 
     @property
     def parts(self) -> list[Hierarchical]:
@@ -107,18 +113,28 @@ class Model(Part):
         A model of one population has none.
         """
         joint = [prior.name for _, prior in self._uses if prior.is_joint]
-        return tuple(dict.fromkeys([*(name for term in self.terms for name in term.shared_effects), *joint]))
+        in_shared_terms = [name for term in self.terms for name in term.shared_effects]
+        return tuple(dict.fromkeys(in_shared_terms + joint))
 
     @property
     def pooled(self) -> dict[str, str]:
         """The key of each effect that has one, and of what is drawn with it, by their names in the results."""
-        priors = [(f, t.by) for t in self.terms for f in t.factors.values() if t.by and isinstance(f, Prior)]
-        return {name: key for p, key in priors for name in (p.name, *map(p.label, p.coefficient_names()))}
+        keys = {}
+        for term in self.terms:
+            if not term.by:
+                continue
+            for prior in _priors_of(term).values():
+                keys[prior.name] = term.by
+                keys |= {prior.label(name): term.by for name in prior.coefficient_names()}
+        return keys
 
     @property
     def formula(self) -> str:
         """The predictor in words."""
-        return " + ".join(" * ".join(f"{f.name}[{axis}]" for axis, f in term.factors.items()) for term in self.terms)
+        products = []
+        for term in self.terms:
+            products.append(" * ".join(f"{factor.name}[{axis}]" for axis, factor in term.factors.items()))
+        return " + ".join(products)
 
     def overridden(self) -> str | None:
         """Why formulas derived for the package's parts may not hold for this model, if that is so."""
@@ -126,9 +142,10 @@ class Model(Part):
             names = part.overrides()
             if names:
                 return f"{type(part).__name__} has its own {', '.join(names)}"
-        return self._beyond_formulas()
+        return self._why_not_plain_terms()
 
-    def _beyond_formulas(self) -> str | None:
+    def _why_not_plain_terms(self) -> str | None:
+        """Why the effects are not all of the plain kind, in one term and with a density of their own, if that is so."""
         names = [prior.name for _, prior in self._uses]
         for _, prior in self._uses:
             if prior.generative or names.count(prior.name) > 1:
@@ -145,7 +162,9 @@ class Model(Part):
             group = on_one_grid(as_group(data)) if self.pooled else as_group(data)
             check_group(self, group)
             members = list(group.values())
-            return pooled_density(self, group)[0] if self.pooled else group_density(self.for_group(members), members)
+            if self.pooled:
+                return pooled_density(self, group)[0]
+            return group_density(self.for_group(members), members)
         cells = self.likelihood.prepare(data)
         offsets = model_offsets(self, data)
         kind = GenerativeDensity if self.generative else Density
@@ -153,13 +172,14 @@ class Model(Part):
 
     def for_group(self, populations: Sequence[Population]) -> list["Model"]:
         """The model of each population of a group. They differ only in constants that priors take from the data."""
-        priors = {
+        by_effect = {
             prior.name: prior.for_group(populations, self.likelihood, shared=prior.name in self.shared)
             for _, prior in self.effects
         }
-        return [
-            self.with_priors({name: own[place] for name, own in priors.items()}) for place in range(len(populations))
-        ]
+        models = []
+        for place in range(len(populations)):
+            models.append(self.with_priors({name: priors[place] for name, priors in by_effect.items()}))
+        return models
 
     def with_priors(self, priors: Mapping[str, Part]) -> "Model":
         """The model with these priors in place of those of the same names."""
@@ -178,4 +198,6 @@ class Model(Part):
         return numpyro_model(self.density(data))
 
 
-RESERVED = ("chain", "draw", "age", "year", "cohort", "likelihood", "phi", "rho", "deaths")
+def _priors_of(term: Term) -> dict[str, Prior]:
+    """The estimated factors of a term, by axis."""
+    return {axis: factor for axis, factor in term.factors.items() if isinstance(factor, Prior)}

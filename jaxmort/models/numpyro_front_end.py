@@ -20,8 +20,9 @@ from jaxmort.models.groups import GroupDensity
 from jaxmort.models.likelihoods.likelihood import Likelihood
 from jaxmort.models.numpyro_sites import AsDistribution, Law, effect_law, hyper_law, independent, mixed
 from jaxmort.models.pooling import PooledDensity
-from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
+from jaxmort.priors.hyperpriors.hyperprior import Hierarchical, Hyper, Hyperprior
 from jaxmort.priors.prior import Prior
+from jaxmort.priors.sites.site_prior import SitePrior, SiteSpace
 from jaxmort.runtime.trees import map_arrays, member_of
 
 OverCells = Callable[..., Any]
@@ -43,31 +44,35 @@ def numpyro_model(density: Density | GroupDensity) -> Callable[[], None]:
 
 
 def _sample_population(density: Density) -> OverCells:
-    effects = {prior.name: _effect(prior, density) for prior in density.priors}
+    effects = {prior.name: _sample_effect(prior, density) for prior in density.priors}
     for prior, space in getattr(density, "generative", ()):
         effects |= prior.as_numpyro(space)
         if not prior.whole:
             numpyro.deterministic(prior.name, effects[prior.name])
     likelihood = density.model.likelihood
-    hyper = likelihood.derived(effects) or _hyperparameters(likelihood)
+    hyper = likelihood.derived(effects) or _sample_hyperparameters(likelihood)
     return lambda function, *others: function(likelihood, density.predictor(effects), hyper, density.cells, *others)
 
 
 def _sample_group(group: GroupDensity) -> OverCells:
     first = group.part(0)
 
-    def for_each(place: int) -> Hyper:
+    def sample_hyperparameters(place: int) -> Hyper:
         """The sampled hyperparameters of the part in this place, with a first axis of populations."""
         part = first.model.parts[place]
         return {
-            name: own(part.label(name), lambda density, name=name: hyper_law(_priors(density.model.parts[place])[name]))
-            for name in _priors(part)
+            name: sample_for_each(part.label(name), partial(law_of_hyper, place, name)) for name in _hyperpriors(part)
         }
 
-    def law_of_effect(place: int, density: Density, hyper: Hyper) -> Law:
-        return _given(density.model.parts[place], hyper, density)
+    def law_of_hyper(place: int, name: str, density: Density) -> Law:
+        return hyper_law(_hyperpriors(density.model.parts[place])[name])
 
-    def own(name: str, law: Callable[..., Law], *given: Any) -> Array:
+    def law_of_effect(place: int, density: Density, hyper: Hyper) -> Law:
+        return _law_given(density.model.parts[place], hyper, density)
+
+    def sample_for_each(name: str, law: Callable[..., Law], *given: Any) -> Array:
+        """One site for all populations. `law(density, *given)` is that of one, and `given` has a row for each."""
+
         def each(function: str, rows: Array) -> Array:
             return group.each(lambda density, row, *given: getattr(law(density, *given), function)(row), rows, *given)
 
@@ -75,12 +80,18 @@ def _sample_group(group: GroupDensity) -> OverCells:
 
     effects: Effects = {}
     for place, (_, prior) in enumerate(first.model.effects):
-        if group.is_shared(prior) and not prior.generative:
-            effects[prior.name] = jnp.stack([_effect(prior, first)] * group.count)
-        elif not prior.generative:
-            effects[prior.name] = own(prior.name, partial(law_of_effect, place), for_each(place))
-    effects |= group.by_member({prior.name: _generated(group, prior, space) for prior, space in group.generative})
-    hyper = for_each(-1)
+        if prior.generative:
+            continue
+        if group.is_shared(prior):
+            effects[prior.name] = jnp.stack([_sample_effect(prior, first)] * group.count)
+        else:
+            effects[prior.name] = sample_for_each(
+                prior.name, partial(law_of_effect, place), sample_hyperparameters(place)
+            )
+    effects |= group.by_member(
+        {prior.name: _sample_generative(group, prior, space) for prior, space in group.generative}
+    )
+    hyper = sample_hyperparameters(-1)  # The likelihood is the last part.
 
     def over_cells(function: Callable[..., Any], *others: Any) -> Any:
         def one(density: Density, effects: Effects, hyper: Hyper, *others: Any) -> Any:
@@ -93,7 +104,7 @@ def _sample_group(group: GroupDensity) -> OverCells:
     return over_cells
 
 
-def _generated(group: GroupDensity, prior: Any, space: Any) -> Any:
+def _sample_generative(group: GroupDensity, prior: SitePrior, space: SiteSpace) -> Any:
     """A `scan` over the populations gives the sites of each one's own prior a first axis."""
     if group.is_shared(prior):
         values = prior.as_numpyro(space)[prior.name]
@@ -124,9 +135,9 @@ def _sample_pooled(density: PooledDensity) -> OverCells:
     effects = {}
     for prior in density.priors:
         if prior.name not in density.reported:
-            effects[prior.name] = _effect(prior, density)[None]
+            effects[prior.name] = _sample_effect(prior, density)[None]
             continue
-        hyper = _hyperparameters(prior, integrated=True)
+        hyper = _sample_hyperparameters(prior, integrated=True)
         law = effect_law(prior, hyper, density.spaces[prior.name])
         mixing = np.asarray(density.mixing(prior.name))
         used = mixing.any(axis=0)
@@ -134,7 +145,7 @@ def _sample_pooled(density: PooledDensity) -> OverCells:
         values = _sample(prior.name, mixed(copies, mixing[:, used]))
         effects[prior.name] = jnp.tensordot(np.linalg.pinv(mixing), values, 1)
     likelihood = density.model.likelihood
-    hyper = _hyperparameters(likelihood)
+    hyper = _sample_hyperparameters(likelihood)
     arrays, constants = eqx.partition(
         map_arrays(lambda array: jnp.asarray(array[density.places]), density.cells), eqx.is_array
     )
@@ -156,18 +167,19 @@ def _sample(name: str, law: Law) -> Array:
     return jnp.asarray(numpyro.sample(name, AsDistribution(law)), float)
 
 
-def _priors(part: Any, *, integrated: bool = False) -> dict[str, Hyperprior]:
+def _hyperpriors(part: Hierarchical, *, integrated: bool = False) -> dict[str, Hyperprior]:
     """Of a part's hyperparameters, and unless they stay `integrated` out, of its normal coefficients."""
     sampled = {name: prior for name, prior in part.hyperparameters().items() if isinstance(prior, Hyperprior)}
     return sampled | (part.normal_coefficients() if isinstance(part, Prior) and not integrated else {})
 
 
-def _hyperparameters(part: Any, *, integrated: bool = False) -> Hyper:
-    priors = _priors(part, integrated=integrated)
-    return part.hyperparameters() | {name: _sample(part.label(name), hyper_law(p)) for name, p in priors.items()}
+def _sample_hyperparameters(part: Hierarchical, *, integrated: bool = False) -> Hyper:
+    priors = _hyperpriors(part, integrated=integrated)
+    sampled = {name: _sample(part.label(name), hyper_law(prior)) for name, prior in priors.items()}
+    return part.hyperparameters() | sampled  # type: ignore[return-value]
 
 
-def _given(prior: Prior, hyper: Hyper, density: Density) -> Law:
+def _law_given(prior: Prior, hyper: Hyper, density: Density) -> Law:
     """With numbers in the fields of its normal coefficients, a prior takes them from `hyper`."""
     given: Any = prior.hyperparameters() | hyper
     for name in prior.normal_coefficients():
@@ -175,8 +187,8 @@ def _given(prior: Prior, hyper: Hyper, density: Density) -> Law:
     return effect_law(prior, given, density.spaces[prior.name])
 
 
-def _effect(prior: Prior, density: Density) -> Array:
-    return _sample(prior.name, _given(prior, _hyperparameters(prior), density))
+def _sample_effect(prior: Prior, density: Density) -> Array:
+    return _sample(prior.name, _law_given(prior, _sample_hyperparameters(prior), density))
 
 
 def _observe(likelihood: Likelihood, over_cells: OverCells, members: tuple[int, ...]) -> None:

@@ -35,44 +35,47 @@ def hyper_law(prior: Hyperprior) -> Law:
         return jnp.sum(prior.log_prob(value))
 
     return Law(
-        prior.shape,
-        math.prod(prior.free_shape),
-        constrain,
-        lambda value: prior.unconstrain(value).ravel(),
-        log_prob,
-        lambda free: prior.free_log_density(free.reshape(prior.free_shape)) - log_prob(constrain(free)),
-        prior.sample,
+        shape=prior.shape,
+        size=math.prod(prior.free_shape),
+        constrain=constrain,
+        unconstrain=lambda value: prior.unconstrain(value).ravel(),
+        log_prob=log_prob,
+        log_jacobian=lambda free: prior.free_log_density(free.reshape(prior.free_shape)) - log_prob(constrain(free)),
+        sample=prior.sample,
     )
 
 
 def effect_law(prior: Prior, hyper: Hyper, space: Space) -> Law:
     """Its density is one over the subspace that the constraints leave."""
     return Law(
-        space.shape,
-        space.size,
-        lambda free: space.offset + jnp.reshape(space.basis @ free, space.shape),
-        lambda values: space.basis.T @ jnp.ravel(values - space.offset),
-        lambda values: prior.log_density(values, hyper, space),
-        lambda free: jnp.zeros(()),
-        lambda key: prior.simulate(key, hyper, space),
+        shape=space.shape,
+        size=space.size,
+        constrain=lambda free: space.offset + jnp.reshape(space.basis @ free, space.shape),
+        unconstrain=lambda values: space.basis.T @ jnp.ravel(values - space.offset),
+        log_prob=lambda values: prior.log_density(values, hyper, space),
+        log_jacobian=lambda free: jnp.zeros(()),
+        sample=lambda key: prior.simulate(key, hyper, space),
     )
 
 
 def independent(first: Law, count: int, each: Callable[[str, Array], Array]) -> Law:
-    """Of `count` parameters shaped like `first`. `each` calls every one's function of a name on its row of an array."""
+    """The law of `count` independent parameters shaped like `first`.
+
+    `each(name, rows)` calls the function of that name of every one's law, on its row of an array.
+    """
     return Law(
-        (count, *first.shape),
-        count * first.size,
-        lambda free: each("constrain", free.reshape(count, first.size)),
-        lambda values: each("unconstrain", values).ravel(),
-        lambda values: each("log_prob", values).sum(),
-        lambda free: each("log_jacobian", free.reshape(count, first.size)).sum(),
-        lambda key: each("sample", jax.random.split(key, count)),
+        shape=(count, *first.shape),
+        size=count * first.size,
+        constrain=lambda free: each("constrain", free.reshape(count, first.size)),
+        unconstrain=lambda values: each("unconstrain", values).ravel(),
+        log_prob=lambda values: each("log_prob", values).sum(),
+        log_jacobian=lambda free: each("log_jacobian", free.reshape(count, first.size)).sum(),
+        sample=lambda key: each("sample", jax.random.split(key, count)),
     )
 
 
 def mixed(law: Law, mixing: Float[np.ndarray, "level copy"]) -> Law:
-    """Of combinations of the copies along the first axis, which must all be told from them. The density is theirs."""
+    """The law of `mixing @ copies`, where `mixing` has full column rank. The density stays that of the copies."""
     inverse = np.linalg.pinv(mixing)
     return law._replace(
         shape=(len(mixing), *law.shape[1:]),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.models.common_trend import common_trend
 from jaxmort.priors.gaussian import GaussianSpace
@@ -31,10 +32,9 @@ class PinnedProfile(Exchangeable):
     from_group: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        if self.sums_to is not None or self.starts_at is not None or self.detrended:
-            raise InputError(f"The pins of {self.name} are its constraints. For others, make it Exchangeable.")
+        self.require_unconstrained(f"The pins of {self.name} are its constraints. For others, make it Exchangeable.")
 
-    def for_group(self, populations: Sequence[Any], likelihood: Any, *, shared: bool) -> list[Prior]:
+    def for_group(self, populations: Sequence[Population], likelihood: Any, *, shared: bool) -> list[Prior]:
         """A shared profile takes the common trend's smooth shape; any other, the direction of its population's own."""
         trend = common_trend(populations, likelihood)
         if shared:
@@ -60,7 +60,7 @@ class TetheredWalk(RandomWalk):
     """The product is not normalised."""
     from_group: ClassVar[bool] = True
 
-    def for_group(self, populations: Sequence[Any], likelihood: Any, *, shared: bool) -> list[Prior]:
+    def for_group(self, populations: Sequence[Population], likelihood: Any, *, shared: bool) -> list[Prior]:
         trend = common_trend(populations, likelihood)
         return [self.replace(path=trend.path, precision=trend.precision)] * len(populations)
 
@@ -74,10 +74,12 @@ class TetheredWalk(RandomWalk):
         return super().log_density(values, hyper, space) - gaps**2 @ self.precision / 2
 
     def simulate(self, key: PRNGKeyArray, hyper: Hyper, space: Space) -> Values:
+        """The density is normal, so its gradient and Hessian at one point give its mean and covariance."""
         score = jax.grad(lambda free: self.log_density(space.offset + space.basis @ free, hyper, space))
         origin = jnp.zeros(space.size)
         covariance = jnp.linalg.inv(-jax.jacfwd(score)(origin))
-        return space.offset + space.basis @ jax.random.multivariate_normal(key, covariance @ score(origin), covariance)
+        free = jax.random.multivariate_normal(key, covariance @ score(origin), covariance)
+        return space.offset + space.basis @ free
 
 
 def _require_length(prior: Prior, pins: np.ndarray, axis: Axis) -> None:

@@ -30,6 +30,7 @@ def parse_value(value: Any) -> Any:
     if not isinstance(value, str):
         return tuple(map(parse_value, value)) if isinstance(value, list) else adopt(value)
     text = value.strip()
+    # Years such as 1914-1918 stay text, lest they be read as a subtraction.
     years = text.removeprefix("[").removesuffix("]").strip()
     if YEAR_LIST.fullmatch(years) and "-" in years:
         return years
@@ -57,8 +58,8 @@ def _evaluate(node: ast.expr) -> Any:
         parts = {kind.__name__: kind for kind in defined_parts()}
         if node.func.id in parts:
             # The first argument of a prior is its name.
-            arguments[1:] = list(map(_own, arguments[1:]))
-            keywords = {k: _own(v) for k, v in keywords.items()}
+            arguments[1:] = list(map(_from_users_files, arguments[1:]))
+            keywords = {k: _from_users_files(v) for k, v in keywords.items()}
             if issubclass(parts[node.func.id], Hyperprior):
                 arguments = list(map(_constant, arguments))
                 keywords = {k: _constant(v) for k, v in keywords.items()}
@@ -74,7 +75,7 @@ def _evaluate(node: ast.expr) -> Any:
         raise ValueError("only numbers, words, lists and priors can stand in it") from None
 
 
-def _own(value: Any) -> Any:
+def _from_users_files(value: Any) -> Any:
     """What a word stands for in the user's files."""
     return named.get(value, value) if isinstance(value, str) else value
 
@@ -111,36 +112,50 @@ def apply_settings(model: Model, settings: Mapping[str, Any], options: tuple[str
     return model.replace(likelihood=parts.pop("likelihood")).with_priors(parts)
 
 
-def _edited(part: Any, path: str, settings: Mapping[str, Any], constant: bool = False) -> Any:
-    """All changes to one part are made together, because it checks its fields against each other."""
+def _edited(part: Any, path: str, settings: Mapping[str, Any], in_hyperprior: bool = False) -> Any:
+    """The value at a path, under the settings for it and for the paths below it.
+
+    All changes to one part are made together, because it checks its fields against each other.
+    """
     if path in settings:
-        old = part
-        part = settings[path]
-        part = part if isinstance(old, str) else _own(part)
-        if isinstance(old, Prior) and callable(part):
-            constraints = {name: getattr(old, name) for name in CONSTRAINTS}
-            part = Generative(old.name, part, joint=takes_populations(part), **constraints)
-        numbers = np.array(part, dtype=object).ravel() if isinstance(part, tuple | int | float) else [None]
-        if all(isinstance(number, int | float) for number in numbers) and (
-            isinstance(old, np.ndarray) or (isinstance(part, tuple) and constant)
-        ):
-            # One number stands for all, so that a prior keeps its shape.
-            part = np.array(part, dtype=float) if isinstance(part, tuple) else np.full(old.shape, part, dtype=float)
-        elif isinstance(part, str) and not isinstance(old, str):
-            raise InputError(
-                f"{path} cannot be {part!r}. Give a number, a prior such as HalfNormal(1), or a name from --with."
-            )
-    below = {key.removeprefix(f"{path}.").split(".")[0] for key in settings if key.startswith(f"{path}.")}
+        part = _in_place_of(part, settings[path], path, in_hyperprior)
+    prefix = f"{path}."
+    below = {key.removeprefix(prefix).split(".")[0] for key in settings if key.startswith(prefix)}
     if not below:
         return part
     if not isinstance(part, Part):
         raise InputError(f"{path} is {part!r}, which has no fields. Set {path} itself.")
-    for name in sorted(below - set(_fields(part))):
-        raise unknown("setting", f"{path}.{name}", [f"{path}.{field}" for field in _fields(part)])
-    constant = isinstance(part, Hyperprior)
-    return part.replace(**{name: _edited(getattr(part, name), f"{path}.{name}", settings, constant) for name in below})
+    unknown_fields = sorted(below - set(_fields(part)))
+    if unknown_fields:
+        raise unknown("setting", prefix + unknown_fields[0], [prefix + field for field in _fields(part)])
+    is_hyperprior = isinstance(part, Hyperprior)
+    changes = {name: _edited(getattr(part, name), prefix + name, settings, is_hyperprior) for name in below}
+    return part.replace(**changes)
+
+
+def _in_place_of(old: Any, new: Any, path: str, in_hyperprior: bool) -> Any:
+    """A setting's value, in the form that the field which held `old` needs."""
+    if isinstance(old, str):
+        return new
+    new = _from_users_files(new)
+    if isinstance(new, str):
+        raise InputError(
+            f"{path} cannot be {new!r}. Give a number, a prior such as HalfNormal(1), or a name from --with."
+        )
+    if isinstance(old, Prior) and callable(new):
+        constraints = {name: getattr(old, name) for name in CONSTRAINTS}
+        return Generative(old.name, new, joint=takes_populations(new), **constraints)
+    if isinstance(new, int | float) and isinstance(old, np.ndarray):
+        # One number stands for all, so that a prior keeps its shape.
+        return np.full(old.shape, new, dtype=float)
+    if isinstance(new, tuple) and (isinstance(old, np.ndarray) or in_hyperprior):
+        items = np.array(new, dtype=object).ravel()
+        if all(isinstance(item, int | float) for item in items):
+            return np.array(new, dtype=float)
+    return new
 
 
 def _fields(part: Part) -> list[str]:
-    fields = sorted(dataclasses.fields(part), key=lambda field: field.name in ("sums_to", "starts_at", "detrended"))
+    """The names of the fields that are settings, with the constraints last."""
+    fields = sorted(dataclasses.fields(part), key=lambda field: field.name in CONSTRAINTS)
     return [field.name for field in fields if field.name != "name" and not field.metadata.get("internal")]

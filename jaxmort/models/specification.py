@@ -33,12 +33,12 @@ def describe(value: Any) -> Any:
     if isinstance(value, Unavailable):
         return value.description
     if isinstance(value, Part):
-        fields = [
-            f
-            for f in dataclasses.fields(value)
-            if getattr(value, f.name) is not f.default or not f.metadata.get("stored_if_set")
-        ]
-        return {PART: _tag(type(value))} | {field.name: describe(getattr(value, field.name)) for field in fields}
+        description = {PART: _tag(type(value))}
+        for field in dataclasses.fields(value):
+            content = getattr(value, field.name)
+            if content is not field.default or not field.metadata.get("stored_if_set"):
+                description[field.name] = describe(content)
+        return description
     if isinstance(value, np.ndarray | jax.Array):
         return {ARRAY: describe(np.asarray(value).tolist())}
     if isinstance(value, np.generic):
@@ -73,6 +73,10 @@ def rebuild(description: Any) -> Any:
         if function:
             return function
         raise UnknownPartError(f"it holds {description[OPAQUE]}, which is code that is not in use here, or has changed")
+    return _rebuild_part(description)
+
+
+def _rebuild_part(description: dict[str, Any]) -> Part:
     fields = {name: rebuild(value) for name, value in description.items() if name != PART}
     named = [kind for kind in defined_parts() if _tag(kind) == description[PART]]
     # A notebook can hold several classes of one name. The latest with the stored fields is meant.

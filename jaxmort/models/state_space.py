@@ -1,7 +1,11 @@
 """Normal log rates with one period index, as a state space: the index given the rest, and the density without it.
 
-The Kalman kernels know nothing of the constraint that the index sums to 0. So a path is drawn without it and then
-conditioned on it, which takes the covariance of each state with each sum: the smoothed mean for a unit pull on it.
+The Kalman kernels know nothing of the constraint that the index sums to 0. So a path x is drawn without it, and is
+then conditioned on its sum s being 0:
+
+    x - Cov(x, s) Var(s)^-1 s
+
+Cov(x, s) is the smoothed mean of a system without intercepts, whose information vector is 1 in every year.
 """
 
 import math
@@ -26,11 +30,17 @@ from jaxmort.priors.series.drifting_index import DriftingIndex, Step
 from jaxmort.priors.series.random_walk import RandomWalk
 
 States = Float[Array, "year state"]
-_PLAIN = (1, 0, None, 0)
 
 
 class Solution(NamedTuple):
-    """The states without the constraint: their covariance with each index's sum, a draw, their mean, their integral."""
+    """The posterior of the states without the constraint.
+
+    Attributes:
+        covariances: Cov(x, s), for the sum s of each index.
+        drawn: A draw.
+        mean: Their mean.
+        log_integral: The log integral over them of their prior times the likelihood.
+    """
 
     covariances: Float[Array, "year state index"]
     drawn: States
@@ -40,7 +50,7 @@ class Solution(NamedTuple):
 
 def as_index(prior: object) -> DriftingIndex | None:
     """The same prior as a `DriftingIndex`, if it is one or a plain random walk that sums to 0."""
-    if type(prior) is RandomWalk and (prior.differences, prior.sums_to, prior.starts_at, prior.detrended) == _PLAIN:
+    if type(prior) is RandomWalk and (prior.sums_to, prior.starts_at, prior.detrended) == (0, None, 0):
         return DriftingIndex(prior.name, scale=prior.scale, drift=prior.drift)
     return prior if type(prior) is DriftingIndex else None
 
@@ -54,7 +64,8 @@ def index_term(model: Model) -> Term | None:
 def count_normals(index: DriftingIndex, hyper: Hyper, years: int) -> int:
     """How many standard normals `condition_states` takes."""
     system = index.system(hyper, jnp.ones(()))
-    return years * jnp.shape(system.transition)[0] + (0 if system.diffuse is None else jnp.shape(system.diffuse)[1])
+    n_diffuse = 0 if system.diffuse is None else jnp.shape(system.diffuse)[1]
+    return years * jnp.shape(system.transition)[0] + n_diffuse
 
 
 def condition_states(
@@ -69,58 +80,87 @@ def condition_states(
     solve = solve_scalar if jnp.size(system.transition) == 1 else solve_general
     covariances, drawn, mean, log_integral = solve(system, seen, normals)
     precision, log_determinant = inverse(covariances[:, :width].sum(axis=0))
-    states = drawn - apply(covariances, apply(precision, drawn[:, :width].sum(axis=0)))
+    drawn_sums = drawn[:, :width].sum(axis=0)
+    states = drawn - apply(covariances, apply(precision, drawn_sums))
     # The free coordinates are orthonormal, so what counts is the density at 0 of each sum over the root of its length.
-    sums = mean[:, :width].sum(axis=0)
-    at_zero = -((sums * apply(precision, sums)).sum() + log_determinant + width * (LOG_TWO_PI - math.log(years))) / 2
+    mean_sums = mean[:, :width].sum(axis=0)
+    squares = (mean_sums * apply(precision, mean_sums)).sum()
+    at_zero = -(squares + log_determinant + width * (LOG_TWO_PI - math.log(years))) / 2
     return states, log_integral + at_zero + index.log_jacobian(hyper["rho"], years)
 
 
 def solve_general(system: kalman.StateSpace, seen: kalman.Information, normals: Float[Array, " normal"]) -> Solution:
-    """Forward filtering and backward sampling, for all the pulls at once: they share their covariances."""
+    """Forward filtering and backward sampling. The runs for each sum, the draw and the mean share their covariances."""
     years, width = jnp.shape(seen.vector)
-    spare = jnp.shape(system.transition)[0] - width
-    precision = jnp.pad(seen.precision, ((0, 0), (0, spare), (0, spare)))
+    n_drifts = jnp.shape(system.transition)[0] - width
+    precision = jnp.pad(seen.precision, ((0, 0), (0, n_drifts), (0, n_drifts)))
 
-    def solve(vector: Array, real: Array, random: Array) -> tuple[States, Array]:
-        shifted = replace(system, intercept=real * system.intercept, initial_mean=real * system.initial_mean)
-        run = kalman.forward(shifted, kalman.Information(precision, jnp.pad(vector, ((0, 0), (0, spare)))))
-        return kalman.sample_from(random * normals, run), run.log_likelihood
+    def solve(vector: Array, with_means: Array, with_noise: Array) -> tuple[States, Array]:
+        moves = replace(system, intercept=with_means * system.intercept, initial_mean=with_means * system.initial_mean)
+        run = kalman.forward(moves, kalman.Information(precision, jnp.pad(vector, ((0, 0), (0, n_drifts)))))
+        return kalman.sample_from(with_noise * normals, run), run.log_likelihood
 
-    pulls = jnp.broadcast_to(jnp.eye(width)[:, None], (width, years, width))
-    vectors = jnp.concatenate([pulls, jnp.stack([seen.vector] * 2)])
-    rows = jnp.arange(width + 2)
-    paths, log_integrals = jax.vmap(solve)(vectors, 1.0 * (rows >= width), 1.0 * (rows == width))
+    # A run for the sum of each index, then one for the draw, and one for the mean.
+    of_sums = jnp.broadcast_to(jnp.eye(width)[:, None], (width, years, width))
+    vectors = jnp.concatenate([of_sums, jnp.stack([seen.vector] * 2)])
+    runs = jnp.arange(width + 2)
+    paths, log_integrals = jax.vmap(solve)(vectors, 1.0 * (runs >= width), 1.0 * (runs == width))
     return Solution(jnp.moveaxis(paths[:width], 0, -1), paths[-2], paths[-1], log_integrals[-1])
 
 
 def solve_scalar(system: kalman.StateSpace, seen: kalman.Information, normals: Float[Array, " normal"]) -> Solution:
-    """The same for a single state, in information form. There a diffuse start is just no information."""
-    rho, variance, drift = (jnp.reshape(part, ()) for part in (system.transition, system.innovation, system.intercept))
-    pull = jnp.ravel(seen.vector)
+    """The same for one state, `x[t + 1] = rho x[t] + c + N(0, q)`, by the information filter.
+
+    A diffuse start is then just no information. With the filtered precision J, the information h, and `D = rho^2 + q
+    J`:
+
+        forward     the next state has the predicted precision J / D, and the information (rho h + J c) / D
+        backward    x[t] given x[t + 1] is N((q h + rho (x[t + 1] - c)) / D, q / D)
+
+    The filter carries three numbers: J, the h for Cov(x, s), and the h of the data.
+    """
+    rho = jnp.reshape(system.transition, ())
+    q = jnp.reshape(system.innovation, ())
+    c = jnp.reshape(system.intercept, ())
+    n_years = jnp.size(seen.vector)
     first = jnp.zeros(3)
     log_integral = jnp.zeros(())
     if system.diffuse is None:
-        mean, spread = jnp.reshape(system.initial_mean, ()), jnp.reshape(system.initial_covariance, ())  # type: ignore[arg-type]
-        first = jnp.stack([1 / spread, 0, mean / spread])
-        log_integral = -(mean**2 / spread + jnp.log(spread) + LOG_TWO_PI) / 2
+        first_mean = jnp.reshape(system.initial_mean, ())
+        first_variance = jnp.reshape(system.initial_covariance, ())  # type: ignore[arg-type]
+        first = jnp.stack([1 / first_variance, 0, first_mean / first_variance])
+        log_integral = -(first_mean**2 / first_variance + jnp.log(first_variance) + LOG_TWO_PI) / 2
 
-    def forward(predicted: Array, new: Array) -> tuple[Array, Array]:
-        now = predicted + new
-        return (now * jnp.stack([1, rho, rho]) + now[0] * jnp.stack([0, 0, drift])) / (rho**2 + variance * now[0]), now
+    def forward(predicted: Array, observed: Array) -> tuple[Array, Array]:
+        filtered = predicted + observed
+        j = filtered[0]
+        following = (filtered * jnp.stack([1, rho, rho]) + j * jnp.stack([0, 0, c])) / (rho**2 + q * j)
+        return following, filtered
 
-    news = jnp.stack([jnp.ravel(seen.precision), jnp.ones_like(pull), pull], axis=1)
-    precision, unit, pull = jax.lax.scan(forward, first, news)[1].T
-    # The last year has no successor to link it to.
-    last = jnp.arange(len(pull)) == len(pull) - 1
-    divisor = jnp.where(last, precision, rho**2 + variance * precision)
-    spread = jnp.where(last, 1, variance) / divisor
-    gain = jnp.where(last, 0, rho) / divisor
-    level = spread * pull - gain * drift
-    levels = jnp.stack([spread * unit, level + jnp.sqrt(spread) * normals[: len(pull)], level], axis=1)
-    paths = jax.lax.scan(lambda later, x: (x[0] + x[1] * later,) * 2, jnp.zeros(3), (levels, gain), reverse=True)[1]
-    squares = pull * (level - gain * drift) - jnp.where(last, 0, precision * drift**2 / divisor)
-    log_integral += ((squares - jnp.log(divisor)).sum() + LOG_TWO_PI) / 2
+    vector = jnp.ravel(seen.vector)
+    observed = jnp.stack([jnp.ravel(seen.precision), jnp.ones_like(vector), vector], axis=1)
+    _, filtered = jax.lax.scan(forward, first, observed)
+    j, h_of_sum, h = filtered.T
+
+    # The last year has no successor, so its distribution is the filtered one, N(h / J, 1 / J).
+    is_last = jnp.arange(n_years) == n_years - 1
+    d = jnp.where(is_last, j, rho**2 + q * j)
+    variance = jnp.where(is_last, 1, q) / d
+    gain = jnp.where(is_last, 0, rho) / d
+    intercept = variance * h - gain * c
+
+    def backward(later: Array, kernel: tuple[Array, Array]) -> tuple[Array, Array]:
+        added, weight = kernel
+        now = added + weight * later
+        return now, now
+
+    # The three paths are Cov(x, s), a draw, and the mean.
+    with_noise = intercept + jnp.sqrt(variance) * normals[:n_years]
+    inputs = jnp.stack([variance * h_of_sum, with_noise, intercept], axis=1)
+    _, paths = jax.lax.scan(backward, jnp.zeros(3), (inputs, gain), reverse=True)
+
+    squares = h * (intercept - gain * c) - jnp.where(is_last, 0, j * c**2 / d)
+    log_integral += ((squares - jnp.log(d)).sum() + LOG_TWO_PI) / 2
     return Solution(paths[:, :1, None], paths[:, 1:2], paths[:, 2:], log_integral)
 
 
@@ -163,20 +203,23 @@ class StatesIntegrated(eqx.Module):
             p.log_density(effects[p.name], density.hyper(p, free), density.spaces[p.name]) for p in others
         )
         total += sum(slot.prior.free_log_density(slot.free(free)) for slot in density.slots)
-        return total + density.log_likelihood(effects, free) + self._condition(effects, free, None)[1]
+        # The likelihood is taken with the index at 0, and the integral over the index is relative to that.
+        _, log_integral = self._condition(effects, free, None)
+        return total + density.log_likelihood(effects, free) + log_integral
 
     def parameters(self, key: PRNGKeyArray, position: Float[Array, " size"]) -> dict[str, Array]:
         """The named parameters at a position, with a draw of the index."""
         effects, free = self._unpack(position)
         name = self._index.name
         index_key, key = jax.random.split(key)
-        drawn = self._condition(effects, free, index_key)[0][:, : self._index.width]
+        states, _ = self._condition(effects, free, index_key)
+        drawn = states[:, : self._index.width]
         return self.density.name_parameters(key, effects | {name: drawn.reshape(effects[name].shape)}, free)
 
     def position(self, parameters: dict[str, Array]) -> Float[Array, " size"]:
         """The inverse of `parameters`."""
-        whole = self.density.position(parameters)
-        return jnp.concatenate([whole[: self._place.start], whole[self._place.stop :]])
+        with_index = self.density.position(parameters)
+        return jnp.concatenate([with_index[: self._place.start], with_index[self._place.stop :]])
 
     @property
     def _term(self) -> Term:
@@ -205,12 +248,13 @@ class StatesIntegrated(eqx.Module):
         likelihood = density.model.likelihood
         cells = density.cells
         ages, years = density.cells.observed.shape
-        factors = next(f for t, f in zip(density.model.terms, density.factors(effects), strict=True) if t is term)
-        loading = jnp.broadcast_to(jnp.reshape(factors.get("age", jnp.ones(ages)), (ages, -1)), (ages, index.width))
+        place = next(place for place, each in enumerate(density.model.terms) if each is term)
+        profile = density.factors(effects)[place].get("age", jnp.ones(ages))
+        loading = jnp.broadcast_to(jnp.reshape(profile, (ages, -1)), (ages, index.width))
         weights = cells.observed / likelihood.cell_sd(density.hyper(likelihood, free), cells) ** 2
         seen = kalman.Information(
-            jnp.einsum("at,ai,aj->tij", weights, loading, loading),
-            (weights * (cells.values - density.predictor(effects))).T @ loading,
+            precision=jnp.einsum("at,ai,aj->tij", weights, loading, loading),
+            vector=(weights * (cells.values - density.predictor(effects))).T @ loading,
         )
         hyper = {"rho": 1.0} | density.hyper(term.period, free)  # type: ignore[arg-type]
         count = count_normals(index, hyper, years)  # type: ignore[arg-type]

@@ -52,8 +52,7 @@ class SplineTrends(Prior):
     def __check_init__(self) -> None:
         for name in self.component_scales():
             self.require_positive(name)
-        if self.sums_to is not None or self.starts_at is not None or self.detrended:
-            raise InputError(f"Each column of {self.name} sums to zero already, and takes no other constraint.")
+        self.require_unconstrained(f"Each column of {self.name} sums to zero already, and takes no other constraint.")
 
     def component_scales(self) -> tuple[str, ...]:
         return "slope", "slope_by_age", "bend", "bend_by_age"
@@ -66,14 +65,16 @@ class SplineTrends(Prior):
         length = np.linalg.norm(axis.centred)
         curves = np.column_stack([axis.centred / length, bends])
         offset = np.zeros((len(bends), self.columns))
-        given = offset, np.kron(curves, np.eye(self.columns)), axis.centred, np.array(axis.step, float)
-        return SplineSpace(*given, curves, np.append(length**2, variances), segments)
+        basis = np.kron(curves, np.eye(self.columns))
+        spectrum = np.append(length**2, variances)
+        return SplineSpace(offset, basis, axis.centred, np.array(axis.step, float), curves, spectrum, segments)
 
     def components(self, space: Space) -> Components:
         assert isinstance(space, SplineSpace)
         diagonal = np.pad(self._spectra(space), ((1, 0), (0, 0), (0, 0)))
-        none = np.zeros((len(space.spectrum), 0)), np.zeros((len(diagonal), 0, self.columns))
-        return Components(np.asarray(space.curves), np.asarray(space.offset), diagonal, *none)
+        no_loadings = np.zeros((len(space.spectrum), 0))
+        no_weights = np.zeros((len(diagonal), 0, self.columns))
+        return Components(np.asarray(space.curves), np.asarray(space.offset), diagonal, no_loadings, no_weights)
 
     def log_density(self, values: Values, hyper: Hyper, space: Space) -> Float[Array, ""]:
         assert isinstance(space, SplineSpace)
@@ -86,16 +87,22 @@ class SplineTrends(Prior):
         return space.curves @ (sd * jax.random.normal(key, sd.shape))
 
     def extend(self, key: PRNGKeyArray, values: Values, hyper: Hyper, space: Space, steps: int) -> Values:
+        """Recover the B-splines' coefficients, and continue them as a random walk of order 2."""
         assert isinstance(space, SplineSpace)
-        places = np.arange(len(values) + steps) * space.segments / (len(values) - 1)
-        splines = b_splines(places, 1.0, max(math.ceil(places[-1]), space.segments + 1))
-        known = np.linalg.pinv(splines[: len(values), : space.segments + 3]) @ values
+        n_years = len(values)
+        n_fitted = space.segments + 3
+        in_segments = np.arange(n_years + steps) * space.segments / (n_years - 1)
+        splines = b_splines(in_segments, 1.0, max(math.ceil(in_segments[-1]), space.segments + 1))
+        fitted = np.linalg.pinv(splines[:n_years, :n_fitted]) @ values
+
         sd = jnp.where(np.arange(self.columns) < LINES, hyper["bend"], hyper["bend_by_age"])
-        bends = sd * jax.random.normal(key, (splines.shape[1] - space.segments - 3, self.columns))
-        future = known[-1] + jnp.cumsum(known[-1] - known[-2] + jnp.cumsum(bends, axis=0), axis=0)
-        return (splines[len(values) :] @ jnp.concatenate([known, future])).astype(values.dtype)
+        second_differences = sd * jax.random.normal(key, (splines.shape[1] - n_fitted, self.columns))
+        first_differences = fitted[-1] - fitted[-2] + jnp.cumsum(second_differences, axis=0)
+        future = fitted[-1] + jnp.cumsum(first_differences, axis=0)
+        return (splines[n_years:] @ jnp.concatenate([fitted, future])).astype(values.dtype)
 
     def _spectra(self, space: SplineSpace) -> Float[Array | np.ndarray, "scale curve column"]:
+        """What a unit of each scale's square adds to the variance of each coefficient."""
         is_time = np.arange(len(space.spectrum)) == 0
         is_line = np.arange(self.columns) < LINES
         masks = np.array([np.outer(rows, columns) for rows in (is_time, ~is_time) for columns in (is_line, ~is_line)])
@@ -136,6 +143,7 @@ def _bends(points: np.ndarray, spacing: float, axis: str) -> tuple[int, Float[np
     segments = int(np.clip(round(np.ptp(points) / spacing), 1, max(len(points) // 2 - 1, 1)))
     splines = b_splines(points - points[0], np.ptp(points) / segments, segments)
     off_line = complement(np.vander(points, 2))
-    roots = off_line.T @ splines @ np.linalg.pinv(np.diff(np.eye(segments + 3), 2, axis=0))
+    second_differences = np.diff(np.eye(segments + 3), 2, axis=0)
+    roots = off_line.T @ splines @ np.linalg.pinv(second_differences)
     vectors, sizes, _ = np.linalg.svd(roots, full_matrices=False)
     return segments, off_line @ vectors, sizes**2

@@ -11,7 +11,7 @@ import uuid
 import warnings
 from collections.abc import Hashable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,8 +28,17 @@ from jaxmort.priors.prior import Prior
 from jaxmort.runtime.compilation import forget_programs, is_array, signature
 from jaxmort.runtime.hardware import arithmetic
 
-_last_seen: dict[frozenset[Any], tuple[Hashable, Density, str]] = {}
-"""For each set of a user's classes: the last density that held them, after its structure, and its program then."""
+
+class _Traced(NamedTuple):
+    """A density, its structure, and the hash of its program when it was traced."""
+
+    density: Density
+    structure: Hashable
+    program: str
+
+
+_last_traced: dict[frozenset[Any], _Traced] = {}
+"""For each set of a user's classes and functions, the last density that held them."""
 
 
 _unchanged = ContextVar("unchanged", default=False)
@@ -57,17 +66,23 @@ def behaviour(model: Model, data: Population) -> str | None:
 
     If they did something else when this process last looked, its compiled programs are dropped.
     """
-    if _unchanged.get() or not (kinds := foreign(model)):
+    if _unchanged.get():
+        return None
+    kinds = foreign(model)
+    if not kinds:
         return None
     try:
         with warnings.catch_warnings(action="ignore"), arithmetic():
             density = model.density(data)
             structure, arrays = signature((density,))
-            program = _program(density)
-            form, last, then = _last_seen.get(frozenset(kinds), (structure, density, program))
-            if then != (program if form == structure else _program(last)):
-                forget_programs()
-            _last_seen[frozenset(kinds)] = structure, density, program
+            program = _program_hash(density)
+            last = _last_traced.get(frozenset(kinds))
+            if last is not None:
+                # Programs of different structure always differ, so then the last density is traced again.
+                program_now = program if last.structure == structure else _program_hash(last.density)
+                if program_now != last.program:
+                    forget_programs()
+            _last_traced[frozenset(kinds)] = _Traced(density, structure, program)
     except Exception:
         # Whoever uses the model meets the same error, and reports it.
         return uuid.uuid4().hex
@@ -104,19 +119,21 @@ def why_no_forecast(model: Model, data: Population) -> str | None:
     return None
 
 
-def _program(density: Density) -> str:
+def _program_hash(density: Density) -> str:
     """A hash of the density and the simulators, with every constant that they read."""
     arrays, rest = eqx.partition(density, is_array)
     function = jax.jit(lambda arrays, position: _everything(eqx.combine(arrays, rest), position))
     traced = function.trace(arrays, np.zeros(density.size))
     text = traced.lower().as_text()
     # What a call back to Python does is not in the program.
-    doubt = uuid.uuid4().bytes if "python_cpu_callback" in text or "python_gpu_callback" in text else b""
+    calls_back = "python_cpu_callback" in text or "python_gpu_callback" in text
+    salt = uuid.uuid4().bytes if calls_back else b""
     constants = b"".join(np.asarray(each).tobytes() for each in traced.jaxpr.consts if each.dtype.kind in "biuf")
-    return hashlib.sha256(text.encode() + constants + doubt).hexdigest()
+    return hashlib.sha256(text.encode() + constants + salt).hexdigest()
 
 
 def _everything(density: Density, position: Float[Array, " size"]) -> list[Any]:
+    """The results of every method of a model's parts that a fit or a forecast calls."""
     key = jax.random.key(0)
     likelihood = density.model.likelihood
     draw = density.parameters(key, position)
@@ -129,5 +146,7 @@ def _everything(density: Density, position: Float[Array, " size"]) -> list[Any]:
             with contextlib.suppress(InputError):
                 space = density.spaces[prior.name]
                 arguments = draw[prior.name], prior.given(draw, space), space, 2
-                found += [prior.extend(key, *arguments), getattr(prior, "expect", lambda *_: None)(*arguments)]
+                future = prior.extend(key, *arguments)
+                expected = prior.expect(*arguments) if hasattr(prior, "expect") else None
+                found += [future, expected]
     return found

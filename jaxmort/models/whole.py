@@ -28,13 +28,15 @@ from jaxmort.priors.hyperpriors.hyperprior import Hyper
 from jaxmort.priors.hyperpriors.improper import Derived
 from jaxmort.priors.sites import running
 from jaxmort.priors.sites.functions import name_of, remember
-from jaxmort.priors.sites.running import Site, Trace
+from jaxmort.priors.sites.running import Message, Site, Trace
 from jaxmort.priors.sites.site_prior import Frame, SitePrior, SiteSpace
-from jaxmort.priors.space import Axis
+from jaxmort.priors.space import Axis, Space
 from jaxmort.runtime.compilation import Program, on_host
 
 SURFACE = "log_rates"
+"""The deterministic site in which a model marks its log rates, and the name of the effect that they make."""
 TAKEN = ("chain", "draw", "statistic", "age", "year")
+"""The names of the results' dimensions, which no site can have."""
 
 
 class LogRateSurface(SitePrior):
@@ -60,8 +62,9 @@ class LogRateSurface(SitePrior):
     def space(self, axis: Axis) -> SiteSpace:
         frame = self.frame(axis)
         sites, shape = self.survey(frame)
-        for site in (site for site in sites if site.name in TAKEN):
-            raise InputError(f"A site cannot be called {site.name!r}. Give it another name.")
+        for site in sites:
+            if site.name in TAKEN:
+                raise InputError(f"A site cannot be called {site.name!r}. Give it another name.")
         others = tuple(site for site in sites if site.name != SURFACE)
         basis = np.zeros((np.prod(shape), 0))
         return SiteSpace(np.zeros(shape), basis, axis.centred, np.array(axis.step, float), basis.T, frame, others)
@@ -86,22 +89,27 @@ class LogRateSurface(SitePrior):
                 f"{name_of(self.function)} must mark its log rates, of shape (ages, years) = {shape}, as in "
                 f'numpyro.deterministic("{SURFACE}", values).'
             )
-        law = _bare(_deaths(trace)["fn"])
-        own = {"phi": jnp.ravel(jnp.asarray(law.concentration, float))[0]} if hasattr(law, "concentration") else {}
-        return {self.name: jnp.asarray(trace[SURFACE]["value"], float).T} | own
+        law = _unwrapped(_site_of_deaths(trace)["fn"])
+        outputs = {self.name: jnp.asarray(trace[SURFACE]["value"], float).T}
+        if hasattr(law, "concentration"):
+            outputs["phi"] = jnp.ravel(jnp.asarray(law.concentration, float))[0]
+        return outputs
 
     def penalty(self, trace: Trace) -> Float[Array, ""] | float:
-        return sum(jnp.sum(site["fn"].log_prob(site["value"])) for site in _observed(trace) if not _counts(site))
+        return sum(jnp.sum(site["fn"].log_prob(site["value"])) for site in _observed(trace) if not _is_count_site(site))
 
     def as_numpyro(self, space: SiteSpace) -> Hyper:
         """Without its site of deaths, for which the likelihood stands in."""
         from numpyro import handlers
 
-        with handlers.block(hide_fn=lambda site: site.get("is_observed") and _counts(site)), handlers.trace() as trace:
+        with (
+            handlers.block(hide_fn=lambda site: site.get("is_observed") and _is_count_site(site)),
+            handlers.trace() as trace,
+        ):
             result = self.program(space.frame)
         return self.outputs(result, trace, space.frame)
 
-    def simulate_named(self, keys: tuple[PRNGKeyArray, PRNGKeyArray], hyper: Hyper, space: Any) -> Hyper:
+    def simulate_named(self, keys: tuple[PRNGKeyArray, PRNGKeyArray], hyper: Hyper, space: Space) -> Hyper:
         if self.soft:
             raise InputError(f"{name_of(self.function)} has a factor, so its prior cannot be simulated. Take that out.")
         return super().simulate_named(keys, hyper, space)
@@ -131,33 +139,38 @@ class _SamplesError(Exception):
 
 
 def _stopping_at_a_site() -> Any:
-    def stop(site: dict[str, Any]) -> None:
+    def stop(site: Message) -> None:
         raise _SamplesError
 
     numpyro = sys.modules.get("numpyro")
     return numpyro.handlers.substitute(substitute_fn=stop) if numpyro else contextlib.nullcontext()
 
 
-def _observed(trace: Trace) -> list[dict[str, Any]]:
+def _observed(trace: Trace) -> list[Message]:
     return [site for site in trace.values() if site.get("is_observed")]
 
 
-def _bare(law: Any) -> Any:
+def _unwrapped(law: Any) -> Any:
     from numpyro import distributions as dist
 
     wrappers = dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution
-    return _bare(law.base_dist) if isinstance(law, wrappers) else law
+    return _unwrapped(law.base_dist) if isinstance(law, wrappers) else law
 
 
-def _counts(site: dict[str, Any]) -> bool:
+def _is_count_site(site: Message) -> bool:
     from numpyro import distributions as dist
 
-    kinds = dist.Poisson, dist.GammaPoisson, dist.NegativeBinomial2, dist.NegativeBinomialProbs
-    return type(_bare(site["fn"])) in (*kinds, dist.NegativeBinomialLogits)
+    return type(_unwrapped(site["fn"])) in (
+        dist.Poisson,
+        dist.GammaPoisson,
+        dist.NegativeBinomial2,
+        dist.NegativeBinomialProbs,
+        dist.NegativeBinomialLogits,
+    )
 
 
-def _deaths(trace: Trace) -> dict[str, Any]:
-    found = list(filter(_counts, _observed(trace)))
+def _site_of_deaths(trace: Trace) -> Message:
+    found = list(filter(_is_count_site, _observed(trace)))
     if len(found) != 1:
         raise InputError(
             "A NumPyro model must observe the deaths at one site, as Poisson or NegativeBinomial2, with "
@@ -169,9 +182,9 @@ def _deaths(trace: Trace) -> dict[str, Any]:
 @Program
 def _trial(prior: LogRateSurface, frame: Frame, sites: tuple[Site, ...]) -> dict[str, Any]:
     """What the model says of the deaths at some coordinates."""
-    trace = running.at_coordinates(partial(prior.program, frame), sites, running.arbitrary(sites))[1]
-    site = _deaths(trace)
-    law = _bare(site["fn"])
+    _, trace, _ = running.at_coordinates(partial(prior.program, frame), sites, running.arbitrary(sites))
+    site = _site_of_deaths(trace)
+    law = _unwrapped(site["fn"])
     shape = jnp.shape(site["value"])
     found = {"deaths": site["value"], "mean": law.mean, "mask": getattr(site["fn"], "_mask", True)}
     found |= {"concentration": law.concentration} if hasattr(law, "concentration") else {}
@@ -191,7 +204,10 @@ def _require_standard_deaths(found: dict[str, np.ndarray], data: Population, nam
         raise InputError(f"{name} masks cells that have data. Make them missing in the data instead.")
     if not np.allclose(found["mean"][seen], expected, rtol=1e-4, atol=0):
         raise InputError(f"In {name} the mean of the deaths is not data.exposures * exp({SURFACE}). Make it so.")
-    if "concentration" in found and np.ptp(phi := found["concentration"][seen]) > 0:
+    if "concentration" not in found:
+        return
+    phi = found["concentration"][seen]
+    if np.ptp(phi) > 0:
         raise InputError(f"In {name} the concentration differs between cells. Give one, or use jaxmort.sample_numpyro.")
-    if "concentration" in found and np.any(found.get("phi", phi[0]) != phi[0]):
+    if np.any(found.get("phi", phi[0]) != phi[0]):
         raise InputError(f"In results phi is the deaths' concentration. Give the site phi of {name} another name.")

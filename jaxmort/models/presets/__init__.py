@@ -24,10 +24,11 @@ DEFAULT = "lee-carter"
 
 def catalogue() -> dict[str, Preset]:
     """Every preset by name: the `PRESETS` of each file in this folder, and the models of the user's files."""
-    own = {name: _as_preset(value) for name, value in user_files.named.items() if _is_model(value)}
-    for name in own.keys() & _built_in().keys():
-        raise InputError(f"A model of the package is called {name}. Give yours another name.")
-    return _built_in() | own
+    from_files = {name: _as_preset(value) for name, value in user_files.named.items() if _is_model(value)}
+    for name in from_files:
+        if name in _built_in():
+            raise InputError(f"A model of the package is called {name}. Give yours another name.")
+    return _built_in() | from_files
 
 
 def _is_model(value: Any) -> bool:
@@ -93,7 +94,8 @@ def preset(
         'alpha[age] + beta[age] * kappa[year]'
     """
     if isinstance(data, Mapping | list | tuple):
-        return for_members(model, as_group(data), settings)[0][0]
+        models, _ = for_members(model, as_group(data), settings)
+        return models[0]
     return _built(model, data, None, _parsed(settings))  # type: ignore[arg-type]
 
 
@@ -110,7 +112,9 @@ def for_members(
         first = next(iter(group.values()))
     built = _built(model, first, group, values)
     check_group(built, group)
-    return built.for_group(list(group.values())) if built.shared and not pools else [built] * len(group), group
+    if built.shared and not pools:
+        return built.for_group(list(group.values())), group
+    return [built] * len(group), group
 
 
 def takes_group(name: str) -> bool:
@@ -124,7 +128,7 @@ def example(model: str | Model | Callable[..., Any], data: Population, settings:
 
 
 def _parsed(settings: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Labels and the names of files are no numbers or lists, whatever they look like."""
+    """The values of settings. Those of `neighbours` are labels or the name of a file, whatever they look like."""
     return {key: value if key == "neighbours" else parse_value(value) for key, value in (settings or {}).items()}
 
 

@@ -12,6 +12,7 @@ from jaxmort.priors import Autoregression, Exchangeable, Gamma, Independent, Log
 
 Vector = Float[np.ndarray, " n"]
 SWEEPS = 500
+"""The most rounds of `goodman`, which stops as soon as the fit no longer changes."""
 
 
 def czado(data: Population, *, alpha_rate: float = 0.001, shape: float = 2.1, trend_variance: float = 1.0) -> Model:
@@ -39,11 +40,16 @@ def czado(data: Population, *, alpha_rate: float = 0.001, shape: float = 2.1, tr
     # With time centred the two estimates are uncorrelated, so this is the paper's bivariate normal.
     design = np.vander((data.years - data.years.mean())[seen], 2, increasing=True)
     trend = np.linalg.lstsq(design, kappa)[0]
-    left = kappa - design @ trend
-    sds = np.sqrt(trend_variance * left @ left / (len(left) - 2) * np.diag(np.linalg.inv(design.T @ design)))
-    shocks = left[1:] - left[:-1] * (left[1:] @ left[:-1]) / (left[:-1] @ left[:-1])
+    deviations = kappa - design @ trend
+    inflated_variance = trend_variance * deviations @ deviations / (len(deviations) - 2)
+    sds = np.sqrt(inflated_variance * np.diag(np.linalg.inv(design.T @ design)))
+    # The residuals of a least squares AR(1) of the deviations.
+    earlier = deviations[:-1]
+    later = deviations[1:]
+    shocks = later - earlier * (later @ earlier) / (earlier @ earlier)
 
     def scale(variance: float) -> Power:
+        """A gamma prior on the precision, under which the variance has this mean."""
         return Power(Gamma(shape, np.array((shape - 1) * variance)), -2)
 
     index = Autoregression(
@@ -69,6 +75,7 @@ def goodman(
     kappa = np.zeros(deaths.shape[1])
 
     def fitted() -> tuple[Vector, Float[np.ndarray, "age year"]]:
+        """The best alpha for the present beta and kappa, and the expected deaths."""
         relative = exposures * np.exp(np.clip(np.outer(beta, kappa), -50, 50))
         level = deaths.sum(axis=1) / relative.sum(axis=1)
         return np.log(level), relative * level[:, None]
@@ -79,14 +86,17 @@ def goodman(
 
     for _ in range(SWEEPS):
         before = np.outer(beta, kappa)
-        kappa = kappa + step(fitted()[1].T, deaths.T, beta)
+        _, expected = fitted()
+        kappa = kappa + step(expected.T, deaths.T, beta)
         kappa -= kappa.mean()
-        beta = beta + step(fitted()[1], deaths, kappa)
+        _, expected = fitted()
+        beta = beta + step(expected, deaths, kappa)
         kappa = kappa * beta.sum()
         beta = beta / beta.sum()
         if np.abs(np.outer(beta, kappa) - before).max() < 1e-9:
             break
-    return fitted()[0], beta, kappa
+    alpha, _ = fitted()
+    return alpha, beta, kappa
 
 
 PRESETS = {"czado": czado}

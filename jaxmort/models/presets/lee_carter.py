@@ -1,4 +1,9 @@
-"""The default model, and the constants and likelihoods that the standard family shares with it."""
+"""Lee and Carter's (1992) model for counts, and the priors and likelihoods that the other presets share with it.
+
+    log m[x, t] = alpha[x] + beta[x] kappa[t],      kappa[t] = kappa[t - 1] + N(drift, scale^2)
+
+beta sums to 1, and kappa to 0.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -14,12 +19,14 @@ from jaxmort.models.terms import Term
 from jaxmort.priors import Exchangeable, HalfNormal, Independent, MultivariateWalk, Normal, RandomWalk
 from jaxmort.priors.profiles.anchored import AnchoredProfiles
 
-LEVEL = Normal(-5, 3)
+ALPHA_PRIOR = Normal(-5, 3)
+"""It covers the log rates of real populations, which lie between about -10 and 0."""
 DRIFT_SD = 0.03
 SCALE_SD = 0.05
+"""The standard deviations of the priors of a typical age's yearly drift and of its shocks' scale, in log rates."""
 MAX_FACTORS = 5
 
-Choice = str | Likelihood
+LikelihoodChoice = str | Likelihood
 NEGATIVE_BINOMIAL = "negative-binomial"
 LIKELIHOODS: dict[str, Likelihood] = {
     NEGATIVE_BINOMIAL: NegativeBinomial(dispersion=HalfNormal(0.2)),
@@ -30,7 +37,7 @@ LIKELIHOODS: dict[str, Likelihood] = {
 SYNONYMS = {"logit-binomial": "binomial", "poisson-log-normal": "poisson-lognormal", "nb": NEGATIVE_BINOMIAL}
 
 
-def count_likelihood(choice: Choice) -> Likelihood:
+def count_likelihood(choice: LikelihoodChoice) -> Likelihood:
     """The likelihood of this name, or the one given."""
     if isinstance(choice, Likelihood):
         return choice
@@ -40,7 +47,7 @@ def count_likelihood(choice: Choice) -> Likelihood:
     return LIKELIHOODS[SYNONYMS.get(name, name)]
 
 
-def lee_carter(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL, factors: int = 1) -> Model:
+def lee_carter(data: Population, *, likelihood: LikelihoodChoice = NEGATIVE_BINOMIAL, factors: int = 1) -> Model:
     """Negative binomial Lee-Carter with a random walk for the period index.
 
     beta is about 1/A for A ages, so kappa's priors grow with A to mean the same for a typical age's log rate. Several
@@ -48,7 +55,7 @@ def lee_carter(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL, fact
     """
     n_ages = len(data.ages)
     chosen = count_likelihood(likelihood)
-    alpha = Term(age=Independent("alpha", LEVEL))
+    alpha = Term(age=Independent("alpha", ALPHA_PRIOR))
     drift = Normal(0, DRIFT_SD * n_ages)
     scale = HalfNormal(SCALE_SD * n_ages)
     if factors == 1:
@@ -66,15 +73,22 @@ def lee_carter(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL, fact
 def _anchors(crude: np.ndarray, precision: np.ndarray, count: int) -> Float[np.ndarray, "age factor"]:
     """1/A, and the principal contrasts between ages: each sums to 0, has a root mean square of 1/A, and rises."""
     n_ages = len(crude)
+    # No cell counts as more precise than a standard deviation of 0.1.
     weights = precision / (1 + 0.01 * precision)
-    mass = np.maximum(weights.sum(axis=1), 1e-9)
-    left = (crude - ((weights * crude).sum(axis=1) / mass)[:, None]) * (weights > 0)
+    age_weights = np.maximum(weights.sum(axis=1), 1e-9)
+    means = (weights * crude).sum(axis=1) / age_weights
+    centred = (crude - means[:, None]) * (weights > 0)
+
     # Ages with few deaths are mostly noise, so each counts by the root of its weight.
-    trust = np.sqrt(mass / mass.max())[:, None]
-    profiles = trust * np.linalg.svd(trust * left, full_matrices=False)[0][:, :count]
-    leading = np.linalg.qr(np.column_stack([np.ones(n_ages), profiles[:, 1:]]))[0]
-    signs = np.where(np.append(leading[0, 0], np.arange(n_ages) @ leading[:, 1:]) < 0, -1, 1)
-    return leading * signs / np.sqrt(n_ages)
+    root_weights = np.sqrt(age_weights / age_weights.max())[:, None]
+    components, _, _ = np.linalg.svd(root_weights * centred, full_matrices=False)
+    profiles = root_weights * components[:, :count]
+
+    # A constant takes the place of the first component.
+    orthonormal, _ = np.linalg.qr(np.column_stack([np.ones(n_ages), profiles[:, 1:]]))
+    slopes = np.arange(n_ages) @ orthonormal[:, 1:]
+    signs = np.where(np.append(orthonormal[0, 0], slopes) < 0, -1, 1)
+    return orthonormal * signs / np.sqrt(n_ages)
 
 
 PRESETS = {"lee-carter": lee_carter}

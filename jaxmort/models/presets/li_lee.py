@@ -7,7 +7,14 @@ import numpy as np
 from jaxmort.data.population import Population
 from jaxmort.models.model import Model
 from jaxmort.models.pinned import PinnedProfile, TetheredWalk
-from jaxmort.models.presets.lee_carter import DRIFT_SD, LEVEL, NEGATIVE_BINOMIAL, SCALE_SD, Choice, count_likelihood
+from jaxmort.models.presets.lee_carter import (
+    ALPHA_PRIOR,
+    DRIFT_SD,
+    NEGATIVE_BINOMIAL,
+    SCALE_SD,
+    LikelihoodChoice,
+    count_likelihood,
+)
 from jaxmort.models.terms import Term
 from jaxmort.priors import Arima, Exchangeable, HalfNormal, Independent, LogNormal, Normal, RandomWalk
 from jaxmort.priors.series.penalised_autoregression import PenalisedAutoregression
@@ -20,7 +27,7 @@ PENALTY = 0.2
 """With less, the own terms of large populations take over the common trend; with more, they miss their own."""
 
 
-def li_lee(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL, pinned: bool = False) -> Model:
+def li_lee(data: Population, *, likelihood: LikelihoodChoice = NEGATIVE_BINOMIAL, pinned: bool = False) -> Model:
     """Sexes or countries together: alpha + B K + beta kappa, with B K common to all (Li and Lee 2005).
 
     K is a random walk and each population's kappa a stationary AR(1), so forecasts do not drift apart. A penalty on
@@ -48,7 +55,7 @@ def li_lee(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL, pinned: 
             age=Exchangeable("beta", scale=DEPARTURE_SD / n_ages, sums_to=1),
             period=PenalisedAutoregression("kappa", scale=shocks, penalty=PENALTY, information=np.ones(()), sums_to=0),
         )
-    terms = (Term(age=Independent("alpha", LEVEL)), common.replace(shared=True), own)
+    terms = (Term(age=Independent("alpha", ALPHA_PRIOR)), common.replace(shared=True), own)
     model = Model(count_likelihood(likelihood), terms, empirical=pinned, identified_by_priors=True)
     return model.for_group([data])[0]
 

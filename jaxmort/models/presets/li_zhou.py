@@ -6,7 +6,8 @@ from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.models.likelihoods.log_rates import LogRates, ranked_sources
 from jaxmort.models.model import Model
-from jaxmort.models.presets.pedroza import ALPHA, NOISE, beta_prior, require_years, walk_priors, wants_paper_priors
+from jaxmort.models.presets.lee_carter import ALPHA_PRIOR
+from jaxmort.models.presets.pedroza import NOISE, beta_prior, require_years, walk_priors, wants_paper_priors
 from jaxmort.models.terms import Term
 from jaxmort.priors import Independent, Normal, RandomWalk
 from jaxmort.priors.hyperpriors.improper import Flat, Jeffreys
@@ -37,10 +38,10 @@ def li_zhou(
     sources = ranked_sources(data) if source_variances else ()
     if not splines and knots != BY_DIC:
         raise InputError("knots has no meaning with splines=false. Leave one of them out.")
-    alpha: Prior = Independent("alpha", Flat() if paper else ALPHA)
+    alpha: Prior = Independent("alpha", Flat() if paper else ALPHA_PRIOR)
     beta = beta_prior(n_ages, paper)
     if splines:
-        alpha = LogAgeSpline("alpha", Flat() if paper else ALPHA, knots=knots)
+        alpha = LogAgeSpline("alpha", Flat() if paper else ALPHA_PRIOR, knots=knots)
         beta = LogAgeSpline("beta", Flat() if paper else Normal(1 / n_ages, 5 / n_ages), knots=knots, sums_to=1)
     walk = {"drift": Flat(), "scale": Jeffreys()} if paper else walk_priors(n_ages)
     return Model(

@@ -1,4 +1,11 @@
-"""`local-trend`: every age has its own level and pace of improvement, and both drift."""
+"""`local-trend`: every age has its own level and pace of improvement, and both drift.
+
+    log m[x, t] = alpha[x] + sum over k of waves[x, k] trend[t, k] + weight[x] gamma[t - x]
+
+alpha is a smooth `LifeCourse`, each column of the trend is a `LocalTrend`, and gamma is an AR(1) over cohorts. The
+waves are cosines in stretched age. Independent weights on them, with variances from the spectral density of a kernel,
+approximate a Gaussian process with that kernel (Solin and Särkkä 2020).
+"""
 
 import math
 from typing import Any
@@ -21,15 +28,20 @@ from jaxmort.priors.series.autoregression import Autoregression
 from jaxmort.priors.series.local_trend import CRISIS_SCALES, LocalTrend
 from jaxmort.priors.space import Axis
 
-# In stretched years: the lengths of the broad, narrow and by-age kernels, and the shortest half period.
 LENGTHS = (30.0, 8.0, 13.0)
+"""The length scales of the broad, the narrow and the by-age kernel, in stretched years."""
 RESOLUTION = 10.0
-# Two curves through (ages, values): the prior mean of the yearly change in the log rate, and the weight of a cohort.
+"""The half period of the finest cosine, in stretched years. A finer one follows narrower bands of age, and adds columns
+to every gradient."""
 USUAL_PACE = (0, 10, 25, 75, 110), (-0.04, -0.04, -0.02, -0.02, 0.0)
+"""The prior mean of the yearly change in the log rate: ages, and its values there."""
 COHORT_WEIGHT = (0, 20, 50, 100), (0.4, 1.0, 1.0, 0.3)
+"""The weight of the cohort effect: ages, and its values there."""
+COHORT_PERSISTENCE = 0.97
+"""The correlation of the effects of cohorts that were born a year apart."""
 PERSISTENCE = 0.92
 PERSISTENCE_OF_MEANS = 0.9
-"""The share of a slope's distance from its pace that is left after a year."""
+"""The share of a slope's distance from its pace that is left after a year: for single years, and for longer periods."""
 SCALES = {
     "level_common": (0.011, 0.005),
     "level_broad": (0.015, 0.007),
@@ -59,7 +71,9 @@ class AgeWaves(Known):
     def values(self, axis: Axis, steps: int = 0) -> Float[np.ndarray, "age wave"]:
         places = stretched(axis.labels)
         frequencies, _ = _frequencies(axis.labels)
-        cosines = np.cos(np.outer(places - places[0] + RESOLUTION / 2, frequencies)) * np.sqrt(1 + (frequencies > 0))
+        from_margin = places - places[0] + RESOLUTION / 2
+        amplitudes = np.where(frequencies > 0, np.sqrt(2), 1.0)  # Each has a mean square of 1.
+        cosines = np.cos(np.outer(from_margin, frequencies)) * amplitudes
         return cosines[:, : self.columns] * _envelope(axis.labels)[:, None]
 
 
@@ -90,7 +104,9 @@ def local_trend(
     """
     basis = basis_on(data.ages)
     usual = np.interp(middles(data.ages), *USUAL_PACE)
-    scales: dict[str, Any] = {name: _near(medians[data.period > 1]) for name, medians in SCALES.items()}
+    scales: dict[str, Any] = {}
+    for name, (of_years, of_means) in SCALES.items():
+        scales[name] = _log_normal(of_years if data.period == 1 else of_means)
     trend = LocalTrend(
         "trend",
         usual_pace=basis.projection @ usual,
@@ -98,6 +114,7 @@ def local_trend(
         persistence=PERSISTENCE if data.period == 1 else PERSISTENCE_OF_MEANS,
         **scales,
     )
+
     is_auto = isinstance(crises, str) and crises == "auto"
     marked = find_crises(data) if is_auto else given_crises(data, crises)
     breaks = find_breaks(data, marked) if is_auto else np.zeros_like(marked)
@@ -108,13 +125,14 @@ def local_trend(
         may_last = is_auto and not pandemic_years(data)[-1]
         has_crises = future_crises and crises is not None
         trend = trend.replace(long_run=of_population(world, basis, data.sex, crises=has_crises, may_last=may_last))
-    terms = [Term(age=LifeCourse("alpha", roughness=_near(0.01, 1.0))), Term(age=AgeWaves(), period=trend)]
+
+    terms = [Term(age=LifeCourse("alpha", roughness=_log_normal(0.01, 1.0))), Term(age=AgeWaves(), period=trend)]
     if cohort and len(data.ages) > 1 and np.all(np.diff(data.ages) == data.period):
-        gamma = Autoregression("gamma", rho=0.97**data.period, scale=_near(0.018))
+        gamma = Autoregression("gamma", rho=COHORT_PERSISTENCE**data.period, scale=_log_normal(0.018))
         terms.append(Term(age=CohortWeight(), cohort=gamma))
     empirical = is_auto and bool(np.any(marked & ~pandemic_years(data)) or breaks.any())
     family = NegativeBinomial if data.has_counts else EffectiveDeaths
-    likelihood = family(dispersion=_near(0.012, 0.8))
+    likelihood = family(dispersion=_log_normal(0.012, 0.8))
     return Model(likelihood, tuple(terms), empirical=empirical, identified_by_priors=True)
 
 
@@ -139,14 +157,15 @@ def _envelope(ages: Float[np.ndarray, " age"]) -> Float[np.ndarray, " age"]:
     return np.exp(DAMPING * (50 - middles(ages)))
 
 
-def _near(median: float, spread: float = 0.6) -> LogNormal:
+def _log_normal(median: float, spread: float = 0.6) -> LogNormal:
     return LogNormal(round(math.log(median), 2), spread)
 
 
 def _frequencies(ages: np.ndarray) -> tuple[Float[np.ndarray, " wave"], float]:
     """The cosines' angular frequencies, and the span that they cover: the ages, and a margin at each end."""
     span = float(np.ptp(stretched(ages))) + RESOLUTION
-    return np.pi * np.arange(min(math.ceil(span / RESOLUTION), len(ages))) / span, span
+    count = min(math.ceil(span / RESOLUTION), len(ages))
+    return np.pi * np.arange(count) / span, span
 
 
 PRESETS = {"local-trend": local_trend}

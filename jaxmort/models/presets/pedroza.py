@@ -9,6 +9,7 @@ from jaxmort.data.population import Population
 from jaxmort.errors import InputError, unknown
 from jaxmort.models.likelihoods.log_rates import LogRates, usable
 from jaxmort.models.model import Model
+from jaxmort.models.presets.lee_carter import ALPHA_PRIOR, DRIFT_SD, SCALE_SD
 from jaxmort.models.terms import Term
 from jaxmort.priors import Exchangeable, HalfNormal, Independent, Lkj, Normal, RandomWalk
 from jaxmort.priors.hyperpriors.improper import Flat, Jeffreys, JeffreysCorrelation
@@ -18,8 +19,8 @@ from jaxmort.priors.profiles.subspace_profiles import ClusterProfile
 from jaxmort.priors.series.drifting_index import DriftingIndex
 
 PAPER_CLUSTERS = (0, 1, 5, 15, 40, 45, 70, 85, 105, 110)
+"""The first ages of the paper's ten clusters."""
 NOISE = HalfNormal(1)
-ALPHA = Normal(-5, 3)
 
 
 def pedroza(
@@ -43,7 +44,8 @@ def pedroza(
     paper = wants_paper_priors(priors)
     clusters = _clusters(data, index_clusters, "index_clusters")
     sizes: Any = len(data.ages) if clusters is None else np.bincount(cluster_of(list(data.ages), clusters)) * 1.0
-    innovations = len(clusters or (0,)) * (1 + varying_drift)
+    n_indexes = len(clusters) if clusters else 1
+    innovations = 2 * n_indexes if varying_drift else n_indexes
     if full_covariance and innovations < 2:
         raise InputError("full_covariance needs several innovations a year. Add varying_drift=true or index_clusters.")
     if full_covariance and len(data.years) <= innovations + 1:
@@ -75,7 +77,7 @@ def pedroza(
             zeros="filled",
         ),
         terms=(
-            Term(age=Independent("alpha", Flat() if paper else ALPHA)),
+            Term(age=Independent("alpha", Flat() if paper else ALPHA_PRIOR)),
             Term(age=beta_prior(sizes, paper, clusters), period=kappa),
         ),
     )
@@ -106,7 +108,7 @@ def wants_paper_priors(priors: str) -> bool:
 
 def walk_priors(n_ages: Any) -> dict[str, Any]:
     """The drift and the scale of `lee-carter`, for an index that this many ages share."""
-    return {"drift": Normal(0, 0.03 * n_ages), "scale": HalfNormal(0.05 * n_ages)}
+    return {"drift": Normal(0, DRIFT_SD * n_ages), "scale": HalfNormal(SCALE_SD * n_ages)}
 
 
 def beta_prior(n_ages: Any, paper: bool, clusters: tuple[int, ...] | None = None) -> Prior:
@@ -121,9 +123,11 @@ def _clusters(data: Population, given: Any, option: str) -> tuple[int, ...] | No
         return None if given is None else whole_ages(given)
     if given not in ("paper", "ages"):
         raise InputError(f"{option} cannot be {given!r}. List first ages, as in [0, 15, 65], or give paper or ages.")
+    if given == "ages":
+        return whole_ages(data.ages)
     # A cluster of the paper takes the age groups that begin in it.
-    first = np.unique(np.searchsorted(PAPER_CLUSTERS, data.ages, side="right"), return_index=True)[1]
-    return whole_ages(data.ages if given == "ages" else data.ages[first])
+    _, first = np.unique(np.searchsorted(PAPER_CLUSTERS, data.ages, side="right"), return_index=True)
+    return whole_ages(data.ages[first])
 
 
 PRESETS = {"pedroza": pedroza}

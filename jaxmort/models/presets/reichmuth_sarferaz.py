@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
-from jaxmort.models.dynamic_factors import clearest_ages, principal_components
 from jaxmort.models.likelihoods.log_rates import LogRates
 from jaxmort.models.model import Model
+from jaxmort.models.presets.lee_carter import ALPHA_PRIOR, SCALE_SD
 from jaxmort.models.presets.pedroza import wants_paper_priors
+from jaxmort.models.principal_components import clearest_ages, principal_components
 from jaxmort.models.terms import Term
 from jaxmort.priors import ColumnAutoregression, Gamma, HalfNormal, Independent, Normal, Power, VectorAutoregression
 from jaxmort.priors.hyperpriors.improper import Jeffreys
@@ -47,15 +49,16 @@ def reichmuth_sarferaz(
     names, observed = _covariates(data, covariates)
     columns = (*(f"kappa{number + 1}" for number in range(factors)), *names)
 
-    def by_column(latent: float, given: Any) -> Float[np.ndarray, "..."]:
+    def by_column(latent: float, given: ArrayLike) -> Float[np.ndarray, "..."]:
+        """A constant for each column: one value for the factors, and then those of the covariates."""
         return np.append(np.full(factors, latent), np.broadcast_to(given, len(names))).squeeze()
 
     likelihood = LogRates(
         tuple(data.ages), noise=Power(Gamma(0.01 / 2, 3 / 2), -2), clusters=tuple(data.ages[:1]), zeros="filled"
     )
     rates, precision = likelihood.crude(data)
-    chosen = anchors is None and len(columns) > 1
-    if chosen:
+    anchors_from_data = anchors is None and len(columns) > 1
+    if anchors_from_data:
         anchors = data.ages[clearest_ages(rates, precision > 0, observed, factors)]
     elif anchors is None or (isinstance(anchors, str) and anchors == "paper"):
         anchors = tuple(data.ages[-factors:])
@@ -64,10 +67,12 @@ def reichmuth_sarferaz(
         raise InputError(
             f"anchors names {count} ages, but factors is {factors}. Give one age for each factor, or paper."
         )
+
+    # The paper's density takes constants from its starting values. Here those are the first principal component.
     _, profile, index = principal_components(rates, precision > 0, 1)
     # Every factor has loadings that sum to 1, and so the units of the Lee-Carter index.
     size = np.abs(profile).sum()
-    typical = observed.std(axis=0)
+    covariate_sds = observed.std(axis=0)
     profile_spread = _spread(profile / size, age_lags)[0]
     level = _level(index * profile.sum(), lags)[0]
     kappa = VectorAutoregression(
@@ -88,27 +93,35 @@ def reichmuth_sarferaz(
         "beta",
         lags=age_lags,
         columns=columns,
-        scale=Jeffreys() if paper else HalfNormal(by_column(2 / n_ages, 0.2 / typical)),
+        scale=Jeffreys() if paper else HalfNormal(by_column(2 / n_ages, 0.2 / covariate_sds)),
         shrinkage=0.0 if paper else 1.0,
-        start=Normal(by_column(1 / n_ages, 0), by_column(5 / n_ages, 1 / typical)),
+        start=Normal(by_column(1 / n_ages, 0), by_column(5 / n_ages, 1 / covariate_sds)),
         tightness=age_tightness,
-        spread=by_column(profile_spread, profile_spread * (index * size).std() / typical),
+        spread=by_column(profile_spread, profile_spread * (index * size).std() / covariate_sds),
         anchors=anchors,
         sums_to=1,
     )
-    terms = [Term(age=Independent("alpha", Normal(-5, 3))), Term(age=beta, period=kappa)]
+    terms = [Term(age=Independent("alpha", ALPHA_PRIOR)), Term(age=beta, period=kappa)]
     if cohort:
-        start = Normal(1 / n_ages, 5 / n_ages)
-        weights = ColumnAutoregression(
-            "beta_gamma", lags=age_lags, scale=HalfNormal(2 / n_ages), start=start, sums_to=1
-        )
-        scale = HalfNormal(0.05 * n_ages)
-        start = Normal(0, 0.3 * n_ages)
-        gamma = ColumnAutoregression("gamma", lags=cohort_lags, scale=scale, start=start, sums_to=0, detrended=1)
-        terms.append(Term(age=weights, cohort=gamma))
-    return Model(
-        likelihood, tuple(terms), empirical=bool(tightness or age_tightness or sum_of_coefficients or names or chosen)
+        terms.append(_cohort_term(n_ages, age_lags, cohort_lags))
+    empirical = bool(tightness or age_tightness or sum_of_coefficients or names or anchors_from_data)
+    return Model(likelihood, tuple(terms), empirical=empirical)
+
+
+def _cohort_term(n_ages: int, age_lags: int, cohort_lags: int) -> Term:
+    """An autoregression over cohorts, with loadings that are one over age (section 3.5)."""
+    loadings = ColumnAutoregression(
+        "beta_gamma", lags=age_lags, scale=HalfNormal(2 / n_ages), start=Normal(1 / n_ages, 5 / n_ages), sums_to=1
     )
+    gamma = ColumnAutoregression(
+        "gamma",
+        lags=cohort_lags,
+        scale=HalfNormal(SCALE_SD * n_ages),
+        start=Normal(0, 0.3 * n_ages),
+        sums_to=0,
+        detrended=1,
+    )
+    return Term(age=loadings, cohort=gamma)
 
 
 def _covariates(data: Population, count: int | None) -> tuple[list[str], Float[np.ndarray, "year covariate"]]:

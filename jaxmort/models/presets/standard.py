@@ -10,11 +10,11 @@ from jaxmort.errors import InputError
 from jaxmort.models.known import AgeShapes, Time
 from jaxmort.models.model import Model
 from jaxmort.models.presets.lee_carter import (
+    ALPHA_PRIOR,
     DRIFT_SD,
-    LEVEL,
     NEGATIVE_BINOMIAL,
     SCALE_SD,
-    Choice,
+    LikelihoodChoice,
     count_likelihood,
     lee_carter,
 )
@@ -22,7 +22,7 @@ from jaxmort.models.terms import Term
 from jaxmort.priors import Arima, Exchangeable, HalfNormal, Independent, MultivariateWalk, Normal, RandomWalk
 from jaxmort.priors.space import Axis
 
-ALPHA = Term(age=Independent("alpha", LEVEL))
+ALPHA = Term(age=Independent("alpha", ALPHA_PRIOR))
 YOUNG = 40
 """Plat's third index is for data that start below this age."""
 
@@ -38,7 +38,7 @@ def _indexes(data: Population, *shapes: str, centred: bool = False) -> Term:
     if len(data.ages) < len(shapes):
         raise InputError(f"This model is not identified on fewer than {len(shapes)} ages. Select more.")
     size = np.sqrt(np.mean(known.values(Axis("age", data.ages)) ** 2, axis=0))
-    start = Normal(LEVEL.mean * (np.array(shapes) == "1").astype(float), LEVEL.sd / size)
+    start = Normal(ALPHA_PRIOR.mean * (np.array(shapes) == "1").astype(float), ALPHA_PRIOR.sd / size)
     kappa = MultivariateWalk(
         "kappa",
         columns=len(shapes),
@@ -50,13 +50,13 @@ def _indexes(data: Population, *shapes: str, centred: bool = False) -> Term:
     return Term(age=known, period=kappa)
 
 
-def apc(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL) -> Model:
+def apc(data: Population, *, likelihood: LikelihoodChoice = NEGATIVE_BINOMIAL) -> Model:
     """Age-period-cohort: alpha + kappa + gamma."""
     kappa = RandomWalk("kappa", drift=Normal(0, DRIFT_SD), scale=HalfNormal(SCALE_SD), sums_to=0)
     return Model(count_likelihood(likelihood), (ALPHA, Term(period=kappa), _cohort(1)))
 
 
-def renshaw_haberman(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL) -> Model:
+def renshaw_haberman(data: Population, *, likelihood: LikelihoodChoice = NEGATIVE_BINOMIAL) -> Model:
     """Lee-Carter with a cohort index: alpha + beta kappa + gamma (Renshaw and Haberman 2006).
 
     gamma has no linear trend (Hunt and Villegas 2015). gamma.detrended=0 lifts that, and leaves it barely identified.
@@ -64,40 +64,42 @@ def renshaw_haberman(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL
     return Model(count_likelihood(likelihood), (*lee_carter(data).terms, _cohort(1)))
 
 
-def cbd(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL) -> Model:
+def cbd(data: Population, *, likelihood: LikelihoodChoice = NEGATIVE_BINOMIAL) -> Model:
     """Cairns-Blake-Dowd, for older ages: kappa1 + x kappa2, where x is the age less the mean age."""
     return Model(count_likelihood(likelihood), (_indexes(data, "1", "x"),))
 
 
-def m6(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL) -> Model:
+def m6(data: Population, *, likelihood: LikelihoodChoice = NEGATIVE_BINOMIAL) -> Model:
     """cbd with a cohort index (Cairns et al. 2009)."""
     return Model(count_likelihood(likelihood), (_indexes(data, "1", "x"), _cohort(1)))
 
 
-def m7(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL) -> Model:
+def m7(data: Population, *, likelihood: LikelihoodChoice = NEGATIVE_BINOMIAL) -> Model:
     """m6 with a third index for the curvature over age (Cairns et al. 2009)."""
     return Model(count_likelihood(likelihood), (_indexes(data, "1", "x", "x^2 - mean x^2"), _cohort(2)))
 
 
-def plat(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL, factors: int | None = None) -> Model:
+def plat(data: Population, *, likelihood: LikelihoodChoice = NEGATIVE_BINOMIAL, factors: int | None = None) -> Model:
     """alpha + kappa1 - x kappa2 + max(-x, 0) kappa3 + gamma (Plat 2009).
 
     factors is 2 or 3. By default the third index is there if the ages start below 40.
     """
     if factors is not None and (type(factors) is not int or factors not in (2, 3)):
         raise InputError(f"factors cannot be {factors!r}. Give 2 or 3.")
-    shapes = ("1", "-x", "max(-x, 0)")[: factors or (3 if data.ages[0] < YOUNG else 2)]
+    if factors is None:
+        factors = 3 if data.ages[0] < YOUNG else 2
+    shapes = ("1", "-x", "max(-x, 0)")[:factors]
     return Model(count_likelihood(likelihood), (ALPHA, _indexes(data, *shapes, centred=True), _cohort(2)))
 
 
-def log_linear(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL) -> Model:
+def log_linear(data: Population, *, likelihood: LikelihoodChoice = NEGATIVE_BINOMIAL) -> Model:
     """A steady improvement at each age, and a period index without trend: alpha + beta t + kappa."""
     beta = Exchangeable("beta", mean=Normal(0, DRIFT_SD), scale=HalfNormal(DRIFT_SD))
     kappa = RandomWalk("kappa", scale=HalfNormal(SCALE_SD), sums_to=0, detrended=1)
     return Model(count_likelihood(likelihood), (ALPHA, Term(age=beta, period=Time()), Term(period=kappa)))
 
 
-def apci(data: Population, *, likelihood: Choice = NEGATIVE_BINOMIAL) -> Model:
+def apci(data: Population, *, likelihood: LikelihoodChoice = NEGATIVE_BINOMIAL) -> Model:
     """Age-period-cohort improvement: log-linear with a cohort index."""
     return Model(count_likelihood(likelihood), (*log_linear(data).terms, _cohort(2)))
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxmort.errors import InputError
 from jaxmort.geometry.newton import Vector
 from jaxmort.models.density import Density
-from jaxmort.models.dynamic_factors import principal_components
+from jaxmort.models.principal_components import principal_components
 from jaxmort.priors.series.column_autoregression import ColumnAutoregression
 from jaxmort.priors.series.lagged import Table
 from jaxmort.runtime.compilation import Program
