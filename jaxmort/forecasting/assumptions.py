@@ -17,7 +17,7 @@ from jaxmort.data.population import Population
 from jaxmort.data.ranges import listing
 from jaxmort.errors import InputError
 from jaxmort.forecasting.ages import groups_of
-from jaxmort.forecasting.covariate_paths import check_covariates, describe_covariates
+from jaxmort.forecasting.covariate_paths import FutureCovariates, check_covariates, describe_covariates
 
 ByAge: TypeAlias = float | Sequence[float] | np.ndarray | Mapping[Any, float] | pd.Series | xr.DataArray
 Stated = dict[str, Any]
@@ -54,7 +54,10 @@ _MOST_DESCRIBED = 4
 
 
 def state(
-    data: Population | None, future_covariates: Any = None, target_e0: Any = None, **given: ByAge | None
+    data: Population | None,
+    future_covariates: FutureCovariates | None = None,
+    target_e0: Mapping[Any, Any] | None = None,
+    **given: ByAge | None,
 ) -> Stated:
     """The assumptions that were given, checked and with their defaults. Only a list by age needs the `data`."""
     stated: Stated = {name: _checked(name, value, data) for name, value in given.items() if value is not None}

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,14 @@ from jaxmort.errors import InputError, unknown
 from jaxmort.forecasting.paths import Paths
 from jaxmort.priors.series.vector_autoregression import VectorAutoregression
 
+FutureCovariates: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
+"""A table with a column of years, or for each covariate a list of values or a mapping from years to values."""
 Given = dict[str, dict[str, float]]
 """Values by covariate and year, as JSON holds them."""
 _EXAMPLE = "{'unemployment_rate': {2030: 9.5, 2031: 8.0}}"
 
 
-def check_covariates(given: Any, data: Population) -> Given:
+def check_covariates(given: FutureCovariates, data: Population) -> Given:
     """The values after the data. A table may also hold earlier years and other columns, which are not read."""
     if not data.covariates:
         raise InputError("The fit has no covariates whose future could be given. Fit with --covariates FILE.")

@@ -14,7 +14,7 @@ from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.arguments import choice, horizon_of, whole
 from jaxmort.forecasting.assumptions import ByAge, Stated, is_by_member, state
-from jaxmort.forecasting.covariate_paths import conditioned
+from jaxmort.forecasting.covariate_paths import FutureCovariates, conditioned
 from jaxmort.forecasting.fitted import DRAWS, check_draws, check_fit, check_size, future_rates
 from jaxmort.forecasting.joint import HELD, JointForecast, OnDemand
 from jaxmort.forecasting.jump_off import JumpOff, check_jump_off
@@ -36,7 +36,7 @@ class _Options(TypedDict, total=False):
     excess_half_life: ByAge | None
     excess: ByAge | None
     scale: ByAge | None
-    future_covariates: Any
+    future_covariates: FutureCovariates | None
     target_e0: Mapping[Any, Any] | None
 
 
@@ -59,7 +59,7 @@ def forecast(
     excess_half_life: ByAge | None = None,
     excess: ByAge | None = None,
     scale: ByAge | None = None,
-    future_covariates: Any = None,
+    future_covariates: FutureCovariates | None = None,
     target_e0: Mapping[Any, Any] | None = None,
 ) -> Forecast | JointForecast:
     """Simulate paths of death rates for the years after the data.

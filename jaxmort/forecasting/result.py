@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -79,10 +79,10 @@ class Forecast:
         return sum(len(paths.positions) for paths in self._paths)
 
     @cached_property
-    def _kept(self) -> dict[Any, Any]:
+    def _kept(self) -> dict[Hashable, Any]:
         return {}
 
-    def _once(self, key: Any, make: Callable[[], Kept]) -> Kept:
+    def _once(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
         """What the files, the page and the workbook all need is worked out once."""
         if key not in self._kept:
             self._kept[key] = make()
@@ -114,7 +114,9 @@ class Forecast:
         for paths in self._paths:
             bundles = [bundle.indexes for bundle in paths.bundles(steps)]
             names = list(bundles[0])
-            values = {name: np.concatenate([each[name] for each in bundles])[: len(paths.positions)] for name in names}
+            values = {}
+            for name in names:
+                values[name] = np.concatenate([indexes[name] for indexes in bundles])[: len(paths.positions)]
             # Age effects are passed only because `label` expects every effect.
             values = {prior.name: paths.parameters[prior.name] for _, prior in paths.model.effects} | values
             part = label(paths.model, longer, values, ("draw",)).assign_coords(draw=paths.positions)[names]

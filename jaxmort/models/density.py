@@ -3,7 +3,7 @@
 import math
 import warnings
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxmort.errors import DataWarning
 from jaxmort.models.cohorts import Offsets, birth_years, cohort_offsets
 from jaxmort.models.layout import Layout
 from jaxmort.models.likelihoods.likelihood import Surface
-from jaxmort.models.terms import Factors, Known, add_terms
+from jaxmort.models.terms import Factors, Known, Term, add_terms
 from jaxmort.priors.hyperpriors.hyperprior import Hierarchical, Hyper, Hyperprior, named_hyper
 from jaxmort.priors.prior import Prior, Values
 from jaxmort.priors.space import Axis, Space
@@ -26,6 +26,15 @@ Effects = dict[str, Values]
 """The values of each effect, by name."""
 Free = Float[Array, " hyper"]
 """The unconstrained values of all sampled hyperparameters, end to end."""
+
+
+class HasTerms(Protocol):
+    """What the functions of axes and spaces need of a `Model`, whose own module imports this one."""
+
+    @property
+    def terms(self) -> tuple[Term, ...]: ...
+    @property
+    def effects(self) -> list[tuple[str, Prior]]: ...
 
 
 class Slot(NamedTuple):
@@ -222,17 +231,17 @@ def axes(data: Population, *, cohorts: bool) -> dict[str, Axis]:
     return found
 
 
-def model_axes(model: Any, data: Population) -> dict[str, Axis]:
+def model_axes(model: HasTerms, data: Population) -> dict[str, Axis]:
     """The axes that a model uses."""
     return axes(data, cohorts=any(term.cohort is not None for term in model.terms))
 
 
-def model_offsets(model: Any, data: Population) -> Offsets:
+def model_offsets(model: HasTerms, data: Population) -> Offsets:
     """None for a model without cohorts, so that its programs serve every grid of a shape."""
     return cohort_offsets(data) if "cohort" in model_axes(model, data) else None
 
 
-def known_factors(model: Any, data: Population, steps: int = 0) -> tuple[Factors, ...]:
+def known_factors(model: HasTerms, data: Population, steps: int = 0) -> tuple[Factors, ...]:
     """The given factors of each term, continued for `steps` periods."""
     axis_named = model_axes(model, data)
     by_term = []
@@ -245,7 +254,7 @@ def known_factors(model: Any, data: Population, steps: int = 0) -> tuple[Factors
     return tuple(by_term)
 
 
-def model_spaces(model: Any, data: Population) -> dict[str, Space]:
+def model_spaces(model: HasTerms, data: Population) -> dict[str, Space]:
     """The space of each effect."""
     axis_named = model_axes(model, data)
     return {prior.name: prior.space(axis_named[axis]) for axis, prior in model.effects}

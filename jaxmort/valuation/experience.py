@@ -12,11 +12,13 @@ from scipy import optimize, special
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import label, span
 from jaxmort.errors import DataWarning, InputError
+from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.ages import read_groups
 from jaxmort.forecasting.arguments import calendar, check_rates, whole
 from jaxmort.forecasting.fitted import fitted_rates
 from jaxmort.forecasting.life_table import close_rates
 from jaxmort.forecasting.result import Forecast
+from jaxmort.valuation.basis import Mortality
 
 _DRAWS = 1000
 """Of a fit's rates. The limits are means over the draws, so they need fewer than a quantile would."""
@@ -24,7 +26,7 @@ _TAIL = 0.025
 """The probability beyond each limit."""
 
 
-def actual_over_expected(experience: Population, standard: Any, *, band: int = 5) -> pd.DataFrame:
+def actual_over_expected(experience: Population, standard: Mixture | Mortality, *, band: int = 5) -> pd.DataFrame:
     """Actual over expected deaths by age, with intervals that hold the uncertainty of both.
 
     For a standard without draws they are the exact Poisson intervals of Garwood (1936). With draws they are wider:
@@ -116,7 +118,7 @@ def _expected_deaths(
     return expected, used
 
 
-def _draws_of(standard: Any, experience: Population) -> xr.DataArray:
+def _draws_of(standard: Mixture | Mortality, experience: Population) -> xr.DataArray:
     """Rates by age and year, with a dimension `draw` even if they are known exactly."""
     if isinstance(standard, Forecast):
         # The years after the experience would only take time. Two are kept, to show the length of a period.
@@ -124,7 +126,7 @@ def _draws_of(standard: Any, experience: Population) -> xr.DataArray:
         if experience.years[0] >= standard.years[0] and len(standard.years) > 1:
             return standard.rates.isel(year=slice(needed))
         return xr.concat([standard.fitted, standard.rates.isel(year=slice(needed))], "year")
-    rates = check_rates(fitted_rates(standard, _DRAWS) if hasattr(standard, "members") else standard)
+    rates = check_rates(fitted_rates(standard, _DRAWS) if hasattr(standard, "members") else standard)  # type: ignore[arg-type]
     return rates if "draw" in rates.dims else rates.expand_dims("draw")
 
 

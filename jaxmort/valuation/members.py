@@ -1,12 +1,13 @@
 """A table of members, and the pensions that it promises at the start of a year."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxmort.data.lives import OLDEST
+from jaxmort.data.reading import Readable
 from jaxmort.data.register import Register, birthdays, in_years, read_register
 from jaxmort.data.tables.vocabulary import key
 from jaxmort.valuation.headings import DATED, HEADINGS, PAYMENTS_A_YEAR, STATUSES, UNSTATED
@@ -165,7 +166,7 @@ class Members:
         return np.nan_to_num(np.where(np.isnan(pension), by_share, by_pension))
 
 
-def read_members(source: Any) -> Members:
+def read_members(source: "Readable | Members") -> Members:
     """The members in a file or a DataFrame. A warning names every column that is not used."""
     if isinstance(source, Members):
         return source

@@ -16,14 +16,16 @@ from scipy import linalg
 
 from jaxmort.data.effective import with_counts
 from jaxmort.data.limits import within
+from jaxmort.data.reading import Readable
 from jaxmort.errors import InputError
-from jaxmort.fitting.joint_result import parts_of
+from jaxmort.fitting.joint_result import JointFit, parts_of
+from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.arguments import whole
 from jaxmort.forecasting.fitted import collect
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.result import Forecast
 from jaxmort.valuation.interest import Interest
-from jaxmort.valuation.members import read_members
+from jaxmort.valuation.members import Members, read_members
 from jaxmort.valuation.portfolio import INDEPENDENT, Portfolio, by_label, check_terms
 
 Cells = Float[np.ndarray, "draw cell"]
@@ -62,8 +64,8 @@ class NextYear(NamedTuple):
 
 
 def one_year_risk(
-    fit: Any,
-    members: Any,
+    fit: Mixture | JointFit | Mapping[str, Mixture | JointFit],
+    members: "Readable | Members",
     interest: Interest = 0.03,
     *,
     timing: str = "immediate",
@@ -100,7 +102,7 @@ def one_year_risk(
     check_terms(interest, timing, frequency)
     members = read_members(members)
     options = options | {"horizon": 1, "draws": whole(draws, "The number of scenarios", FEWEST_SCENARIOS)}
-    if isinstance(fit, Mapping) and not hasattr(fit, "parts"):
+    if isinstance(fit, Mapping):
         futures = by_label({label: forecast(each, seed=seed, **options) for label, each in fit.items()})
     else:
         futures = parts_of(forecast(fit, seed=seed, **options))

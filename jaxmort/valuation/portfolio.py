@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,19 +11,24 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxmort.data.limits import MAX_HORIZON
+from jaxmort.data.reading import Readable
 from jaxmort.errors import InputError, MisfitWarning
 from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.arguments import choice, whole
+from jaxmort.forecasting.joint import JointForecast
 from jaxmort.forecasting.result import Forecast
 from jaxmort.valuation.annuity import TIMINGS
 from jaxmort.valuation.basis import Mortality, MortalityBasis
 from jaxmort.valuation.belonging import ForecastIdentity, forecasts_of_members, forecasts_of_spouses
 from jaxmort.valuation.cohorts import Cohorts
 from jaxmort.valuation.interest import Interest, YieldCurve
-from jaxmort.valuation.members import Column, Mask, read_members
+from jaxmort.valuation.members import Column, Mask, Members, read_members
 from jaxmort.valuation.payments import MONTHS
 from jaxmort.valuation.schedule import Schedule
+
+Forecasts: TypeAlias = Mortality | JointForecast | Mapping[str, Mortality | JointForecast]
+"""The mortality of one population, or of several by their labels."""
 
 FREQUENCIES = (1, 2, 3, 4, 6, 12)
 _DEATHS_STREAM = 4
@@ -38,8 +43,8 @@ INDEPENDENT = (
 
 
 def value(
-    future: Any,
-    members: Any,
+    future: Forecasts,
+    members: "Readable | Members",
     interest: Interest = 0.03,
     *,
     year: int | None = None,
@@ -77,7 +82,12 @@ def value(
 
 
 def cash_flows(
-    future: Any, members: Any, *, year: int | None = None, timing: str = "immediate", frequency: int = 1
+    future: Forecasts,
+    members: "Readable | Members",
+    *,
+    year: int | None = None,
+    timing: str = "immediate",
+    frequency: int = 1,
 ) -> xr.DataArray:
     """The expected payments to a table of members in each calendar year, not discounted.
 
@@ -111,8 +121,8 @@ class Portfolio:
 
     def __init__(
         self,
-        future: Any,
-        members: Any,
+        future: Forecasts,
+        members: "Readable | Members",
         interest: Interest,
         *,
         year: int | None = None,
@@ -267,7 +277,7 @@ def _basis_of(mortality: Mortality, year: int | None) -> MortalityBasis:
     return basis
 
 
-def by_label(future: Any) -> Mapping[str, Any]:
+def by_label(future: Forecasts) -> Mapping[str, Any]:
     """The forecast of each population. In a mapping, a joint forecast gives its parts under labels such as JPN/male."""
     if not isinstance(future, dict):
         return future if isinstance(future, Mapping) else parts_of(future)
@@ -278,7 +288,7 @@ def by_label(future: Any) -> Mapping[str, Any]:
     return parts
 
 
-def _fitted_with(label: str, future: Any) -> tuple[str, ...]:
+def _fitted_with(label: str, future: Mortality) -> tuple[str, ...]:
     """The labels of the populations in a forecast's fit. Plain rates are taken to be on common paths."""
     if not isinstance(future, Forecast):
         return ()
@@ -293,7 +303,7 @@ def _plain(interest: Interest) -> float | list[float] | dict[float, float]:
     return np.array(interest, float).tolist()
 
 
-def _name_and_sex(future: Any) -> tuple[str, str | None]:
+def _name_and_sex(future: Mortality) -> tuple[str, str | None]:
     if isinstance(future, xr.DataArray):
         return "", future.attrs.get("sex")
     data = future.data if isinstance(future, Forecast) else future

@@ -1,7 +1,5 @@
 """The model of Li et al. (2020), for data with gaps and from sources of unequal precision."""
 
-from typing import Any
-
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.models.likelihoods.log_rates import LogRates, ranked_sources
@@ -23,7 +21,7 @@ def li_zhou(
     splines: bool = True,
     knots: int | str = BY_DIC,
     source_variances: bool = True,
-    source: Any = None,
+    source: str | None = None,
     imputation: str | None = "abridged",
     staged_start: bool = True,
 ) -> Model:

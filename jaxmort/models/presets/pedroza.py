@@ -1,6 +1,7 @@
 """The model of Pedroza (2006), with the extensions of its section 5 and appendix."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,15 @@ from jaxmort.models.model import Model
 from jaxmort.models.presets.lee_carter import ALPHA_PRIOR, DRIFT_SD, SCALE_SD
 from jaxmort.models.terms import Term
 from jaxmort.priors import Exchangeable, HalfNormal, Independent, Lkj, Normal, RandomWalk
+from jaxmort.priors.hyperpriors.distributions import Constant
 from jaxmort.priors.hyperpriors.improper import Flat, Jeffreys, JeffreysCorrelation
 from jaxmort.priors.prior import Prior
 from jaxmort.priors.profiles.clusters import cluster_of, whole_ages
 from jaxmort.priors.profiles.subspace_profiles import ClusterProfile
 from jaxmort.priors.series.drifting_index import DriftingIndex
 
+Clusters = str | int | Sequence[int] | None
+"""The first ages of clusters, or "paper" or "ages"."""
 PAPER_CLUSTERS = (0, 1, 5, 15, 40, 45, 70, 85, 105, 110)
 """The first ages of the paper's ten clusters."""
 NOISE = HalfNormal(1)
@@ -30,8 +34,8 @@ def pedroza(
     autoregressive: bool = False,
     varying_drift: bool = False,
     full_covariance: bool = False,
-    noise_clusters: Any = None,
-    index_clusters: Any = None,
+    noise_clusters: Clusters = None,
+    index_clusters: Clusters = None,
     imputation: str | None = "all",
 ) -> Model:
     """Lee-Carter for normal log rates, as a state space (Pedroza 2006).
@@ -43,7 +47,7 @@ def pedroza(
     require_years(data)
     paper = wants_paper_priors(priors)
     clusters = _clusters(data, index_clusters, "index_clusters")
-    sizes: Any = len(data.ages) if clusters is None else np.bincount(cluster_of(list(data.ages), clusters)) * 1.0
+    sizes: Constant = len(data.ages) if clusters is None else np.bincount(cluster_of(list(data.ages), clusters)) * 1.0
     n_indexes = len(clusters) if clusters else 1
     innovations = 2 * n_indexes if varying_drift else n_indexes
     if full_covariance and innovations < 2:
@@ -106,19 +110,19 @@ def wants_paper_priors(priors: str) -> bool:
     return priors == "paper"
 
 
-def walk_priors(n_ages: Any) -> dict[str, Any]:
+def walk_priors(n_ages: Constant) -> dict[str, Any]:
     """The drift and the scale of `lee-carter`, for an index that this many ages share."""
     return {"drift": Normal(0, DRIFT_SD * n_ages), "scale": HalfNormal(SCALE_SD * n_ages)}
 
 
-def beta_prior(n_ages: Any, paper: bool, clusters: tuple[int, ...] | None = None) -> Prior:
+def beta_prior(n_ages: Constant, paper: bool, clusters: tuple[int, ...] | None = None) -> Prior:
     """Flat, or N(1/A, (5/A)^2) for the A ages that share an index, given that their sum is 1."""
     if clusters is None and not paper:
-        return Exchangeable("beta", scale=5 / n_ages, sums_to=1)
+        return Exchangeable("beta", scale=float(5 / n_ages), sums_to=1)
     return ClusterProfile("beta", Flat() if paper else Normal(1 / n_ages, 5 / n_ages), clusters=clusters, sums_to=1)
 
 
-def _clusters(data: Population, given: Any, option: str) -> tuple[int, ...] | None:
+def _clusters(data: Population, given: Clusters, option: str) -> tuple[int, ...] | None:
     if not isinstance(given, str):
         return None if given is None else whole_ages(given)
     if given not in ("paper", "ages"):

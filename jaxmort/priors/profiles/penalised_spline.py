@@ -103,7 +103,8 @@ class PSpline(Prior):
         designs = [line @ directions, second_differences @ directions]
         targets = [line_means - line @ particular, -second_differences @ particular]
 
-        line_gram, penalty_gram = (design.T @ design for design in designs)
+        line_gram = designs[0].T @ designs[0]
+        penalty_gram = designs[1].T @ designs[1]
         balanced_sum = line_gram / np.trace(line_gram) + penalty_gram / np.trace(penalty_gram)
         _, eigenvectors = linalg.eigh(penalty_gram, balanced_sum)
         precisions = [np.sum((design @ eigenvectors) ** 2, axis=0) for design in designs]

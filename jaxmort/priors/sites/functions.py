@@ -48,7 +48,7 @@ def digest(function: object) -> str:
     return hashlib.sha256(repr(content).encode()).hexdigest()[:16]
 
 
-def is_users(value: Any) -> bool:
+def is_users(value: object) -> bool:
     """Whether this is a function from outside the installed libraries."""
     if not inspect.isfunction(value):
         return False
