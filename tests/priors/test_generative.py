@@ -1,5 +1,7 @@
 """A prior written in NumPyro: its density, simulation and continuation, without any sampler."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,7 @@ from scipy import stats
 import jaxmort as jm
 from jaxmort.models.specification import UnknownPartError, describe, rebuild
 from jaxmort.priors import FadingJumps, Generative
+from jaxmort.priors.sites.functions import digest
 from jaxmort.priors.space import Axis
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -144,3 +147,17 @@ def test_jumps_come_at_their_chance_and_fade():
     assert on.mean() == pytest.approx(0.1, abs=4 * on.std() / np.sqrt(len(on)))
     new = drawn["excess"][:, 1:] - drawn["excess_left"][:, None] * drawn["excess"][:, :-1]
     np.testing.assert_allclose(new, (drawn["excess_on"] * drawn["excess_jumps"])[:, 1:], atol=1e-12)
+
+
+def test_functions_that_differ_only_in_a_word_are_told_apart_when_stored():
+    def walk(n, family="Normal", drift=0.0, scale=1.0):
+        return sample("steps", getattr(dist, family)(drift, scale).expand([n])).cumsum()
+
+    options = [{"family": "Laplace"}, {"family": "Cauchy"}, {"drift": 2.0}, {"scale": 2.0}]
+    priors = [Generative("kappa", partial(walk, **each), sums_to=0) for each in options]
+    assert [rebuild(describe(prior)).function.keywords for prior in priors] == options
+
+    # A file whose digest ignores text still finds its function.
+    stored = describe(priors[-1])
+    stored["function"]["$digest"] = digest(priors[-1].function, with_text=False)
+    assert rebuild(stored).function is priors[-1].function

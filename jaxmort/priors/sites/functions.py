@@ -29,10 +29,12 @@ def remember(function: Callable[..., Any]) -> None:
 
 
 def recall(name: str, wanted: str) -> Callable[..., Any] | None:
-    """The latest function of this name that has this digest now."""
-    for function in reversed(_remembered):
-        if name_of(function) == name and digest(function) == wanted:
-            return function
+    """The latest function of this name that has this digest now. Some stored fits have one that ignores text."""
+    namesakes = [function for function in reversed(_remembered) if name_of(function) == name]
+    for with_text in (True, False):
+        for function in namesakes:
+            if digest(function, with_text=with_text) == wanted:
+                return function
     return None
 
 
@@ -42,9 +44,9 @@ def name_of(function: object) -> str:
     return getattr(inner, "__name__", type(function).__name__)
 
 
-def digest(function: object) -> str:
-    """A hash of a function's source without comments, and of the numbers and the user's functions that it reads."""
-    content = list(_content(function, set()))
+def digest(function: object, *, with_text: bool = True) -> str:
+    """A hash of a function's source without comments, and of the numbers, text and user's functions that it reads."""
+    content = [item for item in _content(function, set()) if with_text or not isinstance(item, str)]
     return hashlib.sha256(repr(content).encode()).hexdigest()[:16]
 
 
@@ -58,12 +60,19 @@ def is_users(value: object) -> bool:
 
 def _content(value: Any, seen: set[int]) -> Iterator[object]:
     """What is hashed. Stored fits hold the hash, so any change here stops them from finding their functions."""
-    if isinstance(value, Number | np.ndarray | jax.Array):
+    if isinstance(value, str):
+        yield str(value)
+    elif isinstance(value, Number | np.ndarray | jax.Array):
         yield np.asarray(value).tolist()
     elif isinstance(value, functools.partial):
         yield from _content((value.func, value.args, value.keywords), seen)
-    elif isinstance(value, tuple | list | dict):
-        for item in value.values() if isinstance(value, dict) else value:
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            if isinstance(key, str):
+                yield str(key)
+            yield from _content(item, seen)
+    elif isinstance(value, tuple | list):
+        for item in value:
             yield from _content(item, seen)
     elif is_users(value) and id(value) not in seen:
         seen.add(id(value))
