@@ -107,7 +107,7 @@ class GenerativeGroupTarget(Target):
     def _fitted_to(self, straight: Draws) -> Self:
         of_others, of_sites = self._split(straight)
         others = self.others._fitted_to(of_others)
-        sites = self.sites._fitted_to(of_sites)
+        sites = self.sites._fitted_to(of_sites[:, : self.sites.n_adapted])
         return dataclasses.replace(self, centre=self._merge(others.centre, sites.centre), others=others, sites=sites)
 
     def _split(self, vector: Any) -> tuple[Any, Any]:
