@@ -147,7 +147,7 @@ class Benchmark:
             with jm.computing("cpu", self.options.precision), warnings.catch_warnings(action="ignore"):
                 fit = prepared.ready.setup.finish(sampled.ended)
             scores["posterior means"].append(difference(means_of(fit.summary()), means))
-            for part, synopsis, tables in zip(fit.parts.values(), sampled.summary, expected, strict=True):
+            for part, synopsis, tables in zip(fit.parts.values(), sampled.summary.synopses, expected, strict=True):
                 outlook = Outlook(SummarisedForecast(part, task.seed, synopsis, task.levels), part)
                 scores["quantiles of rates"].append(quantile_difference(np.log, outlook.ahead.table, tables[0]))
                 scores["quantiles of life expectancy"].append(

@@ -1,7 +1,6 @@
 """Whether the results in a batch's folder are still as they were written."""
 
 import json
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxmort.comparison.loading import load
+from jaxmort.report.checksums import checksums_of, read_unchanged
 from jaxmort.report.results import FILES
 
 RECORD = "run.json"
@@ -31,8 +31,7 @@ def read_json(path: Path) -> dict:
 def sealed(files: Mapping[str, bytes]) -> bytes:
     """The `run.json` among a fit's files, with a checksum of each."""
     record = json.loads(files[RECORD])
-    checksums = {name: zlib.crc32(content) for name, content in files.items()}
-    record["checksums"] = checksums | {RECORD: _of_record(record)}
+    record["checksums"] = checksums_of({**files, RECORD: _without_checksums(record)})
     return (json.dumps(record, indent=2) + "\n").encode()
 
 
@@ -45,8 +44,10 @@ def damaged(folder: Path, run: Mapping[str, Any]) -> list[str]:
         try:
             if checksum is None:
                 is_whole = _looks_whole(path, run)
+            elif name == RECORD:
+                is_whole = checksums_of({name: _without_checksums(run)}) == {name: checksum}
             else:
-                is_whole = checksum == (_of_record(run) if name == RECORD else zlib.crc32(path.read_bytes()))
+                is_whole = read_unchanged(path, checksum) is not None
         except (OSError, ValueError, KeyError):
             is_whole = False
         if not is_whole:
@@ -54,9 +55,9 @@ def damaged(folder: Path, run: Mapping[str, Any]) -> list[str]:
     return found
 
 
-def _of_record(run: Mapping[str, Any]) -> int:
-    """The checksum of all its entries but the checksums."""
-    return zlib.crc32(json.dumps({name: value for name, value in run.items() if name != "checksums"}).encode())
+def _without_checksums(run: Mapping[str, Any]) -> bytes:
+    """What the checksum of a record is taken of."""
+    return json.dumps({name: value for name, value in run.items() if name != "checksums"}).encode()
 
 
 def _looks_whole(path: Path, run: Mapping[str, Any]) -> bool:

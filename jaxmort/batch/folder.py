@@ -4,17 +4,17 @@ import csv
 import io
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import pandas as pd
 
 from jaxmort.batch.damage import RECORD, damaged, is_joint_file, read_json, sealed
 from jaxmort.batch.tasks import Identity, Task
-from jaxmort.batch.work import BASIS, CONVERGED, FAILED, Done, Row, judged, recorded_row
+from jaxmort.batch.work import BASIS, CONVERGED, FAILED, Done, Row, recorded_row, row_of
 from jaxmort.comparison.loading import load
 from jaxmort.data.many import gathered
 from jaxmort.data.population import SEXES
@@ -31,13 +31,15 @@ from jaxmort.runtime.files import STAGING, PathLike, as_text, check_destination,
 FORMAT = 1
 MARKER = "batch.json"
 COMBINED = {"forecasts.csv": "forecast.csv", "life_expectancies.csv": "life_expectancy.csv"}
+COMPARISON = "comparison.csv"
+CONTRACTS = ("annuity", "endowment", "contract", "payments")
 OWN_FILES = (MARKER, "summary.csv", "report.html", *COMBINED)
 
 
 def summary_table(rows: Mapping[Identity, Row]) -> pd.DataFrame:
     """A row for each fit, in order of name."""
     table = pd.DataFrame([(*key, *rows[key]) for key in sorted(rows)], columns=[*Identity._fields, *Row._fields])
-    return table.drop(columns=["warnings", "misfits"])
+    return table.drop(columns=["warnings", "misfits", "candidate"])
 
 
 def warnings_of(rows: Mapping[Identity, Row]) -> dict[str, type[Warning]]:
@@ -56,8 +58,28 @@ def warnings_of(rows: Mapping[Identity, Row]) -> dict[str, type[Warning]]:
     return {text: category for category in categories for text in gathered(texts[category])}
 
 
+def with_earlier_tables(asked: Exports, earlier: Mapping[str, Any]) -> Exports:
+    """What is asked for now, and whichever of the `earlier` options it leaves unset.
+
+    Annuities and endowments share their terms, so those are kept or replaced as one.
+    """
+    given = _options_of(asked)
+    kept = {name: value for name, value in earlier.items() if name != "single"}  # That one adds no table.
+    if asked.annuity is None and asked.endowment is None and kept.keys() & {"annuity", "endowment"}:
+        given = {name: value for name, value in given.items() if name not in CONTRACTS}
+    else:
+        kept = {name: value for name, value in kept.items() if name not in CONTRACTS}
+    return Exports.of(kept | given)
+
+
+def _options_of(exports: Exports) -> dict[str, Any]:
+    """Those that are not at their defaults."""
+    defaults = asdict(Exports())
+    return {name: value for name, value in asdict(exports).items() if value != defaults[name]}
+
+
 class Folder:
-    """A batch replaces only what a batch wrote, unless told to overwrite."""
+    """Unless told to overwrite, a batch replaces only what a batch wrote, and keeps up earlier runs' tables."""
 
     def __init__(self, path: PathLike, exports: Exports, *, overwrite: bool) -> None:
         self.path = Path(path)
@@ -72,14 +94,26 @@ class Folder:
         # Should the marker be damaged, the fits still show whose folder it is.
         is_own = "format" in marker or any("batch" in read_json(path) for path in self.path.glob(f"*/{RECORD}"))
         check_destination(self.path, OWN_FILES, overwrite=overwrite or is_own)
-        self.exports = replace(exports, q_table=exports.q_table or exports.excel)
+        self._earlier_options = {} if overwrite else marker.get("options", {})
+        self.asked = with_earlier_tables(exports, self._earlier_options)
+        """The further tables of this run and of the earlier ones."""
+        self.exports = replace(self.asked, q_table=self.asked.q_table or self.asked.excel)
+        """With the table that only the workbook needs."""
         self.earlier = {Path(str(name)).name for name in marker.get("exports", ())}
         """The further files that the last run wrote for the batch as a whole."""
-        check_destination(self.path, set(self._exported_names()) - self.earlier, overwrite=overwrite)
+        self.reserve(self._exported_names())
+
+    def reserve(self, names: Iterable[str]) -> None:
+        """Refuse if further files of these names are here, and are not the batch's own."""
+        check_destination(self.path, set(names) - self.earlier, overwrite=self.overwrite)
 
     def _exported_names(self) -> list[str]:
-        by_sex = map(trajectories_of, SEXES if self.exports.trajectories else ())
-        return [*self.exports.table_files, *by_sex, *[BASIS, WORKBOOK] * self.exports.excel]
+        names = list(self.exports.table_files)
+        if self.exports.trajectories:
+            names += map(trajectories_of, SEXES)
+        if self.exports.excel:
+            names += [BASIS, WORKBOOK]
+        return names
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -112,7 +146,7 @@ class Folder:
         if not all((folder / name).is_file() for name in FILES):  # It had no forecast.
             return None
         if "misfits" not in record:  # An earlier release did not look for them, nor count divergences.
-            return judged(cast(Fit, load(folder / "fit.nc")), record["seconds"])
+            return row_of(cast(Fit, load(folder / "fit.nc")), record["seconds"])
         return recorded_row(run)
 
     def holds_fit(self, task: Task) -> bool:
@@ -145,24 +179,32 @@ class Folder:
             (fresh / folder.name).rename(folder)
             fresh.rmdir()
 
-    def summarise(self, rows: Mapping[Identity, Row], *, final: bool) -> None:
-        """Write `summary.csv`, and at the end the combined tables and the page too."""
-        summary = summary_table(rows)
+    def write_summary(self, rows: Mapping[Identity, Row]) -> None:
+        """`summary.csv`, of the rows so far."""
+        with staged(self.path, overwrite=True) as staging:
+            write_table(summary_table(rows), staging / "summary.csv")
+
+    def conclude(self, rows: Mapping[Identity, Row], comparison: pd.DataFrame | None) -> None:
+        """Write the tables and the page that cover all fits."""
         fitted = [identity for identity in sorted(rows) if rows[identity].status != FAILED]
         fitted = [identity for identity in fitted if (self.path / identity.folder / "forecast.csv").exists()]
+        warnings = list(warnings_of(rows))
         with staged(self.path, overwrite=True) as staging:
-            write_table(summary, staging / "summary.csv")
-            if final:
-                for combined, name in COMBINED.items():
-                    self._combine(fitted, name, staging / combined)
-                page, self.headline = batch_page(summary, map(self._written, fitted), list(warnings_of(rows)))
-                (staging / "report.html").write_text(page, encoding="utf-8")
-                exported = self._export(fitted, staging, list(warnings_of(rows))) if fitted else []
-        if final:
-            # No table of an earlier run stays beside forecasts that it may not match.
-            for name in self.earlier - set(exported):
-                (self.path / name).unlink(missing_ok=True)
-            write_json({"format": FORMAT} | ({"exports": exported} if exported else {}), self.path / MARKER)
+            for combined, name in COMBINED.items():
+                self._combine(fitted, name, staging / combined)
+            page, self.headline = batch_page(summary_table(rows), map(self._written, fitted), warnings, comparison)
+            (staging / "report.html").write_text(page, encoding="utf-8")
+            exported = self._export(fitted, staging, warnings) if fitted else []
+            if comparison is not None:
+                write_table(comparison, staging / COMPARISON)
+                exported.append(COMPARISON)
+        # No table of an earlier run stays beside results that it may not match.
+        for name in self.earlier - set(exported):
+            (self.path / name).unlink(missing_ok=True)
+        # Options that no fit could take are not kept, or they would fail every later run too.
+        options = _options_of(self.asked) if fitted else self._earlier_options
+        entries = {name: value for name, value in (("exports", exported), ("options", options)) if value}
+        write_json({"format": FORMAT, **entries}, self.path / MARKER)
 
     def _written(self, identity: Identity) -> Written:
         folder = self.path / identity.folder
@@ -170,7 +212,9 @@ class Folder:
 
     def _export(self, fitted: list[Identity], staging: Path, warnings: list[str]) -> list[str]:
         """Combine the fits' further tables. Returns the names of the files."""
-        names = [*self.exports.table_files, *[BASIS] * self.exports.excel]
+        names = list(self.exports.table_files)
+        if self.exports.excel:
+            names.append(BASIS)
         for name in names:
             if name == "q.csv":  # Its columns are years, which need not be the same for all.
                 tables = {key: pd.read_csv(self.path / key.folder / name) for key in fitted}
@@ -179,27 +223,34 @@ class Folder:
                 write_table(table[["age", *years]].reset_index(list(Identity._fields)), staging / name)
             else:
                 self._combine(fitted, name, staging / name)
-        models = len({key[:2] for key in fitted}) < len(fitted)
+        has_several_models = len({key[:2] for key in fitted}) < len(fitted)
         for_bayespop: dict[str, list[Identity]] = {}
         for key in fitted if self.exports.trajectories else ():
-            name = Identity("", key.sex or "total", key.model * models).folder
+            name = Identity("", key.sex or "total", key.model if has_several_models else "").folder
             for_bayespop.setdefault(trajectories_of(name), []).append(key)
         for name, own in for_bayespop.items():
             self._combine(own, TRAJECTORIES, staging / name, with_keys=False)
-        if self.exports.excel:
-            (staging / WORKBOOK).write_bytes(_workbook(staging, names, warnings, Valued()))
-        return [*names, *for_bayespop, *[WORKBOOK] * self.exports.excel]
+        if not self.exports.excel:
+            return [*names, *for_bayespop]
+        (staging / WORKBOOK).write_bytes(_workbook(staging, names, warnings, Valued()))
+        return [*names, *for_bayespop, WORKBOOK]
 
     def _combine(self, fitted: list[Identity], name: str, path: Path, *, with_keys: bool = True) -> None:
         """One fit at a time, as text, so that memory does not grow with the batch."""
         with path.open("w", encoding="utf-8", newline="") as file:
             for number, identity in enumerate(fitted):
                 header, *lines = (self.path / identity.folder / name).read_text(encoding="utf-8").splitlines(True)
-                cells = io.StringIO()
-                csv.writer(cells, lineterminator="\n").writerow([*map(as_text, identity), ""])
-                keys = cells.getvalue()[:-1] * with_keys
-                file.write("" if number else f"{','.join(Identity._fields)}," * with_keys + header)
+                if number == 0:
+                    file.write(_leading_cells(Identity._fields) + header if with_keys else header)
+                keys = _leading_cells(identity) if with_keys else ""
                 file.writelines(keys + line for line in lines)
+
+
+def _leading_cells(texts: Iterable[str]) -> str:
+    """The start of a line of CSV, up to and with a comma."""
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\n").writerow([*map(as_text, texts), ""])
+    return line.getvalue().removesuffix("\n")
 
 
 def rewrite_workbook(folder: Path, warnings: list[str], valued: Valued) -> None:

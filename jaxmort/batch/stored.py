@@ -45,7 +45,9 @@ class StoredTask(Task):
         return digest([self.fit_key, self.seed, self.end, self.request.as_key()])
 
 
-def stored_tasks(folder: Path, request: Request, populations: Sequence[str]) -> tuple[list[Task], dict[Identity, str]]:
+def stored_tasks(
+    folder: Path, request: Request, populations: Sequence[str]
+) -> tuple[list[StoredTask], dict[Identity, str]]:
     """The tasks of the batch's latest run, and the reason for each row that has none."""
     try:
         summary = pd.read_csv(folder / "summary.csv", dtype=str, keep_default_na=False)
@@ -73,7 +75,7 @@ def stored_tasks(folder: Path, request: Request, populations: Sequence[str]) -> 
         except InputError as error:
             failures[identity] = str(error)
 
-    tasks: list[Task] = []
+    tasks = []
     for key, run in runs.items():
         members = fits[key]
         joint = "joint" in run

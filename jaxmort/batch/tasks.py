@@ -45,7 +45,9 @@ class Identity(NamedTuple):
             self.sex,
             re.sub(r"[^\w-]+", "_", self.model)[:40],
         ]
-        return "-".join(filter(None, [*parts, "" if tuple(parts) == self else digest(self)[:8]]))
+        if tuple(parts) != self:
+            parts.append(digest(self)[:8])
+        return "-".join(filter(None, parts))
 
 
 class Series(NamedTuple):
@@ -73,11 +75,14 @@ class Request:
     """Further keywords of `jaxmort.forecast`, and the `quantiles` to write."""
     exports: Exports = field(default_factory=Exports)
     version: str = __version__
+    evidence: bool = False
+    """Whether each fit is to have its evidence. That is added to a fit without changing it, so no key holds it."""
 
     def as_key(self) -> dict[str, Any]:
         """Fields that are unused are left out, so that the keys in folders from before them still match."""
         key = asdict(replace(self, settings={}, horizon=self.horizon or HORIZON))
         key["settings"] = describe(dict(sorted(self.settings.items())))
+        del key["evidence"]
         unused = {"forecast": {}, "exports": asdict(Exports())}
         return {name: value for name, value in key.items() if name not in unused or value != unused[name]}
 
@@ -101,6 +106,13 @@ class Task:
         return f"{Identity(population if self.choice else '', '', model).folder}.nc"
 
     @property
+    def series(self) -> tuple[str, str]:
+        """The population and the sex of its data as a whole, as in ("all", "female+male") for a joint fit."""
+        populations = {identity.population for identity in self.members}
+        sexes = sorted({identity.sex for identity in self.members})
+        return populations.pop() if len(populations) == 1 else "all", "+".join(filter(None, sexes))
+
+    @property
     def fit_file(self) -> Path:
         """Where in a batch's folder its fit is."""
         return Path(self.joint_file) if self.joint else Path(min(self.members).folder, "fit.nc")
@@ -116,8 +128,9 @@ class Task:
         request = self.request
         members = {label(*identity[:2]): data for identity, data in sorted(self.members.items())}
         group = as_group(members if self.joint else next(iter(members.values())))
-        options = request.sampler, self.seed, request.settings, request.chains, request.draws
-        return Order(group, self.model, *options, padded=True)
+        return Order(
+            group, self.model, request.sampler, self.seed, request.settings, request.chains, request.draws, padded=True
+        )
 
     @property
     def end(self) -> dict[str, Any]:
@@ -162,8 +175,14 @@ class Task:
         with contextlib.suppress(InputError):  # The fit reports it.
             data = next(iter(self.members.values()))
             built = presets.preset(self.model, data, self.request.settings)
-            return [behaviour(built, data) or "", *[digest(describe(built))] * bool(is_indirect)]
+            traced = behaviour(built, data) or ""
+            return [traced, digest(describe(built))] if is_indirect else [traced]
         return []
+
+
+def model_name(model: str | Model) -> str:
+    """In the batch's tables."""
+    return model if isinstance(model, str) else getattr(model, "name", None) or name_of(model)
 
 
 def gather(source: Any, sexes: Sequence[str], selection: Mapping[str, Any]) -> list[Series]:
@@ -189,7 +208,7 @@ def plan(
     failures: dict[Identity, str] = {}
     rows = []
     for model, joint in models:
-        name = model if isinstance(model, str) else getattr(model, "name", None) or name_of(model)
+        name = model_name(model)
         members = {}
         for population, sex, data in series:
             identity = Identity(population, sex, name)
@@ -219,7 +238,8 @@ def plan_by_default(series: list[Series], request: Request) -> tuple[list[Task],
             else:
                 readable[key] = data
         try:
-            tasks += [_chosen(readable, request)] if readable else []
+            if readable:
+                tasks.append(_chosen(readable, request))
         except InputError as error:
             failures |= {Identity(*key, default_model(readable.values())): str(error) for key in readable}
     return tasks, failures
@@ -261,12 +281,11 @@ def _members(source: Any, sexes: Sequence[str], selection: dict[str, Any]) -> It
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # Each is among the notes.
         found = read_each(source, selection.pop("by"), sexes, selection)
     for levels, data in found.values():
-        name = SEPARATOR.join(level for key, level in levels.items() if key != "sex")
-        yield (
-            Series(name, levels.get("sex", ""), data)
-            if isinstance(data, str)
-            else Series(data.name, data.sex or "", data)
-        )
+        if isinstance(data, str):
+            name = SEPARATOR.join(level for key, level in levels.items() if key != "sex")
+            yield Series(name, levels.get("sex", ""), data)
+        else:
+            yield Series(data.name, data.sex or "", data)
 
 
 def _read_series(population: str, sex: str, read: Callable[[], Population]) -> Series:
@@ -293,4 +312,5 @@ def _given(source: Any, sexes: Sequence[str], selection: Mapping[str, Any]) -> I
 
 
 def digest(value: Any) -> str:
+    """A hash of anything that JSON holds."""
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()

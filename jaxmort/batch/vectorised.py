@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 from threadpoolctl import threadpool_limits
 
 from jaxmort.batch.chunks import Chunk
+from jaxmort.batch.evidence import evidence_in_lanes
 from jaxmort.batch.tasks import Task
-from jaxmort.batch.work import Done, Work, enter, fit_alone, rows_of
+from jaxmort.batch.work import Done, FromDevice, Work, enter, fit_alone, rows_of
+from jaxmort.engine.lanes import ManyLanes
 from jaxmort.fitting.setup import Setup
-from jaxmort.fitting.together import Ready, Sampled, get_ready, sample_together
-from jaxmort.forecasting.fitted import DRAWS
+from jaxmort.fitting.together import Ready, Sampled, Summarise, get_ready, sample_together
+from jaxmort.forecasting.forecast import DEFAULTS
 from jaxmort.forecasting.synopsis import Plan, plan_for, summariser
 from jaxmort.runtime.hardware import computing, find_devices, has_cpu
+from jaxmort.samplers.chains import Trace
 
 Mapper = Callable[[Callable[[Task], Any], Sequence[Task]], Iterable[Any]]
 """As `map`, but it may start at once, and in other processes."""
@@ -56,13 +59,13 @@ def sampled_works(
 
 
 def sample_chunk(chunk: Chunk, prepared: Mapping[Task, Prepared]) -> Iterator[tuple[Task, Sampled]]:
-    """The part that runs on the devices: the fits, their forecasts and those forecasts' quantiles."""
+    """The part that runs on the devices: the fits, their forecasts' quantiles, and any evidence."""
     tasks = list(prepared)
     request = chunk.tasks[0].request
     with computing(request.device, request.precision):
         scratch = chunk.memory / 2 / len(find_devices("auto"))
     fits = [each.ready for each in prepared.values()]
-    supply = sample_together(fits, chunk.lanes, scratch, summariser([each.plan for each in prepared.values()]))
+    supply = sample_together(fits, chunk.lanes, scratch, _summariser(list(prepared.values()), request.evidence))
     while True:
         # Not around the `yield`, or the caller would run with these settings too.
         with computing(request.device, request.precision), threadpool_limits(1):
@@ -79,15 +82,32 @@ def perform_chunk(chunk: Chunk, keys: Mapping[Task, str], files: bool) -> Iterat
         yield from work.do()
 
 
+def _summariser(prepared: Sequence[Prepared], with_evidence: bool) -> Summarise:
+    """What gives a `FromDevice` for each fit of a chunk."""
+    synopses_in_lanes = summariser([each.plan for each in prepared])
+
+    def summarise(lanes: ManyLanes, places: list[int], trace: Trace) -> list[FromDevice]:
+        nothing = [None] * len(places)
+        setups = [prepared[place].ready.setup for place in places]
+        synopses = synopses_in_lanes(lanes, places, trace) if synopses_in_lanes else nothing
+        evidence = evidence_in_lanes(lanes, setups, trace) if with_evidence else nothing
+        return list(map(FromDevice, synopses, evidence))
+
+    return summarise
+
+
 def _plan(task: Task, setup: Setup) -> Plan | None:
     """The device makes forecasts with the default options."""
-    usual = {"uncertainty": "both", "jump_off": "fitted", "draws": DRAWS}
-    if any(value is not None and value != usual.get(name) for name, value in task.forecast_options.items()):
+    if any(value is not None and value != DEFAULTS.get(name) for name, value in task.forecast_options.items()):
         return None
     return plan_for(setup, task.seed, task.horizon, task.levels)
 
 
 def _finish(task: Task, key: str, files: bool, setup: Setup, sampled: Sampled) -> list[Done]:
+    """A fit that has not converged in its chunk samples on, so what the device made of its draws is out of date."""
     enter(task)
+    run, _ = sampled.ended  # type: ignore[misc]
+    is_final = run.state is None or task.request.draws is not None
+    made = sampled.summary if is_final else None
     with computing("cpu" if has_cpu() else "auto", task.request.precision):
-        return rows_of(task, key, files, partial(setup.finish, sampled.ended), sampled.summary)
+        return rows_of(task, key, files, partial(setup.finish, sampled.ended), made)

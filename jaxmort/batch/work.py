@@ -1,6 +1,7 @@
 """Doing tasks, wherever that is. Results travel back as bytes, so a worker needs no disk in common with anyone."""
 
 import copy
+import math
 import tempfile
 import time
 import warnings
@@ -16,8 +17,10 @@ from threadpoolctl import threadpool_limits
 
 from jaxmort import __version__
 from jaxmort.batch.damage import RECORD, damaged, is_joint_file, read_json
+from jaxmort.batch.evidence import DeviceEvidence, with_evidence
 from jaxmort.batch.tasks import Identity, Task
 from jaxmort.checking.misfit import fit_warnings, misfits
+from jaxmort.comparison.by_population import Candidate, candidate_of
 from jaxmort.comparison.loading import load
 from jaxmort.errors import OUT_OF_MEMORY, InputError, UnusableDrawsError, is_out_of_memory
 from jaxmort.fitting.fit import fit_order
@@ -51,14 +54,30 @@ class Row(NamedTuple):
     """How one fit went."""
 
     status: str
-    min_ess_bulk: float = float("nan")
-    max_rhat: float = float("nan")
-    seconds: float = float("nan")
+    min_ess_bulk: float = math.nan
+    max_rhat: float = math.nan
+    seconds: float = math.nan
     message: str = ""
     warnings: Sequence[str] = ()
     """The message starts with them, so they have no column of their own."""
     misfits: Sequence[str] = ()
     """Those of the warnings that are signs of misfit."""
+    candidate: Candidate | str | None = None
+    """What it brings to a comparison of models, or why it cannot enter one. None if no evidence was asked for."""
+
+    def as_record(self) -> dict[str, Any]:
+        """Its entries in a fit's `run.json`."""
+        record = self._asdict()
+        if isinstance(self.candidate, Candidate):
+            record["candidate"] = self.candidate._asdict()
+        return record
+
+
+class FromDevice(NamedTuple):
+    """What a chunk made of a fit's draws while they were on the device. The host makes what is missing."""
+
+    synopses: Sequence[Synopsis] | None = None
+    evidence: DeviceEvidence | None = None
 
 
 class Done(NamedTuple):
@@ -110,6 +129,8 @@ def _from_earlier(task: Task, key: str, folder: Path, identity: Identity) -> Don
     run = read_json(own / RECORD)
     if "written" not in run or run["batch"]["status"] == FAILED or damaged(own, run):
         return None
+    if task.request.evidence and "log_evidence" not in run:
+        return None
     earlier = earlier_results(load(own / "fit.nc"), own, request, task.levels)
     if earlier is None:
         return None
@@ -119,7 +140,7 @@ def _from_earlier(task: Task, key: str, folder: Path, identity: Identity) -> Don
         for name, table in forecast_tables(earlier, exports):
             write_table(table, Path(scratch, name))
         record = {name: value for name, value in run.items() if name != "checksums"}
-        write_json(record | {"batch": run["batch"] | {"key": key, **row._asdict()}}, Path(scratch, RECORD))
+        write_json(record | {"batch": run["batch"] | {"key": key, **row.as_record()}}, Path(scratch, RECORD))
         kept = [own / name for name in ("fit.nc", "summary.csv", "report.html")]
         kept += [folder / name for name in run["checksums"] if is_joint_file(name)]
         return Done(identity, row, {path.name: path.read_bytes() for path in (*kept, *Path(scratch).iterdir())})
@@ -128,18 +149,21 @@ def _from_earlier(task: Task, key: str, folder: Path, identity: Identity) -> Don
 def recorded_row(run: Mapping[str, Any]) -> Row:
     """The row in a fit's `run.json`."""
     record = run["batch"] | {"warnings": run["warnings"]}
-    return Row._make(float("nan") if record[name] is None else record[name] for name in Row._fields)
+    candidate = record.get("candidate")
+    entries = {name: math.nan if record[name] is None else record[name] for name in Row._fields if name != "candidate"}
+    return Row(**entries, candidate=Candidate(**candidate) if isinstance(candidate, dict) else candidate)  # type: ignore[arg-type]
 
 
-def rows_of(
-    task: Task, key: str, files: bool, fit: Callable[[], Any], synopses: Sequence[Synopsis] | None = None
-) -> list[Done]:
+def rows_of(task: Task, key: str, files: bool, fit: Callable[[], Any], made: FromDevice | None = None) -> list[Done]:
     """The rows of a task's fit. Whatever goes wrong fails that task alone."""
+    made = made or FromDevice()
     try:
         # Each warning stays with its result, and the batch gives them all at its end.
         with warnings.catch_warnings(action="ignore", category=UserWarning), threadpool_limits(1):
             result = fit()
-            return list(_written(task, key, result, synopses) if files else _kept(task, result))
+            if task.request.evidence:
+                result = with_evidence(result, task.seed, made.evidence)
+            return list(_written(task, key, result, made.synopses) if files else _kept(task, result))
     except Exception as error:
         return [Done(identity, failure(error)) for identity in task.members]
 
@@ -153,9 +177,16 @@ def failure(error: BaseException) -> Row:
     return Row(FAILED, message=str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
 
 
+def _candidate(result: Any) -> Candidate | str | None:
+    return candidate_of(result) if "log_evidence" in result.run else None
+
+
 def _kept(task: Task, result: Any) -> Iterator[Done]:
+    """For a batch without a folder, each member's row and fit."""
+    seconds = round(result.run["seconds"]["total"], 2)
+    candidate = _candidate(result)
     for identity, part in zip(sorted(task.members), parts_of(result).values(), strict=True):
-        yield Done(identity, judged(part, round(result.run["seconds"]["total"], 2), task.choice), fit=part)
+        yield Done(identity, row_of(part, seconds, task.choice)._replace(candidate=candidate), fit=part)
 
 
 def _futures(task: Task, result: Any, synopses: Sequence[Synopsis] | None) -> Mapping[str, Forecast]:
@@ -169,35 +200,43 @@ def _futures(task: Task, result: Any, synopses: Sequence[Synopsis] | None) -> Ma
 
 
 def _written(task: Task, key: str, result: Any, synopses: Sequence[Synopsis] | None) -> Iterator[Done]:
-    """A fit is kept even if its forecast or its further tables cannot be made."""
+    """Each member's row and files. A fit is kept even if its forecast or its further tables cannot be made."""
     start = time.perf_counter()
-    refused = None
+    parts = parts_of(result)
+    candidate = _candidate(result)
+    outlooks: dict[str, Outlook | InputError]
     try:
         futures = _futures(task, result, synopses)
-        parts = parts_of(result).items()
-        outlooks = {name: Outlook(futures[name], copy.copy(part), task.levels) for name, part in parts}
-    except InputError as error:
-        refused = error
-    for identity, (name, part) in zip(sorted(task.members), parts_of(result).items(), strict=True):
+        outlooks = {name: Outlook(futures[name], copy.copy(part), task.levels) for name, part in parts.items()}
+    except InputError as refusal:
+        outlooks = dict.fromkeys(parts, refusal)
+
+    for identity, (name, part) in zip(sorted(task.members), parts.items(), strict=True):
         seconds = round(result.run["seconds"]["total"] + time.perf_counter() - start, 2)
+        outlook = outlooks.pop(name)
         with tempfile.TemporaryDirectory(prefix="jaxmort-") as scratch:
-            if refused is None:
-                outlook = outlooks.pop(name)
-                row = _exported(
-                    outlook, task.request.exports, Path(scratch), judged(part, seconds, task.choice, outlook)
-                )
+            folder = Path(scratch)
+            if isinstance(outlook, InputError):
+                reason = f"There is no forecast. {outlook}"
+                is_unconverged = isinstance(outlook, UnusableDrawsError)
+                row = row_of(part, seconds, task.choice, no_forecast=reason) if is_unconverged else failure(outlook)
+                row = row._replace(candidate=candidate)
+                write_fit_alone(part, folder, reason, overwrite=False, run=_record(task, key, identity, row))
             else:
-                row = judged(part, seconds, task.choice, broken=f"There is no forecast. {refused}")
-                row = row if isinstance(refused, UnusableDrawsError) else failure(refused)
-            batch = {"key": key, "fit_key": task.fit_key, **identity._asdict(), **row._asdict()}
-            record: dict[str, Any] = {"batch": batch} | ({"choice": task.choice} if task.choice else {})
-            if refused is None:
-                write_outlook(outlook, scratch, False, record, task.request.exports)
-            else:
-                write_fit_alone(part, scratch, f"There is no forecast. {refused}", overwrite=False, run=record)
+                row = _exported(outlook, task.request.exports, folder, row_of(part, seconds, task.choice, outlook))
+                row = row._replace(candidate=candidate)
+                write_outlook(outlook, folder, False, _record(task, key, identity, row), task.request.exports)
             if task.joint and identity == min(task.members):
-                result.save(Path(scratch) / task.joint_file)
-            yield Done(identity, row, {path.name: path.read_bytes() for path in Path(scratch).iterdir()})
+                result.save(folder / task.joint_file)
+            yield Done(identity, row, {path.name: path.read_bytes() for path in folder.iterdir()})
+
+
+def _record(task: Task, key: str, identity: Identity, row: Row) -> dict[str, Any]:
+    """What a batch adds to a fit's `run.json`."""
+    record: dict[str, Any] = {"batch": {"key": key, "fit_key": task.fit_key, **identity._asdict(), **row.as_record()}}
+    if task.choice:
+        record["choice"] = task.choice
+    return record
 
 
 def _exported(outlook: Outlook | Earlier, exports: Exports, folder: Path, row: Row) -> Row:
@@ -209,23 +248,23 @@ def _exported(outlook: Outlook | Earlier, exports: Exports, folder: Path, row: R
             outlook, replace(exports, q_table=exports.q_table or exports.excel, excel=False), folder, overwrite=False
         )
     except InputError as error:
-        return failure(error)
+        return failure(error)._replace(candidate=row.candidate)
     if exports.excel:
         write_table(basis_of({"": outlook.fit.data}, facts_of(outlook)), folder / BASIS)
     return row
 
 
-def judged(result: Fit, seconds: float, choice: str = "", outlook: Outlook | None = None, broken: str = "") -> Row:
-    """The row of a fit: with its forecast, or with why that is `broken`, or where none is made."""
+def row_of(result: Fit, seconds: float, choice: str = "", outlook: Outlook | None = None, no_forecast: str = "") -> Row:
+    """The row of a fit: with its forecast, or with why it has `no_forecast`, or where none is made."""
     if outlook is not None:
         found = outlook.misfits
         warned = outlook.warnings
-    elif broken:
+    elif no_forecast:
         found = []
-        warned = warnings_alone(result, broken)
+        warned = warnings_alone(result, no_forecast)
     else:
         found = misfits(result)
         warned = [*fit_warnings(result), *found, *result.data.warnings]
     message = " ".join(filter(None, dict.fromkeys([*warned, choice, *result.data.notes])))
-    status = CONVERGED if result.converged and not broken else NOT_CONVERGED
+    status = CONVERGED if result.converged and not no_forecast else NOT_CONVERGED
     return Row(status, result.verdict.min_ess_bulk, result.verdict.max_rhat, seconds, message, warned, found)

@@ -31,6 +31,9 @@ def command(
     to: options.To = None,
     life_table: forecast_options.LifeTable = False,
     excel: forecast_options.Excel = False,
+    evidence: Annotated[
+        bool, options.option("--evidence", None, "Estimate each log evidence, and compare the models.", "Results")
+    ] = False,
     device: options.Device = "auto",
     precision: options.Precision = "auto",
     strategy: Annotated[str, _option("--strategy", "KIND", "auto, separate or vectorised.")] = "auto",
@@ -59,6 +62,7 @@ def command(
         horizon=horizon,
         to=to,
         exports=vars(tables) | {"life_table": life_table, "excel": excel},
+        evidence=evidence,
         strategy=strategy,
         device=device,
         precision=precision,
@@ -70,4 +74,4 @@ def command(
         **selected,
     )
     print(describe_batch(batch))
-    options.finish(batch.converged)
+    options.finish(batch.converged and (batch.has_evidence or not evidence))

@@ -13,6 +13,7 @@ from jaxmort.errors import InputError
 from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.fitting.result import Fit
 from jaxmort.models.density import silent_density
+from jaxmort.models.model import Model
 from jaxmort.models.settings import list_settings
 from jaxmort.priors.part import show
 
@@ -30,7 +31,8 @@ def named(fits: Fits, purpose: str) -> dict[str, Any]:
     members = [require_posterior(fit, f"Each entry of {purpose.lower()}") for fit in given]
     names = names_of(members) if not isinstance(fits, Mapping) else list(map(str, fits))
     for name, fit in zip(names, members, strict=True):
-        ours, theirs = ([part.data for part in parts_of(each).values()] for each in (members[0], fit))
+        ours = [part.data for part in parts_of(members[0]).values()]
+        theirs = [part.data for part in parts_of(fit).values()]
         pairs = [
             (one, other) for one, other in zip(ours, theirs, strict=False) if one.fingerprint() != other.fingerprint()
         ]
@@ -46,15 +48,16 @@ def named(fits: Fits, purpose: str) -> dict[str, Any]:
 def require_same_observations(fits: Mapping[str, Fit]) -> None:
     """Refuse likelihoods that are densities of different things, or of different cells."""
     for parts in zip(*(parts_of(fit).values() for fit in fits.values()), strict=True):
-        _require_same_cells(dict(zip(fits, parts, strict=True)))
+        require_same_cells({name: part.model for name, part in zip(fits, parts, strict=True)}, parts[0].data)
 
 
-def _require_same_cells(fits: Mapping[str, Fit]) -> None:
-    cells = {name: silent_density(fit.model, fit.data).cells for name, fit in fits.items()}
-    first, *others = fits
+def require_same_cells(models: Mapping[str, Model], data: Population) -> None:
+    """`require_same_observations`, for models of one population that need not have been fitted."""
+    cells = {name: silent_density(model, data).cells for name, model in models.items()}
+    first, *others = models
     for name in others:
-        one = fits[first].model.likelihood
-        other = fits[name].model.likelihood
+        one = models[first].likelihood
+        other = models[name].likelihood
         masks = np.asarray(cells[first].observed), np.asarray(cells[name].observed)
         both = masks[0] & masks[1]
         if type(one) is not type(other) and not np.allclose(
@@ -100,6 +103,7 @@ def names_of(fits: Sequence[Fit | JointFit]) -> list[str]:
 def _difference(first: Population, second: Population) -> str:
     if repr(first) != repr(second):
         return f"{first!r} and {second!r}"
-    if first.shape == second.shape and (count := int((first.observed != second.observed).sum())):
+    count = int((first.observed != second.observed).sum()) if first.shape == second.shape else 0
+    if count:
         return f"{count:,} of the cells are missing or excluded in one of them only"
     return "their deaths, exposures, age groups, sources or covariates differ"

@@ -2,7 +2,7 @@
 
 import html
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -185,17 +185,26 @@ def loo_terms(scores: Mapping[str, Criteria]) -> np.ndarray:
 
 def mismatches(fits: Mapping[str, Fit], found: Mapping[str, Evidence]) -> Iterator[str]:
     """What makes the comparison uneven."""
-    kinds = dict.fromkeys(fit.model.likelihood.describes for fit in fits.values())
-    if len(kinds) > 1:
-        yield f"Some models describe {' and some '.join(kinds)}. That alone moves their densities."
-    empirical = [name for name in found if found[name].empirical]
-    if empirical:
-        yield f"The priors of {', '.join(empirical)} took constants from the data, which flatters their evidence."
-    if found and any(part.data.covariates for part in parts_of(next(iter(fits.values()))).values()):
-        yield "The evidence of a model of the covariates includes their density. Compare it only with others that do."
+    parts = parts_of(next(iter(fits.values()))).values()
+    yield from unevenness(
+        [fit.model.likelihood.describes for fit in fits.values()],
+        [name for name in found if found[name].empirical],
+        with_covariates=bool(found) and any(part.data.covariates for part in parts),
+    )
     approximate = [name for name, fit in fits.items() if fit.run.get("approximate")]
     if approximate:
         yield f"The draws of {', '.join(approximate)} come from an approximation, and so do their criteria."
+
+
+def unevenness(described: Sequence[str], empirical: Sequence[str], *, with_covariates: bool) -> Iterator[str]:
+    """Cautions, from what each likelihood describes and the names of the models with empirical priors."""
+    kinds = dict.fromkeys(described)
+    if len(kinds) > 1:
+        yield f"Some models describe {' and some '.join(kinds)}. That alone moves their densities."
+    if empirical:
+        yield f"The priors of {', '.join(empirical)} took constants from the data, which flatters their evidence."
+    if with_covariates:
+        yield "The evidence of a model of the covariates includes their density. Compare it only with others that do."
 
 
 def decided_by_priors(table: pd.DataFrame, losses: Mapping[str, Mapping[str, float]]) -> Iterator[str]:

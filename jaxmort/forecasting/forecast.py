@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from inspect import signature
 from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
@@ -126,6 +127,10 @@ def forecast(
         message = "The fit has not converged, so this forecast cannot be trusted. Fit again with more draws."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return future
+
+
+DEFAULTS = {name: signature(forecast).parameters[name].default for name in ("seed", "uncertainty", "jump_off", "draws")}
+"""The options that every forecast's record holds, as they are unless given."""
 
 
 @dataclass(frozen=True)

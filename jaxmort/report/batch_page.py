@@ -8,6 +8,7 @@ import pandas as pd
 from jaxmort.data.ranges import listing
 from jaxmort.report.answer import assumed
 from jaxmort.report.assumptions import METHOD, stated_in, tested, too_narrow
+from jaxmort.report.batch_comparison import comparison_section
 from jaxmort.report.page import MOST_WARNINGS, Block, Facts, Lead, Notice, Section, Table, render, warnings_notice
 from jaxmort.report.places import Key, Places
 from jaxmort.report.trajectory import Trajectory, trajectories
@@ -24,7 +25,9 @@ class Written(NamedTuple):
     expectancies: pd.DataFrame
 
 
-def batch_page(summary: pd.DataFrame, fits: Iterable[Written], warnings: list[str]) -> tuple[str, str]:
+def batch_page(
+    summary: pd.DataFrame, fits: Iterable[Written], warnings: list[str], comparison: pd.DataFrame | None = None
+) -> tuple[str, str]:
     """The text of `report.html`, and its headline. A fit that failed or has not converged gives no figure."""
     keys = [Key(*key) for key in summary[NAMES].itertuples(index=False, name=None)]
     remarks = {key: status.replace("-", " ") for key, status in zip(keys, summary["status"], strict=True)}
@@ -53,6 +56,7 @@ def batch_page(summary: pd.DataFrame, fits: Iterable[Written], warnings: list[st
     ]
     sections = [
         Section("Life expectancy", answer),
+        *([] if comparison is None else [comparison_section(comparison)]),
         Section("Charts", places.charts()),
         Section("Assumptions", [_assumptions(models, runs)] if runs else []),
         Section("Diagnostics", _diagnostics(summary, warnings)),

@@ -1,7 +1,6 @@
 """A forecast that lies beside its fit already. Life tables follow from its tables, without simulating it again."""
 
 import math
-import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
@@ -22,16 +21,15 @@ from jaxmort.forecasting.arguments import horizon_of
 from jaxmort.forecasting.assumptions import KEYWORDS, oldest_scale
 from jaxmort.forecasting.digests import Digest
 from jaxmort.forecasting.expectancy import LONGEST_LIFE
-from jaxmort.forecasting.fitted import DRAWS
-from jaxmort.forecasting.forecast import forecast
+from jaxmort.forecasting.forecast import DEFAULTS, forecast
 from jaxmort.forecasting.joint import JointForecast
 from jaxmort.forecasting.lifetimes import period_lifetimes
 from jaxmort.forecasting.result import Forecast
 from jaxmort.forecasting.summaries import QUANTILES
+from jaxmort.report.checksums import checksums_of, read_unchanged
 from jaxmort.report.outlook import saved_options
 from jaxmort.runtime.files import from_text
 
-_DEFAULTS = {"seed": 0, "uncertainty": "both", "jump_off": "fitted", "draws": DRAWS}
 _LABELS = ("first", "second")
 
 
@@ -122,30 +120,32 @@ class _Tabulated(Forecast):
 
 def earlier_results(fit: Any, folder: Path, request: Mapping[str, Any], levels: Sequence[float]) -> Earlier | None:
     """The results in a fit's folder, if they are whole and are what the keywords `request` of `forecast` would give."""
-    run = fit.run
-    written = run.get("written", {})
-    if written.get("version") != __version__ or written["levels"] != list(levels) or "future_covariates" in request:
+    written = fit.run.get("written", {})
+    if written.get("version") != __version__ or written["levels"] != list(levels) or not _was_asked_for(fit, request):
         return None
+    files = {}
+    for name, checksum in written["checksums"].items():
+        content = read_unchanged(folder / Path(name).name, checksum)
+        if content is None:
+            return None
+        files[name] = content
+    return Earlier(fit, files, tuple(levels))
+
+
+def _was_asked_for(fit: Any, request: Mapping[str, Any]) -> bool:
+    """Whether the forecast in a fit's record has this end and these options. A file of covariates may have changed."""
+    if "future_covariates" in request:
+        return False
     data = next(iter(as_group(fit.data).values()))
-    options = {name: value for name, value in request.items() if name not in ("horizon", "to") and value is not None}
     periods = math.ceil(horizon_of(data, request.get("horizon"), request.get("to")) / data.period)
-    if (periods * data.period, request.get("to"), _DEFAULTS | options) != (
-        run["horizon"],
-        run.get("to"),
-        run["forecast"],
-    ):
-        return None
-    try:
-        files = {name: (folder / Path(name).name).read_bytes() for name in written["checksums"]}
-    except OSError:
-        return None
-    is_whole = all(zlib.crc32(content) == written["checksums"][name] for name, content in files.items())
-    return Earlier(fit, files, tuple(levels)) if is_whole else None
+    has_same_end = periods * data.period == fit.run["horizon"] and request.get("to") == fit.run.get("to")
+    options = {name: value for name, value in request.items() if name not in ("horizon", "to") and value is not None}
+    return has_same_end and DEFAULTS | options == fit.run["forecast"]
 
 
 def written_record(paths: Sequence[Path], headline: str, levels: Sequence[float]) -> dict[str, Any]:
     """The entry `written` of a fit's record, for the tables and the page of its forecast."""
-    checksums = {path.name: zlib.crc32(path.read_bytes()) for path in paths}
+    checksums = checksums_of({path.name: path.read_bytes() for path in paths})
     return {"version": __version__, "levels": list(levels), "headline": headline, "checksums": checksums}
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from jaxmort.batch.folder import Folder, rewrite_workbook
+from jaxmort.batch.folder import COMPARISON, Folder, rewrite_workbook
 from jaxmort.batch.many import Batch, forecast_stored, run_batch
 from jaxmort.batch.tasks import Request, Series
 from jaxmort.comparison.loading import load
@@ -22,6 +22,7 @@ from jaxmort.forecasting.summaries import QUANTILES
 from jaxmort.models.defaults import YEARS
 from jaxmort.models.settings import parse_value
 from jaxmort.report.answer import headline_text
+from jaxmort.report.batch_comparison import comparison_sentence
 from jaxmort.report.earlier import earlier_results
 from jaxmort.report.exports import MEANINGS, Exports
 from jaxmort.report.outlook import saved_options
@@ -125,7 +126,11 @@ def describe_batch(batch: Batch) -> str:
     counts = ", ".join(f"{count} {status}" for status, count in batch.summary["status"].value_counts().items())
     reused = f" ({batch.reused} from an earlier run)" if batch.reused else ""
     again = f" ({batch.forecast_again} not fitted again)" if batch.forecast_again else ""
-    return f"{counts}{reused}{again}\n\n{textwrap.fill(batch.headline, 100)}\n\n{Destination(batch.folder).directions}"
+    findings = [batch.headline]
+    if batch.comparison is not None:
+        findings.append(f"{comparison_sentence(batch.comparison)} {COMPARISON} has each fit's evidence.".strip())
+    paragraphs = [textwrap.fill(text, 100) for text in findings]
+    return "\n\n".join([f"{counts}{reused}{again}", *paragraphs, Destination(batch.folder).directions])
 
 
 def _refuse_choices(selection: Selection, fitting: Fitting, scheme: Scheme) -> None:

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxmort as jm
-from jaxmort.batch import chunks, many
+from jaxmort.batch import chunks, dispatch
 from jaxmort.data.groups import as_group
 from jaxmort.engine import lanes
 from jaxmort.fitting import processes
@@ -67,8 +67,9 @@ def watched(request, small, tmp_path_factory):
 
     def run(out, seeds):
         source = {str(seed): population(seed) for seed in seeds} | {"small": small}
-        batch = jm.fit_many(source, "lee-carter", out=folder / out, horizon=12, precision=precision, **VECTORISED)
-        assert batch.converged
+        options = {"horizon": 12, "precision": precision, "evidence": True}
+        batch = jm.fit_many(source, "lee-carter", out=folder / out, **options, **VECTORISED)
+        assert batch.converged and batch.has_evidence
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(lanes.ManyLanes, "call", lowering)
@@ -83,7 +84,8 @@ def watched(request, small, tmp_path_factory):
 def test_every_stage_lowers_for_an_accelerator(watched):
     _, record, precision = watched
     assert {"advance", "update", "diagnose", "synopsis"} <= set(record["modules"])
-    assert ("locate" in record["modules"]) == (precision == "float64")
+    for stage in ("locate", "match_moments", "log_ratios", "optimal_bridge", "predictive_check"):
+        assert (stage in record["modules"]) == (precision == "float64")
     assert not any("callback" in text for text in record["modules"].values())
     assert any("f64" in text for text in record["modules"].values()) == (precision == "float64")
 
@@ -105,6 +107,15 @@ def test_a_lane_has_the_posterior_of_a_single_fit_whatever_its_neighbours(watche
     assert lane.run["precision"] == precision
     agree(lane, small_fit)
     assert lane.posterior.equals(beside_others.posterior)
+
+
+def test_a_padded_lane_has_the_evidence_and_the_p_value_of_a_single_fit(watched, small_fit):
+    lane = jm.load(watched[0] / "a" / SMALL / "fit.nc").run
+    lone = jm.evidence(small_fit)
+    assert abs(lane["log_evidence"] - lone.log_evidence) < 4 * np.hypot(lane["log_evidence_se"], lone.standard_error)
+    # Each is a share of 2,000 draws, of which half are taken to count.
+    p_value = jm.check(small_fit).chi_squared.p_value
+    assert lane["chi_squared_p_value"] == pytest.approx(p_value, abs=4 * np.sqrt(2 * 0.25 / 1000))
 
 
 def test_the_tables_made_on_the_device_are_those_of_the_forecast(watched):
@@ -203,7 +214,7 @@ def test_the_lanes_of_a_resumed_batch_are_counted_over_all_its_tasks(monkeypatch
         planned.extend(chunks.plan_chunks(tasks, pending[1:], memory))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(many, "plan_chunks", plan)
+    monkeypatch.setattr(dispatch, "plan_chunks", plan)
     with pytest.raises(KeyboardInterrupt):
         jm.fit_many(source, "lee-carter", memory=0.03, **VECTORISED)
     found = [(chunk.lanes, [min(task.members).population for task in chunk.tasks]) for chunk in planned[0]]

@@ -56,7 +56,7 @@ def batch(tmp_path_factory):
 def _without_fitting(batch, monkeypatch):
     monkeypatch.chdir(batch[0])
     monkeypatch.setattr("jaxmort.batch.work.fit_order", None)
-    monkeypatch.setattr("jaxmort.batch.many.cpu_count", lambda: 1)
+    monkeypatch.setattr("jaxmort.batch.dispatch.cpu_count", lambda: 1)
 
 
 def test_a_saved_fit_of_two_sexes_gives_tables_a_workbook_and_a_report(capsys):
@@ -123,7 +123,7 @@ def test_a_batch_is_forecast_again_on_the_same_paths_to_the_same_year():
     assert table.read_bytes() == whole
 
 
-def test_a_rerun_with_other_tables_keeps_the_fits_and_leaves_no_stale_table(batch):
+def test_a_rerun_keeps_the_fits_and_brings_the_tables_of_earlier_runs_up_to_date(batch):
     _, populations, options = batch
     first = jm.fit_many(populations, **options).forecast("rerun", population="Poland", progress=False, processes=1)
     again = options | {"out": first.folder, "to": 2030}
@@ -134,8 +134,10 @@ def test_a_rerun_with_other_tables_keeps_the_fits_and_leaves_no_stale_table(batc
     assert set(failed["status"]) == {"failed"}
     assert "born in 2200" in failed["message"][0]
     assert jm.fit_many(populations[:2], **again).forecast_again == 2
-    assert not list(Path("rerun").rglob("life_table.csv"))
-    assert json.loads(Path("rerun/Poland-male-pooled-trend/run.json").read_text())["to"] == 2030
+    assert jm.fit_many(populations[:2], **again).reused == 2
+    assert jm.fit_many(populations[:2], **again | {"to": 2025}).forecast_again == 2
+    assert [pd.read_csv(path)["year"].max() for path in Path("rerun").rglob("life_table.csv")] == [2025] * 3
+    assert json.loads(Path("rerun/Poland-male-pooled-trend/run.json").read_text())["to"] == 2025
 
 
 @pytest.mark.parametrize(
