@@ -96,11 +96,13 @@ class Assessment:
             for label, run in runs_of(fitted).items()
             for text in not_converged(run)
         ]
-        found += self.totals.problems if self.totals else ()
-        found += self.calibration.problems if self.calibration else ()
-        return found + ["Not every fit of the backtest converged."] * bool(
-            self.backtest and not self.backtest.converged
-        )
+        if self.totals:
+            found += self.totals.problems
+        if self.calibration:
+            found += self.calibration.problems
+        if self.backtest and not self.backtest.converged:
+            found.append("Not every fit of the backtest converged.")
+        return found
 
     def __repr__(self) -> str:
         omitted = [f"No {check}: {reason}" for check, reason in self.omitted.items()]

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -30,15 +31,17 @@ from jaxmort.runtime.compilation import Program
 from jaxmort.runtime.progress import Progress, showing
 from jaxmort.samplers import schemes
 
-KEPT = 25
-CHUNK = 20
-"""The draws of a replication among which its true values are ranked, and the fewest replications for a process."""
+RANKED_DRAWS = 25
+"""A true value is ranked among so many draws. More of one chain would not be independent."""
+REPLICATIONS_A_PROCESS = 20
+"""Fewer do not repay a worker's start."""
 FALSE_ALARM = 1e-3
 MOST_FAILURES = 0.01
 HIGHEST_RATE = 2.0
-SUPPLY = 10
 """Simulated data with a higher rate, or with fewer deaths than cells, are passed over. Choosing by the data alone
-leaves the ranks uniform. So many times the replications are simulated to choose from."""
+leaves the ranks uniform."""
+SUPPLY = 10
+"""So many times the replications are simulated to choose from."""
 LOG_LIKELIHOOD = "log likelihood"
 
 Values = dict[str, Float[np.ndarray, "*replication value entry"]]
@@ -59,7 +62,8 @@ class Calibration:
         found = {}
         for name, values in self.values.items():
             values = values[..., np.ptp(values, axis=1).max(axis=0) > 1e-9]
-            below, equal = (compare(values[:, 1:], values[:, :1]).sum(axis=1) for compare in (np.less, np.equal))
+            below = np.sum(values[:, 1:] < values[:, :1], axis=1)
+            equal = np.sum(values[:, 1:] == values[:, :1], axis=1)
             found[name] = (below + (equal + 1) * rng.random(below.shape)) / values.shape[1]
         return {name: ranks for name, ranks in found.items() if ranks.size}
 
@@ -74,9 +78,11 @@ class Calibration:
         for name, ranks in self.ranks.items():
             scores = stats.norm.ppf(ranks)
             n = len(ranks)
-            spread = np.minimum(*(tail(np.sum(scores**2, axis=0), n) for tail in (stats.chi2.cdf, stats.chi2.sf)))
-            shift = stats.norm.sf(np.abs(scores.sum(axis=0)) / np.sqrt(n))
-            least = np.min([2 * shift, 2 * spread, stats.kstest(ranks, "uniform", axis=0).pvalue], axis=0)
+            squares = np.sum(scores**2, axis=0)
+            p_spread = 2 * np.minimum(stats.chi2.cdf(squares, n), stats.chi2.sf(squares, n))
+            p_bias = 2 * stats.norm.sf(np.abs(scores.sum(axis=0)) / np.sqrt(n))
+            p_uniform = stats.kstest(ranks, "uniform", axis=0).pvalue
+            least = np.min([p_bias, p_spread, p_uniform], axis=0)
             worst = scores[:, least.argmin()]
             rows.append((name, -worst.mean(), worst.std(), min(count * least.min(), 1.0)))
         return pd.DataFrame(rows, columns=["parameter", "bias", "spread", "p_value"])
@@ -141,7 +147,7 @@ def calibrate(
         True
     """
     count = whole(replications, "The number of replications", 10)
-    draws = whole(draws, "The number of draws", KEPT)
+    draws = whole(draws, "The number of draws", RANKED_DRAWS)
     seed, supply = check_request(data, seed, SUPPLY * count)
     model = preset(model, data, settings)
     schemes.choose(sampler, model)
@@ -161,7 +167,9 @@ def calibrate(
     results = list[Values | str]()
     request = _Request(model, sampler, seed, draws)
     with showing(progress) as show, unchanged():
-        for done in in_bulk(_replicate, _order_of, request, cases, min(most, -(-count // CHUNK))):
+        for done in in_bulk(
+            _replicate, _order_of, request, cases, min(most, math.ceil(count / REPLICATIONS_A_PROCESS))
+        ):
             results.append(done)
             show("Calibrating", len(results), count)
     fitted = [each for each in results if not isinstance(each, str)]
@@ -201,9 +209,9 @@ def _replicate(request: _Request, case: Case, fitter: Fitter) -> Values | str:
             result = fitter(_order_of(request, case))
     except (ValueError, ArithmeticError) as error:
         return str(error)
-    values = {name: np.insert(draws, 0, truth[name], axis=0) for name, draws in result.draws(KEPT).items()}
+    values = {name: np.insert(draws, 0, truth[name], axis=0) for name, draws in result.draws(RANKED_DRAWS).items()}
     values[LOG_LIKELIHOOD] = np.asarray(_log_likelihoods(request.model.density(data).relaxed(), values))
-    return {name: each.reshape(KEPT + 1, -1) for name, each in values.items()}
+    return {name: each.reshape(RANKED_DRAWS + 1, -1) for name, each in values.items()}
 
 
 @Program

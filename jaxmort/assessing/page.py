@@ -77,7 +77,9 @@ def verdict(found: Any) -> list[str]:
 
 def _gains(found: Any) -> pd.DataFrame:
     """For each population, the new model's figures less the other's, and its CRPS ratio."""
-    new, other = (found.by_population.xs(name, level="model") for name in found.fits)
+    new_name, other_name = found.fits
+    new = found.by_population.xs(new_name, level="model")
+    other = found.by_population.xs(other_name, level="model")
     differences = new.columns.intersection(["log_evidence", "elpd_loo"])
     return (new[differences] - other[differences]).join(new.filter(["crps_ratio"]))
 
@@ -95,11 +97,8 @@ def _gains_chart(found: Any) -> Chart:
 
 
 def _sections(found: Any) -> list[Section]:
-    summary: list[Any] = [Table("", headline(found).reset_index(), CAPTION)]
-    summary.insert(
-        0, Notice("bad", "Some figures cannot be trusted", found.problems) if found.problems else _sound(found)
-    )
-    summary[1:1] = verdict(found)
+    notice = Notice("bad", "Some figures cannot be trusted", found.problems) if found.problems else _sound(found)
+    summary: list[Any] = [notice, *verdict(found), Table("", headline(found).reset_index(), CAPTION)]
     if found.omitted:
         summary.append(Notice("caution", "Checks left out", [f"No {k}: {why}" for k, why in found.omitted.items()]))
     sections = [Section("Summary", summary), Section("Priors", [implied_priors(found.priors)] if found.priors else [])]
@@ -140,7 +139,8 @@ def _ranks(calibration: Any) -> Chart:
     grid = np.linspace(0, 1, 51)
     count = calibration.replications
     panels = []
-    low, high = (stats.binom.ppf(level, count, grid) / count - grid for level in (0.005, 0.995))
+    low = stats.binom.ppf(0.005, count, grid) / count - grid
+    high = stats.binom.ppf(0.995, count, grid) / count - grid
     for name in calibration.table.sort_values("p_value", kind="stable")["parameter"][:MOST_PANELS]:
         gaps = (calibration.ranks[name][..., None] <= grid).mean(axis=0) - grid
         marks: list[Any] = [

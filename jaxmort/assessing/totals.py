@@ -16,7 +16,7 @@ from jaxmort.comparison.compare import mismatches
 from jaxmort.comparison.criteria import criteria, total_and_error
 from jaxmort.comparison.evidence.estimate import Evidence, evidence
 from jaxmort.errors import InputError
-from jaxmort.fitting.joint_result import JointFit
+from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.fitting.result import Fit
 from jaxmort.runtime.progress import Progress, showing
 
@@ -43,7 +43,7 @@ def runs_of(fitted: Fitted) -> Mapping[str, Fit | JointFit]:
 
 def members_of(fitted: Fitted) -> Mapping[str, Fit]:
     """The fit of each population."""
-    return fitted if isinstance(fitted, dict) else fitted.parts if isinstance(fitted, JointFit) else {"": fitted}
+    return fitted if isinstance(fitted, dict) else parts_of(fitted)
 
 
 def add_up(fits: Mapping[str, Fitted], seed: int, progress: bool | Progress, *, with_evidence: bool) -> Totals:

@@ -2,44 +2,50 @@
 
 import hashlib
 import itertools
-import time
+import operator
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 from loky import cpu_count
 
-from jaxmort.backtesting.baseline import BASELINE, BASELINES, OF_THE_SUM, baseline_of_the_sum
+from jaxmort.backtesting.baseline import BASELINE, BASELINES, OF_THE_SUM
+from jaxmort.backtesting.method import Candidate, Key, Method, Scored, Unit
 from jaxmort.backtesting.result import Backtest
-from jaxmort.backtesting.splits import DEFAULT_HORIZON, Split, score_outcomes, split, until
-from jaxmort.data.groups import as_group, by_name_and_sex, first_that_suits, label
+from jaxmort.backtesting.splits import DEFAULT_HORIZON, split, until
+from jaxmort.data.groups import by_name_and_sex
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import whole_numbers
 from jaxmort.errors import ConvergenceWarning, InputError, unknown
-from jaxmort.fitting.joint_result import parts_of
-from jaxmort.fitting.processes import Fitter, in_bulk
+from jaxmort.fitting import processes as bulk
 from jaxmort.fitting.setup import Order
 from jaxmort.fitting.setup import check_request as check_fit
 from jaxmort.forecasting.arguments import whole
 from jaxmort.forecasting.forecast import check_request as check_forecast
-from jaxmort.forecasting.forecast import forecast
 from jaxmort.models import presets
 from jaxmort.models.model import Model
-from jaxmort.models.user_code import foreign, why_no_forecast
+from jaxmort.models.user_code import foreign
 from jaxmort.runtime.progress import Progress, showing
-from jaxmort.samplers import schemes
-from jaxmort.samplers.sampler import FIRST_DRAWS
+from jaxmort.runtime.threads import in_threads
 
-Candidate = str | Model | Callable[[Population], Model]
-Key = tuple[str, str]
-Unit = dict[Key, Split]
 PATHS = 1000
 FEWEST_PATHS = 40
+"""With fewer, no path lies outside the 95% interval."""
 MANY_FITS = 8
+"""So many repay the seconds that worker processes take to start."""
+SMALL_GROUP = 2
+"""A fit of more members fills a device, or all cores, by itself."""
+
+
+class Trial(NamedTuple):
+    """One fit of a backtest, under its model's label."""
+
+    model: str
+    method: Method
+    unit: Unit
+    seed: int
 
 
 def backtest(
@@ -116,25 +122,19 @@ def backtest(
     if baseline is not None and not (isinstance(baseline, str) and baseline in methods):
         ((baseline, added),) = _candidates(baseline).items()
         methods.setdefault(baseline, Method(added, None, "auto", chains, draws, paths, "fitted"))
-    work = [(name, method, unit) for name, method in methods.items() for unit in method.units(splits)]
+    trials = [
+        Trial(name, method, unit, _seed_of(unit, seed))
+        for name, method in methods.items()
+        for unit in method.units(splits)
+    ]
 
-    countries = _countries(series)
-    tables = []
-    records = list[dict[str, Any]]()
-    most = _processes(work) if processes is None else whole(processes, "The number of processes", 1)
-    results = in_bulk(_run, _order_of, (work, seed), range(len(work)), most)
-    with showing(progress) as show, closing(results):
-        for done, (name, _, unit) in enumerate(work):
-            show(f"Backtesting {name}", done, len(work))
-            origin = next(iter(unit.values())).origin
-            scored, record = next(results)
-            for key, cut in unit.items():
-                labels = {"model": name, "population": key[0], "sex": key[1], "origin": origin}
-                records.append(labels | {"first_year": int(cut.past.years[0])} | record | {"country": countries[key]})
-                tables += [scored[key].assign(**labels)[[*labels, *scored[key].columns]]] if scored else []
-    if not tables:
-        raise InputError(f"No forecast could be made. {records[0]['message']}")
-    result = Backtest(pd.concat(tables, ignore_index=True), pd.DataFrame(records), baseline)
+    most = _usual_processes(trials) if processes is None else whole(processes, "The number of processes", 1)
+    scored = []
+    with showing(progress) as show, closing(_performed(trials, most)) as results:
+        for done, trial in enumerate(trials):
+            show(f"Backtesting {trial.model}", done, len(trials))
+            scored.append(next(results))
+    result = Backtest(*_tables(trials, scored, _countries(series)), baseline)
     if not result.converged:
         warnings.warn(shortcoming(result), ConvergenceWarning, stacklevel=2)
     return result
@@ -151,104 +151,49 @@ def shortcoming(result: Backtest) -> str:
     ).strip()
 
 
-@dataclass(frozen=True)
-class Method:
-    """A model, and how it is fitted and forecast."""
-
-    candidate: Candidate
-    settings: Mapping[str, Any] | None
-    sampler: str
-    chains: int
-    draws: int | None
-    paths: int
-    jump_off: str
-
-    @property
-    def is_baseline(self) -> bool:
-        return isinstance(self.candidate, str) and self.candidate in (*BASELINES, OF_THE_SUM)
-
-    def build(self, past: Population) -> Model:
-        """The model, with any empirical constants taken from these years alone."""
-        return presets.example(self._given(past), past, self.settings)
-
-    def _given(self, past: Population) -> str | Model:
-        return self.candidate if isinstance(self.candidate, str | Model) else presets.preset(self.candidate, past)
-
-    def units(self, splits: list[tuple[Key, Split]]) -> list[Unit]:
-        """What is fitted together: each split alone, or for a joint model all those of an origin.
-
-        A model that suits none of the data, or cannot be forecast, is refused here, before anything is fitted.
-        """
-
-        def is_joint(past: Population) -> bool:
-            model = self.build(past)
-            schemes.choose(self.sampler, model)
-            reason = why_no_forecast(model, past)
-            if reason:
-                raise InputError(f"{model.name} cannot be backtested. {reason}")
-            return bool(model.shared)
-
-        if self.candidate != OF_THE_SUM and (
-            self.is_baseline or not first_that_suits(is_joint, [c.past for _, c in splits])
-        ):
-            return [{key: cut} for key, cut in splits]
-        origins = sorted({cut.origin for _, cut in splits})
-        return [{key: cut for key, cut in splits if cut.origin == origin} for origin in origins]
-
-    def run(self, unit: Unit, seed: int, fitter: Fitter) -> tuple[dict[Key, pd.DataFrame], dict[str, Any]]:
-        """The scores of each population's forecast, if they can be made, and the record of the fit."""
-        start = time.perf_counter()
-        rng = np.random.default_rng(seed)
-        record: dict[str, Any] = {"status": "failed", "min_ess_bulk": np.nan, "max_rhat": np.nan}
-        tables = {}
-        message = ""
-        try:
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                outcomes, converged, diagnostics = self._simulate(rng, unit, seed, fitter)
-                pairs = zip(unit.items(), outcomes, strict=True)
-                tables = {key: score_outcomes(rng, own, cut.future, cut.origin) for (key, cut), own in pairs}
-            record |= {"status": "converged" if converged else "not-converged", **diagnostics}
-        except (ValueError, ArithmeticError) as error:
-            message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        return tables, record | {"seconds": time.perf_counter() - start, "message": message}
-
-    def order(self, unit: Unit, seed: int) -> Order:
-        """The fit. It needs no more draws than the paths take."""
-        pasts = {label(*key): cut.past for key, cut in unit.items()}
-        first = next(iter(pasts.values()))
-        given = self._given(first)
-        group = as_group(pasts if presets.example(given, first, self.settings).shared else first)
-        enough = FIRST_DRAWS // 2 if self.paths <= 2 * FIRST_DRAWS else FIRST_DRAWS
-        options = self.sampler, seed, self.settings, self.chains, self.draws
-        return Order(group, given, *options, padded=True, enough=enough)
-
-    def predict(self, unit: Unit, seed: int, fitter: Fitter) -> tuple[Any, Any]:
-        """The fit and its forecast. Of the future, only its length is used."""
-        fitted = fitter(self.order(unit, seed))
-        horizon = max(len(cut.future.years) * cut.past.period for cut in unit.values())
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            return fitted, forecast(fitted, horizon, seed, draws=self.paths, jump_off=self.jump_off)
-
-    def _simulate(
-        self, rng: np.random.Generator, unit: Unit, seed: int, fitter: Fitter
-    ) -> tuple[Iterable[np.ndarray], bool, dict[str, float]]:
-        """Deaths on the exposures that followed."""
-        if self.candidate == OF_THE_SUM:
-            return *baseline_of_the_sum(rng, list(unit.values()), self.paths), {}
-        if self.is_baseline:
-            (cut,) = unit.values()
-            rates, converged = BASELINES[str(self.candidate)](rng, cut.past, len(cut.future.years), self.paths)
-            return [rng.poisson(rates * cut.exposures.values).astype(float)], converged, {}
-        fitted, futures = self.predict(unit, seed, fitter)
-        outcomes = (
-            future.deaths(cut.exposures) for cut, future in zip(unit.values(), parts_of(futures).values(), strict=True)
-        )
-        diagnostics = {"min_ess_bulk": fitted.verdict.min_ess_bulk, "max_rhat": fitted.verdict.max_rhat}
-        return (each.values.astype(float) for each in outcomes), fitted.converged, diagnostics
+def _performed(trials: list[Trial], processes: int) -> Generator[Scored, None, None]:
+    """In order. Beside an accelerator the cores are idle, so they score while this thread makes the next forecast."""
+    places = range(len(trials))
+    if bulk.uses_chunks() and all(len(trial.unit) <= SMALL_GROUP for trial in trials):
+        scorers = bulk.in_bulk(_scorer, _order_of, trials, places, processes)
+        yield from in_threads(operator.call, scorers, alike=False, threads=cpu_count())
+    else:
+        yield from bulk.in_bulk(_scored, _order_of, trials, places, processes)
 
 
-Plan = tuple[list[tuple[str, Method, Unit]], int]
-"""What is to be fitted, and the seed."""
+def _scorer(trials: list[Trial], place: int, fitter: bulk.Fitter) -> Callable[[], Scored]:
+    trial = trials[place]
+    return trial.method.run(trial.unit, trial.seed, fitter)
+
+
+def _scored(trials: list[Trial], place: int, fitter: bulk.Fitter) -> Scored:
+    score = _scorer(trials, place, fitter)
+    return score()
+
+
+def _order_of(trials: list[Trial], place: int) -> Order | None:
+    """For a trial that can be a lane of a chunk."""
+    _, method, unit, seed = trials[place]
+    return None if method.is_baseline or len(unit) > SMALL_GROUP else method.order(unit, seed)
+
+
+def _tables(
+    trials: list[Trial], results: list[Scored], countries: Mapping[Key, str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The `scores` and the `fits` of a `Backtest`."""
+    scores = []
+    fits = []
+    for trial, result in zip(trials, results, strict=True):
+        record = {name: value for name, value in result._asdict().items() if name != "scores"}
+        for key, cut in trial.unit.items():
+            labels = {"model": trial.model, "population": key[0], "sex": key[1], "origin": cut.origin}
+            fits.append({**labels, "first_year": int(cut.past.years[0]), **record, "country": countries[key]})
+            if result.scores:
+                own = result.scores[key]
+                scores.append(own.assign(**labels)[[*labels, *own.columns]])
+    if not scores:
+        raise InputError(f"No forecast could be made. {results[0].message}")
+    return pd.concat(scores, ignore_index=True), pd.DataFrame(fits)
 
 
 def _countries(series: Mapping[Key, Population]) -> dict[Key, str]:
@@ -257,22 +202,14 @@ def _countries(series: Mapping[Key, Population]) -> dict[Key, str]:
     return {key: data.name if len(own) == len(series) else key[0] for key, data in series.items()}
 
 
-def _processes(work: list[tuple[str, Method, Unit]]) -> int:
-    """Workers take seconds to start. A large group uses every core by itself, and a user's code stays at home."""
-    sampled = [(method, unit) for _, method, unit in work if not method.is_baseline]
-    is_plain = all(isinstance(m.candidate, str) and not foreign(tuple((m.settings or {}).values())) for m, _ in sampled)
-    return cpu_count() if is_plain and len(sampled) >= MANY_FITS and max(len(unit) for _, unit in sampled) <= 2 else 1
-
-
-def _run(plan: Plan, place: int, fitter: Fitter) -> tuple[dict[Key, pd.DataFrame], dict[str, Any]]:
-    _, method, unit = plan[0][place]
-    return method.run(unit, _seed_of(unit, plan[1]), fitter)
-
-
-def _order_of(plan: Plan, place: int) -> Order | None:
-    """A larger group fills a device by itself."""
-    _, method, unit = plan[0][place]
-    return None if method.is_baseline or len(unit) > 2 else method.order(unit, _seed_of(unit, plan[1]))
+def _usual_processes(trials: list[Trial]) -> int:
+    """One a core for many small fits. A user's own code stays in this process."""
+    sampled = [trial for trial in trials if not trial.method.is_baseline]
+    for _, method, unit, _ in sampled:
+        has_user_code = not isinstance(method.candidate, str) or foreign(tuple((method.settings or {}).values()))
+        if has_user_code or len(unit) > SMALL_GROUP:
+            return 1
+    return cpu_count() if len(sampled) >= MANY_FITS else 1
 
 
 def _seed_of(unit: Unit, seed: int) -> int:
@@ -284,8 +221,9 @@ def _seed_of(unit: Unit, seed: int) -> int:
 def _candidates(models: Any) -> dict[str, Candidate]:
     """By label."""
     listed = models if isinstance(models, Iterable) and not isinstance(models, str) else [models]
+    labelled = list(models.items()) if isinstance(models, Mapping) else [(None, model) for model in listed]
     found: dict[str, Candidate] = {}
-    for key, model in models.items() if isinstance(models, Mapping) else ((None, each) for each in listed):
+    for key, model in labelled:
         if isinstance(model, str):
             known = [*presets.catalogue(), *BASELINES, OF_THE_SUM]
             if model not in known:

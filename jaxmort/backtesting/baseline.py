@@ -25,12 +25,17 @@ OF_THE_SUM = "ml-lee-carter-of-sum"
 def baseline_rates(
     rng: np.random.Generator, past: Population, steps: int, paths: int
 ) -> tuple[Float[np.ndarray, "draw age year"], bool]:
-    """Future rates, and whether the likelihood had a maximum. Only the index's shocks and its drift are uncertain."""
+    """Future rates, and whether the likelihood had a maximum. Only the index's shocks and its drift are uncertain:
+
+    log m[x, t] = alpha[x] + beta[x] kappa[t],        kappa[t] = kappa[t - 1] + drift + N(0, sd^2)
+    """
     seen = np.flatnonzero(past.observed.any(axis=0))
     if len(seen) < 3:
         raise InputError(f"{BASELINE} needs 3 or more years with data. Choose a later origin or a longer window.")
     estimate = maximum_likelihood(past, "lee-carter", settings={"likelihood": "poisson"})
-    alpha, beta, kappa = (estimate.parameters[name].values for name in ("alpha", "beta", "kappa"))
+    alpha = estimate.parameters["alpha"].values
+    beta = estimate.parameters["beta"].values
+    kappa = estimate.parameters["kappa"].values
     drift, sd, _ = Walks.through(kappa[None, seen], seen)
     drifts = drift + sd / np.sqrt(seen[-1] - seen[0]) * rng.standard_normal((paths, 1))
     moves = drifts + sd * rng.standard_normal((paths, len(kappa) - 1 - seen[-1] + steps))
@@ -56,6 +61,10 @@ def baseline_of_the_sum(
     return map(deaths, cuts), all(converged for _, converged in found.values())
 
 
-BASELINES: dict[
-    str, Callable[[np.random.Generator, Population, int, int], tuple[Float[np.ndarray, "draw age year"], bool]]
-] = {BASELINE: baseline_rates, LEE_MILLER: lee_miller_rates, HYNDMAN_ULLAH: hyndman_ullah_rates}
+Baseline = Callable[[np.random.Generator, Population, int, int], tuple[Float[np.ndarray, "draw age year"], bool]]
+"""From the past, the periods to forecast and the number of paths, to future rates and whether the method converged."""
+BASELINES: dict[str, Baseline] = {
+    BASELINE: baseline_rates,
+    LEE_MILLER: lee_miller_rates,
+    HYNDMAN_ULLAH: hyndman_ullah_rates,
+}

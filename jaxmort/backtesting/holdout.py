@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxmort.backtesting.scores import LEVEL
 from jaxmort.backtesting.splits import Split, split
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
-
-LEVEL = 0.95
 
 
 def last_years(data: Population, last_fitted: int) -> Split:
@@ -29,7 +28,8 @@ def compared(name: str, rates: xr.DataArray, classical: xr.Dataset, cut: Split) 
     """Both forecasts of each cell's log rate, and each method's mean squared error and coverage."""
     logs: Any = np.log(rates)
     observed = np.log(np.where(cut.future.rates > 0, cut.future.rates, np.nan))
-    lower, upper = (logs.quantile((1 + side * LEVEL) / 2, "draw").drop_vars("quantile") for side in (-1, 1))
+    lower = logs.quantile((1 - LEVEL) / 2, "draw").drop_vars("quantile")
+    upper = logs.quantile((1 + LEVEL) / 2, "draw").drop_vars("quantile")
     bayesian = xr.Dataset({"mean": logs.mean("draw"), "sd": logs.std("draw"), "lower": lower, "upper": upper})
 
     methods = {name: bayesian, "classical": classical}

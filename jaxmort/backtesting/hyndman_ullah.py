@@ -1,7 +1,11 @@
 """The functional forecast of Hyndman and Ullah (2007), weighted towards recent years (Hyndman and Shang 2009).
 
 Each year's log rates are smoothed over age, and the scores of the curves' principal components are random walks with
-drift. Paths are drawn as R's demography draws them, by `simulate` after `smooth.demogdata`, `fdm(weight=TRUE)` and
+drift:
+
+    log m[x, t] = mu[x] + sum over k of phi[x, k] beta[k, t] + residual[x, t]
+
+Paths are drawn as R's demography draws them, by `simulate` after `smooth.demogdata`, `fdm(weight=TRUE)` and
 `forecast(method="rwdrift")`.
 """
 
@@ -13,12 +17,17 @@ from jaxmort.backtesting.extrapolation import LARGEST_LOG_RATE, Walks, filled_lo
 from jaxmort.data.population import Population
 
 HYNDMAN_ULLAH = "hyndman-ullah"
+# These follow R's demography, so that the baseline is the published method.
 ORDER = 6
+"""The number of principal components."""
 WEIGHT = 0.1
+"""Each year weighs so much less than the next."""
 AGE_POWER = 0.4
+"""The spline is over this power of age, which lets it bend sharply in childhood."""
 RISING_FROM = 65
 LEAST_RANK = 4
 MOST_RANK = 30
+"""Of the spline's basis."""
 
 
 def hyndman_ullah_rates(

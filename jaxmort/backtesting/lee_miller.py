@@ -1,5 +1,7 @@
 """The forecast of Lee and Miller (2001): Lee-Carter whose index matches each year's life expectancy, and which starts
-from the last observed rates.
+from the last observed rates:
+
+    log m[x, T + h] = log m[x, T] + beta[x] (kappa[T + h] - kappa[T]) + residual
 
 Paths are drawn as R's demography draws them, by `simulate` after `lca(adjust="e0", interpolate=TRUE)` and
 `forecast(jumpchoice="actual")`.
@@ -61,7 +63,9 @@ def decompose(
         crossings = np.flatnonzero(np.diff(misses > 0))
         if len(crossings):
             at = crossings[np.abs(shifts[crossings] + shifts[crossings + 1]).argmin()]
-            kappa[year] = optimize.brentq(lambda *both: miss(*both)[0], trials[at], trials[at + 1], (target,))
+            kappa[year] = optimize.brentq(
+                lambda index, target: miss(index, target)[0], trials[at], trials[at + 1], (target,)
+            )
         else:
             kappa[year] = trials[np.abs(misses).argmin()]
             matched = False

@@ -22,6 +22,7 @@ DEFAULT_HORIZON = 10
 FEWEST_PERIODS = 3
 DEFAULT_ORIGINS = 3
 DEFAULT_HISTORY = 20
+"""An origin that is chosen by default leaves at least so many years to fit, if any can."""
 HALF_A_DEATH = 0.5
 """Added to every count, so that a cell without deaths has a log rate."""
 END_OF_LIFE = 120
@@ -57,7 +58,9 @@ def split(data: Population, origins: Iterable[int] | None, horizon: int, window:
     period = data.period
     first = int(data.years[0])
     last = int(data.years[-1]) + data.period - 1
-    horizon, window = (years and period * math.ceil(years / period) for years in (horizon, window))  # type: ignore[assignment]
+    horizon = period * math.ceil(horizon / period)
+    if window is not None:
+        window = period * math.ceil(window / period)
     earliest = first + max(window or 0, FEWEST_PERIODS * period) - 1
     if window is not None and window < FEWEST_PERIODS * period:
         raise InputError(f"A window of {window} years is too short to fit. Give {FEWEST_PERIODS * period} or more.")
@@ -69,11 +72,14 @@ def split(data: Population, origins: Iterable[int] | None, horizon: int, window:
         if earliest > last - period:
             raise InputError(f"{data!r} is too short to fit and to test. Give more years, or a shorter window.")
         if not earliest <= origin <= last - period:
-            cause = f"leaves fewer than {earliest - first + 1} years to fit"
-            cause = "leaves no later year to score" if origin > earliest else cause
+            if not first <= origin <= last:
+                cause = "lies outside the data"
+            elif origin > earliest:
+                cause = "leaves no later year to score"
+            else:
+                cause = f"leaves fewer than {earliest - first + 1} years to fit"
             raise InputError(
-                f"The origin {origin} {cause if first <= origin <= last else 'lies outside the data'}: {data!r}. "
-                f"Give the last year to fit, from {earliest} to {last - period}."
+                f"The origin {origin} {cause}: {data!r}. Give the last year to fit, from {earliest} to {last - period}."
             )
         if (origin + 1 - first) % period:
             raise InputError(f"The origin {origin} splits a period of {period} years. Give one such as {earliest}.")
@@ -96,30 +102,57 @@ def score_outcomes(
     rng: np.random.Generator, outcomes: Float[np.ndarray, "draw age year"], future: Population, origin: int
 ) -> pd.DataFrame:
     """A row for each cell and life expectancy. `outcomes` are deaths."""
-    cells = future.observed
-    sizes = np.where(cells, future.exposures, 1.0)
-    actual = np.where(cells, future.deaths, 0.0)
+    exposures = np.where(future.observed, future.exposures, 1.0)
+    actual = np.where(future.observed, future.deaths, 0.0)
     outcomes = np.where(future.observed, outcomes, 0.0)
-    draws = outcomes[:, cells]
-    seen = actual[cells]
-    whole = not np.any(draws != np.rint(draws))
-    # The density of a count is smoothed over the gap to the next one.
-    gap = np.log1p(1 / (draws.mean(axis=0) + HALF_A_DEATH)) if whole else 0.0
-    found = score(np.log((draws + HALF_A_DEATH) / sizes[cells]), np.log((seen + HALF_A_DEATH) / sizes[cells]), gap / 2)
-    found["pit"] = randomised_rank(rng, draws, np.rint(seen) if whole else seen)
-    rows, columns = np.nonzero(cells)
-    tables = [pd.DataFrame({"quantity": RATE, "age": future.ages[rows], "year": future.years[columns], **found})]
-
-    widths = np.where(np.isinf(future.age_widths), max(END_OF_LIFE - future.ages[-1], 1), future.age_widths)
+    tables = [_rate_scores(rng, outcomes, actual, exposures, future)]
     for row in sorted({0, *np.flatnonzero(future.ages == 65)}):
-        # A table stops where the data of its year do. A year with a gap before that has none.
-        known = future.observed[row:]
-        years = known[0] & (np.diff(known.astype(int), axis=0) <= 0).all(axis=0)
-        spans = (widths[row:, None] * known)[:, years]
-        draws, seen = (years_lived((each / sizes)[..., row:, years], spans) for each in (outcomes, actual))
-        found = score(draws, seen) | {"pit": randomised_rank(rng, draws, seen)}
-        labels = {"quantity": LIFE_EXPECTANCY, "age": future.ages[row], "year": future.years[years]}
-        tables.append(pd.DataFrame(labels | found))
+        tables.append(_expectancy_scores(rng, outcomes / exposures, actual / exposures, future, row))
     table = pd.concat([table for table in tables if len(table)], ignore_index=True)
     table.insert(3, "horizon", table["year"] + future.period - 1 - origin)
     return table
+
+
+def _rate_scores(
+    rng: np.random.Generator,
+    outcomes: Float[np.ndarray, "draw age year"],
+    actual: Float[np.ndarray, "age year"],
+    exposures: Float[np.ndarray, "age year"],
+    future: Population,
+) -> pd.DataFrame:
+    """Of log((deaths + 1/2) / exposure), in each cell with data."""
+    cells = future.observed
+    simulated = outcomes[:, cells]
+    observed = actual[cells]
+    are_counts = not np.any(simulated != np.rint(simulated))
+    # The density of a count is smoothed over the gap to the next one.
+    gap = np.log1p(1 / (simulated.mean(axis=0) + HALF_A_DEATH)) if are_counts else 0.0
+
+    def log_rates(deaths: np.ndarray) -> np.ndarray:
+        return np.log((deaths + HALF_A_DEATH) / exposures[cells])
+
+    scores = score(log_rates(simulated), log_rates(observed), gap / 2)
+    scores["pit"] = randomised_rank(rng, simulated, np.rint(observed) if are_counts else observed)
+    rows, columns = np.nonzero(cells)
+    return pd.DataFrame({"quantity": RATE, "age": future.ages[rows], "year": future.years[columns], **scores})
+
+
+def _expectancy_scores(
+    rng: np.random.Generator,
+    simulated_rates: Float[np.ndarray, "draw age year"],
+    actual_rates: Float[np.ndarray, "age year"],
+    future: Population,
+    row: int,
+) -> pd.DataFrame:
+    """Of the years lived from the age in `row`. A table stops where its year's data do; one with a gap has none."""
+    widths = np.where(np.isinf(future.age_widths), max(END_OF_LIFE - future.ages[-1], 1), future.age_widths)
+    known = future.observed[row:]
+    has_table = known[0] & (np.diff(known.astype(int), axis=0) <= 0).all(axis=0)
+    spans = (widths[row:, None] * known)[:, has_table]
+    simulated = years_lived(simulated_rates[..., row:, has_table], spans)
+    observed = years_lived(actual_rates[row:, has_table], spans)
+    scores = score(simulated, observed)
+    scores["pit"] = randomised_rank(rng, simulated, observed)
+    return pd.DataFrame(
+        {"quantity": LIFE_EXPECTANCY, "age": future.ages[row], "year": future.years[has_table], **scores}
+    )

@@ -19,11 +19,17 @@ Grid = Float[np.ndarray, "age year"]
 LEVEL = 0.001
 """The chance of each finding where the model is right."""
 MIN_CELLS = 20
+# What is large enough to matter. Among thousands of cells, far smaller patterns are beyond chance.
 MIN_EXCESS = 1.2
+"""The residuals' mean square."""
 MIN_SHARE = 0.05
+"""Of their variance, that cohorts, years or ages explain."""
 MIN_CORRELATION = 0.2
+"""From one year to the next."""
 MIN_AGE_RATIO = 2.5
+"""Of an age's mean square to the whole's."""
 _MIN_YEARS = 5
+"""An age with fewer has no spread of its own."""
 
 
 class Finding(NamedTuple):
@@ -98,7 +104,9 @@ def _explained(scaled: Grid, labels: np.ndarray) -> tuple[float, bool, str]:
     excess = (share * count - size) / (count - size)
     worst = np.argsort(-np.abs(groups.scores))[:3]
     named = listing(f"{groups.labels[i]} ({'more' if groups.sums[i] > 0 else 'fewer'})" for i in worst)
-    return excess, excess > MIN_SHARE and special.betainc((count - size) / 2, size / 2, 1 - share) < LEVEL, named
+    # By chance alone, the share has a beta distribution, as R^2 has in an analysis of variance.
+    p_value = special.betainc((count - size) / 2, size / 2, 1 - share)
+    return excess, excess > MIN_SHARE and p_value < LEVEL, named
 
 
 def _patterns(scaled: Grid, values: Grid, ages: np.ndarray, years: np.ndarray, births: np.ndarray) -> Iterator[Finding]:
@@ -120,7 +128,8 @@ def _patterns(scaled: Grid, values: Grid, ages: np.ndarray, years: np.ndarray, b
 
 def _drift(scaled: Grid) -> Iterator[Finding]:
     pairs = np.stack([scaled[:, 1:].ravel(), scaled[:, :-1].ravel()])
-    later, earlier = pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
+    pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
+    later, earlier = pairs
     if len(later) >= MIN_CELLS:
         correlation = later @ earlier / max(np.sum(pairs**2) / 2, 1e-12)
         if correlation > max(MIN_CORRELATION, -special.ndtri(LEVEL) / np.sqrt(len(later))):

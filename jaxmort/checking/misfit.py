@@ -20,11 +20,15 @@ from jaxmort.forecasting.expectancy import years_lived
 from jaxmort.models.crises import final_crisis
 from jaxmort.models.defaults import FOR_GROUPS, FOR_ONE
 
-REPLICATES = 200
+COUNTING_DRAWS = 200
+"""Simulated tables of deaths, which give the counting noise of life expectancy to 5%."""
 LARGEST = 4
 LAST_PERIODS = (3, 5, 1)
+"""The spans at the end of the data over which a gap is averaged, in the order that they are tried."""
 NOISE_PERIODS = 30
+"""The span over which the gap's own noise is measured."""
 OLDEST = 100
+MAD_TO_SD = 1.4826
 GAP = 0.5
 """Years of life expectancy. That is about three years of progress."""
 EXCESS = 1.5
@@ -48,11 +52,9 @@ def misfits(
         likelihood = _wrong_likelihood(main_residuals(fit) if found is None else found)
         signs = [*start, *_crisis_as_trend(members), *likelihood]
     is_default = members[0].model.name in (FOR_ONE, FOR_GROUPS)
-    return (
-        signs
-        if is_default
-        else [f"{sign} Or name no model, and get one that is built for forecasting." for sign in signs]
-    )
+    if is_default:
+        return signs
+    return [f"{sign} Or name no model, and get one that is built for forecasting." for sign in signs]
 
 
 def main_residuals(fit: Any) -> xr.Dataset | InputError:
@@ -98,16 +100,18 @@ def _wrong_start(data: Population, fitted: Digest) -> Iterator[str]:
     widths = np.minimum(data.age_widths, np.maximum(120 - data.ages, 1))[rows, None]
 
     def gap(rates: np.ndarray) -> np.ndarray:
-        known, expected = (each[:, -rates.shape[-1] :] for each in (seen, model))
+        """Fitted life expectancy less that of these rates, in as many of the last periods as they have."""
+        known = seen[:, -rates.shape[-1] :]
+        expected = model[:, -rates.shape[-1] :]
         return years_lived(expected, widths) - years_lived(np.where(known, rates, expected), widths)
 
     gaps = gap(data.rates[cells])
     # Chance is the gap's own noise from year to year, and at least that of counting.
-    noise = 1.4826 * np.median(np.abs(np.diff(gaps))) / np.sqrt(2) if len(gaps) > 2 else 0.0
+    noise = MAD_TO_SD * np.median(np.abs(np.diff(gaps))) / np.sqrt(2) if len(gaps) > 2 else 0.0
     if np.isfinite(model).all():
         last = np.s_[:, -max(LAST_PERIODS) :]
         sizes = np.where(seen, with_counts(data).exposures[cells], 1.0)[last]
-        deaths = np.random.default_rng(0).poisson(np.minimum(model[last] * sizes, 1e15), (REPLICATES, *sizes.shape))
+        deaths = np.random.default_rng(0).poisson(np.minimum(model[last] * sizes, 1e15), (COUNTING_DRAWS, *sizes.shape))
         noise = max(noise, gap(deaths / sizes).std())
     for count in np.minimum(LAST_PERIODS, len(gaps)):
         off = gaps[-count:].mean()

@@ -1,6 +1,10 @@
 """Whether a prior's density is that of its own simulator.
 
-Each test is the mean of a quantity whose expectation is 0 if the two agree, over independent simulated draws.
+Each test is the mean of a quantity whose expectation is 0 if the two agree, over independent simulated draws:
+
+    the shape             E[f'(x) + f(x) d log p / dx] = 0 for any bounded f (Stein's identity)
+    a hyperparameter h    E[d log p / dh] = 0
+    the constant          log of the integral of p = 0, by a bridge from Student's t
 """
 
 import math
@@ -31,7 +35,9 @@ LEVELS = (0.35, 0.7)
 FARTHEST = 8.0
 """On the free scale. The quantiles of a vague hyperprior lie beyond what floating point can hold."""
 HORIZON = 3
+"""The steps over which `expect` is checked against `extend`."""
 FREEDOM = 5
+"""Of the Student's t from which a bridge finds the density's integral. Its tails must cover the prior's."""
 
 Table = Float[np.ndarray, "draw column"]
 
@@ -150,6 +156,8 @@ def _simulate(prior: Prior, space: Space, free: Hyper, seed: UInt32[Array, "draw
 
 
 class Scores(NamedTuple):
+    """At each draw: the log density, and its gradients in the free coordinates and in each hyperparameter."""
+
     log_density: Any
     by_free: Any
     by_hyper: dict[str, Any]
@@ -214,7 +222,8 @@ def _check_at(prior: Prior, space: Space, free: dict[str, Any], rng: np.random.G
             f"The density does not integrate to 1: the log of its integral is {log_mass:.3f} +/- {error:.3f}. Look for "
             "a missing constant or Jacobian."
         )
-    if surprises is not None and (alarm := _alarm(surprises.reshape(len(surprises), -1))):
+    alarm = "" if surprises is None else _alarm(surprises.reshape(len(surprises), -1))
+    if alarm:
         problems.append(f"`expect` is not the mean of `extend` ({alarm}).")
     return PriorCheck(tuple(problems), log_mass, error)
 

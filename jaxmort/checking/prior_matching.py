@@ -21,10 +21,13 @@ from jaxmort.models.settings import apply_settings, roots
 METHODS = ("quantiles", "moments")
 TAIL = 0.05
 STEP = 0.02
+"""Of the finite differences."""
 PULL = 0.01
 """A constant that the features say little about stays near its start."""
 FARTHEST = 15.0
+"""The log of the largest factor on a positive constant."""
 EVALUATIONS = 30
+"""Of the search. Each simulates the prior once for every constant."""
 
 Table = Float[np.ndarray, "feature 2"]
 """The centre and the spread of each feature."""
@@ -152,7 +155,8 @@ class _Constants:
         self.paths = paths
         self.starts = [_constant_at(model, path) for path in paths]
         self.positive = [_must_be_positive(model, path, start) for path, start in zip(paths, self.starts, strict=True)]
-        here, there = (apply_settings(model, self.settings([move] * len(paths))) for move in (0.0, STEP))
+        here = apply_settings(model, self.settings([0.0] * len(paths)))
+        there = apply_settings(model, self.settings([STEP] * len(paths)))
         self._tuned = jax.tree.map(lambda old, new: not np.array_equal(old, new), here, there)
 
     def settings(self, move: Iterable[float]) -> dict[str, Any]:

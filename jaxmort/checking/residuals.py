@@ -1,4 +1,7 @@
-"""Pearson and randomised quantile residuals, at the centre of the posterior."""
+"""Pearson and randomised quantile residuals, at the centre of the posterior.
+
+Pearson = (y - mean) / sd,        quantile = Phi^-1(u),    u uniform between P(Y < y) and P(Y <= y)
+"""
 
 import numpy as np
 import xarray as xr
@@ -48,13 +51,15 @@ def _of_population(members: list[tuple[float, Fit]], rng: np.random.Generator) -
     weights = [weight for weight, _ in members]
     data = members[0][1].data
     with np.errstate(all="ignore"):
-        values, means, variances, *ranks = np.stack([_at_centre(fit) for _, fit in members], axis=1)
+        values, means, variances, lows, highs = np.stack([_at_centre(fit) for _, fit in members], axis=1)
         if not np.allclose(values, values[0], equal_nan=True):
             raise InputError(
                 "The members of this average describe different values or cells, such as deaths and log rates, so it "
                 "has no residuals or checks. Give one of its `members`."
             )
-        mean, low, high = (np.average(each, 0, weights) for each in (means, *ranks))
+        mean = np.average(means, 0, weights)
+        low = np.average(lows, 0, weights)
+        high = np.average(highs, 0, weights)
         pearson = (values[0] - mean) / np.sqrt(np.average(variances + (means - mean) ** 2, 0, weights))
         levels = np.clip(low + (high - low) * rng.random(mean.shape), _RAREST, 1 - _RAREST)
     grid = ("age", "year")

@@ -1,4 +1,7 @@
-"""How much a conclusion depends on the priors: by importance sampling where that is reliable, and else by refitting."""
+"""How much a conclusion depends on the priors: by importance sampling where that is reliable, and else by refitting.
+
+weight of a draw = its joint density with the data under the new priors / that under the fit's, Pareto-smoothed
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -109,7 +112,8 @@ def reweighted(fit: Fit, density: Density, model: Model, rng: np.random.Generato
     reason = _mismatch(density, other)
     if reason:
         return None, np.nan, reason
-    chains, length = (fit.posterior.sizes[name] for name in SAMPLE)
+    chains = fit.posterior.sizes["chain"]
+    length = fit.posterior.sizes["draw"]
     ratios = np.asarray(_log_joint_program(other, draws)) - np.asarray(_log_joint_program(density, draws))
     efficiency = float(diagnose(ratios.reshape(chains, length)).ess_bulk) / len(ratios)
     found = smooth(ratios, min(efficiency, 1.0) or 1.0)
@@ -128,7 +132,8 @@ def reweighted(fit: Fit, density: Density, model: Model, rng: np.random.Generato
 
 def _mismatch(density: Density, other: Density) -> str:
     """Why draws from one posterior cannot stand for the other, whatever their weights say."""
-    old, new = ({slot.label: slot.prior for slot in each.slots} for each in (density, other))
+    old = {slot.label: slot.prior for slot in density.slots}
+    new = {slot.label: slot.prior for slot in other.slots}
 
     def layout(each: Density) -> Any:
         spaces = {name: (space.offset, space.basis) for name, space in each.spaces.items()}

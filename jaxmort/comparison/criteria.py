@@ -1,4 +1,12 @@
-"""Information criteria: DIC, BIC, WAIC and leave-one-out by Pareto-smoothed importance sampling."""
+"""Information criteria: DIC, BIC, WAIC and leave-one-out by Pareto-smoothed importance sampling.
+
+With l the log likelihood of a cell in a draw, means and variances over the draws, and sums over the cells:
+
+    lppd = sum of log mean exp(l)
+    elpd_waic = lppd - p_waic,            p_waic = sum of var(l)
+    elpd_loo = sum of log mean_w exp(l),  p_loo = lppd - elpd_loo,    for the smoothed weights w of exp(-l)
+    dic = p_dic - 2 sum of mean(l),       p_dic = 2 sum of (l at the posterior's centre - mean(l))
+"""
 
 import math
 import warnings
@@ -30,6 +38,7 @@ MOST_HELD = 50_000_000
 MAX_WAIC_VARIANCE = 0.4
 """Above this in a cell, WAIC's expansion fails (Vehtari, Gelman and Gabry 2017)."""
 _COLUMNS = 64
+"""Cells that are smoothed at once. So few stay in the processor's cache."""
 _TERMS = ("elpd_loo", "pareto_k", "lppd", "variance", "mean", "central")
 
 
@@ -83,25 +92,39 @@ def criteria(fit: Fit | JointFit, *, draws: int = DRAWS, bic: bool = True) -> Cr
     bic = bic and isinstance(fit, Fit)
     maps = by_population(fit, lambda part: _maps(part, most, relative_efficiency(part, count)))
     seen = maps["central"].notnull().values
-    loo, k, lppd, variance, mean, central = (maps[name].values[seen] for name in _TERMS)
-    waic = lppd - variance
-    p_dic = 2 * (central.sum() - mean.sum())
-    high_k = int(np.sum(k > k_limit(count)))
-    wide = int(np.sum(variance > MAX_WAIC_VARIANCE))
+    cells = {name: maps[name].values[seen] for name in _TERMS}
+    elpd_loo, elpd_loo_se = total_and_error(cells["elpd_loo"])
+    elpd_waic, elpd_waic_se = total_and_error(cells["lppd"] - cells["variance"])
+    p_dic = float(2 * (cells["central"].sum() - cells["mean"].sum()))
     schwarz = _bic(fit) if bic else math.nan
-    cautions = {
-        f"Pareto k is above {k_limit(count):.2f} in {high_k:,} of {len(k):,} cells, where LOO is too kind.": high_k,
-        f"The log likelihood's variance is above {MAX_WAIC_VARIANCE} in {wide:,} of {len(k):,} cells, where WAIC is "
-        "too kind.": wide,
-        "There is no BIC, because the likelihood has no maximum that the search could reach.": bic
-        and math.isnan(schwarz),
-    }
+
+    cautions = []
+    high_k = int(np.sum(cells["pareto_k"] > k_limit(count)))
+    if high_k:
+        cautions.append(
+            f"Pareto k is above {k_limit(count):.2f} in {high_k:,} of {seen.sum():,} cells, where LOO is too kind."
+        )
+    wide = int(np.sum(cells["variance"] > MAX_WAIC_VARIANCE))
+    if wide:
+        cautions.append(
+            f"The log likelihood's variance is above {MAX_WAIC_VARIANCE} in {wide:,} of {seen.sum():,} cells, where "
+            "WAIC is too kind."
+        )
+    if bic and math.isnan(schwarz):
+        cautions.append("There is no BIC, because the likelihood has no maximum that the search could reach.")
     return Criteria(
-        *(*total_and_error(loo), float(np.sum(lppd - loo)), high_k),
-        *(*total_and_error(waic), float(variance.sum())),
-        *(float(p_dic - 2 * mean.sum()), float(p_dic), schwarz),
-        tuple(text for text, applies in cautions.items() if applies),
-        maps.assign(elpd_waic=maps["lppd"] - maps["variance"])[["elpd_loo", "elpd_waic", "pareto_k"]],
+        elpd_loo=elpd_loo,
+        elpd_loo_se=elpd_loo_se,
+        p_loo=float(np.sum(cells["lppd"] - cells["elpd_loo"])),
+        high_k=high_k,
+        elpd_waic=elpd_waic,
+        elpd_waic_se=elpd_waic_se,
+        p_waic=float(cells["variance"].sum()),
+        dic=float(p_dic - 2 * cells["mean"].sum()),
+        p_dic=p_dic,
+        bic=schwarz,
+        cautions=tuple(cautions),
+        pointwise=maps.assign(elpd_waic=maps["lppd"] - maps["variance"])[["elpd_loo", "elpd_waic", "pareto_k"]],
     )
 
 
@@ -158,13 +181,15 @@ def _cell_terms(density: Density, draws: dict[str, np.ndarray], efficiency: floa
         for start in range(0, len(slab), _COLUMNS):
             logs = table[start : start + _COLUMNS].astype(float).T
             smoothed = smooth(-logs, efficiency)
-            peak = logs.max(axis=0)
-            weighted = smoothed.log_weights + logs
-            top = weighted.max(axis=0)
-            loo = top + np.log(np.exp(weighted - top).sum(axis=0))
-            lppd = peak + np.log(np.exp(logs - peak).mean(axis=0))
+            loo = _log_sum_exp(smoothed.log_weights + logs)
+            lppd = _log_sum_exp(logs) - math.log(count)
             found.append([loo, smoothed.k, lppd, logs.var(axis=0), logs.mean(axis=0)])
     return np.concatenate(found, axis=1)
+
+
+def _log_sum_exp(logs: Float[np.ndarray, "draw cell"]) -> Float[np.ndarray, " cell"]:
+    peak = logs.max(axis=0)
+    return peak + np.log(np.exp(logs - peak).sum(axis=0))
 
 
 def _bic(fit: Any) -> float:

@@ -20,7 +20,9 @@ from jaxmort.runtime.compilation import Program, in_float64
 VAGUE = 3.0
 """A smaller loss, a factor of 20, is the ordinary price of a parameter."""
 _DRAWS = 10
+"""The losses hardly vary between draws."""
 _NARROWINGS = 1.5 ** np.arange(25)
+"""The factors by which a prior is narrowed in turn, from 1 to 17,000."""
 
 
 def vague_priors(fit: Fit) -> dict[str, float]:

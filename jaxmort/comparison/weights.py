@@ -14,9 +14,11 @@ def probabilities(log_evidence: Weights, prior: Weights) -> Weights:
 
 
 def stacking(log_densities: Float[np.ndarray, "model cell"]) -> Weights:
-    """The mixture that best predicts each cell from the others (Yao et al. 2018).
+    """The mixture that best predicts each cell from the others (Yao et al. 2018). The weights w >= 0 minimise
 
-    Less the sum of the weights, the score is greatest where they sum to 1, so only their signs need constraining.
+        sum of w  -  mean over cells of log(sum over models of w x density)
+
+    which is least where they sum to 1, so only their signs need constraining.
     """
     densities = np.exp(log_densities - log_densities.max(axis=0))
 

@@ -75,7 +75,7 @@ def _by_series(table: pd.DataFrame) -> Table:
     caption = (
         "Bayes factors are against the series' best model, and the models are equally probable beforehand. The p-value "
         "is the share of replicated data whose chi-squared discrepancy is at least the data's; it tests the amount of "
-        "noise, and each fit's report looks for patterns. comparison.csv has these figures, and says why any is missing."
+        "noise, and each fit's report looks for patterns. comparison.csv has these figures, and why any is missing."
     )
     return Table("Each series", rows, caption, searchable=True)
 

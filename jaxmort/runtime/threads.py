@@ -15,13 +15,15 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def in_threads(function: Callable[[Item], Result], items: Iterable[Item], *, alike: bool = True) -> Iterator[Result]:
-    """`map`, with a thread for each of the process's CPU devices, and few results held at once.
+def in_threads(
+    function: Callable[[Item], Result], items: Iterable[Item], *, alike: bool = True, threads: int | None = None
+) -> Iterator[Result]:
+    """`map`, with so many `threads` or one for each of the process's CPU devices, and few results held at once.
 
     Of items that are `alike` the first is done alone, so that whatever it compiles is compiled once.
     """
     supply = iter(items)
-    count = len(find_devices("cpu")) if has_cpu() else 1
+    count = threads or (len(find_devices("cpu")) if has_cpu() else 1)
     if count == 1:
         yield from map(function, supply)
         return

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from jaxmort.assessing.calibration import KEPT, Calibration
+from jaxmort.assessing.calibration import RANKED_DRAWS, Calibration
 
 
 def exact(shift=0.0, width=1.0):
     """One reading of a standard normal with unit noise, for each of 60 entries; the first is planted."""
     rng = np.random.default_rng(0)
     truth = rng.normal(size=(1000, 1, 60))
-    noise = rng.normal(size=(1000, KEPT, 60))
+    noise = rng.normal(size=(1000, RANKED_DRAWS, 60))
     noise[..., 0] = shift + width * noise[..., 0]
     values = np.concatenate([truth, (truth + rng.normal(size=truth.shape)) / 2 + noise / np.sqrt(2)], axis=1)
     return {

@@ -1,12 +1,14 @@
 """Chunks on two virtual devices: what is launched and moved, and that the results are those of single fits."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxmort as jm
-from jaxmort.batch import chunks, dispatch
+from jaxmort.batch import chunks, dispatch, vectorised
 from jaxmort.data.groups import as_group
 from jaxmort.engine import lanes
 from jaxmort.fitting import processes
@@ -190,6 +192,17 @@ def test_a_chunk_that_runs_out_of_memory_goes_on_in_halves(monkeypatch):
     assert widths == [4, 2, 2]
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one.posterior["alpha"][:, 0], other.posterior["alpha"][:, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("state", "draws", "is_used"), [(None, None, True), ("stuck", None, False), ("stuck", 50, True)]
+)
+def test_what_the_device_made_is_not_used_for_a_fit_that_samples_on(monkeypatch, state, draws, is_used):
+    monkeypatch.setattr(vectorised, "enter", lambda task: None)
+    monkeypatch.setattr(vectorised, "rows_of", lambda task, key, files, fit, made: made)
+    task = SimpleNamespace(request=SimpleNamespace(draws=draws, precision="float64"))
+    sampled = SimpleNamespace(ended=(SimpleNamespace(state=state), None), summary="made")
+    assert vectorised._finish(task, "", True, SimpleNamespace(finish=print), sampled) == ("made" if is_used else None)
 
 
 def spectrum(matrix):

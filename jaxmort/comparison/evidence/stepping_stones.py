@@ -2,7 +2,9 @@
 
 No single normal overlaps the posterior of a group, with its thousands of parameters, or that of NumPyro sites with
 their heavy tails. So the path runs in the sampler's own coordinates, and each step is as long as the spread of
-the log ratio allows.
+the log ratio allows:
+
+    p[b] = posterior^b x normal^(1 - b),        log evidence = sum over the steps from b = 1 to 0 of log(Z[b] / Z[b'])
 """
 
 import math
@@ -33,8 +35,10 @@ from jaxmort.samplers.sampler import Job
 
 CHAINS = 4
 DRAWS = 600
+"""Of each chain at each step. The error falls as their root, and the time grows with them."""
 MOST_STEPS = 40
 MAX_RHAT = 1.05
+"""Of the log ratio at a step. Its chains are short, so this is looser than a fit's."""
 REACH = 1.5
 """The standard deviation of the log ratio of neighbouring densities."""
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxmort as jm
-from jaxmort.assessing.calibration import KEPT, Calibration
+from jaxmort.assessing.calibration import RANKED_DRAWS, Calibration
 
 pytestmark = [pytest.mark.validation, pytest.mark.filterwarnings("ignore::jaxmort.errors.ConvergenceWarning")]
 
@@ -65,8 +65,8 @@ def test_li_zhou_has_uniform_ranks_with_splines_sources_and_gaps():
         logs = rng.normal(truth["alpha"][:, None] + np.outer(truth["beta"], truth["kappa"]), truth["noise"][places])
         data = replace(grid, deaths=grid.deaths * grid.exposures * np.exp(logs))
         fit = jm.fit(data, model, "gibbs", number, chains=1, draws=1000, progress=False)
-        for name, draws in fit.draws(KEPT).items():
-            found.setdefault(name, []).append(np.insert(draws, 0, truth[name], axis=0).reshape(KEPT + 1, -1))
+        for name, draws in fit.draws(RANKED_DRAWS).items():
+            found.setdefault(name, []).append(np.insert(draws, 0, truth[name], axis=0).reshape(RANKED_DRAWS + 1, -1))
     result = Calibration({name: np.array(values) for name, values in found.items()})
     print(result, result.table, sep="\n")
     assert result.passed
