@@ -28,7 +28,7 @@ def comparison_sentence(table: pd.DataFrame) -> str:
     if wins.sum() == 1:
         return f"The most probable model is {wins.index[0]}."
     counts = ", ".join(f"{model} for {count}" for model, count in wins.items())
-    return f"Of {wins.sum()} series, the most probable model is {counts}."
+    return f"The most probable model is {counts} of the {wins.sum()} series."
 
 
 def comparison_remarks(table: pd.DataFrame) -> list[str]:
@@ -67,9 +67,9 @@ def _by_series(table: pd.DataFrame) -> Table:
         **{
             "log evidence": _shown(table["log_evidence"], ",.2f"),
             "standard error": _shown(table["log_evidence_se"], ".3f"),
-            "log Bayes factor": _shown(table["log_bayes_factor"], ",.1f"),
-            "probability": _shown(table["probability"], ".3f"),
-            "p-value": _shown(table["p_value"], ".3f"),
+            "log Bayes factor": table["log_bayes_factor"].round(1),
+            "probability": table["probability"].round(3),
+            "p-value": table["p_value"].round(3),
         }
     )
     caption = (

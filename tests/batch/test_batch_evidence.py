@@ -9,6 +9,7 @@ import pytest
 import jaxmort as jm
 from jaxmort.cli import execute
 from jaxmort.comparison.by_population import Candidate, comparison_table
+from jaxmort.priors.hyperpriors.improper import Flat
 from jaxmort.report.batch_comparison import comparison_section, comparison_sentence
 from jaxmort.report.page import render
 
@@ -38,7 +39,7 @@ def test_each_series_is_compared_on_its_own_and_only_like_with_like():
     np.testing.assert_allclose(table["log_bayes_factor"], [0, -np.log(3), *[np.nan] * 5, 0, -4995])
     for row, text in ((0, "without c"), (2, "failed"), (3, "different data or cells"), (7, "a took constants")):
         assert text in table["message"][row]
-    assert comparison_sentence(table) == "Of 2 series, the most probable model is b for 1, a for 1."
+    assert comparison_sentence(table) == "The most probable model is b for 1, a for 1 of the 2 series."
     page = render("", "", [comparison_section(table)])
     assert "&lt;b&gt;" in page
     assert "<b>" not in page
@@ -47,14 +48,16 @@ def test_each_series_is_compared_on_its_own_and_only_like_with_like():
 @pytest.mark.parametrize(
     ("models", "message"),
     [
-        (["lee-carter", "pedroza"], "pedroza has no evidence, because it has improper priors"),
+        (["lee-carter", "flat"], "flat has no evidence, because it has improper priors"),
+        (["lee-carter", "pedroza"], "pedroza describes log rates"),
         (["lee-carter", "pooled-trend"], "pooled-trend fits all series together"),
         (["lee-carter", "clipped"], "fitted to different cells"),
     ],
 )
 def test_what_compare_would_refuse_is_refused_before_any_fit(small, tmp_path, models, message):
-    clipped = jm.preset("lee-carter", small, {"likelihood.clip": 2}).replace(name="clipped")
-    models = [clipped if model == "clipped" else model for model in models]
+    changes = {"clipped": {"likelihood.clip": 2}, "flat": {"alpha.distribution": Flat()}}
+    own = {name: jm.preset("lee-carter", small, settings).replace(name=name) for name, settings in changes.items()}
+    models = [own.get(model, model) for model in models]
     with pytest.raises(jm.InputError, match=message):
         jm.fit_many({"a": small, "b": small}, models, out=tmp_path / "out", evidence=True, **QUICK)
     assert not (tmp_path / "out").exists()

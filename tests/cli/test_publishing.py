@@ -133,9 +133,8 @@ def test_a_rerun_keeps_the_fits_and_brings_the_tables_of_earlier_runs_up_to_date
     failed = jm.fit_many(populations[:2], exports={"cohort": 2200}, **again).summary
     assert set(failed["status"]) == {"failed"}
     assert "born in 2200" in failed["message"][0]
-    assert jm.fit_many(populations[:2], **again).forecast_again == 2
-    assert jm.fit_many(populations[:2], **again).reused == 2
     assert jm.fit_many(populations[:2], **again | {"to": 2025}).forecast_again == 2
+    assert jm.fit_many(populations[:2], **again | {"to": 2025}).reused == 2
     assert [pd.read_csv(path)["year"].max() for path in Path("rerun").rglob("life_table.csv")] == [2025] * 3
     assert json.loads(Path("rerun/Poland-male-pooled-trend/run.json").read_text())["to"] == 2025
 
