@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmort.checking.predictive import check
-from jaxmort.comparison.evidence.estimate import as_record, bridged, evidence, require_evidence
+from jaxmort.comparison.evidence.estimate import evidence_entries
 from jaxmort.engine.bridge_sampling.bridge import Bridge
 from jaxmort.engine.bridge_sampling.stages import bridge_sample, match_moments, sample_sizes
 from jaxmort.engine.lanes import ManyLanes
@@ -53,23 +53,12 @@ def evidence_in_lanes(lanes: ManyLanes, setups: Sequence[Setup], trace: Trace) -
 
 
 def with_evidence(fit: Fit | JointFit, seed: int, on_device: DeviceEvidence | None) -> Fit | JointFit:
-    """The fit with both in its record, or with a warning of why it has no evidence. A refusal must not cost the fit."""
+    """The fit with both in its record, or with a warning of why it has no evidence."""
     if "log_evidence" in fit.run:
         return fit
-    warnings = list(fit.run.get("fit_warnings", ()))
-    try:
-        require_evidence(fit, fit.model.name)
-        if on_device is not None and on_device.bridge.reliable:
-            found = bridged(fit.model, on_device.bridge)
-        else:
-            found = evidence(fit, seed=seed)
-    except InputError as error:
-        warnings.append(f"There is no evidence. {error}")
-        return replace(fit, run=fit.run | {"log_evidence": None, "log_evidence_se": None, "fit_warnings": warnings})
-    entries = as_record(found)
-    entries["chi_squared_p_value"] = _p_value(fit, seed) if on_device is None else float(on_device.p_value)
-    if found.problems:
-        entries["fit_warnings"] = [*warnings, " ".join(["Do not rely on the evidence.", *found.problems])]
+    entries = evidence_entries(fit, seed, on_device.bridge if on_device else None)
+    if entries["log_evidence"] is not None:
+        entries["chi_squared_p_value"] = float(on_device.p_value) if on_device else _p_value(fit, seed)
     return replace(fit, run=fit.run | entries)
 
 

@@ -35,7 +35,7 @@ def command(
     quiet: options.Quiet = False,
 ) -> None:
     """Compare saved fits by evidence, LOO, WAIC, DIC, BIC and held-out years; average them."""
-    from jaxmort.report.compare_saved import compare_saved
+    from jaxmort.workflows.compare import compare_saved
 
     with warnings.catch_warnings(action="ignore", category=ComparisonWarning):  # Each is printed under the table.
         found = compare_saved(

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from jaxmort.backtesting.backtest import Method, backtest
+from jaxmort.backtesting.backtest import backtest
 from jaxmort.backtesting.baseline import BASELINE, OF_THE_SUM
 from jaxmort.backtesting.holdout import LEVEL, compared, last_years
+from jaxmort.backtesting.method import Method
 from jaxmort.data.keys import on_one_grid
 from jaxmort.data.population import Population
 from jaxmort.data.totals import key_of_causes

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxmort.comparison.evidence.estimate import as_record, evidence
+from jaxmort.comparison.evidence.estimate import evidence_entries, recorded
 from jaxmort.data.groups import as_group
 from jaxmort.data.many import gathered, notes_of
 from jaxmort.data.population import Population
@@ -153,18 +153,11 @@ def _tell_of_causes(group: dict[str, Population], voice: Voice) -> None:
 
 
 def _add_evidence(result: Any, seed: int) -> tuple[str, bool]:
-    """Into the fit's record. Returns a line to say, and whether all went well. A refusal must not cost the fit."""
+    """Into the fit's record. Returns a line to say, and whether all went well."""
     start = time.perf_counter()
-    warned = result.run.setdefault("fit_warnings", [])
-    try:
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # It joins the list.
-            found = evidence(result, seed=seed)
-    except InputError as error:
-        warned.append(f"There is no evidence. {error}")
-        result.run.update(log_evidence=None, log_evidence_se=None)
+    result.run.update(evidence_entries(result, seed))
+    found = recorded(result)
+    if found is None:
         return "", False
-    result.run.update(as_record(found))
     result.run["seconds"]["evidence"] = time.perf_counter() - start
-    if found.problems:
-        warned.append(" ".join(["Do not rely on the evidence.", *found.problems]))
     return f"Log evidence {found}\n", found.reliable

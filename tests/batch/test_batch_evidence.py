@@ -76,7 +76,7 @@ def test_a_rerun_adds_the_evidence_without_refitting_and_later_runs_keep_it(smal
     assert added.comparison["log_evidence"].item() == saved["log_evidence"]
     assert "Comparison of models" in (tmp_path / "report.html").read_text()
 
-    monkeypatch.setattr("jaxmort.batch.evidence.evidence", None)
+    monkeypatch.setattr("jaxmort.batch.evidence.evidence_entries", None)
     for options, reused in (({"evidence": True}, 1), ({}, 1), ({"horizon": 8}, 0)):
         assert run(**options).reused == reused
         assert (tmp_path / "comparison.csv").read_text() == table

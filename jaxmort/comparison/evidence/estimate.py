@@ -162,6 +162,24 @@ def as_record(found: Evidence) -> dict[str, Any]:
     return {"log_evidence": found.log_evidence, "log_evidence_se": found.standard_error, "evidence": details}
 
 
+def evidence_entries(fit: Fit | JointFit, seed: int, bridge: Bridge | None = None) -> dict[str, Any]:
+    """What a new fit's record gains from its evidence: from a chunk's `bridge` if that is reliable, and else anew.
+
+    A refusal must not cost the fit, so it joins the fit's warnings, as does a doubt about the estimate.
+    """
+    warned = list(fit.run.get("fit_warnings", ()))
+    try:
+        require_evidence(fit, fit.model.name)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            found = bridged(fit.model, bridge) if bridge and bridge.reliable else evidence(fit, seed=seed)
+    except InputError as error:
+        warned.append(f"There is no evidence. {error}")
+        return {"log_evidence": None, "log_evidence_se": None, "fit_warnings": warned}
+    if found.problems:
+        warned.append(" ".join(["Do not rely on the evidence.", *found.problems]))
+    return as_record(found) | {"fit_warnings": warned}
+
+
 def recorded(fit: Fit | JointFit) -> Evidence | None:
     """The inverse of `as_record`, if the fit holds such entries."""
     if fit.run.get("log_evidence") is None or "evidence" not in fit.run:
