@@ -44,6 +44,8 @@ REACH = 1.5
 
 
 class _Ratio(NamedTuple):
+    """Stands in for a centring, whose `centre` gives the kernel the shape of what a point holds: here one number."""
+
     centre: Any
 
 
@@ -55,6 +57,7 @@ class _Tempered(eqx.Module):
 
     centre = property(lambda self: self.target.centre)
     n_joint = property(lambda self: self.target.n_joint)
+    n_adapted = property(lambda self: self.target.n_adapted)
     centring = property(lambda self: _Ratio(np.zeros(())))
 
     def evaluate(self, position: Position) -> tuple[Float[Array, ""], Point]:
@@ -74,11 +77,14 @@ def stepping_stones(fit: Fit | JointFit, seed: int) -> tuple[Bridge, bool]:
 
     Half of each density's draws serve the bridge above it and half the one below, so the errors are independent.
     """
+    data: Any
     if isinstance(fit, JointFit):
         members = list(fit.data.values())
         density, data = joint_density(list(fit.models.values()), fit.data)
     else:
-        members, density, data = [fit.data], silent_density(fit.model, fit.data), fit.data  # type: ignore[assignment]
+        members = [fit.data]
+        density = silent_density(fit.model, fit.data)
+        data = fit.data
     chains = Chains(CHAINS, random_stream(seed, members), silent)
     job = Job(density, data, chains, Stopwatch(), structure_of(fit.model))
     tuned: Any = warmed_up(job, schemes.choose("auto", fit.model)[0])
