@@ -77,7 +77,8 @@ def _grid_of(task: Task) -> Hashable:
 def _need_of(task: Task) -> tuple[Hashable, int] | None:
     """The shape of a task's programs, and the bytes that one lane keeps. None if it cannot be a lane.
 
-    A task whose model cannot be built runs alone, and reports that itself. A larger group fills a device by itself.
+    A task whose model cannot be built runs alone, and reports that itself. A larger group fills a device by itself,
+    and a whole NumPyro model has its data built in, so it shares no program.
     """
     order = task.order
     if len(order.group) > 2:
@@ -85,6 +86,8 @@ def _need_of(task: Task) -> tuple[Hashable, int] | None:
     try:
         models, group = for_members(order.model, order.group, order.settings)
         schemes.choose(order.sampler, models[0])
+        if models[0].whole:
+            return None
         data = next(iter(group.values()))
         density = joint_density(models, group)[0] if models[0].shared else models[0].density(data)
     except InputError:

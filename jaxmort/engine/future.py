@@ -14,7 +14,8 @@ from jaxmort.data.limits import MAX_HORIZON
 from jaxmort.data.population import Population
 from jaxmort.engine.simulation import TILE_YEARS, Parameters, Span, continue_indexes, indexes_of, terms_in, tiles
 from jaxmort.models.cohorts import Offsets
-from jaxmort.models.density import known_factors, model_offsets
+from jaxmort.models.density import known_factors, model_offsets, model_spaces
+from jaxmort.models.groups import shared_parameters
 from jaxmort.models.model import Model
 from jaxmort.models.terms import Factors
 from jaxmort.priors.prior import PLACE, Prior
@@ -108,3 +109,28 @@ class Future(NamedTuple):
         if any(term.contrast for term in self.model.terms if prior.name in (f.name for f in term.factors.values())):
             future -= future.mean(axis=1, keepdims=True)
         return jnp.concatenate([past, future], axis=2, dtype=past.dtype)
+
+
+class Futures(NamedTuple):
+    """All members of a problem: one `Future` for them all, or in a group without keys one for each.
+
+    Only the `common` parameters of such a group have no axis of members.
+    """
+
+    parts: tuple[Future, ...]
+    common: frozenset[str] | None = None
+
+    @classmethod
+    def of(cls, models: list[Model], group: Mapping[str, Population], spaces: Mapping[str, Space]) -> Self:
+        """On the host. `spaces` are those of the first member."""
+        if models[0].pooled or not models[0].shared:
+            return cls((Future.of(models[0], group, spaces),))
+        pairs = zip(models, group.values(), strict=True)
+        parts = tuple(Future.of(model, {"": data}, model_spaces(model, data)) for model, data in pairs)
+        return cls(parts, frozenset(shared_parameters(models[0], spaces)))
+
+    def draws_of(self, place: int, draws: Parameters) -> Parameters:
+        """Of the group's draws (draw, ...), those of one part."""
+        if self.common is None:
+            return draws
+        return {name: values if name in self.common else values[:, place] for name, values in draws.items()}

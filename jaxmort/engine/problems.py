@@ -10,7 +10,7 @@ from jaxtyping import Bool
 from jaxmort.data.groups import Group, as_group
 from jaxmort.data.plausibility import check_plausible
 from jaxmort.data.population import Population
-from jaxmort.engine.future import Future
+from jaxmort.engine.future import Futures
 from jaxmort.engine.outset import Outset, Search, first_outset
 from jaxmort.engine.selection import Choice
 from jaxmort.errors import InputError
@@ -68,7 +68,7 @@ class Problem(eqx.Module):
     """
 
     posterior: Packed[Posterior]
-    future: Packed[Future]
+    future: Packed[Futures]
 
 
 def problem(
@@ -118,7 +118,7 @@ def problem(
     spaces = model_spaces(roomy[0], first) if roomy[0].shared and not roomy[0].pooled else density.spaces
     fixed = fixed_values(roomy[0], spaces)
     posterior = Posterior(density if is_provisional else job.density, outset, fixed, is_provisional)
-    return Problem(Packed(posterior), Packed(Future.of(roomy[0], group, spaces)))
+    return Problem(Packed(posterior), Packed(Futures.of(roomy, group, spaces)))
 
 
 def stack(problems: Iterable[Problem]) -> Problem:

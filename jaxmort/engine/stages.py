@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.data.limits import MAX_HORIZON, within
 from jaxmort.engine import traced
-from jaxmort.engine.future import Seeds
+from jaxmort.engine.future import Future, Seeds
 from jaxmort.engine.outset import Search
 from jaxmort.engine.problems import STARTS, Posterior, Problem
-from jaxmort.engine.simulation import TILE_YEARS, indexes_of
+from jaxmort.engine.simulation import TILE_YEARS, Parameters, indexes_of
 from jaxmort.errors import InputError
 from jaxmort.geometry.target import Position, Target
 from jaxmort.runtime.hardware import jax_setting
@@ -122,22 +122,34 @@ def simulate(
     _check_count("horizon", horizon, 1)
     within(horizon, MAX_HORIZON, "The horizon", "Forecast fewer years.")
     check_single(problem)
-    future = problem.future.unpack()
-    steps = math.ceil(horizon / future.period)
+    futures = problem.future.unpack()
     flat = {name: jnp.reshape(values, (-1, *values.shape[2:])) for name, values in draws.items()}
-    count = len(next(iter(flat.values())))
-
-    def bits(number: int, *shape: int) -> Array:
-        """The first axis of `shape` is drawn slowest, so that a longer forecast begins with the shorter one."""
-        return jax.random.bits(jax.random.fold_in(key, number), (*shape, count, 2), jnp.uint32)
-
-    names = [prior.name for _, prior in indexes_of(future.model)]
-    of_indexes = {name: bits(1 + number, future.count_of(name)).swapaxes(0, 1) for number, name in enumerate(names)}
-    seeds = Seeds(of_indexes, bits(0, math.ceil(steps / TILE_YEARS), future.members).swapaxes(0, 2))
     with jax.default_matmul_precision("highest"):
-        continued = future.continued(flat, seeds, steps)
-        of_member = jax.vmap(lambda member: future.rates(continued, seeds, member, steps), out_axes=1)
-        return jnp.log(of_member(jnp.arange(future.members)))
+        parts = enumerate(futures.parts)
+        rates = [_rates(key, future, place, futures.draws_of(place, flat), horizon) for place, future in parts]
+        return jnp.log(jnp.concatenate(rates, axis=1))
+
+
+def _rates(
+    key: PRNGKeyArray, future: Future, place: int, draws: Parameters, horizon: int
+) -> Float[Array, "draw member age year"]:
+    """Those of the part at `place`. An index that the parts share has the same shocks in all."""
+    steps = math.ceil(horizon / future.period)
+    count = len(next(iter(draws.values())))
+
+    def bits(use: int, part: int, *shape: int) -> Array:
+        """The first axis of `shape` is drawn slowest, so that a longer forecast begins with the shorter one."""
+        return jax.random.bits(jax.random.fold_in(jax.random.fold_in(key, use), part), (*shape, count, 2), jnp.uint32)
+
+    of_indexes = {}
+    for use, (_, prior) in enumerate(indexes_of(future.model), start=1):
+        part = 0 if prior.name in future.model.shared else place
+        of_indexes[prior.name] = bits(use, part, future.count_of(prior.name)).swapaxes(0, 1)
+    of_cells = bits(0, place, math.ceil(steps / TILE_YEARS), future.members).swapaxes(0, 2)
+    seeds = Seeds(of_indexes, of_cells)
+    continued = future.continued(draws, seeds, steps)
+    of_member = jax.vmap(lambda member: future.rates(continued, seeds, member, steps), out_axes=1)
+    return of_member(jnp.arange(future.members))
 
 
 def _first_state(key: PRNGKeyArray, posterior: Posterior, chains: int) -> ChainState:
@@ -173,5 +185,5 @@ def check_single(problem: Problem) -> None:
     """Refuse anything but one problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"A problem is made by jaxmort.engine.problem, and this is a {type(problem).__name__}.")
-    if any(levels.ndim > 1 for levels in problem.future.unpack().levels.values()):
+    if any(levels.ndim > 1 for levels in problem.future.unpack().parts[0].levels.values()):
         raise InputError("These problems are stacked, but a stage takes one. Map it over them with jax.vmap.")

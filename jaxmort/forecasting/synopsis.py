@@ -27,6 +27,7 @@ from jaxmort.forecasting.lifetimes import ExpectancyRequest, expectancies, reque
 from jaxmort.forecasting.survival import DEFAULT_INFANT_RULE
 from jaxmort.models.density import model_spaces
 from jaxmort.models.padding import with_room
+from jaxmort.models.user_code import why_no_forecast
 from jaxmort.runtime.trees import Packed, member_of, shape_of, stack
 from jaxmort.samplers.chains import Trace
 
@@ -65,10 +66,15 @@ class Synopsis(NamedTuple):
 
 
 def plan_for(setup: Setup, seed: int, horizon: int, levels: tuple[float, ...]) -> Plan | None:
-    """On the host, for a fit of a chunk. A group whose members' life tables differ in shape has none."""
+    """On the host, for a fit of a chunk.
+
+    There is none for a model without a forecast, a group without keys, or one whose life tables differ in shape.
+    """
     group = setup.group
     members = list(group.values())
     model = with_room(setup.models[0], members[0])
+    if (model.shared and not model.pooled) or why_no_forecast(model, members[0]):
+        return None
     future = Future.of(model, group, setup.grid.spaces or model_spaces(model, members[0]))
     steps = math.ceil(horizon / future.period)
     requests = []

@@ -1,5 +1,6 @@
 """Chunks on two virtual devices: what is launched and moved, and that the results are those of single fits."""
 
+import dataclasses
 from types import SimpleNamespace
 
 import jax
@@ -147,6 +148,20 @@ def test_countries_of_two_sexes_share_a_chunk_and_one_that_is_impossible_fails_a
     assert "trend_crisis_common" not in batch["calm", "male", "pooled-trend"].posterior
     for name in ("calm-female", "pandemic-male"):
         assert_tables_are_the_forecasts(tmp_path / f"{name}-pooled-trend", 12)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("model", ["pedroza", "li-zhou", "reichmuth-sarferaz", "li-lee"])
+def test_the_papers_models_are_chunks_whose_tables_are_their_forecasts(model, tmp_path, monkeypatch):
+    monkeypatch.setattr(vectorised, "fit_alone", None)
+    monkeypatch.setattr(dispatch, "fit_alone", None)
+    source = [
+        dataclasses.replace(population(seed, last=2019, sex=sex), name="country")
+        for seed, sex in enumerate(("female", "male"))
+    ]
+    batch = jm.fit_many(source, model, out=tmp_path, horizon=12, **VECTORISED)
+    assert batch.converged
+    assert_tables_are_the_forecasts(tmp_path / f"country-male-{model}", 12)
 
 
 def briefly(*angles):
