@@ -11,7 +11,7 @@ from jaxmort.samplers.schedule import Schedule
 from jaxmort.samplers.warm_up import enter, pilot_of
 
 
-class Search(NamedTuple):
+class ModeSearch(NamedTuple):
     """Split HMC before its target is known. A program finds that from `start`, and the chains begin by `schedule`."""
 
     start: Start
@@ -21,7 +21,7 @@ class Search(NamedTuple):
 class Outset(NamedTuple):
     """Arrays and constants alone, so that those of problems with one shape can be stacked."""
 
-    origin: ChainState | Search
+    origin: ChainState | ModeSearch
     courses: tuple[Course, ...]
 
 
@@ -38,7 +38,7 @@ def first_outset(
     if start is None:
         return Outset(driver.begin(OneLane([job.chains]), job.target, schedules[0]), courses), None
     with job.stopwatch.phase("prepare"):
-        return Outset(Search(start.of(job.density, job.data), schedules[0]), courses), None
+        return Outset(ModeSearch(start.of(job.density, job.data), schedules[0]), courses), None
 
 
 def outset_of(job: Job, attempt: Attempt) -> Outset:

@@ -11,7 +11,7 @@ from jaxmort.data.groups import Group, as_group
 from jaxmort.data.plausibility import check_plausible
 from jaxmort.data.population import Population
 from jaxmort.engine.future import Futures
-from jaxmort.engine.outset import Outset, Search, first_outset
+from jaxmort.engine.outset import ModeSearch, Outset, first_outset
 from jaxmort.engine.selection import Choice
 from jaxmort.errors import InputError
 from jaxmort.geometry.structures import start_of, structure_of
@@ -114,7 +114,7 @@ def problem(
             job.density = silent_density(settled, first)
         outset, _ = first_outset(job, chosen, start=start_of(models[0]))
     # Problems with different knots can be stacked as long as only the kernel knows of them.
-    is_provisional = is_open and not isinstance(outset.origin, Search)
+    is_provisional = is_open and not isinstance(outset.origin, ModeSearch)
     spaces = model_spaces(roomy[0], first) if roomy[0].shared and not roomy[0].pooled else density.spaces
     fixed = fixed_values(roomy[0], spaces)
     posterior = Posterior(density if is_provisional else job.density, outset, fixed, is_provisional)

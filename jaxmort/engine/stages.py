@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxmort.data.limits import MAX_HORIZON, within
 from jaxmort.engine import traced
 from jaxmort.engine.future import Future, Seeds
-from jaxmort.engine.outset import Search
+from jaxmort.engine.outset import ModeSearch
 from jaxmort.engine.problems import STARTS, Posterior, Problem
 from jaxmort.engine.simulation import TILE_YEARS, Parameters, indexes_of
 from jaxmort.errors import InputError
@@ -54,7 +54,7 @@ class Diagnostics(NamedTuple):
 def locate(posterior: Posterior) -> tuple[Target, Bool[Array, ""]]:
     """The posterior in whitened coordinates, and whether the search for them ended soundly."""
     search = posterior.outset.origin
-    assert isinstance(search, Search)
+    assert isinstance(search, ModeSearch)
     return search.start.locate(posterior.density)
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 DRAWS_AT_ONCE = 250
+"""More would take fewer launches, and more memory for the cells of each draw."""
 
 
 def in_blocks(program: Callable[..., Any], draws: Any, *shared: Any) -> Iterator[Any]:

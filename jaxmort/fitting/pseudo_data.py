@@ -33,7 +33,7 @@ def pseudo_data(fit: Fit, noise: str = "poisson", seed: int = 0, *, degrees_of_f
         >>> jm.pseudo_data(fit, "student-t").shape
         (30, 20)
     """
-    if not isinstance(fit, Fit) or not isinstance(likelihood := fit.model.likelihood, LogRates):
+    if not isinstance(fit, Fit) or not isinstance(fit.model.likelihood, LogRates):
         raise InputError(
             "Pseudo-data need one fit of a model of log rates, such as li-zhou. Make one with jaxmort.fit."
         )
@@ -53,7 +53,7 @@ def pseudo_data(fit: Fit, noise: str = "poisson", seed: int = 0, *, degrees_of_f
     with jax.enable_x64(True):
         density = silent_density(fit.model, data)
         means = {name: values.mean(axis=0) for name, values in fit.draws().items()}
-        moments = likelihood.moments(*density.at(means))
+        moments = fit.model.likelihood.moments(*density.at(means))
     truth, variance = map(np.asarray, moments)
     if noise == "poisson":
         counted = data.observed

@@ -14,6 +14,7 @@ from jaxmort.runtime.compilation import Program, in_float64
 from jaxmort.samplers.diagnostics import diagnose
 
 MOST_DRAWS = 8000
+"""Longer runs are thinned to about this many. More would see smaller faults, for a gradient each."""
 MOST_COORDINATES = 1000
 """Of a larger position, the field moves only so many, evenly spaced."""
 FEWEST_DRAWS = 50

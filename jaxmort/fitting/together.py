@@ -4,6 +4,8 @@ import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import fields
+from numbers import Number
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ import numpy as np
 
 from jaxmort.engine import driver
 from jaxmort.engine.lanes import ManyLanes
-from jaxmort.engine.outset import Search, first_outset
+from jaxmort.engine.outset import ModeSearch, first_outset
 from jaxmort.engine.problems import Posterior
 from jaxmort.engine.selection import Trial, best_of, scores_of
 from jaxmort.engine.stages import locate
@@ -21,7 +23,7 @@ from jaxmort.geometry.structures import start_of
 from jaxmort.priors.sites.functions import is_users
 from jaxmort.runtime.compilation import Stopwatch, on_host, program_of
 from jaxmort.runtime.hardware import current_device, current_precision
-from jaxmort.runtime.trees import fetched, shape_of
+from jaxmort.runtime.trees import ArrayTree, fetched, shape_of
 from jaxmort.samplers.chains import Trace
 from jaxmort.samplers.sampler import Review
 
@@ -71,6 +73,11 @@ def sample_together(
     fits: Sequence[Ready], width: int, memory: float = math.inf, summarise: Summarise | None = None
 ) -> Iterator[Sampled]:
     """Each fit once, as it ends, in chunks of at most `width` lanes that take `memory` bytes of each device."""
+    functions: dict[Hashable, Any] = {}
+    fits = [
+        fit._replace(posterior=_with_functions(fit.posterior, functions)) if fit.setup.models[0].generative else fit
+        for fit in fits
+    ]
     groups: dict[Hashable, list[int]] = defaultdict(list)
     for place, fit in enumerate(fits):
         order = fit.setup.order
@@ -80,18 +87,31 @@ def sample_together(
             yield Sampled(place)
         else:
             kind = sampler.name, order.chains, order.draws, fit.setup.job.chains.superchains, len(fit.trials)
-            groups[shape_of(jax.tree.map(_as_defined, fit.posterior)), *kind].append(place)
+            groups[shape_of(fit.posterior), *kind].append(place)
     widest = ManyLanes([], width, memory)
     for places in groups.values():
         for start in range(0, len(places), width):
             yield from _in_halves(fits, places[start : start + width], widest, summarise)
 
 
-def _as_defined(leaf: Any) -> Any:
-    """A user's function comes back from each process as a new copy. Unless it holds values, its definition names it."""
-    if is_users(leaf) and not (leaf.__closure__ or leaf.__defaults__ or leaf.__kwdefaults__):
-        return leaf.__code__.co_filename, leaf.__code__
-    return leaf
+def _with_functions(tree: Any, known: dict[Hashable, Any]) -> Any:
+    """The tree with the `known` copy of each of the user's functions, since every helper process sends its own.
+
+    A function is known by its code and by any plain values that it holds. With other values it stays as it is.
+    """
+
+    def replaced(leaf: Any) -> Any:
+        if isinstance(leaf, ArrayTree):
+            return type(leaf)(*(_with_functions(getattr(leaf, each.name), known) for each in fields(leaf)))  # type: ignore[arg-type]
+        if not is_users(leaf):
+            return leaf
+        held = [cell.cell_contents for cell in leaf.__closure__ or ()]
+        held += [*(leaf.__defaults__ or ()), *(leaf.__kwdefaults__ or {}).values()]
+        if not all(isinstance(value, Number | str | None) for value in held):
+            return leaf
+        return known.setdefault((leaf.__code__.co_filename, leaf.__code__, repr(held)), leaf)
+
+    return jax.tree.map(replaced, tree, is_leaf=lambda node: isinstance(node, ArrayTree))
 
 
 def _in_halves(
@@ -124,7 +144,7 @@ def _chunk(
     first = fits[places[0]]
     origin = first.posterior.outset.origin
     lanes = widest.of([run.chains for run in runs])
-    if isinstance(origin, Search):
+    if isinstance(origin, ModeSearch):
         with Stopwatch.shared([run.stopwatch for run in runs], "prepare"):
             target, is_sound = _located(lanes, [fits[place].posterior for place in places])
         if not all(is_sound):

@@ -1,7 +1,7 @@
 """The structure of a model with priors that are written in NumPyro.
 
-The sites come first, and give the generative effects. For their centring, the data are read as a normal density of
-those effects with all others integrated out. The others then follow their own centring, and move with the generative
+The sites come first, and give the generative effects. For their centring, the data act as pseudo-observations of
+those effects, with all others integrated out. The others then follow their own centring, and move with the generative
 effects by their regression on them, as far as their own scales let them. That shear has no Jacobian.
 """
 
@@ -24,8 +24,8 @@ from jaxmort.geometry.dense import DenseTarget
 from jaxmort.geometry.expansion import Flat, joint_space
 from jaxmort.geometry.mode import Mode, search_from, starting_point
 from jaxmort.geometry.newton import Matrix
+from jaxmort.geometry.pseudo_observations import linearise
 from jaxmort.geometry.site_mode import SiteSearch
-from jaxmort.geometry.site_reading import read
 from jaxmort.geometry.skew import no_skew
 from jaxmort.geometry.target import Alone, Point, positive_inverse
 from jaxmort.models.density import Effects, Free
@@ -39,14 +39,15 @@ SETTLED = 1.0
 class Others(NamedTuple):
     """The centring of all effects, of whose coefficients only the `kept` are sampled, and the regression.
 
-    That acts through the data's pull on each coefficient, so a prior that tightens holds it back. A fixed regression
-    would push a walk about however small its scale, which makes a funnel. `slopes` has what no pull can carry.
+    The regression acts through the likelihood's score for each coefficient, so a prior that tightens holds it back. A
+    fixed one would push a walk about however small its scale, which makes a funnel. For a move d of the generative
+    `effects`, the scores change by `score_slopes` d, and the values by `slopes` d, which is what no score can carry.
     """
 
     centring: PartialCentring
     kept: Places
     effects: Float[np.ndarray, " generative"]
-    pulls: Float[np.ndarray, "free generative"]
+    score_slopes: Float[np.ndarray, "free generative"]
     slopes: Float[np.ndarray, "value generative"]
 
 
@@ -124,7 +125,9 @@ def _other_effects(
 ) -> tuple[Effects, Float[Array, " kept"]]:
     standard = jnp.zeros(len(others.centring.information), free.dtype).at[others.kept].set(coefficients)
     moved = density.generated(named) - others.effects
-    flat, sd = replace(others.centring, data_pull=others.centring.data_pull + others.pulls @ moved)(standard, free)
+    flat, sd = replace(
+        others.centring, likelihood_score=others.centring.likelihood_score + others.score_slopes @ moved
+    )(standard, free)
     return density.split(flat + others.slopes @ moved), sd[others.kept]
 
 
@@ -163,6 +166,7 @@ def generative_target(density: GenerativeDensity, data: Population, *, written: 
 
 
 def _take_turns(density: GenerativeDensity, data: Population) -> tuple[SiteSearch, Mode, Others]:
+    """The sites given the pseudo-observations, then the other effects given the generative ones, until they settle."""
     relaxed = density.relaxed()
     sizes = [(prior.generative, density.spaces[prior.name]) for _, prior in density.model.effects]
     is_own = np.concatenate([np.full(space.offset.size, own) for own, space in sizes])
@@ -172,29 +176,32 @@ def _take_turns(density: GenerativeDensity, data: Population) -> tuple[SiteSearc
     search = None
     mode = None
     for turn in range(ROUNDS + 1):
-        reading, regression = read([relaxed], flat[None], free[None], is_own, bases, np.zeros(len(kept), bool))
-        search = search or SiteSearch(density, reading)
-        search.run(reading)
+        observations, regression = linearise(
+            [relaxed], flat[None], free[None], is_own, bases, np.zeros(len(kept), bool)
+        )
+        search = search or SiteSearch(density, observations)
+        search.run(observations)
         moved = search.effects - flat[is_own]
-        if mode and (turn == ROUNDS or np.sum((reading.root[0] @ moved[0]) ** 2) < SETTLED):
+        if mode and (turn == ROUNDS or np.sum((observations.design[0] @ moved[0]) ** 2) < SETTLED):
             break
         flat = flat + regression(moved)[0]
         pinned = jax.device_get(relaxed.split(flat))
-        relaxed = density.relaxed(pinned, precision=1e6 * (1 + np.max(reading.root**2)))
+        relaxed = density.relaxed(pinned, precision=1e6 * (1 + np.max(observations.design**2)))
         mode = search_from(relaxed, flat, free)
         flat = mode.flat
         free = mode.point[: len(free)]
-    assert search is not None and mode is not None
-    pulls = as_pulls(mode.centring, regression.slopes[0], kept)
-    return search, mode, Others(mode.centring, kept, flat[is_own], *pulls)
+    assert search is not None
+    assert mode is not None
+    score_slopes = through_scores(mode.centring, regression.slopes[0], kept)
+    return search, mode, Others(mode.centring, kept, flat[is_own], *score_slopes)
 
 
-def as_pulls(centring: PartialCentring, slopes: Matrix, kept: Places | None = None) -> tuple[Matrix, Matrix]:
-    """As much of the slopes as can be turned into pulls on the coefficients, or on the `kept` ones; and the rest."""
+def through_scores(centring: PartialCentring, slopes: Matrix, kept: Places | None = None) -> tuple[Matrix, Matrix]:
+    """As much of the slopes as can act through the scores of the coefficients, or the `kept` ones; and the rest."""
     basis = linalg.block_diag(*centring.bases)
-    pulled = np.ones(basis.shape[1], bool) if kept is None else np.isin(np.arange(basis.shape[1]), kept)
+    has_score = np.ones(basis.shape[1], bool) if kept is None else np.isin(np.arange(basis.shape[1]), kept)
     for block in centring.blocks:
-        pulled[block.span] = False
-    moves = np.zeros((len(pulled), slopes.shape[1]))
-    moves[pulled] = np.linalg.lstsq(basis[:, pulled], slopes)[0]
+        has_score[block.span] = False
+    moves = np.zeros((len(has_score), slopes.shape[1]))
+    moves[has_score] = np.linalg.lstsq(basis[:, has_score], slopes)[0]
     return np.asarray(centring.information + centring.precision)[:, None] * moves, slopes - basis @ moves

@@ -19,11 +19,11 @@ from jaxmort.geometry.centring.site_structure import is_linear_as_written
 from jaxmort.geometry.centring.sites import FEW, SiteCentring
 from jaxmort.geometry.dense import DenseTarget
 from jaxmort.geometry.expansion import Flat, joint_space
-from jaxmort.geometry.generative import ROUNDS, SETTLED, as_pulls
+from jaxmort.geometry.generative import ROUNDS, SETTLED, through_scores
 from jaxmort.geometry.grouped import GroupedTarget, grouped_around
 from jaxmort.geometry.grouped_mode import GroupMode, Rows, find_group_mode
+from jaxmort.geometry.pseudo_observations import Regression, linearise
 from jaxmort.geometry.site_mode import SiteSearch
-from jaxmort.geometry.site_reading import Regression, read
 from jaxmort.geometry.skew import no_skew
 from jaxmort.geometry.start import crude_effects
 from jaxmort.geometry.target import Alone, Draws, Point, Target, White
@@ -40,7 +40,7 @@ class GroupCentring(NamedTuple):
     order: Int[np.ndarray, " coordinate"]
     effects: Float[np.ndarray, "population generative"]
     shared: Float[np.ndarray, "population shared generative"]
-    pulls: Float[np.ndarray, "population free generative+shared"]
+    score_slopes: Float[np.ndarray, "population free generative+shared"]
     slopes: Float[np.ndarray, "population value generative+shared"] | None
     centre: Float[np.ndarray, " value"]
 
@@ -83,15 +83,17 @@ class GenerativeGroupTarget(Target):
         def one(
             density: Density, centring: PartialCentring, standard: Array, free: Free, *given: Any
         ) -> tuple[Array, Flat]:
-            generated, moved, pulls, slopes = given
-            flat, sd = dataclasses.replace(centring, data_pull=centring.data_pull + pulls @ moved)(standard, free)
+            generated, moved, score_slopes, slopes = given
+            flat, sd = dataclasses.replace(centring, likelihood_score=centring.likelihood_score + score_slopes @ moved)(
+                standard, free
+            )
             effects = density.split(flat if slopes is None else flat + slopes @ moved) | generated
             volume = jnp.log(sd) @ np.where(marks.coefficients, 1 / group.count, 1).astype(sd.dtype)
             total = density.log_likelihood(effects, free) + group.share_of_prior(density, effects, free) + volume
             return total, jnp.concatenate([values.ravel() for values in effects.values()])
 
         rows = map(group.by_population, (coefficients, free), (marks.coefficients, marks.free))
-        given = group.by_member(named), moved, self.centring.pulls, self.centring.slopes
+        given = group.by_member(named), moved, self.centring.score_slopes, self.centring.slopes
         totals, flat = group.each(one, self.others.centring, *rows, *given)
         flat = jnp.concatenate([flat.ravel(), *(named[name].ravel() for name in _site_shapes(group))])
         return totals.sum() + sum(parts.values()), flat, factors
@@ -134,11 +136,17 @@ def generative_group_target(
     none = np.zeros(0)
     sites = DenseTarget(None, None, search.point[places], no_skew(is_joint.sum()), none, none, root)
 
-    pulls, slopes = map(np.array, zip(*map(as_pulls, mode.centrings, regression.slopes), strict=True))
+    score_slopes, slopes = map(np.array, zip(*map(through_scores, mode.centrings, regression.slopes), strict=True))
     has_slopes = any(centring.blocks for centring in mode.centrings)
     blank = np.zeros(mode.flat.size + sum(map(math.prod, _site_shapes(group).values())))
     centring = GroupCentring(
-        search.centring, np.argsort(places), effects, regression.shared, pulls, slopes if has_slopes else None, blank
+        search.centring,
+        np.argsort(places),
+        effects,
+        regression.shared,
+        score_slopes,
+        slopes if has_slopes else None,
+        blank,
     )
     centre = _merged(others.centre, others.n_joint, sites.centre, sites.n_joint)
     return GenerativeGroupTarget(
@@ -164,11 +172,11 @@ def _take_turns(
         mode = find_group_mode(GroupDensity(stack(pinned), group.count), populations, start)
         free = mode.point[:, : parts[0].n_free]
         bases = [joint_space(part)[1] for part in pinned]
-        reading, regression = read(pinned, mode.flat, free, is_generative, bases, is_shared)
-        search = search or SiteSearch(group, reading)
-        search.run(reading)
+        observations, regression = linearise(pinned, mode.flat, free, is_generative, bases, is_shared)
+        search = search or SiteSearch(group, observations)
+        search.run(observations)
         moved = search.effects - mode.flat[:, is_generative]
-        distance = np.sum((reading.root @ moved[..., None]) ** 2)
+        distance = np.sum((observations.design @ moved[..., None]) ** 2)
         if turn and (turn == ROUNDS or distance < SETTLED * group.count):
             break
         flat = mode.flat + regression(moved)

@@ -31,7 +31,11 @@ class BlockArrow(NamedTuple):
     def eliminate(
         self, curvature: Blocks, invert: Callable[[Matrix], Matrix]
     ) -> tuple[Matrix, Float[np.ndarray, "population own shared"], Float[np.ndarray, "population own own"]]:
-        """Of a normal with this precision: the shared covariance, and the own regression and covariance given it."""
+        """Of a normal with this precision: the shared covariance, and the own regression and covariance given it.
+
+        For a population's block [[A, B'], [B, D]], with the shared rows first, those are the inverse of the sum of the
+        Schur complements A - B' D^-1 B; and -D^-1 B and D^-1.
+        """
         cross = curvature[:, self.own[:, None], self.shared]
         own = np.array([invert(block[np.ix_(self.own, self.own)]) for block in curvature])
         slopes = -own @ cross
@@ -50,11 +54,10 @@ class BlockArrow(NamedTuple):
             return np.full_like(gradient, np.nan)
         gradients = gradient.reshape(ridge.shape)
         step = np.zeros(ridge.shape)
-        move = shared @ (gradients[:, self.shared].sum(axis=0) + np.einsum("po,pos->s", gradients[:, self.own], slopes))
-        step[:, self.shared], step[:, self.own] = (
-            move,
-            slopes @ move + np.einsum("pij,pj->pi", own, gradients[:, self.own]),
-        )
+        own_gradients = gradients[:, self.own]
+        shared_step = shared @ (gradients[:, self.shared].sum(axis=0) + np.einsum("po,pos->s", own_gradients, slopes))
+        step[:, self.shared] = shared_step
+        step[:, self.own] = slopes @ shared_step + np.einsum("pij,pj->pi", own, own_gradients)
         return step.ravel()
 
 

@@ -119,7 +119,7 @@ def _sharing(own: PartialCentring, first: PartialCentring, shared: Shared) -> Pa
         name: tuple(getattr(first if mark else own, name)[place] for place, mark in enumerate(listed))
         for name, listed in marks.items()
     }
-    for name in ("information", "precision", "slopes", "data_pull", "prior_pull"):
+    for name in ("information", "precision", "slopes", "likelihood_score", "prior_score"):
         changes[name] = np.where(shared.coefficients, getattr(first, name), getattr(own, name))
     return dataclasses.replace(own, centre=np.where(shared.values, first.centre, own.centre), **changes)
 

@@ -1,7 +1,5 @@
 """Maxima in the model's own coordinates, on the host: of the likelihood, and of the effects' posterior."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg
@@ -19,9 +17,10 @@ def maximise_effects(density: Density, flat: Vector, free: Vector, *, tolerance:
     """The most probable effects for these hyperparameters, searched from `flat`."""
 
     def objective(flat: Vector) -> tuple[float, Derivatives]:
-        parts: tuple[Any, Any] = expand_likelihood(density, flat, free)[0], expand_prior(density, flat, free)
-        value, gradient, curvature, *_ = (first + second for first, second in zip(*parts, strict=True))
-        return value, lambda: (gradient, curvature)
+        likelihood, _ = expand_likelihood(density, flat, free)
+        prior = expand_prior(density, flat, free)
+        derivatives = likelihood.gradient + prior.gradient, likelihood.curvature + prior.curvature
+        return likelihood.value + prior.value, lambda: derivatives
 
     _, basis = joint_space(density)
     found = maximise(along(objective, flat, basis), np.zeros(basis.shape[1]), tolerance=tolerance, iterations=50)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from scipy import linalg, optimize
 
 from jaxmort.errors import InputError
-from jaxmort.geometry.centring.site_blocks import Reading
+from jaxmort.geometry.centring.site_blocks import PseudoObservations
 from jaxmort.geometry.centring.site_structure import find_structure
 from jaxmort.geometry.centring.sites import FEW, Coordinates, SiteCentring, SiteDensity
 from jaxmort.geometry.newton import Matrix, Vector
@@ -25,12 +25,16 @@ from jaxmort.runtime.compilation import Program
 ROUNDS = 8
 ITERATIONS = 150
 TOLERANCE = 0.05
-WEIGHTS = (1e-4, 1e-2)
-"""The data come in by these steps, so that a curve with several humps is not thrown far from its prior at once."""
+"""The most Hessians, the most gradients after each, and the gain in log density that ends the search. The pilots
+re-centre the chains, so a closer search would cost time and buy nothing."""
+POWERS = (1e-4, 1e-2)
+"""The likelihood is first tempered by these, so that a curve with several humps is not thrown far from its prior."""
 DIFFERENCE = 1e-6
+"""The step by which the Hessian is taken from gradients."""
 RIDGE = 0.05
 """This share of a standard normal prior is added to the curvature, so that no site starts far wider than its prior."""
 NUDGE = 0.1
+"""The move away from a start at which there is no gradient."""
 RAISED = 2.0
 """A second search starts with local scales this high. From their medians, a jump that the data show may stay off."""
 TIED = 10.0
@@ -38,29 +42,29 @@ TIED = 10.0
 
 
 @Program
-def _height(
+def _objective(
     density: SiteDensity,
     centring: SiteCentring,
-    reading: Reading | None,
+    observations: PseudoObservations | None,
     standard: Coordinates,
-    weight: Float[Array, ""],
+    power: Float[Array, ""],
 ) -> tuple[tuple[Array, Array], Coordinates]:
-    """The log density, the effects and the gradient. Without a `reading`, the data are the cells themselves."""
+    """The log density, the effects and the gradient. Without `observations`, the data are the cells themselves."""
 
-    def height(standard: Coordinates) -> tuple[Array, Array]:
+    def log_density(standard: Coordinates) -> tuple[Array, Array]:
         coordinates, factors = centring(density, standard)
         named, parts = density.generate(coordinates)
-        # A normal in place of a kink or a heavy tail: the curvature at the top of those says little of their width.
+        # A normal in place of a kink or a heavy tail: the curvature at the mode of those says little of their width.
         parts |= {s.name: -jnp.sum(coordinates[span] ** 2) / 2 for s, span in spans(density.sites) if s.standard}
         effects = jnp.atleast_2d(density.generated(named))
-        if reading is None:
+        if observations is None:
             assert isinstance(density, GenerativeDensity)
-            data = jnp.where(weight > 0, weight * density.log_likelihood(named, jnp.zeros(0)), 0)
+            data = jnp.where(power > 0, power * density.log_likelihood(named, jnp.zeros(0)), 0)
         else:
-            data = reading.log_density(effects)
+            data = observations.log_density(effects)
         return sum(parts.values()) + data + jnp.log(factors).sum(), effects
 
-    return jax.value_and_grad(height, has_aux=True)(standard)
+    return jax.value_and_grad(log_density, has_aux=True)(standard)
 
 
 @Program
@@ -73,20 +77,20 @@ class SiteSearch:
     """A search in progress. `point` has the standardised coordinates; those of an exact block stay 0.
 
     Where the sites are as written, the density may grow without limit as a scale falls to 0 together with what it
-    scales. The top is then in the neck of a funnel, so bounded sites are held where their priors put them.
+    scales. The mode is then in the neck of a funnel, so bounded sites are held where their priors put them.
     """
 
-    def __init__(self, density: SiteDensity, reading: Reading | None) -> None:
+    def __init__(self, density: SiteDensity, observations: PseudoObservations | None) -> None:
         self.point = np.zeros(sum(site.size for site in density.sites))
         if density.written:
             self.point = np.array(_typical(density, self.point))
         self._sites = density.sites
         self._held = self._where(lambda site: site.bounded and density.written)
-        self._program = _height.given(density)
-        self._weight = 1.0
-        self._reading = reading
-        has_shared = reading is not None and len(reading.leaked) > 0
-        block, scaled = find_structure(density, can_block=reading is not None, has_shared=has_shared)
+        self._program = _objective.given(density)
+        self._power = 1.0
+        self._observations = observations
+        has_shared = observations is not None and len(observations.shared_values) > 0
+        block, scaled = find_structure(density, can_block=observations is not None, has_shared=has_shared)
         self.centring = SiteCentring(block, scaled)
         self._block = np.zeros(0, int) if block is None else block.places.ravel()
         self.moving = np.setdiff1d(np.arange(len(self.point)), self._block if block and block.exact else [])
@@ -102,7 +106,7 @@ class SiteSearch:
         At the block's mean they would overfit, and the scale of an effect that overlaps them would shrink to 0.
         """
         noise = np.random.default_rng(0).normal(size=len(self.point)) * np.isin(np.arange(len(self.point)), self._block)
-        return np.asarray(self._program(self.centring, self._reading, self.point + noise, np.array(1.0))[0][1])
+        return np.asarray(self._program(self.centring, self._observations, self.point + noise, np.array(1.0))[0][1])
 
     def spread(self, few: int) -> tuple[Bool[np.ndarray, " moving"], Matrix]:
         """The `moving` coordinates that may be far from normal, which pilots adapt; and the covariance of all."""
@@ -112,26 +116,26 @@ class SiteSearch:
         is_joint[self._block] = False
         return is_joint[self.moving] & (np.diag(covariance) * np.diag(np.linalg.inv(covariance)) < TIED), covariance
 
-    def run(self, reading: Reading | None) -> None:
-        """Find the top for this reading, and centre the scaled sites there."""
+    def run(self, observations: PseudoObservations | None) -> None:
+        """Find the mode given these pseudo-observations, and centre the scaled sites there."""
         first = self.root is None
-        for weight in (0, *WEIGHTS, 1) if first else (1,):
-            self._weight = weight
-            self._reading = reading and reading.weighted(weight)
-            if self._reading and self.centring.block:
-                self.centring = replace(self.centring, block=self.centring.block.informed(self._reading))
-            if weight == 0 and not np.isfinite(self._at(self.point)[0]):
+        for power in (0, *POWERS, 1) if first else (1,):
+            self._power = power
+            self._observations = observations and observations.tempered(power)
+            if self._observations and self.centring.block:
+                self.centring = replace(self.centring, block=self.centring.block.given(self._observations))
+            if power == 0 and not np.isfinite(self._at(self.point)[0]):
                 # A root or a norm has no gradient at 0.
                 self.point[self.moving] += NUDGE * np.sin(1 + self.moving**2)
-            self._climb(self.point)
+            self._maximise(self.point)
         if not np.isfinite(self._at(self.point)[0]):
             raise InputError("The log density is not finite where the priors put the sites. Check their functions.")
         if first and len(self._local):
-            self._climb(self.point + RAISED * np.isin(np.arange(len(self.point)), self._local))
+            self._maximise(self.point + RAISED * np.isin(np.arange(len(self.point)), self._local))
         for _ in range(ROUNDS):
             curvature = self._whiten()
             scaled = self.centring.scaled
-            stale = any(np.abs(s.powers @ self.point - s.origin).max() > 0.1 or not s.pull.any() for s in scaled)
+            stale = any(np.abs(s.powers @ self.point - s.origin).max() > 0.1 or not s.score.any() for s in scaled)
             if stale:
                 blocks = (np.ix_(*[np.searchsorted(self.moving, site.places)] * 2) for site in scaled)
                 scaled = tuple(
@@ -140,7 +144,7 @@ class SiteSearch:
                 self.centring = replace(self.centring, scaled=scaled)
                 self.point[np.concatenate([site.places for site in scaled])] = 0
                 self._whiten()
-            if self._climb(self.point) < TOLERANCE and not stale:
+            if self._maximise(self.point) < TOLERANCE and not stale:
                 break
 
     def _where(self, test: Callable[[Site], bool]) -> Bool[np.ndarray, " coordinate"]:
@@ -148,13 +152,13 @@ class SiteSearch:
 
     def _at(self, point: Vector) -> tuple[float, Vector]:
         (value, _), gradient = jax.device_get(
-            self._program(self.centring, self._reading, point, np.array(float(self._weight)))
+            self._program(self.centring, self._observations, point, np.array(float(self._power)))
         )
         finite = np.isfinite(value) and np.isfinite(gradient).all()
         return (float(value), gradient[self.moving]) if finite else (-np.inf, np.zeros(len(self.moving)))
 
-    def _climb(self, start: Vector) -> float:
-        """Move to the top that is reached from `start`, if that is higher. Returns the gain."""
+    def _maximise(self, start: Vector) -> float:
+        """Move to the mode that is reached from `start`, if that is higher. Returns the gain."""
         root = np.eye(len(self.moving)) if self.root is None else self.root
         before = self._at(self.point)[0]
         if self._held.any():
@@ -163,14 +167,14 @@ class SiteSearch:
         def moved(white: Vector) -> Vector:
             return start + np.bincount(self.moving, root @ white, len(start))
 
-        def depth(white: Vector) -> tuple[float, Vector]:
+        def loss(white: Vector) -> tuple[float, Vector]:
             value, gradient = self._at(moved(white))
             return min(before - value, 1e30), -gradient @ root
 
         if not (root.size and np.isfinite(before)):
             return 0.0
         options = {"maxfun": ITERATIONS, "gtol": 0.01, "ftol": 1e-5, "maxcor": 30}
-        found = optimize.minimize(depth, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", options=options)
+        found = optimize.minimize(loss, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", options=options)
         self.point = moved(found.x) if found.fun < 0 else self.point
         return max(-found.fun, 0.0)
 
@@ -181,7 +185,7 @@ class SiteSearch:
         rows = np.reshape([(here - self._at(self.point + step)[1]) / DIFFERENCE for step in steps], (len(here),) * 2)
         curvature = (rows + rows.T) / 2
         if self._held.any():
-            # Off their top, the held sites' curvature is no guide. They start narrow, and pilots widen them.
+            # Off their mode, the held sites' curvature is no guide. They start narrow, and pilots widen them.
             held = self._held[self.moving]
             curvature = np.where(held[:, None] | held, np.diag(np.abs(np.diag(curvature)) + 1), curvature)
         values, vectors = np.linalg.eigh(curvature)

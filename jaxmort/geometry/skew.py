@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 Values = Float[Array | np.ndarray, "*batch joint"]
 SKEWS = np.linspace(-0.8, 0.8, 33)
+"""Those that are tried. At 1 the transformation would be flat on one side, and have no inverse."""
 WIDTH = 1.5
 """The bend takes this many standard deviations."""
 DOUBT = 15.0
@@ -19,7 +20,10 @@ DOUBT = 15.0
 
 
 class SkewTransform(eqx.Module):
-    """A hyperbola through (`middle`, `middle`), with slope 1 there and `1 - skew` and `1 + skew` far to each side."""
+    """A hyperbola through (`middle`, `middle`), with slope 1 there and `1 - skew` and `1 + skew` far to each side.
+
+    free = straight + skew (sqrt(width^2 + (straight - middle)^2) - width)
+    """
 
     middle: Float[Array | np.ndarray, " joint"]
     width: Float[Array | np.ndarray, " joint"]

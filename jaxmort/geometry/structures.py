@@ -16,7 +16,8 @@ Structure = Callable[[Any, Any], Target]
 
 def structure_of(model: Model) -> Structure:
     """By what the model's parts say of themselves, whatever its name and the order of its terms."""
-    if model.pooled and (reason := latent_gaussian.objection(model)):
+    reason = latent_gaussian.objection(model)
+    if model.pooled and reason:
         raise InputError(f"{model.name} has terms with a key, so {reason}. Change that, or take out `by`.")
     if model.generative:
         # They import SciPy's optimisers, which is slow.
@@ -26,7 +27,7 @@ def structure_of(model: Model) -> Structure:
         return generative_group_target if model.shared else generative_target
     if model.shared and not model.pooled:
         return grouped_target
-    return dense_target if latent_gaussian.objection(model) else latent_gaussian.latent_gaussian_target
+    return dense_target if reason else latent_gaussian.latent_gaussian_target
 
 
 def start_of(model: Model) -> type[Start] | None:

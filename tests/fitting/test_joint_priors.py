@@ -13,7 +13,7 @@ from scipy import stats
 from support.numpyro_priors import AGES, drifts, walk
 
 import jaxmort as jm
-from jaxmort.geometry.centring.site_blocks import DenseBlock, KroneckerSites, Reading, SeparateBlock
+from jaxmort.geometry.centring.site_blocks import DenseBlock, KroneckerSites, PseudoObservations, SeparateBlock
 from jaxmort.geometry.centring.site_structure import find_structure
 from jaxmort.geometry.centring.sites import SiteCentring, effects_of
 from jaxmort.priors import Generative
@@ -65,12 +65,14 @@ def test_a_block_has_its_jacobian_and_if_exact_leaves_a_standard_normal(function
     rng = np.random.default_rng(0)
     shared = 2 * (kind is DenseBlock)
     leak = 0.01 * rng.normal(size=(count, shared, 19)), rng.normal(size=shared)
-    reading = Reading(rng.normal(size=(count, 19, 19)), rng.normal(size=(count, 19)), *leak)
-    centring = SiteCentring(block.informed(reading), scaled)
+    observations = PseudoObservations(rng.normal(size=(count, 19, 19)), rng.normal(size=(count, 19)), *leak)
+    centring = SiteCentring(block.given(observations), scaled)
 
     def log_density(standard):
         coordinates = centring(density, standard)[0]
-        return sum(density.generate(coordinates)[1].values()) + reading.log_density(effects_of(density, coordinates))
+        return sum(density.generate(coordinates)[1].values()) + observations.log_density(
+            effects_of(density, coordinates)
+        )
 
     @jax.jit
     def at(standard):

@@ -13,9 +13,9 @@ NODES = np.array([-5.0, -3.5, -2.2, -1.0, -0.1, 0.1, 1.0, 2.2, 3.5, 5.0])
 
 
 class BasisExpansion(eqx.Module):
-    """Two changes to each coefficient as the free `index` moves: to the log of its prior precision, and to its pull.
+    """Two changes to each coefficient as the free `index` moves: to the log of its prior precision, and to its score.
 
-    The pull changes because no one basis keeps the precision diagonal. Without that, the coefficients drift away from
+    The score changes because no one basis keeps the precision diagonal. Without that, the coefficients drift away from
     their map where a cohort effect turns from rough to smooth, and chains stick there.
     """
 
@@ -29,10 +29,10 @@ class BasisExpansion(eqx.Module):
 
 
 def fit_expansion(
-    index: int, log_tightening: Float[Array, "node free"], pull: Float[Array, "node free"]
+    index: int, log_precision_ratios: Float[Array, "node free"], score: Float[Array, "node free"]
 ) -> BasisExpansion:
     """The expansion through the changes at `NODES`, which follows the nearest most closely."""
-    changes = jnp.nan_to_num(jnp.hstack([log_tightening, pull]), posinf=0, neginf=0)
+    changes = jnp.nan_to_num(jnp.hstack([log_precision_ratios, score]), posinf=0, neginf=0)
     least_squares = np.linalg.pinv(_shapes(NODES) / NODES[:, None]) / NODES
     return BasisExpansion(index, least_squares @ changes)
 

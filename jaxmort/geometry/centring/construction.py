@@ -27,9 +27,11 @@ NUDGED = (-2, 0.0)
 """In place of a move of a hyperparameter: none, and a small one of the effects."""
 NUDGE = 1e-3
 NEGLIGIBLE = 1e-12
+"""The least precision, relative to the largest or to 1, so that every direction has a basis vector and a logarithm."""
 REACH = {True: 3.5, False: 0.7}
 """How far a posterior may stretch on the free scale of a bounded hyperparameter, such as rho, and of a length."""
-TIGHTENINGS = np.exp(np.linspace(-5, 5, 41))
+PRECISION_RATIOS = np.exp(np.linspace(-5, 5, 41))
+"""The grid on which the prior's scale is fitted at each end of that reach."""
 
 
 class _Local(NamedTuple):
@@ -39,23 +41,23 @@ class _Local(NamedTuple):
     score: Float[Array, " value"]
     informations: Float[Array, "noise value value"]
     probes: list[Probe]
-    pulls: Float[Array, "probe value"]
+    prior_scores: Float[Array, "probe value"]
     curvatures: Float[Array, "probe value value"]
 
     def at(self, probe: Probe) -> tuple[Square, Float[Array, " value"]]:
-        return self.curvatures[self.probes.index(probe)], self.pulls[self.probes.index(probe)]
+        return self.curvatures[self.probes.index(probe)], self.prior_scores[self.probes.index(probe)]
 
 
 class _Coefficients(NamedTuple):
-    """One effect in its basis. By probe: the prior's precision and pull, and how those differ from `HERE`."""
+    """One effect in its basis. By probe: the prior's precision and score, and how those differ from `HERE`."""
 
     basis: Float[Array, "value free"]
     informations: Float[Array, "noise free"]
-    data_pull: Float[Array, " free"]
+    likelihood_score: Float[Array, " free"]
     precision: Float[Array, " free"]
-    prior_pull: Float[Array, " free"]
-    log_tightening: Float[Array, "probe free"]
-    extra_pull: Float[Array, "probe free"]
+    prior_score: Float[Array, " free"]
+    log_precision_ratios: Float[Array, "probe free"]
+    score_changes: Float[Array, "probe free"]
 
 
 def build_centring(
@@ -76,7 +78,7 @@ def build_centring(
         informations = known[1][None]
     followed = _followed(density)
     probes = _probes(density, followed)
-    pulls, curvatures = _prior_at(density, flat, free, probes)
+    prior_scores, curvatures = _prior_at(density, flat, free, probes)
 
     effects: list[_Coefficients] = []
     blocks = []
@@ -84,10 +86,10 @@ def build_centring(
     for prior, curvature in zip(density.priors, curvatures, strict=True):
         rows = slice(start, start + curvature.shape[1])
         start = rows.stop
-        local = _Local(flat[rows], score[rows], informations[:, rows, rows], probes, pulls[:, rows], curvature)
+        local = _Local(flat[rows], score[rows], informations[:, rows, rows], probes, prior_scores[:, rows], curvature)
         if isinstance(prior, MultivariateWalk):
             first = sum(effect.basis.shape[1] for effect in effects)
-            gradient = local.score + local.pulls[0]
+            gradient = local.score + local.prior_scores[0]
             basis, block = kronecker_block(
                 density, prior, first, local.values, local.informations[0], curvature[0], gradient
             )
@@ -102,9 +104,9 @@ def build_centring(
     for index, changes_shape in followed.items():
         if changes_shape:
             nodes = np.array([probes.index((index, move)) for move in NODES])
-            bends.append(fit_expansion(index, found.log_tightening[nodes], found.extra_pull[nodes]))
+            bends.append(fit_expansion(index, found.log_precision_ratios[nodes], found.score_changes[nodes]))
         else:
-            slopes[index] = found.log_tightening[probes.index((index, DIFFERENCE))] / DIFFERENCE
+            slopes[index] = found.log_precision_ratios[probes.index((index, DIFFERENCE))] / DIFFERENCE
     return PartialCentring(
         centre=flat,
         free=free,
@@ -112,8 +114,8 @@ def build_centring(
         information=found.informations[0],
         precision=found.precision,
         slopes=jnp.array(slopes).reshape(len(free), len(found.precision)),
-        data_pull=found.data_pull,
-        prior_pull=found.prior_pull,
+        likelihood_score=found.likelihood_score,
+        prior_score=found.prior_score,
         blocks=tuple(blocks),
         expansions=tuple(bends),
         noise_scaling=fit_noise_scaling(noise[0], *found.informations) if noise else None,
@@ -205,12 +207,14 @@ def _coefficients(density: Density, prior: Prior, local: _Local) -> _Coefficient
         limits = np.array([2 * abs(move) for _, move in local.probes])
         means = jnp.clip(jnp.log(precisions.sum(axis=1) / precisions[0].sum()), -limits, limits)
         ratios = jnp.where(is_uneven, jnp.exp(means)[:, None], ratios)
-    pulls = local.pulls @ basis
+    prior_scores = local.prior_scores @ basis
     is_own = np.array([[index in own] for index, _ in local.probes])
-    log_tightening = jnp.where(is_own, jnp.nan_to_num(jnp.log(ratios), posinf=0), 0)
-    extra_pull = jnp.where(is_own, pulls / ratios - pulls[0], 0)
+    log_precision_ratios = jnp.where(is_own, jnp.nan_to_num(jnp.log(ratios), posinf=0), 0)
+    score_changes = jnp.where(is_own, prior_scores / ratios - prior_scores[0], 0)
     informations = diagonals(local.informations)
-    return _Coefficients(basis, informations, local.score @ basis, precisions[0], pulls[0], log_tightening, extra_pull)
+    return _Coefficients(
+        basis, informations, local.score @ basis, precisions[0], prior_scores[0], log_precision_ratios, score_changes
+    )
 
 
 def _left_alone(basis: Float[Array, "value free"], noises: int, probes: int) -> _Coefficients:
@@ -227,9 +231,11 @@ def _diagonalising(density: Density, prior: Prior, local: _Local, space: Float[A
     if shaping:
         # Diagonal at both ends of the posterior's ridge, the precision stays nearly so all along it.
         ends = [local.at((shaping[0], side * _reach(density, shaping[0]))) for side in (-1, 1)]
-        curvatures, pulls = map(jnp.stack, zip(*ends, strict=True))
+        curvatures, prior_scores = map(jnp.stack, zip(*ends, strict=True))
         on_ridge = jax.vmap(_on_ridge, (None, None, 0, 0))
-        at_ends = information + on_ridge(information, local.score @ space, space.T @ curvatures @ space, pulls @ space)
+        at_ends = information + on_ridge(
+            information, local.score @ space, space.T @ curvatures @ space, prior_scores @ space
+        )
         pair = jnp.where(jnp.isfinite(at_ends).all(), at_ends, pair)
     return _shares(*pair)[1]
 
@@ -240,14 +246,16 @@ def _positive(curvatures: Float[Array, "probe n n"]) -> Float[Array, "probe n n"
     return (vectors * jnp.abs(values)[:, None]) @ vectors.mT
 
 
-def _on_ridge(information: Square, score: Float[Array, " n"], precision: Square, pull: Float[Array, " n"]) -> Square:
+def _on_ridge(
+    information: Square, score: Float[Array, " n"], precision: Square, prior_score: Float[Array, " n"]
+) -> Square:
     """The prior's precision at the scale that then suits the data best, by the normal marginal likelihood."""
     shares, basis = _shares(information, precision)
     shares = shares.clip(1e-9, 1 - 1e-9)
-    gaps = score @ basis / (1 - shares) - pull @ basis / shares
-    variances = 1 / (1 - shares) + 1 / (TIGHTENINGS[:, None] * shares)
+    gaps = score @ basis / (1 - shares) - prior_score @ basis / shares
+    variances = 1 / (1 - shares) + 1 / (PRECISION_RATIOS[:, None] * shares)
     best = jnp.argmin(jnp.sum(jnp.log(variances) + gaps**2 / variances, axis=1))
-    return precision * jnp.asarray(TIGHTENINGS)[best]
+    return precision * jnp.asarray(PRECISION_RATIOS)[best]
 
 
 def _shares(first: Square, second: Square) -> tuple[Float[Array, " n"], Square]:

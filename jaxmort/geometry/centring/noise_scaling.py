@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 DIFFERENCE = 0.1
+"""The move of a hyperparameter, on its free scale, by which the curvatures are differenced."""
 LARGEST_SHARE = 0.999
+"""Below 1, so that no variance falls to 0 with the noise."""
 
 
 class NoiseScaling(eqx.Module):
@@ -25,9 +27,12 @@ class NoiseScaling(eqx.Module):
         return 1 - self.shares + self.shares * jnp.exp(self.rate * moved[self.index])
 
 
-def fit_noise_scaling(index: int, information: Float[Array, " free"], *sides: Float[Array, " free"]) -> NoiseScaling:
+def fit_noise_scaling(
+    index: int, information: Float[Array, " free"], above: Float[Array, " free"], below: Float[Array, " free"]
+) -> NoiseScaling:
     """The rate and the shares that match the information at a point, and `DIFFERENCE` above and below it."""
-    up, down = (jnp.nan_to_num(information / side - 1) for side in sides)
+    up = jnp.nan_to_num(information / above - 1)
+    down = jnp.nan_to_num(information / below - 1)
     grows = up.sum() >= 0
     rise = jnp.where(grows, up, down)
     fall = jnp.where(grows, down, up)

@@ -1,8 +1,13 @@
 """Partial centring (Papaspiliopoulos, Roberts and Sköld 2007), coefficient by coefficient.
 
 An effect is written in the basis that makes both the likelihood's information, h, and the prior's precision, q,
-diagonal. Given the hyperparameters, each coefficient is then close to normal with variance v = 1 / (h + q), and the
-sampler moves its standardised value. This is only a change of variables: a poor h or q costs speed, never accuracy.
+diagonal. Let a and b be the scores of the likelihood and the prior at the centre. If the hyperparameters multiply the
+likelihood's precision by r and the prior's by t, each coefficient is close to normal given them, and the sampler moves
+its standardised value z:
+
+    coefficient = v (r a + t b) + sqrt(v) z,        v = 1 / (r h + t q)
+
+This is only a change of variables: a poor h or q costs speed, never accuracy.
 """
 
 import equinox as eqx
@@ -23,10 +28,18 @@ Coefficients = Float[Array | np.ndarray, " free"]
 class PartialCentring(eqx.Module):
     """The map from standardised coefficients to effects, built around the point (`centre`, `free`).
 
-    log q is taken as linear in the free hyperparameters, which is exact for a scale. Those that change a
-    prior's shape have `expansions`. `noise_scaling` lets h follow the likelihood's noise. `data_pull` and
-    `prior_pull` are the gradients of the likelihood and the prior at the centre. A coefficient under one of the
-    `blocks` is left as it is by those arrays, and mapped by the block.
+    Attributes:
+        centre: The effects there, end to end.
+        free: The hyperparameters there, unconstrained.
+        bases: Each effect's.
+        information: h.
+        precision: q.
+        slopes: log t is linear in the hyperparameters with these, which is exact for a scale.
+        likelihood_score: a.
+        prior_score: b.
+        blocks: Each maps some coefficients by itself. The arrays above leave those as they are.
+        expansions: Further changes to log t and to b, for hyperparameters that change a prior's shape.
+        noise_scaling: 1 / r.
     """
 
     centre: Float[Array | np.ndarray, " value"]
@@ -35,8 +48,8 @@ class PartialCentring(eqx.Module):
     information: Coefficients
     precision: Coefficients
     slopes: Float[Array | np.ndarray, "hyper free"]
-    data_pull: Coefficients
-    prior_pull: Coefficients
+    likelihood_score: Coefficients
+    prior_score: Coefficients
     blocks: tuple[KroneckerBlock, ...] = ()
     expansions: tuple[BasisExpansion, ...] = ()
     noise_scaling: NoiseScaling | None = None
@@ -48,15 +61,16 @@ class PartialCentring(eqx.Module):
     def __call__(self, standard: Float[Array, " free"], free: Free) -> tuple[Flat, Float[Array, " free"]]:
         """The effects, and the standard deviation by which each coefficient was multiplied."""
         moved = free - self.free
-        log_tightening = moved @ self.slopes
-        prior_pull = self.prior_pull
-        for tighter, stronger in (expansion(moved) for expansion in self.expansions):
-            log_tightening = log_tightening + tighter
-            prior_pull = prior_pull + stronger
-        tightening = jnp.exp(log_tightening)
-        attenuation = 1 / self.noise_scaling(moved) if self.noise_scaling else 1
-        sd = jax.lax.rsqrt(self.information * attenuation + self.precision * tightening)
-        coefficients = sd * (standard + sd * (self.data_pull * attenuation + prior_pull * tightening))
+        log_t = moved @ self.slopes
+        prior_score = self.prior_score
+        for expansion in self.expansions:
+            change_of_log_t, change_of_score = expansion(moved)
+            log_t = log_t + change_of_log_t
+            prior_score = prior_score + change_of_score
+        t = jnp.exp(log_t)
+        r = 1 / self.noise_scaling(moved) if self.noise_scaling else 1
+        sd = jax.lax.rsqrt(self.information * r + self.precision * t)
+        coefficients = sd * (standard + sd * (self.likelihood_score * r + prior_score * t))
         for block in self.blocks:
             own, own_sd = block(standard[block.span], free)
             coefficients = coefficients.at[block.span].set(own)

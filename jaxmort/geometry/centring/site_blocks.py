@@ -1,6 +1,7 @@
 """Blocks of NumPyro sites in which the effects are linear, standardised given the other sites (Kleppe 2019).
 
-The block's coordinates z are standard normal, the effects are c + J z, and the data are read as y = R effects + noise:
+The block's coordinates z are standard normal, the effects are c + J z, and the data act as pseudo-observations
+y = R effects + standard normal noise:
 
     z | other sites ~ Normal(A^-1 J' R' (y - R c), A^-1),        A = I + J' R' R J
 
@@ -25,26 +26,33 @@ Linear = Callable[[Array], Rows]
 """From a block's coordinates to each population's generative effects."""
 
 
-class Reading(NamedTuple):
-    """The data as a normal density of each population's generative effects e, with all other effects integrated out:
+class PseudoObservations(NamedTuple):
+    """The likelihood as a normal density of each population's generative effects e_p, with all others integrated out:
 
-        -2 log density = sum over populations of |readings - root e|^2  -  |leaked - sum over populations of leak e|^2
+        -2 log density = sum_p |y_p - R_p e_p|^2  -  |u - sum_p S_p e_p|^2
 
-    The last term is what the effects that the populations share could explain instead.
+    The last term takes off what the effects that the populations share could explain instead.
+
+    Attributes:
+        design: R.
+        values: y.
+        shared_design: S.
+        shared_values: u.
     """
 
-    root: Float[Array | np.ndarray, "population reading value"]
-    readings: Float[Array | np.ndarray, "population reading"]
-    leak: Float[Array | np.ndarray, "population shared value"]
-    leaked: Float[Array | np.ndarray, " shared"]
+    design: Float[Array | np.ndarray, "population observation value"]
+    values: Float[Array | np.ndarray, "population observation"]
+    shared_design: Float[Array | np.ndarray, "population shared value"]
+    shared_values: Float[Array | np.ndarray, " shared"]
 
-    def weighted(self, weight: float) -> "Reading":
-        """As if from this share of the data."""
-        return Reading(*(weight**0.5 * each for each in self))
+    def tempered(self, power: float) -> "PseudoObservations":
+        """With the density raised to a power."""
+        return PseudoObservations(*(power**0.5 * each for each in self))
 
-    def residuals(self, effects: Rows) -> tuple[Float[Array, "population reading"], Float[Array, " shared"]]:
-        own = self.readings - jnp.einsum("prv,pv->pr", self.root, effects)
-        return own, self.leaked - jnp.einsum("psv,pv->s", self.leak, effects)
+    def residuals(self, effects: Rows) -> tuple[Float[Array, "population observation"], Float[Array, " shared"]]:
+        own = self.values - jnp.einsum("prv,pv->pr", self.design, effects)
+        shared = self.shared_values - jnp.einsum("psv,pv->s", self.shared_design, effects)
+        return own, shared
 
     def log_density(self, effects: Rows) -> Float[Array, ""]:
         own, shared = self.residuals(effects)
@@ -58,8 +66,8 @@ class Block(eqx.Module):
     exact: bool = eqx.field(static=True)
 
     @abc.abstractmethod
-    def informed(self, reading: Reading) -> Self:
-        """On the host, the block under this reading of the data."""
+    def given(self, observations: PseudoObservations) -> Self:
+        """On the host, the block given these pseudo-observations."""
 
     @abc.abstractmethod
     def __call__(self, effects: Linear, standard: Array) -> tuple[Array, Float[Array, " factor"]]:
@@ -69,55 +77,55 @@ class Block(eqx.Module):
 class DenseBlock(Block):
     """One Cholesky factor of A for each gradient."""
 
-    reading: Reading | None = None
+    observations: PseudoObservations | None = None
 
-    def informed(self, reading: Reading) -> Self:
-        return dataclasses.replace(self, reading=reading)
+    def given(self, observations: PseudoObservations) -> Self:
+        return dataclasses.replace(self, observations=observations)
 
     def __call__(self, effects: Linear, standard: Array) -> tuple[Array, Float[Array, " factor"]]:
-        lower, pull = self._factor(effects)
-        return solve_triangular(lower, pull + standard, trans=1, lower=True), 1 / jnp.diag(lower)
+        lower, mean = self._factor(effects)
+        return solve_triangular(lower, mean + standard, trans=1, lower=True), 1 / jnp.diag(lower)
 
     def inverse(self, effects: Linear, coordinates: Array) -> Array:
-        lower, pull = self._factor(effects)
-        return coordinates @ lower - pull
+        lower, mean = self._factor(effects)
+        return coordinates @ lower - mean
 
     def _factor(self, effects: Linear) -> tuple[Array, Array]:
-        assert self.reading is not None
+        assert self.observations is not None
         jacobian, at_zero = jax.jacfwd(lambda z: (effects(z),) * 2, has_aux=True)(jnp.zeros(self.places.shape))
-        design = (self.reading.root @ jacobian).reshape(-1, self.places.size)
-        own, shared = self.reading.residuals(at_zero)
+        design = (self.observations.design @ jacobian).reshape(-1, self.places.size)
+        own, shared = self.observations.residuals(at_zero)
         precision = np.eye(self.places.size) + design.T @ design
         score = own.ravel() @ design
         if len(shared):
-            leak = jnp.einsum("psv,pve->se", self.reading.leak, jacobian)
-            precision -= leak.T @ leak
-            score -= shared @ leak
+            shared_design = jnp.einsum("psv,pve->se", self.observations.shared_design, jacobian)
+            precision -= shared_design.T @ shared_design
+            score -= shared @ shared_design
         return factorised(precision, score)
 
 
 class SeparateBlock(Block):
     """Each population's row of the block moves its own effects alone, so each has a Cholesky factor of its own."""
 
-    reading: Reading | None = None
+    observations: PseudoObservations | None = None
 
-    def informed(self, reading: Reading) -> Self:
-        return dataclasses.replace(self, reading=reading)
+    def given(self, observations: PseudoObservations) -> Self:
+        return dataclasses.replace(self, observations=observations)
 
     def __call__(self, effects: Linear, standard: Array) -> tuple[Array, Float[Array, " factor"]]:
-        assert self.reading is not None
+        assert self.observations is not None
 
         def alike(row: Array) -> tuple[Rows, Rows]:
             return (effects(jnp.broadcast_to(row, standard.shape)),) * 2
 
         def one(given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            lower, pull = factorised(*given[:2])
-            return solve_triangular(lower, pull + given[2], trans=1, lower=True), 1 / jnp.diag(lower)
+            lower, mean = factorised(*given[:2])
+            return solve_triangular(lower, mean + given[2], trans=1, lower=True), 1 / jnp.diag(lower)
 
         jacobian, at_zero = jax.jacfwd(alike, has_aux=True)(jnp.zeros(standard.shape[1]))
-        design = self.reading.root @ jacobian
+        design = self.observations.design @ jacobian
         precision = np.eye(standard.shape[1]) + design.mT @ design
-        score = jnp.einsum("pr,pre->pe", self.reading.residuals(at_zero)[0], design)
+        score = jnp.einsum("pr,pre->pe", self.observations.residuals(at_zero)[0], design)
         # In turn, because batched LAPACK can hang on a CPU.
         coordinates, factors = jax.lax.map(one, (precision, score, standard))
         return coordinates, factors.ravel()
@@ -137,20 +145,22 @@ class KroneckerSites(Block):
     vectors: Float[Array | np.ndarray, "population entry entry"] | None = None
     information: Float[Array | np.ndarray, "population entry"] | None = None
     gain: Float[Array | np.ndarray, "population entry value"] | None = None
-    pull: Float[Array | np.ndarray, "population entry"] | None = None
+    score: Float[Array | np.ndarray, "population entry"] | None = None
 
-    def informed(self, reading: Reading) -> Self:
-        seen = np.asarray(reading.root @ self.design)
-        information, vectors = np.linalg.eigh(seen.swapaxes(1, 2) @ seen)
-        # With steady signs, the same standard normal draw gives the same effects from one reading to the next.
+    def given(self, observations: PseudoObservations) -> Self:
+        response_design = np.asarray(observations.design @ self.design)
+        information, vectors = np.linalg.eigh(response_design.swapaxes(1, 2) @ response_design)
+        # With steady signs, the same standard normal draw gives the same effects from one turn to the next.
         vectors = vectors * np.where(self.probe @ vectors < 0, -1, 1)[:, None]
-        along = (seen @ vectors).swapaxes(1, 2)
-        pull = np.einsum("per,pr->pe", along, reading.readings)
-        gain = along @ reading.root
-        return dataclasses.replace(self, vectors=vectors, information=information.clip(0), gain=gain, pull=pull)
+        along = (response_design @ vectors).swapaxes(1, 2)
+        score = np.einsum("per,pr->pe", along, observations.values)
+        gain = along @ observations.design
+        return dataclasses.replace(self, vectors=vectors, information=information.clip(0), gain=gain, score=score)
 
     def __call__(self, effects: Linear, standard: Array) -> tuple[Array, Float[Array, " factor"]]:
-        assert self.vectors is not None and self.gain is not None and self.pull is not None
+        assert self.vectors is not None
+        assert self.gain is not None
+        assert self.score is not None
         assert self.information is not None
         count, size = standard.shape
         at_zero, slope = jax.linearize(effects, jnp.zeros(standard.shape))
@@ -169,8 +179,8 @@ class KroneckerSites(Block):
             precision = inverse**2
             stretch = jnp.abs(inverse)
         sd = jax.lax.rsqrt(self.information + precision[:, None])
-        pull = self.pull - jnp.einsum("pev,pv->pe", self.gain, at_zero)
-        mixed = jnp.einsum("pef,pf->pe", self.vectors, sd * (standard + sd * pull))
+        score = self.score - jnp.einsum("pev,pv->pe", self.gain, at_zero)
+        mixed = jnp.einsum("pef,pf->pe", self.vectors, sd * (standard + sd * score))
         coordinates = inverse @ mixed if self.mixes else inverse[:, None] * mixed
         return coordinates, (sd * stretch[:, None]).reshape(count * size)
 

@@ -19,12 +19,16 @@ SMALL_BLOCK = 100
 MOST_CORRECTED = 2500
 """A block that is not exact is corrected by a dense matrix, unless it has more entries than this."""
 DIFFERENCE = 1e-4
+"""The step of a derivative: small beside the sites' curvature, and large beside rounding."""
 ROUNDING = 1e-9
+"""A difference that is smaller by this factor than its like counts as 0."""
 
 _effects_program = Program(effects_of)
 
 
-class _Trials:
+class _Differences:
+    """The effects `here`, at a random `point`, and their differences along random `moves`."""
+
     def __init__(self, density: SiteDensity, seed: int) -> None:
         self.rng = np.random.default_rng(seed)
         self.places = {site: np.arange(span.start, span.stop) for site, span in spans(density.sites)}
@@ -34,30 +38,33 @@ class _Trials:
         self._program = _effects_program.given(density)
         self.here = np.asarray(self._program(self.point))
 
-    def differences(self, chosen: np.ndarray, move: Vector | float) -> tuple[Rows, Rows]:
+    def along(self, chosen: np.ndarray, move: Vector | float) -> tuple[Rows, Rows]:
         """The first and the second, for a move of the chosen coordinates."""
         step = np.zeros(len(self.point))
         step[chosen] = move
-        up, down = (np.asarray(self._program(self.point + side * step)) - self.here for side in (1, -1))
+        up = np.asarray(self._program(self.point + step)) - self.here
+        down = np.asarray(self._program(self.point - step)) - self.here
         return (up - down) / 2, up + down
 
     def is_linear(self, chosen: np.ndarray) -> bool:
-        first, second = self.differences(chosen, self.moves[chosen])
+        first, second = self.along(chosen, self.moves[chosen])
         return bool(np.abs(second).max() <= ROUNDING * np.abs(first).max())
 
 
 def find_structure(
     density: SiteDensity, *, can_block: bool, has_shared: bool
 ) -> tuple[Block | None, tuple[Scaled | LocallyScaled, ...]]:
-    """The block and the scaled sites. Neither is centred yet. `has_shared` if the data's reading has a leak."""
-    trials = _Trials(density, 0)
-    candidates = sorted((site for site in trials.places if site.standard and can_block), key=lambda site: -site.size)
-    linear = [site for site in candidates if trials.is_linear(trials.places[site])]
+    """The block and the scaled sites. Neither is centred yet. `has_shared` if the populations share other effects."""
+    differences = _Differences(density, 0)
+    candidates = sorted(
+        (site for site in differences.places if site.standard and can_block), key=lambda site: -site.size
+    )
+    linear = [site for site in candidates if differences.is_linear(differences.places[site])]
     block = None
-    if len(trials.here) > 1 and sum(site.size for site in linear) > SMALL_BLOCK:
-        block = _by_population(linear, trials, _Trials(density, 1), has_shared)
-    block = block or _dense(linear, trials)
-    return block, _scaled(trials, np.zeros(0, int) if block is None else block.places.ravel())
+    if len(differences.here) > 1 and sum(site.size for site in linear) > SMALL_BLOCK:
+        block = _by_population(linear, differences, _Differences(density, 1), has_shared)
+    block = block or _dense(linear, differences)
+    return block, _scaled(differences, np.zeros(0, int) if block is None else block.places.ravel())
 
 
 def is_linear_as_written(density: SiteDensity) -> bool:
@@ -66,67 +73,71 @@ def is_linear_as_written(density: SiteDensity) -> bool:
     Each entry's distribution then depends on the earlier ones, as with regimes or a GARCH variance. The data fix the
     values, so their non-centred coordinates lie on a thin curved ridge.
     """
-    trials = _Trials(density, 0)
-    vectors = [places for site, places in trials.places.items() if site.standard and site.size > FEW]
-    bent = [places for places in vectors if not trials.is_linear(places)]
+    differences = _Differences(density, 0)
+    vectors = [places for site, places in differences.places.items() if site.standard and site.size > FEW]
+    bent = [places for places in vectors if not differences.is_linear(places)]
     if not bent:
         return False
-    written = _Trials(density.in_form(written=True), 0)
-    return any(written.is_linear(places) and written.differences(places, 1.0)[0].any() for places in bent)
+    written = _Differences(density.in_form(written=True), 0)
+    return any(written.is_linear(places) and written.along(places, 1.0)[0].any() for places in bent)
 
 
-def _dense(linear: list[Site], trials: _Trials) -> DenseBlock | None:
+def _dense(linear: list[Site], differences: _Differences) -> DenseBlock | None:
     block = np.zeros(0, int)
     for site in linear:
-        wider = np.append(block, trials.places[site])
-        work = len(wider) * trials.here.size * (len(wider) + trials.here.shape[1])
-        if work <= MOST_WORK and trials.is_linear(wider):
+        wider = np.append(block, differences.places[site])
+        work = len(wider) * differences.here.size * (len(wider) + differences.here.shape[1])
+        if work <= MOST_WORK and differences.is_linear(wider):
             block = wider
     return DenseBlock(np.sort(block), exact=True) if len(block) else None
 
 
-def _by_population(linear: list[Site], trials: _Trials, again: _Trials, has_shared: bool) -> Block | None:
+def _by_population(
+    linear: list[Site], differences: _Differences, again: _Differences, has_shared: bool
+) -> Block | None:
     """The cheapest kind that is exact for the sites that have a row for each population, or else one that is close."""
-    count, values = trials.here.shape
+    count, values = differences.here.shape
     separate = np.zeros((count, 0), int)
     long_sites = []
     for site in linear:
-        rows = next((rows for rows in _layouts(site, trials) if _is_separate(rows, trials)), None)
+        rows = next((rows for rows in _layouts(site, differences) if _is_separate(rows, differences)), None)
         if rows is None:
             continue
         wider = np.hstack([separate, rows])
-        if wider.shape[1] * values * (wider.shape[1] + values) <= MOST_WORK and trials.is_linear(wider):
+        if wider.shape[1] * values * (wider.shape[1] + values) <= MOST_WORK and differences.is_linear(wider):
             separate = wider
-            long_sites += [site] * (rows.shape[1] > FEW)
+            if rows.shape[1] > FEW:
+                long_sites.append(site)
 
     def is_exact(rows: ByPopulation, holds: bool) -> bool:
         return (holds and not has_shared) or rows.size > MOST_CORRECTED
 
-    for rows in _layouts(linear[0], trials) if long_sites in ([], linear[:1]) else ():
-        probe = trials.moves[rows[0]]
-        first, second = (np.array([each.differences(row, probe)[0] for row in rows]) for each in (trials, again))
+    for rows in _layouts(linear[0], differences) if long_sites in ([], linear[:1]) else ():
+        probe = differences.moves[rows[0]]
+        first = np.array([differences.along(row, probe)[0] for row in rows])
+        second = np.array([again.along(row, probe)[0] for row in rows])
         is_fixed = _has_one_pattern(np.append(first, second, axis=0))
         pattern = first.reshape(-1, values)[np.abs(first).sum(axis=2).argmax()]
         is_invertible = np.linalg.cond(first @ pattern) < 1 / DIFFERENCE**2
         if _has_one_pattern(first) and is_invertible and (is_fixed or not long_sites):
-            responses = np.array([trials.differences(np.array([place]), 1.0)[0] for place in rows[0]])
+            responses = np.array([differences.along(np.array([place]), 1.0)[0] for place in rows[0]])
             design = responses[:, np.abs(responses).sum(axis=(0, 2)).argmax()].T
             mixes = not long_sites
             return KroneckerSites(rows, is_exact(rows, is_fixed and not mixes), design, probe, mixes)
     return SeparateBlock(separate, is_exact(separate, True)) if long_sites else None
 
 
-def _layouts(site: Site, trials: _Trials) -> list[ByPopulation]:
+def _layouts(site: Site, differences: _Differences) -> list[ByPopulation]:
     """A site's places with a row for each population, along each axis that has their number."""
-    places = trials.places[site].reshape(site.free_shape or ())
-    count = len(trials.here)
+    places = differences.places[site].reshape(site.free_shape or ())
+    count = len(differences.here)
     return [np.moveaxis(places, axis, 0).reshape(count, -1) for axis, size in enumerate(places.shape) if size == count]
 
 
-def _is_separate(rows: ByPopulation, trials: _Trials) -> bool:
+def _is_separate(rows: ByPopulation, differences: _Differences) -> bool:
     """Whether each row moves its own population's effects alone."""
     for place, row in enumerate(rows):
-        sizes = np.abs(trials.differences(row, trials.moves[row])[0]).max(axis=1)
+        sizes = np.abs(differences.along(row, differences.moves[row])[0]).max(axis=1)
         if np.delete(sizes, place).max() > ROUNDING * sizes[place]:
             return False
     return True
@@ -138,25 +149,25 @@ def _has_one_pattern(responses: Float[np.ndarray, "... value"]) -> bool:
     return bool(sizes[1:].max(initial=0) < ROUNDING * sizes[0])
 
 
-def _scaled(trials: _Trials, block: Places) -> tuple[Scaled | LocallyScaled, ...]:
+def _scaled(differences: _Differences, block: Places) -> tuple[Scaled | LocallyScaled, ...]:
     """A scale changes the effects exactly as stretching the sites that it multiplies would."""
-    places = trials.places
+    places = differences.places
     vectors = [site for site in places if site.standard and site.size > FEW]
     if all(places[site][0] in block for site in vectors):
         return ()
-    moves = (trials.differences(places[site], DIFFERENCE * trials.point[places[site]]) for site in vectors)
+    moves = (differences.along(places[site], DIFFERENCE * differences.point[places[site]]) for site in vectors)
     stretches = np.column_stack([first.ravel() for first, _ in moves])
-    powers = np.zeros((len(vectors), len(trials.point)))
+    powers = np.zeros((len(vectors), len(differences.point)))
     for place in (place for site in places if site.size <= FEW for place in places[site] if place not in block):
-        powers[:, place] = _powers(stretches, trials.differences(np.array([place]), DIFFERENCE)[0].ravel())
+        powers[:, place] = _powers(stretches, differences.along(np.array([place]), DIFFERENCE)[0].ravel())
     found: list[Scaled | LocallyScaled] = []
-    scales = np.zeros(len(trials.point), bool)
+    scales = np.zeros(len(differences.point), bool)
     for site, common in zip(vectors, powers, strict=True):
         at = places[site]
         if at[0] in block or scales[at[0]]:
             continue
         taken = np.concatenate([block, at, *(each.places for each in found)])
-        local = _local_powers(at, [each for each in places.values() if each[0] not in taken], trials)
+        local = _local_powers(at, [each for each in places.values() if each[0] not in taken], differences)
         if local.any():
             scales |= local.any(axis=0)
             found.append(LocallyScaled(at, common + local, 0.0 * at, np.zeros((len(at), len(at))), 0.0 * at))
@@ -165,13 +176,13 @@ def _scaled(trials: _Trials, block: Places) -> tuple[Scaled | LocallyScaled, ...
     return tuple(found)
 
 
-def _local_powers(at: Places, others: list[Places], trials: _Trials) -> Float[np.ndarray, "place free"]:
+def _local_powers(at: Places, others: list[Places], differences: _Differences) -> Float[np.ndarray, "place free"]:
     """Of the other sites whose entries each stretch the same entry of this one."""
-    powers = np.zeros((len(at), len(trials.point)))
-    move = DIFFERENCE * trials.moves[at]
+    powers = np.zeros((len(at), len(differences.point)))
+    move = DIFFERENCE * differences.moves[at]
     for other in (other for other in others if len(other) == len(at) and 2 * len(at) ** 3 <= MOST_WORK):
-        stretch = trials.differences(at, move * trials.point[at])[0].ravel()
-        powers[np.arange(len(at)), other] = _powers(stretch[:, None], trials.differences(other, move)[0].ravel())
+        stretch = differences.along(at, move * differences.point[at])[0].ravel()
+        powers[np.arange(len(at)), other] = _powers(stretch[:, None], differences.along(other, move)[0].ravel())
     return powers
 
 

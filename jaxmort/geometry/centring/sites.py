@@ -26,20 +26,23 @@ FEW = 4
 
 
 class Scaled(NamedTuple):
-    """A site on the eigenvectors of its precision, 1 + `information`. Its scale is exp(`powers @ x - origin`)."""
+    """A site on the eigenvectors of its precision, 1 + `information`. Its scale is s = exp(`powers @ x - origin`).
+
+    Given s, its value along each of the `vectors` is near Normal(v s `score`, v), v = 1 / (1 + s^2 `information`).
+    """
 
     places: Places
     powers: Float[np.ndarray, " free"]
     origin: Float[np.ndarray, ""]
     vectors: Float[np.ndarray, "place place"]
     information: Float[np.ndarray, " place"]
-    pull: Float[np.ndarray, " place"]
+    score: Float[np.ndarray, " place"]
 
     def __call__(self, standard: Coordinates | Vector) -> tuple[Float[Array, " place"], Float[Array, " place"]]:
         """The site's coordinates, and the standard deviation of each direction."""
         scale = standard.__array_namespace__().exp(self.powers @ standard - self.origin)
         sd = (1 + self.information * scale**2) ** -0.5
-        return self.vectors @ (sd * (standard[self.places] + sd * scale * self.pull)), sd
+        return self.vectors @ (sd * (standard[self.places] + sd * scale * self.score)), sd
 
     def inverse(self, coordinates: Coordinates) -> Float[Array, " place"]:
         at_zero, sd = self(coordinates.at[self.places].set(0))
@@ -56,29 +59,29 @@ class Scaled(NamedTuple):
         precision = np.maximum(precision, 1)
         vectors = self.vectors @ vectors
         origin = np.array(self.powers @ standard)
-        pull = precision * (values @ vectors)
-        return self._replace(origin=origin, vectors=vectors, information=precision - 1, pull=pull)
+        score = precision * (values @ vectors)
+        return self._replace(origin=origin, vectors=vectors, information=precision - 1, score=score)
 
 
 class LocallyScaled(NamedTuple):
     """A site each of whose entries has its own scale, S = diag(exp(`powers @ x - origin`)), as in a horseshoe.
 
-    The data are read as a fixed normal density of S z, so z has the precision I + S `information` S.
+    The likelihood is taken as a fixed normal density of S z, so z has the precision I + S `information` S.
     """
 
     places: Places
     powers: Float[np.ndarray, "place free"]
     origin: Float[np.ndarray, " place"]
     information: Float[np.ndarray, "place place"]
-    pull: Float[np.ndarray, " place"]
+    score: Float[np.ndarray, " place"]
 
     def __call__(self, standard: Coordinates) -> tuple[Float[Array, " place"], Float[Array, " place"]]:
-        lower, pull = factorised(*self._normal(standard))
-        return solve_triangular(lower, pull + standard[self.places], trans=1, lower=True), 1 / jnp.diag(lower)
+        lower, score = factorised(*self._normal(standard))
+        return solve_triangular(lower, score + standard[self.places], trans=1, lower=True), 1 / jnp.diag(lower)
 
     def inverse(self, coordinates: Coordinates) -> Float[Array, " place"]:
-        lower, pull = factorised(*self._normal(coordinates))
-        return coordinates[self.places] @ lower - pull
+        lower, score = factorised(*self._normal(coordinates))
+        return coordinates[self.places] @ lower - score
 
     def root(self, standard: Vector) -> Matrix:
         return np.linalg.inv(np.linalg.cholesky(self._normal(standard)[0])).T
@@ -89,12 +92,14 @@ class LocallyScaled(NamedTuple):
         inverse = np.linalg.inv(root)
         sizes, vectors = np.linalg.eigh(inverse.T @ curvature @ inverse)
         information = (vectors * np.maximum(sizes - 1, 0)) @ vectors.T
-        return self._replace(origin=self.powers @ standard, information=information, pull=values + information @ values)
+        return self._replace(
+            origin=self.powers @ standard, information=information, score=values + information @ values
+        )
 
     def _normal(self, standard: Any) -> tuple[Any, Any]:
         """The precision of z, and that times its mean."""
         scales = standard.__array_namespace__().exp(self.powers @ standard - self.origin)
-        return np.eye(len(scales)) + scales[:, None] * self.information * scales, scales * self.pull
+        return np.eye(len(scales)) + scales[:, None] * self.information * scales, scales * self.score
 
 
 class SiteCentring(eqx.Module):
@@ -105,7 +110,8 @@ class SiteCentring(eqx.Module):
 
     def __call__(self, density: SiteDensity, standard: Coordinates) -> tuple[Coordinates, Float[Array, " factor"]]:
         """The coordinates, and factors whose product is the Jacobian. Always in the widest precision."""
-        coordinates = standard = standard.astype(float)
+        standard = standard.astype(float)
+        coordinates = standard
         factors = [jnp.ones(0)]
         for site in self.scaled:
             values, sd = site(standard)

@@ -22,10 +22,10 @@ def root_of(matrix: Square) -> Square:
     return cholesky(matrix, jnp.zeros(len(matrix), matrix.dtype))[0]
 
 
-def draw_normal(precision: Square, pull: Vector, normals: Vector) -> Vector:
-    """A draw from the density proportional to `exp(pull @ x - x @ precision @ x / 2)`."""
+def draw_normal(precision: Square, score: Vector, normals: Vector) -> Vector:
+    """A draw from the density proportional to `exp(score @ x - x @ precision @ x / 2)`."""
     root = root_of(precision)
-    return solve_lower(root, solve_lower(root, pull[:, None]) + normals[:, None], transpose=True)[:, 0]
+    return solve_lower(root, solve_lower(root, score[:, None]) + normals[:, None], transpose=True)[:, 0]
 
 
 def log_gamma_variate(
@@ -73,14 +73,14 @@ def log_prior(prior: Hyperprior, value: Vector) -> Vector:
 
 
 def propose_coefficients(
-    prior: Hyperprior, current: Vector, precision: Square, pull: Vector, normals: Vector
+    prior: Hyperprior, current: Vector, precision: Square, score: Vector, normals: Vector
 ) -> tuple[Vector, Float[Array, ""]]:
     """A proposal for coefficients with a normal likelihood, and its log acceptance ratio: 0 under a normal prior."""
     base = _single(prior)
     if isinstance(base, Normal):
         own = jnp.broadcast_to(base.sd**-2.0, current.shape)
-        return draw_normal(precision + jnp.diag(own), pull + own * base.mean, normals), jnp.zeros(())
-    proposal = draw_normal(precision, pull, normals)
+        return draw_normal(precision + jnp.diag(own), score + own * base.mean, normals), jnp.zeros(())
+    proposal = draw_normal(precision, score, normals)
     return proposal, jnp.sum(log_prior(prior, proposal) - log_prior(prior, current))
 
 

@@ -12,6 +12,7 @@ from jaxmort.samplers.chains import Info, Kernel, Trace
 
 LEARNING_RATE = 0.05
 LARGEST_GRADIENT = 10.0
+"""Adam's first rate, and the clip on its gradients, so that one draw in a steep tail does not throw the search."""
 
 
 class Shape(NamedTuple):

@@ -30,6 +30,7 @@ Algorithm = Callable[..., Any]
 WarmUp = Callable[[LogDensity, PRNGKeyArray, Vector], tuple[Vector, Mapping[str, Any]]]
 COORDINATES = ("whitened", "raw")
 LIMIT = 32_000
+"""Iterations of each chain."""
 
 
 class Whitened(eqx.Module):

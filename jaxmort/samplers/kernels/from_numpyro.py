@@ -9,6 +9,7 @@ from numpyro.infer import NUTS
 from jaxmort.samplers.kernels.from_blackjax import LogDensity, Vector
 
 WARMUP = 1000
+"""Iterations."""
 
 
 class State(NamedTuple):

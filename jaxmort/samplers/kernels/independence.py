@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 CANDIDATES = 7
+"""More let the value move more often, and each costs an evaluation of the prior."""
 
 
 def step(

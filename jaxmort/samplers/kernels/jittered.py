@@ -21,9 +21,12 @@ from jaxmort.samplers.chains import Info, Kernel, Trace
 from jaxmort.samplers.pilots import ChainState
 
 MOST_STEPS = 256
+"""Of one trajectory, so that a step size that has collapsed cannot stall a run."""
 GOLDEN = (math.sqrt(5) - 1) / 2
+"""Its multiples, modulo 1, spread the lengths of a block's trajectories evenly."""
 LEARNING_RATE = 0.025
 TUNING = 300
+"""Adam's rate on the log duration, and the iterations of that tuning."""
 
 
 class Jittered(Kernel):

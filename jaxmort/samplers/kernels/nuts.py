@@ -14,6 +14,7 @@ from jaxmort.samplers.chains import Info, Kernel, Trace
 from jaxmort.samplers.kernels import independence
 
 MAX_DOUBLINGS = 10
+"""As in Stan: at most 1,023 gradients an iteration."""
 
 
 class NUTS(Kernel):

@@ -18,6 +18,7 @@ JUDGED_DRAWS = 4000
 """The verdict has draws of its own, so that asking for few draws cannot hide a poor approximation."""
 STEPS = 400
 PAIRS = 4
+"""Adam's steps, and the mirrored pairs of draws in each. More of either lower the noise in the result."""
 WORST_K = 99.0
 """Stands for an infinite k, which JSON cannot hold."""
 

@@ -18,7 +18,7 @@ from jaxmort.runtime.compilation import seldom
 from jaxmort.runtime.hardware import current_precision
 from jaxmort.samplers.chains import BLOCK, Trace
 from jaxmort.samplers.gibbs.dynamic_factors.start import NEGLIGIBLE, start
-from jaxmort.samplers.gibbs.dynamic_factors.sweep import FactorGibbs, State
+from jaxmort.samplers.gibbs.dynamic_factors.sweep import FactorGibbs, FactorState
 from jaxmort.samplers.pilots import ChainState, Pilot
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 
@@ -27,7 +27,7 @@ ACCEPTANCE = 0.6
 """The leapfrog steps that a warm-up tries in turn, and the acceptance rate at which it stays."""
 WINDOWS = (1, 2)
 WINDOWS_WITH_COHORTS = (1, 1, 1, 2, 3)
-"""Blocks between two changes of the normals. Those of a cohort term start from a guess, not at a mode."""
+"""Blocks between two changes of the mixtures. Those of a cohort term start from a guess, not at a mode."""
 LIMIT = 16_000
 
 
@@ -61,22 +61,22 @@ def paper_attempts(job: Job) -> Iterator[Attempt]:
 
 def collapsed_attempts(job: Job) -> Iterator[Attempt]:
     kernel, log_masses = start(job.density, job.chains, roomy=job.roomy)
-    windows = WINDOWS if len(kernel.normals) == 1 else WINDOWS_WITH_COHORTS
+    windows = WINDOWS if len(kernel.mixtures) == 1 else WINDOWS_WITH_COHORTS
     pilots = tuple(Pilot(_tune, blocks=blocks, parameters=is_improper(job.density.model)) for blocks in windows)
     yield Attempt(kernel, LIMIT, partial(_review, job.density.model, log_masses), warm_up=pilots)
 
 
 @seldom
-def _tune(state: ChainState, position: State, trace: Trace, settings: None) -> ChainState:
-    """Fit each series' normals to the pilot's draws, and take more leapfrog steps if too few moves were accepted."""
+def _tune(state: ChainState, position: FactorState, trace: Trace, settings: None) -> ChainState:
+    """Fit each series' mixture to the pilot's draws, and take more leapfrog steps if too few moves were accepted."""
     kernel = state.kernel
     trace = trace.select(slice(BLOCK // 5, None))
-    steps = kernel.normals[0].steps
+    steps = kernel.mixtures[0].steps
     more = jnp.where(np.array(STEPS) > steps, np.array(STEPS), STEPS[-1]).min()
     steps = jnp.where(trace.info.acceptance_rate.mean() < ACCEPTANCE, more, steps).astype(steps.dtype)
-    pairs = zip(kernel.normals, trace.positions, strict=True)
-    normals = tuple(each.adapted(draws.reshape(-1, draws.shape[-1]), steps) for each, draws in pairs)
-    return state._replace(kernel=replace(kernel, normals=normals), position=position)
+    pairs = zip(kernel.mixtures, trace.positions, strict=True)
+    mixtures = tuple(each.adapted(draws.reshape(-1, draws.shape[-1]), steps) for each, draws in pairs)
+    return state._replace(kernel=replace(kernel, mixtures=mixtures), position=position)
 
 
 def _review(model: Model, log_masses: list[float], trace: Trace) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The short cut of split HMC: where the posterior is all but normal, independent proposals take the place of kicks."""
+"""The short cut of split HMC: where the posterior is all but normal, independent proposals need no gradients."""
 
 import itertools
 from collections.abc import Iterator
@@ -17,11 +17,12 @@ from jaxmort.samplers.warm_up import SKEWED
 
 MOST_COORDINATES = 1000
 MOST_HYPERPARAMETERS = 5
+"""The pilot regresses on every coordinate, and on a cubic in the hyperparameters. Beyond these it is dear."""
 PILOT = 5
 FEWEST = 400
 """The pilot's proposals for each coordinate, and in all."""
 ACCEPTED = {1: 0.8, 2: 0.65}
-"""The least acceptance rate for so many proposals a draw. Below these, kicks serve better."""
+"""The least acceptance rate for so many proposals a draw. Below these, split HMC serves better."""
 FEWEST_DEATHS = 25
 """In each age and each year that has data. The skewness of its log rate is then at most 0.2."""
 ROUGHEST = 2.5
@@ -68,7 +69,9 @@ def _resampled(pilot: Proposals, n: int) -> Position:
 
     That mean is the slope of the log density's remainder, which a regression finds with far less noise than an average.
     """
-    white, remainder, log_weight = (np.reshape(each, (-1, *each.shape[2:])) for each in pilot)
+    white = np.reshape(pilot.white, (-1, pilot.white.shape[-1]))
+    remainder = np.ravel(pilot.remainder)
+    log_weight = np.ravel(pilot.log_weight)
     powers = (c for degree in range(4) for c in itertools.combinations_with_replacement(range(n), degree))
     design = np.column_stack([white[:, n:], *(white[:, list(each)].prod(axis=1) for each in powers)])
     # Proposals that the chains would refuse say little of where they go.

@@ -23,7 +23,7 @@ WINDOWS = (2, 3, 5)
 """Blocks between two changes of the proposal of the collapsed step."""
 LIMIT = 128_000
 """Iterations of the papers' sampler. The collapsed one mixes faster, and has a quarter of them."""
-FIRST_STRIDE = 0.1
+FIRST_PROPOSAL_SD = 0.1
 """The standard deviation of the first proposals on the free scale. Short ones are accepted, and so show the spread."""
 
 
@@ -66,7 +66,7 @@ def collapsed_attempts(job: Job) -> Iterator[Attempt]:
     """No imputation, and a step for the index's hyperparameters that is tuned to the draws of the warm-up."""
     kernel = build_kernel(job.density)
     size = sum(math.prod(prior.free_shape) for prior in sampled(kernel.index).values())
-    kernel = replace(kernel, stride=FIRST_STRIDE * np.eye(size) if size else None)
+    kernel = replace(kernel, proposal_root=FIRST_PROPOSAL_SD * np.eye(size) if size else None)
     may_collapse = is_improper(job.density.model)
     pilots = tuple(
         Pilot(tune_proposal if size else None, window == 0, blocks, parameters=may_collapse, in_numpy=True)

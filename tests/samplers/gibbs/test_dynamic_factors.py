@@ -16,8 +16,8 @@ from jaxmort.models import LogRates, Model, Term
 from jaxmort.priors import ColumnAutoregression, Gamma, Independent, Normal, Power, VectorAutoregression
 from jaxmort.runtime.compilation import Program, as_key, seeds
 from jaxmort.samplers.gibbs.dynamic_factors import banded
-from jaxmort.samplers.gibbs.dynamic_factors.mode_jumping import Normals, add_mode
-from jaxmort.samplers.gibbs.dynamic_factors.sweep import FactorGibbs, Series, State
+from jaxmort.samplers.gibbs.dynamic_factors.mode_jumping import NormalMixture, add_mode
+from jaxmort.samplers.gibbs.dynamic_factors.sweep import FactorGibbs, FactorState, Series
 
 POINTS, WIDTH, LAGS = 19, 2, 3
 KINDS = np.minimum(np.arange(POINTS) // LAGS, 1)
@@ -91,7 +91,7 @@ def test_modes_are_found_and_visited_in_proportion():
         return jax.lax.scan(lambda x, key: (normals.move(as_key(key), log_density, x)[0],) * 2, centres[0], keys)[1]
 
     # Normals that are off must cost speed alone.
-    rough = Normals.of([mode.centre + 0.3 for mode in found], [1.3 * found[0].root, 0.8 * found[1].root], 3)
+    rough = NormalMixture.of([mode.centre + 0.3 for mode in found], [1.3 * found[0].root, 0.8 * found[1].root], 3)
     draws = np.asarray(Program(chain)(rough, seeds(np.random.default_rng(0), 20_000)))
     batches = np.column_stack([draws[:, 0] > 0, draws[:, 1] ** 2]).reshape(100, -1, 2).mean(axis=1)
     expected = [weight[1], weight @ (centres[:, 1] ** 2 + sds[:, 0] ** 2)]
@@ -101,7 +101,7 @@ def test_modes_are_found_and_visited_in_proportion():
 @Program
 def from_the_wall(beyond, keys):
     """`exp(-2 x) / 2` is Gamma(1/2). Far out, where it has no mass to speak of, the log density is off by `beyond`."""
-    normals = Normals.of([np.zeros(1)], [np.sqrt([[0.5]])], 4)
+    normals = NormalMixture.of([np.zeros(1)], [np.sqrt([[0.5]])], 4)
 
     def log_density(x):
         return jnp.sum(-x - jnp.exp(-2 * x) / 2 + jnp.where(x > 20, beyond, 0))
@@ -141,11 +141,13 @@ def test_a_sweep_reports_the_series_in_the_order_of_their_normals(float64):
     model = model.replace(terms=(*model.terms[:2], model.terms[2].replace(age=model.terms[2].age.replace(lags=3))))
     density = model.density(jm.Population.from_rates(np.full((8, 9), 0.01), range(8), range(9)))
     priors, sizes = FactorGibbs(density).autoregressions, [15, 4, 2]
-    kernel = FactorGibbs(density, tuple(Normals.of([np.zeros(n)], [np.eye(n)], 6) for n in sizes), np.ones((9, 3)))
+    kernel = FactorGibbs(
+        density, tuple(NormalMixture.of([np.zeros(n)], [np.eye(n)], 6) for n in sizes), np.ones((9, 3))
+    )
     series = (
         Series(np.ones((n, p.width)), p.walk(), np.ones(p.width)) for p, n in zip(priors, (8, 8, 16), strict=True)
     )
-    state = State(np.zeros(8), np.ones((9, 3)), tuple(series), np.ones(1))
+    state = FactorState(np.zeros(8), np.ones((9, 3)), tuple(series), np.ones(1))
     assert [len(place) for place in jax.eval_shape(lambda s: kernel.step(jax.random.key(0), s), state)[2]] == sizes
 
 
@@ -160,7 +162,7 @@ def test_sweeps_keep_the_joint_distribution(collapsed, labels):
     components = np.linalg.qr(np.vander(np.arange(years), 3, increasing=True))[0][:, 1:] * 3
     size = np.append(np.repeat([1.5, 0.8, 0.15], 3), np.full(6, 0.6))
     centre = np.append(np.repeat([0, 0, -1.6], 3), np.zeros(6))
-    normals = Normals.of([centre, centre + 0.3 * size], [np.diag(size), np.diag(0.9 * size)], 6)
+    normals = NormalMixture.of([centre, centre + 0.3 * size], [np.diag(size), np.diag(0.9 * size)], 6)
 
     def replicate(density, seed):
         keys = iter(jax.random.split(as_key(seed), 20))
@@ -177,7 +179,7 @@ def test_sweeps_keep_the_joint_distribution(collapsed, labels):
         density = eqx.tree_at(lambda d: (d.cells.values, d.model.terms[1].period.observed), density, (logs, given))
         projection = jnp.linalg.pinv(jnp.concatenate([components, given], axis=1)).T
         kernel = FactorGibbs(density, (normals,), projection) if collapsed else FactorGibbs(density)
-        before = State(effects["alpha"], effects["kappa"], tuple(series), noise)
+        before = FactorState(effects["alpha"], effects["kappa"], tuple(series), noise)
         after, chances = jax.lax.scan(lambda s, k: kernel.step(k, s)[:2], before, jax.random.split(next(keys), 2))
 
         def statistics(state):

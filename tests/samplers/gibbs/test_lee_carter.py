@@ -98,7 +98,7 @@ def test_sweeps_keep_the_joint_distribution_of_parameters_and_data(name, setting
     kernel, before = build_kernel(density), prior_draws(density, rng)
     if collapsed:
         size = sum(int(np.prod(prior.free_shape)) for prior in sampled(kernel.index).values())
-        kernel = replace(kernel, stride=0.3 * np.eye(size))
+        kernel = replace(kernel, proposal_root=0.3 * np.eye(size))
     else:
         kernel = replace(
             kernel, imputation=Imputation.of(cells_to_impute(model.likelihood.imputation, rates > 0, data))

@@ -37,7 +37,7 @@ class NormalEffect(Step):
         values = state.parameters[self.name]
         weight, shock = given.weights(state)
         slopes = given.response(self.name, state, jnp.ones_like(values))
-        pull = given.sums(self.name, weight * slopes * shock)
+        score = given.sums(self.name, weight * slopes * shock)
         information = given.sums(self.name, weight * slopes**2)
 
         def log_prior(values: Vector) -> Scalar:
@@ -46,12 +46,12 @@ class NormalEffect(Step):
         if independent(given.pinned[self.name]):
             gradient, curvature = jax.jvp(jax.grad(log_prior), (values,), (jnp.ones_like(values),))
             variance = 1 / (information - curvature)
-            move = variance * (pull + gradient) + jnp.sqrt(variance) * normals
+            move = variance * (score + gradient) + jnp.sqrt(variance) * normals
         else:
             gradient, precision = _quadratic(log_prior, values)
             precision = self._free(self._free(precision + jnp.diag(information)).T)
             solve = partial(normal_move, blocked=self.blocked)
-            arguments = self._free(pull + gradient), precision, normals
+            arguments = self._free(score + gradient), precision, normals
             # On a CPU, a batch of large matrices waits for XLA's threads, which the devices may all hold.
             move = jax.lax.platform_dependent(*arguments, cpu=sequential_vmap(solve), default=solve)
             move = jnp.append(self.following @ move, move)

@@ -43,7 +43,8 @@ def czado(target: Target) -> Plan:
     centre = target.density.split(target.centring.centre)
     effects = sorted(target.density.model.terms, key=lambda term: len(term.factors))
     alpha, beta, kappa = (factor for term in effects for factor in term.factors.values())
-    ages, years = (_each(len(centre[prior.name]), CZADO_VARIANCE) for prior in (beta, kappa))
+    ages = _each(len(centre[beta.name]), CZADO_VARIANCE)
+    years = _each(len(centre[kappa.name]), CZADO_VARIANCE)
     norm = np.array(np.linalg.norm(centre[kappa.name]) or 1.0)
     steps: list[Step] = [
         sites.Recentring(kappa.name, alpha.name, beta.name, **years),
@@ -154,7 +155,7 @@ def _block(target: Target, names: list[str], *, marginal: bool) -> Step:
     root = vectors / np.sqrt(np.maximum(np.abs(values), MIN_CURVATURE))
     root = np.linalg.qr(root[own].T).R.T if marginal else root
     root = linalg.block_diag(*(density.spaces[name].basis for name in names)) @ root
-    return walks.Block(tuple(names), root, normals=root.shape[1], variances=np.full(1, 2.38**2 / root.shape[1]))
+    return walks.BlockWalk(tuple(names), root, normals=root.shape[1], variances=np.full(1, 2.38**2 / root.shape[1]))
 
 
 def _or_walk(draw: walks.HyperStep) -> Step:

@@ -51,7 +51,8 @@ class Sites(Walk):
             return jnp.where(needed[site] < value - now[-1], jnp.append(trial, value), now)
 
         if independent(given.pinned[self.name]):
-            old, new = (given.log_prior(self.name, state, each) for each in (values, values + increments))
+            old = given.log_prior(self.name, state, values)
+            new = given.log_prior(self.name, state, values + increments)
             taken = jnp.where(needed < new - old, increments, 0)
         else:
             none = jnp.zeros_like(increments)
@@ -75,8 +76,10 @@ class Eliminating(Sites):
         if not self.absorbs:
             return 0.0
         slopes = given.response(self.name, state, jnp.ones_like(state.parameters[self.name]))
-        slopes, *first = (given.lines(self.name, surface)[: len(self.following)] for surface in (slopes, *weights))
-        return given.layer.gain(tuple(first), slopes * self._followers(taken)[:, None]).sum()
+        count = len(self.following)
+        change = given.lines(self.name, slopes)[:count] * self._followers(taken)[:, None]
+        first = tuple(given.lines(self.name, surface)[:count] for surface in weights)
+        return given.layer.gain(first, change).sum()
 
     def _followers(self, taken: Vector) -> Array:
         return jnp.sum(self.following * taken, axis=1) if self.absorbs else jnp.zeros(len(self.following), taken.dtype)

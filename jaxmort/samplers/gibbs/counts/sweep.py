@@ -43,7 +43,7 @@ class Walk(Step):
         return normals * jnp.sqrt(self.variances)
 
 
-class Position(NamedTuple):
+class SweepState(NamedTuple):
     """Where a chain is, and the share of each step's proposals that its last run accepted."""
 
     state: State
@@ -56,10 +56,10 @@ class Sweep(Kernel):
     given: Conditionals
     steps: tuple[Step, ...]
 
-    def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
+    def run(self, key: PRNGKeyArray, position: SweepState, length: int) -> tuple[SweepState, Trace]:
         flat, unpack = ravel_pytree(position.state.parameters)
 
-        def iterate(now: Position, noise: list[tuple[Array, Array]]) -> tuple[Position, Array]:
+        def iterate(now: SweepState, noise: list[tuple[Array, Array]]) -> tuple[SweepState, Array]:
             state = now.state
             counts = []
             rates = []
@@ -68,13 +68,13 @@ class Sweep(Kernel):
                 counts.append(count + accepted)
                 rates += [jnp.mean(accepted, dtype=flat.dtype)] if isinstance(step, Walk) else []
             record = jnp.append(ravel_pytree(state.parameters)[0], sum(rates) / len(rates))
-            return Position(state, tuple(counts)), record
+            return SweepState(state, tuple(counts)), record
 
-        start = Position(position.state, tuple(map(jnp.zeros_like, position.accepted)))
+        start = SweepState(position.state, tuple(map(jnp.zeros_like, position.accepted)))
         last, history = jax.lax.scan(iterate, start, self._noise(key, length, flat.dtype))
         info = Info(history[:, -1], jnp.zeros(length, bool), jnp.zeros(length, jnp.int32))
         shares = tuple(count / length for count in last.accepted)
-        return Position(last.state, shares), Trace(jax.vmap(unpack)(history[:, :-1]), info)
+        return SweepState(last.state, shares), Trace(jax.vmap(unpack)(history[:, :-1]), info)
 
     def _noise(self, key: PRNGKeyArray, length: int, dtype: np.dtype) -> list[tuple[Array, Array]]:
         """The numbers of every step of a run, from one flat call. In float32 they cost a third as much."""

@@ -15,7 +15,7 @@ from jaxmort.runtime.trees import map_arrays
 from jaxmort.samplers.chains import Chains, Trace
 from jaxmort.samplers.gibbs.counts.conditionals import State
 from jaxmort.samplers.gibbs.counts.layers import GammaRates, LogNormalRates
-from jaxmort.samplers.gibbs.counts.sweep import Position, Step, Sweep, Walk
+from jaxmort.samplers.gibbs.counts.sweep import Step, Sweep, SweepState, Walk
 from jaxmort.samplers.gibbs.counts.walks import DrawOrWalk
 from jaxmort.samplers.pilots import ChainState, Pilot, unless_settled
 
@@ -63,7 +63,7 @@ def start(sweep: Sweep, target: whitened.Target, chains: Chains) -> None:
             rates.append(likelihood.cell_rates(generator, predictors[chain], hyper, target.density.cells))
         log_rates = np.log(np.maximum(rates, np.finfo(predictors.dtype).tiny))
     accepted = tuple(np.zeros((len(keys), step.tests), predictors.dtype) for step in sweep.steps)
-    chains.positions = Position(State(parameters, log_rates), accepted)
+    chains.positions = SweepState(State(parameters, log_rates), accepted)
 
 
 def pilots_of(searches: tuple[Search, ...]) -> tuple[Pilot, ...]:
@@ -76,7 +76,7 @@ def _begin_search(state: ChainState, search: Search) -> ChainState:
     return state._replace(settled=np.False_, memory=0 * state.memory)
 
 
-def _tune(state: ChainState, position: Position, trace: Trace, search: Search) -> ChainState:
+def _tune(state: ChainState, position: SweepState, trace: Trace, search: Search) -> ChainState:
     sweep = state.kernel
     steps = []
     has_changed: Any = np.False_

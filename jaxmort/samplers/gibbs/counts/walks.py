@@ -14,7 +14,7 @@ from jaxmort.samplers.gibbs.counts.sweep import LogUniforms, Moved, Normals, Ste
 Scalar = Float[Array, ""]
 
 
-class Block(Walk):
+class BlockWalk(Walk):
     """One proposal for all values of some effects. Its covariance is `variances * root @ root.T`."""
 
     names: tuple[str, ...]

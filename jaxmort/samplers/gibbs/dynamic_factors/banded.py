@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxmort.kalman.algebra import diagonal
 
 BLOCK_VALUES = 16
+"""Points are gathered until a block has so many values. Larger blocks take fewer calls, and more arithmetic."""
 
 
 class Equations(NamedTuple):
@@ -54,7 +55,7 @@ def _blocks(equations: Equations, precision: Precision, vectors: Vectors) -> Blo
     chosen = np.eye(len(patterns))[pattern.ravel()]
     gram = jnp.sum(chosen[..., None, None] * (rows.mT @ rows), axis=1)
     targets = blocked(equations.targets).mT.reshape(count, 1, -1) * chosen[..., None]
-    pulls = jnp.tensordot(targets, rows, 2)
+    scores = jnp.tensordot(targets, rows, 2)
 
     def with_next(array: Array, own: Array) -> Array:
         return own + jnp.concatenate([array[1:], jnp.zeros_like(array[:1])])
@@ -64,7 +65,7 @@ def _blocks(equations: Equations, precision: Precision, vectors: Vectors) -> Blo
     information = (information[:, :, :, None, :] * np.eye(length)[:, None, :, None]).reshape(count, size, size)
     own = with_next(gram[:, :size, :size], gram[:, size:, size:] + information)
     right = blocked(vectors).reshape(count, size, -1)
-    right += with_next(pulls[:, :size], pulls[:, size:])[..., None] * (np.arange(right.shape[2]) == 0)
+    right += with_next(scores[:, :size], scores[:, size:])[..., None] * (np.arange(right.shape[2]) == 0)
     off_diagonal = with_next(gram[:, :size, size:], jnp.zeros_like(own))
 
     return jnp.concatenate([own, off_diagonal, right], axis=2)

@@ -27,19 +27,20 @@ from jaxmort.samplers.gibbs.dynamic_factors import banded
 from jaxmort.samplers.kernels.independence import CANDIDATES, choose, log_student, student_quantile
 
 REGRESSION_CANDIDATES = 11
+"""More let the coefficients move more often, and each costs an evaluation of the prior."""
 WIDENING = 1.15
 """Candidates for coefficients are spread this much wider than the regression says, to cover the tails."""
 
 
-class Seen(NamedTuple):
+class Information(NamedTuple):
     """What the cells say about each point: they add `vector @ x - x @ precision @ x / 2` to the log density."""
 
     precision: banded.Precision
     vector: Table
 
-    def mixed(self, matrix: Float[Array, "column column"]) -> "Seen":
+    def mixed(self, matrix: Float[Array, "column column"]) -> "Information":
         """The same for the regressors times `matrix`."""
-        return Seen(product(matrix.T, self.precision, matrix), product(self.vector, matrix))
+        return Information(product(matrix.T, self.precision, matrix), product(self.vector, matrix))
 
 
 def likely_log_scales(prior: Hyperprior, squares: ByColumn, count: Array | int) -> ByColumn:
@@ -102,12 +103,12 @@ def draw_autoregression(
     known = jnp.pad((prior.dummy_observations() / scale) ** 2 + 1, ((0, 1), (0, 0)), constant_values=1)
     factor = jnp.linalg.cholesky(rows.mT @ rows + jax.vmap(jnp.diag)(known.T))
     lower = factor[..., :lags, :lags]
-    pull = factor[..., lags, :lags, None]
+    score = factor[..., lags, :lags, None]
     standard = WIDENING * normals[1 + count :].reshape(count, lags, width).T
-    either = solve_triangular(lower, pull + standard, lower=True, trans=1)
+    either = solve_triangular(lower, score + standard, lower=True, trans=1)
     proposed = jnp.where(normals[1 : 1 + count, None] < 0, either[0].T, either[1].T)
     departures = jnp.concatenate([(coefficients - prior.walk())[None], proposed])
-    whitened = lower.mT @ departures.T - pull
+    whitened = lower.mT @ departures.T - score
     log_volumes = jnp.log(jnp.diagonal(lower, axis1=2, axis2=3)).sum(axis=2, keepdims=True)
     log_proposal = jnp.logaddexp(*(log_volumes - jnp.sum(whitened**2, axis=2) / (2 * WIDENING**2))).T
 
@@ -139,30 +140,34 @@ def draw_columns(
     space: ColumnSpace,
     coefficients: Coefficients,
     scale: ByColumn,
-    seen: Seen,
+    information: Information,
     *,
     smoother: bool,
 ) -> Table:
     """The values of an autoregression over ages or cohorts, by the Kalman `smoother` or in banded form."""
     law = _law(prior, len(space.points), coefficients, scale)
-    vectors = _vectors(space, seen)
+    vectors = _vectors(space, information)
     if smoother:
-        drawn = _smooth_columns(key, *law, seen.precision, vectors)
+        drawn = _smooth_columns(key, *law, information.precision, vectors)
     else:
-        drawn = banded.draw(key, _equations(*law), seen.precision, vectors)
-    return banded.constrain(drawn, vectors, jnp.reshape(space.offset, seen.vector.shape))
+        drawn = banded.draw(key, _equations(*law), information.precision, vectors)
+    return banded.constrain(drawn, vectors, jnp.reshape(space.offset, information.vector.shape))
 
 
 def log_column_evidence(
-    prior: ColumnAutoregression, space: ColumnSpace, coefficients: Coefficients, scale: ByColumn, seen: Seen
+    prior: ColumnAutoregression,
+    space: ColumnSpace,
+    coefficients: Coefficients,
+    scale: ByColumn,
+    information: Information,
 ) -> Float[Array, ""]:
     """The log integral of the prior's density times the information, up to a constant."""
     n_points = len(space.points)
-    offset = jnp.reshape(space.offset, seen.vector.shape)
+    offset = jnp.reshape(space.offset, information.vector.shape)
     equations = _equations(*_law(prior, n_points, coefficients, scale))
     total = prior.log_dummies(coefficients, scale) - (n_points - prior.lags) * jnp.log(scale)
     total -= prior.log_constraints(prior.constraints(coefficients, space), scale)
-    return total.sum() + banded.log_evidence(equations, seen.precision, _vectors(space, seen), offset)
+    return total.sum() + banded.log_evidence(equations, information.precision, _vectors(space, information), offset)
 
 
 def _law(
@@ -183,10 +188,10 @@ def _equations(lagged: Float[Array, "point lag column"], mean: Table, sd: Table)
     return banded.Equations(weights[:, None] * np.eye(width)[:, None], kinds, mean / sd[0])
 
 
-def _vectors(space: ColumnSpace, seen: Seen) -> banded.Vectors:
-    n_points, width = seen.vector.shape
+def _vectors(space: ColumnSpace, information: Information) -> banded.Vectors:
+    n_points, width = information.vector.shape
     normals = (space.normals[:, :, None, :] * np.eye(width)[:, :, None]).reshape(n_points, width, -1)
-    return jnp.concatenate([seen.vector[..., None], normals], axis=2)
+    return jnp.concatenate([information.vector[..., None], normals], axis=2)
 
 
 def _smooth_columns(
@@ -207,8 +212,8 @@ def _smooth_columns(
     noise = jax.random.normal(key, (n_points * lags * width,), sd.dtype)
 
     def path(vector: Table) -> Table:
-        seen = kalman.Information(jnp.pad(precision, ((0, 0), older, older)), jnp.pad(vector, ((0, 0), older)))
-        return kalman.sample_from(noise, kalman.forward(moves, seen))[:, :width]
+        information = kalman.Information(jnp.pad(precision, ((0, 0), older, older)), jnp.pad(vector, ((0, 0), older)))
+        return kalman.sample_from(noise, kalman.forward(moves, information))[:, :width]
 
     # A push of this size moves the draw by far more than its rounding error.
     push = 1 / jnp.min(sd)
@@ -217,7 +222,7 @@ def _smooth_columns(
 
 
 def draw_factors(
-    key: PRNGKeyArray, prior: VectorAutoregression, dynamics: Dynamics, table: Table, seen: Seen
+    key: PRNGKeyArray, prior: VectorAutoregression, dynamics: Dynamics, table: Table, information: Information
 ) -> Float[Array, "year latent"]:
     """The latent factors in banded form, given the intercept of the series as they stand.
 
@@ -246,6 +251,6 @@ def draw_factors(
     targets -= jnp.sum(weights[kind, ..., latent:] * given[:, None], axis=(2, 3))
 
     normals = jnp.broadcast_to(jnp.eye(latent) / np.sqrt(n_years), (n_years, latent, latent))
-    vectors = jnp.concatenate([seen.vector[..., None], normals], axis=2)
-    drawn = banded.draw(key, banded.Equations(weights[..., :latent], kind, targets), seen.precision, vectors)
+    vectors = jnp.concatenate([information.vector[..., None], normals], axis=2)
+    drawn = banded.draw(key, banded.Equations(weights[..., :latent], kind, targets), information.precision, vectors)
     return banded.constrain(drawn, vectors, jnp.zeros((n_years, latent)))

@@ -18,7 +18,7 @@ from jaxmort.priors.series.column_autoregression import ByColumn, Coefficients, 
 from jaxmort.priors.series.lagged import Table
 from jaxmort.priors.series.vector_autoregression import VectorAutoregression
 from jaxmort.priors.space import Space
-from jaxmort.samplers.gibbs.dynamic_factors.conditionals import Seen, log_column_evidence
+from jaxmort.samplers.gibbs.dynamic_factors.conditionals import Information, log_column_evidence
 
 
 class Marginal(eqx.Module):
@@ -26,7 +26,7 @@ class Marginal(eqx.Module):
 
     prior: ColumnAutoregression
     space: ColumnSpace
-    seen: Seen
+    information: Information
 
     @property
     def _priors(self) -> dict[str, Hyperprior]:
@@ -49,13 +49,13 @@ class Marginal(eqx.Module):
         priors = self._priors
         total = priors["coefficients"].free_log_density(position[: -len(scale)].reshape(priors["coefficients"].shape))
         total += jnp.sum(priors["scale"].log_prob(scale) + jnp.log(scale))
-        return total + log_column_evidence(self.prior, self.space, coefficients, scale, self.seen)
+        return total + log_column_evidence(self.prior, self.space, coefficients, scale, self.information)
 
 
-class Mixture(eqx.Module):
+class Mixing(eqx.Module):
     """The loadings' hyperparameters, and a matrix that makes the latent factors from the columns of `basis`.
 
-    `loadings.seen` is for those columns as factors.
+    `loadings.information` is for those columns as factors.
     """
 
     loadings: Marginal
@@ -70,8 +70,8 @@ class Mixture(eqx.Module):
         width = self.prior.width
         latent = self.prior.latent
         matrix = position[-width * latent :].reshape(width, latent)
-        seen = self.loadings.seen.mixed(jnp.concatenate([matrix, np.eye(width)[:, latent:]], axis=1))
-        marginal = Marginal(self.loadings.prior, self.loadings.space, seen)
+        information = self.loadings.information.mixed(jnp.concatenate([matrix, np.eye(width)[:, latent:]], axis=1))
+        marginal = Marginal(self.loadings.prior, self.loadings.space, information)
         return marginal, position[: -width * latent], product(self.basis, matrix)
 
     def log_density(self, position: Float[Array, " free"]) -> Float[Array, ""]:

@@ -20,10 +20,11 @@ from jaxmort.geometry.linear_algebra import cholesky, solve_lower
 from jaxmort.geometry.newton import Matrix, Vector
 from jaxmort.kalman.algebra import diagonal
 
-Position = Float[Array, " free"]
+Point = Float[Array, " free"]
 Objective = Callable[[Vector], tuple[float, Vector]]
 """A log density and its gradient."""
 ANGLES = (0.5, 2.0)
+"""The usual lengths of a trajectory, in radians: around a quarter turn, which gives an independent draw of a normal."""
 SHORT_SHARE = 0.2
 SHORTEST = 0.03
 """This share of the trajectories is shorter, down to this part of the least angle. Only those can leave a place where
@@ -32,6 +33,7 @@ DIVERGENT = 50.0
 """A trajectory whose kinetic energy changes by more is refused: where it ends, the density may be rounding error of any
 size. The way back has the opposite change, so the move stays reversible."""
 DIFFERENCE = 1e-4
+"""The step by which a mode's Hessian is taken from gradients."""
 FAR_BELOW = 15.0
 PATIENCE = 60
 """A search is given up if it is this far below the highest mode after so many steps, or much farther earlier."""
@@ -39,7 +41,7 @@ WIDEST = 3.0
 """No normal is wider than this in any direction of the search's coordinates."""
 
 
-class Mode(NamedTuple):
+class LocalMode(NamedTuple):
     """The Laplace approximation at a local maximum."""
 
     log_mass: float
@@ -48,7 +50,7 @@ class Mode(NamedTuple):
     root: Matrix
 
 
-class Normals(eqx.Module):
+class NormalMixture(eqx.Module):
     """`centres[i] + roots[i] @ standard normals` resembles mode i, for the first `count`. The others are filler.
 
     The roots have these `inverses` and log determinants. A trajectory has so many leapfrog `steps`.
@@ -62,7 +64,7 @@ class Normals(eqx.Module):
     steps: Int[Array | np.ndarray, ""]
 
     @classmethod
-    def of(cls, centres: Sequence[Vector], roots: Sequence[Matrix], steps: int, room: int = 0) -> "Normals":
+    def of(cls, centres: Sequence[Vector], roots: Sequence[Matrix], steps: int, room: int = 0) -> "NormalMixture":
         """On the host, filled up to `room` modes."""
         places = np.arange(max(len(centres), room)) % len(centres)
         stacked = np.array(roots)[places]
@@ -76,8 +78,8 @@ class Normals(eqx.Module):
         )
 
     def move(
-        self, key: PRNGKeyArray, log_density: Callable[[Position], Array], position: Position
-    ) -> tuple[Position, Float[Array, ""]]:
+        self, key: PRNGKeyArray, log_density: Callable[[Point], Array], position: Point
+    ) -> tuple[Point, Float[Array, ""]]:
         """The next position, and the chance that its trajectory had of being accepted."""
         count = self.count
         normals = jax.random.normal(key, (len(position) + 5,), position.dtype)
@@ -94,7 +96,7 @@ class Normals(eqx.Module):
         cos = jnp.cos(half)
         sin = jnp.sin(half)
 
-        def advance(_: Array, pair: tuple[Position, Position]) -> tuple[Position, Position]:
+        def advance(_: Array, pair: tuple[Point, Point]) -> tuple[Point, Point]:
             white = cos * pair[0] + sin * pair[1]
             speed = cos * pair[1] - sin * pair[0]
             speed += 2 * sin * (jax.grad(log_density)(centre + root @ white) @ root + white)
@@ -103,7 +105,7 @@ class Normals(eqx.Module):
         white = jnp.asarray(self.inverses)[owner] @ (position - centre)
         moved, speed = jax.lax.fori_loop(0, self.steps, advance, (white, momentum))
 
-        def test(now: tuple[Array, Array, Position], stage: tuple[Array, ...]) -> tuple[tuple, Array]:
+        def test(now: tuple[Array, Array, Point], stage: tuple[Array, ...]) -> tuple[tuple, Array]:
             value, white, _ = now
             number, mode, threshold, energy = stage
             white = jnp.where(number == 1, moved, white)
@@ -121,7 +123,7 @@ class Normals(eqx.Module):
         (_, _, position), gains = jax.lax.scan(test, (jnp.full((), -jnp.inf, white.dtype), white, position), stages)
         return position, jnp.exp(jnp.minimum(gains[1], 0))
 
-    def _log_shares(self, position: Position) -> Float[Array, " mode"]:
+    def _log_shares(self, position: Point) -> Float[Array, " mode"]:
         white = jnp.sum(self.inverses * (position - self.centres)[:, None], axis=2)
         return jax.nn.log_softmax(-jnp.sum(white**2, axis=1) / 2 - self.log_volumes, where=self._is_used)
 
@@ -129,7 +131,7 @@ class Normals(eqx.Module):
     def _is_used(self) -> Bool[Array, " mode"]:
         return jnp.arange(len(self.centres)) < self.count
 
-    def adapted(self, draws: Float[Array, "draw free"], steps: Int[Array, ""]) -> "Normals":
+    def adapted(self, draws: Float[Array, "draw free"], steps: Int[Array, ""]) -> "NormalMixture":
         """Each normal moved towards the draws that are nearest to it, as if it had some imaginary ones already."""
         size = draws.shape[1]
         nearest = jax.vmap(self._log_shares)(draws).argmax(axis=1)
@@ -140,7 +142,7 @@ class Normals(eqx.Module):
         deviations = jnp.where(is_own, white - shifts[:, None], 0)
         covariances = (deviations.mT @ deviations + 5 * size * jnp.eye(size)) / (counts[..., None] + 5 * size)
         factors = cholesky(covariances)
-        return Normals(
+        return NormalMixture(
             centres=self.centres + (self.roots @ shifts[..., None])[..., 0],
             roots=self.roots @ factors,
             inverses=solve_lower(factors, jnp.asarray(self.inverses)),
@@ -150,7 +152,7 @@ class Normals(eqx.Module):
         )
 
 
-def add_mode(objective: Objective, start: Vector, known: list[Mode]) -> None:
+def add_mode(objective: Objective, start: Vector, known: list[LocalMode]) -> None:
     """Add the mode above `start` to `known`, unless it is there or far below them."""
     from scipy import optimize
 
@@ -175,5 +177,5 @@ def add_mode(objective: Objective, start: Vector, known: list[Mode]) -> None:
         hessian = np.array([loss(found.x + DIFFERENCE * unit)[1] - found.jac for unit in np.eye(len(start))])
         values, vectors = np.linalg.eigh((hessian + hessian.T) / (2 * DIFFERENCE))
         widths = np.maximum(np.abs(values), WIDEST**-2) ** -0.5
-        known.append(Mode(np.log(widths).sum() - found.fun, -found.fun, found.x, vectors * widths))
+        known.append(LocalMode(np.log(widths).sum() - found.fun, -found.fun, found.x, vectors * widths))
         known.sort(key=lambda mode: -mode.log_mass)

@@ -19,20 +19,23 @@ from jaxmort.priors.series.column_autoregression import ColumnAutoregression
 from jaxmort.priors.series.lagged import Table
 from jaxmort.runtime.compilation import Program
 from jaxmort.samplers.chains import Chains
-from jaxmort.samplers.gibbs.dynamic_factors.mode_jumping import Mode, Normals, Objective, add_mode
-from jaxmort.samplers.gibbs.dynamic_factors.sweep import FactorGibbs, Series, State
+from jaxmort.samplers.gibbs.dynamic_factors.mode_jumping import LocalMode, NormalMixture, Objective, add_mode
+from jaxmort.samplers.gibbs.dynamic_factors.sweep import FactorGibbs, FactorState, Series
+from jaxmort.samplers.sampler import DISPERSION
 
 NEGLIGIBLE = 8.0
 """A mode whose log mass is this far below the highest is left out."""
 MOST_MODES = 4
+"""Those that chains jump between. With more, each would be offered less often."""
 STARTS_PER_ZERO = 6
 SCATTER = 15.0
-DISPERSION = 1.5
+"""The searches for each loading that is fixed at 0, and the spread of their starts in rough posterior widths. More
+starts miss fewer modes, and each costs a search."""
 MOST_HALVINGS = 10
 FIRST_STEPS = 4
 
 
-class Start(NamedTuple):
+class FirstKernel(NamedTuple):
     """The kernel with its first tuning, and the log masses of the modes that were found, less the highest."""
 
     kernel: FactorGibbs
@@ -40,15 +43,15 @@ class Start(NamedTuple):
 
 
 def _evaluate(kernel: FactorGibbs, basis: Table, squares: Array, position: Array) -> tuple[Array, ...]:
-    mixture, noise = kernel.mixture(basis, squares)
-    marginal, hyper, _ = mixture.at(position)
-    return *jax.value_and_grad(mixture.log_density)(position), noise, *marginal.unpack(hyper)
+    mixing, noise = kernel.mixing(basis, squares)
+    marginal, hyper, _ = mixing.at(position)
+    return *jax.value_and_grad(mixing.log_density)(position), noise, *marginal.unpack(hyper)
 
 
 _program = Program(_evaluate)
 
 
-def start(density: Density, chains: Chains, *, roomy: bool = False) -> Start:
+def start(density: Density, chains: Chains, *, roomy: bool = False) -> FirstKernel:
     """Give each chain a start, spread over the modes that matter. A `roomy` kernel has one shape however many do."""
     basis, sums, squares = _components(density)
     kernel = FactorGibbs(density, projection=np.linalg.pinv(basis).T)
@@ -67,8 +70,8 @@ def start(density: Density, chains: Chains, *, roomy: bool = False) -> Start:
     kept = [mode for mode in found[:MOST_MODES] if mode.log_mass > found[0].log_mass - NEGLIGIBLE]
     centres = [units * mode.centre for mode in kept]
     roots = [units[:, None] * mode.root for mode in kept]
-    normals = [Normals.of(centres, roots, FIRST_STEPS, room=MOST_MODES if roomy else 0)]
-    normals += [Normals.of([_rough(prior)], [0.2 * np.eye(prior.lags + 1)], FIRST_STEPS) for prior in cohort]
+    mixtures = [NormalMixture.of(centres, roots, FIRST_STEPS, room=MOST_MODES if roomy else 0)]
+    mixtures += [NormalMixture.of([_rough(prior)], [0.2 * np.eye(prior.lags + 1)], FIRST_STEPS) for prior in cohort]
 
     states = []
     for chain, rng in enumerate(chains.generators):
@@ -83,13 +86,13 @@ def start(density: Density, chains: Chains, *, roomy: bool = False) -> Start:
             Series._make((np.reshape(density.spaces[prior.name].offset, (-1, prior.width)), *hyper))
             for prior, hyper in zip(kernel.autoregressions, hypers, strict=True)
         )
-        states.append(State._make((np.zeros(len(density.cells.values)), factors, tuple(series), noise)))
+        states.append(FactorState._make((np.zeros(len(density.cells.values)), factors, tuple(series), noise)))
     chains.positions = jax.tree.map(lambda *each: np.stack(each), *states)
     masses = [round(float(mode.log_mass - found[0].log_mass), 1) for mode in found]
-    return Start(FactorGibbs(density, tuple(normals), kernel.projection), masses)
+    return FirstKernel(FactorGibbs(density, tuple(mixtures), kernel.projection), masses)
 
 
-def _near(mode: Mode, objective: Objective, rng: np.random.Generator) -> Vector:
+def _near(mode: LocalMode, objective: Objective, rng: np.random.Generator) -> Vector:
     """A dispersed point, drawn in while the density there has fallen over twice as far as the mode's normal has."""
     white = DISPERSION * rng.standard_normal(len(mode.centre))
     lowest = mode.height - white @ white
@@ -125,12 +128,12 @@ def _rough(prior: ColumnAutoregression) -> Vector:
 
 def _search(
     objective: Objective, prior: ColumnAutoregression, units: Vector, sums: Vector, chains: Chains
-) -> list[Mode]:
-    """Search from random mixtures, and after each gain from the best mode with two of its factors exchanged."""
+) -> list[LocalMode]:
+    """Search from random mixings, and after each gain from the best mode with two of its factors exchanged."""
     rng = chains.generators[0]
     width = prior.width
     hyper = _rough(prior)
-    found = list[Mode]()
+    found = list[LocalMode]()
     by_entry = units[len(hyper) :].reshape(width, -1)
     latent = by_entry.shape[1]
     tried = None

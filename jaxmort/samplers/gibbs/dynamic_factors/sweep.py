@@ -1,4 +1,9 @@
-"""The Gibbs sampler of a dynamic factor model (Reichmuth and Sarferaz 2008, appendix A)."""
+"""The Gibbs sampler of a dynamic factor model (Reichmuth and Sarferaz 2008, appendix A).
+
+    y[x, t] = alpha[x] + sum over k of beta[x, k] factor[t, k] + any cohort term + noise
+
+The factors follow a vector autoregression over the years, and each column of loadings an autoregression over the ages.
+"""
 
 from typing import ClassVar, NamedTuple
 
@@ -19,14 +24,14 @@ from jaxmort.priors.series.lagged import Table
 from jaxmort.samplers.chains import Info, Kernel, Trace
 from jaxmort.samplers.gibbs.conjugate import update_scales
 from jaxmort.samplers.gibbs.dynamic_factors.conditionals import (
-    Seen,
+    Information,
     draw_autoregression,
     draw_columns,
     draw_factors,
     likely_log_scales,
 )
-from jaxmort.samplers.gibbs.dynamic_factors.marginals import Marginal, Mixture
-from jaxmort.samplers.gibbs.dynamic_factors.mode_jumping import Normals
+from jaxmort.samplers.gibbs.dynamic_factors.marginals import Marginal, Mixing
+from jaxmort.samplers.gibbs.dynamic_factors.mode_jumping import NormalMixture
 
 
 class Series(NamedTuple):
@@ -37,7 +42,7 @@ class Series(NamedTuple):
     scale: ByColumn
 
 
-class State(NamedTuple):
+class FactorState(NamedTuple):
     """`series` holds the loadings, then any cohort term's loadings and index. The factors' dynamics are not kept."""
 
     alpha: Float[Array, " age"]
@@ -49,14 +54,14 @@ class State(NamedTuple):
 class FactorGibbs(Kernel):
     """The loadings, any cohort term, the levels, the noise and the factors in turn.
 
-    Without `normals` this is the paper's sampler: the series come from the Kalman kernels, and their hyperparameters
+    Without `mixtures` this is the paper's sampler: the series come from the Kalman kernels, and their hyperparameters
     are drawn given them. With one for each series, its hyperparameters move with its values integrated out, those of
-    the loadings together with a mixture of the factors; and all series are drawn in banded form.
-    `projection.T @ factors` measures that mixture.
+    the loadings together with a mixing of the factors; and all series are drawn in banded form.
+    `projection.T @ factors` measures that mixing.
     """
 
     density: Density
-    normals: tuple[Normals, ...] = ()
+    mixtures: tuple[NormalMixture, ...] = ()
     projection: Float[Array | np.ndarray, "year column"] | None = None
 
     vmap_on_cpu: ClassVar[bool] = False
@@ -66,18 +71,20 @@ class FactorGibbs(Kernel):
         """The prior of each of the state's series."""
         return [prior for prior in self.density.priors if isinstance(prior, ColumnAutoregression)]
 
-    def run(self, key: PRNGKeyArray, position: State, length: int) -> tuple[State, Trace]:
-        def iterate(state: State, keys: PRNGKeyArray) -> tuple[State, tuple[dict[str, Array], Array, list[Array]]]:
+    def run(self, key: PRNGKeyArray, position: FactorState, length: int) -> tuple[FactorState, Trace]:
+        def iterate(
+            state: FactorState, keys: PRNGKeyArray
+        ) -> tuple[FactorState, tuple[dict[str, Array], Array, list[Array]]]:
             state, accepted, places = self.step(keys[0], state)
             return state, (self.parameters(keys[1], state), accepted, places)
 
         keys = jax.random.split(key, 2 * length).reshape(length, 2)
         last, records = jax.lax.scan(iterate, position, keys)
         parameters, accepted, places = records
-        gradients = jnp.full(length, sum(each.steps for each in self.normals), jnp.int32)
+        gradients = jnp.full(length, sum(each.steps for each in self.mixtures), jnp.int32)
         return last, Trace(parameters, Info(accepted, jnp.zeros(length, bool), gradients), places)
 
-    def parameters(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
+    def parameters(self, key: PRNGKeyArray, state: FactorState) -> dict[str, Array]:
         """The named parameters, with a fresh draw of the factors' dynamics."""
         level, term = self.density.model.terms[:2]
         prior = term.period
@@ -91,8 +98,8 @@ class FactorGibbs(Kernel):
                 named[label] = value.reshape(*value.shape[:-1], *prior.column_shape)
         return named
 
-    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Float[Array, ""], list[Array]]:
-        """One sweep. Also the lowest acceptance rate of a series' hyperparameters, and where `normals` took them."""
+    def step(self, key: PRNGKeyArray, state: FactorState) -> tuple[FactorState, Float[Array, ""], list[Array]]:
+        """One sweep. Also the lowest acceptance rate of a series' hyperparameters, and where `mixtures` took them."""
         cells = self.density.cells
         priors = self.autoregressions
         spaces = self.density.spaces
@@ -103,28 +110,28 @@ class FactorGibbs(Kernel):
         places = {}
         weights = cells.observed / state.noise**2
 
-        def draw(place: int, seen: Seen) -> Table:
+        def draw(place: int, information: Information) -> Table:
             nonlocal factors
             prior = priors[place]
             space = spaces[priors[place].name]
             hyper = series[place][1:]
             assert isinstance(space, ColumnSpace)
-            if self.normals:
-                marginal = Marginal(prior, space, seen)
-                target: Marginal | Mixture = marginal
+            if self.mixtures:
+                marginal = Marginal(prior, space, information)
+                target: Marginal | Mixing = marginal
                 position = marginal.pack(*hyper)
                 if place == 0:
-                    target, matrix = self._mixture(factors, seen)
+                    target, matrix = self._mixing(factors, information)
                     position = jnp.append(position, matrix)
-                position, chance = self.normals[place].move(next(keys), target.log_density, position)
+                position, chance = self.mixtures[place].move(next(keys), target.log_density, position)
                 places[place] = position
-                if isinstance(target, Mixture):
+                if isinstance(target, Mixing):
                     target, position, mixed = target.at(position)
                     factors = factors.at[:, : mixed.shape[1]].set(mixed)
                 hyper = target.unpack(position)
-                seen = target.seen
-            values = draw_columns(next(keys), prior, space, *hyper, seen, smoother=not self.normals)
-            if not self.normals:
+                information = target.information
+            values = draw_columns(next(keys), prior, space, *hyper, information, smoother=not self.mixtures)
+            if not self.mixtures:
                 coefficients, scale, chance = draw_autoregression(next(keys), prior, space, values, *hyper)
                 hyper = coefficients, scale
             series[place] = Series(values, *hyper)
@@ -139,28 +146,27 @@ class FactorGibbs(Kernel):
             by_age = series[1].values
             level = self._alpha(next(keys), weights, rates - period)[:, None]
             by_cohort = jax.linear_transpose(self._over_cells, series[2].values)
-            (precision,), (vector,) = (
-                by_cohort(each[..., None]) for each in (weights * by_age**2, weights * by_age * (rest - level))
-            )
-            index = self._over_cells(draw(2, Seen(precision[..., None], vector)))
+            (precision,) = by_cohort((weights * by_age**2)[..., None])
+            (vector,) = by_cohort((weights * by_age * (rest - level))[..., None])
+            index = self._over_cells(draw(2, Information(precision[..., None], vector)))
             draw(1, self._about_loadings(weights, rest, index))
             rates = cells.values - self._cohort_term(series)
         alpha = self._alpha(next(keys), weights, rates - period)
         noise = self._noise(next(keys), state.noise, rates - period - alpha[:, None])
         factors = self._factors(next(keys), factors, loadings, rates - alpha[:, None], noise)
         return (
-            State(alpha, factors, tuple(series), noise),
+            FactorState(alpha, factors, tuple(series), noise),
             jnp.array(accepted).min(),
             [places[n] for n in sorted(places)],
         )
 
-    def mixture(self, factors: Table, squares: Float[Array, "1"]) -> tuple[Mixture, Float[Array, "1"]]:
-        """The target of the loadings' `normals` for a rough fit with this sum of squared errors, and its noise."""
+    def mixing(self, factors: Table, squares: Float[Array, "1"]) -> tuple[Mixing, Float[Array, "1"]]:
+        """The target of the loadings' `mixtures` for a rough fit with this sum of squared errors, and its noise."""
         cells = self.density.cells
         noise = jnp.exp(likely_log_scales(self.density.model.likelihood.noise, squares, cells.observed.sum()))
-        return self._mixture(factors, self._about_loadings(cells.observed / noise**2, cells.values, factors))[0], noise
+        return self._mixing(factors, self._about_loadings(cells.observed / noise**2, cells.values, factors))[0], noise
 
-    def _mixture(self, factors: Table, seen: Seen) -> tuple[Mixture, Float[Array, "column latent"]]:
+    def _mixing(self, factors: Table, information: Information) -> tuple[Mixing, Float[Array, "column latent"]]:
         """Split the factors into a basis that mixing leaves alone, and the matrix that makes them from it."""
         term = self.density.model.terms[1]
         spaces = self.density.spaces
@@ -168,9 +174,9 @@ class FactorGibbs(Kernel):
         assert self.projection is not None and isinstance(space, ColumnSpace)
         matrix = self.projection.T @ factors
         undo = inverse(matrix)[0]
-        loadings = Marginal(term.age, space, seen.mixed(undo))
-        mixture = Mixture(loadings, term.period, spaces[term.period.name], product(factors, undo))
-        return mixture, matrix[:, : term.period.latent]
+        loadings = Marginal(term.age, space, information.mixed(undo))
+        mixing = Mixing(loadings, term.period, spaces[term.period.name], product(factors, undo))
+        return mixing, matrix[:, : term.period.latent]
 
     def _cohort_term(self, series: list[Series]) -> Surface | float:
         return series[1].values * self._over_cells(series[2].values)[..., 0] if series[1:] else 0.0
@@ -193,30 +199,32 @@ class FactorGibbs(Kernel):
         first, second = jax.random.split(key)
         dynamics = prior.draw_dynamics(first, factors)
         latent = prior.latent
-        if not self.normals:
+        if not self.mixtures:
             system = factor_system(prior, dynamics, loadings, jnp.where(observed, rates, jnp.nan), noise)
             drawn = latent_factors(prior, kalman.sample(second, kalman.forward(*system)))
         else:
             weights = observed.T / noise**2
             rest = rates.T - factors[:, latent:] @ loadings[:, latent:].T
-            seen = Seen(*_regress(weights, rest, loadings[:, :latent]))
-            drawn = draw_factors(second, prior, dynamics, factors, seen)
+            information = Information(*_regress(weights, rest, loadings[:, :latent]))
+            drawn = draw_factors(second, prior, dynamics, factors, information)
         return factors.at[:, :latent].set(drawn)
 
-    def _about_loadings(self, weights: Surface, rates: Surface, regressors: Array) -> Seen:
+    def _about_loadings(self, weights: Surface, rates: Surface, regressors: Array) -> Information:
         """What the cells say about each age's loadings, with its level integrated out."""
         level = self.density.model.terms[0].age.distribution
         constant = jnp.ones_like(regressors[..., :1])
         centred = rates - jnp.reshape(level.mean, (-1, 1))
         precision, vector = _regress(weights, centred, jnp.concatenate([constant, regressors], axis=-1))
         gain = precision[:, 1:, 0] / (precision[:, 0, 0] + 1 / level.sd**2)[:, None]
-        return Seen(precision[:, 1:, 1:] - gain[..., None] * precision[:, :1, 1:], vector[:, 1:] - gain * vector[:, :1])
+        return Information(
+            precision[:, 1:, 1:] - gain[..., None] * precision[:, :1, 1:], vector[:, 1:] - gain * vector[:, :1]
+        )
 
     def _alpha(self, key: PRNGKeyArray, weights: Surface, rates: Surface) -> Float[Array, " age"]:
         level = self.density.model.terms[0].age.distribution
         precision = weights.sum(axis=1) + 1 / level.sd**2
-        pull = (weights * rates).sum(axis=1) + level.mean / level.sd**2
-        return (pull + jnp.sqrt(precision) * jax.random.normal(key, pull.shape, pull.dtype)) / precision
+        score = (weights * rates).sum(axis=1) + level.mean / level.sd**2
+        return (score + jnp.sqrt(precision) * jax.random.normal(key, score.shape, score.dtype)) / precision
 
 
 def _regress(weights: Array, values: Array, regressors: Float[Array, "*row cell column"]) -> tuple[Array, Array]:

@@ -50,8 +50,8 @@ def update_given_states(
             current = index.each(hyper[name])
             weights = inverse(index.covariance(hyper, step))[0][:width]
             precision = weights[:, :width] * (regressor[:, :, None] * regressor[:, None]).sum(axis=0)
-            pull = (regressor * apply(weights, shocks())).sum(axis=0) + apply(precision, current)
-            proposal, ratio = conjugate.propose_coefficients(priors[name], current, precision, pull, normals[name])
+            score = (regressor * apply(weights, shocks())).sum(axis=0) + apply(precision, current)
+            proposal, ratio = conjugate.propose_coefficients(priors[name], current, precision, score, normals[name])
             if name == "rho":
                 ratio += index.log_jacobian(proposal, len(kappa)) - index.log_jacobian(current, len(kappa))
             hyper[name] = jnp.where(log_uniforms[name][0] < ratio, proposal, current).reshape(priors[name].shape)
@@ -88,7 +88,7 @@ def update_with_states(
     index: DriftingIndex,
     hyper: Hyper,
     step: Step,
-    seen: kalman.Information,
+    information: kalman.Information,
     move: Float[Array, " free"],
     normals: Float[Array, " normal"],
     log_uniform: Float[Array, ""],
@@ -108,7 +108,7 @@ def update_with_states(
             start = stop
             values[name] = prior.constrain(piece)
             total = total + prior.free_log_density(piece)
-        states, evidence = condition_states(index, hyper | values, step, seen, normals)
+        states, evidence = condition_states(index, hyper | values, step, information, normals)
         return values, states, total + evidence
 
     free = to_free(index, hyper)

@@ -35,10 +35,10 @@ def is_conjugate(prior: object) -> bool:
 
 
 class Profile(NamedTuple):
-    """The prior `exp(pull @ x - precision @ x ** 2 / 2)` on `offset + basis @ free`. Without splines, no basis."""
+    """The prior `exp(score @ x - precision @ x ** 2 / 2)` on `offset + basis @ free`. Without splines, no basis."""
 
     precision: ByAge
-    pull: ByAge
+    score: ByAge
     offset: ByAge
     basis: Float[Array | np.ndarray, "age free"] | None
     n_free: Float[Array | np.ndarray, " index"]
@@ -52,7 +52,8 @@ class Profile(NamedTuple):
         sd = getattr(normal, "sd", getattr(normal, "scale", math.inf))
         if isinstance(prior, LogAgeSpline):
             sd = sd * prior.widening(space)
-        mean, precision = (np.broadcast_to(values, space.shape) for values in (mean, np.asarray(sd, float) ** -2))
+        mean = np.broadcast_to(mean, space.shape)
+        precision = np.broadcast_to(np.asarray(sd, float) ** -2, space.shape)
         if len(space.shape) == 2:
             mean = (mean * member).sum(axis=1)
             precision = (precision * member).sum(axis=1)
@@ -81,24 +82,30 @@ class ProfileRegression(eqx.Module):
         return sum(len(self.member) if p.basis is None else p.basis.shape[1] for p in (self.alpha, self.beta))
 
     def draw(self, values: Grid, weights: Grid, index: Grid, normals: Float[Array, " normal"]) -> tuple[Array, Array]:
-        """Both profiles at once, given each cell's log rate, precision and index."""
+        """Both profiles at once, given each cell's log rate y, precision w and index k.
+
+        An age's (alpha, beta) has the precision [[level, cross], [cross, slope]] = sum over years of w (1, k)' (1, k),
+        and at 0 the score sum of w y (1, k), each plus its prior's. A draw x of beta with variances v is conditioned on
+        its sum s by x - v (sum(x) - s) / sum(v).
+        """
         weighted = weights * index
         level = weights.sum(axis=1) + self.alpha.precision
         cross = weighted.sum(axis=1)
         slope = (weighted * index).sum(axis=1) + self.beta.precision
-        pulls = (weights * values).sum(axis=1) + self.alpha.pull, (weighted * values).sum(axis=1) + self.beta.pull
+        alpha_score = (weights * values).sum(axis=1) + self.alpha.score
+        beta_score = (weighted * values).sum(axis=1) + self.beta.score
         if self.alpha.basis is not None:
-            return self._in_bases(level, cross, slope, pulls, normals)
+            return self._in_bases(level, cross, slope, alpha_score, beta_score, normals)
         # beta with alpha integrated out, conditioned on its sums; then alpha given beta.
         for_beta, for_alpha = jnp.split(normals, 2)
         variance = 1 / (slope - cross**2 / level)
-        beta = variance * (pulls[1] - cross * pulls[0] / level) + jnp.sqrt(variance) * for_beta
+        beta = variance * (beta_score - cross * alpha_score / level) + jnp.sqrt(variance) * for_beta
         excess = (self.member * (beta - self.beta.offset)[:, None]).sum(axis=0)
         beta -= variance * (self.member * excess / (self.member * variance[:, None]).sum(axis=0)).sum(axis=1)
-        return (pulls[0] - cross * beta) / level + for_alpha / jnp.sqrt(level), beta
+        return (alpha_score - cross * beta) / level + for_alpha / jnp.sqrt(level), beta
 
     def _in_bases(
-        self, level: Array, cross: Array, slope: Array, pulls: tuple[Array, Array], normals: Array
+        self, level: Array, cross: Array, slope: Array, alpha_score: Array, beta_score: Array, normals: Array
     ) -> tuple[Array, Array]:
         alpha = self.alpha.offset
         first = self.alpha.basis
@@ -109,6 +116,7 @@ class ProfileRegression(eqx.Module):
         both = jnp.concatenate([first, second], axis=1)
         rows = [jnp.hstack([first * a[:, None], second * b[:, None]]) for a, b in ((level, cross), (cross, slope))]
         precision = jnp.vstack([first.T @ rows[0], second.T @ rows[1]]) + jnp.diag(1.0 * ~both.any(axis=0))
-        left = pulls[0] - level * alpha - cross * beta, pulls[1] - cross * alpha - slope * beta
-        free = draw_normal(precision, jnp.concatenate([left[0] @ first, left[1] @ second]), normals)
+        for_first = (alpha_score - level * alpha - cross * beta) @ first
+        for_second = (beta_score - cross * alpha - slope * beta) @ second
+        free = draw_normal(precision, jnp.concatenate([for_first, for_second]), normals)
         return free[: first.shape[1]] @ first.T + alpha, free[first.shape[1] :] @ second.T + beta

@@ -2,7 +2,11 @@
 
 The papers do it by rescaling after each sweep, which leaves no stated density invariant. Here it is a Metropolis step
 on a group of transformations (Liu and Sabatti 2000). A factor s multiplies the index, its drift and its scales, and
-divides `beta - pivot`. The pivot has beta's sum, and lies where the data say least.
+divides `beta - pivot`. The pivot has beta's sum, and lies where the data say least. In s the log target is
+
+    slope s - curvature s^2 / 2  +  prior_slope / s - prior_curvature / (2 s^2)  -  power log s  +  the other priors
+
+from the likelihood, beta's prior and the Jacobian in turn. The proposal is the normal approximation at its mode.
 """
 
 import jax
@@ -18,6 +22,7 @@ from jaxmort.samplers.gibbs.lee_carter.profile_regression import ProfileRegressi
 ByAge = Float[Array, " age"]
 ByIndex = Float[Array, " index"]
 NEWTON_STEPS = 3
+"""Towards the mode of s. Too few would only lower the acceptance rate."""
 
 
 def _sized(index: DriftingIndex) -> tuple[str, ...]:
@@ -37,11 +42,11 @@ def scale_move(
     states: States,
     hyper: Hyper,
     information: ByAge,
-    pull: ByAge,
+    score: ByAge,
     normals: ByIndex,
     log_uniforms: ByIndex,
 ) -> tuple[ByAge, States, Hyper]:
-    """One step for each index. The likelihood of beta is `exp(pull @ beta - information @ beta ** 2 / 2)`."""
+    """One step for each index. The likelihood of beta is `exp(score @ beta - information @ beta ** 2 / 2)`."""
     member = regression.member
     prior = jax.tree.map(jnp.asarray, regression.beta)
     width = index.width
@@ -56,11 +61,10 @@ def scale_move(
     if prior.basis is None:
         pivot = spread(total(prior.offset) / total(1 / information)) / information
     rest = beta - pivot
-    # The log target in s: a quadratic from the likelihood, one in 1/s from beta's prior, and the Jacobian.
     curvature = total(information * pivot**2)
-    slope = total(pivot * (pull - information * rest))
-    tightness = total(prior.precision * rest**2)
-    lean = total(rest * (prior.pull - prior.precision * pivot))
+    slope = total(pivot * (score - information * rest))
+    prior_curvature = total(prior.precision * rest**2)
+    prior_slope = total(rest * (prior.score - prior.precision * pivot))
     power = prior.n_free + 1 - len(_sized(index))
     sized = {name: index.each(hyper[name]) for name in _sized(index) if name in hyper}
     others = [(getattr(index, name), sized.get(name, states[0, width:])) for name in _sized(index)]
@@ -69,15 +73,15 @@ def scale_move(
     # The proposal must move with the group, so nothing in it may refer to s = 1.
     centre = jnp.maximum(slope / curvature, curvature**-0.5)
     for _ in range(NEWTON_STEPS):
-        bend = curvature + jnp.maximum(3 * tightness / centre**4 - power / centre**2, -curvature / 2)
-        move = (slope - curvature * centre + tightness / centre**3 - power / centre) / bend
+        precision = curvature + jnp.maximum(3 * prior_curvature / centre**4 - power / centre**2, -curvature / 2)
+        move = (slope - curvature * centre + prior_curvature / centre**3 - power / centre) / precision
         centre = jnp.maximum(centre + move, centre / 2)
 
     def log_weight(s: ByIndex) -> ByIndex:
-        target = s * (slope - curvature * s / 2) + (lean - tightness / (2 * s)) / s - power * jnp.log(s)
-        return target + sum(log_prior(each, s * value) for each, value in others) + bend * (s - centre) ** 2 / 2
+        target = s * (slope - curvature * s / 2) + (prior_slope - prior_curvature / (2 * s)) / s - power * jnp.log(s)
+        return target + sum(log_prior(each, s * value) for each, value in others) + precision * (s - centre) ** 2 / 2
 
-    proposal = centre + normals / jnp.sqrt(bend)
+    proposal = centre + normals / jnp.sqrt(precision)
     ones = jnp.ones(width)
     s = jnp.where(log_uniforms < log_weight(proposal) - log_weight(ones), proposal, ones)
     resized = {name: (s * value).reshape(jnp.shape(hyper[name])) for name, value in sized.items()}

@@ -16,6 +16,7 @@ from jaxmort.samplers.gibbs.lee_carter.profile_regression import Profile, Profil
 from jaxmort.samplers.gibbs.lee_carter.sweep import GibbsState, LeeCarterGibbs
 
 SMALLEST_SCALE = 1e-4
+"""Added to the crude standard deviations, which are 0 for data without noise."""
 
 
 def build_kernel(density: Density) -> LeeCarterGibbs:
@@ -27,7 +28,8 @@ def build_kernel(density: Density) -> LeeCarterGibbs:
     assert index is not None
     member = np.eye(index.width)[cluster_of(likelihood.ages, index.clusters or likelihood.ages[:1])]
     dense = any(isinstance(prior, LogAgeSpline) for prior in priors)
-    alpha, beta = (Profile.of(prior, density.spaces[prior.name], member, dense=dense) for prior in priors)
+    alpha = Profile.of(level.age, density.spaces[level.age.name], member, dense=dense)
+    beta = Profile.of(product.age, density.spaces[product.age.name], member, dense=dense)
     regression = ProfileRegression(alpha, beta, member)
     step = density.spaces[index.name].step
     return LeeCarterGibbs(likelihood, index, regression, density.cells, step, (level.age.name, product.age.name))

@@ -1,4 +1,10 @@
-"""The Gibbs sampler of Pedroza (2006) and of Li et al. (2020), with every step made valid under the constraints."""
+"""The Gibbs sampler of Pedroza (2006) and of Li et al. (2020), with every step made valid under the constraints.
+
+    y[x, t] = alpha[x] + beta[x] kappa[t] + noise,        kappa a random walk with drift, or a `DriftingIndex`
+
+Given the rest, kappa is the state of a linear normal model, drawn by forward filtering and backward sampling; alpha
+and beta are the coefficients of a regression; and the variances have conjugate forms.
+"""
 
 from typing import NamedTuple
 
@@ -52,8 +58,8 @@ class Imputation(NamedTuple):
 class LeeCarterGibbs(Kernel):
     """One sweep: the cells to impute, the index, the noise, alpha and beta, and the index's hyperparameters.
 
-    With `stride`, a root of the covariance of their proposals, those also move with the states integrated out, and
-    size moves between beta and the index. `names` are those of alpha and beta.
+    With `proposal_root`, a root of the covariance of their proposals, those also move with the states integrated out,
+    and size moves between beta and the index. `names` are those of alpha and beta.
     """
 
     likelihood: LogRates
@@ -63,7 +69,7 @@ class LeeCarterGibbs(Kernel):
     step: Step
     names: tuple[str, str]
     imputation: Imputation | None = None
-    stride: Float[Array | np.ndarray, "free free"] | None = None
+    proposal_root: Float[Array | np.ndarray, "free free"] | None = None
 
     def run(self, key: PRNGKeyArray, position: GibbsState, length: int) -> tuple[GibbsState, Trace]:
         years = len(position.kappa)
@@ -71,7 +77,7 @@ class LeeCarterGibbs(Kernel):
         normals, uniforms = index_updates.needs(self.index, years)
         normals |= {"states": count_normals(self.index, self._hyper(position), years), "noise": groups}
         normals |= {"profiles": self.regression.n_normals, "cells": self.imputation.n_normals if self.imputation else 0}
-        normals["move"] = 0 if self.stride is None else len(self.stride)
+        normals["move"] = 0 if self.proposal_root is None else len(self.proposal_root)
         normals["size"] = self.index.width
         uniforms |= {"noise": groups, "move": 1, "size": self.index.width}
         # One flat call for the whole block: each call for random bits is slow to compile.
@@ -101,15 +107,15 @@ class LeeCarterGibbs(Kernel):
 
         weighted = used * (state.noise**-2)[self.cells.group] * state.beta[:, None]
         precision = self._by_index(weighted * state.beta[:, None])[..., None] * jnp.eye(member.shape[1])
-        seen = kalman.Information(precision, self._by_index(weighted * (values - state.alpha[:, None])))
+        about_kappa = kalman.Information(precision, self._by_index(weighted * (values - state.alpha[:, None])))
         hyper = self._hyper(state)
-        if self.stride is None:
-            states, _ = condition_states(index, hyper, self.step, seen, normals["states"])
+        if self.proposal_root is None:
+            states, _ = condition_states(index, hyper, self.step, about_kappa, normals["states"])
             accepted = jnp.ones(())
         else:
-            move = (self.stride * normals["move"]).sum(axis=1)
+            move = (self.proposal_root * normals["move"]).sum(axis=1)
             hyper, states, accepted = index_updates.update_with_states(
-                index, hyper, self.step, seen, move, normals["states"], log_uniforms["move"][0]
+                index, hyper, self.step, about_kappa, move, normals["states"], log_uniforms["move"][0]
             )
         kappa = states[:, : index.width]
         noise = state.noise
@@ -123,15 +129,16 @@ class LeeCarterGibbs(Kernel):
         alpha, beta = self.regression.draw(values, weights, self._by_cell(kappa), normals["profiles"])
         hyper = index_updates.update_given_states(index, hyper, states, self.step, normals, log_uniforms)
 
-        if self.stride is not None and can_move_scale(index):
+        if self.proposal_root is not None and can_move_scale(index):
             weighted = weights * self._by_cell(kappa)
-            information, pull = ((weighted * x).sum(axis=1) for x in (self._by_cell(kappa), values - alpha[:, None]))
+            information = (weighted * self._by_cell(kappa)).sum(axis=1)
+            score = (weighted * (values - alpha[:, None])).sum(axis=1)
             beta, states, hyper = scale_move(
-                self.regression, index, beta, states, hyper, information, pull, normals["size"], log_uniforms["size"]
+                self.regression, index, beta, states, hyper, information, score, normals["size"], log_uniforms["size"]
             )
 
         state = GibbsState(alpha, beta, states[:, : index.width], noise, {name: hyper[name] for name in state.hyper})
-        free = None if self.stride is None else index_updates.to_free(index, hyper)
+        free = None if self.proposal_root is None else index_updates.to_free(index, hyper)
         return state, (self._parameters(state, states), accepted, free)
 
     def _hyper(self, state: GibbsState) -> Hyper:

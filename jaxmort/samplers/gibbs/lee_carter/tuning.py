@@ -32,14 +32,14 @@ def tune_proposal(state: ChainState, position: GibbsState, trace: Trace, is_firs
     """
     trace = trace.select(slice(BLOCK // 2, None))
     xp = trace.positions.__array_namespace__()
-    size = len(state.kernel.stride)
+    size = len(state.kernel.proposal_root)
     shrinkage = state.memory.shrinkage
     if not is_first:
         shrinkage = shrinkage * xp.sqrt(xp.clip(trace.info.acceptance_rate.mean() / ACCEPTANCE, 0.25, 2))
     covariance = xp.atleast_2d(xp.cov(trace.positions.reshape(-1, size).T))
     covariance += xp.diag(0.05 * xp.diag(covariance) + 1e-12)
     root = np.linalg.cholesky(covariance) if xp is np else cholesky(covariance)
-    kernel = replace(state.kernel, stride=shrinkage * 2.4 / math.sqrt(size) * root)
+    kernel = replace(state.kernel, proposal_root=shrinkage * 2.4 / math.sqrt(size) * root)
     return state._replace(kernel=kernel, position=position, memory=state.memory._replace(shrinkage=shrinkage))
 
 

@@ -1,7 +1,10 @@
-"""What the data say of the generative effects, and how the other effects move with those.
+"""The data as pseudo-observations of the generative effects, and the regression of the other effects on those.
 
-Near the present values, the log density of the data and of the other effects' priors is taken as quadratic. Each
-population's own coefficients are eliminated from it first, and then those that all share.
+Near the present values, the log density of the data and of the other effects' priors is taken as quadratic, with
+gradient g and curvature H. Each population's own coefficients are eliminated from it first, and then those that all
+share. What is left is written as a least squares problem: with H = V diag(lambda) V',
+
+    R = diag(lambda)^(1/2) V',        y = R e + diag(lambda)^(-1/2) V' g
 """
 
 from collections.abc import Sequence
@@ -10,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmort.geometry.centring.site_blocks import Reading
+from jaxmort.geometry.centring.site_blocks import PseudoObservations
 from jaxmort.geometry.expansion import expand_likelihood, expand_prior
 from jaxmort.geometry.newton import Matrix, Vector
 from jaxmort.geometry.target import positive_inverse
@@ -31,15 +34,15 @@ class Regression(NamedTuple):
         return np.array([slopes @ np.append(own, common) for slopes, own in zip(self.slopes, moved, strict=True)])
 
 
-def read(
+def linearise(
     parts: Sequence[Density],
     flat: Float[np.ndarray, "population value"],
     free: Float[np.ndarray, "population hyper"],
     is_generative: Bool[np.ndarray, " value"],
     bases: Sequence[Float[np.ndarray, "value free"]],
     is_shared: Bool[np.ndarray, " free"],
-) -> tuple[Reading, Regression]:
-    """`bases` span each population's other effects."""
+) -> tuple[PseudoObservations, Regression]:
+    """Around the effects `flat` and the hyperparameters `free`. `bases` span each population's other effects."""
     found = (
         _own_eliminated(*each, is_generative, is_shared, len(parts))
         for each in zip(parts, flat, free, bases, strict=True)
@@ -48,17 +51,19 @@ def read(
     effects = flat[:, is_generative]
     count = effects.shape[1]
 
-    values, vectors = np.linalg.eigh(curvatures[:, :count, :count])
-    sizes = np.sqrt(np.maximum(values, 0)) * (values > 1e-12 * values.max(axis=1, keepdims=True))
-    root = sizes[:, :, None] * vectors.swapaxes(1, 2)
-    steps = np.einsum("pg,pgr->pr", scores[:, :count], vectors) / np.where(sizes > 0, sizes, np.inf)
-    readings = np.einsum("prg,pg->pr", root, effects) + steps
+    eigenvalues, vectors = np.linalg.eigh(curvatures[:, :count, :count])
+    is_informed = eigenvalues > 1e-12 * eigenvalues.max(axis=1, keepdims=True)
+    roots = np.sqrt(np.maximum(eigenvalues, 0)) * is_informed
+    design = roots[:, :, None] * vectors.swapaxes(1, 2)
+    residuals = np.einsum("pg,pgr->pr", scores[:, :count], vectors) / np.where(roots > 0, roots, np.inf)
+    values = np.einsum("prg,pg->pr", design, effects) + residuals
 
     cross = curvatures[:, count:, :count]
-    covariance = positive_inverse(curvatures[:, count:, count:].sum(axis=0))
-    upper = np.linalg.cholesky(covariance).T
-    leaked = upper @ (scores[:, count:].sum(axis=0) + np.einsum("psg,pg->s", cross, effects))
-    return Reading(root, readings, upper @ cross, leaked), Regression(slopes, -covariance @ cross)
+    shared_covariance = positive_inverse(curvatures[:, count:, count:].sum(axis=0))
+    upper = np.linalg.cholesky(shared_covariance).T
+    shared_values = upper @ (scores[:, count:].sum(axis=0) + np.einsum("psg,pg->s", cross, effects))
+    observations = PseudoObservations(design, values, upper @ cross, shared_values)
+    return observations, Regression(slopes, -shared_covariance @ cross)
 
 
 def _own_eliminated(
