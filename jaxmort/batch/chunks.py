@@ -10,7 +10,7 @@ from jaxmort.batch.tasks import Task
 from jaxmort.engine.problems import joint_density
 from jaxmort.errors import InputError
 from jaxmort.fitting.setup import first_draws
-from jaxmort.models.density import model_spaces
+from jaxmort.models.density import model_offsets, model_spaces
 from jaxmort.models.padding import padded_shape
 from jaxmort.models.presets import for_members
 from jaxmort.runtime.hardware import device_memory, find_devices
@@ -98,4 +98,4 @@ def _need_of(task: Task) -> tuple[Hashable, int] | None:
     size = max(density.size, values) * max(ages / data.shape[0], years / data.shape[1])
     matrices = 2 * size**2
     draws = 3 * first_draws(order.chains, order.draws) * size
-    return (models[0].name, len(group), ages, years, density.offsets), int(8 * (matrices + draws))
+    return (models[0].name, len(group), ages, years, model_offsets(models[0], data)), int(8 * (matrices + draws))
