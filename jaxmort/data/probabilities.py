@@ -82,6 +82,8 @@ def _by_rule(rule: tuple, m0: Batch, male_share: Batch) -> Batch:
 def _within_groups(rates: ByAge, edges: Edges) -> ByAge:
     """a under a force that grows exponentially within each group, at the pace between its neighbours.
 
+        a / n = 1/2 - early + n pace early z / (4 sinh^2(z / 2)),    early = coth(z / 2) / 2 - 1 / z,    z = n m
+
     It is exact for a constant force, and of first order in the pace. At low rates it is Greville's
     n/2 - n^2 (m - pace)/12.
     """
@@ -99,8 +101,9 @@ def _within_groups(rates: ByAge, edges: Edges) -> ByAge:
         pace = xp.where(xp.isfinite(slope), xp.clip(slope, -_STEEPEST, _STEEPEST), pace)
     width = along(np.where(np.isinf(widths), 1, widths), rates)
     z = xp.clip(width * rates, 1e-10, None)
-    early = xp.where(z < 0.2, z / 12 - z**3 / 720 + z**5 / 30240, 0.5 - 1 / z + 1 / xp.expm1(z))
-    return width * (0.5 - early + width * pace * early * z * xp.exp(-z) / xp.expm1(-z) ** 2)
+    tanh = xp.tanh(z / 2)
+    early = xp.where(z < 0.2, z / 12 - z**3 / 720 + z**5 / 30240, 0.5 / tanh - 1 / z)
+    return width * (0.5 - early + width * pace * early * z * (1 - tanh**2) / (4 * tanh**2))
 
 
 def along(values: np.ndarray, rates: ByAge, dtype: type | None = None) -> np.ndarray:

@@ -112,8 +112,10 @@ def open_rate(forces: ByAge) -> Batch:
     """One over the life expectancy under a constant force at each single age, the last of which holds for ever."""
     n = len(forces)
     survivors = jnp.exp(-_sum_over_age(np.tri(n, k=-1), forces))
-    is_last = along(np.arange(n) == n - 1, forces, bool)
-    q = jnp.where(is_last, 1, -jnp.expm1(-forces))
+    for_ever = along(np.append(np.zeros(n - 1), np.inf), forces)
+    # q = 1 - exp(-force), and 1 at the last age. On a CPU, `expm1` makes a life table a third slower.
+    tanh = jnp.tanh(forces / 2 + for_ever)
+    q = 2 * tanh / (1 + tanh)
     # Under a constant force, the years lived at an age are its deaths over that force.
     return 1 / _sum_over_age(np.ones(n), survivors * q / forces)
 

@@ -1,5 +1,6 @@
 """The draws of one fit on their way into the future, a piece at a time."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -32,10 +33,11 @@ Rates = Float[np.ndarray, "draw age year"]
 Source = tuple[streams.Stream, int]
 """A group's stream, and a level of an index."""
 
-# Indexes with few columns are continued far past the horizon, which costs less than compiling again for a cohort.
-_LONG_RUN = 160
-_FEW_COLUMNS = 8
-_REMEMBERED = 1_000_000
+FAR_AHEAD = 160
+FEW_COLUMNS = 8
+"""Indexes of so few columns are continued for that many years, which costs less than compiling again for a cohort."""
+MOST_KEPT = 1_000_000
+"""The future of one population's indexes is kept for the next request if it has no more values."""
 
 _continue_indexes = Program(continue_indexes)
 
@@ -50,11 +52,15 @@ def _by_year(*arguments: Any) -> Float[Array, "draw year age"]:
 class Paths:
     """Parameter draws and the random stream that continues them. No rates are kept: they can be made again.
 
-    `positions` are the draws' places in the whole forecast. `anchor` holds the observed rates, if the future is to
-    start from them. The indexes are continued as if
-    `restart` held the draws of its parameters. In a joint fit, `common` holds the indexes that other members have too,
-    with the stream and the level of their shocks. Each of the `adjustments` gives what an assumption adds to
-    the log rates of so many future periods.
+    Attributes:
+        positions: The draws' places in the whole forecast.
+        shocks: Whether the future is random given the parameters, or else at its mean.
+        anchor: The observed rates, if the future is to start from them.
+        restart: Draws that stand in for some `parameters` when the indexes are continued.
+        common: In a joint fit, the stream and the level of the shocks of each index that other members have too.
+        adjustments: Each gives what an assumption adds to the log rates of so many future periods.
+        contrasts: For an index that sums to zero over a key, this member's weights on the shocks of all levels.
+        memory: What the members of one forecast of a group need only once, such as the future of a shared index.
     """
 
     model: Model
@@ -68,9 +74,7 @@ class Paths:
     common: dict[str, Source] = field(default_factory=dict)
     adjustments: tuple[Callable[[int], Float[np.ndarray, "age step"]], ...] = ()
     contrasts: dict[str, Float[np.ndarray, " level"]] = field(default_factory=dict)
-    """For an index that sums to zero over a key: this member's weights on the shocks of all levels."""
     memory: dict[Any, Any] = field(default_factory=dict)
-    """What the members of one forecast of a group need only once, such as the future of an index that they share."""
 
     @cached_property
     def spaces(self) -> dict[str, Space]:
@@ -78,7 +82,9 @@ class Paths:
         key = ("spaces", id(self.model))
         if key not in self.memory:
             on = model_axes(self.model, self.data)
-            self.memory[key] = self.model, {p.name: p.space(on[axis]) for axis, p in indexes_of(self.model)}
+            spaces = {prior.name: prior.space(on[axis]) for axis, prior in indexes_of(self.model)}
+            # The model is kept too, so that its id is not given to another.
+            self.memory[key] = (self.model, spaces)
         return self.memory[key][1]
 
     @cached_property
@@ -104,32 +110,53 @@ class Paths:
     def bundles(self, steps: int) -> Iterator["Bundle"]:
         """The draws in bundles, with their indexes continued for `steps` periods."""
         known = known_factors(self.model, self.data, steps)
-        names = list(self.spaces)
-        columns = {name: self.parameters[name][0, 0].size for name in names}
-        length = max(steps, _LONG_RUN // self.data.period) if sum(columns.values()) <= _FEW_COLUMNS else steps
-        own = {name for name, key in self.model.pooled.items() if key == MEMBER}
-        kept = {name: source for name, source in self.common.items() if columns.get(name, 0) > 1 and name not in own}
-        apart = [name for name in names if name in kept | self.contrasts]
-        lots = [*((name,) for name in apart), tuple(name for name in names if name not in apart)] if steps else []
-        futures = [self._futures(lot, length, kept.get(lot[0])) for lot in lots if lot]
+        futures = self._futures(steps) if steps else []
         for number, start in enumerate(range(0, len(self.positions), TILE_DRAWS)):
             draws = self._rows(self.parameters, number)
-            for index, values in (pair for each in futures for pair in next(each).items()):
-                draws[index] = np.concatenate([draws[index], values[:, :steps]], axis=1, dtype=draws[index].dtype)
+            for future in futures:
+                for name, ahead in next(future).items():
+                    past = draws[name]
+                    draws[name] = np.concatenate([past, ahead[:, :steps]], axis=1, dtype=past.dtype)
             yield Bundle(self, number, self.positions[start : start + TILE_DRAWS], draws, known, steps)
 
     def _rows(self, draws: Draws, number: int) -> Draws:
-        rows = np.minimum(TILE_DRAWS * number + np.arange(TILE_DRAWS), len(self.positions) - 1)
+        """Those of one bundle. The last draw is repeated to fill it."""
+        start = TILE_DRAWS * number
+        rows: Any = slice(start, start + TILE_DRAWS)
+        if rows.stop > len(self.positions):
+            rows = np.minimum(np.arange(start, rows.stop), len(self.positions) - 1)
         return {name: values[rows] for name, values in draws.items()}
+
+    def _futures(self, steps: int) -> list[Iterator[Draws]]:
+        """The futures of all indexes, in lots that each run through the bundles.
+
+        A wide index that other members have too is a lot of its own, so that they can share its future. So is a
+        contrast. The others are continued together.
+        """
+        columns = {name: self.parameters[name][0, 0].size for name in self.spaces}
+        if sum(columns.values()) <= FEW_COLUMNS:
+            steps = max(steps, FAR_AHEAD // self.data.period)
+        keys = self.model.pooled
+        futures = []
+        together = []
+        for name in self.spaces:
+            is_shared = name in self.common and columns[name] > 1 and keys.get(name) != MEMBER
+            if is_shared or name in self.contrasts:
+                futures.append(self._future_of((name,), steps, self.common[name] if is_shared else None))
+            else:
+                together.append(name)
+        if together:
+            futures.append(self._future_of(tuple(together), steps, None))
+        return futures
 
     @cached_property
     def _remembered(self) -> dict[Any, Any]:
         return {}
 
-    def _futures(self, names: tuple[str, ...], length: int, stream: Source | None) -> Iterator[Draws]:
+    def _future_of(self, names: tuple[str, ...], length: int, stream: Source | None) -> Iterator[Draws]:
         """Some indexes' futures, bundle by bundle. Small ones are kept, and those from a group's common `stream`."""
         size = length * len(self.positions) * sum(self.parameters[name][0, 0].size for name in names)
-        if not stream and (size > _REMEMBERED or self.model.shared):
+        if not stream and (size > MOST_KEPT or self.model.shared):
             return self._continued(names, length)
         memory = self.memory if stream else self._remembered
         key = (names, stream, length, self.shocks)
@@ -138,12 +165,34 @@ class Paths:
         return iter(memory[key])
 
     def _continued(self, names: tuple[str, ...], length: int) -> Iterator[Draws]:
+        """Some indexes' futures, bundle by bundle."""
+        draws, spaces = self._needed_for(names)
+        first = names[0]
+        if first in self.contrasts:
+            _, level = self.common[first]
+            draws[PLACE] = np.full(len(self.positions), level)
+        numbers = range(math.ceil(len(self.positions) / TILE_DRAWS))
+
+        def run(shocks: bool, level: int | None = None) -> Iterator[Draws]:
+            pieces = ((self._rows(draws, n), self._seeds(names, n, level), length, shocks) for n in numbers)
+            return _continue_indexes.each((self.model, spaces), pieces)
+
+        def contrast(expected: Draws, *of_levels: Draws) -> Draws:
+            """The weights sum to zero, so only the shocks of these paths are added to the expected one."""
+            total = expected[first]
+            for weight, path in zip(self.contrasts[first], of_levels, strict=True):
+                total = total + float(weight) * path[first]
+            return {first: total}
+
+        if self.shocks and first in self.contrasts:
+            return map(contrast, run(False), *(run(True, level) for level in range(len(self.contrasts[first]))))
+        return run(self.shocks)
+
+    def _needed_for(self, names: tuple[str, ...]) -> tuple[Draws, dict[str, Space]]:
+        """No more of the draws and the spaces than these indexes need, so that one program serves data of any size."""
         draws = self.parameters | self.restart
         spaces = {name: self.spaces[name] for name in names}
         read = {name for _, prior in self.model.effects if prior.name in names for name in prior.reads}
-        if names[0] in self.contrasts:
-            draws[PLACE] = np.full(len(self.positions), self.common[names[0]][1])
-        # Without what it does not need, one program serves populations of every size.
         for _, prior in self.model.effects:
             if prior.name in names and vars(type(prior)).get("markov"):
                 space = spaces[prior.name]
@@ -151,22 +200,7 @@ class Paths:
                 spaces[prior.name] = Space(space.offset[-2:], np.eye(0), space.points[-2:], space.step)
             elif prior.name not in (*names, *read) and not self.model.generative:
                 del draws[prior.name]
-        numbers = range(-(-len(self.positions) // TILE_DRAWS))
-        first, *_ = names
-
-        def run(shocks: bool, level: int | None = None) -> Iterator[Draws]:
-            pieces = ((self._rows(draws, n), self._seeds(names, n, level), length, shocks) for n in numbers)
-            return _continue_indexes.each((self.model, spaces), pieces)
-
-        if not (self.shocks and first in self.contrasts):
-            return run(self.shocks)
-        # The weights sum to zero, so only the shocks of these paths are added to the expected one.
-        weights = self.contrasts[first]
-        runs = run(False), *(run(True, level) for level in range(len(weights)))
-        return (
-            {first: sum((float(w) * path[first] for w, path in zip(weights, paths, strict=True)), expected[first])}
-            for expected, *paths in zip(*runs, strict=True)
-        )
+        return draws, spaces
 
     def _seeds(self, names: tuple[str, ...], number: int, level: int | None) -> Draws:
         """Those of each index's own level, or of another."""
@@ -276,28 +310,38 @@ def mix(
     """
     weights = np.array([weight for weight, _ in fit.members], dtype=float)
     counts = np.diff(np.round(np.cumsum(weights) / weights.sum() * count), prepend=0).astype(int)
-    places = np.argsort(np.argsort(np.concatenate([(np.arange(n) + 0.5) / n for n in counts]), kind="stable"))
+    spread = np.concatenate([(np.arange(n) + 0.5) / n for n in counts])
+    places = np.argsort(np.argsort(spread, kind="stable"))
+    shares = np.split(places, counts.cumsum()[:-1])
     paths = []
-    for number, ((_, member), positions) in enumerate(
-        zip(fit.members, np.split(places, counts.cumsum()), strict=False)
-    ):
-        if len(positions):
-            draws = _central(member) if uncertainty == "shocks" else member.draws(len(positions))
-            draws = {name: values[np.arange(len(positions)) % len(values)] for name, values in draws.items()}
-            anchor = observed_start(jump_off, member.model.likelihood, member.data)
-            shocks = uncertainty != "parameters"
-            model = seen_by(member.model, source)
-            restart = from_last_census(member, draws) if jump_off == "census" else {}
-            behaviour(member.model, member.data)
-            stream = streams.own_stream(seed, member.data, model, number)
-            given = model, member.data, draws, positions, stream, shocks, anchor, restart, _common(member, seed, number)
-            contrasts = {
-                prior.name: _weights(member, term.by)
-                for term in model.terms
-                if term.contrast and term.by and isinstance(prior := term.period or term.cohort, Prior)
-            }
-            paths.append(Paths(*given, contrasts=contrasts, memory={} if memory is None else memory))
+    for number, ((_, member), positions) in enumerate(zip(fit.members, shares, strict=True)):
+        if not len(positions):
+            continue
+        draws = _central(member) if uncertainty == "shocks" else member.draws(len(positions))
+        draws = {name: _recycled(values, len(positions)) for name, values in draws.items()}
+        anchor = observed_start(jump_off, member.model.likelihood, member.data)
+        model = seen_by(member.model, source)
+        restart = from_last_census(member, draws) if jump_off == "census" else {}
+        behaviour(member.model, member.data)
+        own = Paths(
+            model,
+            member.data,
+            draws,
+            positions,
+            stream=streams.own_stream(seed, member.data, model, number),
+            shocks=uncertainty != "parameters",
+            anchor=anchor,
+            restart=restart,
+            common=_common(member, seed, number),
+            contrasts=_contrasts(member),
+            memory={} if memory is None else memory,
+        )
+        paths.append(own)
     return tuple(paths)
+
+
+def _recycled(values: np.ndarray, count: int) -> np.ndarray:
+    return values if len(values) == count else values[np.arange(count) % len(values)]
 
 
 def _common(part: Fit, seed: int, number: int) -> dict[str, Source]:
@@ -311,9 +355,15 @@ def _common(part: Fit, seed: int, number: int) -> dict[str, Source]:
     return {name: (stream, level) for name, level in (dict.fromkeys(joint["shared"], 0) | levels).items()}
 
 
-def _weights(part: Fit, key: str) -> Float[np.ndarray, " level"]:
-    place, count = part.run["joint"]["levels"][dimension_of(key)]
-    return np.eye(count)[place] - 1 / count
+def _contrasts(part: Fit) -> dict[str, Float[np.ndarray, " level"]]:
+    """An index that sums to zero over a key is its own level's, less the mean of all levels'."""
+    weights = {}
+    for term in part.model.terms:
+        index = term.period or term.cohort
+        if term.contrast and term.by and isinstance(index, Prior):
+            place, count = part.run["joint"]["levels"][dimension_of(term.by)]
+            weights[index.name] = (np.arange(count) == place) - 1 / count
+    return weights
 
 
 def _central(fit: Fit) -> Draws:

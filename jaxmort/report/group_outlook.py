@@ -35,6 +35,8 @@ _PAIR = ["first", "second", "age"]
 WITH_COHORTS = 10
 WITH_GAPS = 200
 """The most members that get cohort life expectancies, and a row for the gap between each two."""
+PAIRS_AT_ONCE = 1000
+"""The gaps whose draws are held together."""
 
 
 @dataclass(eq=False)
@@ -115,19 +117,18 @@ class GroupOutlook:
     @cached_property
     def gaps(self) -> pd.DataFrame:
         """The first's period life expectancy less the second's, at the lowest age at which both have one."""
-        by_age = {
-            levels: {
-                int(age): values for age, values in zip(ends["age"].values, ends.values.transpose(1, 2, 0), strict=True)
-            }
-            for levels, ends in self.ends.items()
-        }
-        pairs = [
-            (*pair, min(ages)) for pair in self.pairs() if (ages := by_age[pair[0]].keys() & by_age[pair[1]].keys())
-        ]
+        by_age = {}
+        for levels, ends in self.ends.items():
+            by_age[levels] = dict(zip(ends["age"].values.tolist(), ends.values.transpose(1, 2, 0), strict=True))
+        pairs = []
+        for one, other in self.pairs():
+            ages = by_age[one].keys() & by_age[other].keys()
+            if ages:
+                pairs.append((one, other, min(ages)))
         years = next(iter(self.ends.values()))["year"].values
         tables = []
-        for start in range(0, len(pairs), 1000):
-            some = pairs[start : start + 1000]
+        for start in range(0, len(pairs), PAIRS_AT_ONCE):
+            some = pairs[start : start + PAIRS_AT_ONCE]
             values = np.stack([by_age[one][age] - by_age[other][age] for one, other, age in some])
             draws = xr.DataArray(values, {"year": years}, ("pair", "year", "draw"))
             table = summarise(draws, ("pair", "year"), self.levels)
@@ -153,16 +154,21 @@ class GroupOutlook:
 
     def _totals(self) -> Iterator[tuple[Levels, list[str]]]:
         """Each sex as a whole and, for causes, without each cause; and everyone."""
-        sexes = self.keys.get("sex", ()) if len(self.keys) > 1 else ()
-        sexes = list(dict.fromkeys(sexes)) if len(set(sexes)) < len(self.members) else []
-        for sex in [*sexes, *[TOTAL] * (len(sexes) != 1)]:
+        sexes = list(dict.fromkeys(self.keys.get("sex", ())))
+        if len(self.keys) == 1 or len(sexes) == len(self.members):
+            sexes = []
+        named = {label: dict(zip(self.keys, own, strict=True)) for label, own in self.members.items()}
+        for sex in sexes if len(sexes) == 1 else [*sexes, TOTAL]:
             levels = {key: sex if key == "sex" else TOTAL for key in self.keys}
-            chosen = {label: dict(zip(self.keys, own, strict=True)) for label, own in self.members.items()}
-            chosen = {label: own for label, own in chosen.items() if sex in (TOTAL, own.get("sex"))}
-            yield tuple(levels.values()), list(chosen)
-            for cause in dict.fromkeys(own[self.causes] for own in chosen.values()) if self.causes else ():
-                if kept := [label for label, own in chosen.items() if own[self.causes] != cause]:  # type: ignore[index]
-                    yield tuple((levels | {self.causes: WITHOUT + cause}).values()), kept
+            chosen = [label for label, own in named.items() if sex in (TOTAL, own.get("sex"))]
+            yield tuple(levels.values()), chosen
+            if not self.causes:
+                continue
+            causes = {label: named[label][self.causes] for label in chosen}
+            for cause in dict.fromkeys(causes.values()):
+                others = [label for label in chosen if causes[label] != cause]
+                if others:
+                    yield tuple((levels | {self.causes: WITHOUT + cause}).values()), others
 
     def _keep(self, levels: Levels, expectancy: LifeExpectancy) -> None:
         self.expectancies[levels] = expectancy.summary(self.levels)
