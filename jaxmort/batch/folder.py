@@ -254,8 +254,11 @@ def _leading_cells(texts: Iterable[str]) -> str:
 
 
 def rewrite_workbook(folder: Path, warnings: list[str], valued: Valued) -> None:
-    """A batch's workbook, with the valuation of a scheme."""
-    content = _workbook(folder, read_json(folder / MARKER)["exports"], warnings, valued)
+    """A batch's workbook, if it has one, with the valuation of a scheme."""
+    exported = read_json(folder / MARKER).get("exports", [])
+    if WORKBOOK not in exported:
+        return
+    content = _workbook(folder, exported, warnings, valued)
     with replacing(folder / WORKBOOK, overwrite=True) as draft:
         draft.write_bytes(content)
 

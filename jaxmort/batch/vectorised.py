@@ -18,6 +18,7 @@ from jaxmort.forecasting.forecast import DEFAULTS
 from jaxmort.forecasting.synopsis import Plan, plan_for, summariser
 from jaxmort.runtime.hardware import computing, find_devices, has_cpu
 from jaxmort.samplers.chains import Trace
+from jaxmort.samplers.diagnostics import judge
 
 Mapper = Callable[[Callable[[Task], Any], Sequence[Task]], Iterable[Any]]
 """As `map`, but it may start at once, and in other processes."""
@@ -107,7 +108,8 @@ def _finish(task: Task, key: str, files: bool, setup: Setup, sampled: Sampled) -
     """A fit that has not converged in its chunk samples on, so what the device made of its draws is out of date."""
     enter(task)
     run, _ = sampled.ended  # type: ignore[misc]
-    is_final = run.state is None or task.request.draws is not None
+    # A run of a given length is never continued, but one whose only fault is its divergences is repeated.
+    is_final = run.state is None or (task.request.draws is not None and not judge(run.diagnostics).converged)
     made = sampled.summary if is_final else None
     with computing("cpu" if has_cpu() else "auto", task.request.precision):
         return rows_of(task, key, files, partial(setup.finish, sampled.ended), made)

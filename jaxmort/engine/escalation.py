@@ -11,7 +11,7 @@ from jaxmort.engine.lanes import OneLane
 from jaxmort.engine.outset import Outset, brief_warm_up, first_outset, outset_of
 from jaxmort.samplers.chains import Kernel, Trace
 from jaxmort.samplers.convergence import Outcome, failure_of
-from jaxmort.samplers.pilots import ChainState, Course
+from jaxmort.samplers.pilots import ChainState
 from jaxmort.samplers.sampler import Attempt, Job, Review, Sampler
 
 REFINEMENTS = 2
@@ -123,7 +123,7 @@ class _Tries:
                 f"A run of {self.sampler.name} had divergent transitions, and was repeated with shorter steps."
             )
             assert run.course is not None
-            course = Course((), run.course.draws, run.course.limit, run.course.thin)
+            course = run.course._replace(warm_up=(), before_going_on=())
             result = self._run(Outset(ChainState(kernel, run.state.position), (course,)), run.review)
         return outcome
 

@@ -19,7 +19,10 @@ class ModeSearch(NamedTuple):
 
 
 class Outset(NamedTuple):
-    """Arrays and constants alone, so that those of problems with one shape can be stacked."""
+    """All that the driver needs to start: the chains' first state, and the warm-ups and runs to try in turn.
+
+    It holds only arrays and constants, so that those of problems with one shape can be stacked.
+    """
 
     origin: ChainState | ModeSearch
     courses: tuple[Course, ...]

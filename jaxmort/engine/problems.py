@@ -102,6 +102,8 @@ def problem(
     models, group = for_members(model, group, settings)
     first = next(iter(group.values()))
     chosen = schemes.choose(sampler, models[0])[0]
+    if chosen.approximate:
+        raise InputError(f"{chosen.name} is an approximation, whose error R-hat cannot show. Use it in jaxmort.fit.")
     roomy = [with_room(each, first) for each in models]
     density, members = joint_density(roomy, group) if roomy[0].shared else (roomy[0].density(first), first)
     chains = Chains(STARTS, random_stream(0, group.values()), silent)

@@ -16,13 +16,14 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.special import logit
 
 from jaxmort.data.probabilities import along
-from jaxmort.forecasting.ages import FILLED_FROM, OPEN_AGE, AgeGroups
+from jaxmort.forecasting.ages import FILLED_FROM, AgeGroups
 
 ByAge = Float[Array, "age *batch"]
 Batch = Float[Array, "*#batch"]
 
+ANCHOR_AGE = 110
 OLDEST_RATE = 0.76
-"""The rate at age 110 near which the curves of complete tables meet."""
+"""The rate at that age near which the curves of complete tables meet. A table ends at `ages.OPEN_AGE`."""
 OLDEST_RATE_RANGE = (0.4, 0.95)
 """The lowest and the highest of their rates at that age."""
 PRIOR_WEIGHT = ((80, 90), (0.6, 0.0))
@@ -196,7 +197,7 @@ def _kannisto(rates: ByAge, groups: AgeGroups, ages: Float[np.ndarray, " wanted"
     mean_logit = jnp.where(informed, mean_logit, float(_usual_logit(centre)))
 
     def slope_to(oldest_rate: float) -> Batch:
-        return (float(logit(oldest_rate)) - mean_logit) / jnp.maximum(float(OPEN_AGE + 0.5 - centre) - mean_x, 1)
+        return (float(logit(oldest_rate)) - mean_logit) / jnp.maximum(float(ANCHOR_AGE + 0.5 - centre) - mean_x, 1)
 
     variance = mean_square - mean_x**2
     has_slope = variance > _LEAST_AGE_VARIANCE
@@ -217,7 +218,7 @@ def _kannisto(rates: ByAge, groups: AgeGroups, ages: Float[np.ndarray, " wanted"
 
 
 def _usual_logit(ages: Float[np.ndarray, "*age"]) -> Float[np.ndarray, "*age"]:
-    return logit(OLDEST_RATE) + USUAL_SLOPE * (ages - OPEN_AGE - 0.5)
+    return logit(OLDEST_RATE) + USUAL_SLOPE * (ages - ANCHOR_AGE - 0.5)
 
 
 def _interpolate_unseen(rates: ByAge, groups: AgeGroups) -> ByAge:

@@ -2,6 +2,11 @@
 
 Three maps lead from them to the parameters: an affine one, whose structure is a subclass's; one that restores the
 hyperparameters' skew; and a partial centring of the effects given those. Each brings its Jacobian, so it is exact.
+
+    white  --affine-->  straight  --skew-->  free hyperparameters, standardised coefficients  --centring-->  effects
+
+`white` coordinates are close to N(0, I), and `straight` ones to a normal. Hyperparameters are `joint` if they move with
+the effects, and `alone` if they have a Metropolis step of their own given the effects, which needs no likelihood.
 """
 
 import abc

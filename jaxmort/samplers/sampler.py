@@ -123,6 +123,7 @@ class Sampler:
         brief: From its warm-up to a shorter one, for where rough draws will do.
         short_cut: Tried before all else, by a fit that has the device to itself. It counts only if it converges.
         schedules: Those of split HMC for a density. They come before the `attempts`, and need no mode from the host.
+        approximate: Whether its draws are from another distribution than the posterior.
     """
 
     name: str
@@ -135,3 +136,4 @@ class Sampler:
     brief: Callable[[tuple[Pilot, ...]], tuple[Pilot, ...]] | None = None
     short_cut: Attempts = _no_attempts
     schedules: Callable[[Any], tuple[Schedule, ...]] | None = None
+    approximate: bool = False

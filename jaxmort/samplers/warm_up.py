@@ -1,7 +1,8 @@
 """The warm-up of split HMC, as pure functions of a state.
 
 It goes through windows of `BLOCK` iterations. A window is repeated with more steps until the chains accept enough of
-their moves, and the target is then adapted to its draws.
+their moves, and the target is then adapted to its draws. What is enough is each `Window`'s `acceptance`, which is set
+in `schemes/fast.py` and `schemes/generative.py`.
 """
 
 import dataclasses

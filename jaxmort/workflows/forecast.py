@@ -116,8 +116,7 @@ class Publication:
         valued = self.valuation.value(fits, futures)
         warned = gathered({name: fit.run["warnings"] for name, fit in fits.items()})
         self.valuation.write(self.destination, warned, self.voice)
-        if self.exports.excel:
-            rewrite_workbook(self.destination.folder, warned, valued)
+        rewrite_workbook(self.destination.folder, warned, valued)
 
 
 def describe_batch(batch: Batch) -> str:

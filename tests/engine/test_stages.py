@@ -122,6 +122,8 @@ def test_what_cannot_be_traced_or_stacked_is_refused_with_its_cause(countries, s
     key = jax.random.key(0)
     with pytest.raises(jm.InputError, match="'czado' cannot fit"):
         jm.engine.problem(small, "pedroza", "czado")
+    with pytest.raises(jm.InputError, match="laplace is an approximation"):
+        jm.engine.problem(small, "lee-carter", "laplace")
     with pytest.raises(jm.InputError, match="Problem 1 cannot be stacked"):
         jm.engine.stack([one, jm.engine.problem(countries[0][0], "lee-carter")])
     with pytest.raises(jm.InputError, match="enable_x64"):

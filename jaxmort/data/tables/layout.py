@@ -47,6 +47,10 @@ def find_layout(table: Table, options: Options) -> Layout:
 
 
 def _layout(table: Table, options: Options) -> Layout:
+    """`free` columns are those not yet taken as keys or named by the user.
+
+    `identities` are relations of a life table that the numbers satisfy. They overrule a misleading heading.
+    """
     chosen = _chosen(table, options)
     is_wonder = {"year", "yearcode"} <= set(table.keys) and bool({"notes", "cruderate"} & set(table.keys))
     summed = {table.find(name) for name in options.sum_over}

@@ -1,4 +1,9 @@
-"""Building a `PartialCentring`, from finite differences of the curvatures in the hyperparameters."""
+"""Building a `PartialCentring`, from finite differences of the curvatures in the hyperparameters.
+
+It estimates the terms of the formula in `partial_centring`. A probe evaluates the prior's curvature with one
+hyperparameter moved. For a scale, one probe gives a slope. For one that changes the prior's shape, such as rho,
+several give a curve.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple

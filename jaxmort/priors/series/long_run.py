@@ -198,9 +198,10 @@ class LongRun(Part):
     """The constants of the recursion above, for one trend on one grid of ages. Persistences are by year.
 
     `profile` names the effect to which the trend is added. `usual_sd` is for the level, the slope and the shock; each
-    path has a log-normal factor on it, of spread `volatility_spread`. `height` shares the first two out among the ages,
-    and the fitted scale of the slope too. That of the level stays as fitted, or the next few years of the oldest ages
-    would be too sure.
+    path has a log-normal factor on it, of spread `volatility_spread`. `height` multiplies an innovation, age by age, by
+    the world's relative size of lasting departures from the pace. It acts on the usual innovations of the level and the
+    slope, and on the fitted one of the slope. That of the level stays as fitted, or the next few years of the oldest
+    ages would be too sure.
 
     A crisis in the last year fades too, and may flare up as it does so. With the chance `lasting` it is a new level
     instead. Without `pace` the usual pace is none, and without `target` the usual profile is the last year's.

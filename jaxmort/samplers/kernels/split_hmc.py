@@ -77,25 +77,25 @@ class SplitHMC(Kernel):
 
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
         dtype = position.white.dtype
-        rough = single_precision(self.target)
+        in_float32 = single_precision(self.target)
         blank = Point(jnp.zeros(self.target.centring.centre.shape, dtype), jnp.zeros(self.target.n_joint, dtype))
         # The state travels as one vector: each separate array would cost its own small kernels, to compile and to run.
         start, unpack = ravel_pytree(State(position, blank, jnp.full((), -jnp.inf, dtype)))
         # Iteration 0 moves through no angle from "impossible". That evaluates the start with the one compiled density.
         numbers = jnp.arange(length + 1, dtype=jnp.int32)
-        recorded = self.target.n_adapted
+        adapted = self.target.n_adapted
 
         def iterate(packed: Array, noise: Noise) -> tuple[Array, tuple[Array, Array]]:
-            state, log_ratio, force = self.step(rough, unpack(packed), noise)
+            state, log_ratio, force = self.step(in_float32, unpack(packed), noise)
             packed = ravel_pytree(state)[0]
-            return packed, (jnp.append(packed, log_ratio), force[:recorded])
+            return packed, (jnp.append(packed, log_ratio), force[:adapted])
 
         def record(outcome: Array, force: Array, steps: Array, key: PRNGKeyArray) -> Trace:
             (white, alone), point, _ = unpack(outcome[:-1])
             parameters = self.target.parameters(key, point, alone)
             log_ratio = outcome[-1]
             info = Info(jnp.exp(jnp.minimum(log_ratio, 0)), log_ratio < -DIVERGENCE, steps)
-            return Trace(parameters, info, Position(white[:recorded], alone), force)
+            return Trace(parameters, info, Position(white[:adapted], alone), force)
 
         def iterate_and_record(packed: Array, number: Array) -> tuple[Array, Trace]:
             drawn = self._noise(jax.random.fold_in(key, number), position, number[None])
@@ -114,12 +114,11 @@ class SplitHMC(Kernel):
     def refined(self) -> "SplitHMC":
         return dataclasses.replace(self, steps=3 * int(self.steps))
 
-    def step(self, rough: Target, state: State, noise: Noise) -> tuple[State, Float[Array, ""], Float[Array, " white"]]:
-        """One trajectory and its test, then the hyperparameters that are updated alone. Also the test's log ratio.
-
-        `rough` is the target in float32.
-        """
-        white, momentum, kick = self._trajectory(rough, state.position, noise)
+    def step(
+        self, in_float32: Target, state: State, noise: Noise
+    ) -> tuple[State, Float[Array, ""], Float[Array, " white"]]:
+        """One trajectory and its test, then the hyperparameters that are updated alone. Also the test's log ratio."""
+        white, momentum, recorded = self._trajectory(in_float32, state.position, noise)
         position = state.position._replace(white=white)
         log_density, point = self.target.evaluate(position)
         log_ratio = log_density - state.log_density + (noise.momentum - momentum) @ (noise.momentum + momentum) / 2
@@ -131,15 +130,15 @@ class SplitHMC(Kernel):
         alone, change = independence.step(
             partial(self.target.conditional, state.point), state.position.alone, noise.alone
         )
-        return State(state.position._replace(alone=alone), state.point, state.log_density + change), log_ratio, kick
+        return State(state.position._replace(alone=alone), state.point, state.log_density + change), log_ratio, recorded
 
-    def _trajectory(self, rough: Target, position: Position, noise: Noise) -> tuple[Array, Array, Array]:
+    def _trajectory(self, in_float32: Target, position: Position, noise: Noise) -> tuple[Array, Array, Array]:
         """Rotate, kick, rotate: no gradient is needed at either end."""
         half = noise.angle / jnp.maximum(2 * noise.steps, 1)
         cos = jnp.cos(half)
         sin = jnp.sin(half)
         alone = position.alone.astype(jnp.float32)
-        gradient = jax.grad(lambda white: rough.evaluate(Position(white, alone))[0])
+        gradient = jax.grad(lambda white: in_float32.evaluate(Position(white, alone))[0])
 
         def rotate(white: Array, momentum: Array, cos: Array, sin: Array) -> tuple[Array, Array]:
             return cos * white + sin * momentum, cos * momentum - sin * white
@@ -147,14 +146,15 @@ class SplitHMC(Kernel):
         def advance(done: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             white, momentum, _ = carry
             force = gradient(white.astype(jnp.float32)) + white
-            kick = jnp.where(np.arange(len(white)) < self.target.n_joint, white, force).astype(jnp.float32)
+            # For the warm-up, which regresses the coefficients' forces on the hyperparameters' positions.
+            recorded = jnp.where(np.arange(len(white)) < self.target.n_joint, white, force).astype(jnp.float32)
             if self.clip:
                 force /= jnp.maximum(2 * sin * jnp.abs(force[: self.target.n_joint]).max(initial=0) / self.clip, 1)
             # The half turns after this kick and before the next are made as one.
             last = done == noise.steps - 1
             turn = jnp.where(last, cos, cos**2 - sin**2), jnp.where(last, sin, 2 * sin * cos)
             # 2 sin(half) in place of the step's length makes the kick exact for a constant force.
-            return *rotate(white, momentum + 2 * sin * force, *turn), kick
+            return *rotate(white, momentum + 2 * sin * force, *turn), recorded
 
         white, momentum = rotate(jnp.asarray(position.white), noise.momentum, cos, sin)
         return jax.lax.fori_loop(0, noise.steps, advance, (white, momentum, jnp.zeros(len(white), jnp.float32)))

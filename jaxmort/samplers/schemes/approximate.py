@@ -76,6 +76,11 @@ def _largest_shift(parameters: dict[str, np.ndarray], weights: np.ndarray) -> tu
 
 
 SAMPLERS = (
-    Sampler("laplace", "Approximate: the normal at the mode, judged by Pareto k", laplace),
-    Sampler("variational", "Approximate: the normal that Optax finds closest, judged by Pareto k", variational),
+    Sampler("laplace", "Approximate: the normal at the mode, judged by Pareto k", laplace, approximate=True),
+    Sampler(
+        "variational",
+        "Approximate: the normal that Optax finds closest, judged by Pareto k",
+        variational,
+        approximate=True,
+    ),
 )
