@@ -2,7 +2,8 @@
 
     python benchmarks/groups.py [deciles] [states] [causes] [hmd] [sexes] [--populations CODE ...] [--keep FOLDER]
 
-`sexes` forecasts the two sexes of each HMD population together, for 50 years.
+`sexes` forecasts the two sexes of each HMD population together, for 50 years. The target for the fit of `hmd`, all 40
+series in one posterior, is 3 minutes on 2 cores.
 """
 
 import argparse
@@ -12,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
-from measuring import DATA, measure
+from measuring import DATA, about_the_fit, measure
 
 GROUPS = {
     "deciles": [DATA / "groups" / "england_imd_deciles.csv", "--by", "imd10", "--by", "sex"],
@@ -28,10 +29,9 @@ def run(folder: Path, name: str, arguments: list[object]) -> None:
     measured = measure([*line, "--out", out], folder / "cache", folder / f"{name}.log")
     said = f"{name}: exit status {measured.status}, {measured.seconds:.0f} s, {measured.gigabytes:.1f} GB"
     if (out / "run.json").exists():
-        record, rates = json.loads((out / "run.json").read_text()), pd.read_csv(out / "forecast.csv")
-        said += (
-            f", R-hat {record['max_rhat']:.3f}, ESS {record['min_ess_bulk']:.0f} in {record['iterations']} iterations"
-        )
+        record = json.loads((out / "run.json").read_text())
+        rates = pd.read_csv(out / "forecast.csv")
+        said += f"; {about_the_fit(out)}"
         others = [key for key in record["keys"] if key != "sex"]
         medians = rates.query("15 <= age <= 84").pivot(index=[*others, "year", "age"], columns="sex", values="q50")
         said += f"; lowest median male rate over female, ages 15-84: {(medians['male'] / medians['female']).min():.2f}"

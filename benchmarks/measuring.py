@@ -1,5 +1,6 @@
 """The time and memory of a whole process, and finding the real data."""
 
+import json
 import math
 import os
 import resource
@@ -51,3 +52,13 @@ def measure(command: Sequence[object], cache: Path, log: Path, limit: float = ma
         status = process.wait()
     ended.set()
     return Measured(status, started, time.time() - started, peak[0] / 1e9)
+
+
+def about_the_fit(folder: Path) -> str:
+    """The seconds and the diagnostics that a folder of results records."""
+    run = json.loads((folder / "run.json").read_text())
+    seconds = ", ".join(f"{phase} {taken:.0f}" for phase, taken in run["seconds"].items())
+    ess = min(run["min_ess_bulk"], run["min_ess_tail"])
+    return (
+        f"seconds of the fit: {seconds}; R-hat {run['max_rhat']:.4f}, ESS {ess:.0f} in {run['iterations']} iterations"
+    )

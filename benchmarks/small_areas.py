@@ -1,8 +1,9 @@
 """pooled-trend on small areas: its skill on Bavaria's districts, its cost against local-trend, and its scaling.
 
-    python benchmarks/small_areas.py [skill] [cost] [scaling] [--areas 96 960 3000]
+    python benchmarks/small_areas.py [skill] [cost] [scaling] [--areas 680 6800]
 
-docs/pooled-trend.md has the protocol. The areas of `scaling` are synthetic.
+docs/pooled-trend.md has the protocol. The areas of `scaling` are synthetic; the target for 6,800 is 10 minutes and 8 GB
+on 2 cores.
 """
 
 import argparse
@@ -12,10 +13,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measuring import DATA, Measured, measure
+from measuring import DATA, Measured, about_the_fit, measure
 
-BAVARIA, NEIGHBOURS = (DATA / "groups" / f"bavaria_{name}.csv" for name in ("districts", "neighbours"))
-ORIGIN, HORIZON, PATHS = 2012, 5, 2000
+BAVARIA = DATA / "groups" / "bavaria_districts.csv"
+NEIGHBOURS = DATA / "groups" / "bavaria_neighbours.csv"
+ORIGIN = 2012
+HORIZON = 5
+PATHS = 2000
 
 
 def skill(neighbours: bool) -> None:
@@ -25,7 +29,8 @@ def skill(neighbours: bool) -> None:
     from jaxmort.backtesting.splits import split
 
     for sex in ("female", "male"):
-        rng, areas = np.random.default_rng(0), jm.read_many(BAVARIA, "region", sex=sex, ages=(0, 84))
+        rng = np.random.default_rng(0)
+        areas = jm.read_many(BAVARIA, "region", sex=sex, ages=(0, 84))
         cuts = {label: split(data, [ORIGIN], HORIZON, None)[0] for label, data in areas.items()}
         settings = {"neighbours": NEIGHBOURS} if neighbours else {}
         fit = jm.fit(
@@ -50,6 +55,7 @@ def command(scratch: Path, name: str, *arguments: object, runs: int = 2) -> Meas
     for _ in range(runs):
         measured = measure(line, scratch / "cache", scratch / "log")
     print(f"{name}: {measured.seconds:.1f} s, {measured.gigabytes:.2f} GB, exit status {measured.status}", flush=True)
+    print(f"  {about_the_fit(scratch / 'out')}", flush=True)
     return measured
 
 
@@ -88,7 +94,7 @@ def scaling(scratch: Path, counts: list[int]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=["skill", "cost", "scaling"])
-    parser.add_argument("--areas", nargs="+", type=int, default=[96, 960, 3000])
+    parser.add_argument("--areas", nargs="+", type=int, default=[680, 6800])
     parser.add_argument("--neighbours", action="store_true", help="score the model with the districts' borders")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

@@ -19,6 +19,8 @@ from jaxmort.runtime.files import as_text
 
 AnyOutlook = Outlook | GroupOutlook | Earlier
 GROUP_FILES = ("total_forecast.csv", "total_life_expectancy.csv", "gaps.csv")
+ROWS_AT_ONCE = 100_000
+"""As text, a row takes ten times the memory."""
 
 
 def forecast_tables(outlook: AnyOutlook, exports: Exports) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -58,7 +60,10 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_text, table.columns))
-        writer.writerows(zip(*(_cells(column) for _, column in table.items()), strict=True))
+        for start in range(0, len(table), ROWS_AT_ONCE):
+            rows = table.iloc[start : start + ROWS_AT_ONCE]
+            columns = [_cells(column) for _, column in rows.items()]
+            writer.writerows(zip(*columns, strict=True))
 
 
 def _cells(column: pd.Series) -> list[object]:

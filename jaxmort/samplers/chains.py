@@ -88,6 +88,11 @@ class Kernel(eqx.Module):
     def run(self, key: PRNGKeyArray, position: Any, length: int) -> tuple[Any, Trace]:
         """Advance one chain. Returns its last position and its record."""
 
+    @property
+    def launch_length(self) -> int:
+        """The iterations in one call of a lone fit: a `BLOCK`, or a part of one if its draws would fill the memory."""
+        return BLOCK
+
     def refined(self) -> "Kernel | None":
         """The same kernel with shorter steps, which is the remedy for divergences. None if it has no steps."""
         return None
@@ -134,7 +139,7 @@ def over_chains(
 @Program
 def _advance(kernel: Kernel, mesh: Mesh, seeds: UInt32[Array, "chain 2"], positions: Any) -> tuple[Any, Trace]:
     def block(kernel: Kernel, seed: UInt32[Array, "2"], position: Any) -> tuple[Any, Trace]:
-        return kernel.run(as_key(seed), position, BLOCK)
+        return kernel.run(as_key(seed), position, kernel.launch_length)
 
     return over_chains(block, mesh, kernel, seeds, positions, vmap_on_cpu=kernel.vmap_on_cpu)
 
@@ -192,18 +197,19 @@ class Chains:
         Each block is copied to its place as it arrives, in `out` if that is given, so the draws are held only once.
         """
         kept = np.arange(iterations - 1, -1, -thin)[::-1]
+        length = kernel.launch_length
         done = 0
         self.progress(stage, 0, iterations)
-        for running in one_ahead(self._launches(kernel, -(-iterations // BLOCK), parameters, positions)):
+        for running in one_ahead(self._launches(kernel, math.ceil(iterations / length), parameters, positions)):
             block = jax.device_get(running)
             if out is None:
                 out = jax.tree.map(lambda values: _room_for(values, len(kept)), block)
-            first, last = np.searchsorted(kept, [done, done + BLOCK])
+            first, last = np.searchsorted(kept, [done, done + length])
             if first < last:
                 block = block.select(slice(kept[first] - done, kept[last - 1] - done + 1, thin))
                 jax.tree.map(np.copyto, out.select(slice(first, last)), block)
             del running, block
-            done = done + BLOCK
+            done = done + length
             self.progress(stage, min(done, iterations), iterations)
         self.positions = jax.device_get(self.positions)
         assert out is not None

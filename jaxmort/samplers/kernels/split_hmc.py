@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxmort.geometry.target import Point, Position, Target
 from jaxmort.runtime.compilation import as_key
 from jaxmort.runtime.random_bits import normals, uniforms
-from jaxmort.samplers.chains import Info, Kernel, Trace
+from jaxmort.samplers.chains import BLOCK, Info, Kernel, Trace
 from jaxmort.samplers.kernels import independence
 
 DIVERGENCE = 1000.0
@@ -74,6 +74,10 @@ class SplitHMC(Kernel):
     def on(self, target: Any) -> "SplitHMC":
         """With the same tuning, for another target."""
         return dataclasses.replace(self, target=target)
+
+    @property
+    def launch_length(self) -> int:
+        return BLOCK if self.target.centre.shape[-1] <= IN_BULK else BLOCK // 5
 
     def run(self, key: PRNGKeyArray, position: Position, length: int) -> tuple[Position, Trace]:
         dtype = position.white.dtype
