@@ -9,8 +9,10 @@ Cov(x, s) is the smoothed mean of a system without intercepts, whose information
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -30,6 +32,8 @@ from jaxmort.priors.series.drifting_index import DriftingIndex, Step
 from jaxmort.priors.series.random_walk import RandomWalk
 
 States = Float[Array, "year state"]
+UNROLLED_YEARS = 50
+"""In one turn of a loop on an accelerator. More would launch fewer kernels, and take longer to compile."""
 
 
 class Solution(NamedTuple):
@@ -139,7 +143,7 @@ def solve_scalar(system: kalman.StateSpace, seen: kalman.Information, normals: F
 
     vector = jnp.ravel(seen.vector)
     observed = jnp.stack([jnp.ravel(seen.precision), jnp.ones_like(vector), vector], axis=1)
-    _, filtered = jax.lax.scan(forward, first, observed)
+    _, filtered = _scan(forward, first, observed)
     j, h_of_sum, h = filtered.T
 
     # The last year has no successor, so its distribution is the filtered one, N(h / J, 1 / J).
@@ -157,11 +161,17 @@ def solve_scalar(system: kalman.StateSpace, seen: kalman.Information, normals: F
     # The three paths are Cov(x, s), a draw, and the mean.
     with_noise = intercept + jnp.sqrt(variance) * normals[:n_years]
     inputs = jnp.stack([variance * h_of_sum, with_noise, intercept], axis=1)
-    _, paths = jax.lax.scan(backward, jnp.zeros(3), (inputs, gain), reverse=True)
+    _, paths = _scan(backward, jnp.zeros(3), (inputs, gain), reverse=True)
 
     squares = h * (intercept - gain * c) - jnp.where(is_last, 0, j * c**2 / d)
     log_integral += ((squares - jnp.log(d)).sum() + LOG_TWO_PI) / 2
     return Solution(paths[:, :1, None], paths[:, 1:2], paths[:, 2:], log_integral)
+
+
+def _scan(step: Callable[..., Any], first: Array, inputs: Any, *, reverse: bool = False) -> Any:
+    """`jax.lax.scan` of a tiny step. On an accelerator each turn would launch four kernels, so there it is unrolled."""
+    looped = partial(jax.lax.scan, step, reverse=reverse)
+    return jax.lax.platform_dependent(first, inputs, cpu=looped, default=partial(looped, unroll=UNROLLED_YEARS))
 
 
 class StatesIntegrated(eqx.Module):

@@ -4,11 +4,12 @@ Under a prior that is not conjugate, the conjugate form is the proposal, and Met
 Each step takes standard normals and the log of a uniform, so that a kernel can draw a whole block's at once.
 """
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxmort.kalman.algebra import Square, cholesky, diagonal, inverse, product, solve_lower
+from jaxmort.kalman.algebra import UNROLLED_SIZE, Square, cholesky, diagonal, inverse, product, solve_lower
 from jaxmort.models.arithmetic import log1p
 from jaxmort.priors.hyperpriors.distributions import Gamma, Normal
 from jaxmort.priors.hyperpriors.hyperprior import Hyperprior, Power, Truncated
@@ -18,7 +19,9 @@ Vector = Float[Array, " n"]
 
 
 def root_of(matrix: Square) -> Square:
-    """The lower Cholesky factor."""
+    """The lower Cholesky factor. A large one has no fallback, whose loop would make a GPU wait for the host."""
+    if len(matrix) > UNROLLED_SIZE:
+        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     return cholesky(matrix, jnp.zeros(len(matrix), matrix.dtype))[0]
 
 
