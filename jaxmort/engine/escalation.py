@@ -11,7 +11,7 @@ from jaxmort.engine.lanes import OneLane
 from jaxmort.engine.outset import Outset, brief_warm_up, first_outset, outset_of
 from jaxmort.samplers.chains import Kernel, Trace
 from jaxmort.samplers.convergence import Outcome, failure_of
-from jaxmort.samplers.pilots import ChainState
+from jaxmort.samplers.pilots import ChainState, Pilot
 from jaxmort.samplers.sampler import Attempt, Job, Review, Sampler
 
 REFINEMENTS = 2
@@ -51,8 +51,12 @@ def sample(
 def warmed_up(job: Job, sampler: Sampler) -> Kernel:
     """A sampler's first kernel, with the job's chains ready for rough draws from it."""
     outset, _ = first_outset(job, sampler)
+    return _warm_up(job, outset, brief_warm_up(sampler, outset))
+
+
+def _warm_up(job: Job, outset: Outset, pilots: Sequence[Pilot]) -> Kernel:
     assert isinstance(outset.origin, ChainState)
-    state = driver.warm_up(OneLane([job.chains], job.check), outset.origin, brief_warm_up(sampler, outset))
+    state = driver.warm_up(OneLane([job.chains], job.check), outset.origin, pilots)
     job.chains.positions = state.position
     return state.kernel
 
@@ -93,7 +97,12 @@ class _Tries:
             next(attempts)
             job.chains.positions = positions
         for attempt in attempts:
-            yield self._refined(self._run(outset_of(job, attempt), attempt.review))
+            outset = outset_of(job, attempt)
+            if attempt.limit:
+                yield self._refined(self._run(outset, attempt.review))
+            else:
+                with job.stopwatch.phase("warmup"):
+                    job.kernel = _warm_up(job, outset, attempt.warm_up)
         if self.sampler.schedules:
             # The next sampler starts from the mode again, not from what these chains have made of it.
             del job.target

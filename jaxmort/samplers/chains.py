@@ -50,15 +50,6 @@ class Trace(NamedTuple):
         return jax.tree.map(lambda values: values[:, draws], self)
 
 
-def join(traces: list[Trace]) -> Trace:
-    """Runs of the same chains, one after another. The list is emptied as they are copied, to save memory."""
-    structure = jax.tree.structure(traces[0])
-    runs = [jax.tree.leaves(trace) for trace in traces]
-    traces.clear()
-    joined = ([run.pop(0) for run in runs] for _ in range(len(runs[0])))
-    return jax.tree.unflatten(structure, [np.concatenate(p, axis=1) if len(p) > 1 else p[0] for p in joined])
-
-
 def _room_for(block: np.ndarray, draws: int) -> np.ndarray:
     """An empty array for so many draws like those of a block.
 

@@ -36,7 +36,7 @@ class Job:
         structure: How its `target` is found.
         enough: The draws of each chain that will do, if they have converged.
         roomy: Whether a kernel's shapes must not depend on the data's values, so that it can be stacked with others.
-        kernel: That of the last run that failed, as its warm-up left it.
+        kernel: That of the last attempt, as its warm-up left it.
     """
 
     density: Any
@@ -76,7 +76,8 @@ class Attempt(NamedTuple):
 
     Attributes:
         kernel: As it is before the `warm_up`.
-        limit: The chains run until they converge, or have made so many times `thin` iterations each.
+        limit: The chains run until they converge, or have made so many times `thin` iterations each. With 0
+            they only warm up, for the next attempt to go on from. A sampler's first try cannot be such a one.
         review: What there is to say about the draws.
         first: The draws that each chain keeps.
         thin: The iterations for each draw of the first run.

@@ -8,13 +8,18 @@ import pytest
 from scipy import stats
 
 import jaxmort as jm
+from jaxmort.engine.driver import warm_up
+from jaxmort.engine.lanes import OneLane
 from jaxmort.geometry.centring.noise_scaling import DIFFERENCE, fit_noise_scaling
 from jaxmort.runtime.compilation import Stopwatch
 from jaxmort.runtime.progress import silent
 from jaxmort.samplers.chains import Chains
-from jaxmort.samplers.sampler import Job
-from jaxmort.samplers.schedule import Window
+from jaxmort.samplers.kernels.split_hmc import SplitHMC
+from jaxmort.samplers.pilots import ChainState
+from jaxmort.samplers.sampler import Job, Sampler
+from jaxmort.samplers.schedule import Schedule, Window
 from jaxmort.samplers.schemes import fast
+from jaxmort.samplers.warm_up import pilot_of
 
 
 def hmd(data_dir, country, ages):
@@ -93,6 +98,17 @@ def test_a_chain_that_cannot_move_is_started_again(small):
     job = Job(jm.preset("lee-carter", small).density(small), small, chains, Stopwatch())
     job.disperse()
     chains.positions.white[0, 0] = -1e4
-    _, steps = fast.run_pilot(job.target, chains, Window(4, fast.ANY_TURN, 0.5))
-    assert steps <= 12
-    assert np.abs(chains.positions.white).max() < 10
+    state = ChainState(SplitHMC(job.target, 4, fast.ANY_TURN), chains.positions)
+    state = warm_up(OneLane([chains]), state, [pilot_of(Window(4, fast.ANY_TURN, 0.5))])
+    assert state.kernel.steps <= 12
+    assert np.abs(state.position.white).max() < 10
+
+
+@pytest.mark.validation
+def test_the_draws_reshape_the_coordinates_when_the_schedule_fails(small, small_fit, agree):
+    crawling = Schedule((Window(2, (0.002, 0.004), 0.5),), draws=1000, limit=1000)
+    sampler = Sampler("crawling", "", fast.reshaping_attempts, schedules=lambda density: (crawling,))
+    fit = jm.fit(small, "lee-carter", sampler, progress=False)
+    assert fit.converged
+    assert fit.run["notes"][0] == "A run of crawling did not converge in 1000 iterations a chain."
+    agree(fit, small_fit)

@@ -2,20 +2,14 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from jaxmort.geometry import latent_gaussian
-from jaxmort.geometry.target import Target
 from jaxmort.models.density import Density
-from jaxmort.runtime.compilation import program_of
-from jaxmort.runtime.trees import fetched
-from jaxmort.samplers.chains import BLOCK, Chains
+from jaxmort.samplers.chains import BLOCK
 from jaxmort.samplers.kernels.split_hmc import SplitHMC
-from jaxmort.samplers.pilots import ChainState
 from jaxmort.samplers.sampler import DISPERSION, FIRST_DRAWS, Attempt, Job, Sampler
 from jaxmort.samplers.schedule import STEPS, Schedule, Window
 from jaxmort.samplers.schemes.independent import independent_attempts
-from jaxmort.samplers.warm_up import update
+from jaxmort.samplers.warm_up import pilot_of
 
 QUARTER_TURN = (1.5, 2.0)
 """A quarter turn gives an independent draw from a normal. A bit more makes up for refusals; jitter stops resonance."""
@@ -81,38 +75,18 @@ def reshaping_attempts(job: Job) -> Iterator[Attempt]:
     """The curvature at the mode has proved a poor guide, so the draws themselves reshape the coordinates."""
     target = job.target
     chains = job.chains
+    window = Window(8, LONG_TURN, 0.8)
     for _ in range(RESHAPINGS):
-        target, steps = run_pilot(target, chains, Window(8, LONG_TURN, 0.8))
-        trace = chains.run(SplitHMC(target, steps, LONG_TURN), 5 * BLOCK, "Warming up", parameters=False)
+        yield Attempt(SplitHMC(target, window.steps, LONG_TURN), limit=0, warm_up=(pilot_of(window),))
+        trace = chains.run(job.kernel, 5 * BLOCK, "Warming up", parameters=False)
         if trace.info.acceptance_rate.mean() < STUCK:
             return
-        target, chains.positions, change = target.reshaped(trace.positions, chains.positions)
+        target, chains.positions, change = job.kernel.target.reshaped(trace.positions, chains.positions)
         if change < SETTLED:
             break
-    target, steps = run_pilot(target, chains, Window(8, LONG_TURN, 0.85), 10 * BLOCK)
-    yield Attempt(SplitHMC(target, steps, LONG_TURN), limit=32_000)
-
-
-def run_pilot(target: Target, chains: Chains, window: Window, length: int = BLOCK) -> tuple[Target, int]:
-    """One window of a warm-up. With a greater `length`, the target is adapted to a further run of that length."""
-
-    def run(kernel: SplitHMC, window: Window, length: int) -> ChainState:
-        trace = chains.run(kernel, length, "Warming up", parameters=False)
-        return fetched(
-            program_of(update)(
-                ChainState(kernel, chains.positions, np.False_), chains.positions, trace, window.as_inputs()
-            )
-        )
-
-    state = run(SplitHMC(target, window.steps, window.angles), window, BLOCK)
-    while not state.settled:
-        chains.positions = state.position
-        state = run(state.kernel, window, BLOCK)
-    steps = int(state.kernel.steps)
-    if length > BLOCK:
-        state = run(SplitHMC(target, steps, window.angles), window._replace(most_steps=steps), length)
-    chains.positions = state.position
-    return state.kernel.target, steps
+    # A long pilot with the steps that the first has found adapts the target once more, whatever it accepts.
+    pilots = pilot_of(window._replace(acceptance=0.85)), pilot_of(Window(0, LONG_TURN, 0.0), blocks=10)
+    yield Attempt(SplitHMC(target, window.steps, LONG_TURN), limit=32_000, warm_up=pilots)
 
 
 SAMPLERS = (
