@@ -20,8 +20,8 @@ from jaxmort.samplers import chains
 from jaxmort.samplers.chains import Info, Kernel, Trace
 
 
-def population(seed, *, gap=False, sex="female"):
-    data = jm.synthetic(ages=(60, 67), years=(2000, 2019), seed=seed, sex=sex)
+def population(seed, *, gap=False, sex="female", last_age=67):
+    data = jm.synthetic(ages=(60, last_age), years=(2000, 2019), seed=seed, sex=sex)
     deaths = np.where(gap & (data.years == 2005), np.nan, data.deaths)
     return jm.Population(deaths, data.exposures, data.ages, data.years, sex=sex)
 
@@ -93,7 +93,8 @@ CASES = [
 def case(model):
     if model == "li-lee":
         return [[population(seed), population(seed + 2, sex="male")] for seed in range(2)], model, None
-    countries = [population(0), population(1, gap=True)]
+    last_age = 71 if model == "reichmuth-sarferaz" else 67
+    countries = [population(0, last_age=last_age), population(1, gap=True, last_age=last_age)]
     return (countries, "lee-carter", walk_with("Normal")) if model == "numpyro" else (countries, model, None)
 
 
