@@ -32,11 +32,15 @@ def peak_gigabytes(who: int = resource.RUSAGE_SELF) -> float:
     return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def measure(command: Sequence[object], cache: Path, log: Path, limit: float = math.inf) -> Measured:
-    """Run a command whose caches of compiled code are all in `cache`. After `limit` seconds it is killed."""
+def measure(
+    command: Sequence[object], cache: Path, log: Path, limit: float = math.inf, folder: Path | None = None
+) -> Measured:
+    """Run a command in `folder`, with all its compiled code cached in `cache`. After `limit` seconds it is killed."""
     environment: Mapping[str, str] = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     environment = {**environment, "XDG_CACHE_HOME": str(cache), "PYTENSOR_FLAGS": f"base_compiledir={cache}/pytensor"}
-    peak, ended, started = [0], threading.Event(), time.time()
+    peak = [0]
+    ended = threading.Event()
+    started = time.time()
 
     def watch() -> None:
         while not ended.wait(0.25):
@@ -47,7 +51,8 @@ def measure(command: Sequence[object], cache: Path, log: Path, limit: float = ma
                     member.kill()
 
     with log.open("w") as output:
-        process = psutil.Popen(list(map(str, command)), env=environment, stdout=output, stderr=subprocess.STDOUT)
+        line = list(map(str, command))
+        process = psutil.Popen(line, cwd=folder, env=environment, stdout=output, stderr=subprocess.STDOUT)
         threading.Thread(target=watch, daemon=True).start()
         status = process.wait()
     ended.set()

@@ -1,188 +1,309 @@
-"""jaxmort beside NumPyro, BlackJAX, PyMC with nutpie, and Stan: one model, one data set and one ESS estimator for all.
+"""jaxmort beside NumPyro, BlackJAX, PyMC with nutpie, and Stan: one posterior and one ESS estimator for all.
 
-Each contender is a process of its own with empty caches, run one after another. Peers get every benefit of the doubt:
-they start at the maximum likelihood fit; their time to convergence ends at the first tenth of their draws that meets
-the rule; and their warm time is the cold one less all compiling. jaxmort's two times are measured in full, and
-its figures are medians over three cold and three warm runs, each with another seed.
+    python benchmarks/peers.py [CASE ...] [--peers "SAMPLER FORM METRIC [NAME=VALUE ...]" ...] [--series N]
+
+The measure is the smallest bulk ESS an hour, with the warm-up and without compiling. Each contender is a process of its
+own with empty caches, run one after another. By default each peer runs in the best form that was found for the case;
+`Peer` in contenders/problem.py lists what --peers can choose.
+
+Peers get every benefit of the doubt. Their start, their centring and the curvature for their metric come from our fit,
+off the clock. One that has not converged counts as if it had. Their time to convergence ends at the first tenth of
+their draws that meets the rule, and their warm time is the cold one less all compiling. jaxmort's two times are
+measured in full, and its figures are medians over --repeats cold and as many warm runs, each with another seed.
+
+With --series, the case's model is fitted to so many HMD series at once, and their smallest ESS are added up.
 """
 
 import argparse
-import json
-import re
+import itertools
 import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
+from contenders.describing import describe
+from contenders.problem import Peer, Problem, Result, Series, load, save
 from loky import cpu_count
 from measuring import DATA, measure
 
 import jaxmort as jm
 from jaxmort.benchmarking.agreement import Means, difference
-from jaxmort.geometry.mode import starting_point
-from jaxmort.samplers.diagnostics import Verdict, diagnose
+from jaxmort.samplers.diagnostics import diagnose, meets_the_rule
 
-CONTENDERS = Path(__file__).parent / "contenders"
-ENGLAND = ("england_wales.csv", (1961, 2002))
+TOO_SMALL = ("ISL", "LUX")
+"""Left out of --series: their data suit another form, and under `jax.vmap` the other series would wait for them."""
+
+
+class Case(NamedTuple):
+    """A model, the females of a file, the best form of each peer for one series, and the ratio that is aimed at."""
+
+    model: str
+    file: str
+    years: tuple[int, int]
+    peers: tuple[str, ...]
+    target: int | None = None
+
+
 CASES = {
-    "large": (*ENGLAND, "lee-carter"),
-    "small": ("hmd/ISL.Deaths_1x1.txt", (1970, 2019), "lee-carter"),
-    "cohort": (*ENGLAND, "apci"),
-    "renshaw-haberman": (*ENGLAND, "renshaw-haberman"),
+    "local-trend": Case(
+        "local-trend",
+        "hmd/SWE.Deaths_1x1.txt",
+        (1990, 2019),
+        (
+            "chees partial laplace chains=32 warmup=40 draws=500 acceptance=0.7 length=2",
+            "mclmc partial laplace chains=32 warmup=40 draws=500 length=3.5",
+            "numpyro partial laplace chains=2 warmup=100 draws=3000",
+            "nutpie partial low-rank chains=2 warmup=400 draws=4000",
+        ),
+        target=15,
+    ),
+    "lee-carter": Case(
+        "lee-carter",
+        "england_wales.csv",
+        (1961, 2002),
+        (
+            "mclmc centred laplace chains=8 warmup=30 draws=500 length=3",
+            "chees centred laplace chains=8 warmup=40 draws=1000 acceptance=0.7 length=1.5",
+            "numpyro centred laplace chains=2 warmup=50 draws=2000",
+            "nutpie centred diagonal chains=2 warmup=200 draws=2000",
+        ),
+        target=30,
+    ),
+    "iceland": Case(
+        "lee-carter",
+        "hmd/ISL.Deaths_1x1.txt",
+        (1970, 2019),
+        ("nutpie centred low-rank", "nutpie non-centred low-rank", "numpyro non-centred laplace+diagonal"),
+    ),
+    "apci": Case("apci", "england_wales.csv", (1961, 2002), ("nutpie centred low-rank", "numpyro centred laplace")),
+    "renshaw-haberman": Case("renshaw-haberman", "england_wales.csv", (1961, 2002), ("nutpie centred low-rank",)),
 }
-FORMS = ("centred", "non-centred")
-REPEATS = 3
-TIMES = ("sampling", "compiling", "finished")
+FOR_MANY = {
+    "local-trend": (
+        "chees partial laplace chains=16 warmup=60 draws=500 acceptance=0.7 length=2",
+        "mclmc partial laplace chains=16 warmup=50 draws=500 length=3.5",
+        "numpyro partial laplace chains=16 warmup=100 draws=500",
+    ),
+    "lee-carter": (
+        "mclmc centred laplace chains=16 warmup=40 draws=500 length=3",
+        "chees centred laplace chains=16 warmup=60 draws=500 acceptance=0.7 length=1.5",
+        "numpyro centred laplace chains=16 warmup=60 draws=500",
+    ),
+}
+"""The peers for --series: the forms that are best on a CPU, with chains enough to fill an accelerator."""
+TARGET_FOR_MANY = 20
+SETTINGS = {"local-trend": {"crises": "none"}}
+"""The peers' trend has no crises. Neither have the years of its case."""
+PROGRAMS = {"nutpie": "in_pymc", "stan": "in_stan"}
+"""The rest are `in_jax`."""
 
 
-def peers(python: str) -> dict[str, list[object] | None]:
-    """The command of each peer after the problem and the output, or None if it is not installed."""
-
-    def works(*command: str) -> bool:
-        return bool(shutil.which(command[0])) and subprocess.run(command, capture_output=True).returncode == 0
-
-    has_pymc = works(python, "-c", "import importlib.util as u; assert u.find_spec('pymc') and u.find_spec('nutpie')")
-    has_stan = works("Rscript", "-e", "find.package(c('rstan', 'jsonlite'))")
-    found: dict[str, list[object] | None] = {}
-    for form in FORMS:
-        for library in ("numpyro", "blackjax"):
-            for metric in ("diagonal", "dense"):
-                found[f"{library} {form} {metric}"] = [sys.executable, "in_jax.py", library, form, metric]
-        for metric in ("diagonal", "low-rank"):
-            found[f"nutpie {form} {metric}"] = [python, "in_pymc.py", form, metric] if has_pymc else None
-        found[f"stan {form}"] = [sys.executable, "in_stan.py", form] if has_stan else None
-    return found
+class NotRunError(Exception):
+    """Why a contender has no figures."""
 
 
-def describe(case: str) -> dict[str, Any]:
-    """The problem of `contenders/problem.py`, with the constants of our preset."""
-    file, years, name = CASES[case]
-    data = jm.read(DATA / file, sex="female", ages=(0, 99), years=years)
-    density = jm.preset(name, data).density(data)
-    flat, free = starting_point(density, data)
-    effects = dict(
-        zip(density.spaces, np.split(flat, np.cumsum([len(s.offset) for s in density.spaces.values()])), strict=False)
-    )
-    hyper = {slot.label: float(slot.prior.constrain(free[slot.place][0])) for slot in density.slots}
-    deaths, (age, year) = np.where(data.observed, data.deaths, 0), np.indices(data.shape)
-    problem = {"model": name, "ages": data.ages, "years": data.years, "t": data.years - data.years.mean()}
-    problem |= {"given_deaths": data.deaths, "given_exposures": data.exposures, "cohorts": year - age + len(data.ages)}
-    problem |= {"deaths": deaths, "log_exposures": np.log(np.where(data.observed, data.exposures, 1))}
-    problem |= zip(("distinct", "repeats"), np.unique(deaths[data.observed], return_counts=True), strict=True)
-    problem |= {"observed": 1.0 * data.observed, "linear": name == "apci", "cohort": "gamma" in effects}
-    problem |= {"alpha_start": effects["alpha"], "dispersion_start": hyper["phi"] ** -0.5}
-    for prior in density.priors[1:]:
-        space = density.spaces[prior.name]
-        effect = {
-            "offset": space.offset,
-            "basis": space.basis,
-            "start": space.basis.T @ (effects[prior.name] - space.offset),
+def populations_of(case: Case, count: int, ages: str) -> list[jm.Population]:
+    """The case's own series, or each sex of each HMD country in the 30 years to 2019, then in those to 2009, ..."""
+    with warnings.catch_warnings(action="ignore"):
+        if count == 1:
+            return [jm.read(DATA / case.file, sex="female", ages=ages, years=case.years)]
+        paths = [path for path in sorted(DATA.glob("hmd/*.Deaths_1x1.txt")) if not path.name.startswith(TOO_SMALL)]
+        choices = itertools.islice(itertools.product((2019, 2009, 1999), paths, ("female", "male")), count)
+        return [jm.read(path, sex=sex, ages=ages, years=(last - 29, last)) for last, path, sex in choices]
+
+
+def is_installed(sampler: str, python: str) -> bool:
+    questions = {
+        "nutpie": [python, "-c", "import importlib.util as u; assert u.find_spec('pymc') and u.find_spec('nutpie')"],
+        "stan": ["Rscript", "-e", "find.package(c('rstan', 'jsonlite'))"],
+    }
+    if sampler not in questions:
+        return True
+    question = questions[sampler]
+    return bool(shutil.which(question[0])) and subprocess.run(question, capture_output=True).returncode == 0
+
+
+def by_series(result: Result) -> list[dict[str, np.ndarray]]:
+    """The draws of each series, (chain, draw, ...) by name."""
+    return [dict(zip(result.draws, arrays, strict=True)) for arrays in zip(*result.draws.values(), strict=True)]
+
+
+def centre_of(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The medians of hyperparameters, and the means of effects, which keep their constraints."""
+    return {name: (np.median if each.ndim == 2 else np.mean)(each, axis=(0, 1)) for name, each in draws.items()}
+
+
+class Judged(NamedTuple):
+    """The worst diagnostics of one series' draws, and their posterior means by name."""
+
+    ess: float
+    rhat: float
+    converged: bool
+    means: dict[str, Means]
+
+
+def judge(draws: dict[str, np.ndarray]) -> Judged:
+    flat = {name: values.reshape(*values.shape[:2], -1) for name, values in draws.items()}
+    found = {name: diagnose(values) for name, values in flat.items()}
+    bulk, tail, rhat = (np.concatenate(kind) for kind in zip(*found.values(), strict=True))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        means = {
+            name: Means(values.mean(axis=(0, 1)), values.std(axis=(0, 1)) / np.sqrt(found[name].ess_bulk))
+            for name, values in flat.items()
         }
-        effect |= {"scale_sd": prior.scale.sd, "scale_start": hyper[f"{prior.name}_scale"]}
-        if prior.name == "gamma":
-            # With one constraint on the steps, the other entries make a 2 x 2 matrix of the same determinant.
-            spare = np.outer(np.eye(len(space.lagged))[0], [0, 0, 0, 1]) - np.outer(
-                np.eye(len(space.lagged))[2], [0, 0, 0, 1]
-            )
-            effect["lagged"] = space.lagged if prior.detrended == 2 else np.pad(space.lagged, ((0, 0), (0, 3))) + spare
-        else:
-            mean = getattr(prior, "drift" if prior.differences else "mean")
-            whiten = np.diff(space.basis, prior.differences, axis=0)
-            whiten = whiten if len(whiten) == space.size else np.linalg.qr(whiten)[1]
-            effect |= {
-                "whiten": whiten,
-                "colour": space.basis @ np.linalg.inv(whiten),
-                "mean_sd": getattr(mean, "sd", 0),
-            }
-            units = {"beta": 0.05, "kappa": 1} if name == "apci" else {"beta": 0.05, "kappa": len(data.ages)}
-            effect["unit"] = units[prior.name]
-        problem[prior.name] = effect
-    return problem
+    return Judged(bulk.min(), rhat.max(), bool(meets_the_rule(bulk.min(), tail.min(), rhat.max())), means)
 
 
-def assess(path: Path, started: float) -> tuple[dict[str, Any], Means]:
-    """One contender's figures, and its posterior means."""
-    with np.load(path) as file:
-        sampling, compiling, finished = (float(file[name]) for name in TIMES)
-        arrays = [file[name] for name in sorted(set(file) - set(TIMES))]
-    draws = np.concatenate([values.reshape(*values.shape[:2], -1) for values in arrays], axis=2)
-
-    def verdict(tenths: int) -> Verdict:
-        bulk, tail, rhat = diagnose(draws[:, : draws.shape[1] * tenths // 10])
-        return Verdict(bulk.min(), tail.min(), rhat.max())
-
-    whole = verdict(10)
-    needed = next(tenths for tenths in range(1, 11) if verdict(tenths).converged) / 10 if whole.converged else 1
-    row = {"ess": whole.min_ess_bulk, "rhat": whole.max_rhat, "converged": whole.converged, "sampling": sampling}
-    row |= {"ess_per_s": whole.min_ess_bulk / sampling, "compiling": compiling, "whole": finished - started}
-    row["cold"] = row["whole"] - (1 - needed) * sampling
-    return row, Means(draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)) / np.sqrt(diagnose(draws).ess_bulk))
+def share_needed(draws: dict[str, np.ndarray]) -> float:
+    """The first tenth of one series' draws that meets the rule of convergence, as a share of them all."""
+    for tenths in range(1, 10):
+        if judge({name: values[:, : values.shape[1] * tenths // 10] for name, values in draws.items()}).converged:
+            return tenths / 10
+    return 1.0
 
 
-def run_case(case: str, commands: dict[str, list[object] | None], sizes: dict[str, int], scratch: Path) -> pd.DataFrame:
-    problem, output, log = scratch / "problem.json", scratch / "draws.npz", scratch / "log"
-    problem.write_text(json.dumps(describe(case) | sizes, default=lambda value: value.tolist()))
+def largest_difference(ours: list[Judged], theirs: list[Judged]) -> tuple[float, float]:
+    """Over all series and all the parameters that the peer reports, and the largest that chance would explain."""
 
-    def run(command: list[object], cache: str) -> tuple[dict[str, Any], Means]:
-        line = [command[0], CONTENDERS / str(command[1]), problem, output, *command[2:]]
-        measured = measure(line, scratch / case / cache.replace(" ", "-"), log, sizes["limit"])
-        if measured.seconds > sizes["limit"]:
-            raise RuntimeError(f"stopped after {sizes['limit']} s")
+    def joined(runs: list[Judged]) -> Means:
+        return Means(*np.hstack([run.means[name] for run in runs for name in theirs[0].means]))
+
+    return difference(joined(ours), joined(theirs))
+
+
+class Race:
+    """The contenders of one case. jaxmort runs first, since the peers start from its fit."""
+
+    def __init__(self, case: Case, options: argparse.Namespace, scratch: Path) -> None:
+        self.case = case
+        self.options = options
+        self.scratch = scratch
+        self.settings = SETTINGS.get(case.model, {})
+        self.populations = populations_of(case, options.series, options.ages)
+        self.reference: list[Judged] = []
+        self.centres: list[dict[str, np.ndarray]] = []
+        self.described: dict[tuple[str, str], list[Series]] = {}
+
+    def jaxmort(self) -> dict[str, Any]:
+        """Many series are run once. One takes a fraction of a second, so that one run would be mostly noise."""
+        given = (self.populations, self.case.model, self.settings, self.options.device)
+        repeats = self.options.repeats if self.options.series == 1 else 1
+        rows = []
+        for seed in range(2 * repeats if self.options.series == 1 else 1):
+            row, result, self.reference = self._run(sys.executable, "in_jaxmort", given, f"ours{seed % repeats}", seed)
+            rows.append(row)
+        self.centres = [centre_of(draws) for draws in by_series(result)]
+        table = pd.DataFrame(rows)
+        cold = table[:repeats].median()
+        found = {**table.median(), **table[["rhat", "gigabytes"]].max(), "converged": table["converged"].min()}
+        return found | {"cold": cold["cold"], "compiling": cold["compiling"], "warm": table["cold"][repeats:].median()}
+
+    def peer(self, peer: Peer) -> dict[str, Any]:
+        python = self.options.python if peer.sampler == "nutpie" else sys.executable
+        if not is_installed(peer.sampler, python):
+            raise NotRunError("not run, because it is not installed")
+        series = self._describe(peer)
+        problem = Problem(series, peer, self.options.device, cpu_count())
+        row, result, judged = self._run(python, PROGRAMS.get(peer.sampler, "in_jax"), problem, "-".join(map(str, peer)))
+        if len(series) == 1 and judged[0].converged:
+            row["cold"] -= (1 - share_needed(by_series(result)[0])) * result.sampling
+        largest, allowed = largest_difference(self.reference, judged)
+        return row | {"warm": row["cold"] - row["compiling"], "difference": largest, "agrees": largest < allowed}
+
+    def _describe(self, peer: Peer) -> list[Series]:
+        key = (peer.form, peer.metric)
+        if key not in self.described:
+            with warnings.catch_warnings(action="ignore"):
+                self.described[key] = [
+                    describe(data, jm.preset(self.case.model, data, self.settings), centre, peer)
+                    for data, centre in zip(self.populations, self.centres, strict=True)
+                ]
+        return self.described[key]
+
+    def _run(
+        self, python: str, program: str, given: Any, cache: str, *arguments: object
+    ) -> tuple[dict[str, Any], Result, list[Judged]]:
+        problem = self.scratch / "problem"
+        output = self.scratch / "result"
+        log = self.scratch / "log"
+        save(given, problem)
+        line = [python, "-m", f"contenders.{program}", problem, output, *arguments]
+        measured = measure(line, self.scratch / cache, log, self.options.limit, Path(__file__).parent)
+        if measured.seconds > self.options.limit:
+            raise NotRunError(f"stopped after {self.options.limit} s")
         if measured.status:
-            raise RuntimeError(f"failed\n{log.read_text()[-2000:]}")
-        row, means = assess(output, measured.started)
-        return row | {"gigabytes": measured.gigabytes}, means
+            raise NotRunError(f"failed\n{log.read_text()[-2000:]}")
+        result = load(output)
+        with ThreadPoolExecutor(cpu_count()) as threads:
+            judged = list(threads.map(judge, by_series(result)))
+        ess = sum(each.ess for each in judged)
+        row = {
+            "ess_an_hour": 3600 * ess / (result.warming + result.sampling),
+            "without_warmup": 3600 * ess / result.sampling,
+            "ess": ess,
+            "rhat": max(each.rhat for each in judged),
+            "converged": np.mean([each.converged for each in judged]),
+            "gradients_an_ess": result.gradients / ess,
+            **{name: getattr(result, name) for name in ("warming", "sampling", "cpu", "compiling")},
+            "cold": result.finished - measured.started,
+            "gigabytes": measured.gigabytes,
+        }
+        return row, result, judged
 
-    # Ours samples for a fraction of a second, so that one run would be mostly noise.
-    runs = [run([sys.executable, "in_jaxmort.py", seed], f"jaxmort {seed % REPEATS}") for seed in range(2 * REPEATS)]
-    ours, table = runs[0][1], pd.DataFrame([row for row, _ in runs])
-    times = {"cold": table["whole"][:REPEATS].median(), "warm": table["whole"][REPEATS:].median()}
-    worst = {"converged": table["converged"].all(), **table[["rhat", "gigabytes"]].max()}
-    rows = {"jaxmort": {**table.median(), **times, **worst, "compiling": table["compiling"][:REPEATS].median()}}
-    for name, command in commands.items():
-        try:
-            if command is None:
-                raise RuntimeError("not run, because it is not installed")
-            row, means = run(command, name)
-        except RuntimeError as error:
-            print(f"{name}: {error}", flush=True)
-            continue
-        largest, allowed = difference(ours, means)
-        rows[name] = row | {"warm": row["cold"] - row["compiling"], "difference": largest, "agrees": largest < allowed}
-        print(f"{name}: {row['ess_per_s']:.1f} smallest ESS a second, {row['cold']:.0f} s", file=sys.stderr, flush=True)
-    return pd.DataFrame(rows).T.drop(columns="whole").infer_objects()
+
+def run_case(name: str, options: argparse.Namespace) -> None:
+    case = CASES[name]
+    is_many = options.series > 1
+    with tempfile.TemporaryDirectory() as scratch:
+        race = Race(case, options, Path(scratch))
+        rows = {"jaxmort": race.jaxmort()}
+        for text in options.peers or (FOR_MANY[case.model] if is_many else case.peers):
+            try:
+                rows[text] = race.peer(Peer.parse(text))
+            except NotRunError as error:
+                print(f"{text}: {error}", flush=True)
+            else:
+                ratio = rows["jaxmort"]["ess_an_hour"] / rows[text]["ess_an_hour"]
+                print(f"{text}: jaxmort over it {ratio:.1f}", file=sys.stderr, flush=True)
+    table = pd.DataFrame(rows).T.infer_objects()
+    table.insert(1, "jaxmort_over_it", table["ess_an_hour"].iloc[0] / table["ess_an_hour"])
+    print(f"\n{name}, {options.series} series on the {options.device}\n{table.to_string(float_format='{:.4g}'.format)}")
+    if len(table) > 1:
+        best = table["jaxmort_over_it"][1:].idxmin()
+        target = TARGET_FOR_MANY if is_many else case.target
+        print(
+            f"Smallest ESS an hour with the warm-up, over that of the best peer ({best}): "
+            f"{table.loc[best, 'jaxmort_over_it']:.1f}" + (f" (target {target})" if target else ""),
+            flush=True,
+        )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=["large", "small", "cohort"])
-    parser.add_argument("--peers", default="", help="a regular expression; only peers whose name it matches are run")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument(
+        "cases", nargs="*", metavar="CASE", default=["local-trend", "lee-carter"], help=", ".join(CASES)
+    )
+    parser.add_argument("--peers", nargs="+", help="in place of the case's own")
     parser.add_argument("--python", default=sys.executable, help="an interpreter that has pymc and nutpie")
-    parser.add_argument("--warmup", type=int, default=500)
-    parser.add_argument("--draws", type=int, default=1000, help="for each of a peer's chains; a multiple of --warmup")
-    parser.add_argument("--limit", type=int, default=600, help="seconds after which a peer is stopped")
+    parser.add_argument("--series", type=int, default=1, help="more than one takes the peers in JAX alone")
+    parser.add_argument("--ages", default="0-99")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--limit", type=int, default=600, help="seconds after which a contender is stopped")
     options = parser.parse_args()
-    commands = {name: command for name, command in peers(options.python).items() if re.search(options.peers, name)}
-    sizes = {"chains": 4, "cores": cpu_count(), "warmup": options.warmup, "draws": options.draws}
-    sizes["limit"] = options.limit
-    for case in options.cases:
-        with tempfile.TemporaryDirectory() as scratch:
-            table = run_case(case, commands, sizes, Path(scratch))
-        print(f"\n{case}: {CASES[case]}\n{table.to_string(float_format='{:.4g}'.format)}")
-        ours, others = table.iloc[0], table.iloc[1:]
-        for label, group in (("NumPyro", others[others.index.str.startswith("numpyro")]), ("the best peer", others)):
-            if len(group):
-                bound = "" if group["converged"].all() else " (a peer that has not converged counts as if it had)"
-                print(
-                    f"Against {label}: {ours['ess_per_s'] / group['ess_per_s'].max():.0f} times the smallest "
-                    f"ESS a second; converged {group['cold'].min() / ours['cold']:.1f} times sooner cold and "
-                    f"{group['warm'].min() / ours['warm']:.1f} times warm{bound}",
-                    flush=True,
-                )
+    for name in set(options.cases) - set(CASES):
+        parser.error(f"There is no case {name}. Choose from: {', '.join(CASES)}.")
+    # An accelerator is for the contenders alone.
+    jax.config.update("jax_platforms", "cpu")
+    for name in options.cases:
+        run_case(name, options)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,8 @@
 
     python -m replications [PAPER ...] [--out DIR] [--data-folder DIR] [--reuse]
 
-The papers are czado, wong, pedroza, li-zhou and reichmuth-sarferaz; by default all. The exit status is that of jaxmort.
+The papers are czado, wong, pedroza, li-zhou and reichmuth-sarferaz; by default all. wong-samplers, his race of
+samplers, takes hours and runs only when it is named. The exit status is that of jaxmort.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from jaxmort.errors import InputError
 
 ROOT = Path(__file__).parent.parent
 PAPERS = ("czado", "wong", "pedroza", "li-zhou", "reichmuth-sarferaz")
+ON_REQUEST = ("wong-samplers",)
 STATUS = "status.txt"
 """The exit status of a config, written once it has run to its end."""
 ABOUT = (
@@ -31,7 +33,8 @@ def run(config: str, data: Path, out: Path, *, reuse: bool) -> int:
         if status.exists():
             status.unlink()
         line = ["run", ROOT / "configs" / f"{config}.toml", "--data-folder", data, "--out", out / config, "--overwrite"]
-        if (code := execute(list(map(str, line)))) not in (0, NOT_CONVERGED):
+        code = execute(list(map(str, line)))
+        if code not in (0, NOT_CONVERGED):
             sys.exit(code)
         status.write_text(str(code))
     return int(status.read_text())
@@ -46,12 +49,13 @@ def main() -> int:
     parser.add_argument("--data-folder", type=Path, default=os.environ.get("JAXMORT_DATA", ROOT / "../shared/data"))
     parser.add_argument("--reuse", action="store_true", help="keep the results of configs that have run to their end")
     options = parser.parse_args()
-    for name in set(options.papers) - set(PAPERS):
-        parser.error(f"There is no paper {name}. Choose from: {', '.join(PAPERS)}.")
+    for name in set(options.papers) - {*PAPERS, *ON_REQUEST}:
+        parser.error(f"There is no paper {name}. Choose from: {', '.join(PAPERS + ON_REQUEST)}.")
     configure_process()
     from jaxmort.report.page import Notice, Section, render
 
-    sections, worst = [Section("About this page", [ABOUT])], 0
+    sections = [Section("About this page", [ABOUT])]
+    worst = 0
     for name in dict.fromkeys(options.papers or PAPERS):
         paper = import_module(f"replications.{name.replace('-', '_')}")
         failed = [each for each in paper.CONFIGS if run(each, options.data_folder, options.out, reuse=options.reuse)]

@@ -11,7 +11,7 @@ from scipy import linalg, optimize, signal, stats
 
 import jaxmort as jm
 from jaxmort.models.presets.czado import goodman
-from replications import arima_search, czado
+from replications import arima_search, czado, wong_samplers
 from replications.pieces import LEVELS, PATHS, load
 
 slow = pytest.mark.validation
@@ -37,6 +37,23 @@ def test_a_paper_gets_its_page(paper, data_dir, tmp_path):
     page = (tmp_path / "index.html").read_text()
     assert (page.count("<section"), "<table" in page, "<svg" in page, ">nan" in page) == (2, True, True, False)
     assert "not converged" not in page
+
+
+def test_the_race_gives_ratios_and_leaves_out_a_scheme_without_a_rank(tmp_path):
+    (tmp_path / "wong-samplers").mkdir()
+    samplers = ["split-hmc", "wong-single", "wong-blocked"]
+    race = pd.DataFrame({"model": "wong-nblc", "sampler": samplers, "rank": [1, 2, None]})
+    race.assign(sum_ess_bulk_per_hour=[9000, 3000, 6000]).to_csv(tmp_path / "wong-samplers" / "bench.csv")
+    parameters = pd.DataFrame({"parameter": ["alpha", "beta", "kappa", "rho"], "min_ess_bulk_per_hour": [4, 3, 2, 1]})
+    blocks = race.merge(parameters, "cross").assign(median_ess_bulk_per_hour=5)
+    blocks.to_csv(tmp_path / "wong-samplers" / "blocks.csv")
+    _, totals, by_parameter = wong_samplers.blocks(tmp_path, tmp_path)
+    assert totals.rows.iloc[:, 2:].values.tolist() == [
+        [None, "9,000", None, "3.00"],
+        ["372,868", "3,000", "1.00", "1.00"],
+        ["154,757", "no rank", "0.42", None],
+    ]
+    assert by_parameter.rows.iloc[:, [1, -1]].values.tolist() == [["split-hmc", "rho"], ["wong-single", "rho"]]
 
 
 def test_the_arima_likelihood_is_that_of_the_moving_average_form():

@@ -1,129 +1,109 @@
-"""NumPyro's and BlackJAX's NUTS on one NumPyro model. Arguments: problem, output, library, form, metric."""
+"""A sampler of NumPyro or BlackJAX. Arguments: the problem's file, and that of the result.
 
-import sys
-import time
-from typing import Any
+On an accelerator it is mapped over series and chains by `jax.vmap`. On a CPU each core takes a share of the chains, and
+runs those of NUTS one after another, so that none waits for another's tree.
+"""
+
+# ruff: noqa: E402 (JAX is configured before BlackJAX's import starts it)
 
 import jax
+from loky import cpu_count
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", cpu_count())
+
+import math
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from numpyro.infer import NUTS, init_to_value
-from numpyro.infer.util import initialize_model
-from problem import SCALED, load, report, starts
+from jaxtyping import PRNGKeyArray
 
-problem_path, output, library, form, metric = sys.argv[1:]
-p, centred = load(problem_path), form == "centred"
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", p.chains)
-compiling = [0.0]
+from contenders import posterior
+from contenders.jax_samplers import SAMPLERS, Run, Sampler
+from contenders.problem import Problem, Result, Series, Timer, load, save
 
-
-def count_compiling(event: str, seconds: float, **_: Any) -> None:
-    compiling[0] += seconds * event.endswith("backend_compile_duration")
+JITTER = 0.3
+"""The standard deviation of the chains' starts in z."""
 
 
-jax.monitoring.register_event_duration_secs_listener(count_compiling)
+def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `jax.vmap`, by a loop."""
+    return lambda *arguments: jax.lax.map(lambda each: function(*each), arguments)
 
 
-def flat(name: str, size: int) -> Any:
-    return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), (size,)))
+def stacked(all_series: list[Series]) -> tuple[Series, Series]:
+    """The arrays of all series, and the axis of each for `jax.vmap`. Those that are the same in all are held once."""
+    most = max(len(series["distinct"]) for series in all_series)
+    padded = [posterior.with_room(series, most) for series in all_series]
+
+    def is_shared(first: np.ndarray, *others: np.ndarray) -> bool:
+        return all(np.array_equal(first, other) for other in others)
+
+    arrays = jax.tree.map(lambda *each: each[0] if is_shared(*each) else np.stack(each), *padded)
+    return arrays, jax.tree.map(lambda *each: None if is_shared(*each) else 0, *padded)
 
 
-def scale_of(name: str, effect: Any) -> Any:
-    return numpyro.deterministic(f"{name}_scale", effect.scale_sd * numpyro.sample(f"{name}_spread", dist.HalfNormal()))
+def sample(problem: Problem) -> Result:
+    peer = problem.peer
+    count = len(problem.series)
+    devices = jax.devices(problem.device)[: math.gcd(peer.chains, problem.cores) if problem.device == "cpu" else 1]
+    is_lone = problem.device == "cpu" and count == 1
+    arrays, axes = stacked(problem.series)
+
+    def sampler_of(series: Series) -> Sampler:
+        log_density = partial(posterior.log_density, jnp, gammaln, series=series, form=peer.form)
+        return SAMPLERS[peer.sampler](log_density, peer, in_turn if is_lone else jax.vmap)
+
+    def warm_up(series: Series, key: PRNGKeyArray) -> Any:
+        for_start, for_warm_up = jax.random.split(key)
+        positions = JITTER * jax.random.normal(for_start, (peer.chains // len(devices), posterior.size_of(series)))
+        return sampler_of(series).warm_up(for_warm_up, positions)
+
+    def run(series: Series, key: PRNGKeyArray, warmed: Any) -> Run:
+        return sampler_of(series).run(key, warmed)
+
+    def compiled(stage: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+        """For arguments whose axes are (device, series, ...), after the arrays of the series."""
+
+        def on_device(arrays: Series, *own: Any) -> Any:
+            if is_lone:
+                return in_turn(partial(stage, arrays))(*own)
+            return jax.vmap(stage, (axes, *[0] * len(own)))(arrays, *own)
+
+        return jax.pmap(on_device, devices=devices).lower(*arguments).compile()
+
+    copies = jax.tree.map(lambda array: np.broadcast_to(array, (len(devices), *array.shape)), arrays)
+    copies = jax.pmap(lambda copy: copy, devices=devices)(copies)
+    keys = np.random.default_rng(1).integers(2**32, size=(2, len(devices), count, 2), dtype=np.uint32)
+    with Timer() as compiling_warm_up:
+        program = compiled(warm_up, copies, keys[0])
+    with Timer() as warming:
+        warmed = jax.block_until_ready(program(copies, keys[0]))
+    with Timer() as compiling_run:
+        program = compiled(run, copies, keys[1], warmed)
+    with Timer() as sampling:
+        positions, gradients = jax.block_until_ready(program(copies, keys[1], warmed))
+
+    positions = np.asarray(positions).swapaxes(0, 1).reshape(count, peer.chains, peer.draws, -1)
+    name = jax.vmap(partial(posterior.parameters, jnp, form=peer.form), (0, None))
+    named = jax.jit(jax.vmap(jax.vmap(name, (0, None)), (0, axes)))(positions, arrays)
+    return Result(
+        jax.device_get(named),
+        warming.seconds,
+        sampling.seconds,
+        compiling_warm_up.seconds + compiling_run.seconds,
+        sampling.finished,
+        float(np.sum(np.asarray(gradients))),
+        warming.cpu + sampling.cpu,
+    )
 
 
-def scaled_effect(name: str) -> Any:
-    effect = getattr(p, name)
-    scale, size = scale_of(name, effect), len(effect.start)
-    mean = effect.mean_sd * numpyro.sample(f"{name}_shift", dist.Normal()) if effect.mean_sd else 0.0
-    if centred:
-        free = effect.unit * flat(f"{name}_raw", size)
-        numpyro.factor(f"{name}_prior", dist.Normal(mean, scale).log_prob(effect.whiten @ free).sum())
-        return numpyro.deterministic(name, effect.offset + effect.basis @ free)
-    shocks = mean + scale * numpyro.sample(f"{name}_raw", dist.Normal().expand([size]))
-    return numpyro.deterministic(name, effect.offset + effect.colour @ shocks)
-
-
-def cohort_effect() -> Any:
-    effect = p.gamma
-    scale, size = scale_of("gamma", effect), len(effect.start)
-    rho = numpyro.deterministic("gamma_rho", 2 * numpyro.sample("gamma_share", dist.Beta(2, 2)) - 1)
-    gamma = numpyro.deterministic("gamma", effect.basis @ flat("gamma_raw", size))
-    steps = jnp.diff(gamma)
-    squares = (1 - rho**2) * steps[0] ** 2 + jnp.sum((steps[1:] - rho * steps[:-1]) ** 2)
-    powers = jnp.cumprod(jnp.full(len(steps), rho).at[0].set(1))
-    a, b, c, d = powers @ effect.lagged / (1 - rho**2)
-    constant = (jnp.log1p(-(rho**2)) + jnp.log(a * d - b * c)) / 2 - size * jnp.log(scale)
-    numpyro.factor("gamma_prior", constant - squares / (2 * scale**2))
-    return gamma[p.cohorts - 1]
-
-
-def model() -> None:
-    alpha = numpyro.sample("alpha", dist.Normal(-5, 3).expand([len(p.deaths)]))
-    beta, kappa = map(scaled_effect, SCALED)
-    log_mean = p.log_exposures + alpha[:, None] + (jnp.outer(beta, p.t) + kappa if p.linear else jnp.outer(beta, kappa))
-    log_mean += cohort_effect() if p.cohort else 0
-    phi = numpyro.deterministic("phi", numpyro.sample("dispersion", dist.HalfNormal(0.2)) ** -2)
-    # Deaths can be fractional, and equal counts share one log gamma function.
-    choose = p.repeats @ gammaln(p.distinct + phi) - p.repeats.sum() * (gammaln(phi) - phi * jnp.log(phi))
-    cells = p.deaths * log_mean - (p.deaths + phi) * jnp.log(phi + jnp.exp(log_mean))
-    # Beyond this phi the two sums cancel to rounding error, and a wild step of the warm-up would be caught there.
-    numpyro.factor("deaths", jnp.where(phi < 1e9, choose + jnp.sum(p.observed * cells), -jnp.inf))
-
-
-def with_numpyro() -> tuple[Any, float]:
-    """The chains are advanced by hand, since `MCMC` would compile once for its warm-up and again for its draws."""
-    kernel = NUTS(model, init_strategy=start, dense_mass=metric == "dense")
-    first = kernel.init(jax.random.key(0), p.warmup, None, (), {})
-    states = jax.vmap(lambda key: first._replace(rng_key=key))(jax.random.split(jax.random.key(1), p.chains))
-
-    def step(state: Any, _: None) -> tuple[Any, Any]:
-        state = kernel.sample(state, (), {})
-        return state, state.z
-
-    block = jax.pmap(lambda state: jax.lax.scan(step, state, length=p.warmup))
-    states, _ = jax.block_until_ready(block(states))
-    began, parts = time.perf_counter(), []
-    for _ in range(p.draws // p.warmup):
-        states, part = jax.block_until_ready(block(states))
-        parts.append(part)
-    seconds = time.perf_counter() - began
-    free = jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
-    return jax.jit(jax.vmap(jax.vmap(kernel.postprocess_fn((), {}))))(free), seconds
-
-
-def with_blackjax() -> tuple[Any, float]:
-    import blackjax
-
-    (first, *_), potential, constrain, _ = initialize_model(jax.random.key(0), model, init_strategy=start)
-
-    def log_density(position: Any) -> Any:
-        return -potential(position)
-
-    def warm_up(key: Any) -> Any:
-        adaptation = blackjax.window_adaptation(blackjax.nuts, log_density, is_mass_matrix_diagonal=metric != "dense")
-        return adaptation.run(key, first, p.warmup)[0]
-
-    def draw(key: Any, state: Any, tuning: Any) -> Any:
-        def step(state: Any, key: Any) -> tuple[Any, Any]:
-            state, _ = blackjax.nuts(log_density, **tuning).step(key, state)
-            return state, state.position
-
-        return jax.lax.scan(step, state, jax.random.split(key, p.draws))[1]
-
-    keys = jax.random.split(jax.random.key(1), (2, p.chains))
-    warmed = jax.block_until_ready(jax.pmap(warm_up)(keys[0]))
-    compiled = jax.pmap(draw).lower(keys[1], *warmed).compile()
-    began = time.perf_counter()
-    free = jax.block_until_ready(compiled(keys[1], *warmed))
-    seconds = time.perf_counter() - began
-    return jax.jit(jax.vmap(jax.vmap(constrain)))(jax.device_get(free)), seconds
-
-
-start = init_to_value(values=starts(p, centred=centred))
-draws, sampling = with_numpyro() if library == "numpyro" else with_blackjax()
-report(output, jax.device_get(draws), sampling=sampling, compiling=compiling[0])
+if __name__ == "__main__":
+    given = load(sys.argv[1])
+    jax.config.update("jax_default_device", jax.devices(given.device)[0])
+    save(sample(given), sys.argv[2])

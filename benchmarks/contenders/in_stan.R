@@ -12,6 +12,9 @@ fit <- sampling(
 finished <- as.numeric(Sys.time())
 draws <- as.array(fit)
 writeBin(as.vector(draws), file.path(arguments[3], "draws.bin"))
-sampling <- sum(get_elapsed_time(fit)[, "sample"]) / min(job$cores, job$chains)
-record <- list(names = dimnames(draws)[[3]], sampling = sampling, compiling = compiling, finished = finished)
+seconds <- colSums(get_elapsed_time(fit)) / min(job$cores, job$chains)
+record <- list(
+  names = dimnames(draws)[[3]], warming = seconds[["warmup"]], sampling = seconds[["sample"]], compiling = compiling,
+  finished = finished
+)
 jsonlite::write_json(record, file.path(arguments[3], "record.json"), auto_unbox = TRUE, digits = NA)

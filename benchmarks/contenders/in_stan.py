@@ -1,4 +1,4 @@
-"""Stan through rstan: hands the problem to R and takes the draws back. Arguments: problem, output, form."""
+"""Stan through rstan, for the Lee-Carter family. Arguments: the problem's file, and that of the result."""
 
 import json
 import subprocess
@@ -8,41 +8,79 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from problem import REPORTED, SCALED, load, report, starts
 
-problem_path, output, form = sys.argv[1:]
-p, centred, here = load(problem_path), form == "centred", Path(__file__).parent
+from contenders.lee_carter_family import SCALED
+from contenders.problem import Problem, Result, Series, Values, load, save
 
-data = {"A": len(p.deaths), "T": len(p.t), "K": len(p.distinct), "B": len(p.beta.start), "L": len(p.kappa.start)}
-data |= {"linear": int(p.linear), "centred": int(centred), "cohorts": p.cohorts.T}
-data |= {name: getattr(p, name) for name in ("deaths", "log_exposures", "observed", "distinct", "repeats", "t")}
-initial = {f"{name}_shift": [] for name in SCALED} | dict.fromkeys(("gamma_raw", "gamma_spread", "gamma_share"), ())
-initial |= {name: np.ravel(v) if name in initial else v for name, v in starts(p, centred=centred).items()}
-for name in SCALED:
-    effect = getattr(p, name)
-    data |= {f"{name}_{field}": getattr(effect, field) for field in ("offset", "mean_sd", "scale_sd")}
-    data |= {f"{name}_map": effect.unit * effect.basis if centred else effect.colour}
-    data |= {f"{name}_whiten": effect.unit * effect.whiten, f"{name}_means": int(effect.mean_sd > 0)}
-basis, lagged, sd = (p.gamma.basis, p.gamma.lagged, p.gamma.scale_sd) if p.cohort else (np.eye(0), np.eye(0, 4), 0)
-data |= {"C": len(basis), "G": basis.shape[1], "gamma_basis": basis, "lagged": lagged, "gamma_scale_sd": sd}
+HERE = Path(__file__).parent
 
 
-def for_r(entries: dict[str, Any]) -> dict[str, Any]:
+def data_of(series: Series, *, centred: bool) -> Values:
+    """The data block of `mortality.stan`."""
+    ages, years = series["deaths"].shape
+    data = {"A": ages, "T": years, "K": len(series["distinct"]), "centred": int(centred)}
+    data |= {"B": len(series["beta"]["whiten"]), "L": len(series["kappa"]["whiten"])}
+    data |= {"linear": int("t" in series), "t": series.get("t", np.zeros(years)), "cohorts": series["cohorts"].T + 1}
+    data |= {name: series[name] for name in ("deaths", "log_exposures", "observed", "distinct", "repeats")}
+    for name in SCALED:
+        effect = series[name]
+        data[f"{name}_offset"] = effect["offset"]
+        data[f"{name}_scale_sd"] = effect["scale_sd"]
+        data[f"{name}_mean_sd"] = effect.get("mean_sd", 0)
+        data[f"{name}_means"] = int("mean_sd" in effect)
+        data[f"{name}_map"] = effect["unit"] * effect["basis"] if centred else effect["colour"]
+        data[f"{name}_whiten"] = effect["unit"] * effect["whiten"]
+    gamma = series.get("gamma", {"basis": np.eye(0), "lagged": np.eye(0, 4), "scale_sd": 0})
+    data |= {"C": gamma["basis"].shape[0], "G": gamma["basis"].shape[1], "gamma_basis": gamma["basis"]}
+    return data | {"lagged": gamma["lagged"], "gamma_scale_sd": gamma["scale_sd"]}
+
+
+def starts_of(start: Values) -> Values:
+    """Its parameters block. What a model lacks has size 0."""
+    found = {"alpha": start["alpha"], "dispersion": 0.2 * np.exp(start["log_dispersion"])}
+    for name in SCALED:
+        found[f"{name}_raw"] = start[f"{name}_raw"]
+        found[f"{name}_spread"] = np.exp(start[f"{name}_log_spread"])
+        found[f"{name}_shift"] = np.ravel(start.get(f"{name}_shift", ()))
+    found["gamma_raw"] = np.ravel(start.get("gamma_raw", ()))
+    found["gamma_spread"] = np.exp(np.ravel(start.get("gamma_log_spread", ())))
+    found["gamma_share"] = (1 + np.tanh(np.ravel(start.get("gamma_arctanh_rho", ())))) / 2
+    return found
+
+
+def for_r(entries: Values) -> dict[str, Any]:
     return {
         name: {"shape": np.shape(value), "values": np.ravel(value, "F").tolist() if np.ndim(value) else float(value)}
         for name, value in entries.items()
     }
 
 
-reported = [name for name in REPORTED if p.cohort or not name.startswith("gamma")]
-job = {"data": for_r(data), "starts": for_r(initial), "reported": reported}
-job |= {name: getattr(p, name) for name in ("chains", "cores", "warmup", "draws")}
-# Debian's rstan takes Boost from the system.
-job |= {"boost": "/usr/include"} if Path("/usr/include/boost").is_dir() else {}
-with tempfile.TemporaryDirectory() as scratch:
-    (Path(scratch) / "job.json").write_text(json.dumps(job))
-    subprocess.run(["Rscript", here / "in_stan.R", here / "mortality.stan", f"{scratch}/job.json", scratch], check=True)
-    record = json.loads((Path(scratch) / "record.json").read_text())
-    values = np.fromfile(f"{scratch}/draws.bin").reshape(-1, p.chains, p.draws).transpose(1, 2, 0)
-names = np.array([name.split("[")[0] for name in record.pop("names")])
-report(output, {name: values[..., names == name] for name in reported}, **record)
+def sample(problem: Problem) -> Result:
+    peer = problem.peer
+    (series,) = problem.series
+    reported = ["alpha", "beta", "kappa", "beta_scale", "kappa_scale", "phi"]
+    if "gamma" in series:
+        reported += ["gamma", "gamma_scale", "gamma_rho"]
+    job = {
+        "data": for_r(data_of(series, centred=peer.form == "centred")),
+        "starts": for_r(starts_of(series["start"])),
+        "reported": reported,
+        "cores": problem.cores,
+        **peer._asdict(),
+    }
+    # Debian's rstan takes Boost from the system.
+    if Path("/usr/include/boost").is_dir():
+        job["boost"] = "/usr/include"
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        (scratch / "job.json").write_text(json.dumps(job))
+        line = ["Rscript", HERE / "in_stan.R", HERE / "mortality.stan", scratch / "job.json", scratch]
+        subprocess.run(line, check=True)
+        record = json.loads((scratch / "record.json").read_text())
+        values = np.fromfile(scratch / "draws.bin").reshape(-1, peer.chains, peer.draws).transpose(1, 2, 0)
+    names = np.array([name.split("[")[0] for name in record.pop("names")])
+    return Result({name: values[None, ..., names == name] for name in reported}, **record)
+
+
+if __name__ == "__main__":
+    save(sample(load(sys.argv[1])), sys.argv[2])

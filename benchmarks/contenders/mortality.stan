@@ -1,4 +1,4 @@
-// The model of problem.py. A mean with prior sd 0 is absent, and so is a cohort effect of size 0.
+// The model of lee_carter_family.py. A mean with prior sd 0 is absent, and so is a cohort effect of size 0.
 data {
   int A; int T; int C; int K; int B; int L; int G;
   int linear; int centred;

@@ -1,49 +1,99 @@
-"""One posterior as plain arrays, so that every peer states the same model. It needs NumPy alone.
+"""What the harness and a contender hand each other. It needs NumPy alone."""
 
-Deaths are negative binomial around `alpha + beta kappa`, or `alpha + beta t + kappa` if `linear`, plus `gamma` by
-cohort if `cohort`. An effect is `offset + basis @ free`. For beta and kappa, `whiten @ free` has independent normal
-entries with the effect's mean and scale, which gives a centred and a non-centred form. `unit` puts `free` on the
-scale of a log rate.
-"""
-
-import json
+import pickle
 import time
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-SCALED = ("beta", "kappa")
-REPORTED = ("alpha", "beta", "kappa", "gamma", "beta_scale", "kappa_scale", "gamma_scale", "gamma_rho", "phi")
+Series = dict[str, Any]
+"""The data of one population and the constants of its model, as arrays. `describing.py` makes it."""
+Values = dict[str, Any]
+"""Arrays by name: of NumPy, JAX or PyTensor."""
 
 
-def load(path: str) -> Any:
-    """The problem, with lists as arrays."""
+class Peer(NamedTuple):
+    """A sampler of another library, and all that its user would choose.
 
-    def convert(entries: dict[str, Any]) -> SimpleNamespace:
-        return SimpleNamespace(**{key: np.array(v) if isinstance(v, list) else v for key, v in entries.items()})
+    Attributes:
+        sampler: numpyro or blackjax, for their NUTS; chees or mclmc, of BlackJAX; nutpie; or stan.
+        form: centred or non-centred; for local-trend also partial, which centres each coefficient by its data.
+        metric: diagonal, dense (NUTS in JAX) or low-rank (nutpie), which are adapted; laplace, the inverse of the
+            curvature at the start; or laplace+diagonal, which adapts a diagonal on top of that.
+        chains: For each series.
+        warmup: The iterations of each chain's warm-up.
+        draws: Those that each chain keeps.
+        acceptance: The rate for which the step size is tuned.
+        length: Of a trajectory, in units of the one that ChEES finds, or for mclmc of the root of the dimension.
+    """
 
-    return json.loads(Path(path).read_text(), object_hook=convert)
+    sampler: str
+    form: str
+    metric: str
+    chains: int = 4
+    warmup: int = 500
+    draws: int = 1000
+    acceptance: float = 0.8
+    length: float = 1.0
+
+    @classmethod
+    def parse(cls, text: str) -> "Peer":
+        """From a text such as "numpyro centred dense chains=2 warmup=300"."""
+        sampler, form, metric, *pairs = text.split()
+        given = dict(pair.split("=") for pair in pairs)
+        return cls(sampler, form, metric, **{name: cls.__annotations__[name](given[name]) for name in given})
 
 
-def starts(problem: Any, *, centred: bool) -> dict[str, Any]:
-    """The maximum likelihood fit in a peer's parameters, so that no peer spends its warm-up looking for it."""
-    values = {"alpha": problem.alpha_start, "dispersion": problem.dispersion_start}
-    for name in SCALED:
-        effect = getattr(problem, name)
-        shocks = effect.whiten @ effect.start
-        mean = shocks.mean() if effect.mean_sd else 0.0
-        raw = effect.start / effect.unit if centred else (shocks - mean) / effect.scale_start
-        values |= {f"{name}_raw": raw, f"{name}_spread": effect.scale_start / effect.scale_sd}
-        values |= {f"{name}_shift": mean / effect.mean_sd} if effect.mean_sd else {}
-    if problem.cohort:
-        spread = problem.gamma.scale_start / problem.gamma.scale_sd
-        values |= {"gamma_raw": problem.gamma.start, "gamma_spread": spread, "gamma_share": 0.5}
-    return values
+class Problem(NamedTuple):
+    """One or more series of one model and shape, and how a peer is to sample them."""
+
+    series: list[Series]
+    peer: Peer
+    device: str
+    cores: int
 
 
-def report(path: str, draws: Any, *, sampling: float, compiling: float, finished: float | None = None) -> None:
-    """Save the draws (chain, draw, ...), the seconds of two phases, and when the last draw was made."""
-    times = {"sampling": sampling, "compiling": compiling, "finished": finished or time.time()}
-    np.savez(path, **times, **{name: np.asarray(draws[name]) for name in REPORTED if name in draws})
+class Result(NamedTuple):
+    """What a contender did.
+
+    Attributes:
+        draws: By their names in `Fit.posterior`, each (series, chain, draw, ...).
+        warming: The seconds of the warm-up.
+        sampling: Those of the draws.
+        compiling: Those of compiling, which count in neither.
+        finished: When the last draw was made, by `time.time`.
+        gradients: Those that the draws took, over all series and chains.
+        cpu: The processor's seconds for the warm-up and the draws. Unlike the others, it holds on a busy machine.
+    """
+
+    draws: dict[str, np.ndarray]
+    warming: float
+    sampling: float
+    compiling: float
+    finished: float
+    gradients: float = np.nan
+    cpu: float = np.nan
+
+
+class Timer:
+    """The seconds and the processor's seconds of a `with` block, and when it ended."""
+
+    def __enter__(self) -> "Timer":
+        self._began = time.perf_counter()
+        self._began_cpu = time.process_time()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.seconds = time.perf_counter() - self._began
+        self.cpu = time.process_time() - self._began_cpu
+        self.finished = time.time()
+
+
+def save(content: Any, path: str | Path) -> None:
+    Path(path).write_bytes(pickle.dumps(content))
+
+
+def load(path: str | Path) -> Any:
+    """Only for files that `save` wrote in the same run."""
+    return pickle.loads(Path(path).read_bytes())
