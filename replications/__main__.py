@@ -3,7 +3,7 @@
     python -m replications [PAPER ...] [--out DIR] [--data-folder DIR] [--reuse]
 
 The papers are czado, wong, pedroza, li-zhou and reichmuth-sarferaz; by default all. wong-samplers, his race of
-samplers, takes hours and runs only when it is named. The exit status is that of jaxmort.
+samplers, is slow and runs only when it is named. The exit status is that of jaxmort.
 """
 
 import argparse
