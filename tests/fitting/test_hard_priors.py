@@ -65,7 +65,7 @@ def test_local_scales_are_found_and_centred_with_their_jacobian():
     np.testing.assert_allclose(site.powers[:, :9], np.hstack([np.ones((7, 1)), np.zeros((7, 1)), np.eye(7)]), atol=1e-3)
     rng = np.random.default_rng(0)
     root = rng.normal(size=(7, 7))
-    centring = SiteCentring(None, (site._replace(information=root @ root.T, pull=rng.normal(size=7)),))
+    centring = SiteCentring(None, (site._replace(information=root @ root.T, score=rng.normal(size=7)),))
 
     @jax.jit
     def at(standard):
