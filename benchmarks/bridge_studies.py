@@ -23,7 +23,7 @@ from jaxmort.engine.bridge_sampling import stages
 from jaxmort.engine.bridge_sampling.bridge import Bridge, LogDensity, Matched
 from jaxmort.engine.bridge_sampling.proposals import Proposal, by_curvature, by_moments
 from jaxmort.engine.lanes import OneLane
-from jaxmort.report.drawing.charts import Axis, Band, Chart, Line, Panel, Rule
+from jaxmort.report.drawing.charts import Band, Chart, ChartAxis, Line, Panel, Rule
 from jaxmort.report.drawing.figures import figure
 from jaxmort.runtime.compilation import seeds
 
@@ -116,15 +116,15 @@ def repeat(trial: Trial, count: int, replicates: int) -> dict[str, float]:
 
 
 def chart(study: str, table: pd.DataFrame) -> Chart:
-    panels, draws = [], Axis("draws, N", log=True)
+    panels, draws = [], ChartAxis("draws, N", log=True)
     for target, rows in table.groupby("target", sort=False):
         estimates, errors = [Rule(y=0)], []
         for colour, (name, each) in enumerate(rows.groupby("variant", sort=False)):
             estimates.append(Band(each["draws"], each["low"], each["high"], colour=colour, opacity=0.12))
             estimates.append(Line(each["draws"], each["median"], label=name, colour=colour))
             errors.append(Line(each["draws"], each["relative_mse"], colour=colour))
-        panels.append(Panel(target, estimates, draws, Axis("log constant: median and 95% range")))
-        panels.append(Panel(target, errors, draws, Axis("relative mean squared error", log=True)))
+        panels.append(Panel(target, estimates, draws, ChartAxis("log constant: median and 95% range")))
+        panels.append(Panel(target, errors, draws, ChartAxis("relative mean squared error", log=True)))
     return Chart(f"Study {study.replace('-', ': ', 1).replace('-', ' ')}", panels, columns=2)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxmort as jm
 from jaxmort.models.presets.czado import goodman
-from jaxmort.report.drawing.charts import Axis, Chart, Line, Panel, Points
+from jaxmort.report.drawing.charts import Chart, ChartAxis, Line, Panel, Points
 from jaxmort.report.forecast_charts import AGE, YEAR
 from jaxmort.report.page import Block
 from replications.pieces import LEVELS, PATHS, fan, fans, interval, load, printed, table
@@ -161,8 +161,8 @@ def _projected(futures: dict[str, jm.Forecast]) -> list[Block]:
     implied = np.array([(np.log(TABLE_3[x]) - TABLE_1["alpha", x][1]) / TABLE_1["beta", x][1] for x in (60, 89)])
     index.append(Points([2021, 2050], implied[:, 1], implied[:, 0], implied[:, 2], label="paper", colour=None))
     panels = [
-        Panel("Table 3", relative, AGE, Axis("rate / the paper's median")),
-        Panel("Figure 7", index, YEAR, Axis("kappa")),
+        Panel("Table 3", relative, AGE, ChartAxis("rate / the paper's median")),
+        Panel("Figure 7", index, YEAR, ChartAxis("kappa")),
     ]
     return [
         table(

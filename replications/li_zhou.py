@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxmort as jm
-from jaxmort.report.drawing.charts import Axis, Chart, Line, Panel
+from jaxmort.report.drawing.charts import Chart, ChartAxis, Line, Panel
 from jaxmort.report.forecast_charts import YEAR
 from jaxmort.report.page import Block, Notice
 from replications import pieces
@@ -100,7 +100,7 @@ def _pseudo_data(full: jm.Fit) -> list[Block]:
         for fit, label, colour in (*((fit, "pseudo-data", 0) for fit in fits), (full, "the fit that made them", None)):
             kappa = jm.forecast(fit, HORIZON, jump_off=jump_off, uncertainty="parameters").indexes["kappa"].mean("draw")
             marks.append(Line(kappa["year"].values, kappa.values, label=label, colour=colour, thin=colour is not None))
-        trends.append(Panel(title, marks, YEAR, Axis("kappa")))
+        trends.append(Panel(title, marks, YEAR, ChartAxis("kappa")))
     return [
         table(
             "Figures 13 and 14: true values inside the 90% intervals",

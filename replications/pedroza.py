@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmort as jm
-from jaxmort.report.drawing.charts import Axis, Band, Chart, Line, Panel, Points, Rule
+from jaxmort.report.drawing.charts import Band, Chart, ChartAxis, Line, Panel, Points, Rule
 from jaxmort.report.forecast_charts import AGE, YEAR
 from jaxmort.report.page import Block
 from replications.pieces import load, table
@@ -89,7 +89,7 @@ def _forecast(forecasts: dict[str, pd.DataFrame], age: int) -> Panel:
     rows = {name: each.loc[age] for name, each in forecasts.items()}
     marks = [Band(r.index, r["lower"], r["upper"], label=name, colour=n) for n, (name, r) in enumerate(rows.items())]
     observed = Points(rows["basic"].index, rows["basic"]["observed"], label="observed", colour=None)
-    return Panel(f"Age {age}", [*marks, observed], YEAR, Axis("log rate"))
+    return Panel(f"Age {age}", [*marks, observed], YEAR, ChartAxis("log rate"))
 
 
 def _checks(fits: dict[str, jm.Fit]) -> Chart:
@@ -102,8 +102,8 @@ def _checks(fits: dict[str, jm.Fit]) -> Chart:
         Points(ages, each.p_value.values, label=name, colour=n) for n, (name, each) in enumerate(found.items(), 1)
     ]
     panels = [
-        Panel("Table 2", squares, AGE, Axis("mean squared residual", log=True)),
-        Panel("Figure 4", [Rule(y=0.025), Rule(y=0.975), *p_values], AGE, Axis("p-value")),
+        Panel("Table 2", squares, AGE, ChartAxis("mean squared residual", log=True)),
+        Panel("Figure 4", [Rule(y=0.025), Rule(y=0.975), *p_values], AGE, ChartAxis("p-value")),
     ]
     caption = (
         "The paper finds that one variance for all ages is too large at 50 and 90 (p near 1) and too small at 110+ "

@@ -10,12 +10,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 import jaxmort as jm
-from jaxmort.report.drawing.charts import Axis, Band, Line, Mark, Panel, Points
-from jaxmort.report.page import Table
+from jaxmort.report.drawing.charts import Band, ChartAxis, Line, Mark, Panel, Points
+from jaxmort.report.page import PageTable
 
 LEVELS = (0.025, 0.5, 0.975)
 PATHS = 4000
-LOG_RATE = Axis("log rate")
+LOG_RATE = ChartAxis("log rate")
 
 
 def load(folder: Path) -> Any:
@@ -23,8 +23,8 @@ def load(folder: Path) -> Any:
     return jm.load(folder / "average.nc" if (folder / "average.nc").exists() else folder / "fit.nc")
 
 
-def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]], remark: str) -> Table:
-    return Table(title, pd.DataFrame(list(rows), columns=list(columns), dtype=object), remark)
+def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]], remark: str) -> PageTable:
+    return PageTable(title, pd.DataFrame(list(rows), columns=list(columns), dtype=object), remark)
 
 
 def interval(draws: ArrayLike, form: str, levels: Sequence[float] = LEVELS) -> str:
@@ -47,7 +47,7 @@ def fans(
     title: str,
     draws: Mapping[str, xr.DataArray],
     *marks: Mark,
-    y: Axis | None = None,
+    y: ChartAxis | None = None,
     levels: Sequence[float] = LEVELS,
 ) -> Panel:
     """A fan for each labelled array, along its last dimension, and then `marks`."""
@@ -55,7 +55,7 @@ def fans(
     for colour, (label, each) in enumerate(draws.items()):
         along = each[each.dims[-1]]
         found += fan(along.values, each.values.reshape(-1, along.size), label, colour, levels)
-    return Panel(title, [*found, *marks], Axis(str(along.name).capitalize(), whole=True), y or Axis())
+    return Panel(title, [*found, *marks], ChartAxis(str(along.name).capitalize(), whole=True), y or ChartAxis())
 
 
 def over_years(futures: Mapping[str, jm.Forecast], age: int, levels: Sequence[float] = LEVELS) -> Panel:

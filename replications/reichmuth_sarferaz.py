@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import jaxmort as jm
-from jaxmort.report.drawing.charts import Axis, Chart, Line, Panel, Points
+from jaxmort.report.drawing.charts import Chart, ChartAxis, Line, Panel, Points
 from jaxmort.report.forecast_charts import AGE
 from jaxmort.report.page import Block
 from replications import pieces
@@ -68,7 +68,9 @@ def _in_sample(folder: Path, whole: jm.Population) -> list[Block]:
         inside = f"{np.sum((low <= realised) & (realised <= high))} of {len(realised)}"
         last = interval(kappas["both"].sel(year=2005), ".1f", LEVELS), f"{realised[-1]:.1f}"
         rows.append((form, *last, inside, *_scores(scores[fit.model.name])))
-        panels.append(fans(form, kappas, Points(later.years, realised, label="realised", colour=None), y=Axis("kappa")))
+        panels.append(
+            fans(form, kappas, Points(later.years, realised, label="realised", colour=None), y=ChartAxis("kappa"))
+        )
     rows.append(("classical Lee-Carter", None, None, None, *_scores(scores["classical"])))
     return [
         table(
@@ -96,7 +98,9 @@ def _uncertainty(fit: jm.Fit) -> list[Block]:
             rows,
             "As in the paper, shocks dominate the early forecast and parameters the late one.",
         ),
-        Chart("Figure 5: the forecasts", [fans("", kappas, y=Axis("kappa"))], "One factor, both sexes.", columns=1),
+        Chart(
+            "Figure 5: the forecasts", [fans("", kappas, y=ChartAxis("kappa"))], "One factor, both sexes.", columns=1
+        ),
     ]
 
 
@@ -163,7 +167,7 @@ def _life_tables(futures: dict[str, jm.Forecast]) -> list[Block]:
     for age, gain in GAINS.items():
         paper = Points([2050], [float(observed["ex"].sel(age=age, year=2005)) + gain], label="paper", colour=None)
         at_age = {form: each.sel(age=age) for form, each in lives.items()}
-        expectancies.append(fans(f"Age {age}", at_age, paper, y=Axis("years")))
+        expectancies.append(fans(f"Age {age}", at_age, paper, y=ChartAxis("years")))
     return [
         table(
             "Section 8.4: the gain in females' period life expectancy from 2005 to 2050, in years",

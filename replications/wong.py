@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxmort as jm
 from jaxmort.report.check_charts import residual_maps
-from jaxmort.report.drawing.charts import Axis, Chart, Line, Panel, Points
+from jaxmort.report.drawing.charts import Chart, ChartAxis, Line, Panel, Points
 from jaxmort.report.forecast_charts import YEAR
 from jaxmort.report.page import Block
 from replications.arima_search import search
@@ -105,7 +105,9 @@ def _posteriors(fits: dict[str, Any]) -> list[Block]:
     caption = "The thesis has peaks at 0.42 and 1 for plc, and at 0.85 and 1 for the others, where ours has a shoulder."
     return [
         table("Table 3.1: hyperparameters", ("", "model", "thesis", "ours"), rows, remark),
-        Chart("Figure 3.20: the two humps of rho", [Panel("", marks, Axis("rho"), Axis("density"))], caption, 1),
+        Chart(
+            "Figure 3.20: the two humps of rho", [Panel("", marks, ChartAxis("rho"), ChartAxis("density"))], caption, 1
+        ),
     ]
 
 
@@ -187,7 +189,7 @@ def _hold_out(fits: dict[str, Any], later: jm.Population) -> list[Block]:
         error, width = np.mean(median.y - observed), band.high[-1] - band.low[-1]
         rows.append((name, f"{error:+.2f}", f"{width:.2f}", f"{inside} of {len(observed)}", verdict))
         marks.append(Points(later.years, observed, label="observed", colour=None))
-        panels[name] = Panel(name, marks, YEAR, Axis("life expectancy at birth", limits=(80, 84.5)))
+        panels[name] = Panel(name, marks, YEAR, ChartAxis("life expectancy at birth", limits=(80, 84.5)))
     return [
         table(
             "Figures 3.28, 5.19, 5.24 and 6.8: life expectancy at birth in 2003-2013",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import jaxmort as jm
-from jaxmort.report.drawing.charts import Axis, Chart, Line, Panel, Points
+from jaxmort.report.drawing.charts import Chart, ChartAxis, Line, Panel, Points
 from jaxmort.report.page import Block
 from replications.pieces import fans, interval, over_ages, over_years, table
 
@@ -81,6 +81,8 @@ def _alike(fits: dict[str, jm.Fit], futures: dict[str, jm.Forecast]) -> Block:
     panels = []
     for title, pair in pairs.items():
         x, y = (np.quantile(each, np.linspace(0.02, 0.98, 25)) for each in pair)
-        panels.append(Panel(title, [Line(x, x, colour=None, thin=True), Points(x, y)], Axis("plnlc"), Axis("nblc")))
+        panels.append(
+            Panel(title, [Line(x, x, colour=None, thin=True), Points(x, y)], ChartAxis("plnlc"), ChartAxis("nblc"))
+        )
     caption = "As in the thesis, their quantiles lie along the line of equality."
     return Chart("Figures 3.29, 3.31 and 3.32: the two models of overdispersion", panels, caption)

@@ -23,7 +23,7 @@ from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.fit import fit
 from jaxmort.fitting.setup import check_request
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.models.model import Model
 from jaxmort.models.presets import DEFAULT, example, preset
 from jaxmort.models.propriety import require_proper
@@ -164,8 +164,8 @@ def assess(
     group = group if len(group) > 1 else {"": first}
     for population in group.values():
         check_request(population, seed, 1, None)
-    replications = replications and whole(replications, "The number of replications", 10)
-    horizon = DEFAULT_HORIZON if horizon is None else whole(horizon, "The horizon", 1)
+    replications = replications and whole_number(replications, "The number of replications", 10)
+    horizon = DEFAULT_HORIZON if horizon is None else whole_number(horizon, "The horizon", 1)
     tested = {label: until(population, to) for label, population in group.items()}
     if out is not None:
         check_destination(out, FILES, overwrite=overwrite)

@@ -22,7 +22,7 @@ from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.fitting.processes import Fitter, in_bulk
 from jaxmort.fitting.setup import Order
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.models.density import Density
 from jaxmort.models.model import Model
 from jaxmort.models.presets import DEFAULT, preset
@@ -146,8 +146,8 @@ def calibrate(
         >>> jm.calibrate(grid, replications=20, processes=1, progress=False).passed
         True
     """
-    count = whole(replications, "The number of replications", 10)
-    draws = whole(draws, "The number of draws", RANKED_DRAWS)
+    count = whole_number(replications, "The number of replications", 10)
+    draws = whole_number(draws, "The number of draws", RANKED_DRAWS)
     seed, supply = check_request(data, seed, SUPPLY * count)
     model = preset(model, data, settings)
     schemes.choose(sampler, model)
@@ -163,7 +163,7 @@ def calibrate(
             f"Only {len(cases):,} of {supply:,} draws from the priors of {model.name} give deaths that a population "
             "could have. Give firmer priors, or fewer years."
         )
-    most = whole(processes or cpu_count(), "The number of processes", 1)
+    most = whole_number(processes or cpu_count(), "The number of processes", 1)
     results = list[Values | str]()
     request = _Request(model, sampler, seed, draws)
     with showing(progress) as show, unchanged():

@@ -8,9 +8,9 @@ from scipy import stats
 
 from jaxmort.assessing.totals import members_of
 from jaxmort.data.ranges import listing
-from jaxmort.report.drawing.charts import Axis, Band, Chart, Line, Panel, Points, Rule
+from jaxmort.report.drawing.charts import Band, Chart, ChartAxis, Line, Panel, Points, Rule
 from jaxmort.report.fit_page import model_facts
-from jaxmort.report.page import Notice, Section, Table, render, show
+from jaxmort.report.page import Notice, PageTable, Section, render, show
 from jaxmort.report.prior_charts import implied_priors
 from jaxmort.report.results import write_table
 from jaxmort.runtime.files import PathLike, staged
@@ -87,18 +87,18 @@ def _gains(found: Any) -> pd.DataFrame:
 def _gains_chart(found: Any) -> Chart:
     gains = _gains(found).dropna(axis=1, how="all")
     titles = {"log_evidence": "Log Bayes factor", "elpd_loo": "Gain in LOO", "crps_ratio": "CRPS ratio"}
-    populations = Axis(categories=list(gains.index))
+    populations = ChartAxis(categories=list(gains.index))
     panels = []
     for column in gains:
         marks: list[Any] = [Rule(x=int(column == "crps_ratio")), Points(gains[column], np.arange(len(gains)))]
-        panels.append(Panel(titles[column], marks, Axis(), populations))
+        panels.append(Panel(titles[column], marks, ChartAxis(), populations))
     caption = f"{next(iter(found.fits))} is better to the right of the line, but for the CRPS to its left."
     return Chart("The new model against the other", panels, caption, columns=max(len(panels), 1))
 
 
 def _sections(found: Any) -> list[Section]:
     notice = Notice("bad", "Some figures cannot be trusted", found.problems) if found.problems else _sound(found)
-    summary: list[Any] = [notice, *verdict(found), Table("", headline(found).reset_index(), CAPTION)]
+    summary: list[Any] = [notice, *verdict(found), PageTable("", headline(found).reset_index(), CAPTION)]
     if found.omitted:
         summary.append(Notice("caution", "Checks left out", [f"No {k}: {why}" for k, why in found.omitted.items()]))
     sections = [Section("Summary", summary), Section("Priors", [implied_priors(found.priors)] if found.priors else [])]
@@ -107,22 +107,22 @@ def _sections(found: Any) -> list[Section]:
         caption = (
             "For an array, its worst entry. In posterior standard deviations, the bias should be 0 and the spread 1."
         )
-        sections.append(Section("Calibration", [_ranks(calibration), Table("Tests", calibration.table, caption)]))
+        sections.append(Section("Calibration", [_ranks(calibration), PageTable("Tests", calibration.table, caption)]))
     comparison = found.comparison
     if comparison:
         rows = comparison.brief().reset_index().rename(columns=lambda column: column.replace("_", " "))
         shown = rows.drop(columns=["elpd waic", "dic", "bic", "stacking weight"], errors="ignore")
         cautions = [text for text in comparison.cautions if "WAIC" not in text]
-        sections.append(Section("Evidence and LOO", [Table("", shown), *cautions]))
+        sections.append(Section("Evidence and LOO", [PageTable("", shown), *cautions]))
     if "" not in found.populations:
         charts = [chart for chart in [_gains_chart(found)] if chart.panels]
-        table = Table("", _as_text(found.by_population).reset_index())
+        table = PageTable("", _as_text(found.by_population).reset_index())
         sections.append(Section("By population", [*charts, table, *(found.totals.cautions if found.totals else ())]))
     if found.backtest:
         columns = ["quantity", "model", "origin", "crps", "crps_ratio", "crps_ratio_se", "coverage_95", "bias"]
         rows = found.backtest.summary("origin")[columns].dropna(axis=1, how="all")
         rows = rows.rename(columns=_HEADINGS | {"crps": "CRPS"})
-        sections.append(Section("Backtest", [Table("", rows.replace("life_expectancy", "years lived"))]))
+        sections.append(Section("Backtest", [PageTable("", rows.replace("life_expectancy", "years lived"))]))
     example = next(iter(members_of(next(iter(found.fits.values()))).values()))
     return [*sections, Section("The new model", model_facts(example))]
 
@@ -147,6 +147,6 @@ def _ranks(calibration: Any) -> Chart:
             Band(grid, low, high, colour=None),
             *(Line(grid, gap, thin=len(gaps) > 1) for gap in gaps[:12]),
         ]
-        panels.append(Panel(name, marks, Axis("rank"), Axis("excess share below")))
+        panels.append(Panel(name, marks, ChartAxis("rank"), ChartAxis("excess share below")))
     caption = "A line for each of up to 12 entries. At any one rank, 99% of sound lines lie in the band."
     return Chart("Ranks of the true values", panels, caption)

@@ -22,7 +22,7 @@ from jaxmort.errors import ConvergenceWarning, InputError, unknown
 from jaxmort.fitting import processes as bulk
 from jaxmort.fitting.setup import Order
 from jaxmort.fitting.setup import check_request as check_fit
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.forecasting.forecast import check_request as check_forecast
 from jaxmort.models import presets
 from jaxmort.models.model import Model
@@ -102,8 +102,8 @@ def backtest(
         >>> result.fits["model"].tolist()
         ['lee-carter', 'ml-lee-carter']
     """
-    paths = whole(paths, "The number of paths", FEWEST_PATHS)
-    window = None if window is None else whole(window, "The window", 1)
+    paths = whole_number(paths, "The number of paths", FEWEST_PATHS)
+    window = None if window is None else whole_number(window, "The window", 1)
     years = None if origins is None else sorted(set(whole_numbers(origins, "origins")))
     if years == []:
         raise InputError("There is no origin. Give the last year to fit, or leave origins out.")
@@ -111,7 +111,7 @@ def backtest(
     candidates = _candidates(models)
     if horizon is None:
         horizon = max(to - years[0], 1) if to and years else DEFAULT_HORIZON
-    horizon = whole(horizon, "The horizon", 1)
+    horizon = whole_number(horizon, "The horizon", 1)
     splits = [(key, each) for key, population in series.items() for each in split(population, years, horizon, window)]
     for population in series.values():
         check_fit(population, seed, chains, draws)
@@ -128,7 +128,7 @@ def backtest(
         for unit in method.units(splits)
     ]
 
-    most = _usual_processes(trials) if processes is None else whole(processes, "The number of processes", 1)
+    most = _usual_processes(trials) if processes is None else whole_number(processes, "The number of processes", 1)
     scored = []
     with showing(progress) as show, closing(_performed(trials, most)) as results:
         for done, trial in enumerate(trials):

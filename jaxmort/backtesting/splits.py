@@ -13,7 +13,7 @@ from jaxmort.backtesting.scores import randomised_rank, score
 from jaxmort.data.effective import effective_exposures, on_exposures
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.forecasting.expectancy import years_lived
 
 RATE = "rate"
@@ -47,7 +47,7 @@ def until(data: Population, to: int | None) -> Population:
     """The data without the periods after the one that holds the year `to`."""
     if to is None:
         return data
-    kept = data.years[data.years <= whole(to, "The last year to forecast")]
+    kept = data.years[data.years <= whole_number(to, "The last year to forecast")]
     if not len(kept):
         raise InputError(f"{data!r} has no year up to {to}. Give --to a year within the data.")
     return data.select(years=(int(kept[0]), int(kept[-1]) + data.period - 1))

@@ -20,7 +20,7 @@ from jaxmort.fitting.blocks import over_draws
 from jaxmort.fitting.joint_result import JointFit, by_population, parts_of
 from jaxmort.fitting.labels import POPULATION
 from jaxmort.fitting.result import Fit, Mixture
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.models.density import silent_density
 from jaxmort.runtime.compilation import Program, seeds
 
@@ -94,7 +94,7 @@ def check(
     parts = {label: weighted_fits(part, "A predictive check") for label, part in parts_of(fit).items()}
     if discrepancy is not None and not callable(discrepancy):
         raise InputError(f"The discrepancy must be a function (values, mean, variance, observed), not {discrepancy!r}.")
-    draws = whole(draws, "draws", 1)
+    draws = whole_number(draws, "draws", 1)
     found = residuals(fit, seed=seed)
     rng = np.random.default_rng(int(seed))
     if not fit.converged:

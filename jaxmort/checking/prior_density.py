@@ -39,7 +39,7 @@ HORIZON = 3
 FREEDOM = 5
 """Of the Student's t from which a bridge finds the density's integral. Its tails must cover the prior's."""
 
-Table = Float[np.ndarray, "draw column"]
+DrawsByColumn = Float[np.ndarray, "draw column"]
 
 
 @dataclass(frozen=True)
@@ -228,7 +228,7 @@ def _check_at(prior: Prior, space: Space, free: dict[str, Any], rng: np.random.G
     return PriorCheck(tuple(problems), log_mass, error)
 
 
-def _alarm(terms: Table) -> str:
+def _alarm(terms: DrawsByColumn) -> str:
     """Words for the column whose mean is furthest from 0, if chance cannot explain it."""
     # A column that is nothing but rounding noise has no standard error to speak of.
     z = np.max(np.abs(terms.mean(axis=0)) / (terms.std(axis=0) / math.sqrt(len(terms)) + 1e-9), initial=0)
@@ -237,7 +237,9 @@ def _alarm(terms: Table) -> str:
     return f"by {z:.0f} standard errors" if z < 1000 else "beyond doubt"
 
 
-def _stein(points: Table, scores: Table, covariance: np.ndarray, space: Space) -> Iterator[Table]:
+def _stein(
+    points: DrawsByColumn, scores: DrawsByColumn, covariance: np.ndarray, space: Space
+) -> Iterator[DrawsByColumn]:
     """Stein's identity, E[f' + f score] = 0, along each value and each difference, singly and pooled."""
     by_point = np.reshape(space.basis, (len(space.points), -1, space.size))
     for order in range(min(3, len(by_point))):
@@ -254,7 +256,7 @@ def _stein(points: Table, scores: Table, covariance: np.ndarray, space: Space) -
         yield from (np.column_stack([term, term.sum(axis=1)]) for term in terms)
 
 
-def _log_student(deviations: Table, root: np.ndarray) -> Float[np.ndarray, " draw"]:
+def _log_student(deviations: DrawsByColumn, root: np.ndarray) -> Float[np.ndarray, " draw"]:
     size = len(root)
     squares = np.sum(np.linalg.solve(root, deviations.T) ** 2, axis=0)
     constant = math.lgamma((FREEDOM + size) / 2) - math.lgamma(FREEDOM / 2) - size / 2 * math.log(FREEDOM * math.pi)

@@ -29,7 +29,7 @@ FARTHEST = 15.0
 EVALUATIONS = 30
 """Of the search. Each simulates the prior once for every constant."""
 
-Table = Float[np.ndarray, "feature 2"]
+CentresAndSpreads = Float[np.ndarray, "feature 2"]
 """The centre and the spread of each feature."""
 
 
@@ -92,7 +92,7 @@ def match_prior(
         return found
 
     @functools.cache
-    def implied(move: tuple[float, ...]) -> Table:
+    def implied(move: tuple[float, ...]) -> CentresAndSpreads:
         tuned = apply_settings(model, constants.settings(move))
         joined = replace(density, model=constants.as_inputs(tuned))
         return np.array(list(measure(simulate(joined, tuned, seed, draws)[1], model.name).values()))

@@ -16,7 +16,7 @@ from jaxmort.data.limits import MAX_SIMULATED_VALUES, within
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
 from jaxmort.fitting.labels import label
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.forecasting.summaries import QUANTILES, summarise
 from jaxmort.models.density import Density
 from jaxmort.models.model import Model
@@ -49,7 +49,7 @@ class PriorDraws:
         """The synthetic population of one draw: its deaths on the exposures of `data`, with the same cells missing."""
         data = self.data
         count = self.log_rates.sizes["draw"]
-        if whole(draw, "The draw", 0) >= count:
+        if whole_number(draw, "The draw", 0) >= count:
             raise InputError(f"There is no draw {draw}. Give a number from 0 to {count - 1}.")
         details: dict[str, Any] = {
             "sex": data.sex,
@@ -122,8 +122,8 @@ def check_request(data: Population, seed: int, draws: int) -> tuple[int, int]:
     """Refuse what no model could simulate. Returns the seed and the draws as integers."""
     if not isinstance(data, Population):
         raise InputError(f"The data must be a Population, not {type(data).__name__}. Pass them through jaxmort.read.")
-    seed = whole(seed, "The seed", 0)
-    draws = whole(draws, "The number of draws", 2)
+    seed = whole_number(seed, "The seed", 0)
+    draws = whole_number(draws, "The number of draws", 2)
     within(draws * data.deaths.size, MAX_SIMULATED_VALUES, "Draws x ages x years", "Ask for fewer draws.")
     return seed, draws
 

@@ -13,7 +13,7 @@ from jaxmort.checking.plug_in import central_draw
 from jaxmort.errors import InputError
 from jaxmort.fitting.joint_result import JointFit, by_population
 from jaxmort.fitting.result import Fit, Mixture
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.models.cohorts import birth_years
 from jaxmort.models.density import Density, silent_density
 from jaxmort.models.likelihoods.likelihood import Surface
@@ -42,7 +42,7 @@ def residuals(fit: Mixture | JointFit, *, seed: int = 0) -> xr.Dataset:
         >>> jm.residuals(fit)["quantile"].shape
         (30, 20)
     """
-    rng = np.random.default_rng(whole(seed, "The seed", 0))
+    rng = np.random.default_rng(whole_number(seed, "The seed", 0))
     return by_population(fit, lambda part: _of_population(weighted_fits(part, "A residual"), rng))
 
 

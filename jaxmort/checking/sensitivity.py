@@ -18,7 +18,7 @@ from jaxmort.errors import InputError
 from jaxmort.fitting.fit import fit as fit_model
 from jaxmort.fitting.labels import SAMPLE, label
 from jaxmort.fitting.result import SUMMARY_QUANTILES, Fit
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.models.density import Density, silent_density
 from jaxmort.models.model import Model
 from jaxmort.models.presets import catalogue, options, preset
@@ -64,7 +64,7 @@ def sensitivity(
         ['fitted', 'firm']
     """
     _check_request(fit, priors, summary)
-    seed = whole(seed, "The seed", 0)
+    seed = whole_number(seed, "The seed", 0)
     summary = summary or _scalars
     models = {name: _alternative(fit, change) for name, change in priors.items()}
     tables = [_tabulate(summary(fit)).assign(prior=BASELINE, method="fit", pareto_k=np.nan, converged=True, reason="")]

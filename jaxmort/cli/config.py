@@ -22,7 +22,7 @@ RANGES = ("ages", "years")
 MAX_BYTES = 1_000_000
 
 
-class Job(NamedTuple):
+class ConfiguredCommand(NamedTuple):
     """A command, the folder that it writes, and its options at the top of the file and in its own table."""
 
     command: Any
@@ -66,12 +66,12 @@ def _read(config: Path) -> dict[str, Any]:
         raise InputError(f"{config} is not valid TOML: {error}. Correct it, and save it as UTF-8.") from None
 
 
-def _jobs(content: dict[str, Any], commands: dict[str, Any], out: Path) -> list[Job]:
+def _jobs(content: dict[str, Any], commands: dict[str, Any], out: Path) -> list[ConfiguredCommand]:
     tables = content.get("job", [{}])
     if not (isinstance(tables, list) and tables and all(isinstance(table, dict) for table in tables)):
         raise InputError("Each job must be a table that starts with [[job]].")
     shared = _options(content)
-    jobs = list[Job]()
+    jobs = list[ConfiguredCommand]()
     for table in tables:
         name = str(table.get("command", content.get("command", "fit")))
         if name not in commands:
@@ -81,7 +81,9 @@ def _jobs(content: dict[str, Any], commands: dict[str, Any], out: Path) -> list[
         for key in set(own) - set(known):
             raise unknown(f"key for {name}", key, known)
         folder = out / _folder_name(table, jobs) if "job" in content else out
-        jobs.append(Job(commands[name], folder, {key: shared[key] for key in shared if key in known}, own))
+        jobs.append(
+            ConfiguredCommand(commands[name], folder, {key: shared[key] for key in shared if key in known}, own)
+        )
     for key in set(shared) - {key for job in jobs for key in _parameters(job.command)}:
         raise unknown("key", key, _parameters(jobs[0].command))
     return jobs
@@ -95,7 +97,7 @@ def _options(table: dict[str, Any]) -> dict[str, Any]:
     return {key.replace("-", "_"): value for key, value in table.items() if key not in OWN_KEYS}
 
 
-def _folder_name(table: dict[str, Any], earlier: list[Job]) -> str:
+def _folder_name(table: dict[str, Any], earlier: list[ConfiguredCommand]) -> str:
     name = str(table.get("name", ""))
     if not re.fullmatch(r"\w[\w.-]*", name) or any(job.folder.name == name for job in earlier):
         raise InputError(f"A job cannot be named {name!r}. Give each its own `name` of letters, digits and dashes.")
@@ -113,7 +115,9 @@ def _parameters(command: Any) -> dict[str, Any]:
     return found
 
 
-def _command_line(job: Job, flags: dict[str, bool], folders: list[Path], earlier: dict[str, Path]) -> list[str]:
+def _command_line(
+    job: ConfiguredCommand, flags: dict[str, bool], folders: list[Path], earlier: dict[str, Path]
+) -> list[str]:
     known = _parameters(job.command)
     named = []
     positional = []

@@ -24,7 +24,7 @@ def command(
     uncertainty: options.Uncertainty = "both",
     jump_off: options.JumpOff = "fitted",
     quantiles: options.Quantiles = None,
-    evidence: options.Evidence = False,
+    evidence: options.WithEvidence = False,
     device: options.Device = "auto",
     precision: options.Precision = "auto",
     overwrite: options.Overwrite = False,

@@ -16,7 +16,7 @@ Interest = Annotated[str, _contract("--interest", "RATE", "A rate, or spot rates
 
 
 @dataclass(frozen=True, kw_only=True)
-class Contracts(requests.Contracts):
+class ContractOptions(requests.Contracts):
     annuity: Annotated[str | None, _contract("--annuity", "AGES", "Value annuities at ages such as 60,65-70.")]
     endowment: Annotated[str | None, _contract("--endowment", "AGES", "Value pure endowments. Needs --term.")]
     year: Annotated[int | None, _contract("--year", "YEAR", "By default the first of the forecast.")]
@@ -32,7 +32,7 @@ class Contracts(requests.Contracts):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Scheme(requests.Scheme):
+class SchemeOptions(requests.Scheme):
     members: Annotated[Path | None, _scheme("--members", "FILE", "Value these, under --interest, --timing and --year.")]
     frequency: Annotated[int, _scheme("--frequency", "N", "The members' payments in a year: 12 for monthly.")]
     idiosyncratic: Annotated[bool, _scheme("--idiosyncratic", None, "With the chance of who dies when, too.")]

@@ -26,7 +26,7 @@ from jaxmort.data.population import Population
 from jaxmort.errors import ComparisonWarning, InputError
 from jaxmort.fitting.result import Fit, fit_groups, groups_fit
 from jaxmort.fitting.storage import Groups, write_groups
-from jaxmort.forecasting.arguments import choice, whole
+from jaxmort.forecasting.arguments import choice, whole_number
 from jaxmort.runtime.files import PathLike
 from jaxmort.runtime.progress import Progress
 
@@ -159,7 +159,7 @@ def _held_out(
     if comparison is not None and comparison.future is not None and horizon in (None, comparison.future.horizon):
         return comparison.future
     require_comparable(fits, None, "")
-    return leave_future_out(fits, horizon, whole(seed, "The seed", 0), progress)
+    return leave_future_out(fits, horizon, whole_number(seed, "The seed", 0), progress)
 
 
 def _by_evidence(
@@ -172,7 +172,7 @@ def _by_evidence(
         weights = table["probability"].to_numpy() if prior is None else None
     else:
         require_comparable(fits, "bridge", ", and average by stacking")
-        found = {name: evidence_of(fit, "bridge", whole(seed, "The seed", 0)) for name, fit in fits.items()}
+        found = {name: evidence_of(fit, "bridge", whole_number(seed, "The seed", 0)) for name, fit in fits.items()}
         logs = pd.Series({name: each.log_evidence for name, each in found.items()})
         table = pd.DataFrame({"log_evidence": logs, "log_bayes_factor": logs - logs.max(), "bic": np.nan})
         weights = None

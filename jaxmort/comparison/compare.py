@@ -20,7 +20,7 @@ from jaxmort.errors import ComparisonWarning, InputError
 from jaxmort.fitting.fit import fit as fit_model
 from jaxmort.fitting.joint_result import parts_of
 from jaxmort.fitting.result import Fit
-from jaxmort.forecasting.arguments import choice, whole
+from jaxmort.forecasting.arguments import choice, whole_number
 from jaxmort.models.propriety import require_proper
 from jaxmort.runtime.progress import Progress, showing
 
@@ -118,7 +118,7 @@ def compare(
         ['lee-carter', 'log-linear']
     """
     members = named(fits, "A comparison")
-    seed = whole(seed, "The seed", 0)
+    seed = whole_number(seed, "The seed", 0)
     chances = shares(prior, list(members), "The prior probabilities")
     if evidence is None and prior is not None:
         raise InputError("Prior probabilities have no use without evidence. Leave them out.")

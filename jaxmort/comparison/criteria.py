@@ -26,7 +26,7 @@ from jaxmort.fitting.blocks import in_blocks, over_draws
 from jaxmort.fitting.estimates import maximum_likelihood
 from jaxmort.fitting.joint_result import JointFit, by_population
 from jaxmort.fitting.result import Fit
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.models.density import Density, silent_density
 from jaxmort.runtime.compilation import Program, in_float64
 from jaxmort.samplers.diagnostics import MIN_ESS
@@ -87,7 +87,7 @@ def criteria(fit: Fit | JointFit, *, draws: int = DRAWS, bic: bool = True) -> Cr
         True
     """
     require_converged(require_posterior(fit, "An information criterion"), fit.model.name)
-    most = min(whole(draws, "draws", MIN_ESS), MAX_DRAWS)
+    most = min(whole_number(draws, "draws", MIN_ESS), MAX_DRAWS)
     count = min(most, fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"])
     bic = bic and isinstance(fit, Fit)
     maps = by_population(fit, lambda part: _maps(part, most, relative_efficiency(part, count)))

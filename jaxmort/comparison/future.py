@@ -27,7 +27,7 @@ from jaxmort.errors import ConvergenceWarning, DataWarning, InputError
 from jaxmort.fitting.processes import Fitter, in_bulk
 from jaxmort.fitting.result import Fit
 from jaxmort.fitting.setup import Order
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.models.model import Model
 from jaxmort.models.propriety import is_empirical, require_proper
 from jaxmort.runtime.progress import Progress, showing
@@ -74,7 +74,7 @@ def held_out_years(fits: Mapping[str, Fit], horizon: int | None) -> tuple[Years,
         require_proper(fit.model, ", or by a backtest")
     data = next(iter(fits.values())).data
     seen = data.years[data.observed.any(axis=0)]
-    count = math.ceil(whole(usual_horizon(data) if horizon is None else horizon, "The horizon", 1) / data.period)
+    count = math.ceil(whole_number(usual_horizon(data) if horizon is None else horizon, "The horizon", 1) / data.period)
     held = seen[seen > seen[-1] - count * data.period]
     if len(seen) - len(held) < FEWEST_PERIODS:
         raise InputError(

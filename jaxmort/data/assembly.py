@@ -13,7 +13,7 @@ from jaxmort.data.ranges import Range, listing
 from jaxmort.data.tables.grid import Grid, align, to_grid
 from jaxmort.data.tables.life_table import life_table_rates
 from jaxmort.data.tables.options import Options
-from jaxmort.data.tables.panel import Panel, read_panel
+from jaxmort.data.tables.panel import ValueGrid, read_panel
 from jaxmort.data.tables.records import Records
 from jaxmort.data.tables.sizes import unstated_thousands
 from jaxmort.data.tables.tally import lost_zeros, with_zeros
@@ -89,7 +89,7 @@ def assemble(
     panels = {family: _panel(*taken[family], sex, options, notes) for family in taken}
     shared = _shared_years(list(panels.values()), selection[1])
 
-    def grid_of(family: str, panel: Panel) -> Grid:
+    def grid_of(family: str, panel: ValueGrid) -> Grid:
         with taken[family][0].table.shown():
             return to_grid(panel, selection[0], shared, notes)
 
@@ -138,7 +138,7 @@ def assemble(
     return population
 
 
-def _panel(records: Records, measure: str, sex: str | None, options: Options, notes: list[str]) -> Panel:
+def _panel(records: Records, measure: str, sex: str | None, options: Options, notes: list[str]) -> ValueGrid:
     """The values of a measure. Exposures are of the kind that the user or their years say."""
     with records.table.shown():
         panel = read_panel(records, measure, sex, options, notes)
@@ -160,7 +160,7 @@ def _beside(
     return grids
 
 
-def _check_zeros(panels: dict[str, Panel], findings: Findings) -> None:
+def _check_zeros(panels: dict[str, ValueGrid], findings: Findings) -> None:
     """Without the cells in which nobody died, the rates of the others are far too high."""
     deaths = panels["deaths"]
     partner = panels.get("exposure") or panels["rate"]
@@ -172,7 +172,7 @@ def _check_zeros(panels: dict[str, Panel], findings: Findings) -> None:
         )
 
 
-def _shared_years(panels: list[Panel], years: Range) -> Range:
+def _shared_years(panels: list[ValueGrid], years: Range) -> Range:
     """The selected years that every table reaches. The age groups of other years do not matter."""
     spans = [(panel.years[0].start, panel.years[-1].start + int(panel.years[-1].width or 1) - 1) for panel in panels]
     firsts, lasts = zip(*spans, years, strict=True)

@@ -16,7 +16,7 @@ from jaxmort.runtime.compilation import Stopwatch
 from jaxmort.runtime.trees import map_arrays
 from jaxmort.samplers.chains import Chains, Trace
 from jaxmort.samplers.convergence import failure_of, is_hopeless, short_run
-from jaxmort.samplers.diagnostics import MAX_DIVERGENT, Diagnostics, judge
+from jaxmort.samplers.diagnostics import MAX_DIVERGENT, ParameterDiagnostics, judge
 from jaxmort.samplers.pilots import ChainState, Course, Pilot
 from jaxmort.samplers.sampler import Review
 from jaxmort.samplers.schedule import Schedule
@@ -47,7 +47,7 @@ class Run:
     record: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     course: Course | None = None
-    diagnostics: dict[str, Diagnostics] = field(default_factory=dict)
+    diagnostics: dict[str, ParameterDiagnostics] = field(default_factory=dict)
     state: ChainState | None = None
     scores: list[float] | None = None
 

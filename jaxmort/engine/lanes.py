@@ -22,7 +22,7 @@ from jaxmort.runtime.sharding import over_devices, placed
 from jaxmort.runtime.trees import Packed, fetched, map_arrays, member_of, stack
 from jaxmort.samplers import diagnostics, traced_diagnostics
 from jaxmort.samplers.chains import BLOCK, Chains, Kernel, Trace, advance
-from jaxmort.samplers.diagnostics import Diagnostics
+from jaxmort.samplers.diagnostics import ParameterDiagnostics
 from jaxmort.samplers.pilots import ChainState, Pilot
 
 Position = Any
@@ -70,7 +70,7 @@ class Lanes(abc.ABC):
         """The run that made `trace` for as long again, and every second draw of the two. It may overwrite `trace`."""
 
     @abc.abstractmethod
-    def diagnose(self, trace: Trace, fixed: Mapping[str, Any]) -> list[dict[str, Diagnostics]]:
+    def diagnose(self, trace: Trace, fixed: Mapping[str, Any]) -> list[dict[str, ParameterDiagnostics]]:
         """On the host, each problem's."""
 
     @abc.abstractmethod
@@ -131,7 +131,7 @@ class OneLane(Lanes):
         self.check(trace)
         return chains.positions, trace
 
-    def diagnose(self, trace: Trace, fixed: Mapping[str, Any]) -> list[dict[str, Diagnostics]]:
+    def diagnose(self, trace: Trace, fixed: Mapping[str, Any]) -> list[dict[str, ParameterDiagnostics]]:
         nested = self.chains[0].superchains
         draws = trace.parameters.items()
         return [{name: diagnostics.diagnose(values, fixed.get(name, False), nested) for name, values in draws}]
@@ -202,7 +202,7 @@ class ManyLanes(Lanes):
         position, more = self.run(kernel, position, trace.info.n_steps.shape[2], thin)
         return position, self.call(_interleaved, trace, more)
 
-    def diagnose(self, trace: Trace, fixed: Mapping[str, Any]) -> list[dict[str, Diagnostics]]:
+    def diagnose(self, trace: Trace, fixed: Mapping[str, Any]) -> list[dict[str, ParameterDiagnostics]]:
         nested = self.chains[0].superchains
         return self.scatter(self.call(traced_diagnostics.diagnose, trace.parameters, fixed, common=(nested,)))
 

@@ -12,7 +12,7 @@ from jaxmort.data.plausibility import check_plausible
 from jaxmort.data.population import Population
 from jaxmort.engine.future import Futures
 from jaxmort.engine.outset import ModeSearch, Outset, first_outset
-from jaxmort.engine.selection import Choice
+from jaxmort.engine.selection import OpenChoice
 from jaxmort.errors import InputError
 from jaxmort.geometry.structures import start_of, structure_of
 from jaxmort.models.defaults import choose
@@ -109,7 +109,7 @@ def problem(
     chains = Chains(STARTS, random_stream(0, group.values()), silent)
     job = Job(density, members, chains, Stopwatch(), structure_of(models[0]), roomy=True)
     with on_host():
-        choice = Choice.of(roomy[0], first)
+        choice = OpenChoice.of(roomy[0], first)
         is_open = bool(choice.candidates) and not roomy[0].shared
         if is_open:
             settled, _ = choice.settled(choice.scores(first, TRIAL_CHAINS, seed=0))

@@ -34,7 +34,7 @@ Candidate = dict[str, int]
 """A value for each field that is open."""
 
 
-class Trial(NamedTuple):
+class CandidateRun(NamedTuple):
     """The chains of one candidate, before their brief warm-up."""
 
     chains: Chains
@@ -42,7 +42,7 @@ class Trial(NamedTuple):
     pilots: tuple[Pilot, ...]
 
 
-class Choice(NamedTuple):
+class OpenChoice(NamedTuple):
     """What a model leaves open: the `candidates`, and for each field the settings that take its value."""
 
     model: Model
@@ -50,7 +50,7 @@ class Choice(NamedTuple):
     settings: dict[str, list[str]]
 
     @classmethod
-    def of(cls, model: Model, data: Population) -> "Choice":
+    def of(cls, model: Model, data: Population) -> "OpenChoice":
         """Priors that have the same field get the same value. A model that leaves nothing open has no candidates."""
         axes = model_axes(model, data)
         offers = {prior.name: prior.choices(axes[axis]) for axis, prior in model.effects}
@@ -71,7 +71,7 @@ class Choice(NamedTuple):
 
     def trial(
         self, candidate: Candidate, density: Density, data: Population, chains: int, seed: int, *, roomy: bool = False
-    ) -> Trial:
+    ) -> CandidateRun:
         """On the host. `density` is that of any candidate."""
         model = self.model_for(candidate)
         streams = Chains(chains, np.random.SeedSequence([seed, *candidate.values()]), silent)
@@ -79,7 +79,7 @@ class Choice(NamedTuple):
         sampler = schemes.choose("auto", model)[0]
         outset, _ = first_outset(Job(own, data, streams, Stopwatch(), roomy=roomy), sampler)
         assert isinstance(outset.origin, ChainState)
-        return Trial(streams, outset.origin, brief_warm_up(sampler, outset))
+        return CandidateRun(streams, outset.origin, brief_warm_up(sampler, outset))
 
     def scores(self, data: Population, chains: int, seed: int, progress: Progress = silent) -> list[float]:
         """Each candidate's DIC, one at a time."""

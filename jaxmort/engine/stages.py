@@ -48,7 +48,7 @@ class Diagnostics(NamedTuple):
     min_ess_tail: Float[Array, ""]
     max_rhat: Float[Array, ""]
     divergences: Int[Array, ""]
-    parameters: dict[str, diagnostics.Diagnostics]
+    parameters: dict[str, diagnostics.ParameterDiagnostics]
 
 
 def locate(posterior: Posterior) -> tuple[Target, Bool[Array, ""]]:
@@ -165,7 +165,7 @@ def _first_state(key: PRNGKeyArray, posterior: Posterior, chains: int) -> ChainS
     return start(target, Position(white, alone), origin.schedule)
 
 
-def _judged(found: dict[str, diagnostics.Diagnostics], trace: Trace) -> Diagnostics:
+def _judged(found: dict[str, diagnostics.ParameterDiagnostics], trace: Trace) -> Diagnostics:
     bulk, tail, rhat = (jnp.concatenate([each.ravel() for each in kind]) for kind in zip(*found.values(), strict=True))
     worst = jnp.nanmin(bulk), jnp.nanmin(tail), jnp.nanmax(rhat)
     diverging = trace.info.diverging

@@ -26,7 +26,7 @@ from jaxmort.samplers.diagnostics import (
     MAX_DIVERGENT,
     MAX_RHAT,
     MIN_ESS,
-    Diagnostics,
+    ParameterDiagnostics,
     Verdict,
     diagnose,
     judge,
@@ -173,7 +173,7 @@ def groups_fit(groups: Groups, model: Model | None = None) -> Fit:
 
 def verdict_of(diagnostics: xr.Dataset) -> Verdict:
     """The worst of labelled diagnostics."""
-    return judge({str(name): Diagnostics(*values.values) for name, values in diagnostics.items()})
+    return judge({str(name): ParameterDiagnostics(*values.values) for name, values in diagnostics.items()})
 
 
 def shortcoming(result: Any) -> str:
@@ -222,13 +222,13 @@ def state(fit: Any) -> str:
     return "converged" if fit.converged else "NOT CONVERGED"
 
 
-def label_diagnostics(posterior: xr.Dataset, found: dict[str, Diagnostics]) -> xr.Dataset:
+def label_diagnostics(posterior: xr.Dataset, found: dict[str, ParameterDiagnostics]) -> xr.Dataset:
     """The diagnostics with the posterior's labels."""
     variables = {
         name: (("statistic", *draws.dims[2:]), np.stack(found[str(name)])) for name, draws in posterior.items()
     }
     coordinates = {name: labels.values for name, labels in posterior.coords.items() if name not in SAMPLE}
-    return xr.Dataset(variables, coordinates | {"statistic": list(Diagnostics._fields)})
+    return xr.Dataset(variables, coordinates | {"statistic": list(ParameterDiagnostics._fields)})
 
 
 def summary_of(name: str, draws: xr.DataArray, diagnostics: xr.DataArray, *, skip: bool = False) -> pd.DataFrame:
@@ -240,7 +240,7 @@ def summary_of(name: str, draws: xr.DataArray, diagnostics: xr.DataArray, *, ski
         quantiles = quantiles_of_sorted(rows, SUMMARY_QUANTILES.values())
         pieces.append([rows.mean(axis=1), rows.std(axis=1, ddof=1), *quantiles])
     columns = dict(zip(("mean", "sd", *SUMMARY_QUANTILES), np.hstack(pieces), strict=True))
-    columns |= zip(Diagnostics._fields, diagnostics.values.reshape(3, -1), strict=True)
+    columns |= zip(ParameterDiagnostics._fields, diagnostics.values.reshape(3, -1), strict=True)
     indexes = _indexes([draws[dim].values.tolist() for dim in draws.dims[2 + skip :]])
     return pd.DataFrame({"parameter": name, "index": np.tile(indexes, flat.shape[1] // len(indexes)), **columns})
 

@@ -20,7 +20,7 @@ from jaxmort.data.population import Population
 from jaxmort.engine import escalation
 from jaxmort.engine.driver import Run
 from jaxmort.engine.problems import Fixed, check_data, fixed_values, joint_density, random_stream
-from jaxmort.engine.selection import Choice
+from jaxmort.engine.selection import OpenChoice
 from jaxmort.errors import InputError, collecting
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.labels import SAMPLE, label
@@ -80,7 +80,7 @@ class Setup:
     spare: set[str]
     record: dict[str, Any]
     warnings: list[str]
-    open_choice: Choice | None = None
+    open_choice: OpenChoice | None = None
 
     def finish(self, ended: tuple[Run, Trace] | None = None) -> Fit | JointFit:
         """Sample, or go on from how it `ended` in a chunk if that is needed, and label the draws."""
@@ -155,7 +155,7 @@ def set_up(
             warnings.warn(f"This model can be fitted, but not forecast. {reason}", stacklevel=1)
         samplers = schemes.choose(order.sampler, models[0])
         record: dict[str, Any] = {}
-        choice = Choice.of(models[0], first)
+        choice = OpenChoice.of(models[0], first)
         is_open = bool(choice.candidates) and not models[0].shared
         is_postponed = is_open and postpone and samplers[0].brief is not None
         if is_open and not is_postponed:

@@ -15,7 +15,7 @@ from jaxmort.engine import driver
 from jaxmort.engine.lanes import ManyLanes
 from jaxmort.engine.outset import ModeSearch, first_outset
 from jaxmort.engine.problems import Posterior
-from jaxmort.engine.selection import Trial, best_of, scores_of
+from jaxmort.engine.selection import CandidateRun, best_of, scores_of
 from jaxmort.engine.stages import locate
 from jaxmort.errors import is_out_of_memory
 from jaxmort.fitting.setup import Order, Setup, set_up
@@ -39,7 +39,7 @@ class Ready(NamedTuple):
     setup: Setup
     posterior: Posterior
     review: Review | None
-    trials: list[Trial]
+    trials: list[CandidateRun]
 
 
 class Sampled(NamedTuple):

@@ -16,7 +16,7 @@ HORIZON = 30
 """The years that are forecast by default."""
 
 
-def whole(value: object, what: str, least: int | None = None) -> int:
+def whole_number(value: object, what: str, least: int | None = None) -> int:
     """A whole number that is at least `least`. `what` names it, as in "The horizon"."""
     number = value.item() if isinstance(value, np.ndarray | xr.DataArray) and value.ndim == 0 else value
     if isinstance(number, bool) or not isinstance(number, Real) or number % 1 != 0:
@@ -29,12 +29,12 @@ def whole(value: object, what: str, least: int | None = None) -> int:
 def horizon_of(data: Population, horizon: int | None, to: int | None) -> int:
     """The years to forecast, from their number or from the last of them."""
     if to is None:
-        years = HORIZON if horizon is None else whole(horizon, "The horizon", 1)
+        years = HORIZON if horizon is None else whole_number(horizon, "The horizon", 1)
     elif horizon is not None:
         raise InputError("--horizon and --to both say where the forecast ends. Give one of them.")
     else:
         last = int(data.years[-1]) + data.period - 1
-        years = whole(to, "The last year to forecast") - last
+        years = whole_number(to, "The last year to forecast") - last
         if years < 1:
             raise InputError(f"The data run to {last}, so a forecast cannot end in {to}. Give --to a later year.")
     within(years, MAX_HORIZON, "The horizon", "Forecast fewer years.")

@@ -14,7 +14,7 @@ from jaxmort.data.population import Population
 from jaxmort.data.ranges import listing
 from jaxmort.errors import DataWarning, InputError
 from jaxmort.forecasting.ages import AgeGroups, closure_of, groups_of
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.forecasting.summaries import QUANTILES, summarise
 
 KINDS = ("period", "cohort")
@@ -81,7 +81,7 @@ def chosen_rows(groups: AgeGroups, ages: int | Iterable[int] | None) -> tuple[in
         first = int(groups.seen.argmax())
         at_65 = int(groups.holding(np.array(65))) if groups.firsts[first] <= 65 < groups.end else first
         return tuple(sorted({first, at_65}))
-    wanted = [whole(age, "An age") for age in (ages if isinstance(ages, Iterable) else [ages])]
+    wanted = [whole_number(age, "An age") for age in (ages if isinstance(ages, Iterable) else [ages])]
     if not wanted or not set(wanted) <= set(groups.firsts):
         raise InputError(
             f"Life expectancy is known at the first age of each group in the data, from {groups.firsts[0]} to "

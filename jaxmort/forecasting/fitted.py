@@ -14,7 +14,7 @@ from jaxmort.errors import InputError, UnusableDrawsError
 from jaxmort.fitting.joint_result import JointFit, by_population
 from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.ages import thin_ages
-from jaxmort.forecasting.arguments import modelled_rates, whole
+from jaxmort.forecasting.arguments import modelled_rates, whole_number
 from jaxmort.forecasting.paths import Bundle, Paths, Rates, mix
 from jaxmort.runtime.threads import in_threads
 
@@ -111,7 +111,7 @@ def check_fit(fit: Any) -> Mixture:
 
 
 def check_draws(draws: int) -> int:
-    count = whole(draws, "The number of draws", 1)
+    count = whole_number(draws, "The number of draws", 1)
     within(count, MAX_DRAWS, "The number of draws", "Ask for fewer.")
     return count
 

@@ -13,7 +13,7 @@ from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning, collecting, unknown
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Mixture
-from jaxmort.forecasting.arguments import choice, horizon_of, whole
+from jaxmort.forecasting.arguments import choice, horizon_of, whole_number
 from jaxmort.forecasting.assumptions import ByAge, Stated, is_by_member, state
 from jaxmort.forecasting.covariate_paths import FutureCovariates, conditioned
 from jaxmort.forecasting.fitted import DRAWS, check_draws, check_fit, check_size, future_rates
@@ -216,7 +216,7 @@ def check_request(
 ) -> tuple[int, int, int]:
     """Refuse what `forecast` would, before a fit is made. Returns the periods, the seed and the draws as integers."""
     horizon = horizon_of(data, horizon, to)
-    seed = whole(seed, "The seed", 0)
+    seed = whole_number(seed, "The seed", 0)
     draws = check_draws(draws)
     choice(uncertainty, "uncertainty", UNCERTAINTIES)
     check_jump_off(jump_off, data)

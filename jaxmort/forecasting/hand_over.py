@@ -5,19 +5,19 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmort.errors import InputError
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 
 STEPS = (1, 5)
 
 
 def check_step(step: int) -> int:
-    if whole(step, "The step of the survival ratios") not in STEPS:
+    if whole_number(step, "The step of the survival ratios") not in STEPS:
         raise InputError(f"Survival ratios come in steps of 1 or 5 years, not {step}.")
     return int(step)
 
 
 def check_count(count: int, paths: int) -> int:
-    if whole(count, "The number of trajectories", 1) > paths:
+    if whole_number(count, "The number of trajectories", 1) > paths:
         raise InputError(f"{count} trajectories need as many paths, but there are {paths}. Raise --paths.")
     return int(count)
 

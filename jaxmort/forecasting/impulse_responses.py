@@ -19,7 +19,7 @@ from jaxmort.data.limits import MAX_HORIZON, within
 from jaxmort.data.ranges import listing
 from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.result import Fit
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.forecasting.fitted import DRAWS, check_draws, check_size
 from jaxmort.models.likelihoods.binomial import Binomial
 from jaxmort.priors.prior import Prior
@@ -52,7 +52,7 @@ def impulse_responses(
         (2000, 1, 10, 11)
     """
     loadings, prior = _factors(fit)
-    horizon = whole(horizon, "The horizon", 0)
+    horizon = whole_number(horizon, "The horizon", 0)
     within(horizon, MAX_HORIZON, "The horizon", "Follow fewer years.")
     names = list(prior.columns or [prior.name])
     steps = math.ceil(horizon / fit.data.period) + 1

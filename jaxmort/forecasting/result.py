@@ -22,7 +22,7 @@ from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting import central, export, hand_over, streams, ungrouping
 from jaxmort.forecasting.adjustments import adjust, adjustments_for
 from jaxmort.forecasting.ages import closure_of, groups_of
-from jaxmort.forecasting.arguments import choice, labelled_rates, whole
+from jaxmort.forecasting.arguments import choice, labelled_rates, whole_number
 from jaxmort.forecasting.assumptions import BY_AGE, ByAge, Stated, combined, oldest_scale, state
 from jaxmort.forecasting.digests import Digest, digest, drawn, fitted_digest
 from jaxmort.forecasting.expectancy import KINDS, LifeExpectancy, chosen_rows, labelled_expectancy
@@ -176,7 +176,7 @@ class Forecast:
             seed: The seed of the counting noise. By default that of the forecast.
         """
         rates, sizes = align_exposures(self.rates, exposures, self.data.period)
-        seed = self.seed if seed is None else whole(seed, "The seed", 0)
+        seed = self.seed if seed is None else whole_number(seed, "The seed", 0)
         deaths = np.empty(rates.shape)
         for paths in self._paths:
             rng = np.random.default_rng([seed, *paths.stream[1:], streams.DEATHS])

@@ -34,7 +34,7 @@ LEAST_CURVATURE = 0.25
 """Of a hyperprior. Near 0 the log of a half-normal scale has none."""
 
 
-class Laplace(NamedTuple):
+class LaplaceApproximation(NamedTuple):
     """The normal approximation of the coefficients given the scales `free`, and what it says of those.
 
     `response` is the derivative of the coefficients' mean in each variance. `gradient` and `curvature` are those of
@@ -52,7 +52,7 @@ class Laplace(NamedTuple):
 
 
 class _Search(NamedTuple):
-    found: Laplace
+    found: LaplaceApproximation
     predictor: Grid
     newton: Free
     stretch: Free
@@ -68,7 +68,7 @@ def variances_at(density: Density, free: Free) -> Float[Array, " variance"]:
     return jnp.append(jnp.array([1.0, *scales], free.dtype) ** 2, jnp.asarray(cells, free.dtype))
 
 
-def find_marginal_mode(design: Design, predictor: Grid, free: Free) -> tuple[Laplace, Bool[Array, ""]]:
+def find_marginal_mode(design: Design, predictor: Grid, free: Free) -> tuple[LaplaceApproximation, Bool[Array, ""]]:
     """The approximation at the top of the scales' marginal, searched from a crude predictor; and whether it is there.
 
     The weights change with every step, so there is no one height to compare. Instead each scale's step is stretched or
@@ -102,7 +102,7 @@ def find_marginal_mode(design: Design, predictor: Grid, free: Free) -> tuple[Lap
     return end.found, end.converged
 
 
-def laplace(design: Design, predictor: Grid, free: Free) -> Laplace:
+def laplace(design: Design, predictor: Grid, free: Free) -> LaplaceApproximation:
     """One iteration's linear mixed model, for the working response y and the weights W at a predictor.
 
     With Q the prior precision, C = (X' W X + Q)^-1, and r = W (y - X mean of the coefficients):
@@ -150,7 +150,7 @@ def laplace(design: Design, predictor: Grid, free: Free) -> Laplace:
     of_prior, bend = jax.jvp(jax.grad(density.log_hyperprior), (free,), (jnp.ones_like(free),))
     gradient = slopes @ by_variance / 2 + of_prior
     curvature = slopes @ average @ slopes.T + jnp.diag(jnp.maximum(-bend, LEAST_CURVATURE))
-    return Laplace(free, variances, priors, factor, values, move.T - taken_back, gradient, curvature)
+    return LaplaceApproximation(free, variances, priors, factor, values, move.T - taken_back, gradient, curvature)
 
 
 def _prior_precision(effect: Components, variances: Float[Array, " variance"]) -> Float[Array, "column row row"]:

@@ -14,7 +14,7 @@ from jaxmort.models.likelihoods.likelihood import Surface
 from jaxmort.models.likelihoods.log_rates import LogRates
 from jaxmort.models.model import Model
 from jaxmort.priors.hyperpriors.hyperprior import named_hyper
-from jaxmort.priors.series.lagged import Table
+from jaxmort.priors.series.lagged import PointsByColumn
 from jaxmort.priors.series.vector_autoregression import START_SD, Dynamics, VectorAutoregression, companion
 
 
@@ -26,7 +26,11 @@ class System(NamedTuple):
 
 
 def factor_system(
-    prior: VectorAutoregression, dynamics: Dynamics, loadings: Table, rates: Surface, sd: Float[Array, "#age #year"]
+    prior: VectorAutoregression,
+    dynamics: Dynamics,
+    loadings: PointsByColumn,
+    rates: Surface,
+    sd: Float[Array, "#age #year"],
 ) -> System:
     """The state space of factors that sum to 0. `rates` is what the other terms leave, NaN where a cell is missing.
 

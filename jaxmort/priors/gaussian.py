@@ -40,7 +40,7 @@ from jaxmort.priors.prior import Prior, Values
 from jaxmort.priors.space import Axis, Space, complement
 
 Points = Float[Array | np.ndarray, " point"]
-Series = Float[Array, "difference column"]
+Differences = Float[Array, "difference column"]
 
 
 class GaussianSpace(Space):
@@ -88,11 +88,11 @@ class GaussianPrior(Prior):
         """The standard deviation of one shock. Scales are per year, so that of a longer period is larger."""
         return hyper["scale"] * jnp.sqrt(space.step)
 
-    def colour(self, shocks: Series, hyper: Hyper) -> Series:
+    def colour(self, shocks: Differences, hyper: Hyper) -> Differences:
         """The causal linear filter, applied to each column."""
         return shocks
 
-    def whiten(self, series: Series, hyper: Hyper) -> Series:
+    def whiten(self, series: Differences, hyper: Hyper) -> Differences:
         """The inverse of `colour`."""
         return series
 
@@ -207,7 +207,7 @@ class GaussianPrior(Prior):
         prior_precision = jnp.array([1.0] * len(regressors) + [0.0], gram.dtype)
         return gram + jnp.diag(prior_precision), log_det_constraints
 
-    def _gram(self, series: Series, hyper: Hyper, space: GaussianSpace) -> Float[Array, "n n"]:
+    def _gram(self, series: Differences, hyper: Hyper, space: GaussianSpace) -> Float[Array, "n n"]:
         """The inner products of the columns of `[M, L^-1 series / sigma]`."""
         whitened = self.whiten(series, hyper) / self.shock_sd(hyper, space)
         # `colour` is linear, so its vector-Jacobian product multiplies by L'.

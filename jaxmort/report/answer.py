@@ -12,11 +12,11 @@ from jaxmort.forecasting.ages import KANNISTO_FROM, groups_of
 from jaxmort.forecasting.assumptions import Stated, describe
 from jaxmort.forecasting.expectancy import LONGEST_LIFE
 from jaxmort.report.assumptions import model_names, stated_in, too_narrow
-from jaxmort.report.drawing.charts import Axis, Chart, Mark, Panel, Points, Rule
+from jaxmort.report.drawing.charts import Chart, ChartAxis, Mark, Panel, Points, Rule
 from jaxmort.report.forecast_charts import AGE, RATE, at_age, interval
 from jaxmort.report.group_outlook import GroupOutlook
 from jaxmort.report.outlook import Outlook
-from jaxmort.report.page import Block, Estimate, Lead, Notice, Table, as_lines, show, warnings_notice
+from jaxmort.report.page import Block, Lead, Notice, PageTable, ShownInterval, as_lines, show, warnings_notice
 from jaxmort.report.subjects import Subject, subjects
 from jaxmort.report.trajectory import axis_limits
 from jaxmort.report.verdict import verdict
@@ -45,7 +45,7 @@ def answer(outlook: Outlook | GroupOutlook) -> list[Block]:
     return [
         *opening,
         *assumed(stated_in(outlook.record)),
-        Table("Life expectancy, in years", expectancy_table(whom, ROUND_YEARS), caption),
+        PageTable("Life expectancy, in years", expectancy_table(whom, ROUND_YEARS), caption),
         *_cautions(outlook, whom),
         _fan_chart(whom),
         _age_profiles(whom),
@@ -119,7 +119,7 @@ def _rate_sentence(subject: Subject) -> str:
     """Without a life expectancy, the death rate of the oldest group stands in."""
     data = subject.data
     end = subject.rates[subject.rates["age"] == subject.rates["age"].max()].iloc[-1]
-    rate = Estimate(1000 * end["q50"], 1000 * end["q2.5"], 1000 * end["q97.5"], ".4g")
+    rate = ShownInterval(1000 * end["q50"], 1000 * end["q2.5"], 1000 * end["q97.5"], ".4g")
     whose = f" of {subject.name}" if subject.name else ""
     seen = np.flatnonzero(data.observed[-1])[-1:]
     then = [f" In {label(data.years[at], data.period)} it was {show(1000 * data.rates[-1, at])}." for at in seen]
@@ -157,7 +157,7 @@ def _fan_chart(whom: list[Subject]) -> Chart:
         trajectory = subject.expectancies[age]
         marks = [*trajectory.fan(subject.colour), Rule(x=trajectory.today, label="End of the data")]
         ends = axis_limits([each.expectancies[age].quantiles for each in whom if age in each.expectancies])
-        panels.append(Panel(_heading(subject, age), marks, Axis(whole=True), Axis("years", limits=ends)))
+        panels.append(Panel(_heading(subject, age), marks, ChartAxis(whole=True), ChartAxis("years", limits=ends)))
     caption = "The line is the central forecast. The darker band has an 80% chance, and the whole band 95%."
     return Chart("Life expectancy, year by year", panels, caption, columns=2)
 

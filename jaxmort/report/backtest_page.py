@@ -9,8 +9,8 @@ from jaxmort.backtesting.backtest import shortcoming
 from jaxmort.backtesting.result import FORECAST, Backtest
 from jaxmort.backtesting.splits import LIFE_EXPECTANCY, RATE
 from jaxmort.errors import InputError
-from jaxmort.report.drawing.charts import Axis, Band, Chart, Line, Mark, Panel, Points, Rule
-from jaxmort.report.page import Block, Lead, Notice, Section, Table, render
+from jaxmort.report.drawing.charts import Band, Chart, ChartAxis, Line, Mark, Panel, Points, Rule
+from jaxmort.report.page import Block, Lead, Notice, PageTable, Section, render
 from jaxmort.report.results import write_table
 from jaxmort.runtime.files import PathLike, check_destination, staged
 
@@ -70,14 +70,14 @@ def backtest_page(result: Backtest) -> str:
     for quantity, rows in summary.groupby("quantity", sort=False):
         rows = rows.assign(**{name: rows[name].map("{:.1%}".format) for name in ("coverage_80", "coverage_95")})
         shown = rows[list(_HEADINGS)].dropna(axis=1, how="all").rename(columns=_HEADINGS)
-        answer.append(Table(TITLES[str(quantity)], shown, caption))
+        answer.append(PageTable(TITLES[str(quantity)], shown, caption))
     charts = [chart for chart in (calibration(result), outcomes(result)) if chart.panels]
     hidden = ["country"] if fits["message"].any() else ["country", "message"]
     sections = [
         Section("Scores", answer),
         Section("By horizon and age", [by_horizon(result), by_age(result)]),
         Section("Calibration", charts),
-        Section("Fits", [Table("Every fit", fits.drop(columns=hidden, errors="ignore"))]),
+        Section("Fits", [PageTable("Every fit", fits.drop(columns=hidden, errors="ignore"))]),
     ]
     names, origins = (", ".join(map(str, fits[column].unique()[:12])) for column in ("population", "origin"))
     count = fits["population"].nunique()
@@ -116,7 +116,9 @@ def calibration(result: Backtest) -> Chart:
         for colour, name, rows in _models(result, table):
             heights = np.histogram(rows["pit"], edges, density=True)[0]
             marks.append(Line(np.repeat(edges, 2)[1:-1], np.repeat(heights, 2), label=name, colour=colour))
-        panels.append(Panel(TITLES[str(quantity)], marks, Axis("Rank among the forecast's draws"), Axis("Density")))
+        panels.append(
+            Panel(TITLES[str(quantity)], marks, ChartAxis("Rank among the forecast's draws"), ChartAxis("Density"))
+        )
     caption = "A U shape means intervals that are too narrow, a hump intervals that are too wide, and a slope a bias."
     return Chart("Where the outcomes fell (PIT)", panels, caption, columns=2)
 
@@ -137,7 +139,7 @@ def outcomes(result: Backtest) -> Chart:
             marks += band if len(rows) > 1 else [Points(year, middle, low, high, label=name, colour=colour)]
         marks.append(Points(year, rows["observed"].to_numpy(), label="Observed", colour=None))
         title = f"{' '.join(filter(None, (str(population), str(sex))))}, from {origin}"
-        panels.append(Panel(title, marks, Axis("Year", whole=True), Axis("Years")))
+        panels.append(Panel(title, marks, ChartAxis("Year", whole=True), ChartAxis("Years")))
     caption = "Years lived within the ages of the data: medians with 95% intervals."
     caption += f" These are {len(panels)} of {len(forecasts)} forecasts." if len(panels) < len(forecasts) else ""
     return Chart("Life expectancy against what happened", panels, caption, columns=min(max(len(panels), 1), 3))
@@ -152,10 +154,10 @@ def _models(result: Backtest, table: pd.DataFrame) -> Iterator[tuple[int, str, p
 
 
 def _panels(result: Backtest, summary: pd.DataFrame, along: str, label: str) -> Iterator[Panel]:
-    views: tuple[tuple[str, Axis, list[Mark]], ...] = (
-        ("crps", Axis("CRPS"), []),
-        ("coverage_95", Axis("Inside the 95% interval", percent=True), [Rule(y=0.95)]),
-        ("bias", Axis("Bias"), [Rule(y=0)]),
+    views: tuple[tuple[str, ChartAxis, list[Mark]], ...] = (
+        ("crps", ChartAxis("CRPS"), []),
+        ("coverage_95", ChartAxis("Inside the 95% interval", percent=True), [Rule(y=0.95)]),
+        ("bias", ChartAxis("Bias"), [Rule(y=0)]),
     )
     for quantity, table in summary.groupby("quantity", sort=False):
         for column, axis, rules in views:
@@ -163,4 +165,4 @@ def _panels(result: Backtest, summary: pd.DataFrame, along: str, label: str) -> 
                 (Line if len(rows) > 1 else Points)(rows[along].to_numpy(), rows[column].to_numpy(), label=n, colour=c)
                 for c, n, rows in _models(result, table)
             ]
-            yield Panel(TITLES[str(quantity)], [*rules, *marks], Axis(label, whole=True), axis)
+            yield Panel(TITLES[str(quantity)], [*rules, *marks], ChartAxis(label, whole=True), axis)

@@ -4,7 +4,7 @@ import pandas as pd
 
 from jaxmort.data.groups import label
 from jaxmort.data.many import gathered
-from jaxmort.report.page import Block, Lead, Section, Table, warnings_notice
+from jaxmort.report.page import Block, Lead, PageTable, Section, warnings_notice
 
 EXTREME = 0.01
 """A predictive p-value this near to 0 or 1 counts as a failed check."""
@@ -45,7 +45,7 @@ def _winners(table: pd.DataFrame) -> pd.Series:
     return table.dropna(subset="probability").groupby(SERIES)["model"].first()
 
 
-def _by_model(table: pd.DataFrame) -> Table:
+def _by_model(table: pd.DataFrame) -> PageTable:
     is_extreme = (table["p_value"] < EXTREME) | (table["p_value"] > 1 - EXTREME)
     by_model = table.assign(is_extreme=is_extreme).groupby("model")
     columns = {
@@ -59,10 +59,10 @@ def _by_model(table: pd.DataFrame) -> Table:
         "Evidence rewards a model that describes the past years, and falls as its priors widen. To choose a model for "
         f"forecasts, use a backtest. A check fails if its p-value is within {EXTREME} of 0 or 1."
     )
-    return Table("Each model", rows.reset_index(), caption)
+    return PageTable("Each model", rows.reset_index(), caption)
 
 
-def _by_series(table: pd.DataFrame) -> Table:
+def _by_series(table: pd.DataFrame) -> PageTable:
     rows = table[[*SERIES, "model"]].assign(
         **{
             "log evidence": _shown(table["log_evidence"], ",.2f"),
@@ -77,7 +77,7 @@ def _by_series(table: pd.DataFrame) -> Table:
         "is the share of replicated data whose chi-squared discrepancy is at least the data's; it tests the amount of "
         "noise, and each fit's report looks for patterns. comparison.csv has these figures, and why any is missing."
     )
-    return Table("Each series", rows, caption, searchable=True)
+    return PageTable("Each series", rows, caption, searchable=True)
 
 
 def _shown(values: pd.Series, form: str) -> pd.Series:

@@ -9,7 +9,7 @@ from jaxmort.data.ranges import listing
 from jaxmort.report.answer import assumed
 from jaxmort.report.assumptions import METHOD, stated_in, tested, too_narrow
 from jaxmort.report.batch_comparison import comparison_section
-from jaxmort.report.page import MOST_WARNINGS, Block, Facts, Lead, Notice, Section, Table, render, warnings_notice
+from jaxmort.report.page import MOST_WARNINGS, Block, Facts, Lead, Notice, PageTable, Section, render, warnings_notice
 from jaxmort.report.places import Key, Places
 from jaxmort.report.trajectory import Trajectory, trajectories
 
@@ -102,5 +102,5 @@ def _diagnostics(summary: pd.DataFrame, warnings: list[str]) -> list[Block]:
     count = f"All {len(good)}" if is_good.all() else str(len(good))
     title = f"{count} fits converged, but there are warnings." if warnings else f"{count} fits converged."
     notice = Notice("good" if is_good.all() and not warnings else "caution", title, [worst])
-    reasons = Table("Fits that are left out", summary.loc[~is_good, [*NAMES, "status", "message"]])
+    reasons = PageTable("Fits that are left out", summary.loc[~is_good, [*NAMES, "status", "message"]])
     return [notice, reasons] if len(good) else [reasons]

@@ -8,8 +8,8 @@ from loky import cpu_count
 
 from jaxmort import __version__
 from jaxmort.benchmarking.efficiency import CASE, HEADLINE, WITH_WARMUP, Efficiency
-from jaxmort.report.drawing.charts import Axis, Chart, Panel, Points
-from jaxmort.report.page import Notice, Section, Table, render
+from jaxmort.report.drawing.charts import Chart, ChartAxis, Panel, Points
+from jaxmort.report.page import Notice, PageTable, Section, render
 from jaxmort.report.results import write_json, write_table
 from jaxmort.runtime.files import PathLike, staged
 from jaxmort.runtime.hardware import current_device, current_precision
@@ -49,7 +49,9 @@ def speed_chart(result: Efficiency) -> Chart:
             middle, low, high = (table.loc[rows, column + end] for end in ("", "_low", "_high"))
             if rows.any():
                 marks.append(Points(middle, np.flatnonzero(rows), low, high, label=label, colour=colour))
-        panels.append(Panel(title, marks, Axis("smallest bulk ESS an hour", log=True), Axis(categories=result.labels)))
+        panels.append(
+            Panel(title, marks, ChartAxis("smallest bulk ESS an hour", log=True), ChartAxis(categories=result.labels))
+        )
     return Chart("Speed", panels, "Medians, and the range over the repeats.", columns=2)
 
 
@@ -58,7 +60,7 @@ def _time_chart(result: Efficiency) -> Chart:
     places = np.arange(len(table))
     seconds = {phase: table[f"seconds_{phase}"].where(lambda values: values > 0) for phase in PHASES}
     marks = [Points(seconds[phase], places, label=phase, colour=colour) for colour, phase in enumerate(PHASES)]
-    panel = Panel("", marks, Axis("seconds", log=True), Axis(categories=result.labels))
+    panel = Panel("", marks, ChartAxis("seconds", log=True), ChartAxis(categories=result.labels))
     return Chart(
         "Where the time goes", [panel], "Compiling is paid once, and shared code only by the first.", columns=1
     )
@@ -74,7 +76,7 @@ def _block_chart(blocks: pd.DataFrame) -> Chart:
             for name, own in rows.groupby("sampler", sort=False)
         ]
         panels.append(
-            Panel(", ".join(case), marks, Axis("smallest bulk ESS an hour", log=True), Axis(categories=names))
+            Panel(", ".join(case), marks, ChartAxis("smallest bulk ESS an hour", log=True), ChartAxis(categories=names))
         )
     return Chart("By parameter", panels, columns=2)
 
@@ -85,9 +87,9 @@ def _sections(result: Efficiency) -> list[Section]:
     fine = "Every sampler converged" + (", and their posteriors agree." if table["agrees"].notna().all() else ".")
     notice = Notice("good", fine) if result.sound else Notice("bad", "Some samplers get no rank.", result.faults)
 
-    def columns(title: str, headings: dict[str, str]) -> Table:
+    def columns(title: str, headings: dict[str, str]) -> PageTable:
         rows = table[list(headings)].astype(object).rename(columns=headings)
-        return Table(title, rows.assign(sampler=names)[["sampler", *headings.values()]])
+        return PageTable(title, rows.assign(sampler=names)[["sampler", *headings.values()]])
 
     rates = [
         columns(f"{kind.title()} ESS an hour", {f"{key}_ess_{kind}_per_hour": name for key, name in SUMMARIES.items()})

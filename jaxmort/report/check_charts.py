@@ -9,18 +9,18 @@ from scipy import special
 from jaxmort.checking.findings import group
 from jaxmort.checking.predictive import Checks, Discrepancy
 from jaxmort.data.population import Population
-from jaxmort.report.drawing.charts import Axis, Band, Chart, HeatMap, Line, Mark, Panel, Points, Rule
+from jaxmort.report.drawing.charts import Band, Chart, ChartAxis, HeatMap, Line, Mark, Panel, Points, Rule
 from jaxmort.report.forecast_charts import AGE, YEAR, edges
 
 KINDS = {"quantile": "Quantile residual", "pearson": "Pearson residual"}
-BIRTH = Axis("Year of birth", whole=True)
+BIRTH = ChartAxis("Year of birth", whole=True)
 _MOST_POINTS = 500
 
 
 def residual_maps(residuals: xr.Dataset, data: Population, kind: str = "quantile") -> Chart:
     """Residuals by age and year, and again by age and year of birth, where a cohort is a column."""
     values = residuals[kind].values
-    scale = Axis(KINDS[kind])
+    scale = ChartAxis(KINDS[kind])
     by_year, by_age = edges(data, data.years)
     panels = [Panel("By year", [HeatMap(by_year, by_age, values, scale, diverging=True)], YEAR, AGE)]
     if len(data.ages) > 1:
@@ -46,11 +46,11 @@ def residual_profiles(residuals: xr.Dataset) -> Chart:
         labels, counts, sums = group(values, residuals[name].values)
         limit = special.ndtri(0.975) / np.sqrt(counts)
         marks = [Band(labels, -limit, limit, label="95% by chance"), Points(labels, sums / counts, colour=None)]
-        panels.append(Panel(title, marks, axis, Axis("mean residual")))
+        panels.append(Panel(title, marks, axis, ChartAxis("mean residual")))
     ages, counts, sums = group(values**2, residuals["age"].values[:, None])
     low, high = (special.chdtri(counts, level) / counts for level in (0.975, 0.025))
     marks = [Band(ages, low, high, label="95% by chance"), Points(ages, sums / counts, colour=None)]
-    panels.append(Panel("By age", marks, AGE, Axis("mean squared residual")))
+    panels.append(Panel("By age", marks, AGE, ChartAxis("mean squared residual")))
     return Chart("Quantile residuals in groups", panels, "Many points outside the band show what the model lacks.")
 
 
@@ -60,7 +60,7 @@ def predictive(checks: Checks) -> Chart:
     panels = [_scatter(title, each) for title, each in scalars.items() if each and each.observed.ndim == 1]
     p = checks.by_age.p_value
     marks = [Rule(y=0.025), Rule(y=0.975), Points(p["age"].values, p.values)]
-    panels.append(Panel("Mean squared residual", marks, AGE, Axis("p-value", limits=(-0.03, 1.03))))  # type: ignore[arg-type]
+    panels.append(Panel("Mean squared residual", marks, AGE, ChartAxis("p-value", limits=(-0.03, 1.03))))  # type: ignore[arg-type]
     caption = (
         "A p-value is the share of draws in which replicated data lie further from the model than the real data. Near "
         "0 the data vary more than the model allows, and near 1 less."
@@ -73,5 +73,10 @@ def _scatter(title: str, discrepancy: Discrepancy) -> Panel:
     observed = discrepancy.observed.values[::step]
     replicated = discrepancy.replicated.values[::step]
     ends = [np.nanmin([observed, replicated]), np.nanmax([observed, replicated])]
-    marks = [Points(observed, replicated), Line(ends, ends, colour=None, dashed=True, label="Equal")]
-    return Panel(f"{title}: p = {discrepancy.p_value:.3f}", marks, Axis("of the data"), Axis("of a replicate"))  # type: ignore[arg-type]
+    marks: list[Points | Line] = [
+        Points(observed, replicated),
+        Line(ends, ends, colour=None, dashed=True, label="Equal"),
+    ]
+    return Panel(
+        f"{title}: p = {discrepancy.p_value:.3f}", marks, ChartAxis("of the data"), ChartAxis("of a replicate")
+    )

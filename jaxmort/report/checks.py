@@ -6,7 +6,7 @@ import xarray as xr
 from jaxmort.checking.findings import MIN_CELLS, findings
 from jaxmort.errors import InputError
 from jaxmort.report.check_charts import residual_maps, residual_profiles
-from jaxmort.report.drawing.charts import Axis, Chart, HeatMap, Panel
+from jaxmort.report.drawing.charts import Chart, ChartAxis, HeatMap, Panel
 from jaxmort.report.forecast_charts import AGE, YEAR, edges
 from jaxmort.report.outlook import Outlook
 from jaxmort.report.page import Block, Notice, show
@@ -17,7 +17,7 @@ def residuals(outlook: Outlook) -> Chart:
     data = outlook.future.data
     fitted = outlook.surface["q50"].to_numpy().reshape(-1, len(data.ages)).T[:, : len(data.years)]
     ratios = np.log(np.where(data.rates > 0, data.rates, np.nan) / fitted)
-    image = HeatMap(*edges(data, data.years), ratios, Axis("log(observed / fitted)"), diverging=True)
+    image = HeatMap(*edges(data, data.years), ratios, ChartAxis("log(observed / fitted)"), diverging=True)
     caption = (
         "Red cells had more deaths than fitted, and blue cells fewer. A good fit leaves only noise, which is largest "
         "where deaths are few. Diagonal stripes are cohorts that the model misses; patches are ages that changed at "

@@ -17,8 +17,8 @@ from jaxmort.errors import unknown
 from jaxmort.fitting.joint_result import parts_of
 from jaxmort.fitting.result import Fit
 from jaxmort.forecasting.fitted import fitted_rates
-from jaxmort.report.drawing.charts import Axis, Bars, Chart, Line, Mark, Panel, Points
-from jaxmort.report.page import Block, Facts, Lead, Notice, Section, Table, render
+from jaxmort.report.drawing.charts import Bars, Chart, ChartAxis, Line, Mark, Panel, Points
+from jaxmort.report.page import Block, Facts, Lead, Notice, PageTable, Section, render
 from jaxmort.report.results import write_json, write_table
 from jaxmort.runtime.files import PathLike, staged
 
@@ -77,7 +77,7 @@ def comparison_page(found: Comparison) -> str:
 
     def table(title: str, columns: dict[str, str], caption: str) -> list[Block]:
         rows = brief[[name for name in columns if name in brief]].rename(columns=columns)
-        return [Table(title, rows.replace("-", "\u2212", regex=True).reset_index(), caption)] if rows.size else []
+        return [PageTable(title, rows.replace("-", "\u2212", regex=True).reset_index(), caption)] if rows.size else []
 
     answer: list[Block] = [Lead(_lead(found))]
     answer += table("Evidence", _BY_EVIDENCE, "Bayes factors are against the largest evidence.")
@@ -122,7 +122,7 @@ def ranking(found: Comparison) -> Chart:
     table = found.table
     panels = []
     places = np.arange(len(table))
-    models = Axis(categories=list(table.index))
+    models = ChartAxis(categories=list(table.index))
     for title, column, error in (
         ("Log Bayes factor", "log_bayes_factor", "log_evidence_se"),
         ("LOO, against the best", "elpd_difference", "elpd_difference_se"),
@@ -130,11 +130,11 @@ def ranking(found: Comparison) -> Chart:
         values = table[column].to_numpy()
         margin = 2 * table[error].fillna(0).to_numpy()
         if np.isfinite(values).any():
-            panels.append(Panel(title, [Points(values, places, values - margin, values + margin)], Axis(), models))
+            panels.append(Panel(title, [Points(values, places, values - margin, values + margin)], ChartAxis(), models))
     weights = {"probability": "Posterior probability", "stacking_weight": "Stacking weight"}
     for column, title in (weights | {"future_weight": "Weight by held-out years"}).items():
         if column in table and table[column].notna().any():
-            panels.append(Panel(title, [Bars(table[column].to_numpy(), places)], Axis(limits=(0, 1)), models))
+            panels.append(Panel(title, [Bars(table[column].to_numpy(), places)], ChartAxis(limits=(0, 1)), models))
     return Chart("The models", panels, "Error bars reach two standard errors.", columns=2)
 
 
@@ -143,7 +143,7 @@ def by_year(future: HeldOut, names: list[str]) -> Chart:
     gaps = future.log_densities.sub(future.log_densities.max(axis=1), axis=0)
     years = gaps.index.to_numpy()
     marks = [Points(years, gaps[name].to_numpy(), label=name, colour=colour) for colour, name in enumerate(names)]
-    panel = Panel("", marks, Axis("Year", whole=True), Axis("Log density, less the best"))
+    panel = Panel("", marks, ChartAxis("Year", whole=True), ChartAxis("Log density, less the best"))
     caption = f"All ages of a year together, given the years up to {future.origin}."
     return Chart("Each held-out year", [panel], caption, columns=2)
 
@@ -163,8 +163,10 @@ def overlay(fits: Mapping[str, Fit], parameters: str | Iterable[str] | None = No
         pairs: list[Mark] = [Points(quantiles[0], each, colour=n) for n, each in enumerate(quantiles) if n]
         pairs.append(Line(ends, ends, colour=None, dashed=True, label="Equal"))
         curves = [Line(*_density(each), label=names[n], colour=n) for n, each in enumerate(samples)]
-        panels.append(Panel(title, curves, Axis(), Axis("density")))
-        panels.append(Panel(f"{title}: quantiles", pairs, Axis(names[0]), Axis(names[1] if len(names) == 2 else "")))
+        panels.append(Panel(title, curves, ChartAxis(), ChartAxis("density")))
+        panels.append(
+            Panel(f"{title}: quantiles", pairs, ChartAxis(names[0]), ChartAxis(names[1] if len(names) == 2 else ""))
+        )
     caption = (
         "Quantiles on the dashed line mean equal posteriors. A parameter is comparable only if it plays the same part "
         "in each model; rates always are."

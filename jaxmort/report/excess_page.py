@@ -13,8 +13,19 @@ from jaxmort.data.many import gathered
 from jaxmort.data.ranges import label, span
 from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.report.assumptions import fitted_span, model_names, past_crises, too_narrow
-from jaxmort.report.drawing.charts import Axis, Bars, Chart, Mark, Panel, Rule
-from jaxmort.report.page import Block, Estimate, Facts, Lead, Notice, Section, Table, as_lines, render, warnings_notice
+from jaxmort.report.drawing.charts import Bars, Chart, ChartAxis, Mark, Panel, Rule
+from jaxmort.report.page import (
+    Block,
+    Facts,
+    Lead,
+    Notice,
+    PageTable,
+    Section,
+    ShownInterval,
+    as_lines,
+    render,
+    warnings_notice,
+)
 from jaxmort.report.results import FORMAT
 from jaxmort.report.subjects import colour_of, name_of
 from jaxmort.report.tables import write_json, write_table
@@ -156,7 +167,7 @@ class Excess:
         opening: list[Block] = [*warned, lead] if grave else [lead, *warned]
         opening += [Notice("caution", "Keep in mind", [text]) for text in too_narrow(model_names(fits[0]))]
         caption = "With 95% intervals. Where one holds 0, the deaths are within the range of ordinary years."
-        overview = Table("All years and ages", _overview(everything), caption, searchable=is_many)
+        overview = PageTable("All years and ages", _overview(everything), caption, searchable=is_many)
         baselines = {
             whole.name or "The baseline": f"{fit.model.name}, fitted to {fitted_span(fit.data.describe())}. "
             + past_crises(fit)
@@ -211,14 +222,14 @@ def _details(column: str, series: list[ExcessSeries]) -> list[Block]:
     tables = [each.by(column).iloc[:-1] for each in series]
     ends = np.concatenate([rows[["percent_q2.5", "percent_q97.5"]].to_numpy().ravel() for rows in tables])
     is_common = len({id(each.baseline) for each in series}) == 1
-    y = Axis(percent=True, limits=_with_zero(ends / 100) if is_common else None)
+    y = ChartAxis(percent=True, limits=_with_zero(ends / 100) if is_common else None)
     panels = []
     for each, rows in zip(series, tables, strict=True):
         shares = [rows[name] / 100 for name in ("percent", "percent_q2.5", "percent_q97.5")]
         marks: list[Mark] = [Bars(np.arange(len(rows)), *shares, colour=colour_of(each.sex)), Rule(y=0)]
-        panels.append(Panel(each.name, marks, Axis(categories=list(rows[column])), y))
+        panels.append(Panel(each.name, marks, ChartAxis(categories=list(rows[column])), y))
     chart = Chart(f"Excess deaths by {column}, as a share of those expected", panels, "With 95% intervals.")
-    return [chart, *(Table(each.name, _by(column, each)) for each in series)]
+    return [chart, *(PageTable(each.name, _by(column, each)) for each in series)]
 
 
 def _with_zero(values: np.ndarray) -> tuple[float, float]:
@@ -246,5 +257,5 @@ def _shown(labels: dict[str, list[str]], rows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(labels | figures)
 
 
-def _estimate(row: pd.Series, name: str, form: str) -> Estimate:
-    return Estimate(row[name], row[f"{name}_q2.5"], row[f"{name}_q97.5"], form)
+def _estimate(row: pd.Series, name: str, form: str) -> ShownInterval:
+    return ShownInterval(row[name], row[f"{name}_q2.5"], row[f"{name}_q97.5"], form)

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxmort.data.totals import nations_of
 from jaxmort.errors import collecting
 from jaxmort.fitting.joint_result import JointFit
-from jaxmort.report.drawing.charts import Axis, Chart, Mark, Panel, Points, Rule
-from jaxmort.report.page import Block, Table
+from jaxmort.report.drawing.charts import Chart, ChartAxis, Mark, Panel, Points, Rule
+from jaxmort.report.page import Block, PageTable
 from jaxmort.valuation.experience import actual_over_expected
 
 FEWEST_EXPECTED = 5
@@ -46,7 +46,10 @@ def _blocks(scheme: str, standard: str, table: pd.DataFrame) -> list[Block]:
         f"{whole['expected']:,.0f}. That is {whole['ratio']:.0%} (95% interval {whole['low']:.0%} to "
         f"{whole['high']:.0%}).",
         Chart(
-            "Actual over expected deaths", [Panel(scheme, marks, Axis("Age"), Axis(percent=True))], caption, columns=2
+            "Actual over expected deaths",
+            [Panel(scheme, marks, ChartAxis("Age"), ChartAxis(percent=True))],
+            caption,
+            columns=2,
         ),
-        Table(f"By age: {scheme}", rows.rename(columns={"low": "2.5%", "high": "97.5%"})),
+        PageTable(f"By age: {scheme}", rows.rename(columns={"low": "2.5%", "high": "97.5%"})),
     ]

@@ -16,7 +16,7 @@ from jaxmort.report.answer import answer
 from jaxmort.report.assumptions import assumptions, fitted_span
 from jaxmort.report.group_outlook import GroupOutlook
 from jaxmort.report.outlook import Outlook
-from jaxmort.report.page import Block, Facts, Section, Table, render, show
+from jaxmort.report.page import Block, Facts, PageTable, Section, render, show
 from jaxmort.report.subjects import end_of
 from jaxmort.report.verdict import verdict
 
@@ -62,22 +62,22 @@ def _each(fit: Any, blocks: Callable[[Fit], list[Any]]) -> Iterator[Block]:
         yield from (replace(block, title=block.title + whose) for block in blocks(member))
 
 
-def _scalars(fit: Fit) -> Table:
+def _scalars(fit: Fit) -> PageTable:
     rows = [summary_of(str(name), v, fit.diagnostics[name]) for name, v in fit.posterior.items() if v.ndim == 2]
     return scalar_table(pd.concat(rows) if rows else pd.DataFrame())
 
 
-def scalar_table(rows: pd.DataFrame) -> Table:
+def scalar_table(rows: pd.DataFrame) -> PageTable:
     """Rows of a fit's summary, as the page shows them."""
     if not rows.empty:
         rows["R-hat"] = rows.pop("rhat").map(lambda rhat: f"{rhat:.3f}", na_action="ignore")
         rows = rows.drop(columns="index").round({"ess_bulk": 0, "ess_tail": 0}).rename(columns=_HEADINGS)
-    return Table("Scalar parameters", rows, "summary.csv holds these, and every entry of the effects.")
+    return PageTable("Scalar parameters", rows, "summary.csv holds these, and every entry of the effects.")
 
 
 def _weights(fit: Any) -> list[Block]:
     rows = [(member.model.name, number, float(weight)) for number, (weight, member) in enumerate(fit.members)]
-    return [Table("Weights", pd.DataFrame(rows, columns=["model", "member", "weight"]))] if len(rows) > 1 else []
+    return [PageTable("Weights", pd.DataFrame(rows, columns=["model", "member", "weight"]))] if len(rows) > 1 else []
 
 
 def model_facts(fit: Fit) -> list[Block]:

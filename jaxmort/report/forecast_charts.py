@@ -11,14 +11,14 @@ from jaxmort.data.population import Population
 from jaxmort.data.ranges import label, span
 from jaxmort.errors import InputError
 from jaxmort.forecasting.ages import groups_of
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.forecasting.summaries import QUANTILES, summarise
-from jaxmort.report.drawing.charts import Axis, Band, Chart, HeatMap, Line, Mark, Panel, Points, Rule
+from jaxmort.report.drawing.charts import Band, Chart, ChartAxis, HeatMap, Line, Mark, Panel, Points, Rule
 from jaxmort.report.outlook import Outlook
 
-YEAR = Axis("Year", whole=True)
-AGE = Axis("Age", whole=True)
-RATE = Axis("deaths a person-year", log=True)
+YEAR = ChartAxis("Year", whole=True)
+AGE = ChartAxis("Age", whole=True)
+RATE = ChartAxis("deaths a person-year", log=True)
 USUAL_AGES = (0, 20, 40, 65, 80, 90)
 MOST_PANELS = 6
 """Of many ages, or many columns of one effect, this many are shown."""
@@ -36,7 +36,7 @@ def expectancy_chart(outlook: Outlook, expectancies: pd.DataFrame) -> Chart:
         marks: list[Mark] = []
         for colour, (kind, table) in enumerate(rows.groupby("kind", sort=False)):
             marks += interval(table["year"], table, str(kind).capitalize(), colour)
-        panels.append(Panel(at_age(age).capitalize(), [*marks, _end_of_data(outlook)], YEAR, Axis("years")))
+        panels.append(Panel(at_age(age).capitalize(), [*marks, _end_of_data(outlook)], YEAR, ChartAxis("years")))
     caption = (
         "Medians with 95% intervals. A period value holds the death rates of one year fixed. A cohort value follows "
         "those who reach the age in that year through the rates of the years to come."
@@ -68,7 +68,7 @@ def surface(outlook: Outlook) -> Chart:
     table = outlook.surface
     years = table["year"].unique()
     medians = table["q50"].to_numpy().reshape(len(years), -1).T
-    image = HeatMap(*edges(data, years), medians, Axis("Deaths a person-year", log=True))
+    image = HeatMap(*edges(data, years), medians, ChartAxis("Deaths a person-year", log=True))
     cuts: list[Mark] = []
     for colour, name, year in _milestones(outlook):
         cuts += interval(data.ages, table[table["year"] == year], name, colour)
@@ -94,8 +94,8 @@ def survival(outlook: Outlook) -> Chart:
         alive += interval(ends, quantiles(shares), name, colour)
         dying += interval(ends[:-1] + widths / 2, quantiles(-np.diff(shares) / widths), name, colour)
     panels = [
-        Panel("Still alive", alive, AGE, Axis(percent=True)),
-        Panel("Age at death", dying, AGE, Axis("share a year of age", percent=True)),
+        Panel("Still alive", alive, AGE, ChartAxis(percent=True)),
+        Panel("Age at death", dying, AGE, ChartAxis("share a year of age", percent=True)),
     ]
     caption = (
         f"Of those alive {at_age(data.ages[0])}, if one year's rates held for life and were constant within each age "
@@ -116,7 +116,7 @@ def indexes(outlook: Outlook) -> Chart:
             continue
         for title, values in columns(draws, own):
             rule = [_end_of_data(outlook)] if along == "year" else []
-            x = Axis(along.capitalize(), whole=True)
+            x = ChartAxis(along.capitalize(), whole=True)
             panels.append(Panel(f"{name}{title}", [*_fan(labels, quantiles(values)), *rule], x))
     return Chart("Indexes and their forecasts", panels, "What carries the rates into the future.", columns=2)
 
@@ -186,7 +186,7 @@ def age_rows(data: Population, ages: int | Iterable[int] | None) -> list[int]:
         if usual[0] >= 0 and groups.end > USUAL_AGES[-1] and len(usual) == len(USUAL_AGES):
             return usual.tolist()
         return _spaced(len(data.ages))
-    wanted = [whole(age, "An age") for age in (ages if isinstance(ages, Iterable) else [ages])]
+    wanted = [whole_number(age, "An age") for age in (ages if isinstance(ages, Iterable) else [ages])]
     if not wanted or not all(data.ages[0] <= age < groups.end for age in wanted):
         raise InputError(f"Cannot plot the ages {wanted}. Choose among {span(data.ages, data.age_widths)}.")
     return list(dict.fromkeys(groups.holding(np.array(wanted)).tolist()))

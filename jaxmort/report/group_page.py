@@ -13,13 +13,13 @@ from jaxmort.fitting.result import summary_of
 from jaxmort.report import checks
 from jaxmort.report.answer import ROUND_YEARS, answer, expectancy_table
 from jaxmort.report.assumptions import assumptions, weighting
-from jaxmort.report.drawing.charts import Axis, Chart, Panel
+from jaxmort.report.drawing.charts import Chart, ChartAxis, Panel
 from jaxmort.report.experience import experience_blocks
 from jaxmort.report.fit_page import choice, flat_record, model_facts, passed, scalar_table, subtitle
 from jaxmort.report.forecast_charts import RATE, YEAR, expectancy_chart, fan, interval
 from jaxmort.report.group_outlook import TOTAL, GroupOutlook, Levels
 from jaxmort.report.outlook import Outlook
-from jaxmort.report.page import Block, Estimate, Facts, Section, Table, render
+from jaxmort.report.page import Block, Facts, PageTable, Section, ShownInterval, render
 from jaxmort.report.places import Key, Places
 from jaxmort.report.subjects import colour_of, end_of, is_whole, subject_of
 from jaxmort.report.trajectory import trajectories
@@ -81,7 +81,7 @@ def _both_sexes(outlook: GroupOutlook) -> list[Block]:
         return []
     rows = expectancy_table([subject_of(outlook, everyone)], ROUND_YEARS)
     caption = f"Central forecasts, with their 95% intervals. {weighting(outlook)}"
-    return [Table("Life expectancy of both sexes together", rows, caption)]
+    return [PageTable("Life expectancy of both sexes together", rows, caption)]
 
 
 def _causes(outlook: GroupOutlook) -> list[Block]:
@@ -96,7 +96,7 @@ def _causes(outlook: GroupOutlook) -> list[Block]:
         table = outlook.rates[levels]
         table = table[table["age"] == age]
         marks.setdefault(name, []).extend(interval(table["year"], table, sex, colour_of(sex)))
-    panels = [Panel(name, own, YEAR, RATE if len(marks) < 4 else Axis(log=True)) for name, own in marks.items()]
+    panels = [Panel(name, own, YEAR, RATE if len(marks) < 4 else ChartAxis(log=True)) for name, own in marks.items()]
     return [Chart(f"Forecast death rates by cause, from age {age}", panels, "Medians and 95% intervals.", columns=4)]
 
 
@@ -104,13 +104,13 @@ def _gaps(outlook: GroupOutlook, gaps: pd.DataFrame, now: int) -> list[Block]:
     if gaps.empty:
         return ["For the gap between two members, load fit.nc and call jaxmort.forecast(fit).gap(first, second)."]
     how = "Central figures in years, with 95% intervals. What the two have in common cancels. gaps.csv has every pair."
-    gaps = gaps.assign(text=list(map(Estimate, gaps["q50"], gaps["q2.5"], gaps["q97.5"])))
+    gaps = gaps.assign(text=list(map(ShownInterval, gaps["q50"], gaps["q2.5"], gaps["q97.5"])))
     if outlook.causes or len(outlook.members) <= 4:
         rows = gaps.pivot(index=["first", "second", "age"], columns="year", values="text").reset_index()
         title = "Years gained without each cause" if outlook.causes else "The first's life expectancy less the second's"
-        return [Table(title, rows.rename(columns=str), how)]
+        return [PageTable(title, rows.rename(columns=str), how)]
     gaps = gaps[gaps["year"] == now]
-    turned = map(str, map(Estimate, -gaps["q50"], -gaps["q97.5"], -gaps["q2.5"]))
+    turned = map(str, map(ShownInterval, -gaps["q50"], -gaps["q97.5"], -gaps["q2.5"]))
     texts = dict(zip(zip(gaps["first"], gaps["second"], strict=True), map(str, gaps["text"]), strict=True))
     texts |= dict(zip(zip(gaps["second"], gaps["first"], strict=True), turned, strict=True))
     by_sex: dict[str, dict[str, str]] = {}
@@ -125,7 +125,7 @@ def _gaps(outlook: GroupOutlook, gaps: pd.DataFrame, now: int) -> list[Block]:
         )
         for other in (other for other in by_sex if other != sex):
             rows.insert(1, f"same, {other}", [texts.get((a, by_sex[other].get(n)), "") for n, a in others.items()])
-        tables.append(Table(f"Life expectancy in {now}{sex and ', '}{sex}: the row's less the column's", rows, how))
+        tables.append(PageTable(f"Life expectancy in {now}{sex and ', '}{sex}: the row's less the column's", rows, how))
     return tables
 
 

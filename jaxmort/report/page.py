@@ -69,7 +69,7 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class ShownInterval:
     """A value with its interval, and their format."""
 
     value: float
@@ -93,11 +93,11 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class PageTable:
     """The columns of `rows`, without its index. Numbers show four digits; give text for any other format.
 
-    A cell may also be an `Estimate`, a `Link` or a list of links. A `searchable` table sorts by any column, and has a
-    box that filters it by its first, and with it the page's named lines and small panels.
+    A cell may also be a `ShownInterval`, a `Link` or a list of links. A `searchable` table sorts by any column, and has
+    a box that filters it by its first, and with it the page's named lines and small panels.
     """
 
     title: str
@@ -106,7 +106,7 @@ class Table:
     searchable: bool = False
 
 
-Block = str | Lead | Notice | Facts | Table | Chart | Map
+Block = str | Lead | Notice | Facts | PageTable | Chart | Map
 """A string is a paragraph."""
 
 
@@ -132,11 +132,11 @@ def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
 def _has_content(block: Block) -> bool:
     if isinstance(block, Chart):
         return bool(block.panels)
-    return not (isinstance(block, Table) and block.rows.empty)
+    return not (isinstance(block, PageTable) and block.rows.empty)
 
 
 def _is_interactive(block: Block) -> bool:
-    return isinstance(block, Map) or (isinstance(block, Table) and block.searchable)
+    return isinstance(block, Map) or (isinstance(block, PageTable) and block.searchable)
 
 
 def _script() -> str:

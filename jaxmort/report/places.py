@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.ranges import listing
-from jaxmort.report.drawing.charts import Axis, Band, Chart, Line, Mark, Panel, Points, Rule
+from jaxmort.report.drawing.charts import Band, Chart, ChartAxis, Line, Mark, Panel, Points, Rule
 from jaxmort.report.drawing.countries import located
 from jaxmort.report.drawing.maps import Layer, Map
 from jaxmort.report.forecast_charts import at_age
-from jaxmort.report.page import Block, Estimate, Link, Table
+from jaxmort.report.page import Block, Link, PageTable, ShownInterval
 from jaxmort.report.subjects import colour_of, name_of
 from jaxmort.report.trajectory import Trajectory, axis_limits
 
@@ -93,7 +93,7 @@ class Places:
         when = self._when(self.year)
         return f"Life expectancy {at_age(age)} in {when} is forecast to {verb} {', and '.join(clauses)}."
 
-    def table(self, heading: str) -> Table:
+    def table(self, heading: str) -> PageTable:
         """A row for each place, under this heading."""
         cells: dict[str, Any] = {heading: self.names}
         if len({each.today for each in self._first_trajectories()}) > 1:
@@ -111,7 +111,7 @@ class Places:
             remarks = {key: f"{self._name(key)}: {text}" for key, text in self.remarks.items()}
             cells["Left out"] = list(map("; ".join, self._by_place(remarks)))
         caption = "Period life expectancy in years: central forecasts, with their 95% intervals."
-        return Table("Life expectancy in each", pd.DataFrame(cells), caption, searchable=len(self.names) > 2)
+        return PageTable("Life expectancy in each", pd.DataFrame(cells), caption, searchable=len(self.names) > 2)
 
     def map(self) -> list[Block]:
         """A map, if the places are countries."""
@@ -130,7 +130,7 @@ class Places:
         caption = "Point at a country for its figure and 95% interval. Small ones are dots; grey ones have no figure."
         caption += f" Not on the map: {listing(absent)}." if absent else ""
         title = f"Life expectancy {at_age(age)}"
-        return [Map(title, places, layers, Axis("years"), addresses, caption)] if layers else []
+        return [Map(title, places, layers, ChartAxis("years"), addresses, caption)] if layers else []
 
     def charts(self) -> list[Block]:
         """All places in one chart, their ranking, and a fan chart for each."""
@@ -154,7 +154,7 @@ class Places:
                 marks.append(Line(each.years, each.median, name=place, **style))
             alike = [each for other in self.columns if other.age == column.age for each in other.series.values()]
             ends = axis_limits([each.median for each in alike])
-            panels.append(Panel(self._heading(column), marks, Axis(whole=True), Axis("years", limits=ends)))
+            panels.append(Panel(self._heading(column), marks, ChartAxis(whole=True), ChartAxis("years", limits=ends)))
         caption = "Fitted life expectancy and its central forecast."
         caption += "" if is_few else " Point at a line for its name, or search the table to pick some out."
         return Chart("All together", panels, caption, columns=min(len(panels), 2))
@@ -167,7 +167,7 @@ class Places:
                 median, low, high = np.array([(each.value, each.low, each.high) for each in ranked.values()]).T
                 marks = [Points(median, np.arange(len(ranked)), low, high, colour=colour_of(column.sex))]
                 title = self._heading(column, year)
-                panels.append(Panel(title, marks, Axis("years"), Axis(categories=list(ranked))))
+                panels.append(Panel(title, marks, ChartAxis("years"), ChartAxis(categories=list(ranked))))
         return Chart("In order", panels, "Central forecasts and 95% intervals.", columns=2)
 
     def _fans(self) -> Chart:
@@ -180,10 +180,10 @@ class Places:
                 marks[place].append(Line(each.years, each.median, colour=colour, label=self._heading(column)))
                 ends[place] = Rule(x=each.today, label="End of the data")
         drawn = [each for column in self.columns for _, each in self._drawn_of(column)]
-        x = Axis(whole=True, limits=(min(each.years[0] for each in drawn), max(each.last for each in drawn)))
+        x = ChartAxis(whole=True, limits=(min(each.years[0] for each in drawn), max(each.last for each in drawn)))
         low, high = axis_limits([each.quantiles for each in drawn])
         is_common = high - low < FLATTEST * np.median([np.ptp(each.quantiles) for each in drawn])
-        y = Axis("years", limits=(low, high) if is_common else None)
+        y = ChartAxis("years", limits=(low, high) if is_common else None)
         panels = [Panel(place, [*own, ends[place]], x, y) for place, own in marks.items()]
         caption = "Life expectancy in years, with 95% intervals, "
         caption += "all on one scale." if is_common else "each on a scale of its own."
@@ -221,11 +221,11 @@ class Places:
         midway = [year for year in range(50 * (today // 50 + 1), self.year, 50) if today + 10 < year < self.year - 10]
         return [None, midway[0], self.year] if between and midway else [None, self.year]
 
-    def _values(self, column: Column, year: int | None) -> dict[str, Estimate]:
+    def _values(self, column: Column, year: int | None) -> dict[str, ShownInterval]:
         found = {place: each.at(each.today if year is None else year) for place, each in column.series.items()}
         return {place: each for place, each in found.items() if each is not None}
 
-    def _ranked(self, column: Column, year: int | None) -> list[tuple[str, Estimate]]:
+    def _ranked(self, column: Column, year: int | None) -> list[tuple[str, ShownInterval]]:
         return sorted(self._values(column, year).items(), key=lambda pair: -pair[1].value)
 
     def _when(self, year: int | None) -> str:

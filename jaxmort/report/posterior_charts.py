@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxmort.fitting.result import Fit
-from jaxmort.report.drawing.charts import Axis, Chart, HeatMap, Line, Panel, Points
+from jaxmort.report.drawing.charts import Chart, ChartAxis, HeatMap, Line, Panel, Points
 from jaxmort.report.forecast_charts import MOST_PANELS, columns, interval, quantiles
 
 AXES = ("age", "year", "cohort")
@@ -34,16 +34,16 @@ def parameters(fit: Fit) -> Chart:
     return Chart("Effects", panels, "Posterior medians with 95% intervals.")
 
 
-def _axis(labelled: xr.DataArray, dim: object) -> tuple[np.ndarray, Axis]:
+def _axis(labelled: xr.DataArray, dim: object) -> tuple[np.ndarray, ChartAxis]:
     """Where the entries along a dimension stand, and on what axis."""
     labels = labelled[dim].values
     if dim in AXES:
-        return labels, Axis(str(dim).capitalize(), whole=True)
+        return labels, ChartAxis(str(dim).capitalize(), whole=True)
     names = [str(label) for label in labels] if len(labels) <= _MOST_CATEGORIES else []
-    return np.arange(len(labels)), Axis(str(dim), whole=True, categories=names)
+    return np.arange(len(labels)), ChartAxis(str(dim), whole=True, categories=names)
 
 
-def _profile(title: str, draws: np.ndarray, labelled: xr.DataArray, places: np.ndarray, axis: Axis) -> Panel:
+def _profile(title: str, draws: np.ndarray, labelled: xr.DataArray, places: np.ndarray, axis: ChartAxis) -> Panel:
     table = quantiles(draws)
     if labelled.dims[2] in AXES:
         return Panel(title, interval(places, table), axis)
@@ -54,11 +54,11 @@ def _map(name: str, draws: np.ndarray, labelled: xr.DataArray) -> Panel:
     medians = np.median(draws.reshape(*draws.shape[:2], -1), axis=0)
     rows, y = _axis(labelled, labelled.dims[2])
     across = np.arange(medians.shape[1])
-    x = Axis(", ".join(map(str, labelled.dims[3:])), whole=True)
+    x = ChartAxis(", ".join(map(str, labelled.dims[3:])), whole=True)
     if draws.ndim == 3:
         across, x = _axis(labelled, labelled.dims[3])
     signed = bool(np.any(medians < 0) and np.any(medians > 0))
-    return Panel(name, [HeatMap(_around(across), _around(rows), medians, Axis("Median"), signed)], x, y)
+    return Panel(name, [HeatMap(_around(across), _around(rows), medians, ChartAxis("Median"), signed)], x, y)
 
 
 def _around(places: np.ndarray) -> np.ndarray:
@@ -81,8 +81,8 @@ def traces(fit: Fit) -> Chart:
         entry = ", ".join(str(draws[dim].values[i]) for dim, i in zip(draws.dims[2:], at, strict=True))
         chains = draws.isel(dict(zip(draws.dims[2:], at, strict=True))).values[:_MOST_CHAINS, kept]
         lines = [Line(kept, values, label=f"Chain {n + 1}", colour=n, thin=True) for n, values in enumerate(chains)]
-        y = Axis(f"ESS {ess:,.0f}, R-hat {rhat:.3f}", log=bool(0 < chains.min() < chains.max() / 100))
-        panels.append(Panel(f"{name}[{entry}]" if entry else name, lines, Axis("Draw", whole=True), y))
+        y = ChartAxis(f"ESS {ess:,.0f}, R-hat {rhat:.3f}", log=bool(0 < chains.min() < chains.max() / 100))
+        panels.append(Panel(f"{name}[{entry}]" if entry else name, lines, ChartAxis("Draw", whole=True), y))
     caption = (
         "The parameters with the fewest effective draws, and of an array its worst entry. Chains that have converged "
         "overlap in one level band."

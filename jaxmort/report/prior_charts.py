@@ -8,7 +8,7 @@ from scipy import ndimage
 from jaxmort.checking.prior_predictive import PriorDraws, features
 from jaxmort.data.ranges import label
 from jaxmort.errors import InputError
-from jaxmort.report.drawing.charts import Axis, Band, Chart, Line, Mark, Panel, Points, Rule
+from jaxmort.report.drawing.charts import Band, Chart, ChartAxis, Line, Mark, Panel, Points, Rule
 from jaxmort.report.forecast_charts import AGE, age_rows
 
 WINDOW = (-20.0, 10.0)
@@ -35,7 +35,7 @@ def implied_priors(sources: Sequence[PriorDraws], ages: int | Iterable[int] | No
         title = f"Age {label(data.ages[row], data.age_widths[row])} in {label(data.years[-1], data.period)}"
         marks = _densities([source.log_rates.values[:, row, -1] for source in sources], names)
         marks += [Rule(x=observed[row, -1], label="Observed")] if np.isfinite(observed[row, -1]) else []
-        panels.append(Panel(title, marks, Axis("log rate"), Axis("density")))
+        panels.append(Panel(title, marks, ChartAxis("log rate"), ChartAxis("density")))
     drawn = [features(source.log_rates.values, data.period) for source in sources]
     for key, seen in features(observed, data.period).items():
         marks = []
@@ -43,7 +43,7 @@ def implied_priors(sources: Sequence[PriorDraws], ages: int | Iterable[int] | No
             low, median, high = np.quantile(found[key], [0.05, 0.5, 0.95], axis=0)
             marks += [Band(data.ages, low, high, colour=colour), Line(data.ages, median, label=name, colour=colour)]
         marks.append(Points(data.ages, seen, label="Observed, by age", colour=None))
-        panels.append(Panel(_FEATURES[key][0], marks, AGE, Axis(_FEATURES[key][1])))
+        panels.append(Panel(_FEATURES[key][0], marks, AGE, ChartAxis(_FEATURES[key][1])))
     caption = (
         "Draws from the priors alone. Real log rates lie between about -10 and 0. By age: medians with 90% intervals. "
         "The observed values include the noise of counting deaths, and are left out for an age with a gap."

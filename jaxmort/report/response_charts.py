@@ -7,12 +7,12 @@ import xarray as xr
 
 from jaxmort.data.ranges import label, span
 from jaxmort.errors import InputError
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.forecasting.summaries import QUANTILES, summarise
-from jaxmort.report.drawing.charts import Axis, Chart, HeatMap, Panel, Rule
+from jaxmort.report.drawing.charts import Chart, ChartAxis, HeatMap, Panel, Rule
 from jaxmort.report.forecast_charts import AGE, interval
 
-CHANGE = Axis("change in log rate")
+CHANGE = ChartAxis("change in log rate")
 
 
 def impulse_responses(responses: xr.DataArray, ages: int | Iterable[int] | None = None) -> Chart:
@@ -24,7 +24,7 @@ def impulse_responses(responses: xr.DataArray, ages: int | Iterable[int] | None 
     period = responses.attrs.get("period", 1)
     rows = _rows(starts, widths, ages)
     years = period * responses["step"].values
-    after = Axis("Years after the shock", whole=True)
+    after = ChartAxis("Years after the shock", whole=True)
     panels = []
     edges = np.append(years, years[-1] + period) - period / 2, np.append(starts, starts[-1] + min(widths[-1], 5))
     for shock in responses.transpose("shock", ...):
@@ -40,7 +40,7 @@ def impulse_responses(responses: xr.DataArray, ages: int | Iterable[int] | None 
 def _rows(starts: np.ndarray, widths: np.ndarray, ages: int | Iterable[int] | None) -> list[int]:
     if ages is None:
         return sorted({len(starts) // 4, 3 * len(starts) // 4})
-    wanted = [whole(age, "An age") for age in (ages if isinstance(ages, Iterable) else [ages])]
+    wanted = [whole_number(age, "An age") for age in (ages if isinstance(ages, Iterable) else [ages])]
     holding = [np.flatnonzero((starts <= age) & (age < starts + widths)) for age in wanted]
     if not all(map(len, holding)):
         raise InputError(f"Cannot plot the ages {wanted}. Choose among {span(starts, widths)}.")

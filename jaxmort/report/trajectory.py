@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxmort.data.ranges import label
 from jaxmort.report.drawing.charts import Band, Line, Mark
-from jaxmort.report.page import Estimate
+from jaxmort.report.page import ShownInterval
 
 _COLUMNS = ["q2.5", "q10", "q50", "q90", "q97.5"]
 _STEPS = (1, 5, 10, 25, 50, 100, 500)
@@ -40,13 +40,13 @@ class Trajectory:
         """The last period of the forecast."""
         return int(self.years[-1])
 
-    def at(self, year: int) -> Estimate | None:
+    def at(self, year: int) -> ShownInterval | None:
         """The median and the 95% interval in the period that holds a year."""
         columns = np.flatnonzero(self.years == self._start(year))
         if not len(columns):
             return None
         low, _, median, _, high = self.quantiles[:, columns[0]].tolist()
-        return Estimate(median, low, high)
+        return ShownInterval(median, low, high)
 
     def label(self, year: int) -> str:
         """The period that holds a year, as in `2050` or `2050-2054`."""

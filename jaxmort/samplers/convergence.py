@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from jaxmort.samplers.chains import Chains, Trace
-from jaxmort.samplers.diagnostics import MAX_DIVERGENT, MIN_ESS, Diagnostics, Verdict, judge
+from jaxmort.samplers.diagnostics import MAX_DIVERGENT, MIN_ESS, ParameterDiagnostics, Verdict, judge
 
 TELLING = 4000
 """Iterations of each chain. The ESS of a shorter run says too little about that of a long one to give up on it."""
@@ -16,7 +16,7 @@ class Outcome(NamedTuple):
     """The draws of one attempt, their diagnostics, and what there is to say about them."""
 
     trace: Trace
-    diagnostics: dict[str, Diagnostics]
+    diagnostics: dict[str, ParameterDiagnostics]
     record: dict[str, Any]
 
     @property

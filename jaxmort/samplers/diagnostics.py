@@ -41,7 +41,7 @@ A_THREAD = 256
 Split = Float[np.ndarray, "parameter half draw"]
 
 
-class Diagnostics(NamedTuple):
+class ParameterDiagnostics(NamedTuple):
     """A value for each scalar parameter; NaN for those that a constraint fixes."""
 
     ess_bulk: Float[np.ndarray, "*shape"]
@@ -66,7 +66,7 @@ def meets_the_rule(ess_bulk: Any, ess_tail: Any, rhat: Any) -> Any:
     return (rhat < MAX_RHAT) & (ess_bulk >= MIN_ESS) & (ess_tail >= MIN_ESS)
 
 
-def judge(diagnostics: dict[str, Diagnostics]) -> Verdict:
+def judge(diagnostics: dict[str, ParameterDiagnostics]) -> Verdict:
     """The verdict on all parameters."""
     bulk, tail, rhat = (np.concatenate([np.ravel(v) for v in kind]) for kind in zip(*diagnostics.values(), strict=True))
     return Verdict(float(np.nanmin(bulk)), float(np.nanmin(tail)), float(np.nanmax(rhat)))
@@ -74,7 +74,7 @@ def judge(diagnostics: dict[str, Diagnostics]) -> Verdict:
 
 def diagnose(
     draws: Float[np.ndarray, "chain draw *shape"], fixed: np.ndarray | bool | None = False, superchains: int = 0
-) -> Diagnostics:
+) -> ParameterDiagnostics:
     """The diagnostics of one array of draws. A value that never moved or is not finite fails, unless it is `fixed`.
 
     With None, the fixed values are those that are the same in all draws, but for rounding. If the chains lie in so many
@@ -96,10 +96,10 @@ def diagnose(
 
     for_each = in_threads if count > 2 * A_THREAD else map
     list(for_each(fill, range(0, count, A_THREAD)))
-    return Diagnostics(*(np.where(fixed, np.nan, result.reshape(shape)) for result in results))
+    return ParameterDiagnostics(*(np.where(fixed, np.nan, result.reshape(shape)) for result in results))
 
 
-def _diagnose(values: Float[np.ndarray, "parameter chain draw"], superchains: int) -> Diagnostics:
+def _diagnose(values: Float[np.ndarray, "parameter chain draw"], superchains: int) -> ParameterDiagnostics:
     half = values.shape[2] // 2
     # The two halves of a chain lie side by side.
     split = (np.delete(values, half, axis=2) if values.shape[2] % 2 else values).reshape(len(values), -1, half)
@@ -112,7 +112,7 @@ def _diagnose(values: Float[np.ndarray, "parameter chain draw"], superchains: in
     with np.errstate(divide="ignore", invalid="ignore"):
         rhat = np.fmax(scale_reduction(scores, superchains), scale_reduction(folded, superchains))
         tail = np.minimum(*(_ess((split <= cut).astype(np.float32)) for cut in (low, high)))
-        return Diagnostics(_ess(scores), tail, np.where(np.isnan(rhat), np.inf, rhat))
+        return ParameterDiagnostics(_ess(scores), tail, np.where(np.isnan(rhat), np.inf, rhat))
 
 
 def tail_limits(ordered: Any) -> list[Any]:

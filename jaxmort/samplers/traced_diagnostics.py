@@ -14,7 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmort.samplers.diagnostics import Diagnostics, geyer, quantiles_of_half_ranks, scale_reduction, tail_limits
+from jaxmort.samplers.diagnostics import (
+    ParameterDiagnostics,
+    geyer,
+    quantiles_of_half_ranks,
+    scale_reduction,
+    tail_limits,
+)
 
 AT_ONCE = 128
 """Parameters. Each takes some twenty times the memory of its draws."""
@@ -22,7 +28,7 @@ AT_ONCE = 128
 
 def diagnose(
     draws: Mapping[str, Float[Array, "chain draw *shape"]], fixed: Mapping[str, Any], superchains: int = 0
-) -> dict[str, Diagnostics]:
+) -> dict[str, ParameterDiagnostics]:
     """The diagnostics of every parameter. A value that never moved or is not finite fails, unless it is `fixed`."""
     # About its first draw, a value keeps in float32 the order that it has in float64.
     rows = [(each - each[0, 0]).astype(jnp.float32).reshape(*each.shape[:2], -1) for each in draws.values()]
@@ -39,7 +45,7 @@ def diagnose(
         is_fixed = fixed.get(name, False)
         if is_fixed is None:
             is_fixed = jnp.ptp(each, axis=(0, 1)) <= 1e-12 * jnp.abs(each).max(axis=(0, 1))
-        found[name] = Diagnostics(*jnp.where(is_fixed, jnp.nan, own))
+        found[name] = ParameterDiagnostics(*jnp.where(is_fixed, jnp.nan, own))
         start = stop
     return found
 

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxmort.data.limits import MAX_HORIZON, within
 from jaxmort.data.population import Population
 from jaxmort.errors import InputError
-from jaxmort.forecasting.arguments import choice, whole
+from jaxmort.forecasting.arguments import choice, whole_number
 from jaxmort.forecasting.result import Forecast
 from jaxmort.valuation.basis import Mortality, MortalityBasis
 from jaxmort.valuation.interest import Interest, YieldCurve
@@ -54,10 +54,10 @@ def annuity(
         >>> jm.annuity(jm.forecast(fit, horizon=10), age=65, interest=0.03).shape
         (2000,)
     """
-    first = whole(deferred, "The deferral", 0)
+    first = whole_number(deferred, "The deferral", 0)
     if choice(timing, "timing", TIMINGS) == "immediate":
         first += 1
-    last = None if term is None else first + whole(term, "The term", 1) - 1
+    last = None if term is None else first + whole_number(term, "The term", 1) - 1
     return _value(future, age, year, interest, first, last).rename("annuity")
 
 
@@ -86,7 +86,7 @@ def endowment(
         >>> jm.endowment(jm.forecast(fit, horizon=10), age=60, term=5).shape
         (2000,)
     """
-    when = whole(term, "The term", 0)
+    when = whole_number(term, "The term", 0)
     return _value(future, age, year, interest, when, when).rename("endowment")
 
 
@@ -96,7 +96,7 @@ def _value(
     """The value of 1 at each whole time from `first` to `last`, or for life."""
     within(last or first, MAX_HORIZON, "The year of the last payment", "Shorten the term or the deferral.")
     curve = YieldCurve.of(interest)
-    age = whole(age, "The age")
+    age = whole_number(age, "The age")
     basis = MortalityBasis.of(future, year, "An annuity")
     basis.require_age(age)
     n_years = basis.oldest - age + 1

@@ -13,7 +13,7 @@ from jaxmort.data.population import Population
 from jaxmort.data.ranges import span
 from jaxmort.errors import InputError
 from jaxmort.forecasting.ages import OPEN_AGE, AgeGroups, groups_of, read_groups
-from jaxmort.forecasting.arguments import calendar, check_rates, whole
+from jaxmort.forecasting.arguments import calendar, check_rates, whole_number
 from jaxmort.forecasting.assumptions import oldest_scale
 from jaxmort.forecasting.closure import Projection
 from jaxmort.forecasting.fitted import histories
@@ -55,7 +55,7 @@ class MortalityBasis:
         rates = check_rates(mortality) if future is None else future.rates
         groups = read_groups(rates) if future is None else groups_of(future.data)
         years, period = calendar(rates, purpose)
-        year = int(years[0]) if year is None else whole(year, "The year")
+        year = int(years[0]) if year is None else whole_number(year, "The year")
         start = int(years[0])
         if future is not None:
             start = int(future.data.years[0])

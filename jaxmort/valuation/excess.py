@@ -18,7 +18,7 @@ from jaxmort.fitting.fit import fit
 from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.fitting.labels import POPULATION
 from jaxmort.fitting.result import Fit
-from jaxmort.forecasting.arguments import labelled_rates, whole
+from jaxmort.forecasting.arguments import labelled_rates, whole_number
 from jaxmort.forecasting.fitted import DRAWS, check_draws
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.joint import JointForecast
@@ -109,8 +109,8 @@ def split(
     group: Mapping[str, Population], start: int, end: int | None, last: int | None
 ) -> tuple[dict[str, Population], dict[str, Population]]:
     """The members in the years of the baseline, and in those of the excess."""
-    start = whole(start, "The first year of the excess")
-    if end is not None and whole(end, "The last year of the excess") < start:
+    start = whole_number(start, "The first year of the excess")
+    if end is not None and whole_number(end, "The last year of the excess") < start:
         raise InputError(f"The excess cannot end in {end}, before it starts in {start}. Change --from or --to.")
     for data in group.values():
         _check_counts(data)

@@ -14,7 +14,7 @@ from jaxmort.data.ranges import label, span
 from jaxmort.errors import DataWarning, InputError
 from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.ages import read_groups
-from jaxmort.forecasting.arguments import calendar, check_rates, whole
+from jaxmort.forecasting.arguments import calendar, check_rates, whole_number
 from jaxmort.forecasting.fitted import fitted_rates
 from jaxmort.forecasting.life_table import close_rates
 from jaxmort.forecasting.result import Forecast
@@ -50,7 +50,7 @@ def actual_over_expected(experience: Population, standard: Mixture | Mortality, 
         raise InputError("The experience must be a Population with deaths and exposures. Make one with read_lives.")
     if hasattr(standard, "parts"):
         raise InputError("The standard must be one population. Give one of its `parts`.")
-    band = whole(band, "The band", 1)
+    band = whole_number(band, "The band", 1)
     expected, used = _expected_deaths(experience, _draws_of(standard, experience))
 
     def row(name: str, cells: Bool[np.ndarray, "age year"]) -> dict[str, Any]:

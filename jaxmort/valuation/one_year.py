@@ -20,7 +20,7 @@ from jaxmort.data.reading import Readable
 from jaxmort.errors import InputError
 from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.fitting.result import Mixture
-from jaxmort.forecasting.arguments import whole
+from jaxmort.forecasting.arguments import whole_number
 from jaxmort.forecasting.fitted import collect
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.result import Forecast
@@ -101,7 +101,7 @@ def one_year_risk(
     """
     check_terms(interest, timing, frequency)
     members = read_members(members)
-    options = options | {"horizon": 1, "draws": whole(draws, "The number of scenarios", FEWEST_SCENARIOS)}
+    options = options | {"horizon": 1, "draws": whole_number(draws, "The number of scenarios", FEWEST_SCENARIOS)}
     if isinstance(fit, Mapping):
         futures = by_label({label: forecast(each, seed=seed, **options) for label, each in fit.items()})
     else:

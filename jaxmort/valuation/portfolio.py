@@ -15,7 +15,7 @@ from jaxmort.data.reading import Readable
 from jaxmort.errors import InputError, MisfitWarning
 from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.fitting.result import Fit
-from jaxmort.forecasting.arguments import choice, whole
+from jaxmort.forecasting.arguments import choice, whole_number
 from jaxmort.forecasting.joint import JointForecast
 from jaxmort.forecasting.result import Forecast
 from jaxmort.valuation.annuity import TIMINGS
@@ -25,7 +25,7 @@ from jaxmort.valuation.cohorts import Cohorts
 from jaxmort.valuation.interest import Interest, YieldCurve
 from jaxmort.valuation.members import Column, Mask, Members, read_members
 from jaxmort.valuation.payments import MONTHS
-from jaxmort.valuation.schedule import Schedule
+from jaxmort.valuation.schedule import PaymentSchedule
 
 Forecasts: TypeAlias = Mortality | JointForecast | Mapping[str, Mortality | JointForecast]
 """The mortality of one population, or of several by their labels."""
@@ -112,7 +112,7 @@ def check_terms(interest: Interest, timing: str, frequency: int) -> None:
     """Refuse what `value` would, before a fit is made."""
     YieldCurve.of(interest)
     choice(timing, "timing", TIMINGS)
-    if whole(frequency, "The frequency") not in FREQUENCIES:
+    if whole_number(frequency, "The frequency") not in FREQUENCIES:
         raise InputError(f"There cannot be {frequency} payments a year. Choose from {FREQUENCIES}.")
 
 
@@ -167,7 +167,7 @@ class Portfolio:
         if self.independent:
             warnings.warn(INDEPENDENT, MisfitWarning, stacklevel=3)
 
-    def _parts(self) -> Iterator[tuple[np.ndarray, Schedule, Cohorts, Cohorts]]:
+    def _parts(self) -> Iterator[tuple[np.ndarray, PaymentSchedule, Cohorts, Cohorts]]:
         """Some draws at a time: their numbers, a schedule, and the forces that its members and its spouses meet."""
         pensions = self._pensions
         for label in self.labels:
@@ -184,7 +184,7 @@ class Portfolio:
                     forces = spouses[spouse_label].forces[..., positions]
                     yield positions, schedule, members, Cohorts(spouses[spouse_label].ages, forces)
 
-    def _schedules(self, in_population: Mask) -> dict[tuple[str | None, int], Schedule]:
+    def _schedules(self, in_population: Mask) -> dict[tuple[str | None, int], PaymentSchedule]:
         """What is owed to some members, by their spouses' forecast and by frequency."""
         frequencies = self._pensions.frequency
         schedules = {}
@@ -192,7 +192,7 @@ class Portfolio:
             zip(self._spouse_labels[in_population], frequencies[in_population], strict=True)
         ):
             rows = in_population & (self._spouse_labels == spouse_label) & (frequencies == frequency)
-            schedules[spouse_label, frequency] = Schedule(self._pensions.take(rows), self._immediate)
+            schedules[spouse_label, frequency] = PaymentSchedule(self._pensions.take(rows), self._immediate)
         return schedules
 
     def _spouses(self, in_population: Mask, label: str | None, years: int) -> Cohorts:
@@ -253,7 +253,7 @@ class Portfolio:
 
     def realised(self, seed: int | None) -> xr.DataArray:
         """The value with the chance of who dies when."""
-        seed = getattr(self._first.future, "seed", 0) if seed is None else whole(seed, "The seed", 0)
+        seed = getattr(self._first.future, "seed", 0) if seed is None else whole_number(seed, "The seed", 0)
         values = np.zeros(self._first.draws)
         rng = np.random.default_rng([seed, _DEATHS_STREAM])
         for positions, schedule, members, spouses in self._parts():

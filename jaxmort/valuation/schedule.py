@@ -32,7 +32,7 @@ _ROUNDING = 1e-6
 """A number of payments that is within this of a whole one is taken as that."""
 
 
-class Schedule:
+class PaymentSchedule:
     """Pensions of one frequency, whose members share one forecast and whose spouses share one."""
 
     def __init__(self, pensions: Pensions, immediate: bool) -> None:

@@ -14,7 +14,7 @@ import jaxmort as jm
 from jaxmort.data.many import notes_of
 from jaxmort.report import assumptions
 from jaxmort.report.answer import headline_text
-from jaxmort.report.drawing.charts import Axis, Chart, HeatMap, Panel
+from jaxmort.report.drawing.charts import Chart, ChartAxis, HeatMap, Panel
 from jaxmort.report.drawing.figures import figure
 from jaxmort.report.drawing.svg import chart_html
 from jaxmort.report.outlook import Outlook
@@ -95,7 +95,7 @@ def test_notes_that_differ_in_their_figures_are_given_once(fit):
 @pytest.mark.parametrize("diverging", [False, True])
 def test_a_clipped_colour_scale_says_so(diverging):
     values = np.append(np.linspace(-1, 1, 99), 37.5)[None]
-    heat_map = HeatMap(np.arange(101), [0, 1], values, Axis("Residual"), diverging)
+    heat_map = HeatMap(np.arange(101), [0, 1], values, ChartAxis("Residual"), diverging)
     chart = Chart("", [Panel("", [heat_map])])
     for text in (chart_html(chart), figure(chart).axes[1].get_ylabel()):
         assert ("clipped: values run from \u22121 to 37.5" in text) == diverging

@@ -11,14 +11,14 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from jaxmort.report.drawing import colours
-from jaxmort.report.drawing.charts import Axis, Band, Bars, Chart, HeatMap, Line, Panel, Points, Rule
+from jaxmort.report.drawing.charts import Band, Bars, Chart, ChartAxis, HeatMap, Line, Panel, Points, Rule
 from jaxmort.report.drawing.figures import figure
 from jaxmort.report.drawing.scales import panel_scales
 from jaxmort.report.drawing.svg import chart_html
-from jaxmort.report.page import Link, Section, Table, render
+from jaxmort.report.page import Link, PageTable, Section, render
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-UNIT = Axis(limits=(0, 10))
+UNIT = ChartAxis(limits=(0, 10))
 
 
 def outlines(*marks, x=UNIT, y=UNIT):
@@ -29,7 +29,7 @@ def outlines(*marks, x=UNIT, y=UNIT):
 def test_any_values_give_ordered_ticks_and_well_formed_marks(values, log, whole):
     x = np.arange(len(values))
     marks = [Line(x, values), Band(x, values, values[::-1]), Points(x, values, values, values), Bars(x, values)]
-    panel = Panel("", marks, y=Axis(log=log, whole=whole))
+    panel = Panel("", marks, y=ChartAxis(log=log, whole=whole))
     scale = panel_scales(panel)[1]
     ticks = scale.ticks()
     assert scale.low < scale.high
@@ -42,12 +42,12 @@ def test_any_values_give_ordered_ticks_and_well_formed_marks(values, log, whole)
 @pytest.mark.parametrize(
     ("values", "axis", "texts"),
     [
-        ([1961, 2028], Axis(whole=True), "1960 1980 2000 2020"),
-        ([2000, 2001], Axis(whole=True), "2000 2001"),
-        ([8e-5, 0.5], Axis(log=True), "0.0001 0.001 0.01 0.1"),
-        ([0.31, 0.37], Axis(log=True), "0.32 0.34 0.36"),
-        ([0, 0.31], Axis(percent=True), "0% 10% 20% 30%"),
-        ([-2.2e4, 2.2e4], Axis(), "\u221220,000 \u221210,000 0 10,000 20,000"),
+        ([1961, 2028], ChartAxis(whole=True), "1960 1980 2000 2020"),
+        ([2000, 2001], ChartAxis(whole=True), "2000 2001"),
+        ([8e-5, 0.5], ChartAxis(log=True), "0.0001 0.001 0.01 0.1"),
+        ([0.31, 0.37], ChartAxis(log=True), "0.32 0.34 0.36"),
+        ([0, 0.31], ChartAxis(percent=True), "0% 10% 20% 30%"),
+        ([-2.2e4, 2.2e4], ChartAxis(), "\u221220,000 \u221210,000 0 10,000 20,000"),
     ],
 )
 def test_ticks_are_round(values, axis, texts):
@@ -58,9 +58,9 @@ def test_ticks_are_round(values, axis, texts):
 def test_marks_stand_where_their_values_say():
     assert outlines(Line([0, 1, 2, 5], [0, 5, np.nan, 10])) == ["M0 2000 200 1000h0M1000 0h0"]
     assert outlines(Band([0, 10], [1, 2], [3, np.inf])) == ["M0 1800 2000 1600 2000 0 0 1400z"]
-    assert outlines(Rule(y=10), y=Axis(log=True, limits=(1, 100))) == ["M0 1000 2000 1000"]
+    assert outlines(Rule(y=10), y=ChartAxis(log=True, limits=(1, 100))) == ["M0 1000 2000 1000"]
     assert outlines(Points([5], [5], [4], [7])) == ["M1000 1000 1000 1000", "M1000 1200 1000 600"]
-    bars = outlines(Bars([5], [0], [4], [7], width=0.5), y=Axis(categories=["top", "bottom"]))
+    bars = outlines(Bars([5], [0], [4], [7], width=0.5), y=ChartAxis(categories=["top", "bottom"]))
     assert bars == ["M0 250 1000 250 1000 750 0 750", "M800 500 1400 500"]
 
 
@@ -74,10 +74,10 @@ def test_a_heat_map_has_low_rows_at_the_bottom_and_keeps_their_widths():
 
 def test_both_renderers_take_text_literally():
     text = r'_<b>"&$\oops{$'
-    axis = Axis(text, categories=[text])
+    axis = ChartAxis(text, categories=[text])
     panels = [
         Panel(text, [Bars([0], [1], label=text)], axis),
-        Panel("", [HeatMap([0, 1], [0, 1], [[1]], Axis(text))], y=axis),
+        Panel("", [HeatMap([0, 1], [0, 1], [[1]], ChartAxis(text))], y=axis),
     ]
     chart = Chart(text, panels, text)
     assert "".join(ElementTree.fromstring(chart_html(chart)).itertext()).count(text) == 9
@@ -88,7 +88,7 @@ def test_both_renderers_take_text_literally():
 
 def test_bars_in_a_figure_end_at_their_values():
     bars = Bars([20, 3000], [0, 1], [10, 2000], [30, 4000])
-    axes = figure(Chart("", [Panel("", [bars], Axis(log=True), Axis(categories=["a", "b"]))])).axes[0]
+    axes = figure(Chart("", [Panel("", [bars], ChartAxis(log=True), ChartAxis(categories=["a", "b"]))])).axes[0]
     assert [bar.get_x() + bar.get_width() for bar in axes.patches] == pytest.approx([20, 3000])
     assert axes.yaxis_inverted()
 
@@ -97,7 +97,7 @@ def test_a_table_formats_numbers_and_links_only_to_files():
     rows = pd.DataFrame(
         {"fit": [Link("<a>", "javascript:x #1/report.html")], "year": 2019, "e": 81.23456, "ess": np.nan}
     )
-    text = render("", "", [Section("Fits", [Table("", rows)]), Section("Empty", [])])
+    text = render("", "", [Section("Fits", [PageTable("", rows)]), Section("Empty", [])])
     cells = '<a href="./javascript%3Ax%20%231/report.html">&lt;a&gt;</a>', "2019", "81.23", "\u2013"
     assert tuple(re.findall("<td>(.*?)</td>", text)) == cells
     assert "Empty" not in text

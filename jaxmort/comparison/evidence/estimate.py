@@ -26,7 +26,7 @@ from jaxmort.engine.lanes import OneLane
 from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Fit
-from jaxmort.forecasting.arguments import choice, whole
+from jaxmort.forecasting.arguments import choice, whole_number
 from jaxmort.geometry.mode import find_mode
 from jaxmort.models.density import silent_density
 from jaxmort.models.model import Model
@@ -112,7 +112,7 @@ def evidence(
     choice(method, "method of evidence", METHODS)
     choice(proposal, "proposal", PROPOSALS)
     check_options(split, allocation)
-    seed = whole(seed, "The seed", 0)
+    seed = whole_number(seed, "The seed", 0)
     require_evidence(fit, fit.model.name)
     with threadpool_limits(1):
         if isinstance(fit, JointFit):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmort.data.ranges import Range, label, listing
 from jaxmort.data.tables.columns import columns_of, mostly
 from jaxmort.data.tables.labels import Interval, parse_age, parse_period, periods_in
-from jaxmort.data.tables.layout import Layout
+from jaxmort.data.tables.layout import TableLayout
 from jaxmort.data.tables.numerals import is_number
 from jaxmort.data.tables.table import Table
 from jaxmort.data.tables.vocabulary import SEX_WORDS, caption, key, sexes_in, text_of, words
@@ -20,7 +20,7 @@ _BY_FILE = "its file's name"
 _LONGEST_SERIES = 400
 
 
-def with_context(table: Table, layout: Layout, years: Range) -> tuple[Table, Layout]:
+def with_context(table: Table, layout: TableLayout, years: Range) -> tuple[Table, TableLayout]:
     """The table with the columns of sexes and years that it lacks. `years` is the user's selection."""
     if "sex" not in layout.keys and not any(value.sex for value in layout.values):
         sexes = _of_blocks(table, layout, _sex_of)
@@ -37,7 +37,7 @@ def with_context(table: Table, layout: Layout, years: Range) -> tuple[Table, Lay
     return _with_column(table, layout, "year", periods)
 
 
-def _with_column(table: Table, layout: Layout, role: str, labels: np.ndarray) -> tuple[Table, Layout]:
+def _with_column(table: Table, layout: TableLayout, role: str, labels: np.ndarray) -> tuple[Table, TableLayout]:
     wider = replace(
         table,
         names=(*table.names, role.title()),
@@ -47,7 +47,7 @@ def _with_column(table: Table, layout: Layout, role: str, labels: np.ndarray) ->
     return wider, replace(layout, keys=layout.keys | {role: len(table.names)})
 
 
-def _end_of_values(table: Table, layout: Layout) -> int:
+def _end_of_values(table: Table, layout: TableLayout) -> int:
     """The row at which the footer begins."""
     columns = [value.column for value in layout.values]
     for end in range(len(table.cells), 0, -1):
@@ -69,7 +69,7 @@ def _period_of(text: str) -> str:
     return label(*min(periods)[:2]) if len(periods) == 1 else ""
 
 
-def _of_blocks(table: Table, layout: Layout, read: Callable[[str], str]) -> np.ndarray | None:
+def _of_blocks(table: Table, layout: TableLayout, read: Callable[[str], str]) -> np.ndarray | None:
     """For each row, what the last lone line above it says, such as `Females`. The title heads the first."""
     if "age" not in layout.keys:
         return None
@@ -88,7 +88,7 @@ def _of_blocks(table: Table, layout: Layout, read: Callable[[str], str]) -> np.n
     return labels[np.searchsorted(list(found), np.arange(len(table.cells)), "right")]
 
 
-def _only_period(table: Table, layout: Layout, years: Range) -> tuple[Interval, str]:
+def _only_period(table: Table, layout: TableLayout, years: Range) -> tuple[Interval, str]:
     """The year or period of a whole table, and what says so. --years may narrow it, or beat a file's name."""
     lacks = f"{table.origin} has no year column among {columns_of(table)}"
     _check_other_columns(table, layout, lacks)
@@ -122,7 +122,7 @@ def _stated_period(table: Table, in_title: set[Interval]) -> tuple[Interval, str
     return None
 
 
-def _check_other_columns(table: Table, layout: Layout, lacks: str) -> None:
+def _check_other_columns(table: Table, layout: TableLayout, lacks: str) -> None:
     """A table is not of one year if a column under an unknown heading holds several."""
     used = {*layout.keys.values(), *(value.column for value in layout.values)}
     for column in sorted(set(range(len(table.names))) - used):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmort.data.ranges import Range, label, listing, runs, span
 from jaxmort.data.tables.labels import OPEN_ENDED, Interval
-from jaxmort.data.tables.panel import Panel
+from jaxmort.data.tables.panel import ValueGrid
 from jaxmort.data.tables.regrouping import common_groups, with_open_group
 from jaxmort.data.tables.vocabulary import NOT_COUNTS
 from jaxmort.errors import InputError
@@ -44,7 +44,7 @@ class Grid:
         return replace(self, years=years, values=np.where(known, self.values[:, index], np.nan), sources=sources)
 
 
-def to_grid(panel: Panel, ages: Range, years: Range, notes: list[str]) -> Grid:
+def to_grid(panel: ValueGrid, ages: Range, years: Range, notes: list[str]) -> Grid:
     """Settle the age groups and periods. The selection matters only where groups overlap outside it."""
     if panel.ages[-1] == OPEN_ENDED:
         panel = with_open_group(panel, notes)
@@ -91,13 +91,13 @@ def _overlap(ages: list[Interval]) -> tuple[Interval, Interval] | None:
     return next(((a, b) for a, b in pairwise(ages) if _end(a) > b.start), None)
 
 
-def _changes_by_year(panel: Panel) -> bool:
+def _changes_by_year(panel: ValueGrid) -> bool:
     """Whether age groups overlap only between years, and never within one."""
     known = np.isfinite(panel.values)
     return not any(_overlap(list(compress(panel.ages, column))) for column in known.T)
 
 
-def _subset(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> Panel:
+def _subset(panel: ValueGrid, rows: np.ndarray, columns: np.ndarray) -> ValueGrid:
     cells = np.ix_(rows, columns)
     return replace(
         panel,
@@ -110,7 +110,7 @@ def _subset(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> Panel:
     )
 
 
-def _narrowed(panel: Panel, ages: Range, years: Range) -> Panel:
+def _narrowed(panel: ValueGrid, ages: Range, years: Range) -> ValueGrid:
     def touching(intervals: list[Interval], low: int | None, high: int | None) -> np.ndarray:
         return np.array([(low is None or _end(i) > low) and (high is None or i.start <= high) for i in intervals])
 
@@ -123,7 +123,7 @@ def _narrowed(panel: Panel, ages: Range, years: Range) -> Panel:
     return _subset(panel, rows, columns) if rows.any() else panel
 
 
-def _without_subtotals(panel: Panel, notes: list[str]) -> Panel:
+def _without_subtotals(panel: ValueGrid, notes: list[str]) -> ValueGrid:
     """Drop subtotals: groups that finer groups cover exactly, in every year in which they have a value."""
     known = np.isfinite(panel.values)
     kept = np.ones(len(panel.ages), dtype=bool)
@@ -143,7 +143,7 @@ def _without_subtotals(panel: Panel, notes: list[str]) -> Panel:
     return panel
 
 
-def _finest(panel: Panel, notes: list[str]) -> Panel:
+def _finest(panel: ValueGrid, notes: list[str]) -> ValueGrid:
     """Rates cannot be summed to the groups that all years share, so the groups that hold finer ones go."""
     wide = [a for a in panel.ages if any(b != a and a.start <= b.start and _end(b) <= _end(a) for b in panel.ages)]
     notes.append(
@@ -170,7 +170,7 @@ def _edges(ages: list[Interval], notes: list[str]) -> np.ndarray:
     return np.union1d(starts, [_end(age) for age in ages]).astype(float)
 
 
-def _periods(panel: Panel, notes: list[str]) -> tuple[np.ndarray, int]:
+def _periods(panel: ValueGrid, notes: list[str]) -> tuple[np.ndarray, int]:
     marked = [year.start for year in panel.years if year.side]
     if marked:
         raise InputError(
@@ -208,7 +208,7 @@ def _periods(panel: Panel, notes: list[str]) -> tuple[np.ndarray, int]:
     return slots, period
 
 
-def _person_years(panel: Panel, counts: np.ndarray, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _person_years(panel: ValueGrid, counts: np.ndarray, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """The mean of the head counts at both ends of a year, each within that year's borders."""
     shift = panel.measure == "december"
     opening = {year.start + shift: column for column, year in enumerate(panel.years) if year.side >= 0}

@@ -25,7 +25,7 @@ from jaxmort.errors import InputError
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """The columns that place a value (by role), and those that hold values.
 
     `across` is "year" or "age" in a wide table. `decimal` is the mark, if a life table's identities show it.
@@ -40,13 +40,13 @@ class Layout:
     notes: tuple[str, ...] = ()
 
 
-def find_layout(table: Table, options: Options) -> Layout:
+def find_layout(table: Table, options: Options) -> TableLayout:
     """Recognise a long table, or a wide one with years or ages across the top."""
     with table.shown():
         return _layout(table, options)
 
 
-def _layout(table: Table, options: Options) -> Layout:
+def _layout(table: Table, options: Options) -> TableLayout:
     """`free` columns are those not yet taken as keys or named by the user.
 
     `identities` are relations of a life table that the numbers satisfy. They overrule a misleading heading.
@@ -73,7 +73,7 @@ def _layout(table: Table, options: Options) -> Layout:
     is_life_table = any(value.measure == "lx" for value in values)
     after_keys = [column for column in free if column > max(keys.values(), default=0)]
     notes = note_on_unread(table, after_keys, values, across)
-    return Layout(keys, values, across, identities.decimal, is_wonder, () if is_life_table else notes)
+    return TableLayout(keys, values, across, identities.decimal, is_wonder, () if is_life_table else notes)
 
 
 def _chosen(table: Table, options: Options) -> dict[str, int]:

@@ -39,7 +39,7 @@ _BLANKS = {"", *_DASHES}
 
 
 @dataclass(frozen=True, eq=False)
-class Panel:
+class ValueGrid:
     """Values by the ages and periods that the table names, in order.
 
     `present` marks the cells that had a row, and `empty` those without one, or with a blank or a dash.
@@ -56,7 +56,7 @@ class Panel:
     publisher: str = ""
 
 
-def read_panel(records: Records, measure: str, sex: str | None, options: Options, notes: list[str]) -> Panel:
+def read_panel(records: Records, measure: str, sex: str | None, options: Options, notes: list[str]) -> ValueGrid:
     """The values of one measure and sex. What was left out or assumed is added to `notes`."""
     keys = records.layout.keys
     table, columns = _of_measure(records, measure, sex)
@@ -91,7 +91,7 @@ def read_panel(records: Records, measure: str, sex: str | None, options: Options
         sources = np.array([*named, ""])[index].reshape(shape)
     present = counts.reshape(shape) > 0
     empty = np.bincount(cells[is_blank], minlength=size).reshape(shape) == counts.reshape(shape)
-    return Panel(table.origin, measure, ages, years, grid.reshape(shape), present, empty, sources, table.publisher)
+    return ValueGrid(table.origin, measure, ages, years, grid.reshape(shape), present, empty, sources, table.publisher)
 
 
 def is_tally(deaths: np.ndarray) -> bool:

@@ -13,7 +13,7 @@ from jaxmort.data.tables.columns import PARSERS
 from jaxmort.data.tables.context import with_context
 from jaxmort.data.tables.headings import Heading, read_together, without_lone_counts
 from jaxmort.data.tables.labels import EXTENTS, is_total, is_unstated
-from jaxmort.data.tables.layout import Layout, find_layout
+from jaxmort.data.tables.layout import TableLayout, find_layout
 from jaxmort.data.tables.numerals import is_number
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.table import Table
@@ -32,7 +32,7 @@ class Records:
     """A table and its layout. `holds` and `default` give the measure of columns whose headings name none."""
 
     table: Table
-    layout: Layout
+    layout: TableLayout
     holds: str | None = None
     default: str | None = None
     chosen: str = ""
@@ -246,7 +246,7 @@ def _blank(cells: np.ndarray) -> np.ndarray:
     return np.asarray((cells == "") | (cells == " "))
 
 
-def _fill_down(table: Table, layout: Layout) -> Table:
+def _fill_down(table: Table, layout: TableLayout) -> Table:
     """Merged cells and pivot tables write a label only in the first row of its block."""
     for role, column in layout.keys.items():
         if (

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxmort.data.ranges import label, listing
 from jaxmort.data.tables.labels import Interval
-from jaxmort.data.tables.panel import Panel
+from jaxmort.data.tables.panel import ValueGrid
 from jaxmort.errors import InputError
 
 
-def with_open_group(panel: Panel, notes: list[str]) -> Panel:
+def with_open_group(panel: ValueGrid, notes: list[str]) -> ValueGrid:
     """Give the last row, an open group without a first age, the age that follows each year's last value."""
     ages = panel.ages[:-1]
     known = np.isfinite(panel.values)
@@ -41,7 +41,7 @@ def with_open_group(panel: Panel, notes: list[str]) -> Panel:
     )
 
 
-def common_groups(panel: Panel, notes: list[str]) -> Panel:
+def common_groups(panel: ValueGrid, notes: list[str]) -> ValueGrid:
     """Counts summed to the finest groups that every year allows."""
     spans = [(age.start, age.start + (age.width or 1)) for age in panel.ages]
     tilings = []

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxmort.data.tables.grid import Grid
 from jaxmort.data.tables.labels import OPEN_ENDED, Interval
-from jaxmort.data.tables.panel import Panel, is_tally
+from jaxmort.data.tables.panel import ValueGrid, is_tally
 from jaxmort.data.tables.sizes import usual_rates
 
 MOST_EXPECTED = 12
@@ -16,7 +16,7 @@ MOST_EXPECTED = 12
 _FEWEST_LOST = 3
 
 
-def with_zeros(deaths: Panel, exposures: Grid, notes: list[str]) -> Panel:
+def with_zeros(deaths: ValueGrid, exposures: Grid, notes: list[str]) -> ValueGrid:
     """The deaths on the ages of their exposures, with zeros where a tally has nothing and few deaths are expected."""
     spans = _spans(deaths.ages, exposures.edges)
     if not is_tally(deaths.values) or deaths.ages[-1] == OPEN_ENDED or np.any(spans[1:, 0] < spans[:-1, 1]):
@@ -57,7 +57,7 @@ def with_zeros(deaths: Panel, exposures: Grid, notes: list[str]) -> Panel:
     )
 
 
-def lost_zeros(deaths: Panel, exposures: Panel) -> int:
+def lost_zeros(deaths: ValueGrid, exposures: ValueGrid) -> int:
     """How many cells of a tally lack their exposure too, among ages with so few deaths that they may have none."""
     if not is_tally(deaths.values) or (deaths.ages, deaths.years) != (exposures.ages, exposures.years):
         return 0

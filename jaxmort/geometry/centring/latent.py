@@ -24,7 +24,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmort.geometry.expansion import Flat
-from jaxmort.geometry.latent_mode import Laplace, variances_at
+from jaxmort.geometry.latent_mode import LaplaceApproximation, variances_at
 from jaxmort.geometry.linear_algebra import cholesky, eigh, identity_like, solve, solve_upper
 from jaxmort.geometry.linear_model import Design
 from jaxmort.models.density import Density, Free
@@ -40,7 +40,7 @@ FALL = 8.0
 """In standard deviations at the mode. A scale that the data hardly show can fall that far, since its tail is long."""
 
 
-class Conditionals(eqx.Module):
+class MoveDistribution(eqx.Module):
     """The normal distribution of each direction's move, as the variances v leave their values v0 at the mode.
 
     The precision has two parts: k = 0 is the prior of the direction's own coefficient, and k = 1 the rest, which is
@@ -83,7 +83,7 @@ class Blocks(eqx.Module):
     Many blocks share one `basis`, from their coefficients to their values. One block has it in its `directions`.
     """
 
-    conditionals: Conditionals
+    conditionals: MoveDistribution
     directions: Float[Array | np.ndarray, "block coefficient own"]
     left: Float[Array | np.ndarray, "block*own rank"]
     right: Float[Array | np.ndarray, "rank common"] | None = None
@@ -114,7 +114,7 @@ class LatentCentring(eqx.Module):
 
     centre: Float[Array | np.ndarray, " value"]
     directions: Float[Array | np.ndarray, "value common"]
-    conditionals: Conditionals
+    conditionals: MoveDistribution
     log_volume: Float[Array | np.ndarray, ""]
     density: Density
     blocks: Blocks | None = None
@@ -135,7 +135,7 @@ class LatentCentring(eqx.Module):
         return self.centre + jnp.concatenate([in_blocks, self.directions @ moves]), jnp.concatenate([block_sd, sd])
 
 
-def latent_centring(design: Design, found: Laplace) -> LatentCentring:
+def latent_centring(design: Design, found: LaplaceApproximation) -> LatentCentring:
     """The centring under which the Laplace approximation of the coefficients is a standard normal."""
     matrix = found.factor.matrix
     count = len(found.variances)
@@ -196,7 +196,7 @@ def _conditionals(
     parts: Float[Array, "variance direction"],
     pulls: Float[Array, "variance direction"],
     owners: Bool[Array, "variance direction"],
-) -> Conditionals:
+) -> MoveDistribution:
     rows = np.array(list(acting))
     variances = variances[rows]
     halves = jnp.stack([owners[rows], ~owners[rows]], axis=1)
@@ -208,13 +208,13 @@ def _conditionals(
     precision = jnp.tensordot(variances, parts, 1)
     shares = _flushed(parts / precision).reshape(len(rows), -1)
     pulls = _flushed(pulls[rows, None] * halves).reshape(len(rows), -1)
-    return Conditionals(tuple(rows.tolist()), variances, precision, shares, pulls)
+    return MoveDistribution(tuple(rows.tolist()), variances, precision, shares, pulls)
 
 
 def _blocks(
     design: Design,
-    found: Laplace,
-    conditionals: Conditionals,
+    found: LaplaceApproximation,
+    conditionals: MoveDistribution,
     directions: Float[Array, "block own own"],
     coupling: Float[Array, "block*own common"],
 ) -> Blocks:
@@ -257,7 +257,7 @@ def _rank(design: Design) -> int:
     return rank
 
 
-def _safe_variances(design: Design, found: Laplace) -> Float[Array, " coefficient"]:
+def _safe_variances(design: Design, found: LaplaceApproximation) -> Float[Array, " coefficient"]:
     """What is left of each coefficient's prior variance, at the least, when any one scale has fallen by `FALL`.
 
     A coefficient that compensates the moves of others stiffens them all when its prior tightens, and chains stick
@@ -294,7 +294,7 @@ def _permuted(matrices: Float[Array, "block n n"], order: Array) -> Float[Array,
 
 
 def _prior_parts(
-    design: Design, found: Laplace, name: str, directions: Float[Array, "block coefficient n"]
+    design: Design, found: LaplaceApproximation, name: str, directions: Float[Array, "block coefficient n"]
 ) -> Float[Array, "block variance n"]:
     """What the copies of one effect add to the precision of each direction d, for each unit of each variance.
 

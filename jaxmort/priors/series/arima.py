@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmort.errors import InputError
-from jaxmort.priors.gaussian import GaussianPrior, GaussianSpace, Points, Series
+from jaxmort.priors.gaussian import Differences, GaussianPrior, GaussianSpace, Points
 from jaxmort.priors.hyperpriors.distributions import Beta
 from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
 from jaxmort.priors.space import Axis, Space
@@ -112,7 +112,7 @@ class Arima(GaussianPrior):
             lagged[lag] = (products + products.T if lag else products).ravel()
         return ArimaSpace(space.offset, space.basis, space.points, space.step, normals, space.log_jacobian, lagged)
 
-    def _gram(self, series: Series, hyper: Hyper, space: GaussianSpace) -> Float[Array, "n n"]:
+    def _gram(self, series: Differences, hyper: Hyper, space: GaussianSpace) -> Float[Array, "n n"]:
         """For an AR(1), `M'M = N' cov N` with `cov[i, j] = rho^|i - j| / (1 - rho^2)`, which is a polynomial in rho.
 
         That spares every gradient two loops over the series.
@@ -129,7 +129,7 @@ class Arima(GaussianPrior):
         cross = space.normals.T @ series
         return jnp.block([[of_constraints, cross], [cross.T, whitened.T @ whitened]])
 
-    def whiten(self, series: Series, hyper: Hyper) -> Series:
+    def whiten(self, series: Differences, hyper: Hyper) -> Differences:
         p, _, q = self.order
         if q:
             return jax.scipy.linalg.solve_triangular(self._cholesky(hyper, len(series)), series, lower=True)
@@ -142,7 +142,7 @@ class Arima(GaussianPrior):
             errors = errors - weight[:, None] * lagged
         return errors / sds[:, None]
 
-    def colour(self, shocks: Series, hyper: Hyper) -> Series:
+    def colour(self, shocks: Differences, hyper: Hyper) -> Differences:
         p, _, q = self.order
         if q:
             return self._cholesky(hyper, len(shocks)) @ shocks

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmort.priors.components import Components
-from jaxmort.priors.gaussian import GaussianPrior, Points, Series
+from jaxmort.priors.gaussian import Differences, GaussianPrior, Points
 from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
 from jaxmort.priors.space import Space
 
@@ -56,7 +56,7 @@ class Autoregression(GaussianPrior):
         vectors, sds, _ = np.linalg.svd(colouring)
         return Components.of_series(vectors, np.zeros(space.size), [0 * sds, space.step * sds**2])
 
-    def colour(self, shocks: Series, hyper: Hyper) -> Series:
+    def colour(self, shocks: Differences, hyper: Hyper) -> Differences:
         def step(last: Array, shock: Array) -> tuple[Array, Array]:
             deviation = hyper["rho"] * last + shock
             return deviation, deviation
@@ -64,5 +64,5 @@ class Autoregression(GaussianPrior):
         _, deviations = jax.lax.scan(step, jnp.zeros_like(shocks[0]), shocks)
         return deviations
 
-    def whiten(self, series: Series, hyper: Hyper) -> Series:
+    def whiten(self, series: Differences, hyper: Hyper) -> Differences:
         return series - hyper["rho"] * jnp.pad(series[:-1], ((1, 0), (0, 0)))

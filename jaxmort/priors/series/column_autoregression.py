@@ -26,7 +26,7 @@ from jaxmort.priors.hyperpriors.hyperprior import SMALLEST_SCALE, Hyper, Hyperpr
 from jaxmort.priors.hyperpriors.repeated import repeated
 from jaxmort.priors.hyperpriors.stationary import Stationary
 from jaxmort.priors.prior import Prior, Values
-from jaxmort.priors.series.lagged import LaggedPrior, Table, continue_recursion
+from jaxmort.priors.series.lagged import LaggedPrior, PointsByColumn, continue_recursion
 from jaxmort.priors.space import Axis, Space, complement, solve_constraints
 
 Coefficients = Float[Array, "lag column"]
@@ -154,7 +154,7 @@ class ColumnAutoregression(LaggedPrior):
         """The coefficients and the scales, with an axis for the columns."""
         return jnp.reshape(hyper["coefficients"], (self.lags, -1)), jnp.broadcast_to(hyper["scale"], (self.width,))
 
-    def shocks(self, table: Table, coefficients: Coefficients) -> Float[Array, "equation column"]:
+    def shocks(self, table: PointsByColumn, coefficients: Coefficients) -> Float[Array, "equation column"]:
         """The errors of the autoregression."""
         return table[self.lags :] - jnp.sum(self.lagged(table) * coefficients, axis=1)
 
@@ -192,7 +192,7 @@ class ColumnAutoregression(LaggedPrior):
         return -(squares + log_determinant + constraints.gap.shape[1] * LOG_TWO_PI) / 2
 
     def by_column(
-        self, table: Table, coefficients: Coefficients, scale: ByColumn, constraints: Constraints
+        self, table: PointsByColumn, coefficients: Coefficients, scale: ByColumn, constraints: Constraints
     ) -> ByColumn:
         """`log_density`, column by column."""
         shocks = self.shocks(table, coefficients)

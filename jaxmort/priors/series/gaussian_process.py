@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmort.errors import InputError, unknown
-from jaxmort.priors.gaussian import GaussianPrior, Points, Series
+from jaxmort.priors.gaussian import Differences, GaussianPrior, Points
 from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
 from jaxmort.priors.prior import Values
 from jaxmort.priors.space import Space
@@ -66,10 +66,10 @@ class GaussianProcess(GaussianPrior):
     def shock_sd(self, hyper: Hyper, space: Space) -> Float[Array, ""]:
         return hyper["scale"]
 
-    def colour(self, shocks: Series, hyper: Hyper) -> Series:
+    def colour(self, shocks: Differences, hyper: Hyper) -> Differences:
         return hyper["root"][: len(shocks), : len(shocks)] @ shocks
 
-    def whiten(self, series: Series, hyper: Hyper) -> Series:
+    def whiten(self, series: Differences, hyper: Hyper) -> Differences:
         return jax.scipy.linalg.solve_triangular(hyper["root"][: len(series), : len(series)], series, lower=True)
 
     def log_determinant(self, hyper: Hyper, length: int) -> Float[Array, ""]:

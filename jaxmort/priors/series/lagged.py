@@ -13,7 +13,7 @@ from jaxmort.errors import InputError
 from jaxmort.priors.prior import Prior
 from jaxmort.priors.space import Axis
 
-Table = Float[Array, "point column"]
+PointsByColumn = Float[Array, "point column"]
 
 
 def constants(values: ArrayLike) -> Float[np.ndarray, "..."]:
@@ -88,15 +88,17 @@ class LaggedPrior(Prior):
         """The regressor of each dummy observation. Its outcome is what a random walk would give."""
         return self.tightness * jnp.arange(1, self.lags + 1)[:, None] * jnp.broadcast_to(self.spread, (self.width,))
 
-    def lagged(self, table: Table) -> Float[Array, "equation lag column"]:
+    def lagged(self, table: PointsByColumn) -> Float[Array, "equation lag column"]:
         """The values before each point that has all its lags, the latest first."""
         return jnp.stack([table[self.lags - lag : len(table) - lag] for lag in range(1, self.lags + 1)], axis=1)
 
 
-def continue_recursion(coefficients: Float[Array, "lag column column"], past: Table, inputs: Table) -> Table:
+def continue_recursion(
+    coefficients: Float[Array, "lag column column"], past: PointsByColumn, inputs: PointsByColumn
+) -> PointsByColumn:
     """Continue `past` by `value = input + sum over lags of coefficients[lag] @ earlier value`."""
 
-    def step(latest_first: Table, added: Array) -> tuple[Table, Array]:
+    def step(latest_first: PointsByColumn, added: Array) -> tuple[PointsByColumn, Array]:
         value = added + jnp.sum(coefficients * latest_first[:, None], axis=(0, 2))
         return jnp.concatenate([value[None], latest_first[:-1]]), value
 

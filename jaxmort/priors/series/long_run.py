@@ -186,7 +186,7 @@ class Crises(Part):
         return jnp.minimum(self.median * jnp.exp(self.log_sd * normals), self.greatest)
 
 
-class State(NamedTuple):
+class TrendState(NamedTuple):
     """What the recursion carries from one period to the next."""
 
     level: Columns
@@ -259,7 +259,7 @@ class LongRun(Part):
         # The fitted pace holds the usual one and the pull already.
         own_pace = origin.pace - self._usual(origin, origin.level).pace + pull * departure
 
-        def advance(state: State, inputs: tuple[Array, ...]) -> tuple[State, tuple[Columns, Usual]]:
+        def advance(state: TrendState, inputs: tuple[Array, ...]) -> tuple[TrendState, tuple[Columns, Usual]]:
             year, factor, fitted_part, usual_part = inputs
             usual = self._usual(origin, state.level)
             level_innovation, slope_innovation, shock = fitted_part + usual.volatility * usual_part
@@ -267,12 +267,12 @@ class LongRun(Part):
             move = step * yearly_move + level_innovation
             level = state.level + step * factor * usual.pace + move
             slope = self.slope_persistence**step * state.slope + slope_innovation
-            return in_precision(State(level, slope, state.departure + move)), (level + shock, usual)
+            return in_precision(TrendState(level, slope, state.departure + move)), (level + shock, usual)
 
-        def in_precision(state: State) -> State:
+        def in_precision(state: TrendState) -> TrendState:
             return jax.tree.map(lambda each: each.astype(origin.level.dtype), state)
 
-        first = in_precision(State(origin.level, origin.slope - origin.pace, departure))
+        first = in_precision(TrendState(origin.level, origin.slope - origin.pace, departure))
         _, by_step = jax.lax.scan(advance, first, (years, factors, fitted_noise, usual_noise))
         return by_step
 

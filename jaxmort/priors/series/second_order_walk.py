@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmort.priors.gaussian import GaussianPrior, Points, Series
+from jaxmort.priors.gaussian import Differences, GaussianPrior, Points
 from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
 from jaxmort.priors.space import Space
 
@@ -44,11 +44,11 @@ class SecondOrderWalk(GaussianPrior):
     def shock_sd(self, hyper: Hyper, space: Space) -> Float[Array, ""]:
         return hyper["scale"] * space.step**1.5
 
-    def colour(self, shocks: Series, hyper: Hyper) -> Series:
+    def colour(self, shocks: Differences, hyper: Hyper) -> Differences:
         for _ in range(2 - self.differences):
             shocks = jnp.cumsum(shocks, axis=0)
         return shocks
 
-    def whiten(self, series: Series, hyper: Hyper) -> Series:
+    def whiten(self, series: Differences, hyper: Hyper) -> Differences:
         order = 2 - self.differences
         return jnp.diff(jnp.pad(series, ((order, 0), (0, 0))), order, axis=0)

@@ -32,7 +32,7 @@ from jaxmort.errors import InputError
 from jaxmort.priors.hyperpriors.distributions import LOG_TWO_PI
 from jaxmort.priors.hyperpriors.hyperprior import Hyper
 from jaxmort.priors.prior import Prior, Values
-from jaxmort.priors.series.lagged import LaggedPrior, Table, constants, continue_recursion
+from jaxmort.priors.series.lagged import LaggedPrior, PointsByColumn, constants, continue_recursion
 from jaxmort.priors.space import Axis, Space
 
 START_SD = 4.0
@@ -191,11 +191,11 @@ class VectorAutoregression(LaggedPrior):
         volume = (self._degrees_of_freedom(0) + len(rows) + 1) * jnp.linalg.slogdet(dynamics.root)[1]
         return self._prior_constant() - volume - (squares + self._n_regressors * self.width * LOG_TWO_PI) / 2
 
-    def draw_dynamics(self, key: PRNGKeyArray, table: Table) -> Dynamics:
+    def draw_dynamics(self, key: PRNGKeyArray, table: PointsByColumn) -> Dynamics:
         """A draw given the series, whatever its roots."""
         return self._draw(key, self._cholesky(table), self._degrees_of_freedom(len(table) - 1))
 
-    def dynamics(self, hyper: Hyper, table: Table) -> Dynamics:
+    def dynamics(self, hyper: Hyper, table: PointsByColumn) -> Dynamics:
         """The dynamics that a result of `draw_coefficients` stands for."""
         coefficients = jnp.reshape(hyper["coefficients"], (self.lags, self.width, self.width))
         intercept = hyper["intercept"] - table[0] + coefficients.sum(axis=0) @ table[0]
@@ -317,7 +317,7 @@ class VectorAutoregression(LaggedPrior):
             total += self.width * jnp.log1p(self._sum_dummies() ** 2 @ (1 / self._prior_diagonal())).sum() / 2
         return total - _log_wishart_volume(degrees_of_freedom, self.width)
 
-    def _cholesky(self, table: Table) -> Float[Array, "regressor+column regressor+column"]:
+    def _cholesky(self, table: PointsByColumn) -> Float[Array, "regressor+column regressor+column"]:
         """The factor F."""
         steps = jnp.diff(table, axis=0)
         lagged = self.lagged(table - table[0])
@@ -343,7 +343,7 @@ class VectorAutoregression(LaggedPrior):
         return Dynamics(coefficients, intercept=b[-1], root=sigma_root)
 
 
-def _conditioning_shift(dynamics: Dynamics, gaps: Float[Array, "given series"], steps: int) -> Table:
+def _conditioning_shift(dynamics: Dynamics, gaps: Float[Array, "given series"], steps: int) -> PointsByColumn:
     """The expected effect of the coming shocks, given that they move the last columns by `gaps`.
 
     Added to a free path that misses given values by these gaps, it makes a draw of the path given those values.

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True)
-class Axis:
+class ChartAxis:
     """With `categories`, the values are their positions: 0, 1, ... A vertical axis lists them from the top."""
 
     label: str = ""
@@ -23,7 +23,7 @@ class Axis:
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class ChartSeries:
     """Values along `x`. Those with a `label` enter the chart's legend, once for each label."""
 
     x: ArrayLike
@@ -33,7 +33,7 @@ class Series:
 
 
 @dataclass(frozen=True, eq=False)
-class Line(Series):
+class Line(ChartSeries):
     """On a page, a line with a `name` gives it under the pointer, and stands out when it is searched for."""
 
     y: ArrayLike
@@ -44,7 +44,7 @@ class Line(Series):
 
 
 @dataclass(frozen=True, eq=False)
-class Band(Series):
+class Band(ChartSeries):
     low: ArrayLike
     high: ArrayLike
     _: KW_ONLY
@@ -52,7 +52,7 @@ class Band(Series):
 
 
 @dataclass(frozen=True, eq=False)
-class Points(Series):
+class Points(ChartSeries):
     """`low` and `high` add error bars. They run along y, unless y is categorical."""
 
     y: ArrayLike
@@ -84,7 +84,7 @@ class HeatMap:
     x: ArrayLike
     y: ArrayLike
     values: ArrayLike
-    scale: Axis = Axis()
+    scale: ChartAxis = ChartAxis()
     diverging: bool = False
 
 
@@ -97,8 +97,8 @@ class Panel:
 
     title: str
     marks: Sequence[Mark]
-    x: Axis = Axis()
-    y: Axis = Axis()
+    x: ChartAxis = ChartAxis()
+    y: ChartAxis = ChartAxis()
 
     @property
     def horizontal(self) -> bool:

@@ -8,7 +8,7 @@ from html import escape
 import numpy as np
 
 from jaxmort.report.drawing import colours
-from jaxmort.report.drawing.charts import Axis
+from jaxmort.report.drawing.charts import ChartAxis
 from jaxmort.report.drawing.countries import Country, countries
 from jaxmort.report.drawing.scales import Scale, saying_if_clipped
 from jaxmort.report.drawing.svg import colour_bar
@@ -31,7 +31,7 @@ class Map:
     title: str
     places: Mapping[str, Country]
     layers: Mapping[str, Layer]
-    scale: Axis
+    scale: ChartAxis
     addresses: Mapping[str, str]
     caption: str = ""
 

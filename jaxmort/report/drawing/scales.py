@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmort.report.drawing.charts import Axis, Band, Bars, HeatMap, Line, Panel, Points
+from jaxmort.report.drawing.charts import Band, Bars, ChartAxis, HeatMap, Line, Panel, Points
 
 _FARTHEST = 1e100
 """The draws of an unconverged fit can be of any size. Clipped to this, their differences cannot overflow."""
@@ -19,7 +19,7 @@ MOST_TICKS = 6
 class Scale:
     """An axis with the values at its two ends."""
 
-    axis: Axis
+    axis: ChartAxis
     low: float
     high: float
 
@@ -104,7 +104,7 @@ def _usable(arrays: Sequence[ArrayLike], *, log: bool) -> np.ndarray:
     return np.clip(values, 1 / _FARTHEST if log else -_FARTHEST, _FARTHEST)
 
 
-def _holding(axis: Axis, arrays: Sequence[ArrayLike], margin: float) -> Scale:
+def _holding(axis: ChartAxis, arrays: Sequence[ArrayLike], margin: float) -> Scale:
     if axis.categories:
         return Scale(axis, -0.5, len(axis.categories) - 0.5)
     if axis.limits:

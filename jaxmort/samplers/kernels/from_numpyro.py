@@ -12,7 +12,7 @@ WARMUP = 1000
 """Iterations."""
 
 
-class State(NamedTuple):
+class NumPyroState(NamedTuple):
     """NumPyro's state, beside its position under BlackJAX's name."""
 
     position: Vector
@@ -44,9 +44,9 @@ class TunedNUTS:
             potential_fn=lambda vector: -log_density(vector), adapt_step_size=False, adapt_mass_matrix=False, **tuning
         )
 
-    def init(self, position: Vector, rng_key: PRNGKeyArray) -> State:
-        return State(position, self._kernel.init(rng_key, 0, position))
+    def init(self, position: Vector, rng_key: PRNGKeyArray) -> NumPyroState:
+        return NumPyroState(position, self._kernel.init(rng_key, 0, position))
 
-    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Transition]:
+    def step(self, key: PRNGKeyArray, state: NumPyroState) -> tuple[NumPyroState, Transition]:
         inner = self._kernel.sample(state.inner._replace(rng_key=key), (), {})
-        return State(inner.z, inner), Transition(inner.accept_prob, inner.diverging, inner.num_steps)
+        return NumPyroState(inner.z, inner), Transition(inner.accept_prob, inner.diverging, inner.num_steps)

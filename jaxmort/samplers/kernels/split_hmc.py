@@ -29,13 +29,13 @@ IN_BULK = 20_000
 kernels. With more, holding every iteration's state would take gigabytes."""
 
 
-class State(NamedTuple):
+class SplitHMCState(NamedTuple):
     position: Position
     point: Point
     log_density: Float[Array, ""]
 
 
-class Noise(NamedTuple):
+class IterationNoise(NamedTuple):
     """The randomness of one iteration."""
 
     momentum: Float[Array, " white"]
@@ -84,12 +84,12 @@ class SplitHMC(Kernel):
         in_float32 = single_precision(self.target)
         blank = Point(jnp.zeros(self.target.centring.centre.shape, dtype), jnp.zeros(self.target.n_joint, dtype))
         # The state travels as one vector: each separate array would cost its own small kernels, to compile and to run.
-        start, unpack = ravel_pytree(State(position, blank, jnp.full((), -jnp.inf, dtype)))
+        start, unpack = ravel_pytree(SplitHMCState(position, blank, jnp.full((), -jnp.inf, dtype)))
         # Iteration 0 moves through no angle from "impossible". That evaluates the start with the one compiled density.
         numbers = jnp.arange(length + 1, dtype=jnp.int32)
         adapted = self.target.n_adapted
 
-        def iterate(packed: Array, noise: Noise) -> tuple[Array, tuple[Array, Array]]:
+        def iterate(packed: Array, noise: IterationNoise) -> tuple[Array, tuple[Array, Array]]:
             state, log_ratio, force = self.step(in_float32, unpack(packed), noise)
             packed = ravel_pytree(state)[0]
             return packed, (jnp.append(packed, log_ratio), force[:adapted])
@@ -119,24 +119,28 @@ class SplitHMC(Kernel):
         return dataclasses.replace(self, steps=3 * int(self.steps))
 
     def step(
-        self, in_float32: Target, state: State, noise: Noise
-    ) -> tuple[State, Float[Array, ""], Float[Array, " white"]]:
+        self, in_float32: Target, state: SplitHMCState, noise: IterationNoise
+    ) -> tuple[SplitHMCState, Float[Array, ""], Float[Array, " white"]]:
         """One trajectory and its test, then the hyperparameters that are updated alone. Also the test's log ratio."""
         white, momentum, recorded = self._trajectory(in_float32, state.position, noise)
         position = state.position._replace(white=white)
         log_density, point = self.target.evaluate(position)
         log_ratio = log_density - state.log_density + (noise.momentum - momentum) @ (noise.momentum + momentum) / 2
         log_ratio = jnp.where(jnp.isfinite(log_density) & ~jnp.isnan(log_ratio), log_ratio, -jnp.inf)
-        new, unpack = ravel_pytree(State(position, point, log_density))
+        new, unpack = ravel_pytree(SplitHMCState(position, point, log_density))
         old, _ = ravel_pytree(state)
         state = unpack(jnp.where(noise.test < log_ratio, new, old))
 
         alone, change = independence.step(
             partial(self.target.conditional, state.point), state.position.alone, noise.alone
         )
-        return State(state.position._replace(alone=alone), state.point, state.log_density + change), log_ratio, recorded
+        return (
+            SplitHMCState(state.position._replace(alone=alone), state.point, state.log_density + change),
+            log_ratio,
+            recorded,
+        )
 
-    def _trajectory(self, in_float32: Target, position: Position, noise: Noise) -> tuple[Array, Array, Array]:
+    def _trajectory(self, in_float32: Target, position: Position, noise: IterationNoise) -> tuple[Array, Array, Array]:
         """Rotate, kick, rotate: no gradient is needed at either end."""
         half = noise.angle / jnp.maximum(2 * noise.steps, 1)
         cos = jnp.cos(half)
@@ -165,7 +169,7 @@ class SplitHMC(Kernel):
 
     def _noise(
         self, key: PRNGKeyArray, position: Position, numbers: Int[Array, " iteration"]
-    ) -> tuple[Noise, PRNGKeyArray]:
+    ) -> tuple[IterationNoise, PRNGKeyArray]:
         """The noise, and a key for each iteration, from one call: each further one would be compiled separately."""
         length = len(numbers)
         size = len(position.white)
@@ -173,7 +177,7 @@ class SplitHMC(Kernel):
         shape = (independence.CANDIDATES + 1, len(position.alone))
         bits = jax.random.bits(key, (length * (size + 4 + shape[0] * shape[1]),), jnp.uint32).reshape(length, -1)
         angle, test, alone = jnp.split(uniforms(bits[:, 2 + size :], dtype), [1, 2], axis=1)
-        noise = Noise(
+        noise = IterationNoise(
             normals(bits[:, 2 : 2 + size]).astype(dtype),
             (numbers > 0) * (self.angles[0] + (self.angles[1] - self.angles[0]) * angle[:, 0]),
             jnp.where((numbers > 0) & (numbers % self.spacing == 0), self.steps, 0),

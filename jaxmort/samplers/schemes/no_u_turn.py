@@ -26,7 +26,7 @@ SHORTENINGS = 3
 LIMIT = 8_000
 
 
-class Memory(NamedTuple):
+class WindowMemory(NamedTuple):
     """Whether each of the last three windows had a divergence, and how often the step has been halved."""
 
     has_diverged: Bool[Array | np.ndarray, "3"]
@@ -41,7 +41,7 @@ def attempts(job: Job) -> Iterator[Attempt]:
     kernel = NUTS(job.target, step_size=np.array(0.5 * size**-0.25), variances=np.ones(size))
     pilots = [Pilot(_tune, blocks=blocks) for blocks in WINDOWS]
     pilots.append(Pilot(_shorten, blocks=2, repeated=True))
-    yield Attempt(kernel, LIMIT, warm_up=tuple(pilots), memory=Memory(np.zeros(3, bool), np.zeros((), np.int32)))
+    yield Attempt(kernel, LIMIT, warm_up=tuple(pilots), memory=WindowMemory(np.zeros(3, bool), np.zeros((), np.int32)))
 
 
 @seldom

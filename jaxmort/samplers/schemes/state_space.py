@@ -13,7 +13,7 @@ from jaxmort.samplers.gibbs.lee_carter.index_updates import sampled
 from jaxmort.samplers.gibbs.lee_carter.profile_regression import is_conjugate
 from jaxmort.samplers.gibbs.lee_carter.start import build_kernel, cells_to_impute, interpolated, starting_states
 from jaxmort.samplers.gibbs.lee_carter.sweep import Imputation, LeeCarterGibbs
-from jaxmort.samplers.gibbs.lee_carter.tuning import STAGED_START, Memory, tune_proposal
+from jaxmort.samplers.gibbs.lee_carter.tuning import STAGED_START, TuningMemory, tune_proposal
 from jaxmort.samplers.pilots import Pilot
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
 
@@ -83,7 +83,7 @@ def untuned(pilots: tuple[Pilot, ...]) -> tuple[Pilot, ...]:
 def _attempt(job: Job, kernel: LeeCarterGibbs, pilots: tuple[Pilot, ...], limit: int) -> Attempt:
     """The chains start from crude estimates. If the start is staged, their first block is on interpolated data."""
     job.chains.positions = starting_states(kernel, job.chains.generators)
-    memory = Memory(shrinkage=np.ones(()))
+    memory = TuningMemory(shrinkage=np.ones(()))
     if kernel.likelihood.staged_start and (job.roomy or not kernel.cells.observed.all()):
         memory = memory._replace(cells=kernel.cells, imputation=kernel.imputation)
         nothing = kernel.imputation and kernel.imputation._replace(cells=np.zeros_like(kernel.imputation.cells))

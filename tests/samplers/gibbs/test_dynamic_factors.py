@@ -17,7 +17,7 @@ from jaxmort.priors import ColumnAutoregression, Gamma, Independent, Normal, Pow
 from jaxmort.runtime.compilation import Program, as_key, seeds
 from jaxmort.samplers.gibbs.dynamic_factors import banded
 from jaxmort.samplers.gibbs.dynamic_factors.mode_jumping import NormalMixture, add_mode
-from jaxmort.samplers.gibbs.dynamic_factors.sweep import FactorGibbs, FactorState, Series
+from jaxmort.samplers.gibbs.dynamic_factors.sweep import ColumnSeries, FactorGibbs, FactorState
 
 POINTS, WIDTH, LAGS = 19, 2, 3
 KINDS = np.minimum(np.arange(POINTS) // LAGS, 1)
@@ -145,7 +145,7 @@ def test_a_sweep_reports_the_series_in_the_order_of_their_normals(float64):
         density, tuple(NormalMixture.of([np.zeros(n)], [np.eye(n)], 6) for n in sizes), np.ones((9, 3))
     )
     series = (
-        Series(np.ones((n, p.width)), p.walk(), np.ones(p.width)) for p, n in zip(priors, (8, 8, 16), strict=True)
+        ColumnSeries(np.ones((n, p.width)), p.walk(), np.ones(p.width)) for p, n in zip(priors, (8, 8, 16), strict=True)
     )
     state = FactorState(np.zeros(8), np.ones((9, 3)), tuple(series), np.ones(1))
     assert [len(place) for place in jax.eval_shape(lambda s: kernel.step(jax.random.key(0), s), state)[2]] == sizes
@@ -171,7 +171,7 @@ def test_sweeps_keep_the_joint_distribution(collapsed, labels):
             hyper = {name: each.sample(next(keys)) for name, each in prior.hyperparameters().items()}
             values = effects[prior.name] = prior.simulate(next(keys), hyper, density.spaces[prior.name])
             if isinstance(prior, ColumnAutoregression):
-                series.append(Series(values.reshape(len(values), -1), *prior.unpack(hyper)))
+                series.append(ColumnSeries(values.reshape(len(values), -1), *prior.unpack(hyper)))
         noise, given = density.model.likelihood.noise.sample(next(keys), (1,)), effects["kappa"][:, 2:]
         logs = (
             density.predictor(effects) + noise * jax.random.normal(next(keys), (ages, years))

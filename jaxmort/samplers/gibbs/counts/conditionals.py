@@ -21,13 +21,13 @@ LIKELIHOOD = "likelihood"
 """The name of the part that is no effect."""
 
 
-class State(NamedTuple):
+class CountState(NamedTuple):
     """The named parameters of one chain, and the log rate of each cell if the scheme keeps those."""
 
     parameters: dict[str, Array]
     log_rates: Any = None
 
-    def set(self, changes: dict[str, Array]) -> "State":
+    def set(self, changes: dict[str, Array]) -> "CountState":
         return self._replace(parameters=self.parameters | changes)
 
 
@@ -53,16 +53,16 @@ class Conditionals(eqx.Module):
     def axis(self, name: str) -> str:
         return self._locate(name)[1]
 
-    def hyper(self, name: str, state: State) -> Hyper:
+    def hyper(self, name: str, state: CountState) -> Hyper:
         return named_hyper(self.part(name), state.parameters)
 
-    def predictor(self, state: State) -> Surface:
+    def predictor(self, state: CountState) -> Surface:
         return self.density.predictor(state.parameters)
 
-    def weights(self, state: State) -> Weights:
+    def weights(self, state: CountState) -> Weights:
         return self.layer.weights(self.density, self.predictor(state), self.hyper(LIKELIHOOD, state), state.log_rates)
 
-    def response(self, name: str, state: State, change: Vector) -> Surface:
+    def response(self, name: str, state: CountState, change: Vector) -> Surface:
         """How the predictor moves with a change in one effect. It is linear in each."""
         term, axis, _ = self._locate(name)
         factors = self.density.factors(state.parameters)[term]
@@ -76,7 +76,7 @@ class Conditionals(eqx.Module):
         """The sum of each of `lines`."""
         return surface.sum(axis=1 if self.axis(name) == "age" else 0)
 
-    def log_prior(self, name: str, state: State, values: Vector) -> Float[Array, "*point"]:
+    def log_prior(self, name: str, state: CountState, values: Vector) -> Float[Array, "*point"]:
         """Terms whose sum is the log prior of values that meet the constraints, less what does not depend on them.
 
         Where the values are `independent`, there is one term for each.
@@ -93,7 +93,7 @@ class Conditionals(eqx.Module):
         shocks = prior.whiten((jnp.diff(values, prior.differences) - mean)[:, None], hyper)[:, 0]
         return -((shocks / prior.shock_sd(hyper, space)) ** 2) / 2
 
-    def log_density(self, name: str, state: State, changes: Hyper) -> Float[Array, ""]:
+    def log_density(self, name: str, state: CountState, changes: Hyper) -> Float[Array, ""]:
         """The log density of an effect or of the cells, as a function of some of its hyperparameters."""
         hyper = self.hyper(name, state) | changes
         if name == LIKELIHOOD:

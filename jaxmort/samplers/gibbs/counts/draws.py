@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmort.priors.hyperpriors.distributions import Normal
 from jaxmort.samplers.gibbs.conjugate import log_gamma_variate, normal_move, precision_prior, uncut
-from jaxmort.samplers.gibbs.counts.conditionals import LIKELIHOOD, Conditionals, State, Vector, independent
+from jaxmort.samplers.gibbs.counts.conditionals import LIKELIHOOD, Conditionals, CountState, Vector, independent
 from jaxmort.samplers.gibbs.counts.sweep import LogUniforms, Moved, Normals, Step
 from jaxmort.samplers.gibbs.counts.walks import HyperStep, Scalar
 
@@ -33,7 +33,7 @@ class NormalEffect(Step):
     following: Float[Array | np.ndarray, "constraint normal"]
     blocked: bool
 
-    def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
+    def __call__(self, given: Conditionals, state: CountState, normals: Normals, log_uniforms: LogUniforms) -> Moved:
         values = state.parameters[self.name]
         weight, shock = given.weights(state)
         slopes = given.response(self.name, state, jnp.ones_like(values))
@@ -67,7 +67,7 @@ class GammaLevel(Step):
 
     name: str
 
-    def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
+    def __call__(self, given: Conditionals, state: CountState, normals: Normals, log_uniforms: LogUniforms) -> Moved:
         values = state.parameters[self.name]
         prior = given.part(self.name).distribution
         deaths, expected = given.weights(state.set({self.name: jnp.zeros_like(values)}))
@@ -80,7 +80,7 @@ class GammaLevel(Step):
 class GammaCells(Step):
     """The rates of the Poisson-gamma model (Wong 2017, section 3.5.2.1)."""
 
-    def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
+    def __call__(self, given: Conditionals, state: CountState, normals: Normals, log_uniforms: LogUniforms) -> Moved:
         cells = given.density.cells
         predictor = given.predictor(state)
         phi = given.hyper(LIKELIHOOD, state)["phi"]
@@ -94,7 +94,7 @@ class Precision(HyperStep):
 
     count: Float[Array | np.ndarray, ""]
 
-    def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
+    def __call__(self, given: Conditionals, state: CountState, normals: Normals, log_uniforms: LogUniforms) -> Moved:
         prior = precision_prior(self.prior(given))
         scale = self.value(given, state)
         assert prior is not None
@@ -115,7 +115,7 @@ class Autocorrelation(HyperStep):
     other constraint depends on rho, and the Metropolis test corrects for it.
     """
 
-    def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
+    def __call__(self, given: Conditionals, state: CountState, normals: Normals, log_uniforms: LogUniforms) -> Moved:
         rho = self.value(given, state)
         prior = uncut(self.prior(given))
         label = given.part(self.part).label(self.name)
@@ -139,7 +139,7 @@ class Trend(Step):
 
     name: str
 
-    def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
+    def __call__(self, given: Conditionals, state: CountState, normals: Normals, log_uniforms: LogUniforms) -> Moved:
         prior = given.part(self.name)
         fields = prior.coefficient_names()
 

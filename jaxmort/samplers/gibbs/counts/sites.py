@@ -11,28 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmort.samplers.gibbs.counts.conditionals import Conditionals, State, Vector, independent
+from jaxmort.samplers.gibbs.counts.conditionals import Conditionals, CountState, Vector, independent
 from jaxmort.samplers.gibbs.counts.layers import Weights
-from jaxmort.samplers.gibbs.counts.sweep import LogUniforms, Moved, Normals, Walk
+from jaxmort.samplers.gibbs.counts.sweep import LogUniforms, MetropolisWalk, Moved, Normals
 
 
-class Sites(Walk):
+class Sites(MetropolisWalk):
     """One proposal for each of the last `tests` values of the effect `name`. Subclasses keep its constraints."""
 
     name: str
 
     @abc.abstractmethod
-    def moved(self, state: State, taken: Vector) -> dict[str, Array]:
+    def moved(self, state: CountState, taken: Vector) -> dict[str, Array]:
         """The effects that change when these increments are taken."""
 
-    def increments(self, state: State, normals: Normals) -> Vector:
+    def increments(self, state: CountState, normals: Normals) -> Vector:
         return normals
 
-    def remainder(self, given: Conditionals, state: State, weights: Weights, taken: Vector) -> Array | float:
+    def remainder(self, given: Conditionals, state: CountState, weights: Weights, taken: Vector) -> Array | float:
         """Any part of the log ratio besides the priors and the proposals' own lines."""
         return 0.0
 
-    def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
+    def __call__(self, given: Conditionals, state: CountState, normals: Normals, log_uniforms: LogUniforms) -> Moved:
         values = state.parameters[self.name]
         increments = self.increments(state, normals)
         skipped = len(values) - self.tests
@@ -69,10 +69,10 @@ class Eliminating(Sites):
     following: Float[Array | np.ndarray, "constraint test"]
     absorbs: bool
 
-    def moved(self, state: State, taken: Vector) -> dict[str, Array]:
+    def moved(self, state: CountState, taken: Vector) -> dict[str, Array]:
         return {self.name: state.parameters[self.name] + jnp.append(self._followers(taken), taken)}
 
-    def remainder(self, given: Conditionals, state: State, weights: Weights, taken: Vector) -> Array | float:
+    def remainder(self, given: Conditionals, state: CountState, weights: Weights, taken: Vector) -> Array | float:
         if not self.absorbs:
             return 0.0
         slopes = given.response(self.name, state, jnp.ones_like(state.parameters[self.name]))
@@ -94,7 +94,7 @@ class Recentring(Sites):
     level: str
     profile: str
 
-    def moved(self, state: State, taken: Vector) -> dict[str, Array]:
+    def moved(self, state: CountState, taken: Vector) -> dict[str, Array]:
         now = state.parameters
         shift = taken.mean()
         return {self.name: now[self.name] + taken - shift, self.level: now[self.level] + shift * now[self.profile]}
@@ -111,17 +111,17 @@ class Renormalising(Sites):
     norm: Float[Array | np.ndarray, ""]
     sums_to: float
 
-    def increments(self, state: State, normals: Normals) -> Vector:
+    def increments(self, state: CountState, normals: Normals) -> Vector:
         return normals * self.norm / jnp.linalg.norm(state.parameters[self.index])
 
-    def moved(self, state: State, taken: Vector) -> dict[str, Array]:
+    def moved(self, state: CountState, taken: Vector) -> dict[str, Array]:
         now = state.parameters
         factor = self._factor(state, taken)
         return {self.name: (now[self.name] + taken) / factor, self.index: now[self.index] * factor}
 
-    def remainder(self, given: Conditionals, state: State, weights: Weights, taken: Vector) -> Array | float:
+    def remainder(self, given: Conditionals, state: CountState, weights: Weights, taken: Vector) -> Array | float:
         # A negative factor has no logarithm, so its move is refused.
         return (given.density.spaces[self.index].size - self.tests) * jnp.log(self._factor(state, taken))
 
-    def _factor(self, state: State, taken: Vector) -> Array:
+    def _factor(self, state: CountState, taken: Vector) -> Array:
         return jnp.sum(state.parameters[self.name] + taken) / self.sums_to

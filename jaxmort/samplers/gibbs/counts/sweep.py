@@ -12,11 +12,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmort.samplers.chains import Info, Kernel, Trace
-from jaxmort.samplers.gibbs.counts.conditionals import Conditionals, State
+from jaxmort.samplers.gibbs.counts.conditionals import Conditionals, CountState
 
 Normals = Float[Array, " normal"]
 LogUniforms = Float[Array, " test"]
-Moved = tuple[State, Bool[Array, " test"]]
+Moved = tuple[CountState, Bool[Array, " test"]]
 """The new state, and which proposals were accepted."""
 
 
@@ -31,10 +31,12 @@ class Step(eqx.Module):
         return normals
 
     @abc.abstractmethod
-    def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved: ...
+    def __call__(
+        self, given: Conditionals, state: CountState, normals: Normals, log_uniforms: LogUniforms
+    ) -> Moved: ...
 
 
-class Walk(Step):
+class MetropolisWalk(Step):
     """Random-walk Metropolis, with one proposal variance for each test."""
 
     variances: Float[Array | np.ndarray, " test"] = eqx.field(kw_only=True)
@@ -46,7 +48,7 @@ class Walk(Step):
 class SweepState(NamedTuple):
     """Where a chain is, and the share of each step's proposals that its last run accepted."""
 
-    state: State
+    state: CountState
     accepted: tuple[Float[Array | np.ndarray, " test"], ...]
 
 
@@ -66,7 +68,7 @@ class Sweep(Kernel):
             for step, count, numbers in zip(self.steps, now.accepted, noise, strict=True):
                 state, accepted = step(self.given, state, *numbers)
                 counts.append(count + accepted)
-                rates += [jnp.mean(accepted, dtype=flat.dtype)] if isinstance(step, Walk) else []
+                rates += [jnp.mean(accepted, dtype=flat.dtype)] if isinstance(step, MetropolisWalk) else []
             record = jnp.append(ravel_pytree(state.parameters)[0], sum(rates) / len(rates))
             return SweepState(state, tuple(counts)), record
 

@@ -13,9 +13,9 @@ from jaxmort.priors.hyperpriors.hyperprior import named_hyper
 from jaxmort.runtime.compilation import Program, as_key, seeds
 from jaxmort.runtime.trees import map_arrays
 from jaxmort.samplers.chains import Chains, Trace
-from jaxmort.samplers.gibbs.counts.conditionals import State
+from jaxmort.samplers.gibbs.counts.conditionals import CountState
 from jaxmort.samplers.gibbs.counts.layers import GammaRates, LogNormalRates
-from jaxmort.samplers.gibbs.counts.sweep import Step, Sweep, SweepState, Walk
+from jaxmort.samplers.gibbs.counts.sweep import MetropolisWalk, Step, Sweep, SweepState
 from jaxmort.samplers.gibbs.counts.walks import DrawOrWalk
 from jaxmort.samplers.pilots import ChainState, Pilot, unless_settled
 
@@ -63,7 +63,7 @@ def start(sweep: Sweep, target: whitened.Target, chains: Chains) -> None:
             rates.append(likelihood.cell_rates(generator, predictors[chain], hyper, target.density.cells))
         log_rates = np.log(np.maximum(rates, np.finfo(predictors.dtype).tiny))
     accepted = tuple(np.zeros((len(keys), step.tests), predictors.dtype) for step in sweep.steps)
-    chains.positions = SweepState(State(parameters, log_rates), accepted)
+    chains.positions = SweepState(CountState(parameters, log_rates), accepted)
 
 
 def pilots_of(searches: tuple[Search, ...]) -> tuple[Pilot, ...]:
@@ -92,7 +92,7 @@ def _tune(state: ChainState, position: SweepState, trace: Trace, search: Search)
 def adjusted(step: Step, rates: Float[Array, " test"], search: Search) -> tuple[Step, Bool[Array, ""]]:
     """The step for the next pilot, and whether it differs. On the host, or in a program."""
     xp = rates.__array_namespace__()
-    if isinstance(step, Walk):
+    if isinstance(step, MetropolisWalk):
         direction = (rates > search.high).astype(int) - (rates < search.low)
         is_off = xp.sum(direction == 0) < search.share * len(rates)
         variances = xp.where(is_off, step.variances * search.factor**direction, step.variances)

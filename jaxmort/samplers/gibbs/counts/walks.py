@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmort.priors.hyperpriors.hyperprior import Hyperprior
-from jaxmort.samplers.gibbs.counts.conditionals import LIKELIHOOD, Conditionals, State
-from jaxmort.samplers.gibbs.counts.sweep import LogUniforms, Moved, Normals, Step, Walk
+from jaxmort.samplers.gibbs.counts.conditionals import LIKELIHOOD, Conditionals, CountState
+from jaxmort.samplers.gibbs.counts.sweep import LogUniforms, MetropolisWalk, Moved, Normals, Step
 
 Scalar = Float[Array, ""]
 
 
-class BlockWalk(Walk):
+class BlockWalk(MetropolisWalk):
     """One proposal for all values of some effects. Its covariance is `variances * root @ root.T`."""
 
     names: tuple[str, ...]
@@ -23,7 +23,7 @@ class BlockWalk(Walk):
     def prepare(self, normals: Float[Array, "iteration normal"]) -> Float[Array, "iteration value"]:
         return super().prepare(normals) @ self.root.T
 
-    def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
+    def __call__(self, given: Conditionals, state: CountState, normals: Normals, log_uniforms: LogUniforms) -> Moved:
         old = {name: state.parameters[name] for name in self.names}
         increments = jnp.split(normals, np.cumsum([len(values) for values in old.values()])[:-1])
         new = {name: old[name] + increment for name, increment in zip(old, increments, strict=True)}
@@ -46,21 +46,21 @@ class HyperStep(Step):
     def prior(self, given: Conditionals) -> Hyperprior:
         return given.part(self.part).hyperparameters()[self.name]
 
-    def value(self, given: Conditionals, state: State) -> Scalar:
+    def value(self, given: Conditionals, state: CountState) -> Scalar:
         return given.hyper(self.part, state)[self.name]
 
     def inside(self, given: Conditionals, value: Scalar) -> Array:
         low, high = self.prior(given).support
         return (value > low) & (value < high)
 
-    def choose(self, given: Conditionals, state: State, proposal: Scalar, accepted: Array) -> Moved:
+    def choose(self, given: Conditionals, state: CountState, proposal: Scalar, accepted: Array) -> Moved:
         value = jnp.where(accepted[0], proposal, self.value(given, state))
         return state.set({given.part(self.part).label(self.name): value}), accepted
 
     def test(
         self,
         given: Conditionals,
-        state: State,
+        state: CountState,
         proposal: Scalar,
         log_uniforms: LogUniforms,
         log_reference: Callable[[Scalar], Scalar | float],
@@ -75,10 +75,10 @@ class HyperStep(Step):
         return self.choose(given, state, proposal, log_uniforms < new - old)
 
 
-class HyperWalk(HyperStep, Walk):
+class HyperWalk(HyperStep, MetropolisWalk):
     """A walk on the logarithm of a hyperparameter that is positive and not a share, or else on its value."""
 
-    def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
+    def __call__(self, given: Conditionals, state: CountState, normals: Normals, log_uniforms: LogUniforms) -> Moved:
         value = self.value(given, state)
         low, high = self.prior(given).support
         if low >= 0 and high != 1:
@@ -93,7 +93,7 @@ class DrawOrWalk(Step):
     walk: HyperWalk
     is_walking: Bool[Array | np.ndarray, ""]
 
-    def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
+    def __call__(self, given: Conditionals, state: CountState, normals: Normals, log_uniforms: LogUniforms) -> Moved:
         label = given.part(self.draw.part).label(self.draw.name)
 
         def moved(step: HyperStep) -> tuple[Scalar, Bool[Array, "1"]]:
@@ -104,10 +104,10 @@ class DrawOrWalk(Step):
         return state.set({label: value}), accepted
 
 
-class CellWalk(Walk):
+class CellWalk(MetropolisWalk):
     """Each log rate of the log-normal model on its own (Wong 2017, section 3.4.2.1)."""
 
-    def __call__(self, given: Conditionals, state: State, normals: Normals, log_uniforms: LogUniforms) -> Moved:
+    def __call__(self, given: Conditionals, state: CountState, normals: Normals, log_uniforms: LogUniforms) -> Moved:
         cells = given.density.cells
         old = state.log_rates
         change = normals.reshape(old.shape)

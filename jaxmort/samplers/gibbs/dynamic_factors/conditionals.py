@@ -15,7 +15,7 @@ from jaxmort.kalman.algebra import product
 from jaxmort.priors.hyperpriors.hyperprior import Hyperprior
 from jaxmort.priors.hyperpriors.stationary import Stationary
 from jaxmort.priors.series.column_autoregression import ByColumn, Coefficients, ColumnAutoregression, ColumnSpace
-from jaxmort.priors.series.lagged import Table
+from jaxmort.priors.series.lagged import PointsByColumn
 from jaxmort.priors.series.vector_autoregression import (
     INTERCEPT_SD,
     START_SD,
@@ -36,7 +36,7 @@ class Information(NamedTuple):
     """What the cells say about each point: they add `vector @ x - x @ precision @ x / 2` to the log density."""
 
     precision: banded.Precision
-    vector: Table
+    vector: PointsByColumn
 
     def mixed(self, matrix: Float[Array, "column column"]) -> "Information":
         """The same for the regressors times `matrix`."""
@@ -84,7 +84,7 @@ def draw_autoregression(
     key: PRNGKeyArray,
     prior: ColumnAutoregression,
     space: ColumnSpace,
-    table: Table,
+    table: PointsByColumn,
     coefficients: Coefficients,
     scale: ByColumn,
 ) -> tuple[Coefficients, ByColumn, Float[Array, ""]]:
@@ -143,7 +143,7 @@ def draw_columns(
     information: Information,
     *,
     smoother: bool,
-) -> Table:
+) -> PointsByColumn:
     """The values of an autoregression over ages or cohorts, by the Kalman `smoother` or in banded form."""
     law = _law(prior, len(space.points), coefficients, scale)
     vectors = _vectors(space, information)
@@ -172,7 +172,7 @@ def log_column_evidence(
 
 def _law(
     prior: ColumnAutoregression, n_points: int, coefficients: Coefficients, scale: ByColumn
-) -> tuple[Float[Array, "point lag column"], Table, Table]:
+) -> tuple[Float[Array, "point lag column"], PointsByColumn, PointsByColumn]:
     """The coefficients, the intercept and the standard deviation at each point."""
     early = (np.arange(n_points) < prior.lags)[:, None]
     mean = jnp.where(early, prior.start.mean, jnp.zeros_like(scale))
@@ -180,7 +180,7 @@ def _law(
     return jnp.where(early[..., None], 0, coefficients), mean, sd
 
 
-def _equations(lagged: Float[Array, "point lag column"], mean: Table, sd: Table) -> banded.Equations:
+def _equations(lagged: Float[Array, "point lag column"], mean: PointsByColumn, sd: PointsByColumn) -> banded.Equations:
     n_points, lags, width = lagged.shape
     ends = slice(None, None, len(sd) - 1)
     weights = jnp.concatenate([jnp.ones_like(lagged[ends, :1]), -lagged[ends]], axis=1) / sd[ends, None]
@@ -195,7 +195,7 @@ def _vectors(space: ColumnSpace, information: Information) -> banded.Vectors:
 
 
 def _smooth_columns(
-    key: PRNGKeyArray, lagged: Array, mean: Table, sd: Table, precision: Array, vectors: Array
+    key: PRNGKeyArray, lagged: Array, mean: PointsByColumn, sd: PointsByColumn, precision: Array, vectors: Array
 ) -> Array:
     """As `banded.draw`. A draw is affine in the information, so differences of draws give the covariances."""
     n_points, lags, width = lagged.shape
@@ -211,7 +211,7 @@ def _smooth_columns(
     )
     noise = jax.random.normal(key, (n_points * lags * width,), sd.dtype)
 
-    def path(vector: Table) -> Table:
+    def path(vector: PointsByColumn) -> PointsByColumn:
         information = kalman.Information(jnp.pad(precision, ((0, 0), older, older)), jnp.pad(vector, ((0, 0), older)))
         return kalman.sample_from(noise, kalman.forward(moves, information))[:, :width]
 
@@ -222,7 +222,7 @@ def _smooth_columns(
 
 
 def draw_factors(
-    key: PRNGKeyArray, prior: VectorAutoregression, dynamics: Dynamics, table: Table, information: Information
+    key: PRNGKeyArray, prior: VectorAutoregression, dynamics: Dynamics, table: PointsByColumn, information: Information
 ) -> Float[Array, "year latent"]:
     """The latent factors in banded form, given the intercept of the series as they stand.
 

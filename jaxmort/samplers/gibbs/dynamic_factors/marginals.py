@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxmort.kalman.algebra import inverse, product
 from jaxmort.priors.hyperpriors.hyperprior import Hyperprior
 from jaxmort.priors.series.column_autoregression import ByColumn, Coefficients, ColumnAutoregression, ColumnSpace
-from jaxmort.priors.series.lagged import Table
+from jaxmort.priors.series.lagged import PointsByColumn
 from jaxmort.priors.series.vector_autoregression import VectorAutoregression
 from jaxmort.priors.space import Space
 from jaxmort.samplers.gibbs.dynamic_factors.conditionals import Information, log_column_evidence
@@ -61,7 +61,7 @@ class Mixing(eqx.Module):
     loadings: Marginal
     prior: VectorAutoregression
     space: Space
-    basis: Table
+    basis: PointsByColumn
 
     def at(
         self, position: Float[Array, " free"]

@@ -16,11 +16,11 @@ from jaxmort.geometry.newton import Vector
 from jaxmort.models.density import Density
 from jaxmort.models.principal_components import principal_components
 from jaxmort.priors.series.column_autoregression import ColumnAutoregression
-from jaxmort.priors.series.lagged import Table
+from jaxmort.priors.series.lagged import PointsByColumn
 from jaxmort.runtime.compilation import Program
 from jaxmort.samplers.chains import Chains
 from jaxmort.samplers.gibbs.dynamic_factors.mode_jumping import LocalMode, NormalMixture, Objective, add_mode
-from jaxmort.samplers.gibbs.dynamic_factors.sweep import FactorGibbs, FactorState, Series
+from jaxmort.samplers.gibbs.dynamic_factors.sweep import ColumnSeries, FactorGibbs, FactorState
 from jaxmort.samplers.sampler import DISPERSION
 
 NEGLIGIBLE = 8.0
@@ -42,7 +42,7 @@ class FirstKernel(NamedTuple):
     log_masses: list[float]
 
 
-def _evaluate(kernel: FactorGibbs, basis: Table, squares: Array, position: Array) -> tuple[Array, ...]:
+def _evaluate(kernel: FactorGibbs, basis: PointsByColumn, squares: Array, position: Array) -> tuple[Array, ...]:
     mixing, noise = kernel.mixing(basis, squares)
     marginal, hyper, _ = mixing.at(position)
     return *jax.value_and_grad(mixing.log_density)(position), noise, *marginal.unpack(hyper)
@@ -83,7 +83,7 @@ def start(density: Density, chains: Chains, *, roomy: bool = False) -> FirstKern
             *((0.9 * prior.walk(), np.exp(_rough(prior)[-1:] + 0.1 * rng.standard_normal())) for prior in cohort),
         ]
         series = (
-            Series._make((np.reshape(density.spaces[prior.name].offset, (-1, prior.width)), *hyper))
+            ColumnSeries._make((np.reshape(density.spaces[prior.name].offset, (-1, prior.width)), *hyper))
             for prior, hyper in zip(kernel.autoregressions, hypers, strict=True)
         )
         states.append(FactorState._make((np.zeros(len(density.cells.values)), factors, tuple(series), noise)))

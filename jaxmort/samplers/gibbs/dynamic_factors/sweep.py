@@ -20,7 +20,7 @@ from jaxmort.models.dynamic_factors import factor_system, latent_factors
 from jaxmort.models.likelihoods.likelihood import Surface
 from jaxmort.models.terms import spread
 from jaxmort.priors.series.column_autoregression import ByColumn, Coefficients, ColumnAutoregression, ColumnSpace
-from jaxmort.priors.series.lagged import Table
+from jaxmort.priors.series.lagged import PointsByColumn
 from jaxmort.samplers.chains import Info, Kernel, Trace
 from jaxmort.samplers.gibbs.conjugate import update_scales
 from jaxmort.samplers.gibbs.dynamic_factors.conditionals import (
@@ -34,10 +34,10 @@ from jaxmort.samplers.gibbs.dynamic_factors.marginals import Marginal, Mixing
 from jaxmort.samplers.gibbs.dynamic_factors.mode_jumping import NormalMixture
 
 
-class Series(NamedTuple):
+class ColumnSeries(NamedTuple):
     """An autoregression for each column, with its hyperparameters."""
 
-    values: Table
+    values: PointsByColumn
     coefficients: Coefficients
     scale: ByColumn
 
@@ -46,8 +46,8 @@ class FactorState(NamedTuple):
     """`series` holds the loadings, then any cohort term's loadings and index. The factors' dynamics are not kept."""
 
     alpha: Float[Array, " age"]
-    factors: Table
-    series: tuple[Series, ...]
+    factors: PointsByColumn
+    series: tuple[ColumnSeries, ...]
     noise: Float[Array, "1"]
 
 
@@ -110,7 +110,7 @@ class FactorGibbs(Kernel):
         places = {}
         weights = cells.observed / state.noise**2
 
-        def draw(place: int, information: Information) -> Table:
+        def draw(place: int, information: Information) -> PointsByColumn:
             nonlocal factors
             prior = priors[place]
             space = spaces[priors[place].name]
@@ -134,7 +134,7 @@ class FactorGibbs(Kernel):
             if not self.mixtures:
                 coefficients, scale, chance = draw_autoregression(next(keys), prior, space, values, *hyper)
                 hyper = coefficients, scale
-            series[place] = Series(values, *hyper)
+            series[place] = ColumnSeries(values, *hyper)
             accepted.append(chance)
             return values
 
@@ -160,13 +160,15 @@ class FactorGibbs(Kernel):
             [places[n] for n in sorted(places)],
         )
 
-    def mixing(self, factors: Table, squares: Float[Array, "1"]) -> tuple[Mixing, Float[Array, "1"]]:
+    def mixing(self, factors: PointsByColumn, squares: Float[Array, "1"]) -> tuple[Mixing, Float[Array, "1"]]:
         """The target of the loadings' `mixtures` for a rough fit with this sum of squared errors, and its noise."""
         cells = self.density.cells
         noise = jnp.exp(likely_log_scales(self.density.model.likelihood.noise, squares, cells.observed.sum()))
         return self._mixing(factors, self._about_loadings(cells.observed / noise**2, cells.values, factors))[0], noise
 
-    def _mixing(self, factors: Table, information: Information) -> tuple[Mixing, Float[Array, "column latent"]]:
+    def _mixing(
+        self, factors: PointsByColumn, information: Information
+    ) -> tuple[Mixing, Float[Array, "column latent"]]:
         """Split the factors into a basis that mixing leaves alone, and the matrix that makes them from it."""
         term = self.density.model.terms[1]
         spaces = self.density.spaces
@@ -178,7 +180,7 @@ class FactorGibbs(Kernel):
         mixing = Mixing(loadings, term.period, spaces[term.period.name], product(factors, undo))
         return mixing, matrix[:, : term.period.latent]
 
-    def _cohort_term(self, series: list[Series]) -> Surface | float:
+    def _cohort_term(self, series: list[ColumnSeries]) -> Surface | float:
         return series[1].values * self._over_cells(series[2].values)[..., 0] if series[1:] else 0.0
 
     def _over_cells(self, index: Float[Array, "cohort 1"]) -> Float[Array, "age year 1"]:
@@ -192,7 +194,9 @@ class FactorGibbs(Kernel):
         count = observed.sum(dtype=noise.dtype)
         return update_scales(prior, noise, count, squares, normals[0], jnp.log(ndtr(normals[1])))
 
-    def _factors(self, key: PRNGKeyArray, factors: Table, loadings: Table, rates: Surface, noise: Array) -> Table:
+    def _factors(
+        self, key: PRNGKeyArray, factors: PointsByColumn, loadings: PointsByColumn, rates: Surface, noise: Array
+    ) -> PointsByColumn:
         """Their dynamics given the factors, then the factors given those."""
         prior = self.density.model.terms[1].period
         observed = self.density.cells.observed

@@ -17,7 +17,7 @@ ACCEPTANCE = 0.3
 """Near the best rate for a random walk in a few dimensions."""
 
 
-class Memory(NamedTuple):
+class TuningMemory(NamedTuple):
     """The factor on the proposal's usual length; and during a staged start the real cells, and their imputation."""
 
     shrinkage: Float[Array | np.ndarray, ""]
