@@ -180,12 +180,10 @@ def _stacked(group: dict[str, Population]) -> xr.Dataset:
     """Members on one grid as one dataset. What is no grid of counts is kept for each as JSON."""
     members = list(group.values())
     grids = {name: np.stack([getattr(data, name) for data in members]) for name in ("deaths", "exposures")}
-    details = [
-        json.dumps(
-            {name: value for name, value in vars(data).items() if name not in (*grids, "ages", "years")}, default=_plain
-        )
-        for data in members
-    ]
+    details = []
+    for data in members:
+        rest = {name: value for name, value in vars(data).items() if name not in (*grids, "ages", "years")}
+        details.append(json.dumps(rest, default=_plain))
     variables = {name: ((POPULATION, "age", "year"), values) for name, values in grids.items()}
     coordinates = {POPULATION: list(group), "age": members[0].ages, "year": members[0].years}
     return xr.Dataset(variables | {"details": (POPULATION, np.array(details, object))}, coordinates)

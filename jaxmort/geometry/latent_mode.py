@@ -20,7 +20,9 @@ from jaxmort.priors.components import Components
 from jaxmort.runtime.trees import blank
 
 ITERATIONS = 40
+"""A search that ends unfinished still gives a valid target, which mixes more slowly."""
 PREDICTOR_TOLERANCE = 0.1
+"""The largest change in a cell's log rate at which the weights count as settled."""
 GAIN_TOLERANCE = 0.1
 """The gain in the scales' log marginal that is left to the pilot run, which re-centres them."""
 LARGEST_RISE = 2.0

@@ -94,7 +94,8 @@ class Term(Part):
     def shared_effects(self) -> list[str]:
         """The names of the estimated factors that all populations of a group share."""
         names = ("age", "period", "cohort") if self.shared is True else self.shared or ()
-        return [factor.name for name in names if isinstance(factor := getattr(self, name), Prior)]
+        factors = [getattr(self, name) for name in names]
+        return [factor.name for factor in factors if isinstance(factor, Prior)]
 
     @property
     def factors(self) -> dict[str, Prior | Known]:
