@@ -1,11 +1,13 @@
 """`fit.nc`: netCDF in ArviZ's group layout. It holds numbers and JSON, and nothing that could run."""
 
+import io
 import shutil
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -29,16 +31,25 @@ Groups = dict[str, xr.Dataset]
 def write_groups(groups: Groups, path: PathLike, *, overwrite: bool, version: int = FIRST) -> None:
     """Write a file whole or not at all."""
     groups = groups | {"/": groups["/"].assign_attrs(jaxmort_format=version, jaxmort_version=__version__)}
-    # The encoding that a loaded dataset remembers need not suit the values that it holds now.
-    tree = xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})
-    encoding = {node.path: _checksums(node.dataset) for node in tree.subtree}
+    size = sum(group.nbytes for group in groups.values())
     with replacing(path, overwrite=overwrite) as scratch:
-        if tree.nbytes < IN_MEMORY:
-            scratch.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
-        elif shutil.disk_usage(scratch.parent).free > 1.2 * tree.nbytes:
-            tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+        if size < IN_MEMORY:
+            content = io.BytesIO()
+            _write(groups, content)
+            scratch.write_bytes(content.getbuffer())
+        elif shutil.disk_usage(scratch.parent).free > 1.2 * size:
+            _write(groups, scratch)
         else:
-            raise InputError(f"There is no room for {path}, which takes {tree.nbytes / 1e9:.1f} GB. Free some space.")
+            raise InputError(f"There is no room for {path}, which takes {size / 1e9:.1f} GB. Free some space.")
+
+
+def _write(groups: Groups, target: Path | io.BytesIO) -> None:
+    """`to_netcdf` would ask any Dask cluster for a lock, which fails for a file in memory."""
+    with h5netcdf.File(target, "w", decode_vlen_strings=True) as file:
+        for name, group in groups.items():
+            store = xr.backends.H5NetCDFStore(file if name == "/" else file.create_group(name))
+            # The encoding that a loaded dataset remembers need not suit the values that it holds now.
+            group.drop_encoding().dump_to_store(store, encoding=_checksums(group))
 
 
 def _checksums(group: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
