@@ -60,12 +60,11 @@ nav:
       - excess.md
       - Groups: multi-population.md
       - batches.md
-      - recipes/many-countries.md
       - comparison.md
       - new-priors.md
       - gallery.md
       - own-samplers.md
-      - recipes/engine.md
+      - engine.md
   - Methods:
       - local-trend: local-trend.md
       - pooled-trend: pooled-trend.md
