@@ -16,7 +16,7 @@ from jaxmort.fitting import processes
 from jaxmort.fitting.setup import Order, set_up
 from jaxmort.fitting.together import get_ready, sample_together
 from jaxmort.runtime import compilation
-from jaxmort.runtime.hardware import arithmetic
+from jaxmort.runtime.hardware import arithmetic, current_precision
 from jaxmort.runtime.trees import Packed
 from jaxmort.samplers.sampler import Sampler
 from jaxmort.samplers.schedule import Schedule, Window
@@ -65,7 +65,9 @@ def watched(request, small, tmp_path_factory):
         return call(self, stage, *trees, common=common)
 
     def counting(tree):
-        record["fetched"] += sum(array.nbytes for array in Packed(tree).arrays)
+        # Beside a device without float64, the evidence is the host's own work.
+        if current_precision() == precision:
+            record["fetched"] += sum(array.nbytes for array in Packed(tree).arrays)
         return fetched(tree)
 
     def run(out, seeds):
