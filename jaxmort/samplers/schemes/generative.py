@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from jaxmort.geometry.target import Position
+from jaxmort.models.model import Model
 from jaxmort.samplers.chains import BLOCK
 from jaxmort.samplers.kernels.split_hmc import SplitHMC
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
@@ -38,12 +39,17 @@ def _attempts_in_one_form(job: Job) -> Iterator[Attempt]:
     yield Attempt(SplitHMC(target, steps, LONG_TURN), 16_000, warm_up=(pilot,), most_gradients=MOST_GRADIENTS)
 
 
+def needs_sites(model: Model) -> str | None:
+    """The objection of a sampler that serves only priors in NumPyro."""
+    return None if model.generative else "it needs a prior that is written in NumPyro"
+
+
 SAMPLERS = (
     Sampler(
         "generative-hmc",
         "Split Hamiltonian Monte Carlo for priors that are written in NumPyro",
         attempts,
-        lambda model: None if model.generative else "it needs a prior that is written in NumPyro",
+        needs_sites,
         rank=3,
         general=True,
     ),

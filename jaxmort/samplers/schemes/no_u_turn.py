@@ -16,6 +16,7 @@ from jaxmort.samplers.chains import BLOCK, Trace
 from jaxmort.samplers.diagnostics import MAX_DIVERGENT
 from jaxmort.samplers.pilots import ChainState, Pilot, unless_settled
 from jaxmort.samplers.sampler import Attempt, Job, Sampler
+from jaxmort.samplers.schemes.generative import needs_sites
 
 ACCEPTANCE = 0.88
 """Above Stan's 0.8: shorter steps cost gradients, and diverge less often in the tail of a scale."""
@@ -92,7 +93,7 @@ SAMPLERS = (
         "nuts-as-written",
         "The No-U-Turn sampler, with the sites of priors in NumPyro as they were written",
         attempts_as_written,
-        lambda model: None if model.generative else "it needs a prior that is written in NumPyro",
+        needs_sites,
         rank=4,
         final=True,
         general=True,
