@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
+from numbers import Integral
 
 OUT_OF_MEMORY = (
     "There is not enough memory. Close other programs, or ask for less: fewer --paths, --draws or --chains, a shorter "
@@ -107,3 +108,9 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     close = get_close_matches(str(name), known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")
+
+
+def require_integer(name: str, value: object, least: int) -> None:
+    """Refuse an argument that is not an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} cannot be {value!r}. Give a whole number of at least {least}.")

@@ -17,7 +17,7 @@ from jaxmort.benchmarking.agreement import Means, Yardstick, difference, gaps, p
 from jaxmort.benchmarking.entrants import Contender, Entrant, entrants
 from jaxmort.data.groups import by_label
 from jaxmort.data.population import Population
-from jaxmort.errors import ConvergenceWarning, InputError
+from jaxmort.errors import ConvergenceWarning, InputError, require_integer
 from jaxmort.fitting.fit import fit
 from jaxmort.fitting.result import Fit
 from jaxmort.fitting.setup import PHASES, check_request
@@ -143,8 +143,7 @@ def bench(
         >>> jm.bench(data, samplers="split-hmc", repeats=1, seconds=0, progress=False).table["sampler"].tolist()
         ['split-hmc']
     """
-    if not isinstance(repeats, int) or repeats < 1:
-        raise InputError(f"repeats cannot be {repeats!r}. Give a whole number of at least 1.")
+    require_integer("repeats", repeats, 1)
     if not (isinstance(seconds, Real) and 0 <= seconds < math.inf):
         raise InputError(f"seconds cannot be {seconds!r}. Give the least time to sample for, such as 1.")
     populations = by_label(data, "A benchmark")

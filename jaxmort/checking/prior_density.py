@@ -10,7 +10,6 @@ Each test is the mean of a quantity whose expectation is 0 if the two agree, ove
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +20,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxmort.data.limits import MAX_SIMULATED_VALUES, within
-from jaxmort.errors import InputError, unknown
+from jaxmort.errors import InputError, require_integer, unknown
 from jaxmort.priors.hyperpriors.hyperprior import Hyper, Hyperprior
 from jaxmort.priors.hyperpriors.simulation import draw
 from jaxmort.priors.prior import Prior
@@ -91,9 +90,9 @@ def check_prior(
     """
     if not isinstance(prior, Prior):
         raise InputError(f"{prior!r} is not a prior on an effect. Give one such as RandomWalk('kappa', ...).")
-    for name, value, least in (("points", points, 2), ("draws", draws, 2000), ("seed", seed, 0)):
-        if not (isinstance(value, Integral) and value >= least):
-            raise InputError(f"{name} cannot be {value!r}. Give a whole number of at least {least}.")
+    require_integer("points", points, 2)
+    require_integer("draws", draws, 2000)
+    require_integer("seed", seed, 0)
     if not period > 0:
         raise InputError(f"period cannot be {period!r}. Give the years from one point to the next.")
     within(20 * draws * points, MAX_SIMULATED_VALUES, "The size of the check", "Use fewer draws or points.")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmort.data.population import Population
-from jaxmort.errors import InputError
+from jaxmort.errors import InputError, require_integer
 
 AGES = (0, 99)
 YEARS = (1981, 2014)
@@ -25,8 +25,7 @@ def thin_to_chinese_pattern(data: Population, seed: int = 0, people: float | Non
     """
     if not data.has_counts or data.period != 1:
         raise InputError("Thinning needs deaths and exposures by single year. Give such data.")
-    if seed < 0:
-        raise InputError(f"seed cannot be {seed}. Give a whole number of at least 0.")
+    require_integer("seed", seed, 0)
     try:
         data = data.select(ages=AGES, years=YEARS)
     except InputError as error:

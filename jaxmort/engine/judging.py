@@ -1,7 +1,6 @@
 """The evidence and the predictive checks of a problem, for the user's own `jax.jit` and `jax.vmap`."""
 
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jaxmort.engine.bridge_sampling.stages import (
 )
 from jaxmort.engine.predictive import REPLICATES, Discrepancy, Measure, chi_squared, predictive_check
 from jaxmort.engine.problems import Problem
-from jaxmort.engine.stages import check_single
+from jaxmort.engine.stages import check_single, check_static
 from jaxmort.errors import InputError
 from jaxmort.models.density import Density
 from jaxmort.models.propriety import require_proper
@@ -120,8 +119,7 @@ def check(
         ...     jax.jit(jm.engine.check)(jax.random.key(1), problem, draws).replicated.shape
         (2000,)
     """
-    if not (isinstance(replicates, Integral) and replicates >= 1):
-        raise InputError(f"replicates cannot be {replicates!r}. Give a Python integer of at least 1.")
+    check_static("replicates", replicates, 1)
     density = _density_of(problem, "jaxmort.check")
     with jax.default_matmul_precision("highest"):
         return predictive_check(density, draws, jax.random.bits(key, (2,), jnp.uint32), discrepancy, replicates)

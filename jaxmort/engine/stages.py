@@ -81,9 +81,9 @@ def sample(
         >>> draws["kappa"].shape, bool(diagnostics.converged)
         ((4, 1000, 20), True)
     """
-    _check_count("chains", chains, 1)
-    _check_count("draws", draws, diagnostics.MIN_DRAWS)
-    _check_count("thin", thin, 1)
+    check_static("chains", chains, 1)
+    check_static("draws", draws, diagnostics.MIN_DRAWS)
+    check_static("thin", thin, 1)
     if not jax_setting("enable_x64"):
         raise InputError("Sampling needs float64. Call jax.jit and this inside `with jax.enable_x64():`.")
     check_single(problem)
@@ -119,7 +119,7 @@ def simulate(
         ...     jm.engine.simulate(jax.random.key(1), problem, draws, horizon=10).shape
         (4000, 1, 30, 10)
     """
-    _check_count("horizon", horizon, 1)
+    check_static("horizon", horizon, 1)
     within(horizon, MAX_HORIZON, "The horizon", "Forecast fewer years.")
     check_single(problem)
     futures = problem.future.unpack()
@@ -173,7 +173,8 @@ def _judged(found: dict[str, diagnostics.ParameterDiagnostics], trace: Trace) ->
     return Diagnostics(converged, *worst, diverging.sum(), found)
 
 
-def _check_count(name: str, value: int, least: int) -> None:
+def check_static(name: str, value: int, least: int) -> None:
+    """Refuse a count that could not set a shape inside `jax.jit`."""
     if not isinstance(value, Integral) or value < least:
         raise InputError(
             f"{name} cannot be {value!r}. Give a Python integer of at least {least}: it sets a shape, so it cannot be "

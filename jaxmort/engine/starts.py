@@ -1,7 +1,6 @@
 """Where a sampler that runs outside the package can start."""
 
 from collections.abc import Callable, Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from jaxmort.data.groups import Group, as_group
 from jaxmort.data.limits import MAX_DRAWS, within
 from jaxmort.data.population import Population
 from jaxmort.engine.problems import check_data, joint_density
-from jaxmort.errors import InputError
+from jaxmort.errors import require_integer
 from jaxmort.geometry.structures import structure_of
 from jaxmort.models.model import Model
 from jaxmort.models.presets import for_members
@@ -49,9 +48,8 @@ def starts(
     group = as_group(data)
     for population in group.values():
         check_data(population)
-    for name, value, least in (("chains", chains, 1), ("seed", seed, 0)):
-        if not (isinstance(value, Integral) and value >= least):
-            raise InputError(f"{name} cannot be {value!r}. Give a whole number of at least {least}.")
+    require_integer("chains", chains, 1)
+    require_integer("seed", seed, 0)
     within(chains, MAX_DRAWS, "The number of chains", "Ask for fewer.")
     models, group = for_members(model, group, settings)
     density, members = joint_density(models, group) if models[0].shared else (models[0].density(group[""]), group[""])
