@@ -4,7 +4,8 @@ from typing import Any
 
 from jaxmort.errors import InputError
 from jaxmort.fitting.joint_result import JointFit
-from jaxmort.fitting.result import Fit, problems
+from jaxmort.fitting.result import Fit
+from jaxmort.fitting.verdicts import problems
 from jaxmort.samplers.diagnostics import MAX_RHAT, MIN_ESS
 
 

@@ -14,7 +14,8 @@ from jaxmort.data.population import Population
 from jaxmort.data.ranges import runs
 from jaxmort.errors import InputError
 from jaxmort.fitting.joint_result import JointFit
-from jaxmort.fitting.result import Fit, shortcoming
+from jaxmort.fitting.result import Fit
+from jaxmort.fitting.verdicts import shortcoming
 from jaxmort.forecasting.digests import Digest, fitted_digest
 from jaxmort.forecasting.expectancy import years_lived
 from jaxmort.models.crises import final_crisis

@@ -17,7 +17,8 @@ from jaxmort.checking.eligibility import require_converged, require_fit
 from jaxmort.errors import InputError
 from jaxmort.fitting.fit import fit as fit_model
 from jaxmort.fitting.labels import SAMPLE, label
-from jaxmort.fitting.result import SUMMARY_QUANTILES, Fit
+from jaxmort.fitting.result import Fit
+from jaxmort.fitting.summaries import SUMMARY_QUANTILES
 from jaxmort.forecasting.arguments import whole_number
 from jaxmort.models.density import Density, silent_density
 from jaxmort.models.model import Model

@@ -5,7 +5,7 @@ import numpy as np
 import xarray as xr
 
 from jaxmort.data.limits import MAX_SIMULATED_VALUES, within
-from jaxmort.errors import InputError
+from jaxmort.errors import InputError, require_integer
 from jaxmort.fitting.result import Fit
 from jaxmort.models.density import Density, Effects
 from jaxmort.models.likelihoods.counts import CountLikelihood
@@ -34,9 +34,8 @@ def cell_rates(fit: Fit, draws: int = 1000, seed: int = 0) -> xr.DataArray:
     """
     if not isinstance(fit, Fit) or not isinstance(fit.model.likelihood, CountLikelihood):
         raise InputError("Cell rates need one fit of a count model. For any other, use jaxmort.fitted_rates.")
-    for name, value, least in (("draws", draws, 1), ("seed", seed, 0)):
-        if not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"{name} cannot be {value!r}. Give a whole number of at least {least}.")
+    require_integer("draws", draws, 1)
+    require_integer("seed", seed, 0)
     within(draws * fit.data.deaths.size, MAX_SIMULATED_VALUES, "Draws x cells", "Ask for fewer draws.")
     density = fit.model.density(fit.data)
     likelihood = fit.model.likelihood

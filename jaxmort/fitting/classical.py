@@ -1,8 +1,15 @@
-"""The method of Lee and Carter (1992) with its original intervals, as Pedroza (2006, section 3) states it."""
+"""The method of Lee and Carter (1992) with its original intervals, as Pedroza (2006, section 3) states it.
+
+    log m[x, t] = alpha[x] + beta[x] kappa[t]        kappa is a random walk with drift theta and scale sigma
+
+With T years between the first data and the last, the log rate h years ahead is normal:
+
+    mean = alpha + beta (last kappa + h theta)       sd = |beta| sigma sqrt(h + h^2 / T)
+"""
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import xarray as xr
@@ -10,7 +17,7 @@ from scipy import special
 
 from jaxmort.data.limits import MAX_HORIZON, within
 from jaxmort.data.population import Population
-from jaxmort.errors import InputError
+from jaxmort.errors import InputError, require_integer
 from jaxmort.models.likelihoods.log_rates import usable
 
 
@@ -28,18 +35,21 @@ class ClassicalLeeCarter:
             horizon: Years after the data, rounded up to whole periods.
             level: The probability between the bounds.
         """
-        if not (isinstance(horizon, Integral) and horizon >= 1):
-            raise InputError(f"The horizon cannot be {horizon!r}. Give a whole number of at least 1.")
+        require_integer("The horizon", horizon, 1)
         if not (isinstance(level, Real) and 0 < float(level) < 1):
             raise InputError(f"The level cannot be {level!r}. Give a probability such as 0.95.")
         within(horizon, MAX_HORIZON, "The horizon", "Forecast fewer years.")
-        found = self.parameters
+        alpha = self.parameters["alpha"]
+        beta = self.parameters["beta"]
+        last_kappa = self.parameters["kappa"].values[-1]
+        theta = self.parameters["kappa_drift"]
+        sigma = self.parameters["kappa_scale"]
         years = self.data.years
         period = self.data.period
         ahead = period * np.arange(1, math.ceil(horizon / period) + 1)
-        lead = xr.DataArray(ahead, {"year": years[-1] + ahead})
-        mean = found["alpha"] + found["beta"] * (found["kappa"].values[-1] + lead * found["kappa_drift"])
-        sd = abs(found["beta"]) * found["kappa_scale"] * (lead + lead**2 / (years[-1] - years[0])) ** 0.5
+        h = xr.DataArray(ahead, {"year": years[-1] + ahead})
+        mean = alpha + beta * (last_kappa + h * theta)
+        sd = abs(beta) * sigma * (h + h**2 / (years[-1] - years[0])) ** 0.5
         margin = special.ndtri((1 + level) / 2) * sd
         return xr.Dataset({"mean": mean, "sd": sd, "lower": mean - margin, "upper": mean + margin})
 
@@ -72,14 +82,20 @@ def classical_lee_carter(data: Population) -> ClassicalLeeCarter:
         )
     if len(data.years) < 3:
         raise InputError(f"A drift and its error need at least 3 years, not {len(data.years)}. Select more.")
-    values = np.log(data.rates)
-    alpha = values.mean(axis=1)
-    left, singular, right = np.linalg.svd(values - alpha[:, None], full_matrices=False)
-    size = left[:, 0].sum()
-    if abs(size) < 1e-8:
+    log_rates = np.log(data.rates)
+    alpha = log_rates.mean(axis=1)
+    left, singular, right = np.linalg.svd(log_rates - alpha[:, None], full_matrices=False)
+    total = left[:, 0].sum()
+    if abs(total) < 1e-8:
         raise InputError("The ages' changes cancel, so beta cannot be made to sum to 1. Select other ages.")
-    kappa = size * singular[0] * right[0]
-    moves = np.diff(kappa)
-    walk = {"kappa_drift": moves.mean() / data.period, "kappa_scale": moves.std(ddof=1) / data.period**0.5}
-    effects = {"alpha": ("age", alpha), "beta": ("age", left[:, 0] / size), "kappa": ("year", kappa)}
-    return ClassicalLeeCarter(data, xr.Dataset({**effects, **walk}, {"age": data.ages, "year": data.years}))
+    beta = left[:, 0] / total
+    kappa = total * singular[0] * right[0]
+    steps = np.diff(kappa)
+    parameters = {
+        "alpha": ("age", alpha),
+        "beta": ("age", beta),
+        "kappa": ("year", kappa),
+        "kappa_drift": steps.mean() / data.period,
+        "kappa_scale": steps.std(ddof=1) / data.period**0.5,
+    }
+    return ClassicalLeeCarter(data, xr.Dataset(parameters, {"age": data.ages, "year": data.years}))

@@ -12,9 +12,9 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from jaxmort.data.population import Population
+from jaxmort.engine.problems import check_data
 from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.labels import label
-from jaxmort.fitting.setup import check_request
 from jaxmort.geometry.expansion import expand_likelihood
 from jaxmort.geometry.mode import find_mode
 from jaxmort.geometry.point_estimates import (
@@ -81,7 +81,8 @@ def maximum_likelihood(
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     slots = [slot for slot in density.slots if slot.owner is density.model.likelihood]
     flat = np.where(unseen_cohorts(density), np.nan, flat)
-    return Estimate(given.model, *_labelled(density, data, flat, free, slots)[1:], found.value, rank, found.converged)
+    parameters, predictor = _labelled(density, data, flat, free, slots)
+    return Estimate(given.model, data, parameters, predictor, found.value, rank, found.converged)
 
 
 def posterior_mode(
@@ -116,21 +117,23 @@ def posterior_mode(
         message = "The search for the posterior mode stopped short, as it can at a kink of a prior. Use jaxmort.fit."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     log_likelihood = expand_likelihood(density, found.point, free)[0].value.item()
-    return Estimate(*_labelled(density, data, found.point, free, density.slots), log_likelihood, rank, converged)
+    parameters, predictor = _labelled(density, data, found.point, free, density.slots)
+    return Estimate(density.model, data, parameters, predictor, log_likelihood, rank, converged)
 
 
 def _density(data: Population, model: str | Model, settings: Mapping[str, Any] | None) -> Density:
-    check_request(data, 0, 1, None)
+    check_data(data)
     return preset(model, data, settings).density(data)
 
 
 def _labelled(
     density: Density, data: Population, flat: np.ndarray, free: np.ndarray, slots: list[Slot]
-) -> tuple[Model, Population, xr.Dataset, xr.DataArray]:
+) -> tuple[xr.Dataset, xr.DataArray]:
+    """The parameters and the predictor at the effects `flat` and the unconstrained hyperparameters `free`."""
     with jax.enable_x64(True):
         effects = density.split(flat)
         named = effects | {slot.label: slot.prior.constrain(slot.free(free)) for slot in slots}
         predictor = np.asarray(density.predictor(effects))
     cells = int(np.sum(density.cells.observed))
     surface = xr.DataArray(predictor, {"age": data.ages, "year": data.years}, attrs={"cells": cells})
-    return density.model, data, label(density.model, data, named, ()), surface
+    return label(density.model, data, named, ()), surface

@@ -11,8 +11,9 @@ from jaxmort.data.groups import Group, as_group
 from jaxmort.data.population import Population
 from jaxmort.errors import ConvergenceWarning
 from jaxmort.fitting.joint_result import JointFit, parts_of
-from jaxmort.fitting.result import Fit, shortcoming
+from jaxmort.fitting.result import Fit
 from jaxmort.fitting.setup import Order, check_request, set_up
+from jaxmort.fitting.verdicts import shortcoming
 from jaxmort.models.defaults import choose
 from jaxmort.models.model import Model
 from jaxmort.runtime.progress import Progress, showing
@@ -104,7 +105,9 @@ def fit_order(order: Order, progress: bool | Progress = False) -> Fit | JointFit
 
 def warn_unless_converged(result: Fit | JointFit, stacklevel: int) -> None:
     """Of a group, the warning names the population that is worst."""
-    if not result.converged:
-        parts = {"": result} if result.model.pooled else parts_of(result)
-        name, worst = max(parts.items(), key=lambda pair: pair[1].verdict.max_rhat)
-        warnings.warn(f"In {name}: " * bool(name) + shortcoming(worst), ConvergenceWarning, stacklevel=stacklevel)
+    if result.converged:
+        return
+    parts = {"": result} if result.model.pooled else parts_of(result)
+    name = max(parts, key=lambda name: parts[name].verdict.max_rhat)
+    where = f"In {name}: " if name else ""
+    warnings.warn(where + shortcoming(parts[name]), ConvergenceWarning, stacklevel=stacklevel)

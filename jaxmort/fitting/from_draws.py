@@ -37,6 +37,7 @@ SLACK = 0.05
 ROUNDING = 1e-4
 """A draw may miss a constraint by `SLACK` of the posterior's spread, plus this share of the values' size."""
 STEIN_LIMIT = 5.0
+"""Standard errors. A lower limit would see smaller faults, and mark more exact draws as approximate."""
 NOT_THE_POSTERIOR = (
     "These draws do not follow the posterior of {model}: their gradients miss Stein's identity by {score:.0f} standard "
     "errors. They are marked as approximate. Unless they come from an approximation, check that they are for the same "
@@ -90,14 +91,17 @@ def from_draws(
     outcome = Outcome(Trace(parameters, info), diagnostics, {"iterations": length, "thin": 1, "gradients": 0})
 
     record |= {"seed": int(seed), "notes": [], **setup.record}
-    record |= {"fit_warnings": setup.warnings} if setup.warnings else {}
+    if setup.warnings:
+        record["fit_warnings"] = setup.warnings
     if approximate is None and outcome.verdict.converged:
         score = stein_score(setup.job.density, positions)
         approximate = not score < STEIN_LIMIT
         if approximate:
             record["notes"] = [NOT_THE_POSTERIOR.format(model=setup.models[0].name, score=score)]
             warnings.warn(record["notes"][0], ConvergenceWarning, stacklevel=2)
-    result = setup.labelled(outcome, record | ({"approximate": True} if approximate else {}))
+    if approximate:
+        record["approximate"] = True
+    result = setup.labelled(outcome, record)
     warn_unless_converged(result, stacklevel=3)
     return result
 
@@ -109,15 +113,11 @@ def _completed(density: Density, given: Any, rng: np.random.Generator) -> tuple[
     if isinstance(given, Mapping):
         with jax.enable_x64(True):
             example = jax.eval_shape(density.parameters, jax.random.key(0), np.zeros(density.size))
-        hyperpriors = {
-            owner.label(name): prior
-            for owner in model.parts
-            for name, prior in owner.hyperparameters().items()
-            if isinstance(prior, Hyperprior) and not prior.derived
-        }
+        hyperpriors = {name: prior for name, prior in model.hyperpriors.items() if not prior.derived}
         effects = [prior.name for _, prior in model.effects if not prior.generative]
         sites = [site.name for site in getattr(density, "sites", ())]
-        named = _arrays(given, {name: each.shape for name, each in example.items()}, [*effects, *hyperpriors, *sites])
+        shapes = {name: each.shape for name, each in example.items()}
+        named = _arrays(given, shapes, needed=[*effects, *hyperpriors, *sites])
         _require_in_range(named, hyperpriors)
         positions = _draw_by_draw(_positions, named, density)
         if not np.isfinite(positions).all():
@@ -191,7 +191,10 @@ def _require_kept(prior: Prior, given: np.ndarray, made: Float[np.ndarray, "chai
 
 
 def _phases(seconds: float | Mapping[str, float] | None) -> dict[str, float]:
-    given = seconds if isinstance(seconds, Mapping) else {} if seconds is None else {"sample": seconds}
+    """The seconds of every phase, and their total. One number is the time spent sampling."""
+    if seconds is None:
+        seconds = {}
+    given = seconds if isinstance(seconds, Mapping) else {"sample": seconds}
     for phase, value in given.items():
         if phase not in PHASES:
             raise unknown("phase", phase, PHASES)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxmort.data.limits import MAX_SIMULATED_VALUES, within
 from jaxmort.data.population import Population
-from jaxmort.errors import InputError
+from jaxmort.errors import require_integer
 from jaxmort.fitting.blocks import in_blocks
 from jaxmort.fitting.labels import SAMPLE
 from jaxmort.fitting.storage import Groups
@@ -21,28 +21,40 @@ from jaxmort.runtime.compilation import Program, as_key, seeds
 def cell_groups(model: Model, data: Population, posterior: xr.Dataset, seed: int) -> Groups:
     """The observations, their log likelihood and their replicates, along a dimension `cell` of those observed."""
     density = silent_density(model, data)
-    shape = tuple(posterior.sizes[name] for name in SAMPLE)
+    chains = posterior.sizes["chain"]
+    count = chains * posterior.sizes["draw"]
     rows, columns = np.nonzero(density.cells.observed)
-    within(shape[0] * shape[1] * len(rows), MAX_SIMULATED_VALUES, "Draws x cells", "Ask for fewer, as in draws=250.")
+    within(count * len(rows), MAX_SIMULATED_VALUES, "Draws x cells", "Ask for fewer, as in draws=250.")
     draws = {str(name): values.values.reshape(-1, *values.shape[2:]) for name, values in posterior.items()}
-    material = seeds(np.random.default_rng([seed, int(data.fingerprint()[:16], 16)]), shape[0] * shape[1])
-    blocks = [[each[:, rows, columns] for each in pair] for pair in in_blocks(_by_cell, (draws, material), density)]
-    labels = {"age": ("cell", data.ages[rows]), "year": ("cell", data.years[columns])}
+    rng = np.random.default_rng([seed, int(data.fingerprint()[:16], 16)])
+    log_likelihoods = []
+    replicates = []
+    for log_likelihood, replicate in in_blocks(_by_cell, (draws, seeds(rng, count)), density):
+        log_likelihoods.append(log_likelihood[:, rows, columns])
+        replicates.append(replicate[:, rows, columns])
+
     name = "log_rate" if model.likelihood.describes == "log rates" else "deaths"
+    labels = {"age": ("cell", data.ages[rows]), "year": ("cell", data.years[columns])}
     observations = np.asarray(model.likelihood.observations(density.cells))[rows, columns]
-    groups = {"observed_data": xr.Dataset({name: ("cell", observations)}, labels)}
-    for group, values in zip(("log_likelihood", "posterior_predictive"), zip(*blocks, strict=True), strict=True):
-        variable = (*SAMPLE, "cell"), np.concatenate(values).reshape(*shape, -1)
-        groups[group] = xr.Dataset({name: variable}, labels | {each: posterior[each] for each in SAMPLE})
-    return groups
+
+    def by_draw(blocks: list[np.ndarray]) -> xr.Dataset:
+        values = np.concatenate(blocks).reshape(chains, -1, len(rows))
+        return xr.Dataset({name: ((*SAMPLE, "cell"), values)}, labels | {each: posterior[each] for each in SAMPLE})
+
+    return {
+        "observed_data": xr.Dataset({name: ("cell", observations)}, labels),
+        "log_likelihood": by_draw(log_likelihoods),
+        "posterior_predictive": by_draw(replicates),
+    }
 
 
 def thinned(dataset: xr.Dataset, draws: int | None) -> xr.Dataset:
     """At most `draws` evenly spaced draws of each chain."""
-    if draws is not None and (isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1):
-        raise InputError(f"draws cannot be {draws!r}. Give a whole number of at least 1.")
+    if draws is None:
+        return dataset
+    require_integer("draws", draws, 1)
     total = dataset.sizes["draw"]
-    return dataset if draws is None or draws >= total else dataset.isel(draw=np.arange(draws) * total // draws)
+    return dataset if draws >= total else dataset.isel(draw=np.arange(draws) * total // draws)
 
 
 def inference_data(groups: Groups) -> Any:

@@ -16,8 +16,10 @@ from jaxmort.data.population import Population
 from jaxmort.data.ranges import listing
 from jaxmort.errors import InputError
 from jaxmort.fitting.labels import POPULATION, SAMPLE, dimension_of
-from jaxmort.fitting.result import Fit, problems, summary_of, verdict_of
-from jaxmort.fitting.storage import STACKED, Groups, write_groups
+from jaxmort.fitting.result import Fit
+from jaxmort.fitting.storage import FIRST, STACKED, Groups, write_groups
+from jaxmort.fitting.summaries import summary_of
+from jaxmort.fitting.verdicts import problems, verdict_of
 from jaxmort.models.model import Model
 from jaxmort.models.specification import describe, rebuild_model
 from jaxmort.samplers.diagnostics import Verdict
@@ -54,31 +56,34 @@ class JointFit:
     @cached_property
     def parts(self) -> dict[str, Fit]:
         """An ordinary fit for each population by its label, draw for draw. `run["joint"]` marks it as a part."""
-        parts = {}
+        posterior = self._with_whole_sites(self.posterior)
+        diagnostics = self._with_whole_sites(self.diagnostics)
         labels = list(self.data)
-        spoilt = not self.verdict.converged
-        for place, (label, data) in enumerate(self.data.items()):
-            at = {dimension: int(places[place]) for dimension, places in self._places.items()}
-            posterior, found = (each.isel(at, drop=True) for each in self._divisible)
-            joint = {"population": label, "populations": labels, "shared": self.run["shared"]}
-            run = {key: value for key, value in self.run.items() if key not in joint}
-            joint["group_hash"] = self.run["data_hash"]
-            joint["levels"] = {name: [place, self.posterior.sizes[name]] for name, place in at.items()}
-            verdict = verdict_of(found)
-            run |= {"data_hash": data.fingerprint(), "joint": joint, **verdict._asdict()}
-            if verdict.converged and spoilt:
+        is_spoilt = not self.verdict.converged
+        common = {key: value for key, value in self.run.items() if key not in ("population", "populations", "shared")}
+        parts = {}
+        for member, (label, data) in enumerate(self.data.items()):
+            at = {dimension: int(places[member]) for dimension, places in self._places.items()}
+            own_diagnostics = diagnostics.isel(at, drop=True)
+            verdict = verdict_of(own_diagnostics)
+            joint = {
+                "population": label,
+                "populations": labels,
+                "shared": self.run["shared"],
+                "group_hash": self.run["data_hash"],
+                "levels": {dimension: [place, self.posterior.sizes[dimension]] for dimension, place in at.items()},
+            }
+            run = common | {"data_hash": data.fingerprint(), "joint": joint, **verdict._asdict()}
+            if verdict.converged and is_spoilt:
                 run["problems"] = [*run.get("problems", ()), SPOILT]
-            groups = {"sample_stats": self.sample_stats, "diagnostics": found}
-            parts[label] = Fit(self.models[label], data, posterior, run=run, groups=groups)
+            groups = {"sample_stats": self.sample_stats, "diagnostics": own_diagnostics}
+            parts[label] = Fit(self.models[label], data, posterior.isel(at, drop=True), run=run, groups=groups)
         return parts
 
-    @cached_property
-    def _divisible(self) -> tuple[xr.Dataset, ...]:
-        """The posterior and its diagnostics. Every part needs all sites of a joint prior, to continue its effect."""
-        along = [name for name, draws in self.posterior.items() if POPULATION in draws.dims]
-        joint = [name for name in self.run.get("joint_sites", ()) if name in along]
-        whole = self.posterior, self.diagnostics
-        return tuple(each.assign(each[joint].rename({POPULATION: "member"})) for each in whole) if joint else whole
+    def _with_whole_sites(self, dataset: xr.Dataset) -> xr.Dataset:
+        """Every part needs all of a joint prior's sites to continue its effect, so their members get another name."""
+        sites = [name for name in self.run.get("joint_sites", ()) if POPULATION in self.posterior[name].dims]
+        return dataset.assign(dataset[sites].rename({POPULATION: "member"})) if sites else dataset
 
     @cached_property
     def _places(self) -> dict[str, np.ndarray]:
@@ -115,16 +120,22 @@ class JointFit:
         It is empty for the shared parameters, which lead, and holds the level for an effect that has a key.
         """
         tables = []
-        ranks = []
+        ranks = []  # The rows are sorted by these: the shared parameters, then level after level of each key.
         for name, draws in self.posterior.items():
             along = next((dimension for dimension in self._places if dimension in draws.dims), None)
-            leading = [along] if along else []
-            found = self.diagnostics[name].transpose("statistic", *leading, ...)
-            table = summary_of(str(name), draws.transpose(*SAMPLE, *leading, ...), found, skip=along is not None)
-            places = np.arange(len(table)) * (draws.sizes[along] if along else 0) // len(table)
-            tables.append(table.assign(population=draws[along].values[places] if along else "")[[POPULATION, *table]])
-            ranks.append(places + len(self.data) * (list(self._places).index(along) + 1 if along else 0))
-        return pd.concat(tables).iloc[np.argsort(np.concatenate(ranks), kind="stable")].reset_index(drop=True)
+            if along is None:
+                table = summary_of(str(name), draws, self.diagnostics[name])
+                table.insert(0, POPULATION, "")
+                ranks.append(np.zeros(len(table), int))
+            else:
+                diagnostics = self.diagnostics[name].transpose("statistic", along, ...)
+                table = summary_of(str(name), draws.transpose(*SAMPLE, along, ...), diagnostics, skip=True)
+                levels = np.repeat(np.arange(draws.sizes[along]), len(table) // draws.sizes[along])
+                table.insert(0, POPULATION, draws[along].values[levels])
+                ranks.append(levels + len(self.data) * (1 + list(self._places).index(along)))
+            tables.append(table)
+        order = np.argsort(np.concatenate(ranks), kind="stable")
+        return pd.concat(tables).iloc[order].reset_index(drop=True)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a netCDF file that `jaxmort.load` and ArviZ open.
@@ -133,15 +144,20 @@ class JointFit:
             path: The file to write.
             overwrite: Replace an existing file, which is otherwise refused.
         """
-        alike = len(set(map(id, self.models.values()))) == 1
-        models = [describe(model) for model in list(self.models.values())[: 1 if alike else None]]
-        groups = {"/": xr.Dataset(attrs={"joint_models": json.dumps(models), "run": json.dumps(self.run)})}
-        groups |= {"posterior": self.posterior, "diagnostics": self.diagnostics, "sample_stats": self.sample_stats}
-        if not alike:
+        models = list(self.models.values())
+        is_stacked = all(model is models[0] for model in models)
+        described = [describe(model) for model in (models[:1] if is_stacked else models)]
+        groups = {
+            "/": xr.Dataset(attrs={"joint_models": json.dumps(described), "run": json.dumps(self.run)}),
+            "posterior": self.posterior,
+            "diagnostics": self.diagnostics,
+            "sample_stats": self.sample_stats,
+        }
+        if is_stacked:
+            groups["observed_data"] = _stacked(self.data)
+        else:
             groups |= {f"observed_data_{place}": data.to_dataset() for place, data in enumerate(self.data.values())}
-            return write_groups(groups, path, overwrite=overwrite)
-        groups["observed_data"] = _stacked(self.data)
-        return write_groups(groups, path, overwrite=overwrite, version=STACKED)
+        write_groups(groups, path, overwrite=overwrite, version=STACKED if is_stacked else FIRST)
 
     def __repr__(self) -> str:
         size = self.posterior.sizes
@@ -194,9 +210,10 @@ def _plain(value: Any) -> Any:
 
 
 def _unstacked(stored: xr.Dataset) -> list[Population]:
-    rows = zip(*(stored[name].values for name in ("deaths", "exposures", "details")), strict=True)
-    labels = stored["age"].values, stored["year"].values
-    return [Population(deaths, exposures, *labels, **json.loads(details)) for deaths, exposures, details in rows]
+    ages = stored["age"].values
+    years = stored["year"].values
+    members = zip(stored["deaths"].values, stored["exposures"].values, stored["details"].values, strict=True)
+    return [Population(deaths, exposures, ages, years, **json.loads(details)) for deaths, exposures, details in members]
 
 
 def parts_of(result: Any) -> dict[str, Any]:

@@ -12,10 +12,12 @@ from jaxmort.data.population import Population
 from jaxmort.models.density import model_axes, model_spaces
 from jaxmort.models.groups import shared_parameters
 from jaxmort.models.model import RESERVED, Model
+from jaxmort.samplers.diagnostics import ParameterDiagnostics
 
 SAMPLE = ("chain", "draw")
 POPULATION = "population"
 TAKEN = ("statistic", "wave", "alpha", "trend", "gamma", "departure", "walk", "slope", "drift", "spatial")
+"""Names of dimensions and effects of the presets, which a key of the user's must not shadow."""
 
 
 def label(
@@ -32,41 +34,53 @@ def label(
     """
     coordinates: dict[str, Any] = {name: axis.labels for name, axis in model_axes(model, data).items()}
     coordinates[POPULATION] = list(group or ())
-    over: dict[str, tuple[str, ...]] = {}
+    of_members: dict[str, tuple[str, ...]] = {}
     if group and model.pooled:
         coordinates |= {dimension_of(key): levels_of(labels)[0] for key, labels in keys_of(group).items()}
-        over = {name: (dimension_of(key),) for name, key in model.pooled.items()}
+        of_members = {name: (dimension_of(key),) for name, key in model.pooled.items()}
     elif group:
-        over = dict.fromkeys(parameters.keys() - shared_parameters(model, model_spaces(model, data)), (POPULATION,))
-    dimensions: dict[str, tuple[str, ...]] = {
-        prior.name: (axis, *prior.column_dimensions) for axis, prior in model.effects
-    }
-    for owner in model.parts:
-        coordinates |= owner.coordinates()
-        dimensions |= {owner.label(name): named for name, named in owner.dimensions().items()}
-    along = _population_axes(model, data) if group else {}
-    order = [prior.name for _, prior in model.effects]
+        unshared = parameters.keys() - shared_parameters(model, model_spaces(model, data))
+        of_members = dict.fromkeys(unshared, (POPULATION,))
+
+    own: dict[str, tuple[str, ...]] = {prior.name: (axis, *prior.column_dimensions) for axis, prior in model.effects}
+    for part in model.parts:
+        coordinates |= part.coordinates()
+        own |= {part.label(name): dimensions for name, dimensions in part.dimensions().items()}
+
+    member_axes = _member_axes(model, data) if group else {}
+    effects = [prior.name for _, prior in model.effects]
     variables = {}
-    for name in order + sorted(set(parameters) - set(order)):
+    for name in effects + sorted(set(parameters) - set(effects)):
         values = np.asarray(parameters[name])
-        first = (*leading, *over.get(name, ()))
-        named = (*first, *dimensions.get(name, ()))[: values.ndim]
-        unnamed = tuple(f"{name}_dim_{index - len(first)}" for index in range(len(named), values.ndim))
-        found = [*named, *unnamed]
-        if name in along:
-            found[len(first) + along[name]] = POPULATION
-        variables[name] = (found, values)
+        first = (*leading, *of_members.get(name, ()))
+        dimensions = [*first, *own.get(name, ())][: values.ndim]
+        dimensions += [f"{name}_dim_{axis - len(first)}" for axis in range(len(dimensions), values.ndim)]
+        if name in member_axes:
+            dimensions[len(first) + member_axes[name]] = POPULATION
+        variables[name] = (dimensions, values)
     dataset = xr.Dataset(variables)
     return dataset.assign_coords({dim: coordinates.get(str(dim), np.arange(n)) for dim, n in dataset.sizes.items()})
 
 
-def _population_axes(model: Model, data: Population) -> dict[str, int]:
-    on = model_axes(model, data)
+def label_diagnostics(posterior: xr.Dataset, found: dict[str, ParameterDiagnostics]) -> xr.Dataset:
+    """The diagnostics with the posterior's labels."""
+    variables = {
+        name: (("statistic", *draws.dims[2:]), np.stack(found[str(name)])) for name, draws in posterior.items()
+    }
+    coordinates = {name: labels.values for name, labels in posterior.coords.items() if name not in SAMPLE}
+    return xr.Dataset(variables, coordinates | {"statistic": list(ParameterDiagnostics._fields)})
+
+
+def _member_axes(model: Model, data: Population) -> dict[str, int]:
+    """For each site of a joint prior that has an axis along the members, which of its axes that is."""
+    axes = model_axes(model, data)
     joint: list[Any] = [(axis, prior) for axis, prior in model.effects if prior.is_joint]
-    return {name: at for axis, prior in joint for name, at in prior.population_axes(on[axis]).items()}
+    return {name: at for axis, prior in joint for name, at in prior.population_axes(axes[axis]).items()}
 
 
 def dimension_of(key: str) -> str:
     """The dimension along a key's levels. `POPULATION` is always along the members."""
+    if key == MEMBER:
+        return POPULATION
     name = identifier(key)
-    return POPULATION if key == MEMBER else f"{name}_level" if name in (POPULATION, *RESERVED, *TAKEN) else name
+    return f"{name}_level" if name in (POPULATION, *RESERVED, *TAKEN) else name

@@ -1,13 +1,13 @@
 """Pseudo-data with a fit's posterior means as their truth (Li et al. 2020, section 7)."""
 
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 
 import jax
 import numpy as np
 
 from jaxmort.data.population import Population
-from jaxmort.errors import InputError, unknown
+from jaxmort.errors import InputError, require_integer, unknown
 from jaxmort.fitting.result import Fit
 from jaxmort.models.density import silent_density
 from jaxmort.models.likelihoods.log_rates import LogRates
@@ -39,8 +39,7 @@ def pseudo_data(fit: Fit, noise: str = "poisson", seed: int = 0, *, degrees_of_f
         )
     if noise not in NOISES:
         raise unknown("noise", noise, NOISES)
-    if not (isinstance(seed, Integral) and seed >= 0):
-        raise InputError(f"seed cannot be {seed!r}. Give a whole number of at least 0.")
+    require_integer("seed", seed, 0)
     if not (isinstance(degrees_of_freedom, Real) and 2 < float(degrees_of_freedom) < np.inf):
         raise InputError(f"{degrees_of_freedom!r} degrees of freedom leave no variance to match. Give more than 2.")
     data = fit.data

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -21,10 +20,11 @@ from jaxmort.engine import escalation
 from jaxmort.engine.driver import Run
 from jaxmort.engine.problems import Fixed, check_data, fixed_values, joint_density, random_stream
 from jaxmort.engine.selection import OpenChoice
-from jaxmort.errors import InputError, collecting
+from jaxmort.errors import collecting, require_integer
 from jaxmort.fitting.joint_result import JointFit
-from jaxmort.fitting.labels import SAMPLE, label
-from jaxmort.fitting.result import Fit, label_diagnostics, problems
+from jaxmort.fitting.labels import SAMPLE, label, label_diagnostics
+from jaxmort.fitting.result import Fit
+from jaxmort.fitting.verdicts import problems
 from jaxmort.geometry.dense import dense_target
 from jaxmort.geometry.structures import structure_of
 from jaxmort.models.density import model_spaces
@@ -32,7 +32,6 @@ from jaxmort.models.model import Model
 from jaxmort.models.padding import Padded, pad, unpadded, with_room
 from jaxmort.models.presets import for_members
 from jaxmort.models.user_code import behaviour, why_no_forecast
-from jaxmort.priors.hyperpriors.hyperprior import Hyperprior
 from jaxmort.runtime.compilation import Stopwatch
 from jaxmort.runtime.hardware import current_device, current_precision
 from jaxmort.runtime.progress import Progress, silent
@@ -43,7 +42,7 @@ from jaxmort.samplers.diagnostics import MIN_DRAWS
 from jaxmort.samplers.sampler import FIRST_DRAWS, Job, Sampler
 
 PHASES = ("prepare", "compile", "warmup", "sample", "diagnose")
-LONG = 500
+LONG_CHAIN = 500
 """Chains that are asked for so many draws are judged each on its own, however many they are."""
 
 
@@ -65,9 +64,20 @@ class Order:
 
 @dataclass(frozen=True)
 class Setup:
-    """An order that is ready to be sampled. `spare` names the parameters that only give it the shape of others.
+    """An order that is ready to be sampled.
 
-    With an `open_choice` its model and its density are provisional: a chunk is to try the candidates.
+    Attributes:
+        order: What was asked for.
+        models: The model of each member, with its settings applied.
+        group: The members, as the models take them.
+        grid: The density, on the ages and years that are sampled. Those may be padded.
+        samplers: Those to try, in turn.
+        job: What each of them starts from.
+        fixed: The values that never move, and that the diagnostics pass over.
+        spare: The hyperparameters that only give this problem the shape of others. They are left out of the fit.
+        record: Entries of the fit's `run` that are known already.
+        warnings: Those that were raised on the way.
+        open_choice: A choice by DIC that a chunk is still to make. Until then the model is provisional.
     """
 
     order: Order
@@ -85,44 +95,65 @@ class Setup:
     def finish(self, ended: tuple[Run, Trace] | None = None) -> Fit | JointFit:
         """Sample, or go on from how it `ended` in a chunk if that is needed, and label the draws."""
         if self.open_choice:
-            return set_up(self.order, roomy=True, scores=ended[0].scores if ended else None).finish(ended)
+            scores = ended[0].scores if ended else None
+            return set_up(self.order, roomy=True, scores=scores).finish(ended)
         with collecting() as raised:
             outcome = escalation.sample(self.job, self.samplers, self.order.draws, self.fixed, ended)
-        stopwatch = self.job.stopwatch
-        seconds = {phase: stopwatch.seconds[phase] for phase in PHASES} | {"total": sum(stopwatch.seconds.values())}
+        spent = self.job.stopwatch.seconds
+        seconds = {phase: spent[phase] for phase in PHASES}
+        seconds["total"] = sum(spent.values())
         record = {"seed": int(self.order.seed), "seconds": seconds, **self.record}
-        warned = list(dict.fromkeys([*self.warnings, *raised]))
-        return self.labelled(outcome, record | ({"fit_warnings": warned} if warned else {}))
+        if self.warnings or raised:
+            record["fit_warnings"] = list(dict.fromkeys([*self.warnings, *raised]))
+        return self.labelled(outcome, record)
 
     def labelled(self, outcome: Outcome, record: dict[str, Any]) -> Fit | JointFit:
         """The fit that holds an outcome's draws. `record` has further entries of its `run`, among them the seed."""
         model = self.models[0]
         data = next(iter(self.group.values()))
-        info = outcome.trace.info
         draws = {name: values for name, values in outcome.trace.parameters.items() if name not in self.spare}
         posterior = label(model, data, self.grid.crop(draws, 2), group=self.group if model.shared else None)
         diagnostics = label_diagnostics(posterior, self.grid.crop(outcome.diagnostics, 0))
-        statistics = xr.Dataset({name: (SAMPLE, values) for name, values in info._asdict().items()})
+        statistics = xr.Dataset({name: (SAMPLE, values) for name, values in outcome.trace.info._asdict().items()})
         statistics = statistics.assign_coords({name: posterior[name] for name in SAMPLE})
-        hardware = {"device": current_device().platform, "devices": self.job.chains.mesh.size}
-        run = {"model": model.name, **hardware, **outcome.record, **record}
-        run |= {"data_hash": data.fingerprint(), "precision": current_precision()}
-        run |= {"chains": posterior.sizes["chain"], "draws": posterior.sizes["draw"]}
-        run |= {"acceptance_rate": float(info.acceptance_rate.mean()), "divergences": int(info.diverging.sum())}
-        run |= {"converged": outcome.verdict.converged and not problems(run), **outcome.verdict._asdict()}
-        run["versions"] = dict(_versions())
+        run = self._run_record(outcome, record)
         if model.shared:
-            run |= {"populations": list(self.group), "shared": list(model.shared)}
-            run |= {"data_hash": fingerprint_of(self.group)}
-            spaces: Any = model_spaces(model, data) if model.generative else {}
-            sites = [p.label(site.name) for _, p in model.effects if p.is_joint for site in spaces[p.name].sites]
-            run |= {"joint_sites": sites} if sites else {}
-            own = dict(zip(self.group, self.models, strict=True))
-            return JointFit(own, self.group, posterior, diagnostics, run=run, sample_stats=statistics)
+            models = dict(zip(self.group, self.models, strict=True))
+            return JointFit(models, self.group, posterior, diagnostics, run=run, sample_stats=statistics)
         result = Fit(model, data, posterior, run=run, groups={"sample_stats": statistics, "diagnostics": diagnostics})
         derived = model.likelihood.derived_groups(self.grid.density, data, result.draws, run["seed"])
         result.groups.update({name: xr.Dataset(*content) for name, content in derived.items()})
         return result
+
+    def _run_record(self, outcome: Outcome, record: dict[str, Any]) -> dict[str, Any]:
+        """What `run.json` says of the fit."""
+        model = self.models[0]
+        data = next(iter(self.group.values()))
+        info = outcome.trace.info
+        chains, draws = info.diverging.shape
+        run = {
+            "model": model.name,
+            "device": current_device().platform,
+            "devices": self.job.chains.mesh.size,
+            **outcome.record,
+            **record,
+            "data_hash": fingerprint_of(self.group) if model.shared else data.fingerprint(),
+            "precision": current_precision(),
+            "chains": chains,
+            "draws": draws,
+            "acceptance_rate": float(info.acceptance_rate.mean()),
+            "divergences": int(info.diverging.sum()),
+        }
+        run["converged"] = outcome.verdict.converged and not problems(run)
+        run |= outcome.verdict._asdict()
+        run["versions"] = dict(_versions())
+        if model.shared:
+            run["populations"] = list(self.group)
+            run["shared"] = list(model.shared)
+        joint_sites = _joint_sites(model, data)
+        if joint_sites:
+            run["joint_sites"] = joint_sites
+        return run
 
 
 def set_up(
@@ -138,7 +169,7 @@ def set_up(
     Args:
         order: What to fit.
         progress: Where to report.
-        roomy: Give it a structure that does not depend on the data's values.
+        roomy: Give it a structure that does not depend on the data's values, so that it can join a chunk.
         postpone: Leave a choice by DIC open, if the sampler's trials can be the lanes of a chunk.
         scores: The DIC of that choice's candidates, if it is known already.
     """
@@ -149,57 +180,75 @@ def set_up(
     with collecting() as raised, stopwatch.phase("prepare"):
         models, group = for_members(order.model, order.group, order.settings)
         first = next(iter(group.values()))
-        behaviour(models[0], first)
+        behaviour(models[0], first)  # Drops compiled programs if the user has edited a part since they were made.
         reason = why_no_forecast(models[0], first)
         if reason:
             warnings.warn(f"This model can be fitted, but not forecast. {reason}", stacklevel=1)
         samplers = schemes.choose(order.sampler, models[0])
+
         record: dict[str, Any] = {}
         choice = OpenChoice.of(models[0], first)
         is_open = bool(choice.candidates) and not models[0].shared
         is_postponed = is_open and postpone and samplers[0].brief is not None
         if is_open and not is_postponed:
             with stopwatch.phase("warmup"):
-                models[0], record = choice.settled(scores or choice.scores(first, order.chains, order.seed, progress))
+                scores = scores or choice.scores(first, order.chains, order.seed, progress)
+                models[0], record = choice.settled(scores)
+
         sampled = [with_room(model, first) for model in models] if roomy else models
-        count = first_draws(order.chains, order.draws)
-        if models[0].shared:
-            grid = Padded(*joint_density(sampled, group, count), {})
-        elif order.padded and structure_of(models[0]) is dense_target and all(each.general for each in samplers):
-            grid = pad(sampled[0], first)
-        else:
-            grid = unpadded(sampled[0], first)
-        if not models[0].pooled:
-            remedy = "Ask for fewer chains or draws."
-            within(count * grid.density.size, MAX_SIMULATED_VALUES, "Chains x draws x parameters", remedy)
-        spare = _sampled_labels(sampled[0]) - _sampled_labels(models[0])
+        may_pad = order.padded and structure_of(models[0]) is dense_target and all(each.general for each in samplers)
+        grid = _grid(sampled, group, first_draws(order.chains, order.draws), may_pad)
+        spare = sampled[0].hyperpriors.keys() - models[0].hyperpriors.keys()
         fixed = grid.ignored(fixed_values(models[0], grid.spaces or model_spaces(models[0], first)))
-    chains = Chains(order.chains, random_stream(order.seed, group.values()), progress, short=(order.draws or 0) < LONG)
+        if roomy:
+            # Every problem of a chunk has a mask for each hyperparameter, whether or not that is spare in it.
+            fixed |= {name: np.array(name in spare) for name in sampled[0].hyperpriors.keys() - fixed.keys()}
+    stream = random_stream(order.seed, group.values())
+    chains = Chains(order.chains, stream, progress, short=(order.draws or 0) < LONG_CHAIN)
     job = Job(grid.density, grid.data, chains, stopwatch, structure_of(models[0]), order.enough, roomy)
-    if roomy:
-        fixed |= {name: np.array(name in spare) for name in _sampled_labels(sampled[0]) - fixed.keys()}
-    return Setup(
-        order, models, group, grid, samplers, job, fixed, spare, record, raised, choice if is_postponed else None
-    )
+    open_choice = choice if is_postponed else None
+    return Setup(order, models, group, grid, samplers, job, fixed, spare, record, raised, open_choice)
+
+
+def _grid(models: list[Model], group: dict[str, Population], draws: int, may_pad: bool) -> Padded:
+    """The density to sample. It is refused if so many draws of it would not fit in memory."""
+    model = models[0]
+    first = next(iter(group.values()))
+    if model.shared:
+        grid = Padded(*joint_density(models, group, draws), {})
+    elif may_pad:
+        grid = pad(model, first)
+    else:
+        grid = unpadded(model, first)
+    if not model.pooled:  # A pooled group has a limit of its own, in `joint_density`.
+        remedy = "Ask for fewer chains or draws."
+        within(draws * grid.density.size, MAX_SIMULATED_VALUES, "Chains x draws x parameters", remedy)
+    return grid
 
 
 def check_request(data: Population, seed: int, chains: int, draws: int | None) -> None:
     """Refuse what no model could fit."""
     check_data(data)
-    for name, value, least in (("seed", seed, 0), ("chains", chains, 1), ("draws", draws, MIN_DRAWS)):
-        if not (isinstance(value, Integral) and value >= least) and (name, value) != ("draws", None):
-            raise InputError(f"{name} cannot be {value!r}. Give a whole number of at least {least}.")
+    require_integer("seed", seed, 0)
+    require_integer("chains", chains, 1)
+    if draws is not None:
+        require_integer("draws", draws, MIN_DRAWS)
     within(first_draws(chains, draws), MAX_DRAWS, "Chains x draws", "Ask for fewer chains or draws.")
 
 
 def first_draws(chains: int, draws: int | None) -> int:
-    """Over all chains."""
-    return chains * (draws or (FIRST_DRAWS if chains < MANY else BLOCK))
+    """The draws of all chains together, before any longer run."""
+    usual = FIRST_DRAWS if chains < MANY else BLOCK
+    return chains * (draws or usual)
 
 
-def _sampled_labels(model: Model) -> set[str]:
-    owned = ((owner, name, prior) for owner in model.parts for name, prior in owner.hyperparameters().items())
-    return {owner.label(name) for owner, name, prior in owned if isinstance(prior, Hyperprior)}
+def _joint_sites(model: Model, data: Population) -> list[str]:
+    """The names in the results of the NumPyro sites of priors across populations."""
+    joint = [prior for _, prior in model.effects if prior.is_joint]
+    if not joint:
+        return []
+    spaces: Any = model_spaces(model, data)
+    return [prior.label(site.name) for prior in joint for site in spaces[prior.name].sites]
 
 
 @cache

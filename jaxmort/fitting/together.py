@@ -1,6 +1,7 @@
 """Many fits as chunks: those of one shape go through the engine's stages as one vmapped computation."""
 
 import copy
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -27,14 +28,21 @@ from jaxmort.runtime.trees import ArrayTree, fetched, shape_of
 from jaxmort.samplers.chains import Trace
 from jaxmort.samplers.sampler import Review
 
-AT_ONCE = 32
-"""The fits that leave the device together."""
+FITS_A_TRANSFER = 32
+"""The fits that leave the device together. More would take fewer launches, and more of the host's memory."""
 TRIALS_AT_ONCE = 7
 """Candidates of each fit. More keep an accelerator busier; so many hold about as much as the fit's own draws will."""
 
 
 class Ready(NamedTuple):
-    """A fit that has been set up, with the `trials` of any choice that it has left open."""
+    """A fit that has been set up for a chunk.
+
+    Attributes:
+        setup: What the host keeps, to label the draws.
+        posterior: What goes to the device.
+        review: The sampler's own test of its draws, if it has one.
+        trials: A short run for each candidate of a choice by DIC that is still open.
+    """
 
     setup: Setup
     posterior: Posterior
@@ -43,7 +51,13 @@ class Ready(NamedTuple):
 
 
 class Sampled(NamedTuple):
-    """A fit by its place, and what `Setup.finish` takes. Without that, it has to be sampled alone."""
+    """A fit that has left its chunk.
+
+    Attributes:
+        place: Its index among the fits that were given.
+        ended: What `Setup.finish` takes. None if it has to be sampled alone.
+        summary: What `Summarise` made of its draws.
+    """
 
     place: int
     ended: tuple[driver.Run, Trace] | None = None
@@ -75,7 +89,9 @@ def sample_together(
     """Each fit once, as it ends, in chunks of at most `width` lanes that take `memory` bytes of each device."""
     functions: dict[Hashable, Any] = {}
     fits = [
-        fit._replace(posterior=_with_functions(fit.posterior, functions)) if fit.setup.models[0].generative else fit
+        fit._replace(posterior=_with_known_functions(fit.posterior, functions))
+        if fit.setup.models[0].generative
+        else fit
         for fit in fits
     ]
     groups: dict[Hashable, list[int]] = defaultdict(list)
@@ -94,7 +110,7 @@ def sample_together(
             yield from _in_halves(fits, places[start : start + width], widest, summarise)
 
 
-def _with_functions(tree: Any, known: dict[Hashable, Any]) -> Any:
+def _with_known_functions(tree: Any, known: dict[Hashable, Any]) -> Any:
     """The tree with the `known` copy of each of the user's functions, since every helper process sends its own.
 
     A function is known by its code and by any plain values that it holds. With other values it stays as it is.
@@ -102,7 +118,8 @@ def _with_functions(tree: Any, known: dict[Hashable, Any]) -> Any:
 
     def replaced(leaf: Any) -> Any:
         if isinstance(leaf, ArrayTree):
-            return type(leaf)(*(_with_functions(getattr(leaf, each.name), known) for each in fields(leaf)))  # type: ignore[arg-type]
+            values = [getattr(leaf, each.name) for each in fields(leaf)]  # type: ignore[arg-type]
+            return type(leaf)(*(_with_known_functions(value, known) for value in values))
         if not is_users(leaf):
             return leaf
         held = [cell.cell_contents for cell in leaf.__closure__ or ()]
@@ -139,50 +156,60 @@ def _in_halves(
 def _chunk(
     fits: Sequence[Ready], places: list[int], widest: ManyLanes, summarise: Summarise | None
 ) -> Iterator[Sampled]:
-    runs = [_run_of(fits[place]) for place in places]
+    """Start the chains of the fits at some places, sample them together, and hand each over as it ends."""
+    members = [fits[place] for place in places]
+    runs = [_run_of(fit) for fit in members]
     place_of = dict(zip(runs, places, strict=True))
-    first = fits[places[0]]
+    first = members[0]
     origin = first.posterior.outset.origin
     lanes = widest.of([run.chains for run in runs])
     if isinstance(origin, ModeSearch):
         with Stopwatch.shared([run.stopwatch for run in runs], "prepare"):
-            target, is_sound = _located(lanes, [fits[place].posterior for place in places])
+            target, is_sound = _located(lanes, [fit.posterior for fit in members])
         if not all(is_sound):
+            # A fit whose mode was not found leaves the chunk, to be sampled alone.
             yield from (Sampled(place) for place, sound in zip(places, is_sound, strict=True) if not sound)
             if not any(is_sound):
                 return
-            runs = [run for run, sound in zip(runs, is_sound, strict=True) if sound]
+            runs = list(itertools.compress(runs, is_sound))
             lanes, target = lanes.narrowed(np.flatnonzero(is_sound).tolist(), target)
         state = driver.begin(lanes, target, origin.schedule)
         del target
     elif first.trials:
         with Stopwatch.shared([run.stopwatch for run in runs], "warmup"):
-            scores = _scores([fits[place] for place in places], lanes)
-        for run, own in zip(runs, scores, strict=True):
+            scores = _scores(members, lanes)
+        winners = []
+        for fit, run, own in zip(members, runs, scores, strict=True):
             run.scores = own
-        state = lanes.gather(
-            [fits[place].trials[best_of(own)].state for place, own in zip(places, scores, strict=True)]
-        )
+            winners.append(fit.trials[best_of(own)])
+        state = lanes.gather([trial.state for trial in winners])
     else:
-        state = lanes.gather([fits[place].posterior.outset.origin for place in places])
+        state = lanes.gather([fit.posterior.outset.origin for fit in members])
 
     courses = first.posterior.outset.courses
     endings = driver.sample(lanes, runs, state, courses, first.setup.order.draws, first.setup.samplers[0].name)
     del state
     for ended in endings:
-        over = list(ended.runs)
-        for start in range(0, len(over), AT_ONCE):
-            some = [ended.runs[lane] for lane in over[start : start + AT_ONCE]]
-            leaving = ManyLanes([run.chains for run in some], min(AT_ONCE, widest.width), widest.memory)
-            trace = ended.lanes.moved(ended.trace, over[start : start + AT_ONCE], leaving)
-            with Stopwatch.shared([run.stopwatch for run in some], "summarise"):
-                summaries = (
-                    summarise(leaving, [place_of[run] for run in some], trace) if summarise else [None] * len(some)
-                )
-                traces = leaving.scatter(trace)
-            for run, own, summary in zip(some, traces, summaries, strict=True):
-                run.record |= {"device": current_device().platform, "devices": 1}
-                yield Sampled(place_of[run], (run, own), summary)
+        yield from _fetched(ended, place_of, widest, summarise)
+
+
+def _fetched(
+    ended: driver.Ended, place_of: dict[driver.Run, int], widest: ManyLanes, summarise: Summarise | None
+) -> Iterator[Sampled]:
+    """The fits that have ended, with their draws and their summaries brought to the host, a few at a time."""
+    finished = list(ended.runs)
+    for start in range(0, len(finished), FITS_A_TRANSFER):
+        some = finished[start : start + FITS_A_TRANSFER]
+        runs = [ended.runs[lane] for lane in some]
+        places = [place_of[run] for run in runs]
+        leaving = ManyLanes([run.chains for run in runs], min(FITS_A_TRANSFER, widest.width), widest.memory)
+        trace = ended.lanes.moved(ended.trace, some, leaving)
+        with Stopwatch.shared([run.stopwatch for run in runs], "summarise"):
+            summaries = summarise(leaving, places, trace) if summarise else [None] * len(runs)
+            traces = leaving.scatter(trace)
+        for place, run, own, summary in zip(places, runs, traces, summaries, strict=True):
+            run.record |= {"device": current_device().platform, "devices": 1}
+            yield Sampled(place, (run, own), summary)
 
 
 def _run_of(fit: Ready) -> driver.Run:
@@ -195,7 +222,8 @@ def _scores(fits: list[Ready], lanes: ManyLanes) -> list[list[float]]:
     """The DIC of each fit's candidates. Every trial is a lane."""
     pending = [(trial, fit.posterior.density) for fit in fits for trial in fit.trials]
     count = len(fits[0].trials)
-    width = lanes.width * math.ceil(count / math.ceil(count / TRIALS_AT_ONCE))
+    rounds = math.ceil(count / TRIALS_AT_ONCE)
+    width = lanes.width * math.ceil(count / rounds)
     scores = []
     for start in range(0, len(pending), width):
         trials, densities = zip(*pending[start : start + width], strict=True)

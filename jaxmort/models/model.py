@@ -15,7 +15,7 @@ from jaxmort.models.groups import GroupDensity, check_group, group_density
 from jaxmort.models.likelihoods.likelihood import Likelihood
 from jaxmort.models.pooling import pooled_density
 from jaxmort.models.terms import Term
-from jaxmort.priors.hyperpriors.hyperprior import Hierarchical
+from jaxmort.priors.hyperpriors.hyperprior import Hierarchical, Hyperprior
 from jaxmort.priors.part import Part, parts_within
 from jaxmort.priors.prior import Prior
 
@@ -105,6 +105,16 @@ class Model(Part):
     def parts(self) -> list[Hierarchical]:
         """All that has hyperparameters: the priors, then the likelihood."""
         return [*(prior for _, prior in self.effects), self.likelihood]
+
+    @property
+    def hyperpriors(self) -> dict[str, Hyperprior]:
+        """The prior of each hyperparameter that is not fixed, by its name in the results."""
+        return {
+            part.label(name): prior
+            for part in self.parts
+            for name, prior in part.hyperparameters().items()
+            if isinstance(prior, Hyperprior)
+        }
 
     @property
     def shared(self) -> tuple[str, ...]:

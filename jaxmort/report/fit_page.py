@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from jaxmort.data.population import Population
-from jaxmort.fitting.result import Fit, summary_of
+from jaxmort.fitting.result import Fit
+from jaxmort.fitting.summaries import summary_of
 from jaxmort.models.settings import list_settings, roots
 from jaxmort.priors.part import show as show_setting
 from jaxmort.priors.prior import CONSTRAINTS

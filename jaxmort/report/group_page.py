@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmort.data.effective import with_counts
 from jaxmort.data.keys import SEPARATOR
 from jaxmort.data.many import notes_of
-from jaxmort.fitting.result import summary_of
+from jaxmort.fitting.summaries import summary_of
 from jaxmort.report import checks
 from jaxmort.report.answer import ROUND_YEARS, answer, expectancy_table
 from jaxmort.report.assumptions import assumptions, weighting

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxmort.fitting.joint_result import JointFit
-from jaxmort.fitting.result import Fit, problems
+from jaxmort.fitting.result import Fit
+from jaxmort.fitting.verdicts import problems
 from jaxmort.report.page import Notice
 from jaxmort.samplers.diagnostics import MAX_RHAT, MIN_ESS
 

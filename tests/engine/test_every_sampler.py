@@ -72,7 +72,7 @@ def test_copies_of_a_function_share_a_chunk_and_other_functions_do_not():
     known = {}
     densities = [jm.preset("lee-carter", data, walk_with(each)).density(data) for each in ("Normal", "Laplace")]
     arrived = [unship(ship(density)) for density in 2 * densities]
-    shapes = [shape_of(together._with_functions(density, known)) for density in arrived]
+    shapes = [shape_of(together._with_known_functions(density, known)) for density in arrived]
     assert shapes[0] == shapes[2] != shapes[1] == shapes[3]
 
 

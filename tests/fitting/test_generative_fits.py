@@ -14,7 +14,7 @@ from support import numpyro_priors
 from support.numpyro_priors import AGES, walk
 
 import jaxmort as jm
-from jaxmort.fitting.result import shortcoming
+from jaxmort.fitting.verdicts import shortcoming
 from jaxmort.geometry.generative import generative_target
 from jaxmort.geometry.target import Position
 from jaxmort.runtime.compilation import Program
