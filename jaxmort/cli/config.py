@@ -18,6 +18,8 @@ from jaxmort.workflows.sources import is_batch, is_fit
 
 OWN_KEYS = ("command", "name", "job", "data_folder")
 OF_DATA = {*selection.KEYWORDS, "by", "model", "settings"} - {"exposures"}
+HOMONYMS = ("horizon", "evidence")
+"""For `compare` these are the years to hold out and a method, and for the others the years to forecast and a flag."""
 RANGES = ("ages", "years")
 MAX_BYTES = 1_000_000
 
@@ -86,6 +88,11 @@ def _jobs(content: dict[str, Any], commands: dict[str, Any], out: Path) -> list[
         )
     for key in set(shared) - {key for job in jobs for key in _parameters(job.command)}:
         raise unknown("key", key, _parameters(jobs[0].command))
+    for key in HOMONYMS:
+        if any(key in job.shared and job.command.name != "compare" for job in jobs):
+            for job in jobs:
+                if job.command.name == "compare":
+                    job.shared.pop(key, None)
     return jobs
 
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxmort as jm
-from jaxmort.cli import execute
+from jaxmort.cli import application, execute
+from jaxmort.cli.config import command_lines
 
 HEADERS = {
     "summary.csv": "parameter,index,mean,sd,q2.5,q50,q97.5,ess_bulk,ess_tail,rhat",
@@ -88,6 +89,23 @@ def test_run_does_what_the_commands_do(table, tmp_path, small_fit):
     assert jm.load("out/plain/fit.nc").posterior["phi"].values == pytest.approx(small_fit.posterior["phi"].values)
     firm = jm.load("out/firm/fit.nc")
     assert (firm.run["seed"], firm.model.terms[1].period.scale.sd) == (4, 0.6)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("evidence = true\n[[job]]\nname = 'a'\ndata = 'table.csv'\n{compare}", []),
+        ("[[job]]\nname = 'a'\ndata = 'table.csv'\n{compare}horizon = 3", ["--horizon=3"]),
+        ("evidence = 'warp'\n{compare}", ["--evidence=warp", "--horizon=26"]),
+    ],
+)
+def test_a_comparison_does_not_hold_out_the_horizon_of_the_forecasts(table, tmp_path, text, expected):
+    compare = "[[job]]\nname = 'b'\ncommand = 'compare'\nfits = ['table.csv', 'table.csv']\n"
+    config = tmp_path / "jobs.toml"
+    config.write_text("horizon = 26\n" + text.format(compare=compare))
+    *fits, (_, line) = command_lines(config, application().commands, tmp_path, None, overwrite=False, quiet=False)
+    assert [word for word in line if word.startswith(("--horizon", "--evidence"))] == expected
+    assert all("--horizon=26" in own for _, own in fits)
 
 
 @pytest.mark.parametrize(
