@@ -85,6 +85,8 @@ def record(folder):
     fits = {name: jm.fit(population(), name, settings=settings, **SHORT) for name, settings in FAMILIES.items()}
     fits["joint"] = jm.fit([population(), population("male")], "li-lee", **SHORT)
     fits["joint-part"] = fits["joint"].parts["male"]
+    fits["pooled"] = jm.fit([population(), population("male")], "pooled-trend", **SHORT)
+    fits["pooled-part"] = fits["pooled"].parts["male"]
     fits["average"] = jm.average([fits["lee-carter"], fits["apci"]], [0.25, 0.75])
     for name, fit in fits.items():
         fit.save(folder / f"{name}.nc")
