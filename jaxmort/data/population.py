@@ -44,6 +44,7 @@ class Population:
         warnings: Those of the notes that are grounds for doubt. Every result of these data repeats them.
         by: In a group, its level of each key, as in `{"region": "09161"}`.
         selected: Which of "ages" and "years" were chosen on purpose, so that a fit with no model named keeps them all.
+        excluded: The periods that `excluding` left out, by their first years. Such a fit keeps them on its calendar.
         scope: Why its mortality need not be like a country's: "cause" for one cause of death, "select" for a select
             group, or "unchecked". Without one, a fit refuses mortality that is impossible.
 
@@ -66,6 +67,7 @@ class Population:
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
     by: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     selected: tuple[str, ...] = field(default=(), kw_only=True)
+    excluded: tuple[int, ...] = field(default=(), kw_only=True)
     scope: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -93,6 +95,7 @@ class Population:
         doubted = set(map(printable, self.warnings))
         object.__setattr__(self, "warnings", tuple(note for note in self.notes if note in doubted))
         object.__setattr__(self, "selected", tuple(sorted(set(self.selected))))
+        object.__setattr__(self, "excluded", tuple(np.intersect1d(self.years, self.excluded).astype(int).tolist()))
         object.__setattr__(self, "name", printable(str(self.name)))
 
     @classmethod
@@ -244,7 +247,8 @@ class Population:
         outside = dropped[(dropped < self.years[0]) | (dropped >= self.years[-1] + self.period)]
         if len(outside):
             notes.append(f"Nothing to exclude in {runs(outside)}: the years are {span(self.years, self._year_widths)}.")
-        return replace(self, notes=tuple(notes), **grids)  # type: ignore[arg-type]
+        excluded = (*self.excluded, *self.years[masked])
+        return replace(self, notes=tuple(notes), excluded=excluded, **grids)  # type: ignore[arg-type]
 
     def group_ages(self, starts: str | Sequence[int]) -> "Population":
         """Deaths and exposures summed into age groups. A group is missing in a year in which any of its ages is.
@@ -321,6 +325,7 @@ class Population:
         attrs["warnings"] = json.dumps(self.warnings) if self.warnings else None
         attrs["scope"] = self.scope
         attrs["selected"] = " ".join(self.selected)
+        attrs["excluded"] = " ".join(map(str, self.excluded))
         return xr.Dataset(variables, coords, {key: value for key, value in attrs.items() if value})
 
     @classmethod
@@ -350,6 +355,7 @@ class Population:
             by=json.loads(dataset.attrs.get("by", "{}")),
             scope=dataset.attrs.get("scope"),
             selected=tuple(dataset.attrs.get("selected", "").split()),
+            excluded=tuple(map(int, dataset.attrs.get("excluded", "").split())),
             **grids,
         )
 

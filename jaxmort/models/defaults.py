@@ -90,7 +90,9 @@ def narrowed(group: Mapping[str, Population]) -> dict[str, Population]:
 
     years = None
     if "years" not in selected:
-        last = int(np.flatnonzero(seen.any(axis=0))[-1])
+        # Empty years at the end are dropped, but a forecast begins after those that the user excluded.
+        is_excluded = np.isin(grid.years, [year for data in members.values() for year in data.excluded])
+        last = int(np.flatnonzero(seen.any(axis=0) | is_excluded)[-1])
         periods = max(math.ceil(YEARS / grid.period), FEWEST_PERIODS)
         first = max(last + 1 - periods, 0)
         seen = seen[:, first:]

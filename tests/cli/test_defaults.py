@@ -145,6 +145,17 @@ def test_the_choice_is_the_latest_data_and_is_made_once(period, count, empty, ol
     assert choose(first.group).group[""].fingerprint() == chosen.fingerprint()
 
 
+@pytest.mark.parametrize("sexes", [SEXES[:1], SEXES])
+def test_the_last_years_stay_on_the_calendar_if_they_are_excluded(sexes, tmp_path):
+    table = write_table(tmp_path / "a.csv", A=[population(sex) for sex in sexes])
+    read = {sex: jm.read(table, sex=sex, exclude="2018-2019") for sex in sexes}
+    stored = {sex: jm.Population.from_dataset(data.to_dataset()) for sex, data in read.items()}
+    for group in (read, stored, jm.read_many(table, "sex", exclude="2018-2019")):
+        for chosen in choose(group).group.values():
+            assert chosen.years.tolist() == list(range(1990, 2020))
+            assert chosen.years[~chosen.observed.any(axis=0)].tolist() == [2018, 2019]
+
+
 def test_a_gap_in_years_that_are_not_fitted_is_not_reported():
     data = jm.read(population().excluding([1980, 2000]))
     gaps = [note for note in choose({"": data}).group[""].notes if note.startswith("A gap")]
