@@ -18,8 +18,6 @@ from jaxmort.workflows.sources import is_batch, is_fit
 
 OWN_KEYS = ("command", "name", "job", "data_folder")
 OF_DATA = {*selection.KEYWORDS, "by", "model", "settings"} - {"exposures"}
-HOMONYMS = ("horizon", "evidence")
-"""For `compare` these are the years to hold out and a method, and for the others the years to forecast and a flag."""
 RANGES = ("ages", "years")
 MAX_BYTES = 1_000_000
 
@@ -41,7 +39,7 @@ def command_lines(
     folders = [config.parent, data_folder or config.parent / str(content.get("data_folder", "")), Path()]
     try:
         jobs = _jobs(content, commands, out)
-        earlier = {job.folder.name: job.folder for job in jobs if job.folder != out}
+        earlier = {job.folder.name: job for job in jobs if job.folder != out}
         lines = [_command_line(job, {"overwrite": overwrite, "quiet": quiet}, folders, earlier) for job in jobs]
         for job, line in zip(jobs, lines, strict=True):
             job.command.make_context(job.command.name, list(line))
@@ -88,12 +86,23 @@ def _jobs(content: dict[str, Any], commands: dict[str, Any], out: Path) -> list[
         )
     for key in set(shared) - {key for job in jobs for key in _parameters(job.command)}:
         raise unknown("key", key, _parameters(jobs[0].command))
-    for key in HOMONYMS:
-        if any(key in job.shared and job.command.name != "compare" for job in jobs):
-            for job in jobs:
-                if job.command.name == "compare":
-                    job.shared.pop(key, None)
+    if {job.command.name == "compare" for job in jobs} == {True, False}:
+        return [_without_homonyms(job) for job in jobs]
     return jobs
+
+
+def _without_homonyms(job: ConfiguredCommand) -> ConfiguredCommand:
+    """Two keys mean something else for `compare`, so in a config with other commands too, each goes where it is meant.
+
+    Its `horizon` is the years to hold out, and not those to forecast. Its `evidence` is a method, and not a flag.
+    """
+    shared = dict(job.shared)
+    is_comparison = job.command.name == "compare"
+    if is_comparison:
+        shared.pop("horizon", None)
+    if isinstance(shared.get("evidence"), str) != is_comparison:
+        shared.pop("evidence", None)
+    return job._replace(shared=shared)
 
 
 def _options(table: dict[str, Any]) -> dict[str, Any]:
@@ -123,7 +132,7 @@ def _parameters(command: Any) -> dict[str, Any]:
 
 
 def _command_line(
-    job: ConfiguredCommand, flags: dict[str, bool], folders: list[Path], earlier: dict[str, Path]
+    job: ConfiguredCommand, flags: dict[str, bool], folders: list[Path], earlier: dict[str, ConfiguredCommand]
 ) -> list[str]:
     known = _parameters(job.command)
     named = []
@@ -131,9 +140,11 @@ def _command_line(
     values = job.shared | job.own
     if job.command.name == "forecast" and "data" in values:
         source = _locate(str(values["data"]), folders, earlier)
-        if is_fit(source) or is_batch(source) or source in earlier.values():
+        made_by = next((each.command.name for each in earlier.values() if each.folder == source), None)
+        if is_fit(source) or is_batch(source) or made_by:
             # What chooses data and a model at the top of the file is meant for the other jobs.
-            values = {key: value for key, value in job.shared.items() if known[key].name not in OF_DATA} | job.own
+            settled = OF_DATA | {"exposures"} if made_by == "batch" or is_batch(source) else OF_DATA
+            values = {key: value for key, value in job.shared.items() if known[key].name not in settled} | job.own
     values |= {key: True for key, wanted in flags.items() if wanted} | {"out": job.folder}
     for key, parameter in known.items():
         if key not in values:
@@ -174,11 +185,11 @@ def _text(value: Any) -> str:
     return f"[{', '.join(map(_text, value))}]" if isinstance(value, list) else str(value)
 
 
-def _locate(name: str, folders: list[Path], earlier: dict[str, Path]) -> Path:
+def _locate(name: str, folders: list[Path], earlier: dict[str, ConfiguredCommand]) -> Path:
     """A job's results, or a file beside the config, in the data folder or in the working folder."""
     path = Path(os.path.expanduser(name))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
     if path.parts and path.parts[0] in earlier:
-        return earlier[path.parts[0]].joinpath(*path.parts[1:])
+        return earlier[path.parts[0]].folder.joinpath(*path.parts[1:])
     for folder in folders:
         if (folder / path).exists():
             return folder / path

@@ -96,6 +96,10 @@ def test_run_does_what_the_commands_do(table, tmp_path, small_fit):
     [
         ("evidence = true\n[[job]]\nname = 'a'\ndata = 'table.csv'\n{compare}", []),
         ("[[job]]\nname = 'a'\ndata = 'table.csv'\n{compare}horizon = 3", ["--horizon=3"]),
+        (
+            "evidence = 'none'\n[[job]]\nname = 'a'\ncommand = 'batch'\ndata = 'table.csv'\n{compare}",
+            ["--evidence=none"],
+        ),
         ("evidence = 'warp'\n{compare}", ["--evidence=warp", "--horizon=26"]),
     ],
 )
@@ -106,6 +110,16 @@ def test_a_comparison_does_not_hold_out_the_horizon_of_the_forecasts(table, tmp_
     *fits, (_, line) = command_lines(config, application().commands, tmp_path, None, overwrite=False, quiet=False)
     assert [word for word in line if word.startswith(("--horizon", "--evidence"))] == expected
     assert all("--horizon=26" in own for _, own in fits)
+
+
+def test_the_forecast_of_a_batch_does_not_inherit_its_exposures(table, tmp_path):
+    config = tmp_path / "jobs.toml"
+    config.write_text(
+        "data = 'table.csv'\nexposures = 'table.csv'\n[[job]]\nname = 'a'\ncommand = 'batch'\n"
+        "[[job]]\nname = 'b'\ncommand = 'forecast'\ndata = 'a'\n"
+    )
+    lines = command_lines(config, application().commands, tmp_path, None, overwrite=False, quiet=False)
+    assert [any(word.startswith("--exposures") for word in line) for _, line in lines] == [True, False]
 
 
 @pytest.mark.parametrize(
