@@ -108,6 +108,6 @@ def warn_unless_converged(result: Fit | JointFit, stacklevel: int) -> None:
     if result.converged:
         return
     parts = {"": result} if result.model.pooled else parts_of(result)
-    name = max(parts, key=lambda name: parts[name].verdict.max_rhat)
+    name = max(parts, key=lambda name: (not parts[name].verdict.converged, parts[name].verdict.max_rhat))
     where = f"In {name}: " if name else ""
     warnings.warn(where + shortcoming(parts[name]), ConvergenceWarning, stacklevel=stacklevel)
