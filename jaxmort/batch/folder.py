@@ -5,7 +5,7 @@ import io
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, cast
@@ -13,7 +13,7 @@ from typing import Any, cast
 import pandas as pd
 
 from jaxmort.batch.damage import RECORD, damaged, is_joint_file, read_json, sealed
-from jaxmort.batch.tasks import Identity, Task
+from jaxmort.batch.tasks import Identity, Task, joint_file_of
 from jaxmort.batch.work import BASIS, CONVERGED, FAILED, Done, Row, recorded_row, row_of
 from jaxmort.comparison.loading import load
 from jaxmort.data.many import gathered
@@ -92,7 +92,7 @@ class Folder:
         if marker.get("format", FORMAT) > FORMAT:
             raise InputError(f"{self.path} was written by a newer jaxmort. Upgrade, or choose another folder.")
         # Should the marker be damaged, the fits still show whose folder it is.
-        is_own = "format" in marker or any("batch" in read_json(path) for path in self.path.glob(f"*/{RECORD}"))
+        is_own = "format" in marker or ((self.path / MARKER).exists() and any(self._fitted_before()))
         check_destination(self.path, OWN_FILES, overwrite=overwrite or is_own)
         self._earlier_options = {} if overwrite else marker.get("options", {})
         self.asked = with_earlier_tables(exports, self._earlier_options)
@@ -106,6 +106,24 @@ class Folder:
     def reserve(self, names: Iterable[str]) -> None:
         """Refuse if further files of these names are here, and are not the batch's own."""
         check_destination(self.path, set(names) - self.earlier, overwrite=self.overwrite)
+
+    def reserve_joint_files(self, tasks: Iterable[Task]) -> None:
+        """Refuse if a file has the name of a task's joint fit, and no batch here has made that fit before."""
+        taken = {task.joint_file for task in tasks if task.joint and (self.path / task.joint_file).exists()}
+        if taken and not self.overwrite:
+            for population, _, model in self._fitted_before():
+                taken -= {joint_file_of(population, model), joint_file_of("", model)}
+            check_destination(self.path, taken, overwrite=False)
+
+    def _fitted_before(self) -> Iterator[Identity]:
+        """The fits that the folders record, and those that the summary lists, whose folders may be lost."""
+        for path in self.path.glob(f"*/{RECORD}"):
+            with suppress(KeyError, TypeError):
+                record = read_json(path)["batch"]
+                yield Identity(*(record[name] for name in Identity._fields))
+        with suppress(OSError, ValueError, KeyError):
+            summary = pd.read_csv(self.path / "summary.csv", converters=dict.fromkeys(Identity._fields, from_text))
+            yield from map(Identity._make, summary[list(Identity._fields)].values)
 
     def _exported_names(self) -> list[str]:
         names = list(self.exports.table_files)
@@ -166,9 +184,7 @@ class Folder:
             return
         files[RECORD] = sealed(files)
         earlier = {Path(name).name for name in read_json(folder / RECORD).get("checksums", ())}
-        for joint_file in filter(is_joint_file, list(files)):
-            with staged(self.path, overwrite=True) as staging:
-                (staging / joint_file).write_bytes(files.pop(joint_file))
+        joint_files = {name: files.pop(name) for name in list(files) if is_joint_file(name)}
         fresh = None if folder.exists() else Path(tempfile.mkdtemp(prefix=STAGING, dir=self.path))
         with staged(fresh / folder.name if fresh else folder, overwrite=True, last=RECORD) as staging:
             for name, content in files.items():
@@ -178,6 +194,10 @@ class Folder:
         if fresh:
             (fresh / folder.name).rename(folder)
             fresh.rmdir()
+        # After the record that shows it to be the batch's own. Should it not arrive, its checksum has the fit redone.
+        for name, content in joint_files.items():
+            with replacing(self.path / name, overwrite=True) as draft:
+                draft.write_bytes(content)
 
     def write_summary(self, rows: Mapping[Identity, Row]) -> None:
         """`summary.csv`, of the rows so far."""

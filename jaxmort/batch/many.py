@@ -291,6 +291,8 @@ def _run(
     pending = tasks
     stored: dict[Task, Path] = {}
     fits: dict[Identity, Fit | None] = {}
+    if folder:
+        folder.reserve_joint_files(tasks)
     with folder.opened() if folder else contextlib.nullcontext(), showing(progress) as show:
         if folder:
             for task in tasks:
@@ -301,7 +303,9 @@ def _run(
                 for identity, names in folder.damaged.items():
                     print(f"Redoing {identity.folder}. Lost or damaged: {', '.join(names)}.", file=sys.stderr)
         reused = len(rows) - len(failures)
-        for done in _recorded(perform(keys, pending, stored, folder is not None, resources), folder, rows):
+        results = perform(keys, pending, stored, folder is not None, resources)
+        is_in_place = bool(folder and source and source.resolve() == folder.path.resolve())
+        for done in _recorded(results, folder, rows, interim=not is_in_place):
             fits[done.identity] = done.fit
             show("Forecasting" if len(stored) == len(pending) else "Fitting", len(rows), total)
         comparison = _comparison(tasks, rows)
@@ -329,21 +333,27 @@ def _finished_rows(folder: Folder, task: Task, key: str) -> dict[Identity, Row]:
     return {} if lacks_evidence or len(rows) < len(found) else dict(zip(task.members, rows, strict=True))
 
 
-def _recorded(results: Any, folder: Folder | None, rows: dict[Identity, Row]) -> Iterator[Done]:
-    """Write each result as it comes, and add it to `rows`. The summary stays current, whatever stops the batch."""
+def _recorded(results: Any, folder: Folder | None, rows: dict[Identity, Row], *, interim: bool) -> Iterator[Done]:
+    """Write each result as it comes, add it to `rows`, and at the end write the summary.
+
+    With `interim` the summary stays current, whatever stops the batch. A batch that is forecast again in its own folder
+    takes its fits from the summary, so it must not shorten that.
+    """
     written = time.monotonic()
+    is_complete = False
     try:
         with contextlib.closing(results):
             for done in results:
                 if folder:
                     folder.write(done)
                 rows[done.identity] = done.row
-                if folder and time.monotonic() - written > SUMMARY_SECONDS:
+                if folder and interim and time.monotonic() - written > SUMMARY_SECONDS:
                     folder.write_summary(rows)
                     written = time.monotonic()
                 yield done
+        is_complete = True
     finally:
-        if folder:
+        if folder and (interim or is_complete):
             folder.write_summary(rows)
 
 

@@ -38,7 +38,7 @@ class StoredTask(Task):
 
     @cached_property
     def fit_key(self) -> str:
-        return self.run["batch"].get("fit_key") or self.run["batch"]["key"]
+        return _fit_key(self.run)
 
     @property
     def key(self) -> str:
@@ -70,8 +70,8 @@ def stored_tasks(
             failures[identity] = message if status == FAILED else f"{folder / identity.folder / RECORD} is lost."
             continue
         try:
-            fits.setdefault(run["batch"]["key"], {})[identity] = _data_of(folder / identity.folder / "fit.nc")
-            runs[run["batch"]["key"]] = run
+            fits.setdefault(_fit_key(run), {})[identity] = _data_of(folder / identity.folder / "fit.nc")
+            runs[_fit_key(run)] = run
         except InputError as error:
             failures[identity] = str(error)
 
@@ -84,6 +84,11 @@ def stored_tasks(
         else:
             tasks.append(StoredTask(members, min(members).model, request, joint, run.get("choice", ""), run=run))
     return tasks, failures
+
+
+def _fit_key(run: Mapping[str, Any]) -> str:
+    """The members of a joint fit share it, however they were last forecast. Earlier releases stored one key alone."""
+    return run["batch"].get("fit_key") or run["batch"]["key"]
 
 
 def _data_of(path: Path) -> Population:

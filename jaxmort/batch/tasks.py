@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxmort import __version__
-from jaxmort.data.catalogue import catalogue
+from jaxmort.data.catalogue import catalogue, entries_named
 from jaxmort.data.groups import as_group, by_name_and_sex, label
 from jaxmort.data.keys import SEPARATOR
 from jaxmort.data.many import read_each
-from jaxmort.data.population import SEXES, Population
-from jaxmort.errors import DataWarning, InputError, unknown
+from jaxmort.data.population import Population
+from jaxmort.data.reading import sex_named
+from jaxmort.errors import DataWarning, InputError
 from jaxmort.fitting.setup import Order
 from jaxmort.forecasting.arguments import HORIZON, horizon_of
 from jaxmort.forecasting.summaries import QUANTILES, as_levels
@@ -28,6 +29,7 @@ from jaxmort.models.specification import describe
 from jaxmort.models.user_code import behaviour, foreign
 from jaxmort.priors.sites.functions import name_of
 from jaxmort.report.exports import Exports
+from jaxmort.report.tables import as_json
 
 
 class Identity(NamedTuple):
@@ -103,7 +105,7 @@ class Task:
     def joint_file(self) -> str:
         """The file of a joint fit. A named model has one in a batch, and the default one for each population."""
         population, _, model = min(self.members)
-        return f"{Identity(population if self.choice else '', '', model).folder}.nc"
+        return joint_file_of(population if self.choice else "", model)
 
     @property
     def series(self) -> tuple[str, str]:
@@ -180,6 +182,11 @@ class Task:
         return []
 
 
+def joint_file_of(population: str, model: str) -> str:
+    """The name of the joint fit of one population's sexes or, with no population, of all the series."""
+    return f"{Identity(population, '', model).folder}.nc"
+
+
 def model_name(model: str | Model) -> str:
     """In the batch's tables."""
     return model if isinstance(model, str) else getattr(model, "name", None) or name_of(model)
@@ -187,8 +194,7 @@ def model_name(model: str | Model) -> str:
 
 def gather(source: Any, sexes: Sequence[str], selection: Mapping[str, Any]) -> list[Series]:
     """The series of a folder, zip or table, or of a list or a mapping of populations."""
-    for sex in set(sexes) - set(SEXES):
-        raise unknown("sex", sex, SEXES)
+    sexes = list(dict.fromkeys(map(sex_named, sexes)))
     if isinstance(source, Population | Mapping | list | tuple):
         found = list(_given(source, sexes, selection))
     elif selection.get("by"):
@@ -267,13 +273,14 @@ def _check_folders(rows: Iterable[Identity]) -> None:
 
 def _read(source: Any, sexes: Sequence[str], selection: dict[str, Any]) -> Iterator[Series]:
     wanted = selection.pop("population", None) or ()
-    wanted = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted))
-    entries = {entry.name: entry for entry in catalogue(source, **selection)}
-    for name in set(wanted) - set(entries):
-        raise unknown("population", name, entries)
-    for entry in (entries[name] for name in wanted or entries):
-        held = [sex for sex in entry.sexes if sex != "total"] or list(entry.sexes) or [""]
-        for sex in sexes if sexes and (entry.sexes or len(sexes) == 1) else held:
+    wanted = [wanted] if isinstance(wanted, str) else list(wanted)
+    for entry in entries_named(catalogue(source, **selection), wanted):
+        # Data that state no sex can be given one, but not two.
+        if sexes and (entry.sexes or len(sexes) == 1):
+            to_read = list(sexes)
+        else:
+            to_read = [sex for sex in entry.sexes if sex != "total"] or list(entry.sexes) or [""]
+        for sex in to_read:
             yield _read_series(entry.name, sex, partial(entry.read, sex=sex or None))
 
 
@@ -312,5 +319,5 @@ def _given(source: Any, sexes: Sequence[str], selection: Mapping[str, Any]) -> I
 
 
 def digest(value: Any) -> str:
-    """A hash of anything that JSON holds."""
-    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
+    """A hash of anything that JSON holds. NumPy's numbers and arrays count as Python's."""
+    return hashlib.sha256(json.dumps(value, default=as_json).encode()).hexdigest()

@@ -1,6 +1,7 @@
 """The populations in a folder, a zip archive or a table, listed without reading their numbers."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -14,8 +15,8 @@ from jaxmort.data.readers.sources import as_file, open_source, partner_file
 from jaxmort.data.reading import files_to_read, read
 from jaxmort.data.tables.options import Options
 from jaxmort.data.tables.records import Records
-from jaxmort.data.tables.vocabulary import EXPOSURES, NOT_COUNTS, caption
-from jaxmort.errors import InputError
+from jaxmort.data.tables.vocabulary import EXPOSURES, NOT_COUNTS, caption, key
+from jaxmort.errors import InputError, unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,18 @@ def catalogue(source: Any, **keywords: Any) -> list[Entry]:
     return sorted(entries, key=lambda entry: entry.name)
 
 
+def entries_named(entries: Sequence[Entry], names: Sequence[str]) -> list[Entry]:
+    """Each of these once, or all if there are none. Case and punctuation count only where they tell two apart."""
+    by_name = {entry.name: entry for entry in entries}
+    found = []
+    for name in names:
+        alike = [by_name[name]] if name in by_name else [each for each in entries if key(each.name) == key(str(name))]
+        if len(alike) != 1:
+            raise unknown("population", name, by_name)
+        found += alike
+    return list(dict.fromkeys(found)) or list(by_name.values())
+
+
 def _sexes_of_files(files: Files, keywords: dict[str, Any]) -> tuple[str, ...]:
     first = files[kinds_to_read(files, None)[0]][0]
     if not re.search(r"\dx\d+\.txt", first.name, re.I):  # Only HMD's own files are sure to hold every sex.
@@ -119,7 +132,7 @@ def _of_table(source: Any, keywords: dict[str, Any]) -> list[Entry]:
     for name in names:
         own = replace(records, table=table.take(rows[name]))
         # An entry carries its own rows, so that the table is not parsed again for each; unless it needs a partner.
-        carried = {key: value for key, value in keywords.items() if key != "sheet"}
+        carried = {keyword: value for keyword, value in keywords.items() if keyword != "sheet"}
         entry = Entry(name or "unnamed", _sexes_of_rows(own), source, keywords | {"population": name})
         if is_whole and not options.exposures_sheet:
             entry = replace(entry, source=own.table, keywords=carried | {"population": name})

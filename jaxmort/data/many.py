@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmort.data.catalogue import catalogue
+from jaxmort.data.catalogue import catalogue, entries_named
 from jaxmort.data.checks import Findings
 from jaxmort.data.keys import SEPARATOR
 from jaxmort.data.plausibility import with_causes_marked
@@ -176,10 +176,8 @@ def _of_folder(source: Any, names: list[str], wanted: list[str], given: dict[str
     if len(keys) > 1:
         raise InputError(f"The files of a folder differ by population and sex alone. Give --by {keys[0]} --by sex.")
     chosen = _listed(given.pop("population", None))
-    entries = {entry.name: entry for entry in catalogue(source, **given)}
-    for name in set(chosen) - set(entries):
-        raise unknown("population", name, entries)
-    pairs = [(entries[name], sex) for name in chosen or entries for sex in _sexes(entries[name].sexes, wanted)]
+    entries = entries_named(catalogue(source, **given), chosen)
+    pairs = [(entry, sex) for entry in entries for sex in _sexes(entry.sexes, wanted)]
     if len({entry for entry, _ in pairs}) > 1 or not names:
         names = names if keys else ["population", *names]
     for entry, sex in pairs:

@@ -13,7 +13,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxmort as jm
-from jaxmort.batch.tasks import Identity
+from jaxmort.batch.tasks import Identity, gather
 from jaxmort.cli import execute
 from jaxmort.models.user_code import behaviour
 from jaxmort.report.results import FILES
@@ -160,6 +160,15 @@ def test_other_results_are_not_replaced(tmp_path):
 def test_bad_options_are_refused_for_the_whole_batch(options, message):
     with pytest.raises(jm.InputError, match=message):
         jm.fit_many([population(0)], **{"model": "lee-carter"} | options)
+
+
+def test_populations_and_sexes_may_be_spelt_as_for_one_fit():
+    cells = jm.synthetic(ages=(60, 63), years=(2000, 2003)).to_dataset().to_dataframe().reset_index()
+    table = pd.concat(cells.assign(population=name, sex="female") for name in ("North", "South"))
+    (series,) = gather(table, ["Women", "female"], {"population": ["north", "North"]})
+    assert (series.population, series.sex, series.data.shape) == ("North", "female", (4, 4))
+    with pytest.raises(jm.InputError, match="Unknown population 'east'"):
+        gather(table, [], {"population": "east"})
 
 
 def test_names_never_collide_or_leave_the_folder():

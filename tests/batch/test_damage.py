@@ -26,9 +26,9 @@ HARMS = {
 }
 
 
-def run(out, model="lee-carter"):
+def run(out, model="lee-carter", **options):
     named = [jm.Population.from_dataset(data.to_dataset().assign_attrs(name="A")) for data in SEXES]
-    return jm.fit_many(named, model, out=out, horizon=3, chains=2, draws=10, processes=1)
+    return jm.fit_many(named, model, out=out, processes=1, **{"horizon": 3, "chains": 2, "draws": 10} | options)
 
 
 @pytest.fixture(scope="module")
@@ -69,6 +69,50 @@ def test_a_lost_joint_fit_is_redone(tmp_path, capsys):
     assert run(tmp_path, "li-lee").reused == 0
     assert "Lost or damaged: li-lee.nc." in capsys.readouterr().err
     assert len(jm.load(tmp_path / "li-lee.nc").parts) == 2
+    for folder in tmp_path.glob("A-*"):
+        shutil.rmtree(folder)
+    assert len(run(tmp_path, "li-lee")) == 2
+
+
+@pytest.mark.parametrize("in_a_batch", [False, True])
+def test_a_users_file_with_the_name_of_a_joint_fit_is_not_replaced(sound, tmp_path, in_a_batch):
+    if in_a_batch:
+        shutil.copytree(sound, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "li-lee.nc").write_text("mine")
+    for _ in range(2):
+        with pytest.raises(jm.InputError, match=r"li-lee\.nc exists already"):
+            run(tmp_path, "li-lee")
+    assert (tmp_path / "li-lee.nc").read_text() == "mine"
+
+
+def test_a_copy_of_one_fit_does_not_make_a_folder_the_batchs_own(sound, tmp_path):
+    shutil.copytree(sound / "A-male-lee-carter", tmp_path / "kept")
+    (tmp_path / "summary.csv").write_text("mine")
+    with pytest.raises(jm.InputError, match=r"summary\.csv exists already"):
+        run(tmp_path)
+
+
+@pytest.mark.parametrize("model", ["lee-carter", "li-lee"])
+def test_a_forecast_in_place_that_is_interrupted_loses_no_fit(tmp_path, model):
+    def interrupt(stage, done, total):
+        raise KeyboardInterrupt
+
+    batch = run(tmp_path, model)
+    with pytest.raises(KeyboardInterrupt):
+        batch.forecast(tmp_path, horizon=5, overwrite=True, processes=1, progress=interrupt)
+    assert [read_json(path)["horizon"] for path in sorted(tmp_path.glob("*/run.json"))] == [5, 3]
+    assert list(batch.forecast(tmp_path, horizon=5, overwrite=True, processes=1)) == list(batch)
+    assert [read_json(path)["horizon"] for path in tmp_path.glob("*/run.json")] == [5, 5]
+
+
+def test_numpys_numbers_are_the_same_request_as_pythons(sound, tmp_path):
+    out = shutil.copytree(sound, tmp_path / "out")
+    batch = run(out, **{name: np.int64(n) for name, n in {"horizon": 3, "chains": 2, "draws": 10, "seed": 0}.items()})
+    assert batch.reused == 2
+    again = batch.forecast(tmp_path / "again", to=SEXES[0].years[-1] + 2, quantiles=np.array([0.3]), processes=1)
+    assert len(again) == 2
+    assert "q30" in (again.folder / "forecasts.csv").read_text().splitlines()[0]
+    assert len(run(out, horizon=None, to=np.int64(2018), seed=np.int64(1), chains=np.int64(2))) == 2
 
 
 @pytest.mark.parametrize("harm", list(HARMS)[:3])
