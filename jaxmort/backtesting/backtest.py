@@ -136,11 +136,11 @@ def backtest(
             scored.append(next(results))
     result = Backtest(*_tables(trials, scored, _countries(series)), baseline)
     if not result.converged:
-        warnings.warn(shortcoming(result), ConvergenceWarning, stacklevel=2)
+        warnings.warn(failure_message(result), ConvergenceWarning, stacklevel=2)
     return result
 
 
-def shortcoming(result: Backtest) -> str:
+def failure_message(result: Backtest) -> str:
     """Which fits cannot be trusted."""
     bad = result.fits[result.fits["status"] != "converged"]
     failed = bad[bad["status"] == "failed"]

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from jaxmort.batch.chunks import Chunk
 from jaxmort.batch.evidence import evidence_in_lanes
 from jaxmort.batch.tasks import Task
-from jaxmort.batch.work import Done, FromDevice, Work, enter, fit_alone, rows_of
+from jaxmort.batch.work import Done, FromDevice, Work, fit_alone, prepare_worker, rows_of
 from jaxmort.engine.lanes import ManyLanes
 from jaxmort.fitting.setup import Setup
 from jaxmort.fitting.together import Ready, Sampled, Summarise, get_ready, sample_together
@@ -33,7 +33,7 @@ class Prepared(NamedTuple):
 
 def prepare(task: Task, *, files: bool) -> Prepared | None:
     """None for a task that fails here. It then runs alone, and reports that itself."""
-    enter(task)
+    prepare_worker(task)
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning), threadpool_limits(1):
             ready = get_ready(task.order)
@@ -78,7 +78,7 @@ def sample_chunk(chunk: Chunk, prepared: Mapping[Task, Prepared]) -> Iterator[tu
 
 def perform_chunk(chunk: Chunk, keys: Mapping[Task, str], files: bool) -> Iterator[Done]:
     """All of a chunk in this process, as on a worker of a cluster."""
-    enter(chunk.tasks[0])
+    prepare_worker(chunk.tasks[0])
     for work in sampled_works([chunk], keys, files):
         yield from work.do()
 
@@ -106,7 +106,7 @@ def _plan(task: Task, setup: Setup) -> Plan | None:
 
 def _finish(task: Task, key: str, files: bool, setup: Setup, sampled: Sampled) -> list[Done]:
     """A fit that has not converged in its chunk samples on, so what the device made of its draws is out of date."""
-    enter(task)
+    prepare_worker(task)
     run, _ = sampled.ended  # type: ignore[misc]
     # A run of a given length is never continued, but one whose only fault is its divergences is repeated.
     is_final = run.state is None or (task.request.draws is not None and not judge(run.diagnostics).converged)

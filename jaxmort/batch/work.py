@@ -96,7 +96,7 @@ class Work(NamedTuple):
     do: Callable[[], Iterable[Done]]
 
 
-def enter(task: Task) -> None:
+def prepare_worker(task: Task) -> None:
     """Make this process ready for a task that may come from another."""
     if task.request.version != __version__:
         raise InputError(f"A worker has jaxmort {__version__}, not {task.request.version}. Install the same on all.")
@@ -106,14 +106,14 @@ def enter(task: Task) -> None:
 
 def fit_alone(task: Task, key: str, files: bool, *, on_host: bool = False) -> list[Done]:
     """The rows of a task that has its device to itself, or the CPU."""
-    enter(task)
+    prepare_worker(task)
     with computing("cpu" if on_host and has_cpu() else task.request.device, task.request.precision):
         return rows_of(task, key, files, partial(fit_order, task.order))
 
 
 def forecast_again(task: Task, key: str, folder: Path) -> list[Done]:
     """The rows of a task whose fit lies in a batch's folder."""
-    enter(task)
+    prepare_worker(task)
     with computing(task.request.device, task.request.precision):
         with suppress(InputError, OSError), warnings.catch_warnings(action="ignore", category=UserWarning):
             done = [_from_earlier(task, key, folder, identity) for identity in sorted(task.members)]
@@ -163,7 +163,7 @@ def rows_of(task: Task, key: str, files: bool, fit: Callable[[], Any], made: Fro
             result = fit()
             if task.request.evidence:
                 result = with_evidence(result, task.seed, made.evidence)
-            return list(_written(task, key, result, made.synopses) if files else _kept(task, result))
+            return list(_rows_with_files(task, key, result, made.synopses) if files else _rows_with_fits(task, result))
     except Exception as error:
         return [Done(identity, failure(error)) for identity in task.members]
 
@@ -181,7 +181,7 @@ def _candidate(result: Any) -> Candidate | str | None:
     return candidate_of(result) if "log_evidence" in result.run else None
 
 
-def _kept(task: Task, result: Any) -> Iterator[Done]:
+def _rows_with_fits(task: Task, result: Any) -> Iterator[Done]:
     """For a batch without a folder, each member's row and fit."""
     seconds = round(result.run["seconds"]["total"], 2)
     candidate = _candidate(result)
@@ -199,7 +199,7 @@ def _futures(task: Task, result: Any, synopses: Sequence[Synopsis] | None) -> Ma
     }
 
 
-def _written(task: Task, key: str, result: Any, synopses: Sequence[Synopsis] | None) -> Iterator[Done]:
+def _rows_with_files(task: Task, key: str, result: Any, synopses: Sequence[Synopsis] | None) -> Iterator[Done]:
     """Each member's row and files. A fit is kept even if its forecast or its further tables cannot be made."""
     start = time.perf_counter()
     parts = parts_of(result)

@@ -15,7 +15,7 @@ from jaxmort.data.ranges import runs
 from jaxmort.errors import InputError
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Fit
-from jaxmort.fitting.verdicts import shortcoming
+from jaxmort.fitting.verdicts import failure_message
 from jaxmort.forecasting.digests import Digest, fitted_digest
 from jaxmort.forecasting.expectancy import years_lived
 from jaxmort.models.crises import final_crisis
@@ -77,8 +77,8 @@ def group_misfits(fit: JointFit, jump_off: str) -> list[str]:
 def not_converged(fit: Any) -> list[str]:
     """Why the draws of a fit, or of members of an average or of a group, cannot be trusted."""
     if isinstance(fit, JointFit):
-        return [] if fit.converged else [shortcoming(fit)]
-    return [shortcoming(member) for weight, member in fit.members if weight > 0 and not member.converged]
+        return [] if fit.converged else [failure_message(fit)]
+    return [failure_message(member) for weight, member in fit.members if weight > 0 and not member.converged]
 
 
 def fit_warnings(fit: Any) -> list[str]:

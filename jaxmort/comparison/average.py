@@ -24,7 +24,7 @@ from jaxmort.comparison.vagueness import vague_priors
 from jaxmort.comparison.weights import Weights, probabilities, stacking
 from jaxmort.data.population import Population
 from jaxmort.errors import ComparisonWarning, InputError
-from jaxmort.fitting.result import Fit, fit_groups, groups_fit
+from jaxmort.fitting.result import Fit, fit_from_netcdf, fit_to_netcdf
 from jaxmort.fitting.storage import Groups, write_groups
 from jaxmort.forecasting.arguments import choice, whole_number
 from jaxmort.runtime.files import PathLike
@@ -78,7 +78,7 @@ class Average:
         listed = json.dumps([{"name": name, "weight": weight} for name, weight in self.weights.items()])
         groups = {"/": xr.Dataset(attrs={MARK: listed, "run": json.dumps(self.run)})}
         for number, (_, fit) in enumerate(self.members):
-            groups |= {f"member_{number}/{name}".rstrip("/"): group for name, group in fit_groups(fit).items()}
+            groups |= {f"member_{number}/{name}".rstrip("/"): group for name, group in fit_to_netcdf(fit).items()}
         write_groups(groups, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
@@ -194,6 +194,6 @@ def groups_average(groups: Groups) -> Average:
     for number, weight in enumerate(weights.tolist()):
         paths = ((path.partition("/"), group) for path, group in groups.items())
         members.append(
-            (weight, groups_fit({rest or "/": g for (top, _, rest), g in paths if top == f"member_{number}"}))
+            (weight, fit_from_netcdf({rest or "/": g for (top, _, rest), g in paths if top == f"member_{number}"}))
         )
     return Average(tuple(members), tuple(entry["name"] for entry in listed), run=json.loads(groups["/"].attrs["run"]))

@@ -2,8 +2,8 @@
 
 from jaxmort.comparison.average import MARK, Average, groups_average
 from jaxmort.errors import InputError
-from jaxmort.fitting.joint_result import JointFit, groups_joint_fit
-from jaxmort.fitting.result import Fit, groups_fit
+from jaxmort.fitting.joint_result import JointFit, joint_fit_from_netcdf
+from jaxmort.fitting.result import Fit, fit_from_netcdf
 from jaxmort.fitting.storage import read_groups, reading
 from jaxmort.models.model import Model
 from jaxmort.models.presets import catalogue
@@ -29,7 +29,7 @@ def load(path: PathLike, *, model: Model | None = None) -> Fit | JointFit | Aver
     groups = read_groups(path)
     with reading(path):
         if MARK not in groups["/"].attrs:
-            return (groups_joint_fit if "joint_models" in groups["/"].attrs else groups_fit)(groups, model)
+            return (joint_fit_from_netcdf if "joint_models" in groups["/"].attrs else fit_from_netcdf)(groups, model)
         if model is not None:
             raise InputError(f"{path} holds an average, so one model cannot stand in. Define its parts, then load it.")
         return groups_average(groups)

@@ -13,7 +13,7 @@ from jaxmort.errors import ConvergenceWarning
 from jaxmort.fitting.joint_result import JointFit, parts_of
 from jaxmort.fitting.result import Fit
 from jaxmort.fitting.setup import Order, check_request, set_up
-from jaxmort.fitting.verdicts import shortcoming
+from jaxmort.fitting.verdicts import failure_message
 from jaxmort.models.defaults import choose
 from jaxmort.models.model import Model
 from jaxmort.runtime.progress import Progress, showing
@@ -66,7 +66,8 @@ def fit(
         sampler: A name such as "split-hmc" or "nuts", or a `blackjax_sampler`. "auto" tries those that suit in turn.
         seed: With the same data, one seed gives one result on one machine and version.
         settings: Changes to the model, as in `jaxmort.preset`.
-        chains: The number of chains. 64 or more, as suit a GPU, are short and are judged by nested R-hat.
+        chains: The number of chains. 64 or more, as suit a GPU, are short and are judged by nested R-hat,
+            unless `draws` is 500 or more.
         draws: Exactly this many for each chain. By default they run until they converge or reach the sampler's limit.
         padded: Sample the same posterior on a grid of a standard size, so that similar sizes share compiled code.
         progress: Whether to show progress on standard error, or a function of (stage, done, total) to report it to.
@@ -110,4 +111,4 @@ def warn_unless_converged(result: Fit | JointFit, stacklevel: int) -> None:
     parts = {"": result} if result.model.pooled else parts_of(result)
     name = max(parts, key=lambda name: (not parts[name].verdict.converged, parts[name].verdict.max_rhat))
     where = f"In {name}: " if name else ""
-    warnings.warn(where + shortcoming(parts[name]), ConvergenceWarning, stacklevel=stacklevel)
+    warnings.warn(where + failure_message(parts[name]), ConvergenceWarning, stacklevel=stacklevel)

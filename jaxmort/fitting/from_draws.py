@@ -69,8 +69,9 @@ def from_draws(
         sampler: What results call the sampler.
         seconds: For `jaxmort.bench`, the time spent sampling; or by phase, as in `{"warmup": 4.0, "sample": 6.5}`.
         diverging: Whether each transition diverged, as (chain, draw).
-        approximate: Whether the draws come from an approximation, such as SVI. By default they are tested against the
-            gradient of the density, and are marked so, with a `ConvergenceWarning`, if they fail.
+        approximate: Whether the draws come from an approximation, such as SVI. By default, converged chains of 50 or
+            more draws are tested against the gradient of the density. If they fail they are marked so, with a
+            `ConvergenceWarning`.
         seed: The seed of what is left out, and is drawn here.
 
     Returns:

@@ -169,7 +169,7 @@ class JointFit:
         )
 
 
-def groups_joint_fit(groups: Groups, model: Model | None = None) -> JointFit:
+def joint_fit_from_netcdf(groups: Groups, model: Model | None = None) -> JointFit:
     """What `JointFit.save` wrote."""
     if model is not None:
         raise InputError("Each population of a joint fit has its own model, so one cannot stand in. Leave out model.")

@@ -47,8 +47,8 @@ def in_bulk(
 ) -> Generator[Any, None, None]:
     """`function(common, item, fitter)` for each item in order. The workers' warnings are given here.
 
-    The function gives the fitter the item's order, if it has one. On an accelerator those have been sampled in chunks
-    by then.
+    The function calls `fitter(order_of(common, item))`, if the item has an order. On an accelerator the orders are
+    sampled in chunks by then, so the fitter ignores its argument, and only finishes that item's fit.
     """
     if uses_chunks():
         for start in range(0, len(items), LANES):

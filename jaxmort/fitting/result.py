@@ -18,7 +18,7 @@ from jaxmort.fitting.inference_data import cell_groups, inference_data, thinned
 from jaxmort.fitting.labels import label_diagnostics
 from jaxmort.fitting.storage import Groups, write_groups
 from jaxmort.fitting.summaries import summary_of
-from jaxmort.fitting.verdicts import problems, standing, verdict_of
+from jaxmort.fitting.verdicts import problems, status_text, verdict_of
 from jaxmort.models.density import model_spaces
 from jaxmort.models.model import Model
 from jaxmort.models.specification import describe, rebuild_model
@@ -116,14 +116,14 @@ class Fit:
             path: The file to write.
             overwrite: Replace an existing file, which is otherwise refused.
         """
-        write_groups(fit_groups(self), path, overwrite=overwrite)
+        write_groups(fit_to_netcdf(self), path, overwrite=overwrite)
 
     def __repr__(self) -> str:
         size = self.posterior.sizes
         verdict = self.verdict
         return (
             f"Fit({self.model.name} to {self.data!r}, {size['chain']} chains x {size['draw']} draws, "
-            f"{standing(self)}: smallest ESS "
+            f"{status_text(self)}: smallest ESS "
             f"{min(verdict.min_ess_bulk, verdict.min_ess_tail):.0f}, largest R-hat {verdict.max_rhat:.3f})"
         )
 
@@ -143,7 +143,7 @@ class Mixture(Protocol):
     def converged(self) -> bool: ...
 
 
-def fit_groups(fit: Fit) -> Groups:
+def fit_to_netcdf(fit: Fit) -> Groups:
     """A fit as the groups of its file."""
     root = xr.Dataset(attrs={"model": json.dumps(describe(fit.model)), "run": json.dumps(fit.run)})
     posterior = fit.posterior.assign_attrs(inference_library="jaxmort", inference_library_version=__version__)
@@ -151,8 +151,8 @@ def fit_groups(fit: Fit) -> Groups:
     return {"/": root} | fit.groups | own
 
 
-def groups_fit(groups: Groups, model: Model | None = None) -> Fit:
-    """The inverse of `fit_groups`."""
+def fit_from_netcdf(groups: Groups, model: Model | None = None) -> Fit:
+    """The inverse of `fit_to_netcdf`."""
     run = json.loads(groups["/"].attrs["run"])
     return Fit(
         model or rebuild_model(json.loads(groups["/"].attrs["model"]), run.get("joint", {}).get("shared", ())),

@@ -43,7 +43,7 @@ from jaxmort.samplers.sampler import FIRST_DRAWS, Job, Sampler
 
 PHASES = ("prepare", "compile", "warmup", "sample", "diagnose")
 LONG_CHAIN = 500
-"""Chains that are asked for so many draws are judged each on its own, however many they are."""
+"""Chains of so many draws are judged by ordinary R-hat and not the nested one, however many they are."""
 
 
 @dataclass(frozen=True)

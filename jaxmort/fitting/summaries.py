@@ -13,7 +13,7 @@ SUMMARY_QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
 
 
 def summary_of(name: str, draws: xr.DataArray, diagnostics: xr.DataArray, *, skip: bool = False) -> pd.DataFrame:
-    """A row for each entry of one parameter. With `skip`, its first dimension is left out of the index."""
+    """A row for each entry of one parameter. With `skip`, the dimension after the draws is left out of `index`."""
     flat = draws.values.reshape(draws.shape[0] * draws.shape[1], -1)
     pieces = []
     for _, ordered in sorted_columns(flat):

@@ -104,10 +104,10 @@ def sample_together(
         else:
             kind = sampler.name, order.chains, order.draws, fit.setup.job.chains.superchains, len(fit.trials)
             groups[shape_of(fit.posterior), *kind].append(place)
-    widest = ManyLanes([], width, memory)
+    limits = ManyLanes([], width, memory)  # It has no lanes, and only says how many a chunk may have.
     for places in groups.values():
         for start in range(0, len(places), width):
-            yield from _in_halves(fits, places[start : start + width], widest, summarise)
+            yield from _in_halves(fits, places[start : start + width], limits, summarise)
 
 
 def _with_known_functions(tree: Any, known: dict[Hashable, Any]) -> Any:
@@ -132,12 +132,12 @@ def _with_known_functions(tree: Any, known: dict[Hashable, Any]) -> Any:
 
 
 def _in_halves(
-    fits: Sequence[Ready], places: list[int], widest: ManyLanes, summarise: Summarise | None
+    fits: Sequence[Ready], places: list[int], limits: ManyLanes, summarise: Summarise | None
 ) -> Iterator[Sampled]:
     """A chunk that runs out of memory goes on with what is left in two halves. The draws stay the same."""
     left = dict.fromkeys(places)
     try:
-        for sampled in _chunk(fits, places, widest, summarise):
+        for sampled in _chunk(fits, places, limits, summarise):
             del left[sampled.place]
             yield sampled
         return
@@ -146,26 +146,26 @@ def _in_halves(
             raise
     half = math.ceil(len(places) / 2)
     places = list(left)
-    if widest.width <= widest.mesh.size:
+    if limits.width <= limits.mesh.size:
         yield from map(Sampled, places)
         return
     for start in range(0, len(places), half):
-        yield from _in_halves(fits, places[start : start + half], ManyLanes([], half, widest.memory), summarise)
+        yield from _in_halves(fits, places[start : start + half], ManyLanes([], half, limits.memory), summarise)
 
 
 def _chunk(
-    fits: Sequence[Ready], places: list[int], widest: ManyLanes, summarise: Summarise | None
+    fits: Sequence[Ready], places: list[int], limits: ManyLanes, summarise: Summarise | None
 ) -> Iterator[Sampled]:
     """Start the chains of the fits at some places, sample them together, and hand each over as it ends."""
-    members = [fits[place] for place in places]
-    runs = [_run_of(fit) for fit in members]
+    chunk_fits = [fits[place] for place in places]
+    runs = [_run_of(fit) for fit in chunk_fits]
     place_of = dict(zip(runs, places, strict=True))
-    first = members[0]
+    first = chunk_fits[0]
     origin = first.posterior.outset.origin
-    lanes = widest.of([run.chains for run in runs])
+    lanes = limits.of([run.chains for run in runs])
     if isinstance(origin, ModeSearch):
         with Stopwatch.shared([run.stopwatch for run in runs], "prepare"):
-            target, is_sound = _located(lanes, [fit.posterior for fit in members])
+            target, is_sound = _located(lanes, [fit.posterior for fit in chunk_fits])
         if not all(is_sound):
             # A fit whose mode was not found leaves the chunk, to be sampled alone.
             yield from (Sampled(place) for place, sound in zip(places, is_sound, strict=True) if not sound)
@@ -177,24 +177,24 @@ def _chunk(
         del target
     elif first.trials:
         with Stopwatch.shared([run.stopwatch for run in runs], "warmup"):
-            scores = _scores(members, lanes)
+            scores = _scores(chunk_fits, lanes)
         winners = []
-        for fit, run, own in zip(members, runs, scores, strict=True):
+        for fit, run, own in zip(chunk_fits, runs, scores, strict=True):
             run.scores = own
             winners.append(fit.trials[best_of(own)])
         state = lanes.gather([trial.state for trial in winners])
     else:
-        state = lanes.gather([fit.posterior.outset.origin for fit in members])
+        state = lanes.gather([fit.posterior.outset.origin for fit in chunk_fits])
 
     courses = first.posterior.outset.courses
     endings = driver.sample(lanes, runs, state, courses, first.setup.order.draws, first.setup.samplers[0].name)
     del state
     for ended in endings:
-        yield from _fetched(ended, place_of, widest, summarise)
+        yield from _fetched(ended, place_of, limits, summarise)
 
 
 def _fetched(
-    ended: driver.Ended, place_of: dict[driver.Run, int], widest: ManyLanes, summarise: Summarise | None
+    ended: driver.Ended, place_of: dict[driver.Run, int], limits: ManyLanes, summarise: Summarise | None
 ) -> Iterator[Sampled]:
     """The fits that have ended, with their draws and their summaries brought to the host, a few at a time."""
     finished = list(ended.runs)
@@ -202,7 +202,7 @@ def _fetched(
         some = finished[start : start + FITS_A_TRANSFER]
         runs = [ended.runs[lane] for lane in some]
         places = [place_of[run] for run in runs]
-        leaving = ManyLanes([run.chains for run in runs], min(FITS_A_TRANSFER, widest.width), widest.memory)
+        leaving = ManyLanes([run.chains for run in runs], min(FITS_A_TRANSFER, limits.width), limits.memory)
         trace = ended.lanes.moved(ended.trace, some, leaving)
         with Stopwatch.shared([run.stopwatch for run in runs], "summarise"):
             summaries = summarise(leaving, places, trace) if summarise else [None] * len(runs)

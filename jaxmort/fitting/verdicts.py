@@ -18,7 +18,7 @@ def verdict_of(diagnostics: xr.Dataset) -> Verdict:
     return judge({str(name): ParameterDiagnostics(*values.values) for name, values in diagnostics.items()})
 
 
-def shortcoming(result: Any) -> str:
+def failure_message(result: Any) -> str:
     """Why a fit cannot be trusted, and what to try."""
     if result.verdict.converged:
         return " ".join(problems(result.run)) + _sites_at_fault(result)
@@ -57,7 +57,7 @@ def problems(run: Mapping[str, Any]) -> list[str]:
     return found
 
 
-def standing(fit: Any) -> str:
+def status_text(fit: Any) -> str:
     """Whether a fit can be trusted, in a few words."""
     if fit.run.get("approximate"):
         figure = f", Pareto k {fit.run['pareto_k']:.2f}" if "pareto_k" in fit.run else ""

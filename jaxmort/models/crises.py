@@ -65,7 +65,7 @@ class _LogSmr(NamedTuple):
 def find_crises(data: Population) -> Bool[np.ndarray, " year"]:
     """The years of the pandemic, and those from a leap in mortality until it is back near its path or the data end.
 
-    The pandemic is marked whatever the data show, so that the sexes agree. The data decide the size of its shocks.
+    The pandemic is marked whatever its rates are, so that the sexes agree. The data decide the size of its shocks.
     """
     excess = _excess_in_crises(data)
     excess[final_crisis(data) | pandemic_years(data)] = np.inf

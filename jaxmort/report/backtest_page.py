@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxmort.backtesting.backtest import shortcoming
+from jaxmort.backtesting.backtest import failure_message
 from jaxmort.backtesting.result import FORECAST, Backtest
 from jaxmort.backtesting.splits import LIFE_EXPECTANCY, RATE
 from jaxmort.errors import InputError
@@ -65,7 +65,7 @@ def backtest_page(result: Backtest) -> str:
     fits = result.fits
     answer: list[Block] = [Lead(_verdict(result, summary))]
     if not result.converged:
-        answer.append(Notice("caution", "Some fits cannot be trusted", [shortcoming(result)]))
+        answer.append(Notice("caution", "Some fits cannot be trusted", [failure_message(result)]))
     caption = "Lower scores are better. Bias is the forecast's median less what happened."
     for quantity, rows in summary.groupby("quantity", sort=False):
         rows = rows.assign(**{name: rows[name].map("{:.1%}".format) for name in ("coverage_80", "coverage_95")})

@@ -19,7 +19,7 @@ from jaxmort.errors import ConvergenceWarning, InputError
 from jaxmort.fitting.fit import fit
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.fitting.result import Fit
-from jaxmort.fitting.verdicts import standing
+from jaxmort.fitting.verdicts import status_text
 from jaxmort.forecasting.fitted import DRAWS
 from jaxmort.forecasting.forecast import check_request, forecast
 from jaxmort.models.defaults import choose
@@ -131,7 +131,7 @@ def describe(result: Fit | JointFit) -> str:
     run = result.run
     bulk, tail, rhat = result.verdict
     return (
-        f"{run['model']} by {run['sampler']}: {standing(result)} in "
+        f"{run['model']} by {run['sampler']}: {status_text(result)} in "
         f"{run['seconds']['total']:.1f} s (smallest ESS {min(bulk, tail):.0f}, largest R-hat {rhat:.3f})"
     )
 

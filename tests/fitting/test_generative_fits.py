@@ -14,7 +14,7 @@ from support import numpyro_priors
 from support.numpyro_priors import AGES, walk
 
 import jaxmort as jm
-from jaxmort.fitting.verdicts import shortcoming
+from jaxmort.fitting.verdicts import failure_message
 from jaxmort.geometry.generative import generative_target
 from jaxmort.geometry.target import Position
 from jaxmort.runtime.compilation import Program
@@ -69,11 +69,11 @@ def test_such_a_fit_is_written_loaded_and_checked(walk_fit, preset_fit, tmp_path
 
 def test_a_failed_fit_names_the_sites_at_fault(walk_fit):
     apart = walk_fit.posterior.assign(kappa_scale=walk_fit.posterior["kappa_scale"] + walk_fit.posterior["chain"])
-    assert "The sites at fault are kappa_scale. Give" in shortcoming(jm.Fit(walk_fit.model, walk_fit.data, apart))
+    assert "The sites at fault are kappa_scale. Give" in failure_message(jm.Fit(walk_fit.model, walk_fit.data, apart))
     high = walk_fit.posterior["kappa_scale"] > walk_fit.posterior["kappa_scale"].quantile(0.99)
     groups = {"sample_stats": high.to_dataset(name="diverging")}
     diverged = dataclasses.replace(walk_fit, run=walk_fit.run | {"divergences": 40}, groups=groups)
-    assert "The sites at fault are kappa_scale" in shortcoming(diverged)
+    assert "The sites at fault are kappa_scale" in failure_message(diverged)
 
 
 @pytest.mark.parametrize("sampler", ["gibbs", "czado", "trend-hmc"])
