@@ -15,8 +15,10 @@ from jaxmort.runtime.trees import Packed
 
 def placed(tree: Any, mesh: Mesh, *axis: str) -> Any:
     """A tree's arrays on a mesh, in the current precision: divided along their first axis if named, or copied."""
+    # One device holds the whole, and XLA marks its results so. Any other mark would compile each stage once more.
+    division = PartitionSpec(*axis) if mesh.size > 1 else PartitionSpec()
     with arithmetic():
-        return jax.device_put(Packed(tree), NamedSharding(mesh, PartitionSpec(*axis))).unpack()
+        return jax.device_put(Packed(tree), NamedSharding(mesh, division)).unpack()
 
 
 def over_devices(function: Callable[[Any, Any], Any], mesh: Mesh | None, common: Any, divided: Any) -> Any:
