@@ -22,7 +22,8 @@ The rest:
   evidence          the evidence of 6 models for 40 series, against all cores
   pedroza, li-zhou  400 series, against all cores
 
-To rehearse without an accelerator: --device cpu --populations 1 --ages 70-79 --areas 12 --models lee-carter apc.
+To rehearse without an accelerator: --device cpu --populations 1 --ages 70-79 --areas 12 --models lee-carter apc, with
+JAX_NUM_CPU_DEVICES=1 as there is one GPU. If jaxmort is not installed, put its checkout's absolute path in PYTHONPATH.
 """
 
 from jaxmort.cli.process import configure_process
@@ -30,6 +31,9 @@ from jaxmort.cli.process import configure_process
 configure_process()
 
 import argparse
+import sys
+import traceback
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -38,6 +42,7 @@ from gpu_parts import commands, workloads
 from gpu_parts.common import Report
 from gpu_parts.default_batch import DefaultBatch
 from loky import cpu_count
+from measuring import DATA
 
 import jaxmort as jm
 from jaxmort.batch import workers
@@ -80,26 +85,40 @@ def parse_options() -> argparse.Namespace:
     options = parser.parse_args()
     for name in set(options.parts) - set(PARTS):
         parser.error(f"There is no part {name}. Choose from: {', '.join(PARTS)}.")
+    if not any(DATA.glob("hmd/*.Deaths_1x1.txt")):
+        parser.error(f"There are no HMD files in {DATA / 'hmd'}. Set JAXMORT_DATA.")
     return options
 
 
 def main() -> None:
     options = parse_options()
     report = Report(options.out)
+    failed = []
+
+    def attempt(name: str, part: Callable[[], None]) -> None:
+        """Time on an accelerator is dear, so a part that fails does not stop the others."""
+        try:
+            part()
+        except Exception:
+            traceback.print_exc()
+            failed.append(name)
+
     for name, part in IN_OTHER_PROCESSES.items():
         if name in options.parts:
-            part(options, report)
+            attempt(name, partial(part, options, report))
     of_batch = [name for name in OF_THE_DEFAULT_BATCH if name in options.parts]
     if of_batch:
         with workers.processes(cpu_count(), on_cpu=True) as submit:
             batch = DefaultBatch(options, submit, report)
             for name in of_batch:
-                getattr(batch, name)()
+                attempt(name, getattr(batch, name))
     for name, part in IN_THIS_PROCESS.items():
         if name in options.parts:
-            part(options, report)
+            attempt(name, partial(part, options, report))
     with jm.computing(options.device):
         report("hardware", f"{current_device().device_kind}, {cpu_count()} cores, JAX {jax.__version__}")
+    if failed:
+        sys.exit(f"These parts failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ from jaxmort.batch.chunks import Chunk, budget, plan_chunks
 from jaxmort.batch.tasks import Request, Task, gather, plan_by_default
 from jaxmort.batch.vectorised import prepare, sample_chunk
 from jaxmort.benchmarking.agreement import FALSE_ALARMS, difference, means_of
+from jaxmort.cli.options import NOT_CONVERGED
 from jaxmort.engine import lanes
 from jaxmort.fitting.fit import fit_order
 from jaxmort.fitting.together import Sampled
@@ -96,7 +97,7 @@ class DefaultBatch:
         """A first run, of which the lanes for `agree` are kept."""
         checked = set(self.prepared[0][0].tasks[:: max(len(self.prepared[0][0].tasks) // self.options.checked, 1)])
         start = time.perf_counter()
-        kept = [each for each in self.sampled() if each[0] in checked]
+        kept = [each for each in self.sampled() if each[0] in checked and each[2].ended]
         self.report("seconds of the first run, with compiling or loading", time.perf_counter() - start)
         return kept
 
@@ -108,7 +109,7 @@ class DefaultBatch:
                 fit = prepared.ready.setup.finish(sampled.ended)
             scores["posterior means"].append(difference(means_of(fit.summary()), means))
             for part, synopsis, tables in zip(fit.parts.values(), sampled.summary.synopses, expected, strict=True):
-                outlook = Outlook(SummarisedForecast(part, task.seed, synopsis, task.levels), part)
+                outlook = Outlook(SummarisedForecast(part, task.seed, synopsis, task.levels, None), part)
                 scores["quantiles of rates"].append(quantile_difference(np.log, outlook.ahead.table, tables[0]))
                 scores["quantiles of life expectancy"].append(
                     quantile_difference(np.asarray, outlook.expectancies, tables[1])
@@ -185,15 +186,19 @@ class DefaultBatch:
 
     def command(self) -> None:
         options = self.options
+        deadline = time.perf_counter() + options.limit
         with tempfile.TemporaryDirectory() as name:
             scratch = Path(name)
             write_series(in_windows(options.populations, options.ages), scratch / "countries.csv")
             line = [sys.executable, "-m", "jaxmort", "batch", scratch / "countries.csv", "--strategy", "vectorised"]
             line += ["--device", options.device, "--precision", options.precision, "--processes", cpu_count()]
             for run, target in (("cold", "cold command"), ("compiled", "command")):
-                found = measure([*line, "--quiet", "--out", scratch / run], scratch / "cache", scratch / "log")
+                arguments = [*line, "--quiet", "--out", scratch / run]
+                found = measure(arguments, scratch / "cache", scratch / "log", deadline - time.perf_counter())
                 self.report(f"seconds of the command, {run}", found.seconds, TARGETS[target])
-                said = [text for text in (scratch / "log").read_text().splitlines() if text[:1].isdigit()][-1:]
+                printed = (scratch / "log").read_text().splitlines()
+                counts = [text for text in printed if text[:1].isdigit()][-1:]
+                said = counts if found.status in (0, NOT_CONVERGED) else printed[-20:]
                 self.report(f"the command, {run}", f"exit status {found.status}, {found.gigabytes:.1f} GB, {said}")
 
     def cpu(self) -> None:
