@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from jaxmort.data.ranges import listing
+from jaxmort.data.readers.objects import is_labelled
 from jaxmort.data.readers.sources import open_source
 from jaxmort.data.tables.header import Headings
 from jaxmort.data.tables.labels import is_total
@@ -210,6 +211,8 @@ def read_register(source: Any, what: str, headings: Mapping[str, str], dated: tu
             raise InputError(f"{table.origin} has both {table.names[columns[role]]!r} and {name!r}. Keep one of them.")
     register = Register(_without_footer(table, what), columns, dated)
     unused = register.unused
+    if is_labelled(source) and not table.names[0]:  # The index of a DataFrame is no column of the user's.
+        unused = [name for name in unused if name != "column 1"]
     if unused:
         names = ", ".join(map(repr, unused))
         message = f"The column {names} of {table.origin} is not used."

@@ -94,9 +94,13 @@ class Members:
 
         # A guarantee runs from the start of the pension. Of the dead, only one that is known to have begun goes on.
         years_paid = np.where(self.statuses == "deferred", 0, np.fmax(-until_retirement, 0))
-        is_guaranteed = alive | self._retired_before_death(until_retirement)
+        is_guaranteed = alive | self._retired_before_death(until_retirement, age, year)
         guarantee = np.where(is_guaranteed, numbers["guarantee"] - years_paid, 0)
         guarantee = np.where(np.isnan(numbers["guarantee left"]), guarantee, numbers["guarantee left"])
+        has_share = (numbers["spouse share"] > 0) & np.isnan(numbers["spouse pension"])
+        has_share |= (numbers["spouse pension"] > 0) & (numbers["spouse pension"] <= 1)
+        problem = "the spouse's share or the guarantee needs the amount of the dead member's pension. Give it."
+        self.register.refuse(dead & np.isnan(numbers["amount"]) & (has_share | (guarantee > 0)), "amount", problem)
         return Pensions(
             age=np.where(alive, age, np.nan),
             amount=amount * revalued,
@@ -152,8 +156,13 @@ class Members:
         self.register.refuse(alive & (working | (self.statuses == "deferred")) & np.isnan(until), "status", problem)
         return until
 
-    def _retired_before_death(self, until_retirement: Column) -> Mask:
-        return (until_retirement <= 0) & ~(self.dates["death"] < self.dates["retirement date"])
+    def _retired_before_death(self, until_retirement: Column, age: Column, year: int) -> Mask:
+        """A retirement date decides that, and otherwise the age, unless the table calls the member a pensioner."""
+        retirement = self.dates["retirement date"]
+        age_at_death = age - (year - in_years(self.dates["death"]))
+        too_young = (age_at_death < self.numbers["retirement age"]) & (self.statuses != "pensioner")
+        died_first = np.where(np.isnat(retirement), too_young, self.dates["death"] < retirement)
+        return (until_retirement <= 0) & ~died_first
 
     def _spouse_amounts(self, amount: Column) -> Column:
         """A spouse's pension of at most 1, such as 50%, is a share of the member's. A share above 1 is a percentage."""

@@ -289,11 +289,11 @@ def by_label(future: Forecasts) -> Mapping[str, Any]:
 
 
 def _fitted_with(label: str, future: Mortality) -> tuple[str, ...]:
-    """The labels of the populations in a forecast's fit. Plain rates are taken to be on common paths."""
+    """What tells a forecast's fit from others: its data and labels. Plain rates are taken to be on common paths."""
     if not isinstance(future, Forecast):
         return ()
     joint = future._fit.run.get("joint", {}) if isinstance(future._fit, Fit) else {}
-    return tuple(joint.get("populations", [label]))
+    return joint.get("group_hash", ""), *joint.get("populations", [label])
 
 
 def _plain(interest: Interest) -> float | list[float] | dict[float, float]:

@@ -1,5 +1,6 @@
 """Increases, retirement ages, frequencies, statuses, spouses' pensions and guarantees, against sums written by hand."""
 
+from dataclasses import replace
 from io import StringIO
 from pathlib import Path
 
@@ -112,6 +113,8 @@ def test_against_a_sum_over_each_payment(members, timing):
         ("Retirement age,Guarantee left", "60,5", 1000 * sum(V ** T[:5]) + annuity("male", 62, T[5:])),
         ("status,Retirement age,guarantee", "Deceased,60,5", 1000 * sum(V ** T[:3])),
         ("status,Retirement age,guarantee", "Deceased,65,5", 0),
+        ("Date of death,Retirement age,guarantee", "2018-06-01,60,5", 1000 * sum(V ** T[:3])),
+        ("Date of death,Retirement age,guarantee", "2017-06-01,60,5", 0),
         ("status,Spouse's pension,Age of spouse", "Dead,50%,58", annuity("female", 58) / 2),
         ("status,Spouse's pension,Age of spouse", "Transferred out,50%,58", 0),
         (
@@ -133,6 +136,12 @@ def test_the_dead_need_no_age_amount_or_forecast():
     assert jm.cash_flows(RATES["male"], pd.DataFrame(members)[1:]).values.tolist() == [0]
 
 
+def test_the_index_of_a_data_frame_is_no_unused_column(recwarn):
+    members = pd.DataFrame({"birth": ["1950-01-01", "1958-01-01"], "amount": [1, 1000]})[1:]
+    assert jm.value(RATES["male"], members).item() == pytest.approx(annuity("male", 62))
+    assert not recwarn
+
+
 def test_a_frequency_in_the_table_goes_before_the_option():
     found = value("sex,age,pension,frequency\nmale,62,1000,annual\nmale,70,1000,\n", frequency=4)
     assert found == pytest.approx(annuity("male", 62) + annuity("male", 70, np.arange(1, 400) / 4) / 4)
@@ -149,6 +158,8 @@ def test_a_frequency_in_the_table_goes_before_the_option():
         ("retirement age\n62,1,m,2030", "from 0 to 125"),
         ("retirement age,deferment\n62,1,m,65,10", "another deferment"),
         ("guarantee\n62,1,m,120", "in years"),
+        ("status,spouse share,spouse age\n72,,m,dead,50%,70", "amount of the dead member's pension"),
+        ("status,guarantee left\n72,,m,dead,3", "amount of the dead member's pension"),
         ("spouse pension\n62,1000,m,500", "spouse age is missing"),
         ("spouse pension,spouse age\n62,1000,m,500,35", "'spouse age'.*rates begin at age 40"),
         ("spouse pension,spouse share,spouse age\n62,1000,m,500,2/3,60", "not a number|no finite number"),
@@ -200,6 +211,15 @@ def test_the_parts_of_a_joint_fit_are_on_common_paths(recwarn):
     assert value.equals(jm.value({label: jm.forecast(part, 2, draws=10) for label, part in fit.parts.items()}, members))
     assert value.equals(jm.value({"nation": joint}, members | {"population": [f"nation/{own}" for own in fit.data]}))
     assert not [warning for warning in recwarn if "fitted apart" in str(warning.message)]
+
+
+@pytest.mark.filterwarnings("ignore::jaxmort.ConvergenceWarning")
+def test_two_joint_fits_with_the_same_labels_are_independent():
+    fit = jm.load(Path(__file__).parents[1] / "released" / "ffbc5ff" / "joint.nc")
+    other = replace(fit, run=fit.run | {"data_hash": "of another country"})
+    futures = {"A": jm.forecast(fit, 2, draws=10), "B": jm.forecast(other, 2, draws=10)}
+    with pytest.warns(jm.MisfitWarning, match="fitted apart"):
+        jm.value(futures, {"population": ["A/male", "B/male"], "age": [85, 85], "amount": [1, 1]})
 
 
 def test_a_couple_meets_the_same_path_and_separate_fits_are_named(lee_carter_fit, population):
