@@ -121,6 +121,8 @@ def backtest(
         baseline = None
     if baseline is not None and not (isinstance(baseline, str) and baseline in methods):
         ((baseline, added),) = _candidates(baseline).items()
+        if candidates.get(baseline, added) is not added:
+            raise InputError(f"The baseline and a model are both called {baseline!r}. Give the model another label.")
         methods.setdefault(baseline, Method(added, None, "auto", chains, draws, paths, "fitted"))
     trials = [
         Trial(name, method, unit, _seed_of(unit, seed))

@@ -25,6 +25,8 @@ from jaxmort.models.specification import describe, rebuild_model
 from jaxmort.samplers.diagnostics import Verdict
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+OF_THE_GROUP = ("populations", "shared", "keys", "written")
+"""Entries of `run` that describe the whole group or its tables, and so no part."""
 SPOILT = "The joint fit has not converged in another population, so the common trend cannot be trusted in this one."
 
 
@@ -60,7 +62,7 @@ class JointFit:
         diagnostics = self._with_whole_sites(self.diagnostics)
         labels = list(self.data)
         is_spoilt = not self.verdict.converged
-        common = {key: value for key, value in self.run.items() if key not in ("population", "populations", "shared")}
+        common = {key: value for key, value in self.run.items() if key not in OF_THE_GROUP}
         parts = {}
         for member, (label, data) in enumerate(self.data.items()):
             at = {dimension: int(places[member]) for dimension, places in self._places.items()}

@@ -143,7 +143,8 @@ class JointForecast:
         for label, weights in total.weights.items():
             rates = self.parts[label].rates
             values += weights[:, -1:] * rates.values
-        return modelled_rates(values, total.data, rates["year"].values)
+        stress = {name: value for name, value in rates.attrs.items() if name == "stress_factor"}
+        return modelled_rates(values, total.data, rates["year"].values).assign_attrs(stress)
 
     def gap(self, first: str, second: str, age: int | None = None) -> xr.DataArray:
         """One member's period life expectancy less another's (draw, year), in the fitted and the future years.

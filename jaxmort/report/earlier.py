@@ -14,8 +14,8 @@ import pandas as pd
 from jaxmort import __version__
 from jaxmort.data.groups import as_group
 from jaxmort.data.keys import keys_of
-from jaxmort.data.population import Population
 from jaxmort.fitting.joint_result import parts_of
+from jaxmort.fitting.result import Mixture
 from jaxmort.forecasting.ages import groups_of
 from jaxmort.forecasting.arguments import horizon_of
 from jaxmort.forecasting.assumptions import KEYWORDS, oldest_scale
@@ -70,11 +70,11 @@ class Earlier:
         keys = keys_of(group) if "keys" in self.record else {}
         simulated = cache(partial(forecast, self.fit, **saved_options(self.fit)))
         parts: dict[str, Forecast] = {}
-        for place, (label, data) in enumerate(group.items()):
+        for place, (label, fit) in enumerate(parts_of(self.fit).items()):
             own = {key: levels[place] for key, levels in keys.items()}
             rates, expectancies = (_rows(self.tables[name], own) for name in ("forecast.csv", "life_expectancy.csv"))
             simulate = partial(lambda member: parts_of(simulated())[member], label)
-            parts[label] = _Tabulated(data, self.record, rates, expectancies, simulate)
+            parts[label] = _Tabulated(fit, self.record, rates, expectancies, simulate)
         return parts.get("") or JointForecast(parts)
 
 
@@ -86,7 +86,7 @@ class _Tabulated(Forecast):
 
     def __init__(
         self,
-        data: Population,
+        fit: Mixture,
         run: Mapping[str, Any],
         rates: pd.DataFrame,
         expectancies: pd.DataFrame,
@@ -94,7 +94,8 @@ class _Tabulated(Forecast):
     ) -> None:
         options = run["forecast"]
         stated = {name: value for name, value in options.items() if name in KEYWORDS}
-        vars(self).update(data=data, to=run.get("to"), source=options.get("source"), assumptions=stated)
+        # A field that has a default would not reach `__getattr__`.
+        vars(self).update(data=fit.data, to=run.get("to"), source=options.get("source"), assumptions=stated, _fit=fit)
         vars(self).update(_draws=options["draws"], _simulate=cache(simulate))
         self._kept["digest", QUANTILES] = Digest(rates, np.empty(0))
         if (expectancies["kind"] == "cohort").any():  # A large group's table has none.

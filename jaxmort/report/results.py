@@ -72,10 +72,12 @@ def write_results(
         raise InputError("Results are a fit and its forecast, as in write_results(fit, jaxmort.forecast(fit), folder).")
     asked = Exports.of(exports)
     files = asked.files_for(as_group(fit.data))
-    check_destination(folder, [*files, RECORD] if files else [], overwrite=overwrite)
-    outlook = write_folder(fit, future, folder, overwrite, quantiles, asked, run)
-    if files:
-        publish(outlook, asked, folder, overwrite=overwrite)
+    check_destination(folder, [*FILES, *_group_files(fit), *files, *([RECORD] if files else [])], overwrite=overwrite)
+    outlook = outlook_for(fit, future, quantiles)
+    with staged(folder, overwrite=overwrite, last="run.json") as staging:
+        write_outlook(outlook, staging, False, run or {}, asked)
+        if files:
+            publish(outlook, asked, staging, overwrite=False)
     warn_of(outlook.misfits)
 
 

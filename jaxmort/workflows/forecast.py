@@ -16,7 +16,6 @@ from jaxmort.data.many import gathered
 from jaxmort.errors import InputError
 from jaxmort.fitting.joint_result import JointFit
 from jaxmort.forecasting import assumptions
-from jaxmort.forecasting.fitted import DRAWS
 from jaxmort.forecasting.forecast import forecast
 from jaxmort.forecasting.summaries import QUANTILES
 from jaxmort.models.defaults import YEARS
@@ -29,7 +28,7 @@ from jaxmort.report.outlook import saved_options
 from jaxmort.report.publishing import RECORD, publish
 from jaxmort.report.results import GROUP_FILES, outlook_for, page_of
 from jaxmort.runtime.hardware import computing, current_device, current_precision, quicker_device
-from jaxmort.workflows.fit import fit_and_write
+from jaxmort.workflows.fit import fit_and_write, usual_paths
 from jaxmort.workflows.requests import Contracts, Destination, Fitting, Forecasting, Scheme, Selection
 from jaxmort.workflows.series import as_one_fit, is_one_fit, read_series, readable, with_lives
 from jaxmort.workflows.sources import fit_file, is_batch, is_fit
@@ -205,11 +204,11 @@ def _forecast_fit(path: Path, publication: Publication) -> bool:
     fit: Any = load(path)
     group = as_group(fit.data)
     exports = publication.exports
-    keywords = dict(publication.forecasting.keywords)
+    keywords = {"draws": usual_paths(len(group)), **publication.forecasting.keywords}
     quantiles = publication.forecasting.quantiles
     group_files = GROUP_FILES * isinstance(fit, JointFit)
     publication.check_destination([*exports.files_for(group), *OF_A_SAVED_FIT, *group_files])
-    exports.check(group, keywords.get("draws", DRAWS))
+    exports.check(group, keywords["draws"])
     if "horizon" not in keywords:
         keywords = {"to": fit.run.get("to")} | keywords
     earlier = earlier_results(fit, path.parent, keywords, [*QUANTILES, *quantiles])

@@ -127,3 +127,11 @@ def test_the_scores_of_120_forecasts_are_those_of_demography(data_dir):
     larger = (table.query("population not in ['Iceland', 'Luxembourg']") for table in (result.scores, result.fits))
     found = jm.Backtest(*larger, result.baseline).summary().query("model == 'hyndman-ullah'")
     np.testing.assert_allclose(found["crps_ratio"], [0.82, 0.86], atol=0.02)
+
+
+def test_a_baseline_with_the_name_of_another_model_is_refused():
+    data = jm.synthetic(ages=(60, 69), years=(2000, 2019))
+    with pytest.raises(jm.InputError, match="both called '<lambda>'"):
+        jm.backtest(
+            data, lambda past: jm.preset("apc", past), origins=2014, baseline=lambda past: jm.preset("m7", past)
+        )

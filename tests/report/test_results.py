@@ -2,6 +2,7 @@ import errno
 import json
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -159,3 +160,40 @@ def test_the_command_refuses_what_is_not_a_fit(tmp_path, capsys):
     assert report(tmp_path) == 2
     assert "damaged" in capsys.readouterr().err
     assert list(contents(tmp_path)) == ["fit.nc"]
+
+
+def test_an_export_that_is_refused_leaves_no_file(fit, future, tmp_path):
+    with pytest.raises(jm.InputError, match="born in 1500"):
+        write_results(fit, future, tmp_path, exports={"cohort": 1500})
+    assert not contents(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def both_sexes(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("both")
+    fit = jm.load(Path(__file__).parents[1] / "released" / "ffbc5ff" / "joint.nc")
+    with warnings.catch_warnings(action="ignore"):
+        write_results(fit, jm.forecast(fit), folder)
+    return folder
+
+
+def test_the_stored_tables_of_a_joint_fit_are_valued_as_one_fit(both_sexes, tmp_path):
+    (tmp_path / "members.csv").write_text("sex,age,amount\nfemale,82,1\nmale,85,1\n")
+    execute(["forecast", str(both_sexes), "--members", str(tmp_path / "members.csv"), "--out", str(tmp_path)])
+    assert (tmp_path / "report.html").read_bytes() == (both_sexes / "report.html").read_bytes()
+    assert "fitted apart" not in (tmp_path / "valuation.json").read_text()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_results_of_one_part_of_stored_results_are_its_own(both_sexes, tmp_path):
+    part = jm.load(both_sexes / "fit.nc").parts["female"]
+    write_results(part, jm.forecast(part), tmp_path / "women")
+    execute(["forecast", str(tmp_path / "women"), "--out", str(tmp_path / "again")])
+    assert (tmp_path / "again" / "forecast.csv").read_bytes() == (tmp_path / "women" / "forecast.csv").read_bytes()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_total_of_one_member_keeps_its_stress_past_the_last_age(both_sexes):
+    stressed = jm.forecast(jm.load(both_sexes / "fit.nc"), 2, draws=10).scaled(0.8)
+    total, own = (jm.life_table(rates)["ex"] for rates in (stressed.total(sex="male"), stressed.parts["male"].rates))
+    np.testing.assert_allclose(total, own, rtol=1e-6)
