@@ -65,10 +65,12 @@ class _LogSmr(NamedTuple):
 def find_crises(data: Population) -> Bool[np.ndarray, " year"]:
     """The years of the pandemic, and those from a leap in mortality until it is back near its path or the data end.
 
-    The pandemic is marked whatever its rates are, so that the sexes agree. The data decide the size of its shocks.
+    The pandemic is marked whatever its rates are, so that the sexes agree. The data decide the size of its shocks,
+    so a year without any is not marked: its shock would be the prior's, and a forecast would carry that on.
     """
     excess = _excess_in_crises(data)
-    excess[final_crisis(data) | pandemic_years(data)] = np.inf
+    has_data = data.observed.any(axis=0)
+    excess[final_crisis(data) | (pandemic_years(data) & has_data)] = np.inf
     excess[np.argsort(excess, kind="stable")[:-MOST_CRISES]] = 0
     return excess > 0
 

@@ -192,3 +192,9 @@ def test_fifty_years_after_2021_stay_plausible(data_dir, code, sex):
     # The pandemic raised deaths by a third in the worst case, and four years later it has all but faded.
     before = data.select(years=(2017, 2019))
     assert 0.85 < np.exp(logs[:, 3]) @ before.exposures.sum(axis=1) / before.deaths.sum() < 1.1
+
+
+@pytest.mark.parametrize(("excluded", "marked"), [("2020-2022", []), ("2021", [2020, 2022]), ((), [2020, 2021, 2022])])
+def test_a_year_of_the_pandemic_without_data_is_no_crisis(excluded, marked):
+    data = jm.synthetic(ages=(60, 79), years=(2000, 2022)).excluding(excluded)
+    assert data.years[find_crises(data)].tolist() == marked
