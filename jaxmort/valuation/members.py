@@ -88,12 +88,11 @@ class Members:
         until_retirement = self._until_retirement(age, year, alive)
         deferment = np.where(alive, np.fmax(until_retirement, 0), 0)
         revalued = (1 + np.nan_to_num(numbers["revaluation"])) ** deferment
-        amount = np.nan_to_num(numbers["amount"])
-        spouse_amount = np.where(left, 0, self._spouse_amounts(amount))
+        spouse_amount = np.where(left, 0, self._spouse_amounts())
         spouse_age = self._ages("spouse age", "spouse birth", year, spouse_amount > 0)
 
         # A guarantee runs from the start of the pension. Of the dead, only one that is known to have begun goes on.
-        years_paid = np.where(self.statuses == "deferred", 0, np.fmax(-until_retirement, 0))
+        years_paid = np.where(alive & (self.statuses == "deferred"), 0, np.fmax(-until_retirement, 0))
         is_guaranteed = alive | self._retired_before_death(until_retirement, age, year)
         guarantee = np.where(is_guaranteed, numbers["guarantee"] - years_paid, 0)
         guarantee = np.where(np.isnan(numbers["guarantee left"]), guarantee, numbers["guarantee left"])
@@ -103,7 +102,7 @@ class Members:
         self.register.refuse(dead & np.isnan(numbers["amount"]) & (has_share | (guarantee > 0)), "amount", problem)
         return Pensions(
             age=np.where(alive, age, np.nan),
-            amount=amount * revalued,
+            amount=np.nan_to_num(numbers["amount"]) * revalued,
             deferment=deferment,
             term=np.nan_to_num(numbers["term"], nan=np.inf, posinf=np.inf),
             escalation=np.nan_to_num(numbers["escalation"]),
@@ -164,8 +163,9 @@ class Members:
         died_first = np.where(np.isnat(retirement), too_young, self.dates["death"] < retirement)
         return (until_retirement <= 0) & ~died_first
 
-    def _spouse_amounts(self, amount: Column) -> Column:
+    def _spouse_amounts(self) -> Column:
         """A spouse's pension of at most 1, such as 50%, is a share of the member's. A share above 1 is a percentage."""
+        amount = self.numbers["amount"]
         pension = self.numbers["spouse pension"]
         share = self.numbers["spouse share"]
         by_share = amount * np.where(share > 1, share / 100, share)

@@ -114,6 +114,7 @@ def test_against_a_sum_over_each_payment(members, timing):
         ("status,Retirement age,guarantee", "Deceased,60,5", 1000 * sum(V ** T[:3])),
         ("status,Retirement age,guarantee", "Deceased,65,5", 0),
         ("Date of death,Retirement age,guarantee", "2018-06-01,60,5", 1000 * sum(V ** T[:3])),
+        ("status,Date of death,Retirement age,guarantee", "Deferred,2018-06-01,50,5", 0),
         ("Date of death,Retirement age,guarantee", "2017-06-01,60,5", 0),
         ("status,Spouse's pension,Age of spouse", "Dead,50%,58", annuity("female", 58) / 2),
         ("status,Spouse's pension,Age of spouse", "Transferred out,50%,58", 0),
@@ -134,6 +135,11 @@ def test_the_dead_need_no_age_amount_or_forecast():
     members = {"age": [62, None], "amount": [1000, None], "sex": ["m", "f"], "status": ["alive", "dead"]}
     assert jm.value(RATES["male"], members).item() == pytest.approx(annuity("male", 62))
     assert jm.cash_flows(RATES["male"], pd.DataFrame(members)[1:]).values.tolist() == [0]
+
+
+def test_a_widow_whose_pension_is_stated_needs_no_amount():
+    found = value("sex,age,pension,status,spouse pension,spouse share,spouse age\nmale,,,dead,500,50,58\n")
+    assert found == pytest.approx(annuity("female", 58) / 2)
 
 
 def test_the_index_of_a_data_frame_is_no_unused_column(recwarn):
