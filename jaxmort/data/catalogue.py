@@ -18,6 +18,8 @@ from jaxmort.data.tables.records import Records
 from jaxmort.data.tables.vocabulary import EXPOSURES, NOT_COUNTS, caption, key
 from jaxmort.errors import InputError, unknown
 
+_TABLE_NAME = re.compile(r"\.((csv|tsv|txt|px)(\.(gz|bz2|xz))?|xlsx?|ods|rda|rds)$", re.I)
+
 
 @dataclass(frozen=True, eq=False)
 class Entry:
@@ -63,13 +65,14 @@ def catalogue(source: Any, **keywords: Any) -> list[Entry]:
             Entry(name, _sexes_of_files(files, keywords), _Folder(files), keywords) for name, files in groups.items()
         ]
     entries = []
-    tables = [member for member in inside if member.name.lower().endswith((".csv", ".tsv", ".xlsx", ".rda", ".rds"))]
-    for member in tables:
+    for member in filter(lambda member: _TABLE_NAME.search(member.name), inside):
         if caption(member.name).measure in EXPOSURES and partner_file(member):
             continue
         try:
             entries += _of_table(member, keywords)
         except InputError:
+            if member.name.lower().endswith(".txt"):  # Such as a note on the sources.
+                continue
             entries.append(Entry(member.name.rsplit(".", 1)[0], (), member, keywords))
     names = [entry.name for entry in entries]
     if not entries:
@@ -115,10 +118,13 @@ def _of_table(source: Any, keywords: dict[str, Any]) -> list[Entry]:
     opened = open_source(source, options)
     sheets = opened.usable(options.sheet, options)
     records = sheets[0]
-    names = sorted(records.labels("population")) if len(sheets) == 1 else []
-    if not names:
-        sexes = {sex for sheet in sheets for sex in _sexes_of_rows(sheet)}
-        return [Entry(records.name or "population", tuple(sex for sex in SEXES if sex in sexes), source, keywords)]
+    names = sorted(records.labels("population"))
+    if len(sheets) > 1 or not names:
+        held = {sex for sheet in sheets for sex in _sexes_of_rows(sheet)}
+        sexes = tuple(sex for sex in SEXES if sex in held)
+        if len(names) > 1:
+            return [Entry(name, sexes, source, keywords | {"population": name}) for name in names]
+        return [Entry(records.name or "population", sexes, source, keywords)]
     column = records.layout.keys["population"]
     codes, labels = records.table.distinct(column)
     rows = dict(

@@ -1,5 +1,6 @@
 """Checks that the numbers are what they claim to be."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from jaxmort.data.effective import false_zeros
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import label, listing, runs
+from jaxmort.data.tables.labels import is_unstated
 from jaxmort.data.tables.records import HMD_NAME, Records
 from jaxmort.data.tables.sizes import advice_on_base
 from jaxmort.data.tables.vocabulary import caption, key, text_of
@@ -33,6 +35,28 @@ class Findings:
         if not self.trust:
             raise InputError(f"{text} To use the data as they are, give --trust.")
         self.doubt(text)
+
+
+def check_summed(parts: list[Records], name: str, findings: Findings) -> None:
+    """Deaths and exposures in two tables must be summed over the same labels of a column that both have."""
+    rows = []
+    for part in parts:
+        column = part.find(name)
+        if column is None:
+            return
+        codes, labels = part.table.distinct(column)
+        stated = [labels[code] for code in codes[part._placed]]
+        rows.append(Counter(label for label in stated if not is_unstated(label)))
+    of_first, of_last = ({key(label): label for label in own} for own in (rows[0], rows[-1]))
+    unmatched = [label for word, label in of_first.items() if word not in of_last]
+    # A tally has no rows for a label without deaths, and so has uneven numbers of rows for the others.
+    if len(set(rows[0].values())) == 1:
+        unmatched += [label for word, label in of_last.items() if word not in of_first]
+    if unmatched and of_first.keys() & of_last.keys():
+        findings.problem(
+            f"Only one of {parts[0].table.origin} and {parts[-1].table.origin} has rows for {listing(unmatched)}, so "
+            f"their sums over {name} are of different people. Give both the same rows."
+        )
 
 
 def check_pair(parts: list[Records], sex: str | None, findings: Findings) -> None:

@@ -213,8 +213,9 @@ def _of_table(
             warnings.warn(doubt, DataWarning, stacklevel=2)
         return warned(replace(data, notes=tuple(dict.fromkeys([*data.notes, *findings.notes]))), findings.doubts)
 
+    may_differ_by_sex = len(sheets) > 1 or exposures is not None
     for number, sex in enumerate(sexes):
-        sheet = number * (len(sheets) > 1)
+        sheet = number if may_differ_by_sex else 0
         if sheet not in split:
             findings = Findings(given.get("trust", False))
             parts = tables_to_read(opened, sheets, exposures, sex, population, options, findings)

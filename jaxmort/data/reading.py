@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmort.data.assembly import add_sexes, assemble, families
-from jaxmort.data.checks import Findings, check_pair, check_selection, without_false_zeros
+from jaxmort.data.checks import Findings, check_pair, check_selection, check_summed, without_false_zeros
 from jaxmort.data.covariates import read_covariates
 from jaxmort.data.plausibility import completed, implausibility
 from jaxmort.data.population import SEXES, Population, warned
@@ -296,7 +296,12 @@ def assembled(
     findings: Findings,
 ) -> Population:
     """One sex of one population of those tables."""
+    is_one_of_several = len(parts[0].labels("population")) > 1
     parts = [part.of_population(population or parts[0].chosen or None) for part in parts]
+    if is_one_of_several and not parts[-1].stated_name and key(parts[-1].name) != key(parts[0].chosen):
+        findings.doubt(f"{parts[-1].table.origin} does not state its population. It was taken to be {parts[0].chosen}.")
+    for name in options.sum_over:
+        check_summed(parts, name, findings)
     findings.notes.extend(note for part in parts for note in part.notes)
     return _of_sex(parts, sex, selection, options, findings)
 

@@ -13,6 +13,7 @@ from jaxmort.data.tables.vocabulary import (
     PLAIN_VALUES,
     QUALIFIERS,
     SEX_WORDS,
+    THOUSANDS,
     date_of,
     key,
     population_phrase,
@@ -67,7 +68,7 @@ def read_heading(text: str) -> Heading | None:
     """Read `Deaths`, `male_pop`, `mxF` or `Probability of dying (qx), per 1,000`. None if it names no values."""
     levels = [split_base(level) for level in text[:500].split(LEVEL)]
     per = next((base for _, base in levels if base), None)
-    name = LEVEL.join(bare for bare, _ in levels)
+    name = THOUSANDS.sub("", LEVEL.join(bare for bare, _ in levels)).strip()
     times = _TIMES.search(name)
     if times:
         per = float(times[1])

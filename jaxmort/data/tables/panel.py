@@ -317,6 +317,9 @@ def _unit(records: Records, measure: str, column: Values, options: Options, note
         notes.append(f"The counts of {records.table.publisher} are in thousands, and were multiplied by {unit:,.0f}.")
         return unit
     heading = records.table.names[column.column]
+    if records.has_measures_in_rows:
+        labels = [text for text, own in records.in_rows.items() if records.dated(own.measure) == measure]
+        heading = next((text for text in labels if caption(text).in_thousands), heading)
     if caption(heading).in_thousands:
         notes.append(f"{heading!r} of {records.table.origin} was multiplied by 1,000.")
         return 1000

@@ -53,7 +53,7 @@ class Records:
             codes, labels = table.distinct(notes_column)
             table = table.take(~np.array([is_total(label) for label in labels])[codes])
         else:
-            table = _fill_down(table, layout)
+            table = _fill_down(table, layout, [*options.where, *options.sum_over])
         return cls(table, layout).where(options.where)
 
     def find(self, name: str) -> int | None:
@@ -246,18 +246,20 @@ def _blank(cells: np.ndarray) -> np.ndarray:
     return np.asarray((cells == "") | (cells == " "))
 
 
-def _fill_down(table: Table, layout: TableLayout) -> Table:
-    """Merged cells and pivot tables write a label only in the first row of its block."""
-    for role, column in layout.keys.items():
-        if (
-            role in ("source", *EXTENTS)
-            or not table.numbering[column]
-            or len(layout.keys) < 2
-            or not _blank(table.cells[:200, column]).any()
-        ):
+def _fill_down(table: Table, layout: TableLayout, named: list[str]) -> Table:
+    """Merged cells and pivot tables write a label only in the first row of its block.
+
+    That is undone in the columns that place a row, and in those that the user has `named`.
+    """
+    keys = [column for role, column in layout.keys.items() if role not in ("source", *EXTENTS)]
+    others = {column for column in map(table.find, named) if column is not None} - set(layout.keys.values())
+    columns = (keys if len(layout.keys) > 1 else []) + [column for column in others if _heads_blocks(table, column)]
+    for column in columns:
+        if not table.numbering[column] or not _blank(table.cells[:200, column]).any():
             continue
         blank = _blank(table.cells[:, column])
-        if 2 * blank.sum() >= len(blank) and not blank.all():
+        has_values = ~_blank(table.cells[:, [value.column for value in layout.values]]).all(axis=1)
+        if 2 * blank[has_values].sum() >= has_values.sum() and not blank.all():
             cells = table.cells.copy()
             cells[:, column] = cells[np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank)))), column]
             # A row that had no label at all is a spacer or a total, and stays so.
@@ -265,3 +267,10 @@ def _fill_down(table: Table, layout: TableLayout) -> Table:
             cells[unlabelled, column] = ""
             table = replace(table, cells=cells)
     return table
+
+
+def _heads_blocks(table: Table, column: int) -> bool:
+    """Whether it starts with a label, and never repeats the last one. If it does, its blanks are a label themselves."""
+    blank = _blank(table.cells[:, column])
+    labels = table.cells[~blank, column]
+    return not blank[0] and not np.any(labels[1:] == labels[:-1])

@@ -18,6 +18,8 @@ from jaxmort.errors import InputError
 _SPLITS_PEOPLE = re.compile(r"race|hispanic|ethnic|state|county|region|division|urban")
 _WONDER_STATISTICS = re.compile(r"notes|rate|oftotal|code$")
 _WHOLE = re.compile(r"(all|total|toutes|tous|alle|todas|todos|ensemble)\b")
+_ROUNDING = 1e-3
+"""Copies of one exposure may differ by this share. The exposures of different people differ by more in most cells."""
 
 
 def summable(
@@ -98,10 +100,26 @@ def _once_if_shared(
         for codes, labels in (table.distinct(other) for other in asked if other != column):
             group = np.unique(group * len(labels) + codes, return_inverse=True)[1]
         _, firsts, inverse = np.unique(group, return_index=True, return_inverse=True)
-        if len(firsts) < len(cell) and np.array_equal(values, values[firsts][inverse], equal_nan=True):
-            notes.append(f"Every {table.names[column]} has the same exposure, which was counted once.")
-            is_first = table.distinct(column)[0] == table.distinct(column)[0][firsts][inverse]
-            values = np.where(is_first[:, None], values, 0.0)
+        highest = np.full((len(firsts), values.shape[1]), np.nan)
+        lowest = highest.copy()
+        given = np.zeros(highest.shape, int)
+        np.fmax.at(highest, inverse, values)
+        np.fmin.at(lowest, inverse, values)
+        np.add.at(given, inverse, ~np.isnan(values))
+        compared = (given > 1) & (highest > 0)
+        differs = compared & (highest - lowest > _ROUNDING * highest)
+        if 2 * differs.sum() >= compared.sum():
+            continue
+        if differs.any():
+            place = table.place(firsts[differs.any(axis=1).argmax()])
+            raise InputError(
+                f"Every {table.names[column]} has the same exposure in most cells, but not in that of {place}. If they "
+                "share their people, correct it. If they divide them, rename the column to class."
+            )
+        notes.append(f"Every {table.names[column]} has the same exposure, which was counted once.")
+        codes = table.distinct(column)[0]
+        is_first = codes == codes[firsts][inverse]
+        values = np.where(is_first[:, None], highest[inverse], 0.0)
     return values
 
 

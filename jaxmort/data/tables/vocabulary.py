@@ -101,7 +101,7 @@ LIVES = re.compile(expression("phrases", "lives"))
 
 _PROBABILITIES = frozenset(_keys(_TABLE["words"]["probabilities"]))
 _SHIFTED_AGES = re.compile(expression("phrases", "shifted_ages"))
-_THOUSANDS = re.compile(expression("phrases", "thousands"), re.I)
+THOUSANDS = re.compile(expression("phrases", "thousands"), re.I)
 _WHEN = re.compile(expression("phrases", "when"))
 _MID_YEAR = re.compile(expression("phrases", "mid_year"))
 _EDITED = re.compile(expression("phrases", "edited") + r" (\d+ \w+|\w+ \d+)")
@@ -208,7 +208,7 @@ def caption(text: str) -> Caption:
         sex=sexes.pop() if len(sexes) == 1 else None,
         subject=hmd[1].strip(' ,"#') if hmd else " ".join(rest),
         per=per,
-        in_thousands=bool(_THOUSANDS.search(text)),
+        in_thousands=bool(THOUSANDS.search(text)),
         by_cohort=bool(_COHORT.search(text)),
         is_hmd=bool(hmd),
         by_amounts=bool((AMOUNTS.search(phrase) or _IN_MONEY.search(text)) and not LIVES.search(phrase)),
