@@ -22,12 +22,13 @@ from jaxmort.runtime.trees import Packed
 BLOCK = 100
 """Iterations in one call. Runs of every length repeat the same compiled block."""
 MANY = 64
+"""From this many chains on, each may be short, and convergence is judged by nested R-hat."""
 SUPERCHAINS = 8
-"""So many chains may be short. They then start from about this many points."""
+"""Short chains start from about this many points. The chains that share one are a superchain."""
 MOST_WIDENED = 5_000_000
-"""Values of one parameter."""
+"""The host keeps a parameter's float32 draws in float64 if they are fewer than this. More would cost too much memory."""
 ON_DISK = 3_000_000_000
-"""Bytes of one parameter."""
+"""A parameter's draws go to a temporary file if they take more bytes than this."""
 
 
 class Info(NamedTuple):
