@@ -33,6 +33,8 @@ CPU_OPTIONS: dict[str, Any] = {
 FOURIER_OPTIONS = {"xla_cpu_multi_thread_eigen": False}
 """In JAX 0.11.2, Fourier transforms on as many devices as cores wait for each other's threads for ever. Other programs
 must not have this option: with it, compiling their small matrix products can take all the memory."""
+_OPTIONS_AS_WRITTEN = repr((CPU_OPTIONS, FOURIER_OPTIONS))
+"""For the key of a stored program. It is taken before any option that this XLA does not know is dropped."""
 
 _stopwatch: ContextVar["Stopwatch | None"] = ContextVar("stopwatch", default=None)
 _flat: dict[int, tuple[list[Any], Any]] = {}
@@ -137,12 +139,14 @@ class Program:
         executable = self._executables.get(key)
         if executable is None:
             _make_room()
+            optimised = self._function not in _seldom
             with arithmetic(), (_stopwatch.get() or Stopwatch()).phase("compile"):
                 executable = executables.obtain(
                     self._function,
                     arguments,
                     lambda: self._jit(Skeleton(key.structure, key.constants)).lower(arrays),
-                    partial(_compile, optimised=self._function not in _seldom),
+                    partial(_compile, optimised=optimised),
+                    f"{_OPTIONS_AS_WRITTEN} {optimised}",
                 )
             self._executables[key] = executable
         return executable, arrays

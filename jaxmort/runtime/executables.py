@@ -40,11 +40,13 @@ class _ForeignError(Exception):
     """Something whose behaviour the key cannot capture."""
 
 
-def obtain(function: Any, arguments: tuple[Any, ...], lower: Callable[[], Any], build: Callable[[Any], Any]) -> Any:
+def obtain(
+    function: Any, arguments: tuple[Any, ...], lower: Callable[[], Any], build: Callable[[Any], Any], options: str
+) -> Any:
     """The stored program, or else a newly built one. Processes that want the same one wait for the first.
 
-    `lower` traces the function, and `build` compiles that. A program that came out of JAX's cache cannot be serialised
-    again, and is not stored.
+    `lower` traces the function, and `build` compiles that, with the compiler's `options`. A program that came out of
+    JAX's cache cannot be serialised again, and is not stored.
     """
     index = _locate(function, arguments)
     if index is None:
@@ -54,7 +56,8 @@ def obtain(function: Any, arguments: tuple[Any, ...], lower: Callable[[], Any], 
         compiled = None if entry is None else _load(index.with_name(entry[0]), *entry[1:])
         if compiled is None:
             lowered = lower()
-            code = index.with_name(f"{function.__name__}-{_digest((_machine(), lowered.as_text()))}{SUFFIX}")
+            digest = _digest((_machine(), options, lowered.as_text()))
+            code = index.with_name(f"{function.__name__}-{digest}{SUFFIX}")
             compiled = _load(code, lowered.in_tree, lowered.out_tree)
             if compiled is None:
                 with _cache_hits() as hits:

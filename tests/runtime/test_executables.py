@@ -67,7 +67,7 @@ def test_programs_are_dropped_before_memory_maps_run_out(monkeypatch):
     assert growth(range(65, 81), 0.6) < kept / 2
 
 
-def test_code_is_shared_across_counts_of_devices_and_edits_of_the_source(tmp_path):
+def test_code_is_shared_across_counts_of_devices_and_edits_of_the_source_but_not_compiler_options(tmp_path):
     def stored_after(devices, preamble=""):
         settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_NUM_CPU_DEVICES": str(devices)}
         done = subprocess.run([sys.executable, "-c", preamble + CODE], env=os.environ | settings, capture_output=True)
@@ -76,6 +76,8 @@ def test_code_is_shared_across_counts_of_devices_and_edits_of_the_source(tmp_pat
 
     edited = "from jaxmort.runtime import executables; executables._source_digest = lambda: 'edited'"
     assert [stored_after(2), stored_after(1), stored_after(1, edited)] == [(1, 1), (1, 1), (2, 1)]
+    other_options = f"{edited} 'again'; from jaxmort.runtime import compilation; compilation._OPTIONS_AS_WRITTEN = ''"
+    assert stored_after(1, other_options) == (3, 2)
 
 
 def test_the_text_that_keys_a_program_holds_its_large_constants():
