@@ -25,7 +25,7 @@ from jaxmort.samplers.chains import BLOCK, Chains, Kernel, Trace, advance
 from jaxmort.samplers.diagnostics import ParameterDiagnostics
 from jaxmort.samplers.pilots import ChainState, Pilot
 
-Position = Any
+KernelPosition = Any
 """Where the chains are, in whatever form their kernel keeps that."""
 Moving = Bool[np.ndarray, " lane"]
 NARROWEST = 16
@@ -57,16 +57,16 @@ class Lanes(abc.ABC):
 
     @abc.abstractmethod
     def pilot(
-        self, kernel: Kernel, position: Position, moving: Moving, blocks: int = 1, *, parameters: bool = False
-    ) -> tuple[Position, Trace]:
+        self, kernel: Kernel, position: KernelPosition, moving: Moving, blocks: int = 1, *, parameters: bool = False
+    ) -> tuple[KernelPosition, Trace]:
         """Some blocks, with the chains' positions. Only the problems that are `moving` use up random numbers."""
 
     @abc.abstractmethod
-    def run(self, kernel: Kernel, position: Position, draws: int, thin: int) -> tuple[Position, Trace]:
+    def run(self, kernel: Kernel, position: KernelPosition, draws: int, thin: int) -> tuple[KernelPosition, Trace]:
         """So many draws of the parameters, one from every `thin` iterations."""
 
     @abc.abstractmethod
-    def run_on(self, kernel: Kernel, position: Position, trace: Trace, thin: int) -> tuple[Position, Trace]:
+    def run_on(self, kernel: Kernel, position: KernelPosition, trace: Trace, thin: int) -> tuple[KernelPosition, Trace]:
         """The run that made `trace` for as long again, and every second draw of the two. It may overwrite `trace`."""
 
     @abc.abstractmethod
@@ -102,8 +102,8 @@ class OneLane(Lanes):
         return function(*trees, pilot.settings) if pilot.in_numpy else super().update(pilot, function, *trees)
 
     def pilot(
-        self, kernel: Kernel, position: Position, moving: Moving, blocks: int = 1, *, parameters: bool = False
-    ) -> tuple[Position, Trace]:
+        self, kernel: Kernel, position: KernelPosition, moving: Moving, blocks: int = 1, *, parameters: bool = False
+    ) -> tuple[KernelPosition, Trace]:
         (chains,) = self.chains
         chains.positions = position
         trace = chains.run(kernel, blocks * BLOCK, "Warming up", parameters=parameters)
@@ -111,14 +111,14 @@ class OneLane(Lanes):
             self.check(trace)
         return chains.positions, trace
 
-    def run(self, kernel: Kernel, position: Position, draws: int, thin: int) -> tuple[Position, Trace]:
+    def run(self, kernel: Kernel, position: KernelPosition, draws: int, thin: int) -> tuple[KernelPosition, Trace]:
         (chains,) = self.chains
         chains.positions = position
         trace = chains.run(kernel, draws * thin, "Sampling", thin=thin, positions=False)
         self.check(trace)
         return chains.positions, trace
 
-    def run_on(self, kernel: Kernel, position: Position, trace: Trace, thin: int) -> tuple[Position, Trace]:
+    def run_on(self, kernel: Kernel, position: KernelPosition, trace: Trace, thin: int) -> tuple[KernelPosition, Trace]:
         """In place, since the draws of a large group may fill most of the memory."""
         (chains,) = self.chains
         chains.positions = position
@@ -179,15 +179,15 @@ class ManyLanes(Lanes):
         return jax.block_until_ready(results).unpack()
 
     def pilot(
-        self, kernel: Kernel, position: Position, moving: Moving, blocks: int = 1, *, parameters: bool = False
-    ) -> tuple[Position, Trace]:
+        self, kernel: Kernel, position: KernelPosition, moving: Moving, blocks: int = 1, *, parameters: bool = False
+    ) -> tuple[KernelPosition, Trace]:
         traces = []
         for _ in range(blocks):
             position, trace = self._advance(kernel, position, moving)
             traces.append(trace if parameters else trace._replace(parameters={}))
         return position, self.call(_joined, traces, common=(blocks * BLOCK,)) if blocks > 1 else traces[0]
 
-    def run(self, kernel: Kernel, position: Position, draws: int, thin: int) -> tuple[Position, Trace]:
+    def run(self, kernel: Kernel, position: KernelPosition, draws: int, thin: int) -> tuple[KernelPosition, Trace]:
         if thin % 2 == 0:
             # Two runs at half the thinning, as on the way to it, need no program of their own.
             position, first = self.run(kernel, position, draws, thin // 2)
@@ -198,7 +198,7 @@ class ManyLanes(Lanes):
             blocks.append(Trace(trace.parameters, trace.info))
         return position, self.call(_joined, blocks, common=(draws, thin))
 
-    def run_on(self, kernel: Kernel, position: Position, trace: Trace, thin: int) -> tuple[Position, Trace]:
+    def run_on(self, kernel: Kernel, position: KernelPosition, trace: Trace, thin: int) -> tuple[KernelPosition, Trace]:
         position, more = self.run(kernel, position, trace.info.n_steps.shape[2], thin)
         return position, self.call(_interleaved, trace, more)
 
@@ -222,7 +222,7 @@ class ManyLanes(Lanes):
             width = math.ceil(width / 4)
         return ManyLanes(chains, width, self.memory)
 
-    def _advance(self, kernel: Kernel, position: Position, moving: Moving) -> tuple[Position, Trace]:
+    def _advance(self, kernel: Kernel, position: KernelPosition, moving: Moving) -> tuple[KernelPosition, Trace]:
         idle = np.zeros((len(self.chains[0].generators), 2), np.uint32)
         seeds = [chains.seeds() if moves else idle for chains, moves in zip(self.chains, moving, strict=True)]
         return self.call(advance, kernel, self.gather(seeds), position)

@@ -35,7 +35,7 @@ class Diagnostics(NamedTuple):
         min_ess_bulk: The smallest bulk effective sample size.
         min_ess_tail: The smallest tail one.
         max_rhat: The largest rank-normalised R-hat.
-        divergences: The number of divergent transitions.
+        divergences: The divergent transitions among the draws that were kept.
         parameters: By name, each entry's `ess_bulk`, `ess_tail` and `rhat`; NaN where a constraint fixes it.
 
     Example:

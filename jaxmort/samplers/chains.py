@@ -26,7 +26,7 @@ MANY = 64
 SUPERCHAINS = 8
 """Short chains start from about this many points. The chains that share one are a superchain."""
 MOST_WIDENED = 5_000_000
-"""The host keeps a parameter's float32 draws in float64 if they are fewer than this. More would cost too much memory."""
+"""The host keeps a parameter's float32 draws in float64 if they are fewer than this. More would cost much memory."""
 ON_DISK = 3_000_000_000
 """A parameter's draws go to a temporary file if they take more bytes than this."""
 
@@ -40,7 +40,11 @@ class Info(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """The record of a run. `Chains` returns it as NumPy arrays whose first axes are chain and draw."""
+    """The record of a run. `Chains` returns it as NumPy arrays whose first axes are chain and draw.
+
+    `positions` is whatever else the kernel's warm-up or review needs, such as its white coordinates. Only split HMC
+    records `forces`.
+    """
 
     parameters: dict[str, Any]
     info: Info

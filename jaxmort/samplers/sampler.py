@@ -76,7 +76,7 @@ class Attempt(NamedTuple):
 
     Attributes:
         kernel: As it is before the `warm_up`.
-        limit: The chains run until they converge, or have made so many times `thin` iterations each. With 0
+        limit: The most iterations of each chain, divided by `thin`. They stop sooner if they converge. With 0
             they only warm up, for the next attempt to go on from. A sampler's first try cannot be such a one.
         review: What there is to say about the draws.
         first: The draws that each chain keeps.

@@ -1,8 +1,8 @@
 """The warm-up of split HMC, as pure functions of a state.
 
-It goes through windows of `BLOCK` iterations. A window is repeated with more steps until the chains accept enough of
-their moves, and the target is then adapted to its draws. What is enough is each `Window`'s `acceptance`, which is set
-in `schemes/fast.py` and `schemes/generative.py`.
+It goes through windows, each of one or more blocks of `BLOCK` iterations. A window is repeated with more steps until it
+reaches its `acceptance` or its `most_steps`, and the target is then adapted to its draws. A window with spaced
+gradients runs once, and adapts nothing. The windows are set in `schemes/fast.py` and `schemes/generative.py`.
 """
 
 import dataclasses
@@ -22,8 +22,9 @@ from jaxmort.samplers.pilots import ChainState, Pilot
 from jaxmort.samplers.schedule import STEPS, Schedule, Window
 
 SKEWED = 0.4
-"""A hyperparameter that needs more bending than this has a tail that a pilot has not seen, and needs gradients."""
-PATIENCE = 8
+"""The largest `SkewTransform.skew` at which moves without gradients are tried. A higher limit saves gradients, and
+risks a tail that the pilot has not seen."""
+STEPS_TO_RESTART = 8
 """A chain that never moves with this many steps, while another does well, goes on from where that one is."""
 QUIET = 0.1
 """Forces of this variance, or less, place a coefficient far better than its draws do."""
@@ -67,7 +68,7 @@ def update(state: ChainState, position: Position, trace: Trace, window: Window) 
     is_spaced = kernel.spacing > 1
     has_ended = is_enough | is_spaced | (kernel.steps >= window.most_steps)
 
-    position = unfrozen(position, rates, (kernel.steps >= PATIENCE) & (rates.max() >= window.acceptance))
+    position = unfrozen(position, rates, (kernel.steps >= STEPS_TO_RESTART) & (rates.max() >= window.acceptance))
 
     adapted = kernel.target.adapted(_denoised(trace, kernel.target), position)
     target, position = select(has_ended & ~is_spaced, adapted, (kernel.target, position))

@@ -56,13 +56,13 @@ class _Local(NamedTuple):
 class _Coefficients(NamedTuple):
     """One effect in its basis. By probe: the prior's precision and score, and how those differ from `HERE`."""
 
-    basis: Float[Array, "value free"]
-    informations: Float[Array, "noise free"]
-    likelihood_score: Float[Array, " free"]
-    precision: Float[Array, " free"]
-    prior_score: Float[Array, " free"]
-    log_precision_ratios: Float[Array, "probe free"]
-    score_changes: Float[Array, "probe free"]
+    basis: Float[Array, "value coefficient"]
+    informations: Float[Array, "noise coefficient"]
+    likelihood_score: Float[Array, " coefficient"]
+    precision: Float[Array, " coefficient"]
+    prior_score: Float[Array, " coefficient"]
+    log_precision_ratios: Float[Array, "probe coefficient"]
+    score_changes: Float[Array, "probe coefficient"]
 
 
 def build_centring(
@@ -222,13 +222,13 @@ def _coefficients(density: Density, prior: Prior, local: _Local) -> _Coefficient
     )
 
 
-def _left_alone(basis: Float[Array, "value free"], noises: int, probes: int) -> _Coefficients:
+def _left_alone(basis: Float[Array, "value coefficient"], noises: int, probes: int) -> _Coefficients:
     zeros = jnp.zeros(basis.shape[1])
     changes = jnp.zeros((probes, len(zeros)))
     return _Coefficients(basis, jnp.ones((noises, len(zeros))), zeros, zeros, zeros, changes, changes)
 
 
-def _diagonalising(density: Density, prior: Prior, local: _Local, space: Float[Array, "value free"]) -> Square:
+def _diagonalising(density: Density, prior: Prior, local: _Local, space: Float[Array, "value coefficient"]) -> Square:
     """A basis of an effect's free coordinates in which its information and its prior precision are both diagonal."""
     information = space.T @ local.informations[0] @ space
     pair = jnp.stack([information, space.T @ local.curvatures[0] @ space])

@@ -20,17 +20,24 @@ class NoiseScaling(eqx.Module):
 
     index: int
     rate: Float[Array | np.ndarray, ""]
-    shares: Float[Array | np.ndarray, " free"]
+    shares: Float[Array | np.ndarray, " coefficient"]
 
-    def __call__(self, moved: Float[Array, " hyper"]) -> Float[Array, " free"]:
+    def __call__(self, moved: Float[Array, " hyper"]) -> Float[Array, " coefficient"]:
         """The factor on that variance."""
         return 1 - self.shares + self.shares * jnp.exp(self.rate * moved[self.index])
 
 
 def fit_noise_scaling(
-    index: int, information: Float[Array, " free"], above: Float[Array, " free"], below: Float[Array, " free"]
+    index: int,
+    information: Float[Array, " coefficient"],
+    above: Float[Array, " coefficient"],
+    below: Float[Array, " coefficient"],
 ) -> NoiseScaling:
-    """The rate and the shares that match the information at a point, and `DIFFERENCE` above and below it."""
+    """The rate and the shares that match the information at a point, and `DIFFERENCE` above and below it.
+
+    With the growth g = exp(|rate| DIFFERENCE) - 1, a variance rises by its share times g on one side, and falls by its
+    share times g / (1 + g) on the other. So rise / fall = 1 + g.
+    """
     up = jnp.nan_to_num(information / above - 1)
     down = jnp.nan_to_num(information / below - 1)
     grows = up.sum() >= 0

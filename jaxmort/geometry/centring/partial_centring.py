@@ -22,7 +22,7 @@ from jaxmort.geometry.centring.noise_scaling import NoiseScaling
 from jaxmort.geometry.expansion import Flat
 from jaxmort.models.density import Free
 
-Coefficients = Float[Array | np.ndarray, " free"]
+Coefficients = Float[Array | np.ndarray, " coefficient"]
 
 
 class PartialCentring(eqx.Module):
@@ -44,10 +44,10 @@ class PartialCentring(eqx.Module):
 
     centre: Float[Array | np.ndarray, " value"]
     free: Float[Array | np.ndarray, " hyper"]
-    bases: tuple[Float[Array | np.ndarray, "value free"], ...]
+    bases: tuple[Float[Array | np.ndarray, "value coefficient"], ...]
     information: Coefficients
     precision: Coefficients
-    slopes: Float[Array | np.ndarray, "hyper free"]
+    slopes: Float[Array | np.ndarray, "hyper coefficient"]
     likelihood_score: Coefficients
     prior_score: Coefficients
     blocks: tuple[KroneckerBlock, ...] = ()
@@ -58,7 +58,7 @@ class PartialCentring(eqx.Module):
         """The log determinant of each effect's basis, in that effect's free coordinates."""
         return [np.linalg.slogdet(np.transpose(basis) @ basis)[1] / 2 for basis in self.bases]
 
-    def __call__(self, standard: Float[Array, " free"], free: Free) -> tuple[Flat, Float[Array, " free"]]:
+    def __call__(self, standard: Float[Array, " coefficient"], free: Free) -> tuple[Flat, Float[Array, " coefficient"]]:
         """The effects, and the standard deviation by which each coefficient was multiplied."""
         moved = free - self.free
         log_t = moved @ self.slopes

@@ -36,6 +36,9 @@ def log_gamma_variate(
 ) -> tuple[Array, Bool[Array, "*n"]]:
     """The logs of gamma variates from one round of Marsaglia and Tsang (2000), and which of them it accepts.
 
+    With d = shape - 1/3, a normal z and v = (1 + z / sqrt(9 d))^3, the variate d v / rate is accepted if
+    log u < z^2 / 2 + d (1 - v + log v).
+
     Over 95% are. The chance does not depend on the value to be replaced, so to keep that value otherwise is exact.
     """
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3

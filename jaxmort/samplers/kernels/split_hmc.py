@@ -56,6 +56,9 @@ def _as_range(value: Any) -> Any:
 class SplitHMC(Kernel):
     """`steps` kicks along a total angle drawn evenly from the range `angles`.
 
+    With h = angle / (2 steps) and the force f(x) = grad log p(x) + x, a step rotates (x, momentum) by h, adds
+    2 sin(h) f(x) to the momentum, which is the kick, and rotates by h again.
+
     Only one iteration in `spacing` has kicks. The others are a bare rotation and its test, and need no gradient.
     A kick is scaled down until it moves no hyperparameter's momentum by more than `clip` (Roberts and Tweedie 1996).
     For each iteration a trace's `forces` hold the hyperparameters at its last kick, then the force on the coefficients.
@@ -116,7 +119,7 @@ class SplitHMC(Kernel):
         return unpack(last).position, jax.vmap(record)(*after_start)
 
     def refined(self) -> "SplitHMC":
-        return dataclasses.replace(self, steps=3 * int(self.steps))
+        return dataclasses.replace(self, steps=3 * int(self.steps), spacing=1)
 
     def step(
         self, in_float32: Target, state: SplitHMCState, noise: IterationNoise

@@ -57,6 +57,7 @@ def latent_schedules(density: Density) -> tuple[Schedule, ...]:
     """
     pooled = density.model.pooled
     farthest = 0.25 if pooled else 1.0
+    # Window(steps, angles, acceptance). A higher acceptance costs gradients in each draw, and fewer chains stick.
     longer = (Window(0, LONG_TURN, 0.9, growth=2),)
     limit = 8_000 if pooled else 32_000
     if density.size > LARGE:

@@ -23,7 +23,8 @@ ACCEPTANCE = 0.88
 WINDOWS = (1, 1, 1, 2, 1, 3, 1, 1)
 """Blocks between two changes of the step size. After a window of several, the metric changes too."""
 SHORTENINGS = 3
-"""Where the curvature varies, a step that suits most of the posterior diverges in the rest. It is halved so often."""
+"""Where the curvature varies, a step that suits most of the posterior diverges in the rest. It is halved at most
+this many times."""
 LIMIT = 8_000
 
 

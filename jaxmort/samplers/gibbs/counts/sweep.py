@@ -53,7 +53,7 @@ class SweepState(NamedTuple):
 
 
 class Sweep(Kernel):
-    """An iteration takes each step once. Its acceptance rate is the mean of those of the random-walk steps."""
+    """An iteration takes each step once. Its acceptance rate is the mean over the pure random-walk steps."""
 
     given: Conditionals
     steps: tuple[Step, ...]

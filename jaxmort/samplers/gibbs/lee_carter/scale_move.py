@@ -65,6 +65,8 @@ def scale_move(
     slope = total(pivot * (score - information * rest))
     prior_curvature = total(prior.precision * rest**2)
     prior_slope = total(rest * (prior.score - prior.precision * pivot))
+    # The Jacobian has 1 / s for each free value of beta and s for each sized hyperparameter, and the Haar measure is
+    # ds / s. The Jacobian of the states cancels against their prior's normalising constant.
     power = prior.n_free + 1 - len(_sized(index))
     sized = {name: index.each(hyper[name]) for name in _sized(index) if name in hyper}
     others = [(getattr(index, name), sized.get(name, states[0, width:])) for name in _sized(index)]
