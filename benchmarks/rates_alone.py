@@ -63,7 +63,7 @@ def backtest(cases: Iterator[Case]) -> jm.Backtest:
         for each, future in zip(cuts, parts_of(jm.forecast(fit, 10, draws=1000)).values(), strict=True):
             labels = {"model": given, "population": each.past.name, "sex": each.past.sex, "origin": each.origin}
             deaths = future.deaths(each.exposures).values
-            scores.append(score_outcomes(np.random.default_rng(0), deaths, each.future, each.origin).assign(**labels))
+            scores.append(score_outcomes(np.random.default_rng(0), deaths, each).assign(**labels))
             fits.append(labels | {"status": "converged" if fit.converged else "not-converged"})
     return jm.Backtest(pd.concat(scores, ignore_index=True), pd.DataFrame(fits), "counts")
 

@@ -14,7 +14,7 @@ from jaxmort.assessing.page import CAPTION, FILES, headline, verdict, write_asse
 from jaxmort.assessing.totals import Fitted, Totals, add_up, members_of, runs_of
 from jaxmort.backtesting.backtest import backtest
 from jaxmort.backtesting.result import Backtest
-from jaxmort.backtesting.splits import DEFAULT_HORIZON, split, until
+from jaxmort.backtesting.splits import DEFAULT_HORIZON, common_origins, until
 from jaxmort.checking.misfit import not_converged
 from jaxmort.checking.prior_predictive import PriorDraws, prior_predictive
 from jaxmort.comparison.compare import Comparison, compare
@@ -32,7 +32,7 @@ from jaxmort.runtime.progress import Progress, showing
 
 GRID_AGES = 6
 GRID_PERIODS = 10
-"""Calibration takes this many ages about that with most deaths, and the last periods."""
+"""Calibration takes so many ages, ending at that with most deaths if it can, and so many of the last periods."""
 
 
 @dataclass(eq=False, repr=False)
@@ -203,7 +203,7 @@ def assess(
             else:
                 found.totals = add_up(found.fits, seed, progress, with_evidence=has_evidence)
         with _unless_refused(found, "backtest"):
-            options = _common_origins(list(tested.values()), horizon)
+            options = _backtest_options(list(tested.values()), horizon)
             options.update(baseline=against, settings=settings)
             found.backtest = backtest(tested.get("", tested), {name: model}, seed=seed, progress=progress, **options)
     if out is not None:
@@ -233,15 +233,11 @@ def _fitted(group: dict[str, Population], models: dict[str, Model], seed: int, p
     return fits
 
 
-def _common_origins(populations: list[Population], horizon: int) -> dict[str, Any]:
+def _backtest_options(populations: list[Population], horizon: int) -> dict[str, Any]:
     """The backtest's options, within the years that all have. With windows of one length, a model is compiled once."""
-    first = max(int(data.years[0]) for data in populations)
-    last = min(int(data.years[-1]) + data.period - 1 for data in populations)
-    if last < first:
-        raise InputError("The populations have no year in common.")
-    splits = split(populations[0].select(years=(first, last)), None, horizon, None)
-    window = len(splits[0].past.years) * populations[0].period
-    return {"origins": [each.origin for each in splits], "window": window, "horizon": horizon}
+    origins = common_origins(populations, horizon, None)
+    window = origins[0] + 1 - max(int(data.years[0]) for data in populations)
+    return {"origins": origins, "window": window, "horizon": horizon}
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from loky import cpu_count
 from jaxmort.backtesting.baseline import BASELINE, BASELINES, OF_THE_SUM
 from jaxmort.backtesting.method import Candidate, Key, Method, Scored, Unit
 from jaxmort.backtesting.result import Backtest
-from jaxmort.backtesting.splits import DEFAULT_HORIZON, split, until
+from jaxmort.backtesting.splits import DEFAULT_HORIZON, Split, common_origins, split, until
 from jaxmort.data.groups import by_name_and_sex
 from jaxmort.data.population import Population
 from jaxmort.data.ranges import whole_numbers
@@ -26,6 +26,7 @@ from jaxmort.forecasting.arguments import whole_number
 from jaxmort.forecasting.forecast import check_request as check_forecast
 from jaxmort.models import presets
 from jaxmort.models.model import Model
+from jaxmort.models.propriety import is_empirical
 from jaxmort.models.user_code import foreign
 from jaxmort.runtime.progress import Progress, showing
 from jaxmort.runtime.threads import in_threads
@@ -75,7 +76,7 @@ def backtest(
             each a label. The names include the baselines "ml-lee-carter", "lee-miller", "hyndman-ullah"
             and, for small areas, "ml-lee-carter-of-sum".
         origins: The last years fitted: 2009, a list, or "2000-2009". By default, the last three that lie a horizon
-            apart, or fewer if the data are short.
+            apart, or fewer if the data are short. With a joint model, they lie in the years that all populations have.
         horizon: The years to forecast, by default 10. Where the data end sooner, those that they hold are scored.
         to: The last year to forecast and score. With `origins` and no `horizon`, every forecast runs to it.
         window: The number of years that a fit takes, ending at its origin. By default, all of them.
@@ -112,7 +113,7 @@ def backtest(
     if horizon is None:
         horizon = max(to - years[0], 1) if to and years else DEFAULT_HORIZON
     horizon = whole_number(horizon, "The horizon", 1)
-    splits = [(key, each) for key, population in series.items() for each in split(population, years, horizon, window)]
+    splits = _splits(series, years, horizon, window)
     for population in series.values():
         check_fit(population, seed, chains, draws)
         check_forecast(population, horizon, seed, paths, jump_off=jump_off)
@@ -124,6 +125,8 @@ def backtest(
         if candidates.get(baseline, added) is not added:
             raise InputError(f"The baseline and a model are both called {baseline!r}. Give the model another label.")
         methods.setdefault(baseline, Method(added, None, "auto", chains, draws, paths, "fitted"))
+    if years is None and any(method.fits_together(splits) for method in methods.values()):
+        splits = _splits(series, common_origins(list(series.values()), horizon, window), horizon, window)
     trials = [
         Trial(name, method, unit, _seed_of(unit, seed))
         for name, method in methods.items()
@@ -151,6 +154,12 @@ def failure_message(result: Backtest) -> str:
         f"{len(failed)} failed and are left out. They belong to {', '.join(bad['model'].unique())}; the table of fits "
         f"lists them. {''.join(failed['message'][:1])}"
     ).strip()
+
+
+def _splits(
+    series: Mapping[Key, Population], origins: list[int] | None, horizon: int, window: int | None
+) -> list[tuple[Key, Split]]:
+    return [(key, each) for key, population in series.items() for each in split(population, origins, horizon, window)]
 
 
 def _performed(trials: list[Trial], processes: int) -> Generator[Scored, None, None]:
@@ -220,6 +229,11 @@ def _seed_of(unit: Unit, seed: int) -> int:
     return int(hashlib.sha256(" ".join(map(str, identity)).encode()).hexdigest()[:12], 16)
 
 
+def _has_seen_data(model: Model) -> bool:
+    """A prior that is `from_group` takes its constants anew from the years of each fit."""
+    return is_empirical(model) and not any(prior.from_group for _, prior in model.effects)
+
+
 def _candidates(models: Any) -> dict[str, Candidate]:
     """By label."""
     listed = models if isinstance(models, Iterable) and not isinstance(models, str) else [models]
@@ -232,7 +246,7 @@ def _candidates(models: Any) -> dict[str, Candidate]:
                 raise unknown("model", model, known)
         elif not isinstance(model, Model) and not callable(model):
             raise InputError(f"A model is a name, a Model or a function that builds one, not {model!r}.")
-        elif isinstance(model, Model) and model.empirical and not any(prior.from_group for _, prior in model.effects):
+        elif isinstance(model, Model) and _has_seen_data(model):
             raise InputError(
                 f"The priors of {model.name} were taken from data, which may reach past an origin. Give its name, or a "
                 "function that builds it from the years to fit."

@@ -69,19 +69,21 @@ class Method:
     def is_baseline(self) -> bool:
         return isinstance(self.candidate, str) and self.candidate in (*BASELINES, OF_THE_SUM)
 
-    def units(self, splits: list[tuple[Key, Split]]) -> list[Unit]:
+    def fits_together(self, splits: list[tuple[Key, Split]]) -> bool:
         """A model that suits none of the data, or cannot be forecast, is refused here, before anything is fitted."""
         if self.is_baseline:
-            is_joint = self.candidate == OF_THE_SUM
-        else:
-            is_joint = first_that_suits(self._is_joint, [cut.past for _, cut in splits])
-        if not is_joint:
+            return bool(self.candidate == OF_THE_SUM)
+        return bool(first_that_suits(self._is_joint, [cut.past for _, cut in splits]))
+
+    def units(self, splits: list[tuple[Key, Split]]) -> list[Unit]:
+        """What each fit takes: one split, or all those of an origin."""
+        if not self.fits_together(splits):
             return [{key: cut} for key, cut in splits]
         origins = sorted({cut.origin for _, cut in splits})
         return [{key: cut for key, cut in splits if cut.origin == origin} for origin in origins]
 
     def order(self, unit: Unit, seed: int) -> Order:
-        """The fit. It needs no more draws than the paths take."""
+        """The fit. It may stop at half the usual draws, if four chains of those cover the paths."""
         pasts = {label(*key): cut.past for key, cut in unit.items()}
         first = next(iter(pasts.values()))
         model = self._model_for(first)
@@ -139,7 +141,7 @@ def _scored(rng: np.random.Generator, unit: Unit, prediction: Prediction, second
     scores = {}
     try:
         for (key, cut), deaths in zip(unit.items(), prediction.deaths, strict=True):
-            scores[key] = score_outcomes(rng, deaths, cut.future, cut.origin)
+            scores[key] = score_outcomes(rng, deaths, cut)
     except (ValueError, ArithmeticError) as error:
         return _failed(error, time.perf_counter() - start)
     status = "converged" if prediction.converged else "not-converged"

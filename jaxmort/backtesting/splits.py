@@ -1,7 +1,7 @@
 """Cutting a population at an origin, and scoring a forecast against the years after it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -91,6 +91,15 @@ def split(data: Population, origins: Iterable[int] | None, horizon: int, window:
     return splits
 
 
+def common_origins(populations: Sequence[Population], horizon: int, window: int | None) -> list[int]:
+    """The default origins, within the years that all the populations have."""
+    first = max(int(data.years[0]) for data in populations)
+    last = min(int(data.years[-1]) + data.period - 1 for data in populations)
+    if last < first:
+        raise InputError("The populations have no year in common.")
+    return [each.origin for each in split(populations[0].select(years=(first, last)), None, horizon, window)]
+
+
 def _counted(future: Population, past: Population) -> Population:
     """Rates without counts get the last effective exposures of the past, so they are scored as counts are."""
     if future.has_counts:
@@ -98,10 +107,9 @@ def _counted(future: Population, past: Population) -> Population:
     return on_exposures(future, effective_exposures(past)[:, -1:])
 
 
-def score_outcomes(
-    rng: np.random.Generator, outcomes: Float[np.ndarray, "draw age year"], future: Population, origin: int
-) -> pd.DataFrame:
+def score_outcomes(rng: np.random.Generator, outcomes: Float[np.ndarray, "draw age year"], cut: Split) -> pd.DataFrame:
     """A row for each cell and life expectancy. `outcomes` are deaths."""
+    future = cut.future
     exposures = np.where(future.observed, future.exposures, 1.0)
     actual = np.where(future.observed, future.deaths, 0.0)
     outcomes = np.where(future.observed, outcomes, 0.0)
@@ -109,7 +117,7 @@ def score_outcomes(
     for row in sorted({0, *np.flatnonzero(future.ages == 65)}):
         tables.append(_expectancy_scores(rng, outcomes / exposures, actual / exposures, future, row))
     table = pd.concat([table for table in tables if len(table)], ignore_index=True)
-    table.insert(3, "horizon", table["year"] + future.period - 1 - origin)
+    table.insert(3, "horizon", table["year"] + cut.past.period - 1 - cut.origin)
     return table
 
 

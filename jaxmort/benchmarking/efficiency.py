@@ -31,6 +31,7 @@ HEADLINE = "min_ess_bulk_per_hour"
 WITH_WARMUP = f"{HEADLINE}_with_warmup"
 STATISTICS: dict[str, Callable[..., float]] = {"min": np.min, "median": np.median, "sum": np.sum}
 REFERENCE_FITS = 3
+"""The fits that are pooled as the reference. More would show a smaller bias, at the cost of a fit each."""
 ALLOWANCE = 1.1
 """The limit on a difference is wider by this factor, because its standard error is itself an estimate."""
 MOST_FITS = 200

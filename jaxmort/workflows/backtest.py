@@ -43,7 +43,8 @@ def backtest_selection(
     populations = read_all(selection, voice)
     if baseline is None:
         are_areas = selection.by and len(populations) > 2 and not key_of_causes(populations)
-        baseline = OF_THE_SUM if are_areas else BASELINE
+        has_counts = any(data.has_counts for data in populations.values())
+        baseline = OF_THE_SUM if are_areas and has_counts else BASELINE
     result = backtest(
         list((on_one_grid(populations) if selection.by else populations).values()),
         list(dict.fromkeys(models or [FOR_GROUPS if selection.by else DEFAULT])),

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxmort as jm
 from jaxmort.backtesting.baseline import BASELINE, baseline_rates
-from jaxmort.backtesting.splits import score_outcomes, split
+from jaxmort.backtesting.splits import Split, score_outcomes, split
 from jaxmort.cli import execute
 from jaxmort.fitting.setup import Setup
 from jaxmort.report.backtest_page import FILES
@@ -172,7 +172,7 @@ def test_the_true_forecast_is_calibrated_despite_zeros_and_gaps():
     deaths = rng.poisson(means).astype(float)
     deaths[20, 0] = deaths[-3:, 1] = np.nan
     future = jm.Population(deaths, exposures, ages, years, last_age_width=np.inf)
-    table = score_outcomes(rng, rng.poisson(means, (400, 60, 40)).astype(float), future, 2000)
+    table = score_outcomes(rng, rng.poisson(means, (400, 60, 40)).astype(float), Split(2000, future, future))
     rates, lives = table.query("quantity == 'rate'"), table.query("quantity != 'rate' and age == 50")
     assert len(rates) == 2396
     assert lives["horizon"].tolist() == list(range(2, 41))
@@ -191,7 +191,7 @@ def test_rates_without_counts_are_scored_with_their_zeros_on_exposures_from_the_
     np.testing.assert_allclose(cut.future.rates, data.rates[:, -10:])
     assert (cut.future.deaths == 0).sum() > 100
     rng = np.random.default_rng(0)
-    table = score_outcomes(rng, rng.poisson(cut.future.deaths, (50, 60, 10)).astype(float), cut.future, 2009)
+    table = score_outcomes(rng, rng.poisson(cut.future.deaths, (50, 60, 10)).astype(float), cut)
     assert len(table.query("quantity == 'rate'")) == 600
 
 
@@ -228,3 +228,16 @@ def test_the_command_writes_what_the_library_computes(data, result, tmp_path, mo
 @pytest.mark.validation
 def test_worker_processes_give_the_same_scores(data, result):
     pd.testing.assert_frame_equal(jm.backtest(data, "lee-carter", processes=2, **OPTIONS).scores, result.scores)
+
+
+def test_a_joint_model_takes_all_its_populations_at_each_default_origin(data):
+    group = {"a": data, "b": data.select(years=(2000, 2017))}
+    options = {"horizon": 4, "window": 10, "baseline": None, "paths": 40, "progress": False}
+    fits = jm.backtest(group, "ml-lee-carter-of-sum", **options).fits
+    assert fits.groupby("origin")["population"].apply(list).to_dict() == {2009: ["a", "b"], 2013: ["a", "b"]}
+
+
+def test_a_lone_period_is_scored_at_its_own_horizon():
+    (cut,) = split(blank(range(1990, 2020, 5)), [2014], 5, None)
+    rng = np.random.default_rng(0)
+    assert set(score_outcomes(rng, rng.poisson(1, (50, 2, 1)).astype(float), cut)["horizon"]) == {5}
