@@ -101,6 +101,7 @@ def _explained(scaled: Grid, labels: np.ndarray) -> tuple[float, bool, str]:
     if size < 2 or count < 2 * size:
         return 0.0, False, ""
     share = min(float(np.sum(groups.scores**2)) / count, 1.0)
+    # With n cells in k groups, chance explains k / n, so the excess is (n share - k) / (n - k).
     excess = (share * count - size) / (count - size)
     worst = np.argsort(-np.abs(groups.scores))[:3]
     named = listing(f"{groups.labels[i]} ({'more' if groups.sums[i] > 0 else 'fewer'})" for i in worst)

@@ -24,6 +24,7 @@ from jaxmort.models.defaults import FOR_GROUPS, FOR_ONE
 COUNTING_DRAWS = 200
 """Simulated tables of deaths, which give the counting noise of life expectancy to 5%."""
 LARGEST = 4
+"""The members of a group that are checked. Each costs a pass over its draws, and small ones rarely show misfit."""
 LAST_PERIODS = (3, 5, 1)
 """The spans at the end of the data over which a gap is averaged, in the order that they are tried."""
 NOISE_PERIODS = 30
@@ -68,7 +69,7 @@ def main_residuals(fit: Any) -> xr.Dataset | InputError:
 
 def group_misfits(fit: JointFit, jump_off: str) -> list[str]:
     """The signs in the `LARGEST` members of a group, which are those whose data can show any."""
-    largest = sorted(fit.data, key=lambda label: -np.nansum(fit.data[label].deaths))[:LARGEST]
+    largest = sorted(fit.data, key=lambda label: -np.nansum(with_counts(fit.data[label]).deaths))[:LARGEST]
     remedy = "Fit fewer years with --last, leave out crises with --exclude, or fit it alone."
     found = ((label, text) for label in largest for text in misfits(fit.parts[label], jump_off))
     return [f"In {label}: {text.partition('. ')[0]}. {remedy}" for label, text in found]
@@ -117,6 +118,7 @@ def _wrong_start(data: Population, fitted: Digest) -> Iterator[str]:
     for count in np.minimum(LAST_PERIODS, len(gaps)):
         off = gaps[-count:].mean()
         chance = -special.ndtri(LEVEL / 2) * noise / np.sqrt(count)
+        # The last period must still show half the gap, since the forecast starts there.
         if abs(off) > max(GAP, chance) and gaps[-1] / off > 0.5:
             yield (
                 f"In {runs(data.years[columns[-count:]], data.period)} the fitted life expectancy at age "

@@ -239,7 +239,10 @@ def _alarm(terms: DrawsByColumn) -> str:
 def _stein(
     points: DrawsByColumn, scores: DrawsByColumn, covariance: np.ndarray, space: Space
 ) -> Iterator[DrawsByColumn]:
-    """Stein's identity, E[f' + f score] = 0, along each value and each difference, singly and pooled."""
+    """Stein's identity, E[f' + f score] = 0, for f = 1, tanh(u / width) and its square.
+
+    u is a standardised value, first difference or second difference. Each is tested alone, and so is their sum.
+    """
     by_point = np.reshape(space.basis, (len(space.points), -1, space.size))
     for order in range(min(3, len(by_point))):
         rows = np.diff(by_point, order, axis=0).reshape(-1, space.size)

@@ -55,6 +55,7 @@ class PriorDraws:
             "sex": data.sex,
             "last_age_width": data.last_age_width,
             "covariates": data.covariates,
+            "sources": data.sources,
             "scope": "unchecked",
         }
         details["name"] = f"Synthetic draw {draw} from the prior of {self.model.name}"

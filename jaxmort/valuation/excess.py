@@ -102,6 +102,9 @@ def fit_baseline(
     with collecting() as raised:
         excess = _of_each(forecast(_as_fitted(fitted), horizon, seed, draws=paths), observed)
     doubts = gathered({name: data.warnings for name, data in past.items()})
+    last_year = int(last_observed) + next(iter(past.values())).period - 1
+    if end is not None and last_year < end:
+        raised.append(f"The data end in {last_year}, so the excess is for fewer years than were asked for, to {end}.")
     return Baseline(fitted, observed, excess, list(dict.fromkeys([*doubts, *raised])))
 
 

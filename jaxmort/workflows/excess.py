@@ -31,7 +31,7 @@ def estimate_excess(
     destination.check(FILES)
     keywords = dict(selection.keywords)
     years = {"start": start, "end": end, "last": keywords.pop("last", None)}
-    groups, left_out = _groups(replace(selection, keywords=keywords), fitting.model, years)
+    groups, left_out = _groups(replace(selection, keywords=keywords), fitting, years)
     baselines = []
     # Each warning stays with its baseline, and is given at the end with the name of that.
     with warnings.catch_warnings(action="ignore", category=DataWarning):
@@ -54,12 +54,12 @@ def estimate_excess(
 
 
 def _groups(
-    selection: Selection, model: str | None, years: dict[str, Any]
+    selection: Selection, fitting: Fitting, years: dict[str, Any]
 ) -> tuple[list[tuple[str, dict[str, Population]]], dict[str, str]]:
     """What is fitted together, after its name; and why any other series cannot be. If none can, that is an error."""
     series = {each[:2]: each for each in read_series(selection)}
     populations = readable(list(series.values()))
-    if model and populations and not example(model, populations[0], None).shared:
+    if fitting.model and populations and not example(fitting.model, populations[0], fitting.settings).shared:
         together = [[key] for key in series]
     else:
         together = [list(series)] if selection.by else fitted_together(series)

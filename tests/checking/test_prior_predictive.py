@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -100,3 +102,9 @@ def test_wongs_trend_has_the_variance_that_he_derives():
     trend = match.table.query("feature == 'trend' and statistic == 'sd'").iloc[0]
     assert trend["reference"] == pytest.approx(np.sqrt(2 * (0.005 * 19 / 20 + 1 / 400)), rel=4 * np.sqrt(0.6 / 4000))
     assert trend["after"] == pytest.approx(trend["reference"], rel=0.02)
+
+
+def test_a_synthetic_population_keeps_the_sources(small):
+    data = replace(small, sources=np.full(small.shape, "census"))
+    drawn = jm.prior_predictive(data, linear(Normal(-5, 0.2), Normal(0, 0.01)), draws=10).population(0)
+    np.testing.assert_array_equal(drawn.sources, data.sources)

@@ -159,6 +159,8 @@ def test_the_command_finds_a_known_excess(tmp_path, capsys):
     assert headline in (tmp_path / "report.html").read_text()
     assert json.loads((tmp_path / "excess.json").read_text())["converged"]
     assert execute([*line, "2015"]) == 2
+    assert execute([*line, "2015", "--to", "2020", "--overwrite"]) == 0
+    assert "The data end in 2017" in (tmp_path / "excess.json").read_text()
 
 
 @pytest.mark.validation
