@@ -13,6 +13,8 @@ Range = tuple[int | None, int | None]
 """The first and the last value, both included. None leaves an end open."""
 
 _RANGE = re.compile(r"(\d{1,9})\s*(?:(\+)|([-:\u2013]|\.\.)\s*(\d{1,9})?\+?)?")
+OPEN_AGE = 110
+"""Where the HMD's tables have their open group, and so where the extension of a life table ends."""
 
 
 def as_range(given: str | int | range | Sequence[int | None], what: str) -> Range:
@@ -106,3 +108,8 @@ def whole_numbers(given: str | int | Iterable[int], what: str) -> list[int]:
             raise InputError(f"Cannot read {part!r} as {what}. Give both ends of a range, as in 2020-2021.")
         numbers.extend(range(low, high + 1))
     return numbers
+
+
+def into_open_group(start: float) -> float:
+    """The years from the start of an open group to the age that its rate stands for: 110.5 in the HMD, 90 for 85+."""
+    return max(0.5, (OPEN_AGE - start) / 5)

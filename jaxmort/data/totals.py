@@ -1,5 +1,6 @@
 """A group as a whole: causes of death add up, and populations are weighted by their exposures."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -64,6 +65,29 @@ class Total(NamedTuple):
         filled = {holder: _nearest(size) + 1e-300 for holder, size in sizes.items()}
         whole = np.sum(list(filled.values()), axis=0)
         return cls(data, {label: filled[holders[label]] / whole for label in kept})
+
+
+def linked_total(group: Mapping[str, Population]) -> Population:
+    """The total of all members, without the steps that it takes in the years when some of them enter or leave.
+
+    It is chain-linked: across such a year, its level changes as that of the members who have data on both sides.
+    """
+    total = Total.of(group, list(group)).data
+    has_data = np.array([data.observed.any(axis=0) for data in group.values()])
+    factors = np.ones(len(total.years))
+    for before, after in itertools.pairwise(np.flatnonzero(has_data.any(axis=0))):
+        stays = has_data[:, before] & has_data[:, after]
+        if np.array_equal(has_data[:, before], has_data[:, after]) or not stays.any():
+            continue
+        stayers = Total.of(group, list(itertools.compress(group, stays))).data
+        rates = np.array([each.rates[:, [before, after]] for each in (total, stayers)])
+        known = np.isfinite(rates).all(axis=(0, 2))
+        of_all, of_stayers = with_counts(total).exposures[known, after] @ rates[:, known]
+        if np.all(of_all * of_stayers > 0):
+            factors[after:] *= (of_stayers[1] / of_stayers[0]) / (of_all[1] / of_all[0])
+    if total.has_counts:
+        return replace(total, exposures=total.exposures / factors)
+    return replace(total, given_rates=total.rates * factors)
 
 
 def _stationary(group: Mapping[str, Population], holders: Mapping[str, int]) -> dict[str, Population]:

@@ -11,11 +11,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmort.data.effective import with_counts
 from jaxmort.data.population import Population
-from jaxmort.data.ranges import listing, runs
+from jaxmort.data.ranges import OPEN_AGE, into_open_group, listing, runs
 from jaxmort.errors import DataWarning, InputError
 
-OPEN_AGE = 110
-"""Where the HMD's tables have their open group, and so where an extension ends."""
 KANNISTO_FROM = 80
 """The HMD fits the Kannisto curve from this age on. Data that stop within `KANNISTO_SPAN` of it use younger ages."""
 KANNISTO_SPAN = 10
@@ -85,9 +83,8 @@ class AgeGroups:
 
     @property
     def middles(self) -> Float[np.ndarray, " age"]:
-        """The ages that the groups' rates stand for. For an open group: 110.5 as in the HMD, and 90 for 85+."""
-        into_open_group = np.maximum(0.5, (OPEN_AGE - self.starts) / 5)
-        return self.starts + np.where(np.isinf(self.widths), into_open_group, self.widths / 2)
+        """The ages that the groups' rates stand for."""
+        return self.starts + np.where(np.isinf(self.widths), into_open_group(self.starts[-1]), self.widths / 2)
 
     @property
     def curve_ages(self) -> Bool[np.ndarray, " age"]:

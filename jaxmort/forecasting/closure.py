@@ -23,7 +23,7 @@ Batch = Float[Array, "*#batch"]
 
 ANCHOR_AGE = 110
 OLDEST_RATE = 0.76
-"""The rate at that age near which the curves of complete tables meet. A table ends at `ages.OPEN_AGE`."""
+"""The rate at that age near which the curves of complete tables meet. A table ends at `OPEN_AGE`."""
 OLDEST_RATE_RANGE = (0.4, 0.95)
 """The lowest and the highest of their rates at that age."""
 PRIOR_WEIGHT = ((80, 90), (0.6, 0.0))

@@ -12,9 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from jaxmort.data.keys import Keys
+from jaxmort.data.ranges import OPEN_AGE
 from jaxmort.errors import InputError
 from jaxmort.fitting.labels import POPULATION
-from jaxmort.forecasting.ages import OPEN_AGE, read_groups
+from jaxmort.forecasting.ages import read_groups
 from jaxmort.forecasting.life_table import close_rates
 from jaxmort.forecasting.summaries import as_levels
 from jaxmort.forecasting.ungrouping import single_ages, single_years, split_ages, split_years

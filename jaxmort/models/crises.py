@@ -42,7 +42,9 @@ MOST_CRISES = 16
 MOST_BREAKS = 4
 """Only the largest years of crisis and the largest breaks are marked, since each adds to the cost of every gradient."""
 SEVERE = 0.1
-"""The least size of a break, and of a crisis in the last year that is not the pandemic."""
+"""The least size of a break. Outside the pandemic, also that of a crisis that `final_crisis` reports."""
+LONGEST_DIP = 3
+"""A leap within so many years of a sudden fall, or one period, is measured from before the fall, which it may undo."""
 
 PANDEMIC = (2020, 2021, 2022)
 CLEAR = 1.5
@@ -123,10 +125,17 @@ def _excess_in_crises(data: Population) -> Float[np.ndarray, " year"]:
         return excess
     years = data.years[smr.columns]
     in_pandemic = given_crises(data, PANDEMIC)[smr.columns]
-    for start in np.flatnonzero(np.diff(smr.logs) > LEAP * smr.sd[1:]) + 1:
-        # The pandemic is a crisis of its own, so one that began earlier is judged without it.
-        later = start + np.flatnonzero(in_pandemic[start:] == in_pandemic[start])
-        above = smr.logs[later] - smr.logs[start - 1]
+    for start in np.flatnonzero(_changes(smr) > LEAP) + 1:
+        is_calm = ~in_pandemic & (excess[smr.columns] == 0)
+        before = _before_any_dip(smr, is_calm, int(start), max(LONGEST_DIP // data.period, 1))
+        leap = smr.logs[start] - smr.logs[before]
+        if before < start - 1 and leap <= LEAP * smr.sd[start]:
+            continue
+        # The pandemic is a crisis of its own, so one that began earlier is judged without it. Only a severe leap in its
+        # last year, such as a war's, may go on after it.
+        may_outlast = years[start] == PANDEMIC[-1] and leap > SEVERE
+        later = start + np.flatnonzero((in_pandemic[start:] == in_pandemic[start]) | may_outlast)
+        above = smr.logs[later] - smr.logs[before]
         length = int(np.logical_and.accumulate(above > RETURN * smr.sd[later]).sum())
         duration = years[later[length - 1]] + data.period - years[start]
         is_unfinished = length == len(later) and not in_pandemic[start]
@@ -135,6 +144,18 @@ def _excess_in_crises(data: Population) -> Float[np.ndarray, " year"]:
             during = smr.columns[later[:length]]
             excess[during] = np.maximum(excess[during], above[:length])
     return excess
+
+
+def _changes(smr: _LogSmr) -> Float[np.ndarray, " seen-1"]:
+    """From each year to the next, in sds. Across missing years, the sd grows as that of a random walk."""
+    return np.diff(smr.logs) / (smr.sd[1:] * np.sqrt(np.diff(smr.columns)))
+
+
+def _before_any_dip(smr: _LogSmr, is_calm: Bool[np.ndarray, " seen"], start: int, periods: int) -> int:
+    """The year from which a leap is measured: the last before it, or before a recent dip, as from late registration."""
+    falls = np.flatnonzero((_changes(smr) < -LEAP) & is_calm[:-1])
+    recent = falls[(falls < start - 1) & (falls >= start - 1 - periods)]
+    return int(recent[0]) if len(recent) else start - 1
 
 
 def _log_smr(data: Population) -> _LogSmr | None:

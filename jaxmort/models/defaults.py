@@ -16,7 +16,7 @@ from jaxmort.data.keys import on_one_grid
 from jaxmort.data.population import Population, warned
 from jaxmort.data.ranges import listing, runs
 from jaxmort.data.tables.vocabulary import SEX_WORDS, words
-from jaxmort.data.totals import Total
+from jaxmort.data.totals import linked_total
 from jaxmort.errors import InputError, collecting
 from jaxmort.models.crises import find_breaks, find_crises
 from jaxmort.models.presets import for_members
@@ -151,7 +151,7 @@ def _takes(model: str, group: dict[str, Population], settings: Mapping[str, Any]
 
 def _sentence(model: str, group: dict[str, Population], settings: Mapping[str, Any]) -> str:
     members = list(group.values())
-    total = members[0] if len(members) == 1 else Total.of(group, list(group)).data
+    total = members[0] if len(members) == 1 else linked_total(group)
     facts = total.describe()
     who = ""
     if sorted(data.sex or "" for data in members) == BOTH:

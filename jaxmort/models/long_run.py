@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxmort.data.ranges import into_open_group
 from jaxmort.models.model import Model
 from jaxmort.models.world import World
 from jaxmort.priors.profiles.life_course import middles
@@ -21,7 +22,8 @@ GENERATION = 25.0
 """The years in which the world's pace wanders as far as it has differed between eras. The data are too short to tell:
 more would make the intervals of rich countries for 2100 far narrower than the UN's, and fewer too wide at 30 years."""
 REACH = 0.5
-"""The most by which a log rate is pulled towards the usual profile."""
+"""The most by which a log rate is pulled towards the usual profile. More would bend unusual populations to the world's
+shape, and less would leave more irregularities."""
 SIGNS = {"female": -1, "male": 1}
 """Each sex lies half the gap between them from their mean, on this side."""
 
@@ -34,12 +36,22 @@ class Basis(NamedTuple):
         waves: The value of each function in each group.
         envelope: Their height at each age.
         shares: Each function's share of a broad, a narrow and a by-age variance, as in `LocalTrend`.
+        is_open: Whether the last group is open.
     """
 
     ages: Float[np.ndarray, " age"]
     waves: Float[np.ndarray, "age column"]
     envelope: Float[np.ndarray, " age"]
     shares: Float[np.ndarray, "3 column"]
+    is_open: bool
+
+    @property
+    def typical_ages(self) -> Float[np.ndarray, " age"]:
+        """The single age whose rate is like each group's, at which the world's constants are read."""
+        ages = middles(self.ages)
+        if self.is_open:
+            ages[-1] = max(ages[-1], self.ages[-1] + into_open_group(self.ages[-1]) - 0.5)
+        return ages
 
     @property
     def projection(self) -> Float[np.ndarray, "column age"]:
@@ -61,7 +73,7 @@ def of_population(world: World, basis: Basis, sex: str | None, *, crises: bool, 
 
     With `crises`, new ones begin. With `may_last`, one in the last year may prove to be a new level.
     """
-    ages = middles(basis.ages)
+    ages = basis.typical_ages
     projection = basis.projection
     response = world.at(world.response, ages)
     weights = level_weights(basis.ages, response)
@@ -98,17 +110,18 @@ def of_departure(world: World, basis: Basis, profile: str, size: float) -> LongR
 
 def of_sexes(world: World, basis: Basis, profile: str, sexes: list[str]) -> LongRun:
     """For the departures of the two sexes, in this order, from their mean."""
-    usual = np.outer([SIGNS[sex] / 2 for sex in sexes], world.at(world.gap, middles(basis.ages)))
+    usual = np.outer([SIGNS[sex] / 2 for sex in sexes], world.at(world.gap, basis.typical_ages))
     no_level = np.zeros(len(basis.ages))
     target = UsualProfile(usual, basis.waves, basis.projection, no_level, no_level, REACH / 2)
     pull = np.full(basis.waves.shape[1], world.gap_pull)
-    return of_departure(world, basis, profile, 1.0).replace(target=target, pull=pull)
+    # Two independent paths less their mean each keep half their variance, and `gap_volatility` is that of what is kept.
+    return of_departure(world, basis, profile, math.sqrt(2)).replace(target=target, pull=pull)
 
 
 def _fading(world: World, basis: Basis, profile: str, size: float) -> LongRun:
     """Towards no change, at `size` times the usual volatility."""
     common = np.eye(1, basis.waves.shape[1])[0]
-    height = world.at(world.height, middles(basis.ages)) / basis.envelope
+    height = world.at(world.height, basis.typical_ages) / basis.envelope
     # Fitted scales are those of the fitted ages, so only the shape of the height may act on them, and not its mean.
     mean_height = np.sqrt(np.mean(height**2))
     column_sds = mean_height * np.sqrt(world.shares @ np.vstack([common, basis.shares[:2]]))

@@ -10,9 +10,9 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from jaxmort.data.population import Population
-from jaxmort.data.ranges import span
+from jaxmort.data.ranges import OPEN_AGE, span
 from jaxmort.errors import InputError
-from jaxmort.forecasting.ages import OPEN_AGE, AgeGroups, groups_of, read_groups
+from jaxmort.forecasting.ages import AgeGroups, groups_of, read_groups
 from jaxmort.forecasting.arguments import calendar, check_rates, whole_number
 from jaxmort.forecasting.assumptions import oldest_scale
 from jaxmort.forecasting.closure import Projection

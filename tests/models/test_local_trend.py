@@ -52,6 +52,48 @@ def test_a_leap_that_stays_is_a_break_even_if_the_data_end_or_the_pandemic_follo
     assert found(raised(data, range(2016, 2020), 2).select(years=(1990, 2019))) == ([2016, 2017, 2018, 2019], [])
 
 
+def marks(model, data):
+    trend = model.terms[1].period
+    return [[] if each is None else data.years[each > 0].tolist() for each in (trend.crises, trend.breaks)]
+
+
+@pytest.mark.parametrize("dip", [[2017], [2016, 2017], [2018]])
+def test_the_end_of_a_dip_is_no_crisis_but_a_leap_beyond_it_is(dip):
+    data = raised(jm.synthetic(), dip, 0.8)
+    assert marks(jm.preset("local-trend", data), data) == [[], [dip[0], dip[-1] + 1]]
+    assert data.years[find_crises(raised(data, [dip[-1] + 1], 1.5))].tolist() == [dip[-1] + 1]
+
+
+def test_a_change_across_missing_years_may_be_larger_before_it_is_a_leap():
+    ages, years = np.arange(60, 90), np.arange(1990, 2020)
+    smooth = np.exp(np.linspace(-5, -2, 30)[:, None] - 0.02 * (years - 1990))
+    exposures = np.full(smooth.shape, 1e8)
+    data = jm.Population(smooth * exposures, exposures, ages, years)
+    assert find_crises(raised(data, [2019], 1.04))[-1]
+    assert not find_crises(raised(data, [2019], 1.04).excluding("2016-2018")).any()
+    assert find_crises(raised(data, [2019], 1.08).excluding("2016-2018"))[-1]
+
+
+def test_a_war_that_begins_as_the_pandemic_ends_is_a_crisis_in_progress():
+    data = raised(jm.synthetic(years=(1990, 2023)), [2022, 2023], 1.5)
+    assert marks(jm.preset("local-trend", data), data) == [[2020, 2021, 2022, 2023], []]
+
+
+@pytest.mark.parametrize("has_counts", [True, False])
+def test_a_member_that_enters_or_leaves_is_no_crisis_of_its_group(has_counts):
+    female = jm.synthetic(ages=(40, 89), size=4e7)
+    male = raised(jm.synthetic(ages=(40, 89), size=4e7, seed=1), female.years, 1.8)
+
+    def found(female, male):
+        group = {"female": female.excluding(2019), "male": male.excluding(range(1900, 2000))}
+        if not has_counts:
+            group = {sex: jm.Population.from_rates(own.rates, own.ages, own.years) for sex, own in group.items()}
+        return marks(jm.preset("pooled-trend", {sex: replace(own, sex=sex) for sex, own in group.items()}), female)
+
+    assert found(female, male) == [[], []]
+    assert found(female, raised(male, [2019])) == [[2019], []]
+
+
 def test_a_war_is_found_in_ten_periods_of_five_years_and_a_slow_turn_is_not():
     years = np.arange(1970, 2020, 5)
     smooth = np.exp(np.linspace(-6, -1, 12)[:, None] - 0.02 * (years - 1970))

@@ -80,6 +80,24 @@ def test_the_sexes_move_towards_their_usual_gap_in_whichever_order_they_come(ord
     assert np.all(2 * males < shipped().at(shipped().gap, AGES) + 0.05)
 
 
+def test_a_sex_less_the_mean_of_both_is_as_volatile_as_was_estimated():
+    data = jm.synthetic(ages=(0, 99))
+    futures = long_runs(jm.preset("pooled-trend", {sex: replace(data, sex=sex) for sex in ("female", "male")}))
+    less_the_mean = np.linalg.norm([1 / 2, -1 / 2]) * futures["drift"].usual_sd[0, 0]
+    assert less_the_mean / futures["trend"].usual_sd[0, 0] == pytest.approx(shipped().gap_volatility)
+
+
+@pytest.mark.parametrize("start", [75, 80, 85])
+def test_the_open_group_of_a_usual_population_is_near_its_usual_rate(start):
+    single = np.arange(111)
+    rates = np.exp(usual_rates(single, 0.0))
+    lives = np.exp(-np.cumsum(rates) + rates / 2)[:, None] * np.full(5, 1e6)
+    data = jm.Population(rates[:, None] * lives, lives, single, np.arange(2000, 2005), last_age_width=np.inf)
+    grouped = data.group_ages([0, 1, *range(5, start + 1, 5)])
+    usual = future_of(grouped).target.usual[0]
+    assert np.log(grouped.rates[-1, 0]) == pytest.approx(usual[-1], abs=0.15)
+
+
 @pytest.mark.validation
 def test_the_shipped_constants_are_the_scripts(data_dir, tmp_path):
     script = Path(__file__).parents[2] / "benchmarks" / "world_priors.py"

@@ -38,7 +38,7 @@ USUAL_PACE = (0, 10, 25, 75, 110), (-0.04, -0.04, -0.02, -0.02, 0.0)
 COHORT_WEIGHT = (0, 20, 50, 100), (0.4, 1.0, 1.0, 0.3)
 """The weight of the cohort effect: ages, and its values there."""
 COHORT_PERSISTENCE = 0.97
-"""The correlation of the effects of cohorts that were born a year apart."""
+"""The coefficient of the AR(1) over cohorts, for those that were born a year apart."""
 PERSISTENCE = 0.92
 PERSISTENCE_OF_MEANS = 0.9
 """The share of a slope's distance from its pace that is left after a year: for single years, and for longer periods."""
@@ -102,7 +102,7 @@ def local_trend(
     volatility fade towards the world's: true, false, a file of constants, or auto for all but a single cause of death.
     Rates without counts get the deaths that their roughness shows.
     """
-    basis = basis_on(data.ages)
+    basis = basis_on(data.ages, is_open=data.last_age_width == math.inf)
     usual = np.interp(middles(data.ages), *USUAL_PACE)
     scales: dict[str, Any] = {}
     for name, (of_years, of_means) in SCALES.items():
@@ -136,14 +136,15 @@ def local_trend(
     return Model(likelihood, tuple(terms), empirical=empirical, identified_by_priors=True)
 
 
-def basis_on(ages: Float[np.ndarray, " age"], columns: int | None = None) -> Basis:
+def basis_on(ages: Float[np.ndarray, " age"], columns: int | None = None, *, is_open: bool = False) -> Basis:
     """The broadest `columns` of the `AgeWaves`, or all."""
     frequencies, span = _frequencies(ages)
     frequencies = frequencies[:columns]
     lengths = np.array(LENGTHS)[:, None]
-    # The spectrum of a squared-exponential kernel.
+    # Half the spectral density of a squared-exponential kernel, so the shares add up to about 0.6 for ages 0-89.
+    # The priors of the scales and the fading of the long run were tuned with this factor.
     shares = math.sqrt(math.pi / 2) * lengths / span * np.exp(-((frequencies * lengths) ** 2) / 2)
-    return Basis(ages, AgeWaves(columns=columns).values(Axis("age", ages)), _envelope(ages), shares)
+    return Basis(ages, AgeWaves(columns=columns).values(Axis("age", ages)), _envelope(ages), shares, is_open)
 
 
 def world_of(long_run: bool | str, of_causes: bool) -> World | None:

@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from jaxmort.data.keys import MEMBER, Keys, identifier, keys_of
 from jaxmort.data.population import Population
-from jaxmort.data.totals import Total, key_of_causes, nations_of
+from jaxmort.data.totals import key_of_causes, linked_total, nations_of
 from jaxmort.errors import InputError
 from jaxmort.models.long_run import SIGNS, of_departure, of_sexes
 from jaxmort.models.model import Model
@@ -80,7 +80,7 @@ def pooled_trend(
     world = world_of(long_run, causes is not None or any(each.scope == "cause" for each in members.values()))
     if world is None:
         long_run = False
-    total = Total.of(members, list(members)).data
+    total = linked_total(members)
     whole = local_trend(total, cohort=cohort, crises=crises, future_crises=future_crises, long_run=long_run)
     keys = {key: labels for key, labels in keys_of(members).items() if len(set(labels)) > 1}
     terms = [term.replace(shared=True) for term in whole.terms]
@@ -163,7 +163,7 @@ def _long_run(
 ) -> LongRun | None:
     if world is None:
         return None
-    basis = basis_on(total.ages, _columns(levels))
+    basis = basis_on(total.ages, _columns(levels), is_open=total.last_age_width == math.inf)
     profile = f"{prefix}departure"
     return of_departure(world, basis, profile, size) if sexes is None else of_sexes(world, basis, profile, sexes)
 

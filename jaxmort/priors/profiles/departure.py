@@ -29,9 +29,9 @@ class DepartureSpace(Space):
 class Departure(Prior):
     """A level, plus a smooth curve at right angles to it, plus independent noise of size `roughness`.
 
-    The curve has at most `functions` basis functions, or with `roughness` all of them. If `tapered`, everything
-    shrinks from age 40 on, because populations converge in old age. The scales are then those at age 60. The basis
-    functions are projected on the columns of `within`, if there are any.
+    The curve has at most `functions` basis functions, or with `roughness` all of them. If `tapered`, the level and
+    the curve shrink from age 40 on, because populations converge in old age. Their scales are then those at age 60. The
+    basis functions are projected on the columns of `within`, if there are any.
     """
 
     level: Hyperprior | float = eqx.field(kw_only=True)

@@ -13,7 +13,7 @@ growing without bound. The standard deviation of every innovation moves from the
 
 Crises are jumps that fade, each with an age profile of its own (Goes, Barigou and Leucht):
 
-    excess[t] = crisis_persistence * excess[t - 1] + onset[t] * size[t] * (profile + spread * noise[t])
+    excess[t] = crisis_persistence * excess[t - 1] + onset[t] * volatility[t] * size[t] * (profile + spread * noise[t])
 
 Nothing here touches the density of the fitted years.
 """
@@ -203,8 +203,10 @@ class LongRun(Part):
     slope, and on the fitted one of the slope. That of the level stays as fitted, or the next few years of the oldest
     ages would be too sure.
 
-    A crisis in the last year fades too, and may flare up as it does so. With the chance `lasting` it is a new level
-    instead. Without `pace` the usual pace is none, and without `target` the usual profile is the last year's.
+    A crisis in the last year fades too, and may flare up as it does so: with p = `crisis_persistence`, by
+    p^t sqrt(1 - p^2) times its sd times a standard random walk. With the chance `lasting` it is a new level instead.
+
+    Without `pace` the usual pace is none, and without `target` the usual profile is the last year's.
     """
 
     profile: str = eqx.field(kw_only=True)
