@@ -216,7 +216,7 @@ def test_a_chunk_that_runs_out_of_memory_goes_on_in_halves(monkeypatch):
     [(None, None, 1.0, True), ("stuck", None, 2.0, False), ("stuck", 50, 2.0, True), ("diverged", 50, 1.0, False)],
 )
 def test_what_the_device_made_is_not_used_for_a_fit_that_samples_on(monkeypatch, state, draws, rhat, is_used):
-    monkeypatch.setattr(vectorised, "enter", lambda task: None)
+    monkeypatch.setattr(vectorised, "prepare_worker", lambda task: None)
     monkeypatch.setattr(vectorised, "rows_of", lambda task, key, files, fit, made: made)
     task = SimpleNamespace(request=SimpleNamespace(draws=draws, precision="float64"))
     run = SimpleNamespace(state=state, diagnostics={"x": (1000.0, 1000.0, rhat)})
